@@ -1,0 +1,120 @@
+"""The paper's other models, each a point of the same frontier held in an amount s ∈ [1, 1 + M].
+
+With a loan the efficient set has three parts: the frontier itself up to the mix with the greatest
+Sharpe ratio at L; that mix, levered from 1 to 1 + M; and the rest of the frontier at 1 + M.
+
+Each `gap` bounds the distance to the optimum by duality, in the units of the model's objective.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.special import ndtr
+
+from ._certificate import allowed_gap
+from ._frontier import Frontier, Spot, corner_volatility, first_reaching, share
+from ._region import Region
+from ._separation import exposure_at
+from ._types import Flag, Scalar, Vector
+
+
+class Choice(NamedTuple):
+    weights: Vector
+    loan: Scalar
+    expected_return: Scalar
+    volatility: Scalar
+    gap: Scalar
+    converged: Flag
+    reachable: Flag
+    alpha: Scalar | None = None
+
+
+def _rounding(frontier: Frontier) -> Scalar:
+    return 4 * jnp.finfo(frontier.scale.dtype).eps * frontier.scale
+
+
+def _where_reaching(frontier: Frontier, rising: Vector, level: Scalar) -> Spot:
+    """Where a quantity that is linear along each segment reaches `level`."""
+    low = first_reaching(frontier, rising, level)
+    return Spot(frontier, low, share(rising[low] - level, rising[low - 1] - level))
+
+
+def _at_mean(frontier: Frontier, mean: Scalar) -> Spot:
+    shortfall = jnp.where(frontier.shortfall > _rounding(frontier), frontier.shortfall, 0)
+    return _where_reaching(frontier, shortfall, jnp.maximum(jnp.max(frontier.mean) - mean, 0))
+
+
+def _tangent(frontier: Frontier, rate: Scalar) -> Spot:
+    """The greatest (mean − rate)/σ: the root of σ² − t·(mean − rate), which is linear in t."""
+    risk = corner_volatility(frontier)
+    excess = jnp.max(frontier.mean) - rate - frontier.shortfall
+    balance = jnp.where(risk > 0, risk**2 - frontier.t * excess, 0)
+    low = first_reaching(frontier, jnp.where(risk > 0, balance, 1), jnp.zeros_like(rate))
+    return Spot(frontier, low, share(balance[low], balance[low - 1]))
+
+
+def _hold(spot: Spot, total: Scalar, region: Region) -> tuple[Vector, Scalar, Scalar, Scalar]:
+    weights = total * spot.blend(spot.frontier.weights)
+    loan = region.loan(weights)
+    return weights, loan, total * spot.mean() - region.interest(loan), total * spot.volatility()
+
+
+def markowitz(frontier: Frontier, target: Scalar, region: Region, tol: Scalar) -> Choice:
+    """Least variance with mean ≥ target (eq. 11)."""
+    rate, limit, best = region.rate, region.limit, jnp.max(frontier.mean)
+    slack = allowed_gap(tol, frontier.scale, limit)
+    reachable = target <= region.worth(best) + slack
+    target = jnp.minimum(target, region.worth(best))
+    total = jnp.clip((target - rate) / (_tangent(frontier, rate).mean() - rate), 1, 1 + limit)
+    total = jnp.where((best > rate) & (target > rate), total, 1)
+    spot = _at_mean(frontier, (target + (total - 1) * rate) / total)
+    weights, loan, mean, risk = _hold(spot, total, region)
+
+    # The Lagrangian bound with multiplier total·t. Means are taken from the best one, since t is
+    # huge where they nearly tie.
+    t = spot.blend(frontier.t)
+    slope = jnp.max(t * (frontier.mean - best) - spot.blend(frontier.pull))
+    bound = slope + limit * jnp.maximum(slope + t * (best - rate), 0) - t * (target - best)
+    gap = jnp.maximum(2 * (risk**2 + total * bound), 0)
+    converged = (gap <= slack * frontier.scale * (1 + limit)) & (mean >= target - slack)
+    return Choice(weights, loan, mean, risk, gap, converged & region.contains(weights), reachable)
+
+
+def roy(frontier: Frontier, target: Scalar, region: Region, tol: Scalar) -> Choice:
+    """Least Pr(return < target) (eq. 12): the greatest (mean − target)/σ."""
+    total = jnp.where(target > region.rate, 1 + region.limit, 1)
+    hurdle = (target + (total - 1) * region.rate) / total
+    safest = Spot(frontier, frontier.count - 1, jnp.zeros_like(target))
+    certain = (safest.volatility() == 0) & (safest.mean() >= hurdle - _rounding(frontier))
+    tangent = _tangent(frontier, hurdle)
+    spot = Spot(frontier, jnp.where(certain, safest.low, tangent.low), ~certain * tangent.up)
+    weights, loan, mean, risk = _hold(spot, total, region)
+
+    # At the α found, no portfolio promises more than target + gap.
+    k = (mean - target) / risk
+    bound = region.worth(jnp.max(frontier.mean - k * exposure_at(spot, k)))
+    gap = jnp.where(certain, 0, jnp.maximum(bound - target, 0))
+    converged = (gap <= allowed_gap(tol, frontier.scale, region.limit)) & region.contains(weights)
+    reachable = certain | (hurdle < jnp.max(frontier.mean))
+    alpha = jnp.where(certain, 0, ndtr(-k))
+    return Choice(weights, loan, mean, risk, gap, converged, reachable, alpha)
+
+
+def mean_variance(frontier: Frontier, aversion: Scalar, region: Region, tol: Scalar) -> Choice:
+    """Least λ·σ² − (1 − λ)·mean (eq. 14), which is at total·t = (1 − λ)/2λ."""
+    rate, limit, best, appetite = region.rate, region.limit, jnp.max(frontier.mean), 1 - aversion
+    wanted = appetite / (2 * aversion)
+    total = jnp.clip(wanted / _tangent(frontier, rate).blend(frontier.t), 1, 1 + limit)
+    total = jnp.where((best > rate) & (wanted > 0), total, 1)
+    # Among mixes that tie for the best mean, only the one of least variance is efficient.
+    t = jnp.minimum(wanted / total, _at_mean(frontier, best).blend(frontier.t))
+    spot = _where_reaching(frontier, -frontier.t, -t)
+    weights, loan, mean, risk = _hold(spot, total, region)
+
+    slope = jnp.max(appetite * frontier.mean - 2 * aversion * total * spot.blend(frontier.pull))
+    bound = region._replace(rate=appetite * rate).worth(slope)
+    gap = jnp.maximum(bound - appetite * mean + 2 * aversion * risk**2, 0)
+    allowed = allowed_gap(tol, frontier.scale, limit)
+    allowed *= appetite + aversion * frontier.scale * (1 + limit)
+    converged = (gap <= allowed) & region.contains(weights)
+    return Choice(weights, loan, mean, risk, gap, converged, jnp.array(True))

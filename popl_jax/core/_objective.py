@@ -1,0 +1,81 @@
+"""The return that is met with probability 1 − α:
+
+    γ(x) = μ·x − interest(Σx) − k·σ(x),    σ(x) = √(xᵀCx),    k = −Φ⁻¹(α)
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+from ._region import Region
+from ._types import Matrix, Scalar, Vector
+
+# Each covariance entry is known only to a few units in its last place.
+_ENTRY_ULPS = 4
+
+
+class Moments(NamedTuple):
+    """A market, with the two summaries that every tolerance is measured in."""
+
+    mean: Vector
+    cov: Matrix
+    sigma: Vector
+    scale: Scalar
+
+    @classmethod
+    def of(cls, mean: Vector, cov: Matrix) -> "Moments":
+        sigma = safe_sqrt(jnp.diagonal(cov))
+        scale = jnp.max(jnp.maximum(jnp.abs(mean), sigma))
+        return cls(mean, cov, sigma, jnp.where(scale > 0, scale, 1))
+
+
+@jax.custom_jvp
+def variance(weights: Vector, cov: Matrix) -> Scalar:
+    return weights @ (weights @ cov)
+
+
+def _variance_jvp(
+    primals: tuple[Vector, Matrix], tangents: tuple[Vector, Matrix]
+) -> tuple[Scalar, Scalar]:
+    # Symmetry lets value and gradient share one product with C, which is most of their cost.
+    (weights, cov), (d_weights, d_cov) = primals, tangents
+    pull = weights @ cov
+    change = jnp.zeros((), pull.dtype)
+    if not isinstance(d_weights, SymbolicZero):
+        change += 2 * pull @ d_weights
+    if not isinstance(d_cov, SymbolicZero):
+        change += weights @ d_cov @ weights
+    return weights @ pull, change
+
+
+variance.defjvp(_variance_jvp, symbolic_zeros=True)
+
+
+def safe_sqrt(value: Scalar | Vector) -> Scalar | Vector:
+    """√max(value, 0), with derivative 0 at the kink."""
+    riskless = value <= 0
+    return jnp.where(riskless, 0, jnp.sqrt(jnp.where(riskless, 1, value)))
+
+
+def variance_noise(gross: Scalar) -> Scalar:
+    """Rounding error of xᵀCx, where `gross` = Σ xᵢσᵢ is the risk before any of it cancels."""
+    return _ENTRY_ULPS * jnp.finfo(gross.dtype).eps * gross**2
+
+
+def resolved_volatility(var: Scalar, gross: Scalar) -> Scalar:
+    """σ, or 0 for a variance lost in rounding, whose root would be noise 10⁸ times larger."""
+    return safe_sqrt(jnp.where(var <= variance_noise(gross), 0, var))
+
+
+def volatility(market: Moments, weights: Vector) -> Scalar:
+    return resolved_volatility(variance(weights, market.cov), market.sigma @ weights)
+
+
+def expected_return(market: Moments, region: Region, weights: Vector) -> Scalar:
+    return market.mean @ weights - region.interest(region.loan(weights))
+
+
+def gamma(market: Moments, k: Scalar, region: Region, weights: Vector) -> Scalar:
+    return expected_return(market, region, weights) - k * volatility(market, weights)

@@ -1,0 +1,169 @@
+"""The feasible set and what it costs to stand in it.
+
+    0 ≤ x ≤ cap,    floor ≤ Σx ≤ 1 + M,    loan = Σx − 1
+    interest = L·max(loan, 0) + D·min(loan, 0)
+
+The floor is 1, or 0 where capital may stay in the bank at a deposit rate D ≤ L. Solvers know the
+set only through `project`, `box` (its slacks) and `linear_maximum`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ._types import Flag, Index, Scalar, Vector
+
+# Newton needs two or three; the rest is room to bisect through a float64.
+_MAX_PROJECTION_STEPS = 120
+
+
+def best_loan(value: Any, rate: Any, limit: Any, deposit_rate: Any) -> Any:
+    """The loan that suits an investment worth `value` a unit. Takes NumPy or JAX arrays."""
+    loan = (value > rate) * limit
+    return loan if deposit_rate is None else loan - (value < deposit_rate)
+
+
+class Box(NamedTuple):
+    """The region as a simplex in a box: holdings, then unused loan, then deposit, sum to 1 + M."""
+
+    bank_rates: Float[Array, "2"]
+    widths: Float[Array, " n+2"]
+
+
+class Projection(NamedTuple):
+    weights: Vector
+    price: Scalar  # the multiplier of Σx: what one more unit of money is worth
+
+
+class _Search(NamedTuple):
+    shift: Scalar
+    proposal: Scalar
+    low: Scalar
+    high: Scalar
+    done: Flag
+    steps: Index
+
+
+class Region(NamedTuple):
+    rate: Scalar
+    limit: Scalar
+    cap: Vector | None = None
+    deposit_rate: Scalar | None = None
+
+    @property
+    def floor(self) -> float:
+        return 1.0 if self.deposit_rate is None else 0.0
+
+    @property
+    def rounding(self) -> Scalar:
+        """How far rounding can move Σx: a few hundred additions' worth, less in float32."""
+        eps = jnp.finfo(self.limit.dtype).eps
+        return (256 if eps < 1e-10 else 8) * eps * (1 + self.limit)
+
+    def clip(self, point: Vector) -> Vector:
+        return jnp.clip(point, 0, self.cap)
+
+    def tight_cap(self) -> Vector:
+        """The caps, made finite: no holding can exceed the largest total."""
+        assert self.cap is not None
+        return jnp.minimum(self.cap, 1 + self.limit)
+
+    def loan(self, weights: Vector) -> Scalar:
+        """Σx − 1, reported as exactly 0 or M when it is within rounding of them."""
+        loan = jnp.sum(weights) - 1
+        loan = jnp.where(jnp.abs(loan - self.limit) <= self.rounding, self.limit, loan)
+        return jnp.where(jnp.abs(loan) <= self.rounding, 0, loan)
+
+    def bank_rate(self, loan: Scalar) -> Scalar:
+        if self.deposit_rate is None:
+            return self.rate
+        return jnp.where(loan > 0, self.rate, self.deposit_rate)
+
+    def interest(self, loan: Scalar) -> Scalar:
+        return self.bank_rate(loan) * loan
+
+    def contains(self, weights: Vector) -> Flag:
+        loan = self.loan(weights)
+        inside = jnp.all(self.clip(weights) == weights)
+        return inside & (loan >= self.floor - 1) & (loan <= self.limit)
+
+    def box(self, n: int) -> Box:
+        holdings = jnp.full(n, jnp.inf, self.limit.dtype) if self.cap is None else self.tight_cap()
+        deposit_rate = self.rate if self.deposit_rate is None else self.deposit_rate
+        return Box(
+            jnp.stack([self.rate, deposit_rate]),
+            jnp.concatenate([holdings, jnp.stack([self.limit, 1 - self.floor])]),
+        )
+
+    def worth(self, value: Scalar) -> Scalar:
+        """The best return from an investment worth `value` a unit, in any allowed amount."""
+        loan = best_loan(value, self.rate, self.limit, self.deposit_rate)
+        return value * (1 + loan) - self.interest(loan)
+
+    def linear_maximum(self, slope: Vector, price: Scalar) -> Scalar:
+        """An upper bound on slope·y − interest over the region; exact without caps.
+
+        With caps it is the knapsack's dual, valid at any `price` of money and exact at the
+        optimal one. Solvers know that price, which spares a sort.
+        """
+        bound = self.worth(jnp.max(slope))
+        if self.cap is not None:
+            for level in (price, self.rate, self.deposit_rate):
+                if level is not None:
+                    surplus = self.tight_cap() @ jnp.maximum(slope - level, 0)
+                    bound = jnp.fmin(bound, self.worth(level) + surplus)
+        return bound
+
+    def project(
+        self,
+        point: Vector,
+        reach: Vector,
+        price: Scalar,
+        stiffness: Scalar | float = 0.0,
+        anchor: Scalar | float = 0.0,
+        floor: Scalar | None = None,
+    ) -> Projection:
+        """Minimise Σ (x − point)²/(2·reach) − price·Σx + interest + stiffness·(Σx − anchor)²/2.
+
+        The answer is x = clip(point − shift·reach) for one number, `shift`: the change in the
+        price of money. Σx is piecewise linear in it, so Newton's method is exact as soon as it
+        stands on the right piece. Nothing is sorted, and `price` is a warm start.
+        """
+        eps = jnp.finfo(point.dtype).eps
+        lowest = self.floor if floor is None else floor
+        # Where every holding is at a bound Σx is flat; a slight slope keeps the step defined.
+        least_slope = eps ** (1 / 3) * jnp.min(reach)
+
+        def refine(search: _Search) -> _Search:
+            shift = search.proposal
+            moved = point - shift * reach
+            held = self.clip(moved)
+            total = jnp.sum(held)
+            slope = jnp.maximum(jnp.sum(jnp.where(held == moved, reach, 0)), least_slope)
+
+            def total_at(rate: Scalar) -> Scalar:
+                pull = price + shift - rate + stiffness * anchor
+                return (total + slope * pull) / (1 + slope * stiffness)
+
+            wanted = jnp.clip(total_at(self.rate), 1, 1 + self.limit)
+            if self.deposit_rate is not None:
+                saving = jnp.clip(total_at(self.deposit_rate), lowest, 1)
+                wanted = jnp.where(saving < 1, saving, wanted)
+            excess = total - wanted
+            low = jnp.where(excess > 0, shift, search.low)
+            high = jnp.where(excess > 0, search.high, shift)
+            newton = shift + excess / slope
+            proposal = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
+            noise = 8 * eps * (wanted + slope * jnp.abs(shift))
+            done = ~(jnp.abs(excess) > noise) | ~((low < proposal) & (proposal < high))
+            return _Search(shift, proposal, low, high, done, search.steps + 1)
+
+        zero, far = jnp.zeros((), point.dtype), jnp.full((), jnp.inf, point.dtype)
+        found = lax.while_loop(
+            lambda search: ~search.done & (search.steps < _MAX_PROJECTION_STEPS),
+            refine,
+            _Search(zero, zero, -far, far, jnp.array(False), jnp.array(0)),
+        )
+        return Projection(self.clip(point - found.shift * reach), price + found.shift)
