@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from ._certificate import Candidate, Witness
 from ._cone import Point, Scaling
+from ._lanes import in_turn_on_cpu
 from ._objective import Moments
 from ._region import Region
 from ._types import Matrix, Scalar, Vector
@@ -53,6 +54,17 @@ class _Problem(NamedTuple):
     gain: Extended
     width: Extended
     bounded: Bool[Array, "2 n+2"]
+
+
+class _Goal(NamedTuple):
+    """A wanted change in the complementarity products, reduced to one right-hand `side`."""
+
+    products: Sides
+    scaled_sum: Point
+    aim: Point
+    force: Extended
+    budget: Scalar
+    side: Vector
 
 
 class _Move(NamedTuple):
@@ -99,6 +111,28 @@ def init(model: Model, k: Scalar, region: Region) -> State:
     return State(slack, multiplier, price, Point(head, tail), -tail / head)
 
 
+def _substitute(upper: Matrix, side: Vector) -> Vector:
+    solve = partial(lax.linalg.triangular_solve, upper.T, left_side=True, lower=True)
+    return solve(solve(side), transpose_a=True)
+
+
+@in_turn_on_cpu
+def _factorise_and_solve(
+    gram: Matrix,
+    weight: Scalar,
+    spike: Vector,
+    tie: Scalar,
+    free: Vector,
+    diagonal: Vector,
+    sides: Float[Array, "2 n"],
+) -> tuple[Matrix, Float[Array, "2 n"]]:
+    matrix = (weight * gram - spike[:, None] * spike + tie) * (free[:, None] * free)
+    matrix = jnp.where(jnp.eye(len(gram), dtype=bool), matrix + diagonal, matrix)
+    # LAPACK works on columns; the transposes make that free.
+    upper = lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
+    return upper, _substitute(upper, sides.T).T
+
+
 def step(model: Model, k: Scalar, region: Region, state: State) -> State:
     problem, n = _problem(model, region), model.mean.size
     bounded, movable = problem.bounded, problem.bounded[0]
@@ -126,27 +160,22 @@ def step(model: Model, k: Scalar, region: Region, state: State) -> State:
     free = movable[:n].astype(point.dtype)
     spike = through_factor(axis.tail) * jnp.sqrt(bend / eta_squared)
     ridge = _RIDGE_ULPS * jnp.finfo(point.dtype).eps * ((k * model.sigma) ** 2 / eta_squared + tie)
-    matrix = k**2 / eta_squared * model.gram - spike[:, None] * spike + tie
-    if region.cap is not None:
-        matrix *= free[:, None] * free
     diagonal = jnp.where(movable[:n], curvature[:n] + ridge, 1)
-    matrix = jnp.where(jnp.eye(n, dtype=bool), matrix + diagonal, matrix)
-    lower = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-    triangular = partial(lax.linalg.triangular_solve, lower, left_side=True, lower=True)
     stationarity = problem.gain - state.price + jnp.sum(signs * multiplier, axis=0)
 
-    def newton(products: Sides, cone_product: Point) -> _Move:
-        """The move that changes each complementarity product by the given amount."""
+    def goal_for(products: Sides, cone_product: Point) -> _Goal:
         scaled_sum = cone_product.over(cone.scaled, cone.determinant)
         aim = cone.apply(scaled_sum)
         force = stationarity + jnp.sum(signs * products / slack, axis=0)
         budget = 1 - jnp.sum(point) - bank_give @ force[n:]
         risk_force = through_factor(state.witness + cone_response(aim.tail))
-        # One call for both: jaxlib 0.10 can deadlock when two batched LAPACK calls run at once.
-        sides = jnp.stack([free, free * (force[:n] + risk_force + tie * budget)])
-        ones, half = triangular(sides.T).T
-        d_price = (ones @ half - budget) / (untied * (ones @ ones) + give)
-        d_holdings = triangular(half - untied * d_price * ones, transpose_a=True)
+        side = free * (force[:n] + risk_force + tie * budget)
+        return _Goal(products, scaled_sum, aim, force, budget, side)
+
+    def newton(goal: _Goal, solved: Vector) -> _Move:
+        products, scaled_sum, aim, force, budget, _ = goal
+        d_price = (jnp.sum(solved) - budget) / (untied * jnp.sum(per_price) + give)
+        d_holdings = solved - untied * d_price * per_price
         d_point = jnp.concatenate([d_holdings, bank_give * (force[n:] - d_price)])
         d_slack = jnp.where(bounded, signs * d_point, 0)
         d_multiplier = (products - multiplier * d_slack) / slack
@@ -167,7 +196,11 @@ def step(model: Model, k: Scalar, region: Region, state: State) -> State:
         )
 
     products, square = slack * multiplier, cone.scaled.times(cone.scaled)
-    guess = newton(-products, Point(-square.head, -square.tail))
+    goal = goal_for(-products, Point(-square.head, -square.tail))
+    upper, (per_price, solved) = _factorise_and_solve(
+        model.gram, k**2 / eta_squared, spike, tie, free, diagonal, jnp.stack([free, goal.side])
+    )
+    guess = newton(goal, solved)
     # The cone's barrier weighs as much as all n bounds together. At weight 1 the path hugs the
     # cone's curved wall, which takes half as many steps again.
     average = (jnp.sum(products) + square.head) / (jnp.sum(bounded, dtype=point.dtype) + n)
@@ -177,12 +210,13 @@ def step(model: Model, k: Scalar, region: Region, state: State) -> State:
     trust = jnp.minimum(jnp.sqrt(reached), 4 * reached**2)
     bias = guess.change.slack * guess.change.multiplier
     cone_bias = guess.scaled_risk.times(guess.scaled_witness)
-    move = newton(
+    goal = goal_for(
         jnp.where(bounded, level - products - trust * bias, 0),
         Point(
             n * level - square.head - trust * cone_bias.head, -square.tail - trust * cone_bias.tail
         ),
     )
+    move = newton(goal, in_turn_on_cpu(_substitute)(upper, goal.side))
     # A blocked step stays further from the boundary, or the iterates jam against the cone.
     blocked = jnp.maximum(jnp.maximum(move.primal_shrinkage, move.dual_shrinkage), 1)
     approach = _FAR + (_NEAR - _FAR) / blocked

@@ -23,12 +23,12 @@ from ._types import Flag, Index, Matrix, Scalar, Vector
 _BLOCK = 32
 _NOISE_ULPS = 64  # of the largest variance: what a few dozen pivots leave in place of a zero
 
-PerCorner = Float[Array, " corners"]
-CornerVectors = Float[Array, "corners n"]
+PerCorner = Float[Array, " capacity"]
+CornerVectors = Float[Array, "capacity n"]
 
 
 class Frontier(NamedTuple):
-    """Corners from the best mean down to the least variance; the first `count` are real.
+    """Corners from the best mean down to the least variance; the first `corners` are real.
 
     `pull` is recomputed from the covariance itself, so errors of the pivots show in the gap.
     """
@@ -36,7 +36,7 @@ class Frontier(NamedTuple):
     mean: Vector
     sigma: Vector
     scale: Scalar
-    count: Index
+    corners: Index
     t: PerCorner
     weights: CornerVectors
     pull: CornerVectors  # C·w
@@ -130,7 +130,7 @@ def trace(market: Moments) -> Frontier:
         total = jnp.sum(weights, axis=1, keepdims=True)
         weights = weights / jnp.where(total > 0, total, jnp.nan)
         pull = weights @ market.cov
-        before = jnp.concatenate([frontier.weights[frontier.count - 1][None], weights[:-1]])
+        before = jnp.concatenate([frontier.weights[frontier.corners - 1][None], weights[:-1]])
         rows = {
             "t": t * (unit / market.scale),
             "weights": weights,
@@ -141,15 +141,15 @@ def trace(market: Moments) -> Frontier:
             "gross": weights @ market.sigma,
         }
         updated = {
-            name: lax.dynamic_update_slice_in_dim(getattr(frontier, name), new, frontier.count, 0)
+            name: lax.dynamic_update_slice_in_dim(getattr(frontier, name), new, frontier.corners, 0)
             for name, new in rows.items()
         }
-        return frontier._replace(count=frontier.count + filled, **updated)
+        return frontier._replace(corners=frontier.corners + filled, **updated)
 
     Carry = tuple[Matrix, _Line, Frontier]
 
     def unfinished(carry: Carry) -> Flag:
-        return (carry[1].t > 0) & (carry[2].count < capacity)
+        return (carry[1].t > 0) & (carry[2].corners < capacity)
 
     def trace_block(carry: Carry) -> Carry:
         tableau, line, frontier = carry
@@ -168,7 +168,14 @@ def trace(market: Moments) -> Frontier:
 
     values, vectors = jnp.zeros(capacity, dtype), jnp.zeros((capacity, n), dtype)
     empty = Frontier(
-        market.mean, market.sigma, market.scale, jnp.array(0), values, vectors, vectors, *[values] * 4
+        market.mean,
+        market.sigma,
+        market.scale,
+        jnp.array(0),
+        values,
+        vectors,
+        vectors,
+        *[values] * 4,
     )
     first = record(empty, line.t[None], (1 - line.side[None]) / 2, 1)
     return lax.while_loop(unfinished, trace_block, (tableau, line, first))[2]
@@ -203,9 +210,9 @@ def corner_volatility(frontier: Frontier) -> PerCorner:
 
 def first_reaching(frontier: Frontier, rising: PerCorner, level: Scalar) -> Index:
     """The first corner after the top one at which `rising` exceeds `level`, or else the last."""
-    rising = jnp.where(jnp.arange(rising.size) < frontier.count, rising, jnp.inf)
+    rising = jnp.where(jnp.arange(rising.size) < frontier.corners, rising, jnp.inf)
     found = jnp.searchsorted(rising, level, side="right", method="scan_unrolled")
-    return jnp.clip(found, 1, frontier.count - 1)
+    return jnp.clip(found, 1, frontier.corners - 1)
 
 
 def share(low: Scalar, high: Scalar) -> Scalar:

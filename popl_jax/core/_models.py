@@ -84,7 +84,7 @@ def roy(frontier: Frontier, target: Scalar, region: Region, tol: Scalar) -> Choi
     """Least Pr(return < target) (eq. 12): the greatest (mean − target)/σ."""
     total = jnp.where(target > region.rate, 1 + region.limit, 1)
     hurdle = (target + (total - 1) * region.rate) / total
-    safest = Spot(frontier, frontier.count - 1, jnp.zeros_like(target))
+    safest = Spot(frontier, frontier.corners - 1, jnp.zeros_like(target))
     certain = (safest.volatility() == 0) & (safest.mean() >= hurdle - _rounding(frontier))
     tangent = _tangent(frontier, hurdle)
     spot = Spot(frontier, jnp.where(certain, safest.low, tangent.low), ~certain * tangent.up)

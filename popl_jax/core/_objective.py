@@ -1,6 +1,6 @@
 """The return that is met with probability 1 − α:
 
-    γ(x) = μ·x − interest(Σx) − k·σ(x),    σ(x) = √(xᵀCx),    k = −Φ⁻¹(α)
+γ(x) = μ·x − interest(Σx) − k·σ(x),    σ(x) = √(xᵀCx),    k = −Φ⁻¹(α)
 """
 
 from typing import NamedTuple

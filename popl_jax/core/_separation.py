@@ -57,7 +57,9 @@ def leverage(mix: Mix, rate: Any, limit: Any, deposit_rate: Any) -> dict[str, An
     """The fields of the optimum with a loan. Broadcasts, on NumPy or JAX arrays."""
     loan = best_loan(mix.gamma, rate, limit, deposit_rate)
     total = 1 + loan
-    interest = loan * (rate if deposit_rate is None else (loan > 0) * rate + (loan < 0) * deposit_rate)
+    interest = loan * (
+        rate if deposit_rate is None else (loan > 0) * rate + (loan < 0) * deposit_rate
+    )
     # The true ceiling is at most `gap` higher; each unit of that adds the amount then invested.
     gap = mix.gap * (1 + best_loan(mix.gamma + mix.gap, rate, limit, deposit_rate))
     return {

@@ -43,14 +43,14 @@ def _solve(method: str, inputs: Inputs, tol: Scalar) -> Solution:
     # GPUs otherwise multiply float32 at a precision too low to certify.
     with jax.default_matmul_precision("highest"):
         is_covariance = _is_covariance(jax.lax.stop_gradient(inputs.cov))
-        # This also puts the check's LAPACK call before the solver's; the barrier says why.
+        # This also keeps the check's LAPACK call apart from the solver's; `_lanes` says why.
         cov = jnp.where(is_covariance, inputs.cov, 0)
         solution, _ = optimum(method, inputs._replace(cov=(cov + cov.T) / 2), tol)
     # The certificate assumes valid input. Traced values cannot raise, so they are marked: by a
     # product, which makes the derivatives NaN too.
     valid = is_covariance & _in_range(inputs)
     poison = jnp.where(valid, 1, jnp.nan).astype(tol.dtype)
-    marked = jax.tree.map(lambda field: field * poison, solution._replace(converged=None))
+    marked = jax.tree.map(lambda field: field * poison, solution)
     return marked._replace(converged=solution.converged & valid)
 
 

@@ -1,0 +1,100 @@
+"""`solve`: the optimal portfolio at any number of (α, L, M) points."""
+
+from dataclasses import dataclass
+from math import prod
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from . import _checks, _results
+from ._constraints import Caps, build_optimiser
+from ._engine.batching import box_shape, boxes, part, progress_bar
+from ._engine.optimiser import Settings, allocate, field_types
+from ._engine.placement import DeviceLike
+from .market import Market
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["Solution", "solve"]
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Solution:
+    """Optimal portfolios. Arrays have the broadcast shape; `weights` adds assets last.
+
+    The optimal γ lies between `gamma` and `gamma + gap`. `converged` means that the weights are
+    feasible and gap ≤ tol·scale·(1 + limit).
+    """
+
+    gamma: np.ndarray
+    weights: np.ndarray
+    loan: np.ndarray
+    expected_return: np.ndarray
+    volatility: np.ndarray
+    gap: np.ndarray
+    converged: np.ndarray
+    alpha: np.ndarray
+    rate: np.ndarray
+    limit: np.ndarray
+    names: list[str]
+    _capped: bool = False
+
+    def to_frame(self, weights: bool = True) -> "pd.DataFrame":
+        """One row for each point, with a `weight_<name>` column for each asset."""
+        fields = ["alpha", "rate", "limit", *field_types(self.gamma.dtype, weights=False)]
+        columns = {name: getattr(self, name) for name in fields}
+        return _results.frame(columns, self.weights if weights else None, self.names)
+
+    def __repr__(self) -> str:
+        held = "" if self.gamma.ndim else f"holds {_results.holdings(self.weights, self.names)}"
+        return _results.describe(self, ("gamma", "loan", "expected_return", "volatility"), held)
+
+
+def solve(
+    market: Market,
+    alpha: ArrayLike,
+    rate: ArrayLike = 0.0,
+    limit: ArrayLike = 0.0,
+    method: str = "auto",
+    tol: float | None = None,
+    *,
+    max_weight: Caps = None,
+    deposit_rate: float | None = None,
+    device: DeviceLike = None,
+    dtype: DTypeLike = "float64",
+    progress: bool | None = None,
+) -> Solution:
+    """Maximise γ, the return that is met with probability 1 − alpha.
+
+    Args:
+        alpha: the accepted chance of falling short, in (0, 0.5).
+        rate: interest on the loan, per period of the market.
+        limit: the most that may be borrowed, as a multiple of own capital.
+        method: "auto", "gradient" or "barrier".
+        tol: the gap allowed, relative to scale·(1 + limit): 1e-8, or 1e-4 in float32.
+        max_weight: a cap on each holding: a number, an array, or a mapping from names.
+        deposit_rate: lets capital stay in the bank at this rate, at most `rate`.
+        device: "cpu", "gpu", "gpu:1", a `jax.Device` or a list; by default all local ones.
+        dtype: "float64" or "float32".
+        progress: force the progress bar on or off.
+
+    `alpha`, `rate` and `limit` broadcast as in NumPy. An uncertified point causes a warning.
+    """
+    inputs = _checks.point_inputs(alpha, rate, limit)
+    shape = _checks.broadcast_shape(**inputs)
+    settings = Settings.of(method, tol, device, dtype)
+    optimiser = build_optimiser(market, settings, inputs, max_weight, deposit_rate)
+    grid = shape or (1,)
+    mend = "Ask for fewer points, or use sweep, which can leave out weights or write to a store."
+    out = allocate(field_types(settings.placement.dtype, weights=True), grid, len(market), mend)
+    operands = [x.reshape((1,) * (len(grid) - x.ndim) + x.shape) for x in inputs.values()]
+    with progress_bar(prod(grid), "points", progress) as advance:
+        for box in boxes(grid, box_shape(grid, optimiser.chunk_points(weights=True))):
+            chunk = {name: array[box] for name, array in out.items()}
+            risks, rates, limits = (part(operand, box) for operand in operands)
+            optimiser.fill(risks, rates, limits, chunk, advance)
+    settings.report(int(np.count_nonzero(~out["converged"])), prod(grid))
+    arrays = _results.shaped(out, inputs, shape)
+    return Solution(**arrays, names=market.names, _capped=optimiser.cap is not None)

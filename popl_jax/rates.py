@@ -1,0 +1,118 @@
+"""The paper's rate decision (section 4.2): fix α, solve with no loan, post a rate under γ₀*."""
+
+from dataclasses import dataclass
+from math import prod
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from . import _checks, _results
+from ._engine.placement import DeviceLike
+from .market import Market
+from .models import roy
+from .portfolio import solve
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["RateDecision", "decide_rate"]
+
+# Of the scale. A ceiling must be above 0, and cash that pays nothing must not count as reaching it.
+_ABOVE_ZERO = 1e-12
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class RateDecision:
+    """At any rate in [0, `ceiling`) the borrower takes the whole loan and gains.
+
+    Where `viable` is false there is no such rate, and `rate` and the gains are NaN. A rate exists
+    for every α above `min_alpha`, which is NaN if there is none for any α under 0.5.
+    """
+
+    alpha: np.ndarray
+    share: np.ndarray
+    limit: np.ndarray
+    ceiling: np.ndarray
+    viable: np.ndarray
+    rate: np.ndarray
+    lender_gain: np.ndarray
+    borrower_gain: np.ndarray
+    gap: np.ndarray
+    converged: np.ndarray
+    weights: np.ndarray
+    min_alpha: float
+    names: list[str]
+
+    @property
+    def message(self) -> str:
+        """Where no rate exists, and what would mend that; empty if every α has one."""
+        if self.viable.all():
+            return ""
+        none = f"no rate suits both sides at alpha {_results.span(self.alpha[~self.viable])}"
+        if np.isnan(self.min_alpha):
+            return f"{none}, nor at any other: no asset has a positive mean"
+        return f"{none}; one exists for alpha above {self.min_alpha:.6g}"
+
+    def to_frame(self, weights: bool = False) -> "pd.DataFrame":
+        """One row for each point. `weights` adds the no-loan mix."""
+        fields = ("alpha", "share", "limit", "ceiling", "viable", "rate")
+        fields_after = ("lender_gain", "borrower_gain", "gap", "converged")
+        columns = {name: getattr(self, name) for name in fields + fields_after}
+        return _results.frame(columns, self.weights if weights else None, self.names)
+
+    def __repr__(self) -> str:
+        return _results.describe(self, ("alpha", "ceiling", "rate"), self.message)
+
+
+def rate_from_share(ceiling: np.ndarray, share: np.ndarray | float, scale: float) -> np.ndarray:
+    return np.where(ceiling > _ABOVE_ZERO * scale, share * ceiling, np.nan)
+
+
+def _min_alpha(market: Market) -> float:
+    target = _ABOVE_ZERO * market.scale
+    if market.mean.max() <= target:
+        return float("nan")
+    alpha = roy(market, target).alpha
+    assert alpha is not None
+    return float(alpha)
+
+
+def decide_rate(
+    market: Market,
+    alpha: ArrayLike,
+    share: ArrayLike = 0.5,
+    *,
+    limit: ArrayLike = 1.0,
+    method: str = "auto",
+    tol: float | None = None,
+    device: DeviceLike = None,
+    dtype: DTypeLike = "float64",
+) -> RateDecision:
+    """The rate share·γ₀*, at which a loan pays both sides.
+
+    A loan of `limit` creates limit·γ₀*. The lender gets `share` of that, in [0, 1), and the
+    borrower the rest. `alpha`, `share` and `limit` broadcast.
+    """
+    inputs = {
+        "alpha": _checks.risk_levels(alpha),
+        "share": _checks.share_of_ceiling(share),
+        "limit": _checks.non_negative("limit", limit),
+    }
+    shape = _checks.broadcast_shape(**inputs)
+    _checks.fits_in_memory(40 * prod(shape), "Ask for fewer points at a time.")
+    no_loan = solve(market, inputs["alpha"], method=method, tol=tol, device=device, dtype=dtype)
+    ceiling = np.broadcast_to(no_loan.gamma, shape)
+    rate = rate_from_share(ceiling, inputs["share"], market.scale)
+    fields = {
+        "ceiling": ceiling,
+        "viable": ~np.isnan(rate),
+        "rate": rate,
+        "lender_gain": inputs["limit"] * rate,
+        "borrower_gain": inputs["limit"] * (ceiling - rate),
+        "gap": np.broadcast_to(no_loan.gap, shape),
+        "converged": np.broadcast_to(no_loan.converged, shape),
+        "weights": np.broadcast_to(no_loan.weights, (*shape, len(market))),
+    }
+    arrays = _results.shaped({name: np.asarray(x) for name, x in fields.items()}, inputs, shape)
+    return RateDecision(**arrays, min_alpha=_min_alpha(market), names=market.names)
