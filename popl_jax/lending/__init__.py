@@ -1,0 +1,1 @@
+"""The lender's side: policies, scenarios, stress tests and backtests."""

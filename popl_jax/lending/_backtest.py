@@ -1,0 +1,151 @@
+"""`backtest`: walk forward through a history, deciding each period from earlier ones alone."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, DTypeLike
+from scipy import special
+
+from .. import _checks, _covariance
+from .._checks import Floats
+from .._engine.batching import progress_bar
+from .._engine.optimiser import Fields, Settings
+from .._engine.placement import DeviceLike
+from .._engine.stack import solve_stack
+from .._errors import InputError, listed
+from ._policies import Evidence, ShareOfCeiling, named_policies
+from ._scenarios import Scenarios, history, labels_for
+from ._terms import Deal
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def kupiec(breaches: Floats, periods: int, alpha: Floats) -> tuple[Floats, Floats]:
+    """The likelihood ratio for a breach rate of α (Kupiec 1995), and its χ²(1) p-value."""
+    expected = periods * alpha
+    ratio = special.rel_entr(breaches, expected) + special.rel_entr(
+        periods - breaches, periods - expected
+    )
+    statistic = np.maximum(2 * ratio, 0)
+    return statistic, special.chdtrc(1, statistic)
+
+
+def _walk(
+    windows: Scenarios, outcomes: Floats, alpha: Floats, settings: Settings, progress: bool | None
+) -> Fields:
+    """For each window and α: the certified ceiling, and what its mix went on to return."""
+    shape = (len(outcomes), alpha.size)
+    out: Fields = {name: np.empty(shape) for name in ("gamma", "gap", "mix_return")}
+    out |= {"converged": np.empty(shape, bool), "scale": np.empty(len(outcomes))}
+    with progress_bar(len(outcomes), "windows", progress) as advance:
+
+        def consume(span: slice, mean: Floats, cov: Floats, mixes: Fields) -> None:
+            mixes["mix_return"] = np.einsum("san,sn->sa", mixes["weights"], outcomes[span])
+            mixes["scale"] = _covariance.market_scale(mean, cov)
+            for name, array in out.items():
+                array[span] = mixes[name]
+            advance(len(mean))
+
+        k = -special.ndtri(alpha)
+        solve_stack(settings, len(outcomes), windows._n, k, windows._draw, consume, weights=True)
+    settings.report(int(np.count_nonzero(~out["converged"])), out["converged"].size)
+    return out
+
+
+def backtest(
+    returns: "pd.DataFrame | ArrayLike",
+    alpha: ArrayLike,
+    window: int,
+    policies: Mapping[str, Any] | None = None,
+    limit: ArrayLike = 1.0,
+    funding_rate: float = 0.0,
+    *,
+    horizon: int = 1,
+    shrinkage: str | bool | None = None,
+    tol: float | None = None,
+    device: DeviceLike = None,
+    dtype: DTypeLike = "float64",
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Estimate from `window` returns, post rates, hold for the next `horizon`, and repeat.
+
+    Returns a dataset over (policy, period, alpha, limit); `summarize` makes it a table, and
+    docs/stress.md defines each variable. Holding periods do not overlap.
+
+    Args:
+        returns: simple returns, periods by assets, as from `load_returns`.
+        policies: as for `stress`, but not fitted ones; by default half the ceiling.
+    """
+    named = named_policies({"half": ShareOfCeiling(0.5)} if policies is None else policies)
+    if fitted := [name for name, policy in named.items() if policy._fitted]:
+        raise InputError(
+            f"Policy {listed(fitted)} is fitted on scenarios, and a backtest has none. "
+            "Use Fixed, ShareOfCeiling, Table or a function."
+        )
+    alpha = _checks.axis("alpha", _checks.risk_levels(alpha))
+    limit = _checks.axis("limit", _checks.non_negative("limit", limit))
+    funding_rate = _checks.scalar("funding_rate", funding_rate)
+    window, horizon = _checks.whole("window", window, 2), _checks.whole("horizon", horizon)
+    settings = Settings.of("auto", tol, device, dtype)
+    frame, _ = history(returns)
+    periods, n = (len(frame) - window) // horizon, frame.shape[1]
+    if periods < 1:
+        raise InputError(
+            f"window = {window} and horizon = {horizon} leave nothing to test in {len(frame)} "
+            "returns. Shorten the window."
+        )
+    _checks.fits_in_memory(80 * len(named) * periods * alpha.size * limit.size, "Ask for less.")
+    _covariance.warn_if_singular(window, n, _covariance.wants_shrinkage(shrinkage))
+
+    windows = Scenarios.rolling(frame, window, horizon, shrinkage=shrinkage).scaled(horizon)
+    ahead = frame.iloc[window : window + periods * horizon]
+    outcomes = np.prod(1 + ahead.to_numpy().reshape(periods, horizon, n), axis=1) - 1
+    walk = _walk(windows, outcomes, alpha, settings, progress)
+    ceiling, mix_return = walk["gamma"], walk["mix_return"]
+    evidence = [
+        Evidence(partial(windows.__getitem__, i), walk["scale"][i], alpha, ceiling[i], funding_rate)
+        for i in range(periods)
+    ]
+    rate = np.array([[policy._rates(known) for known in evidence] for policy in named.values()])
+
+    deal = Deal.struck(ceiling[..., None], rate[..., None], limit, funding_rate)
+    own_return = deal.levered(mix_return[..., None])
+    loss = np.clip(-1 - own_return, 0, deal.debt)
+    breach = mix_return < ceiling - settings.tol * walk["scale"][:, None]
+    statistic, p_value = kupiec(breach.sum(axis=0), periods, alpha)
+    each, every = ("period", "alpha"), ("policy", "period", "alpha", "limit")
+    return xr.Dataset(
+        {
+            "ceiling": (each, ceiling),
+            "mix_return": (each, mix_return),
+            "breach": (each, breach),
+            "gap": (each, walk["gap"]),
+            "converged": (each, walk["converged"]),
+            "rate": (every[:3], rate),
+            "loan": (every, deal.loan),
+            "gamma": (every, deal.levered(ceiling[..., None])),
+            "borrower_return": (every, own_return + loss),
+            "loss": (every, loss),
+            "lender_profit": (every, deal.margin - loss),
+            "breach_rate": ("alpha", breach.mean(axis=0)),
+            "kupiec_statistic": ("alpha", statistic),
+            "kupiec_pvalue": ("alpha", p_value),
+        },
+        coords={
+            "policy": np.array(list(named)),
+            "period": labels_for(ahead.index[horizon - 1 :: horizon]),
+            "alpha": alpha,
+            "limit": limit,
+        },
+        attrs={
+            "kind": "backtest",
+            "window": window,
+            "horizon": horizon,
+            "funding_rate": funding_rate,
+        }
+        | settings.attrs(),
+    )

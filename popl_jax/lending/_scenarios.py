@@ -1,0 +1,273 @@
+"""Markets that might be the true one."""
+
+import copy
+from collections.abc import Iterable
+from math import prod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks, _covariance, _labels
+from .._checks import Floats
+from .._errors import InputError
+from ..market import Market, require_market
+from . import _sources
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SHOCKS = ("mean_shift", "volatility_factor", "correlation_shift")
+
+
+def history(returns: "pd.DataFrame | ArrayLike") -> "tuple[pd.DataFrame, list[str] | None]":
+    """Cleaned returns, and the assets' names if they came with any."""
+    from .._history import Hints, returns_of
+
+    frame = returns_of(returns, Hints(kind="returns"))
+    names = list(frame.columns)
+    return frame, None if names == _labels.default_names(len(names)) else names
+
+
+def _checked_stack(cov: Floats) -> Floats:
+    stack = cov.copy()
+    for i, matrix in enumerate(stack):
+        if (mended := _covariance.checked(matrix, f"cov[{i}]")) is not matrix:
+            stack[i] = mended
+    return stack
+
+
+class Scenarios:
+    """A sequence of markets: given as stacks, or generated on demand by the class methods.
+
+    Args:
+        mean: S × n, or n if only the covariance varies. A DataFrame's columns name the assets.
+        cov: S × n × n, or one n × n for all.
+        names: the assets. Named scenarios are aligned with the base market by name.
+    """
+
+    def __init__(self, mean: ArrayLike, cov: ArrayLike, names: Iterable[Any] | None = None) -> None:
+        means, covs = _checks.finite("mean", mean), _checks.finite("cov", cov)
+        if means.ndim == 1:
+            labels = _labels.labels_of(mean, "index", "mean's index")
+            means = np.tile(means, (len(covs) if covs.ndim == 3 else 1, 1))
+        else:
+            labels = _labels.labels_of(mean, "columns", "mean's columns")
+        count, n = means.shape if means.ndim == 2 else (0, 0)
+        if not count * n or covs.shape not in ((n, n), (count, n, n)):
+            raise InputError(
+                f"mean has shape {means.shape} and cov {covs.shape}; they must be (S, n) and "
+                "(S, n, n), or (n, n) for one shared covariance."
+            )
+        _checks.asset_count(n)
+        if rows := _labels.labels_of(cov, "columns", "cov's columns"):
+            import pandas as pd
+
+            labels = labels or rows
+            covs = Market(pd.Series(means[0], labels), cov).cov
+        given = None if names is None else _labels.unique_names(names, "names")
+        if given is not None and len(given) != n:
+            raise InputError(f"names has {len(given)} entries for {n} assets; give one each.")
+        covs = _covariance.checked(covs.copy()) if covs.ndim == 2 else _checked_stack(covs)
+        keeps_labels = labels and given and set(labels) == set(given)
+        self._set(
+            _sources.Explicit(means.copy(), covs),
+            count,
+            n,
+            labels if keeps_labels else given or labels,
+        )
+
+    def _set(self, source: _sources.Source, count: int, n: int, names: list[str] | None) -> None:
+        _checks.fits_in_memory(8 * count, "Ask for fewer scenarios.", "The list of scenarios")
+        self._source, self._n, self._names = source, n, names
+        self._numbers = np.arange(count)
+        self._horizon = 1.0
+        self._order: list[int] | None = None
+        self._details: dict[str, np.ndarray] = {}  # by scenario number
+
+    @classmethod
+    def _of(
+        cls, source: _sources.Source, count: int, n: int, names: list[str] | None
+    ) -> "Scenarios":
+        scenarios = cls.__new__(cls)
+        scenarios._set(source, _checks.whole("count", count), n, names)
+        return scenarios
+
+    @classmethod
+    def shocks(
+        cls,
+        market: Market,
+        mean_shift: ArrayLike = 0.0,
+        volatility_factor: ArrayLike = 1.0,
+        correlation_shift: ArrayLike = 0.0,
+        *,
+        count: int | None = None,
+        seed: int = 0,
+    ) -> "Scenarios":
+        """Every combination of the shocks; or, with `count`, draws uniform over their ranges.
+
+        Args:
+            mean_shift: added to every mean.
+            volatility_factor: multiplies every volatility.
+            correlation_shift: in [−1, 1]; moves correlations that share of the way to 1 if
+                positive, and to 0 if negative.
+        """
+        base = require_market(market).mean, market.cov
+        pull = _checks.finite("correlation_shift", correlation_shift)
+        _checks.refuse("correlation_shift", pull, np.abs(pull) > 1, "must be within [-1, 1].")
+        given = (
+            _checks.finite("mean_shift", mean_shift),
+            _checks.non_negative("volatility_factor", volatility_factor),
+            pull,
+        )
+        axes = [_checks.axis(name, values) for name, values in zip(_SHOCKS, given, strict=True)]
+        if count is not None:
+            low, high = np.array([(x.min(), x.max()) for x in axes]).T
+            source = _sources.RandomShocks(_checks.whole("seed", seed, 0), 0, *base, low, high)
+            return cls._of(source, count, len(market), market.names)
+        _checks.fits_in_memory(48 * prod(map(len, axes)), "Give fewer shocks, or a count.")
+        grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
+        scenarios = cls._of(_sources.ShockGrid(*base, grid), len(grid), len(market), market.names)
+        scenarios._details = dict(zip(_SHOCKS, grid.T, strict=True))
+        return scenarios
+
+    @classmethod
+    def estimation_error(
+        cls, market: Market, observations: int, count: int = 1000, *, seed: int = 0
+    ) -> "Scenarios":
+        """The estimates that `observations` periods drawn from `market` could have given."""
+        source = _sources.EstimationError(
+            _checks.whole("seed", seed, 0),
+            0,
+            require_market(market).mean,
+            market.cov,
+            _checks.whole("observations", observations, 2),
+        )
+        return cls._of(source, count, len(market), market.names)
+
+    @classmethod
+    def bootstrap(
+        cls,
+        returns: "pd.DataFrame | ArrayLike",
+        count: int = 1000,
+        *,
+        block: int | None = None,
+        seed: int = 0,
+        shrinkage: str | bool | None = None,
+    ) -> "Scenarios":
+        """Estimates from the history resampled in blocks, by default ∛periods long."""
+        frame, names = history(returns)
+        block = round(len(frame) ** (1 / 3)) if block is None else _checks.whole("block", block)
+        if block >= len(frame):
+            raise InputError(
+                f"block = {block} must be under the {len(frame)} periods of the history."
+            )
+        shrink = _covariance.wants_shrinkage(shrinkage)
+        source = _sources.Bootstrap(
+            _checks.whole("seed", seed, 0), 0, frame.to_numpy(), block, shrink
+        )
+        return cls._of(source, count, frame.shape[1], names)
+
+    @classmethod
+    def rolling(
+        cls,
+        returns: "pd.DataFrame | ArrayLike",
+        window: int,
+        step: int = 1,
+        *,
+        shrinkage: str | bool | None = None,
+    ) -> "Scenarios":
+        """Estimates from each run of `window` periods, `step` apart."""
+        frame, names = history(returns)
+        window, step = _checks.whole("window", window, 2), _checks.whole("step", step)
+        if window > len(frame):
+            raise InputError(f"window = {window} exceeds the {len(frame)} periods of the history.")
+        ends = frame.index[window - 1 :: step]
+        shrink = _covariance.wants_shrinkage(shrinkage)
+        source = _sources.Rolling(frame.to_numpy(), window, step, shrink)
+        scenarios = cls._of(source, len(ends), frame.shape[1], names)
+        scenarios._details = {"window_end": labels_for(ends)}
+        return scenarios
+
+    def _with(self, **changes: Any) -> "Scenarios":
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+    def scaled(self, horizon: float) -> "Scenarios":
+        """Every scenario over `horizon` periods, as `Market.scaled`."""
+        return self._with(_horizon=self._horizon * _checks.positive("horizon", horizon))
+
+    def _for_market(self, market: Market) -> "Scenarios":
+        if self._n != len(market):
+            raise InputError(
+                f"The scenarios have {self._n} assets and the market {len(market)}. "
+                "Make them from the same assets."
+            )
+        unnamed = _labels.default_names(self._n)
+        if (
+            self._names is None
+            or self._names == market.names
+            or unnamed in (self._names, market.names)
+        ):
+            return self
+        return self._with(_order=_labels.positions(market.names, self._names, "scenarios"))
+
+    def _split(self) -> "tuple[Scenarios, Scenarios]":
+        """Scenarios to fit a policy on, and different ones to judge it on."""
+        source, numbers = self._source, self._numbers
+        if isinstance(source, _sources.Seeded):
+            return self._with(_source=source.independent()), self
+        if isinstance(
+            source, _sources.Rolling
+        ):  # earlier windows, then later ones that share no period
+            overlap = (source.window - 1) // source.step
+            half = max(len(numbers) - overlap, 0) // 2
+            fitting, judging = numbers[:half], numbers[half + overlap :]
+        else:  # shuffled, since a given list is often in some order
+            shuffled = np.random.default_rng(0).permutation(numbers)
+            fitting, judging = map(np.sort, np.split(shuffled, [len(numbers) // 2]))
+        if not (len(fitting) and len(judging)):
+            raise InputError(
+                "A fitted policy is judged on scenarios that it was not fitted on, and these are "
+                "too few, or overlap too much, to split. Give more, or pass fit_scenarios."
+            )
+        return self._with(_numbers=fitting), self._with(_numbers=judging)
+
+    def _draw(self, span: slice) -> tuple[Floats, Floats]:
+        numbers = self._numbers[span]
+        mean, cov = np.empty((len(numbers), self._n)), np.empty((len(numbers), self._n, self._n))
+        for i, number in enumerate(numbers):
+            mean[i], cov[i] = self._source.draw(int(number))
+        if self._order is not None:
+            mean, cov = mean[:, self._order], cov[:, self._order][:, :, self._order]
+        if self._horizon != 1:
+            mean, cov = mean * self._horizon, cov * self._horizon
+        return mean, cov
+
+    def _coords(self) -> dict[str, Any]:
+        details = {name: ("scenario", x[self._numbers]) for name, x in self._details.items()}
+        return {"scenario": self._numbers, **details}
+
+    def _identity(self) -> list[Any]:
+        return [self._source.identity(), self._horizon, self._order, self._numbers]
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __getitem__(self, index: int) -> Market:
+        position = range(len(self))[index]
+        if not isinstance(position, int):
+            raise InputError("Scenarios are taken one at a time, as in scenarios[0].")
+        mean, cov = self._draw(slice(position, position + 1))
+        return Market(mean[0], cov[0], self._names)
+
+    def __repr__(self) -> str:
+        return (
+            f"Scenarios({len(self):,} markets of {self._n} assets, {type(self._source).__name__})"
+        )
+
+
+def labels_for(index: "pd.Index") -> np.ndarray:
+    """Dates or period numbers as a plain array; a time zone's own clock is kept."""
+    return np.asarray(index.tz_localize(None) if getattr(index, "tz", None) else index)

@@ -1,0 +1,233 @@
+"""`stress`: posted rates against markets that differ from the estimate."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, DTypeLike
+from scipy.special import ndtri
+
+from .. import _checks
+from .._checks import Floats
+from .._engine.batching import Advance
+from .._engine.optimiser import Fields, Settings
+from .._engine.placement import DeviceLike
+from .._engine.stack import solve_stack
+from .._errors import InputError
+from .._files import PathLike
+from .._runs.job import Chunk, Job, Variable, fingerprint
+from .._runs.run import run
+from .._runs.store import check_target
+from ..core._region import best_loan
+from ..market import Market, require_market
+from ..portfolio import Solution, solve
+from ._losses import Law
+from ._policies import Evidence, named_policies
+from ._scenarios import Scenarios
+from ._terms import Deal
+
+_DIMS = ("policy", "scenario", "alpha", "limit")
+_OUTCOMES = (
+    "demand",
+    "breach_probability",
+    "default_probability",
+    "expected_loss",
+    "lender_profit",
+)
+_CHUNK_WORK = 2**24  # scenarios × n² that take about a second
+_CHUNK_CELLS = 2**20
+_EPS = float(np.finfo(float).eps)
+
+
+class _Ceilings(Job):
+    """Each scenario's ceiling at each α."""
+
+    unit = "scenarios"
+
+    def __init__(
+        self, scenarios: Scenarios, alpha: Floats, settings: Settings, chunk_size: int | None
+    ) -> None:
+        self._scenarios, self._k, self.settings = scenarios, -ndtri(alpha), settings
+        self.frame = xr.Dataset(coords=scenarios._coords() | {"alpha": alpha})
+        number = Variable(("scenario", "alpha"), settings.placement.dtype)
+        flag = number._replace(dtype=np.dtype(bool))
+        self.variables = {"ceiling": number, "gap": number, "converged": flag}
+        self.chunks = {"scenario": chunk_size or self._chunk_size(alpha.size)}
+
+    def _chunk_size(self, cells_each: int) -> int:
+        work = _CHUNK_WORK * (1 if self.settings.placement.on_cpu else 16)
+        size = min(work // max(self._scenarios._n, 64) ** 2, _CHUNK_CELLS // cells_each)
+        return min(1 << max(size.bit_length() - 1, 2), len(self._scenarios))
+
+    def _judge(self, span: slice, mean: Floats, cov: Floats, ceiling: Floats, out: Fields) -> None:
+        """Fill whatever else depends on these scenarios."""
+
+    def fill(self, chunk: Chunk, out: Fields, advance: Advance) -> None:
+        start, stop = chunk["scenario"].start, chunk["scenario"].stop
+
+        def draw(span: slice) -> tuple[Floats, Floats]:
+            return self._scenarios._draw(slice(start + span.start, start + span.stop))
+
+        def consume(span: slice, mean: Floats, cov: Floats, mixes: Fields) -> None:
+            out["ceiling"][span], out["gap"][span] = mixes["gamma"], mixes["gap"]
+            out["converged"][span] = mixes["converged"]
+            self._judge(span, mean, cov, mixes["gamma"], out)
+            advance(len(mean))
+
+        solve_stack(self.settings, stop - start, self._scenarios._n, self._k, draw, consume)
+
+    def inputs(self) -> list[Any]:
+        return [self._scenarios._identity(), self.frame["alpha"].values, self.settings.attrs()]
+
+
+class _Stress(_Ceilings):
+    def __init__(
+        self,
+        market: Market,
+        base: Solution,
+        rates: dict[str, Floats],
+        scenarios: Scenarios,
+        limit: Floats,
+        funding_rate: float,
+        law: Law,
+        settings: Settings,
+        chunk_size: int | None,
+        policy_inputs: list[Any],
+    ) -> None:
+        super().__init__(scenarios, base.alpha.copy(), settings, chunk_size)
+        rate = np.stack(list(rates.values()))
+        # Arrays are laid out as (policy, scenario, alpha, limit).
+        self._rate, self._limit, self._law = rate[:, None, :, None], limit, law
+        self._deal = Deal.struck(base.gamma[:, None], self._rate, limit, funding_rate)
+        self._base, self._scale = base, market.scale
+        self._inputs = [market.mean, market.cov, policy_inputs, limit, funding_rate, law.df]
+        offer = ("policy", "alpha", "limit")
+        self.frame = self.frame.assign_coords(policy=np.array(list(rates)), limit=limit).assign(
+            rate=(offer[:2], rate),
+            loan=(offer, self._deal.loan[:, 0]),
+            gamma=(offer, self._deal.levered(base.gamma[:, None])[:, 0]),
+            base_ceiling=("alpha", base.gamma),
+            base_gap=("alpha", base.gap),
+            base_converged=("alpha", base.converged),
+        )
+        self.frame.attrs = {"kind": "stress", "funding_rate": funding_rate, **settings.attrs()}
+        if law.df is not None:
+            self.frame.attrs["tail_df"] = law.df
+        self.variables |= dict.fromkeys(_OUTCOMES, Variable(_DIMS, settings.placement.dtype))
+        self.chunks = {"scenario": chunk_size or self._chunk_size(self._deal.loan.size)}
+
+    def _judge(self, span: slice, mean: Floats, cov: Floats, ceiling: Floats, out: Fields) -> None:
+        held, deal, law = self._base.weights, self._deal, self._law
+        # einsum, unlike BLAS, sums in an order that does not depend on the size of the batch.
+        mix_mean = np.einsum("sn,an->sa", mean, held)[..., None]
+        variance = np.einsum("san,an->sa", held @ cov, held)
+        gross = np.einsum("sn,an->sa", np.sqrt(np.diagonal(cov, axis1=1, axis2=2)), held)
+        mix_risk = np.sqrt(np.where(variance > 4 * _EPS * gross**2, variance, 0))[..., None]
+        own_mean, own_risk = deal.levered(mix_mean), (1 + deal.loan) * mix_risk
+        loss = law.expected_loss(own_mean, own_risk, deal.debt)
+        # Leverage scales the return and the promise alike, so a breach depends on the mix alone.
+        promised = self._base.gamma[:, None]
+        breach = law.below(mix_mean, mix_risk, promised, self.settings.tol * self._scale)
+        out["demand"][:, span] = best_loan(ceiling[..., None], self._rate, self._limit, None)
+        out["breach_probability"][:, span] = breach
+        out["default_probability"][:, span] = (deal.loan > 0) * law.below(own_mean, own_risk, -1.0)
+        out["expected_loss"][:, span] = loss
+        out["lender_profit"][:, span] = deal.margin - loss
+
+    def inputs(self) -> list[Any]:
+        return ["stress", *super().inputs(), *self._inputs]
+
+
+def _checked_scenarios(name: str, scenarios: Any, market: Market) -> Scenarios:
+    if not isinstance(scenarios, Scenarios):
+        raise InputError(
+            f"{name} must be Scenarios, not {type(scenarios).__name__}. "
+            "Try Scenarios.estimation_error(market, observations=60)."
+        )
+    return scenarios._for_market(market)
+
+
+def _fitting_and_judging(
+    market: Market, scenarios: Scenarios, fit_scenarios: Scenarios | None
+) -> tuple[Scenarios, Scenarios]:
+    if fit_scenarios is None:
+        return scenarios._split()
+    fitting = _checked_scenarios("fit_scenarios", fit_scenarios, market)
+    if len({fingerprint(each._source.identity()) for each in (fitting, scenarios)}) == 1:
+        raise InputError(
+            "fit_scenarios are the scenarios to be judged on, which would flatter a fitted "
+            "policy. Use another seed, or leave fit_scenarios out."
+        )
+    return fitting, scenarios
+
+
+def stress(
+    market: Market,
+    policies: Mapping[str, Any],
+    scenarios: Scenarios,
+    alpha: ArrayLike,
+    limit: ArrayLike = 1.0,
+    funding_rate: float = 0.0,
+    *,
+    tail_df: float | None = None,
+    fit_scenarios: Scenarios | None = None,
+    tol: float | None = None,
+    device: DeviceLike = None,
+    dtype: DTypeLike = "float64",
+    store: PathLike | None = None,
+    client: Any = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Post each policy's rates from `market`, and see what happens if a scenario is true instead.
+
+    Returns a dataset over (policy, scenario, alpha, limit); `summarize` makes it a table, and
+    docs/stress.md defines each variable.
+
+    Args:
+        policies: names mapped to `popl_jax.policies`, rates, or functions of (market, alpha).
+        funding_rate: what the lender pays for the money.
+        tail_df: use Student-t tails of equal variance, with this many degrees of freedom.
+        fit_scenarios: what `Robust` and `MaxProfit` are fitted on. By default an independent draw
+            of generated scenarios, or half of given ones, which then leave the result.
+        chunk_size: the most scenarios in one chunk.
+
+    The other options are those of `sweep`.
+    """
+    named = named_policies(policies)
+    scenarios = _checked_scenarios("scenarios", scenarios, require_market(market))
+    alpha = _checks.axis("alpha", _checks.risk_levels(alpha))
+    limit = _checks.axis("limit", _checks.non_negative("limit", limit))
+    funding_rate = _checks.scalar("funding_rate", funding_rate)
+    if tail_df is not None and (tail_df := _checks.scalar("tail_df", tail_df)) <= 2:
+        raise InputError(f"tail_df = {tail_df:g} has no finite variance; it must be above 2.")
+    chunk_size = None if chunk_size is None else _checks.whole("chunk_size", chunk_size)
+    settings = Settings.of("auto", tol, device, dtype)
+    if store is not None:
+        check_target(store)
+
+    base = solve(market, alpha, tol=tol, device=device)
+    fitting_ceilings, fitted_on = None, None
+    if any(policy._fitted for policy in named.values()):
+        fitting, scenarios = _fitting_and_judging(market, scenarios, fit_scenarios)
+        fit = run(_Ceilings(fitting, alpha, settings, chunk_size), None, client, progress)
+        fitting_ceilings, fitted_on = fit["ceiling"].values.astype(float), fitting._identity()
+    evidence = Evidence(
+        lambda: market, market.scale, alpha, base.gamma, funding_rate, fitting_ceilings
+    )
+    rates = {name: policy._rates(evidence) for name, policy in named.items()}
+    identities = [fitted_on, *([name, p._identity(rates[name])] for name, p in named.items())]
+    job = _Stress(
+        market,
+        base,
+        rates,
+        scenarios,
+        limit,
+        funding_rate,
+        Law(tail_df),
+        settings,
+        chunk_size,
+        identities,
+    )
+    return run(job, store, client, progress)

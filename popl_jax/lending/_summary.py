@@ -1,0 +1,76 @@
+"""Stress tests and backtests as short tables."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+import xarray as xr
+
+from .._errors import InputError, listed
+
+
+def _mean_over(values: xr.DataArray, kept: list[str]) -> xr.DataArray:
+    return values.mean([dim for dim in values.dims if dim not in kept])
+
+
+def _uptake(loan: xr.DataArray) -> xr.DataArray:
+    return (loan > 0).where(loan["limit"] > 0)
+
+
+def informed_margin(result: xr.Dataset) -> xr.DataArray:
+    """The lender's margin from borrowers who know the scenario."""
+    return (result["rate"].fillna(0) - result.attrs["funding_rate"]) * result["demand"]
+
+
+def _stress(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.DataArray]:
+    columns = {
+        "offered": _mean_over(result["rate"].notnull(), kept),
+        "rate": _mean_over(result["rate"], kept),
+        "uptake": _mean_over(_uptake(result["demand"]), kept),
+    }
+    columns["informed_margin"] = _mean_over(informed_margin(result), kept)
+    bad_end = dict.fromkeys(
+        ("breach_probability", "default_probability", "expected_loss"), 1 - tail
+    )
+    for name, level in (bad_end | {"lender_profit": tail}).items():
+        # One number for each scenario, so even a store far larger than memory fits.
+        book = _mean_over(result[name], [*kept, "scenario"]).compute()
+        columns[name] = book.mean("scenario")
+        columns[f"{name}_q{100 * level:02g}"] = book.quantile(level, "scenario").drop_vars(
+            "quantile"
+        )
+    return columns
+
+
+def _backtest(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.DataArray]:
+    columns = {"breach_rate": _mean_over(result["breach_rate"], kept)}
+    if "alpha" in kept:
+        columns["kupiec_pvalue"] = result["kupiec_pvalue"]
+    columns["uptake"] = _mean_over(_uptake(result["loan"]), kept)
+    columns["no_loan_return"] = _mean_over(result["mix_return"], kept)
+    for name in ("borrower_return", "lender_profit"):
+        book = _mean_over(result[name], [*kept, "period"])
+        columns[name] = book.mean("period")
+        columns[f"{name}_q{100 * tail:02g}"] = book.quantile(tail, "period").drop_vars("quantile")
+    return columns
+
+
+def summarize(result: xr.Dataset, by: str | Sequence[str] = (), tail: float = 0.05) -> pd.DataFrame:
+    """One row for each policy of a `stress` or `backtest` result: means, and bad-tail quantiles.
+
+    Borrowers of every α and limit count equally, unless `by` keeps "alpha" or "limit" apart.
+    Quantiles are across scenarios or periods, at the share `tail` from the bad end.
+    """
+    kind = getattr(result, "attrs", {}).get("kind")
+    if kind not in ("stress", "backtest"):
+        raise InputError("summarize takes the dataset that stress or backtest returned.")
+    by = [by] if isinstance(by, str) else list(by)
+    if unknown := [dim for dim in by if dim not in ("alpha", "limit")]:
+        raise InputError(f"by has {listed(unknown)}; it may hold 'alpha' and 'limit'.")
+    if not 0 < tail < 0.5:
+        raise InputError(f"tail = {tail:g} must be within (0, 0.5), as in 0.05.")
+    kept = ["policy", *by]
+    result = result.expand_dims(
+        [dim for dim in ("policy", "alpha", "limit") if dim not in result.dims]
+    )
+    columns = (_stress if kind == "stress" else _backtest)(result, kept, tail)
+    return xr.Dataset(columns).to_dataframe(dim_order=kept)[list(columns)]

@@ -1,0 +1,8 @@
+"""Rate policies for `stress` and `backtest`. Each sets L for every α; NaN means no loan.
+
+A number stands for `Fixed`, and any `function(market, alpha) -> rates` is a policy too.
+"""
+
+from .lending._policies import Fixed, MaxProfit, Robust, ShareOfCeiling, Table
+
+__all__ = ["Fixed", "MaxProfit", "Robust", "ShareOfCeiling", "Table"]
