@@ -1,0 +1,77 @@
+"""The `popl` command. Nothing heavy is imported until a command runs."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+import click
+
+from .._errors import InputError, UncertifiedWarning, UnreachableWarning
+from .._version import __version__
+from . import _lending, _portfolio
+
+__all__ = ["main"]
+
+_UNCERTIFIED, _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
+
+
+@click.group(
+    commands=[*_portfolio.COMMANDS, *_lending.COMMANDS],
+    context_settings={
+        "help_option_names": ["-h", "--help"],
+        "show_default": True,
+        "max_content_width": 100,
+    },
+)
+@click.version_option(__version__, prog_name="popl")
+def _popl() -> None:
+    """Risk-averse portfolios bought partly with a loan, and the rate that suits both sides.
+
+    MARKET is port0 to port5, or a file: prices or returns (CSV, TSV, Excel, Parquet), a saved
+    market, or OR-Library data. VALUES are a list (2,3) or a range (0.01:0.49:100).
+
+    \b
+      popl sweep port0 --rate 0.03 --limit 0,2
+      popl rate prices.csv --horizon 252
+      popl stress port0
+    """
+
+
+def _say(kind: str, message: object) -> None:
+    click.echo(f"popl: {kind}: {' '.join(str(message).split())}", err=True)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit code."""
+    status = 0
+
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+        nonlocal status
+        _say("warning", message)
+        if issubclass(category, UncertifiedWarning | UnreachableWarning):
+            status = _UNCERTIFIED
+
+    try:
+        with warnings.catch_warnings():
+            # Whatever PYTHONWARNINGS says: the exit code depends on these.
+            warnings.simplefilter("always", UncertifiedWarning)
+            warnings.simplefilter("always", UnreachableWarning)
+            warnings.showwarning = show
+            _popl.main(arguments, "popl", standalone_mode=False)
+            sys.stdout.flush()
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message())
+    except click.ClickException as error:
+        _say("error", error.format_message())
+        return _BAD_INPUT
+    except (click.Abort, KeyboardInterrupt):
+        _say("stopped", "interrupted; a run with --store resumes when started again.")
+        return _INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _PIPE_CLOSED
+    except (InputError, OSError, MemoryError) as error:
+        _say("error", error if str(error) else "Out of memory. Ask for less, or use --store.")
+        return _BAD_INPUT
+    return status

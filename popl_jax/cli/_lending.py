@@ -1,0 +1,178 @@
+"""Commands for the lender: stress tests and backtests."""
+
+from typing import Any
+
+import click
+
+import popl_jax as pj
+
+from . import _options as opt
+
+_SPELLINGS = "fixed:RATE, share:SHARE, table:ALPHA=RATE,..., robust:COVERAGE or max-profit"
+_OBSERVATIONS = 60  # five years of months: assumed where no history says how much data there was
+_SHOCKS = ("mean_shift", "volatility_factor", "correlation_shift")
+_USES = {
+    "estimation": {"count", "seed", "observations"},
+    "shocks": {"count", "seed", *_SHOCKS},
+    "bootstrap": {"count", "seed", "block"},
+    "rolling": {"window", "step"},
+}
+
+
+def _policy(spelling: str) -> Any:
+    kind, _, argument = spelling.partition(":")
+    made: dict[str, Any] = {
+        "fixed": pj.policies.Fixed,
+        "share": pj.policies.ShareOfCeiling,
+        "robust": pj.policies.Robust,
+    }
+    try:
+        if spelling == "max-profit":
+            return pj.policies.MaxProfit()
+        if kind == "table":
+            pairs = (pair.split("=") for pair in argument.split(","))
+            return pj.policies.Table({opt.number(alpha): opt.number(rate) for alpha, rate in pairs})
+        return made[kind](opt.number(argument))
+    except pj.InputError:
+        raise
+    except (KeyError, ValueError):
+        raise pj.InputError(f"--policy {spelling} is not one of {_SPELLINGS}.") from None
+
+
+def _policies(
+    options: dict[str, Any], defaults: tuple[str, ...]
+) -> tuple[dict[str, Any], list[Any]]:
+    """The policies by name, and the rates that were typed in them."""
+    rates = options.pop("rate")
+    fixed = [] if rates is None else [f"fixed:{rate:.12g}" for rate in rates]
+    policies = {name: _policy(name) for name in [*options.pop("policy"), *fixed] or defaults}
+    typed: list[Any] = [p.rate for p in policies.values() if isinstance(p, pj.policies.Fixed)]
+    typed += [
+        r for p in policies.values() if isinstance(p, pj.policies.Table) for r in p.rates.values()
+    ]
+    return policies, typed
+
+
+def _scenarios(run: Any, market: Any, options: dict[str, Any]) -> tuple[Any, str]:
+    """The scenarios asked for, and a line that says what they are."""
+    every = {name for names in _USES.values() for name in names}
+    given = {name: x for name in sorted(every) if (x := options.pop(name)) is not None}
+    kind = options.pop("scenarios") or next(
+        (k for k, uses in _USES.items() if set(given) <= uses), "estimation"
+    )
+    if unused := sorted(set(given) - _USES[kind]):
+        raise pj.InputError(
+            f"--{unused[0].replace('_', '-')} does not apply to --scenarios {kind}. Drop it."
+        )
+    if kind == "shocks":
+        if not set(given) & set(_SHOCKS):
+            given |= {"volatility_factor": [1, 1.5, 2, 3], "correlation_shift": [0, 0.3, 0.6]}
+            given["mean_shift"] = [-share * market.volatility.mean() for share in (0, 0.1, 0.25)]
+        return pj.Scenarios.shocks(market, **given), "shocks to the market"
+    if kind == "estimation":
+        length = _OBSERVATIONS if isinstance(run.found, pj.Market) else len(run.found)
+        given.setdefault("observations", length)
+        scenarios = pj.Scenarios.estimation_error(market.scaled(1 / run.horizon), **given)
+        return scenarios.scaled(run.horizon), f"estimates from {given['observations']} observations"
+    if kind == "rolling":
+        given.setdefault("window", max(len(run.returns()) // 4, 2))
+    scenarios = getattr(pj.Scenarios, kind)(run.returns(), shrinkage=run.shrinkage, **given)
+    return scenarios.scaled(run.horizon), f"{kind} estimates from the history"
+
+
+_terms = opt.together(
+    click.option("--policy", multiple=True, help=f"{_SPELLINGS}. Repeat it to compare."),
+    opt.optional_values("--rate", "Fixed rates to compare, per period."),
+    opt.alpha(),
+    opt.limit("2"),
+    click.option("--funding-rate", type=float, default=0.0, help="What the lender pays for money."),
+    click.option("--full", is_flag=True, help="Export every scenario or period, not the summary."),
+)
+
+
+@click.command()
+@_terms
+@click.option("--scenarios", type=click.Choice(list(_USES)), help="[default: estimation]")
+@click.option("--count", type=int, help="Scenarios to draw.  [default: 1000]")
+@click.option("--seed", type=int, help="[default: 0]")
+@click.option(
+    "--observations",
+    type=int,
+    help=f"For estimation.  [default: the history's, or {_OBSERVATIONS}]",
+)
+@opt.optional_values("--mean-shift", "For shocks: added to every mean.")
+@opt.optional_values("--volatility-factor", "For shocks: multiplies every volatility.")
+@opt.optional_values(
+    "--correlation-shift", "For shocks: toward 1 if positive, toward 0 if negative."
+)
+@click.option("--block", type=int, help="For bootstrap: periods in a block.")
+@click.option("--window", type=int, help="For rolling.  [default: a quarter of the history]")
+@click.option("--step", type=int, help="For rolling: periods between windows.")
+@click.option("--tail-df", type=float, help="Student-t tails with these degrees of freedom.")
+@opt.together(opt.market, opt.hardware, opt.scale_out, opt.output, opt.plot)
+def stress(scheduler: str | None, full: bool, **options: Any) -> None:
+    """Compare rate policies when the market is not what was estimated."""
+    from . import _report
+    from ._setup import client_at, start
+
+    policies, typed = _policies(options, ("share:0.5", "share:0.9", "robust:0.95", "max-profit"))
+    run = start(options)
+    market = run.market(typed)
+    scenarios, what = _scenarios(run, market, options)
+    with client_at(scheduler) as client:
+        result = pj.stress(market, policies, scenarios, client=client, **options)
+    summary = pj.summarize(result)
+
+    def text() -> str:
+        heading = f"{result.sizes['scenario']:,} scenarios: {what}. Means over alpha and limit."
+        table = _report.text_table(summary.T.rename_axis(index="", columns=None).reset_index())
+        lines = [heading, table, _report.certified(result["converged"])]
+        if not summary["offered"].any():
+            lines.append(
+                "No policy offers a loan: the ceilings are too low. Try a longer --horizon."
+            )
+        return "\n".join(lines)
+
+    rows = _report.rows_of(result, ("policy", "scenario", "alpha", "limit"))
+    run.report.show(rows if full else [summary.reset_index()], text)
+    run.report.draw(result, "uptake", "profit")
+
+
+@click.command()
+@_terms
+@click.option("--window", type=int, help="Returns in each estimate.  [default: half the history]")
+@opt.together(opt.market, opt.hardware, opt.output, opt.plot)
+def backtest(window: int | None, full: bool, **options: Any) -> None:
+    """Walk forward through a history: breaches, and what each side earned."""
+    from .. import _checks
+    from . import _report
+    from ._setup import check_units, start
+
+    policies, typed = _policies(options, ("share:0.5",))
+    run = start(options)
+    returns = run.returns()
+    check_units(returns.mean().to_numpy() * run.horizon, typed)
+    window = max(len(returns) // 2, 2) if window is None else window
+    horizon = _checks.whole("horizon", run.horizon)
+    result = pj.backtest(
+        returns,
+        window=window,
+        policies=policies,
+        horizon=horizon,
+        shrinkage=run.shrinkage,
+        **options,
+    )
+    by = ["alpha", *["limit"] * (result.sizes["limit"] > 1)]
+    summary = pj.summarize(result, by).reset_index()
+
+    def text() -> str:
+        heading = f"{result.sizes['period']:,} periods, on windows of {window:,} returns."
+        table = _report.text_table(summary.loc[:, ~summary.columns.str.endswith("_q05")])
+        return f"{heading}\n{table}\n{_report.certified(result['converged'])}"
+
+    rows = _report.rows_of(result, ("policy", "period", "alpha", "limit"))
+    run.report.show(rows if full else [summary], text)
+    run.report.draw(result, "breaches", "profit")
+
+
+COMMANDS = [stress, backtest]

@@ -1,0 +1,128 @@
+"""Commands for the borrower's problem and the rate decision."""
+
+from typing import Any
+
+import click
+
+import popl_jax as pj
+
+from . import _options as opt
+
+
+def _crossed(options: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Each named list on an axis of its own, so that every combination is solved."""
+    return options | {
+        name: options[name].reshape(-1, *[1] * after) for after, name in enumerate(reversed(names))
+    }
+
+
+@click.command()
+@opt.together(
+    opt.alpha("0.05"), opt.loan, opt.constraints, opt.method, opt.market, opt.hardware, opt.output
+)
+def solve(**options: Any) -> None:
+    """The optimal portfolio, with its holdings."""
+    from ._setup import start
+
+    run = start(options)
+    result = pj.solve(run.market(options["rate"]), **_crossed(options, "alpha", "rate", "limit"))
+    run.report.table(result.to_frame())
+
+
+@click.command()
+@opt.together(opt.alpha(), opt.loan, opt.constraints, opt.method)
+@click.option("--weights", is_flag=True, help="Keep the weights too.")
+@opt.together(opt.market, opt.hardware, opt.scale_out, opt.output, opt.plot)
+def sweep(scheduler: str | None, **options: Any) -> None:
+    """The frontier: every combination of alpha, rate and limit."""
+    from . import _report
+    from ._setup import client_at, start
+
+    run, dims = start(options), ("alpha", "rate", "limit")
+    with client_at(scheduler) as client:
+        result = pj.sweep(run.market(options["rate"]), client=client, **options)
+
+    def text() -> str:
+        if result["gamma"].size <= _report.MOST_ROWS:
+            return _report.readable(next(_report.rows_of(result, dims)))
+        fields = (*dims, "gamma", "loan", "expected_return", "volatility", "gap")
+        grid = " x ".join(f"{result.sizes[dim]:,} {dim}" for dim in dims)
+        ranges = _report.ranges({name: result[name] for name in fields})
+        return f"{grid}\n{ranges}\n{_report.certified(result['converged'])}"
+
+    run.report.show(_report.rows_of(result, dims), text)
+    borrows, curves = options["limit"].any(), result.sizes["alpha"] > 1
+    has_baseline = not (result.attrs["capped"] and options["limit"].all())
+    wanted = {
+        "frontier": True,
+        "loan": borrows or options["deposit_rate"] is not None,
+        "gain": borrows and curves and has_baseline and result.sizes["rate"] >= 5,
+        "mix": curves and options["weights"],
+    }
+    run.report.draw(result, *(panel for panel, shown in wanted.items() if shown))
+
+
+@click.command()
+@opt.alpha()
+@opt.values("--share", "0.5", "The lender's share of the gain, in [0, 1).")
+@opt.together(opt.limit("1"), opt.method, opt.market, opt.hardware, opt.output, opt.plot)
+def rate(**options: Any) -> None:
+    """The interest rate that pays both borrower and lender."""
+    from ._setup import note, start
+
+    run = start(options)
+    decision = pj.decide_rate(run.market(), **_crossed(options, "alpha", "share", "limit"))
+    run.report.table(decision.to_frame())
+    if decision.message:
+        note(decision.message)
+    run.report.draw(decision, "ceiling", *["mix"] * (len(set(options["alpha"])) > 1))
+
+
+def _model(name: str, summary: str, parameter: str, meaning: str) -> click.Command:
+    @click.command(name, help=summary)
+    @opt.values(f"--{parameter}", None, meaning)
+    @opt.together(opt.loan, opt.market, opt.tol, opt.output)
+    def command(**options: Any) -> None:
+        from ._setup import start
+
+        run, model = start(options), getattr(pj, name.replace("-", "_"))
+        arguments = _crossed(options, parameter.replace("-", "_"), "rate", "limit")
+        run.report.table(model(run.market(options["rate"]), **arguments).to_frame())
+
+    return command
+
+
+@click.command()
+@click.option("--output", "-o", metavar="FILE", help="Save the market as JSON.")
+@opt.market
+def market(output: str | None, **options: Any) -> None:
+    """The means and volatilities read from a file."""
+    import pandas as pd
+
+    from ._report import text_table
+    from ._setup import refuse_overwriting, start
+
+    refuse_overwriting(options["market"], output)
+    found = start(options).market()
+    if output:
+        found.save(output)
+    columns = {"asset": found.names, "mean": found.mean, "volatility": found.volatility}
+    click.echo(text_table(pd.DataFrame(columns)))
+
+
+COMMANDS = [
+    solve,
+    sweep,
+    rate,
+    market,
+    _model("markowitz", "Least variance for a target mean.", "target", "Least expected return."),
+    _model(
+        "roy", "Least chance of a return below a target.", "target", "The return to stay above."
+    ),
+    _model(
+        "mean-variance",
+        "Variance traded against mean.",
+        "risk-aversion",
+        "Weight on variance, in [0, 1].",
+    ),
+]

@@ -1,0 +1,104 @@
+"""The lender's side: uptake, profit and breaches."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+from scipy.stats import binom
+
+from ..lending._summary import informed_margin
+from . import _style
+
+_MARKERS = "osD^vP*X"
+
+
+def uptake(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """From `stress`: the share of scenarios in which a rate is taken, and each policy's rate."""
+    result = _style.dataset(result, "stress")
+    result = result.isel(alpha=_style.spread_out(result.sizes["alpha"], 3))
+    ax = _style.axes(ax, "interest rate L, per period", "scenarios in which the loan is taken")
+    ceilings = np.sort(result["ceiling"].transpose("alpha", "scenario").values, axis=1)
+    posted = result["rate"].transpose("policy", "alpha").values
+    top = 1.05 * max(np.quantile(ceilings, 0.995), np.nan_to_num(posted).max(), 0)
+    rates = np.linspace(0, top or np.abs(ceilings).max() or 1, 500)
+
+    def taken(row: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        return 1 - np.searchsorted(row, rate, side="right") / row.size
+
+    for alpha, row, dash in zip(result["alpha"].values, ceilings, _style.DASHES, strict=False):
+        ax.plot(
+            rates, taken(row, rates), dash, color="0.3", linewidth=1.2, label=f"α = {alpha:.3g}"
+        )
+    for i, (name, own) in enumerate(zip(result["policy"].values, posted, strict=True)):
+        shares = [taken(row, rate) for row, rate in zip(ceilings, own, strict=True)]
+        label = _style.literal(name) + (" (no offer)" if np.isnan(own).all() else "")
+        ax.plot(own, shares, _MARKERS[i % len(_MARKERS)], color=_style.colour(i), label=label)
+    ax.set(ylim=(-0.03, 1.03), xlim=(0, rates[-1]))
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    _style.legend(ax, beside=True)
+    return ax
+
+
+def _book(values: xr.DataArray) -> xr.DataArray:
+    return values.mean(["alpha", "limit"]).transpose("policy", ...)
+
+
+def _cumulative_profit(result: xr.Dataset, ax: Axes | None) -> Axes:
+    ax = _style.axes(ax, "period", "summed gain per unit of borrowers' capital")
+    lender = _book(result["lender_profit"]).values.cumsum(axis=1)
+    borrower = _book(result["borrower_return"] - result["mix_return"]).values.cumsum(axis=1)
+    for i, name in enumerate(map(_style.literal, result["policy"].values)):
+        ax.plot(result["period"], lender[i], color=_style.colour(i), label=f"{name}: lender")
+        label = f"{name}: borrower, over no loan"
+        ax.plot(result["period"], borrower[i], "--", color=_style.colour(i), label=label)
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    if result["period"].dtype.kind == "M":
+        ax.tick_params(axis="x", labelrotation=30)
+    _style.legend(ax)
+    return ax
+
+
+def profit(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Profit and loss by policy, averaged over α and limit.
+
+    From `stress`: means, with the middle 90% of scenarios. From `backtest`: running totals.
+    """
+    result = _style.dataset(result, "stress", "backtest")
+    if result.attrs["kind"] == "backtest":
+        return _cumulative_profit(result, ax)
+    ax = _style.axes(ax, "per unit of borrowers' capital (mean; 5% to 95% of scenarios)", "policy")
+    bars = {
+        "profit on loans already taken": result["lender_profit"],
+        "margin if borrowers know the scenario": informed_margin(result),
+        "expected loss": -result["expected_loss"],
+    }
+    rows = np.arange(result.sizes["policy"])
+    for i, (label, values) in enumerate(bars.items()):
+        book, height = _book(values).values, rows + 0.27 * (i - 1)
+        ax.barh(height, book.mean(axis=1), 0.25, color=_style.COLOURS[(0, 5, 3)[i]], label=label)
+        ax.hlines(height, *np.quantile(book, [0.05, 0.95], axis=1), color="black", linewidth=1)
+    for row, loss in zip(rows, _book(result["expected_loss"]).values.mean(axis=1), strict=True):
+        # Often too small to see beside the profit.
+        ax.text(
+            0, row + 0.27, f" loss {loss:.2g}", color=_style.COLOURS[3], va="center", size="small"
+        )
+    ax.axvline(0, color="0.3", linewidth=0.8)
+    ax.set_yticks(rows, [_style.literal(name) for name in result["policy"].values])
+    ax.set_ylim(rows.size - 0.5, -0.5)
+    ax.grid(False, axis="y")
+    _style.legend(ax, loc="lower left", bbox_to_anchor=(0, 1))
+    return ax
+
+
+def breaches(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """From `backtest`: how often the return fell below γ, against the α that was promised."""
+    result = _style.dataset(result, "backtest")
+    ax = _style.axes(ax, _style.ALPHA, "share of periods with return below γ")
+    periods, alpha = result.sizes["period"], np.linspace(1e-6, 0.5, 200)
+    low, high = np.array(binom.interval(0.95, periods, alpha)) / periods
+    ax.fill_between(alpha, low, high, color="0.88", label="95% range if the model holds")
+    ax.plot(alpha, alpha, color="0.3", linewidth=1, label="promised")
+    observed = f"observed in {periods:,} periods"
+    ax.plot(result["alpha"], result["breach_rate"], "o", color=_style.COLOURS[3], label=observed)
+    _style.legend(ax, loc="upper left")
+    return ax

@@ -1,0 +1,175 @@
+"""The borrower's side: frontiers, loans, ceilings, gains and holdings."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from .._errors import InputError
+from ..portfolio import Solution
+from ..rates import RateDecision
+from . import _curves, _style
+
+_MOST_CELLS = 400  # along each side of a heat map
+
+
+def _styled(found: _curves.Curves) -> Iterator[tuple[_curves.Curve, dict[str, Any]]]:
+    """Colour follows the rate and dashes the limit; with one rate, colour follows the limit."""
+    rates = list(dict.fromkeys(curve.rate.tobytes() for curve in found.borrowing))
+    limits = list(dict.fromkeys(curve.limit.tobytes() for curve in found.borrowing))
+    for i, curve in enumerate(found.borrowing):
+        hue = rates.index(curve.rate.tobytes()) if len(rates) > 1 else i
+        dash = _style.DASHES[limits.index(curve.limit.tobytes()) % len(_style.DASHES)]
+        yield curve, {"color": _style.colour(hue), "linestyle": dash, "label": curve.label()}
+    if found.no_loan is not None:
+        yield found.no_loan, {"color": "black", "linewidth": 1.2, "label": "no loan"}
+
+
+def _finish(ax: Axes, found: _curves.Curves, beside: bool = False) -> Axes:
+    _style.legend(ax, beside, title="some of the grid" if found.thinned else None)
+    return ax
+
+
+def frontier(result: xr.Dataset | Solution, ax: Axes | None = None) -> Axes:
+    """γ against α for each rate and limit, beside the curve with no loan.
+
+    Under `max_weight` that curve is drawn only if the result includes limit 0.
+    """
+    found = _curves.curves(result)
+    ax = _style.axes(ax, _style.ALPHA, "return γ, met with probability 1 − α")
+    for curve, style in _styled(found):
+        marker = "o" if curve.alpha.size <= 12 else None
+        ax.plot(curve.alpha, curve.gamma, marker=marker, markersize=3, **style)
+    return _finish(ax, found)
+
+
+def loan(
+    result: xr.Dataset | Solution, ax: Axes | None = None, *, paper_sign: bool = False
+) -> Axes:
+    """The loan against α, with jumps dotted. `paper_sign` shows the paper's x₀ = −loan."""
+    found, sign = _curves.curves(result), -1 if paper_sign else 1
+    ax = _style.axes(
+        ax, _style.ALPHA, "x₀ = −loan" if paper_sign else "loan, in units of own capital"
+    )
+    # Curves often coincide, so each is thinner than the one under it.
+    widths = np.linspace(1.6 + 0.9 * min(len(found.borrowing), 5), 1.0, len(found.borrowing) + 1)
+    for (curve, style), width in zip(_styled(found), widths, strict=False):
+        x, y = curve.alpha, sign * curve.loan
+        for i, at in reversed(_curves.jumps(curve, found.separable)):
+            ax.plot([at, at], y[i : i + 2], color=style["color"], linestyle=":", linewidth=1.2)
+            x, y = np.insert(x, i + 1, [at] * 3), np.insert(y, i + 1, [y[i], np.nan, y[i + 1]])
+        style |= {"linewidth": width, "linestyle": "-", "marker": "o" if x.size == 1 else None}
+        ax.plot(x, y, solid_capstyle="butt", **style)
+    return _finish(ax, found, beside=True)
+
+
+def ceiling(decision: RateDecision, ax: Axes | None = None) -> Axes:
+    """The ceiling γ₀* against α, the band of rates that suit both sides, and the rate decided."""
+    if not isinstance(decision, RateDecision):
+        raise InputError("This plot takes the result of decide_rate.")
+    ax = _style.axes(ax, _style.ALPHA, "interest rate L, per period")
+    alpha, first = np.unique(decision.alpha, return_index=True)
+    top = decision.ceiling.ravel()[first]
+    marker: dict[str, Any] = {"marker": "o" if alpha.size <= 12 else None, "markersize": 3}
+    ax.plot(alpha, top, color="black", label="ceiling γ₀*", **marker)
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    if decision.viable.any():
+        band: dict[str, Any] = {
+            "color": _style.COLOURS[5],
+            "alpha": 0.3,
+            "linewidth": 0,
+            "label": "both sides gain",
+        }
+        ax.fill_between(alpha, 0, top, where=top > 0, interpolate=True, **band)
+        shares = np.unique(decision.share)
+        for i, share in enumerate(shares[_style.spread_out(shares.size, 4)]):
+            rate = np.where(top > 0, share * top, np.nan)
+            label = f"rate at share {share:g}"
+            ax.plot(alpha, rate, "--", color=_style.colour(i), label=label, **marker)
+    if alpha[0] < decision.min_alpha < alpha[-1]:
+        label = f"no rate below α = {decision.min_alpha:.3g}"
+        ax.axvline(decision.min_alpha, color="0.4", linestyle=":", label=label)
+    _style.legend(ax)
+    return ax
+
+
+def gain(result: xr.Dataset, ax: Axes | None = None, *, limit: float | None = None) -> Axes:
+    """What the loan adds to γ over α × L, with the ceiling. By default at the largest limit."""
+    result = _style.dataset(result, "sweep").sortby("rate")
+    if min(result.sizes["alpha"], result.sizes["rate"]) < 2:
+        raise InputError("A heat map needs a sweep with at least two values of alpha and of rate.")
+    result = result.isel(
+        {d: _style.spread_out(result.sizes[d], _MOST_CELLS) for d in ("alpha", "rate")}
+    )
+    limits, capped = result["limit"].values, result.attrs["capped"]
+    limit = limits.max() if limit is None else limit
+    for needed in [limit, 0] if capped else [limit]:
+        if not np.isclose(limits, needed).any():
+            raise InputError(f"This plot needs limit {needed:g} in the sweep; add it.")
+
+    def at(name: str, limit: float) -> np.ndarray:
+        column = result[name].isel(limit=int(np.abs(limits - limit).argmin()))
+        return column.transpose("rate", "alpha").values
+
+    alpha, rate = result["alpha"].values, result["rate"].values
+    gamma, borrowed = at("gamma", limit), at("loan", limit)
+    no_loan = at("gamma", 0) if capped else _curves.ceiling_of(gamma, rate[:, None], borrowed)
+    ax = _style.axes(ax, _style.ALPHA, "interest rate L, per period")
+    gained = np.ma.masked_where(borrowed <= 0, gamma - no_loan)
+    ax.grid(False)
+    ax.set_facecolor("0.93")
+    top = gained.max() if gained.count() else result.attrs["scale"]
+    mesh = ax.pcolormesh(alpha, rate, gained, cmap="viridis", vmin=0, vmax=top, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label=f"borrower's gain in γ at M = {limit:g}")
+    span = ax.get_ylim()
+    line = no_loan[0]
+    if capped:  # the last rate that is still taken
+        line = np.where(
+            borrowed.max(axis=0) > 0, ((borrowed > 0) * rate[:, None]).max(axis=0), np.nan
+        )
+    ax.plot(alpha, line, color=_style.COLOURS[3], linewidth=2, label="ceiling: no loan above it")
+    ax.set_ylim(span)
+    _style.legend(ax, loc="upper left")
+    return ax
+
+
+def _holdings(result: Any) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    if isinstance(result, Solution | RateDecision):
+        alpha, first = np.unique(result.alpha, return_index=True)
+        return alpha, result.weights.reshape(-1, len(result.names))[first], result.names
+    result = _style.dataset(result, "sweep")
+    if "weights" not in result:
+        raise InputError("This plot needs the weights; sweep with weights=True.")
+    weights = result["weights"].isel(rate=0, limit=0).transpose("alpha", "asset")
+    return result["alpha"].values, weights.values, list(result["asset"].values)
+
+
+def mix(
+    result: xr.Dataset | Solution | RateDecision, ax: Axes | None = None, *, most: int = 8
+) -> Axes:
+    """Shares of the money invested against α, at the first rate and limit.
+
+    The `most` largest holdings are named, and the others are grouped.
+    """
+    alpha, weights, names = _holdings(result)
+    if alpha.size < 2:
+        raise InputError("This plot needs several values of alpha.")
+    total = weights.sum(axis=1, keepdims=True)
+    shares = weights / np.where(total > 0, total, 1)
+    held = np.flatnonzero(shares.max(axis=0) > 1e-6)
+    held = held[np.argsort(-(shares.max(axis=0) + shares.mean(axis=0))[held], kind="stable")]
+    named, rest = held[:most], held[most:]
+    layers = [shares[:, i] for i in named]
+    labels = [_style.literal(names[i]) for i in named]
+    colours = [_style.colour(i) for i in range(len(named))]
+    if rest.size or not layers:
+        layers.append(shares[:, rest].sum(axis=1))
+        labels.append(f"{rest.size} other{'s' * (rest.size != 1)}")
+        colours.append(_style.GREY)
+    ax = _style.axes(ax, _style.ALPHA, "share of the money invested")
+    ax.stackplot(alpha, layers, labels=labels, colors=colours, edgecolor="white", linewidth=0.4)
+    ax.set(xlim=(alpha[0], alpha[-1]), ylim=(0, 1))
+    _style.legend(ax, beside=True, reverse=True)
+    return ax
