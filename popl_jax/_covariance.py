@@ -1,11 +1,15 @@
 """Covariance matrices: checking one, estimating one, and taking its root."""
 
+from contextlib import nullcontext
+
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
 from ._checks import Floats
 from ._errors import DataWarning, InputError, warn
+from ._threads import serial_blas
 
+_THREADS_HINDER = range(100, 1000)  # assets: BLAS starts its threads, and they do not yet pay
 _EPS = float(np.finfo(float).eps)
 # Correlations printed to six decimals, or held in float32, are off by up to this much.
 _ROUNDING = 1e-6
@@ -21,7 +25,8 @@ def _factorises(cov: Floats) -> bool:
         return False
     padded = cov.copy()
     np.fill_diagonal(padded, np.where(riskless, 1, variances * (1 + 16 * len(cov) * _EPS)))
-    return dpotrf(padded.T, lower=True, overwrite_a=True, clean=False)[1] == 0
+    with serial_blas() if len(cov) in _THREADS_HINDER else nullcontext():
+        return dpotrf(padded.T, lower=True, overwrite_a=True, clean=False)[1] == 0
 
 
 def checked(cov: Floats, label: str = "cov") -> Floats:

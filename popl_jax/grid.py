@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, DTypeLike
 from . import _checks
 from ._checks import Floats
 from ._constraints import Caps, build_optimiser
-from ._engine.batching import Advance, box_shape
-from ._engine.optimiser import Fields, Optimiser, Settings, field_types
+from ._engine.batching import Advance, Fields, box_shape
+from ._engine.optimiser import Optimiser, Settings, field_types
 from ._engine.placement import DeviceLike
 from ._files import PathLike
 from ._runs.job import Chunk, Job, Variable

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+Fields = dict[str, np.ndarray]
 Box = tuple[slice, ...]
 Advance = Callable[[int], None]
 

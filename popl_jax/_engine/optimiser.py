@@ -14,19 +14,19 @@ from .. import _checks
 from .._checks import Floats
 from .._covariance import market_scale
 from .._errors import UncertifiedWarning, warn
+from .._threads import serial_blas, spread
 from ..core._certificate import allowed_gap, default_tolerance, float32_allowance
 from ..core._methods import check_method
-from ..core._separation import Mix, leverage
+from ..core._separation import Mix
 from . import kernels
-from .batching import Advance, Box, box_shape, boxes, padded, part, silent, spans
-from .placement import Placement, spread
-
-Fields = dict[str, np.ndarray]
+from .batching import Advance, Box, Fields, box_shape, boxes, padded, part, silent, spans
+from .leverage import lever
+from .placement import Placement
 
 _CHUNK_POINTS = 2**20  # 41 MB of results
 _CHUNK_WEIGHTS = 2**22  # 34 MB
 _CHUNK_WORK = 2**25  # points × n² that a direct solver gets through in a second or two
-_EXPANSION_POINTS = 2**15  # temporaries of this many points stay in the cache
+_EXPANSION_POINTS = 2**18  # a huge page of each field, so that threads seldom fault on the same one
 
 
 def field_types(dtype: np.dtype, weights: bool) -> dict[str, np.dtype]:
@@ -190,18 +190,18 @@ class Optimiser:
         self.retry_mixes(k.ravel(), mixes)
         mixes = {name: array.reshape(k.shape + array.shape[1:]) for name, array in mixes.items()}
         tol, scale = self.settings.tol, self.scale
+        all_certified = bool(np.all(mixes["gap"] <= tol * scale))
 
         def expand(box: Box) -> None:
-            mix: Any = {"weights": None} | {name: part(array, box) for name, array in mixes.items()}
-            fields = leverage(Mix(**mix), part(rate, box), part(limit, box), self.deposit_rate)
-            fields["converged"] = fields["gap"] <= allowed_gap(tol, scale, part(limit, box))
-            for name, values in fields.items():
-                out[name][box] = values
-            if weights and (k.shape != shape or fields["loan"].any()):
-                total = 1 + fields["loan"][..., None]
-                np.multiply(mix["weights"], total, out=out["weights"][box], casting="same_kind")
+            mix = {name: part(array, box) for name, array in mixes.items()}
+            chunk = {name: array[box] for name, array in out.items()}
+            lever(mix, part(rate, box), part(limit, box), self.deposit_rate, chunk)
+            chunk["converged"][...] = all_certified or (
+                chunk["gap"] <= allowed_gap(tol, scale, part(limit, box))
+            )
 
-        spread(expand, boxes(shape, box_shape(shape, _EXPANSION_POINTS)))
+        with serial_blas():
+            spread(expand, boxes(shape, box_shape(shape, _EXPANSION_POINTS)))
 
     def fill(
         self, alpha: Floats, rate: Floats, limit: Floats, out: Fields, advance: Advance = silent

@@ -1,29 +1,24 @@
 """Which devices do the work, in what precision, and how much of it fits at once."""
 
-import os
-import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from functools import cache
 from queue import SimpleQueue
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
 from .._errors import InputError
+from .._threads import Item, serial_blas, spread, workers
 
-Item = TypeVar("Item")
 DeviceLike = Any  # None, "gpu", "gpu:1", a jax.Device, or a list of these
 
 _CPU_CACHE = 2**22  # bytes: a batch that spills out of the cache runs slower, not faster
 _ACCELERATOR_SHARE = 0.25  # of its memory; XLA needs room for copies, and the user for theirs
 _ACCELERATOR_LANES = 2**15
 _SIZE_RATIO = 16  # between the batch sizes that are compiled
-_MOST_THREADS = 8  # beyond this, dispatch under the GIL is the limit
 
 
 def _find(name: str) -> list[Any]:
@@ -45,34 +40,6 @@ def _name(device: Any) -> str:
     if not isinstance(device, str):
         raise InputError(f"device={device!r} must be 'cpu', 'gpu', 'gpu:1' or a jax.Device.")
     return device
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  (the LAPACK that JAX calls must be loaded to be found)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-_blas_lock = threading.Lock()
-
-
-@contextmanager
-def _serial_blas() -> Iterator[None]:
-    """Batches already fill the cores; BLAS threads on top of them only spin."""
-    if not _blas_lock.acquire(blocking=False):  # another call holds the limit, and will lift it
-        yield
-        return
-    try:
-        with _blas().limit(limits=1, user_api="blas"):
-            yield
-    finally:
-        _blas_lock.release()
 
 
 @dataclass(frozen=True)
@@ -140,7 +107,7 @@ class Placement:
         """
         devices = self.devices
         # Two threads an accelerator: one prepares a batch while the other's is running.
-        threads = min(_cores(), _MOST_THREADS) if self.on_cpu else 2 * len(devices)
+        threads = workers() if self.on_cpu else 2 * len(devices)
         threads = min(max(threads, len(devices)), len(items))
         idle: SimpleQueue[Any] = SimpleQueue()
         for i in range(threads):
@@ -154,20 +121,5 @@ class Placement:
             finally:
                 idle.put(device)
 
-        with _serial_blas() if len(items) > 1 else nullcontext():
+        with serial_blas() if len(items) > 1 else nullcontext():
             spread(on_idle_device, items, threads)
-
-
-def spread(work: Callable[[Item], None], items: Sequence[Item], threads: int | None = None) -> None:
-    """Call `work` on every item from a few threads. An error or Ctrl-C drops what is queued."""
-    threads = min(_cores(), _MOST_THREADS, len(items)) if threads is None else threads
-    if threads <= 1:
-        for item in items:
-            work(item)
-        return
-    pool = ThreadPoolExecutor(threads)
-    try:
-        for _ in pool.map(work, items):
-            pass
-    finally:
-        pool.shutdown(cancel_futures=True)

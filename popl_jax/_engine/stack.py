@@ -8,8 +8,8 @@ import numpy as np
 from .._checks import Floats
 from .._covariance import market_scale
 from . import kernels
-from .batching import padded, spans
-from .optimiser import Fields, Optimiser, Settings
+from .batching import Fields, padded, spans
+from .optimiser import Optimiser, Settings
 
 Draw = Callable[[slice], tuple[Floats, Floats]]
 Consume = Callable[[slice, Floats, Floats, Fields], None]

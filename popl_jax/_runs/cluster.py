@@ -5,8 +5,7 @@ from collections.abc import Generator
 from itertools import islice
 from typing import Any
 
-from .._engine.batching import Advance
-from .._engine.optimiser import Fields
+from .._engine.batching import Advance, Fields
 from .._errors import InputError, missing_extra
 from .job import Chunk, Job, compute, units
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from .._engine.batching import Advance, boxes, silent
-from .._engine.optimiser import Fields, Settings
+from .._engine.batching import Advance, Fields, boxes, silent
+from .._engine.optimiser import Settings
 
 Chunk = dict[str, slice]
 

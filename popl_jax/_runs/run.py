@@ -8,8 +8,7 @@ from typing import Any
 import xarray as xr
 
 from .. import _checks
-from .._engine.batching import Advance, progress_bar
-from .._engine.optimiser import Fields
+from .._engine.batching import Advance, Fields, progress_bar
 from .._files import PathLike
 from . import cluster
 from .job import Chunk, Job, compute, uncertified, units

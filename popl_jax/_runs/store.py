@@ -13,7 +13,7 @@ from typing import Any
 
 import xarray as xr
 
-from .._engine.optimiser import Fields
+from .._engine.batching import Fields
 from .._errors import InputError, missing_extra
 from .._files import PathLike, replacing, sibling
 from .._version import __version__

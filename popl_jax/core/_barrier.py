@@ -23,7 +23,7 @@ from ._region import Region
 from ._types import Matrix, Scalar, Vector
 
 MAX_STEPS = 60
-_FAR, _NEAR = 0.8, 0.99  # the share of the way to the boundary that a step may go
+_FAR, _NEAR = 0.8, 0.998  # the share of the way to the boundary that a step may go
 _CENTRING = 0.3  # step counts change little between 0.1 and 1
 _EIGENVALUE_ULPS = 8  # of the largest: smaller ones are the eigensolver's noise
 _RIDGE_ULPS = 16  # keeps the factorisation alive along flat directions, such as duplicate assets
@@ -122,12 +122,14 @@ def _factorise_and_solve(
     weight: Scalar,
     spike: Vector,
     tie: Scalar,
-    free: Vector,
+    free: Vector | None,
     diagonal: Vector,
     sides: Float[Array, "2 n"],
 ) -> tuple[Matrix, Float[Array, "2 n"]]:
-    matrix = (weight * gram - spike[:, None] * spike + tie) * (free[:, None] * free)
-    matrix = jnp.where(jnp.eye(len(gram), dtype=bool), matrix + diagonal, matrix)
+    matrix = weight * gram - spike[:, None] * spike + tie
+    if free is not None:
+        matrix *= free[:, None] * free
+    matrix += jnp.eye(len(gram), dtype=gram.dtype) * diagonal
     # LAPACK works on columns; the transposes make that free.
     upper = lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
     return upper, _substitute(upper, sides.T).T
@@ -197,8 +199,9 @@ def step(model: Model, k: Scalar, region: Region, state: State) -> State:
 
     products, square = slack * multiplier, cone.scaled.times(cone.scaled)
     goal = goal_for(-products, Point(-square.head, -square.tail))
+    mask = None if region.cap is None else free  # only a cap of 0 takes a holding out
     upper, (per_price, solved) = _factorise_and_solve(
-        model.gram, k**2 / eta_squared, spike, tie, free, diagonal, jnp.stack([free, goal.side])
+        model.gram, k**2 / eta_squared, spike, tie, mask, diagonal, jnp.stack([free, goal.side])
     )
     guess = newton(goal, solved)
     # The cone's barrier weighs as much as all n bounds together. At weight 1 the path hugs the

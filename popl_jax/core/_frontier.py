@@ -30,7 +30,9 @@ CornerVectors = Float[Array, "capacity n"]
 class Frontier(NamedTuple):
     """Corners from the best mean down to the least variance; the first `corners` are real.
 
-    `pull` is recomputed from the covariance itself, so errors of the pivots show in the gap.
+    `support` is max(t·(μ − max μ) − C·w) over the assets. It is convex along a segment, so its
+    values at the corners bound it between them, and each point is certified in O(1). It is
+    computed from the covariance itself, so any error of the pivots shows in the gap.
     """
 
     mean: Vector
@@ -39,7 +41,7 @@ class Frontier(NamedTuple):
     corners: Index
     t: PerCorner
     weights: CornerVectors
-    pull: CornerVectors  # C·w
+    support: PerCorner
     shortfall: PerCorner  # max μ − μ·w, which is exactly 0 on a tie for the best mean
     variance: PerCorner
     overlap: PerCorner  # covariance with the corner before
@@ -129,12 +131,12 @@ def trace(market: Moments) -> Frontier:
     def record(frontier: Frontier, t: Array, weights: Array, filled: Index | int) -> Frontier:
         total = jnp.sum(weights, axis=1, keepdims=True)
         weights = weights / jnp.where(total > 0, total, jnp.nan)
-        pull = weights @ market.cov
+        pull, t = weights @ market.cov, t * (unit / market.scale)
         before = jnp.concatenate([frontier.weights[frontier.corners - 1][None], weights[:-1]])
         rows = {
-            "t": t * (unit / market.scale),
+            "t": t,
             "weights": weights,
-            "pull": pull,
+            "support": jnp.max(-t[:, None] * below_best - pull, axis=1),
             "shortfall": weights @ below_best,
             "variance": jnp.sum(weights * pull, axis=1),
             "overlap": jnp.sum(before * pull, axis=1),
@@ -174,8 +176,7 @@ def trace(market: Moments) -> Frontier:
         jnp.array(0),
         values,
         vectors,
-        vectors,
-        *[values] * 4,
+        *[values] * 5,
     )
     first = record(empty, line.t[None], (1 - line.side[None]) / 2, 1)
     return lax.while_loop(unfinished, trace_block, (tableau, line, first))[2]

@@ -18,7 +18,7 @@ from ._types import Flag, Index, Scalar, Vector
 Tree = TypeVar("Tree")
 
 # Aim under the tolerance, so that rounding in the final check cannot tip a point over it.
-_MARGIN = 0.5
+_MARGIN = 0.9
 
 
 class Solver(Protocol):

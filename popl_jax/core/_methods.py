@@ -12,7 +12,7 @@ from ._frontier import trace
 from ._loop import Solver, iterate, select
 from ._objective import Moments
 from ._region import Region, best_loan
-from ._separation import exposure_at, optimal_spot
+from ._separation import optimal_spot, witness_at
 from ._types import Flag, Scalar
 
 SOLVERS: dict[str, Solver] = {"gradient": _gradient, "barrier": _barrier}
@@ -52,9 +52,9 @@ def _solve_by_frontier(market: Moments, k: Scalar, region: Region, tol: Scalar) 
     spot = optimal_spot(trace(market), k)
     ceiling = spot.mean() - k * spot.volatility()
     total = 1 + best_loan(ceiling, region.rate, region.limit, region.deposit_rate)
-    found = Candidate(
-        total * spot.blend(spot.frontier.weights), Witness(exposure_at(spot, k), ceiling)
-    )
+    witness, norm = witness_at(spot, k)
+    exposure = witness.blend(spot.frontier.weights) @ market.cov / norm
+    found = Candidate(total * spot.blend(spot.frontier.weights), Witness(exposure, ceiling))
     return certify(market, k, region, tol, found), found.witness
 
 

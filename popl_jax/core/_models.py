@@ -14,7 +14,7 @@ from jax.scipy.special import ndtr
 from ._certificate import allowed_gap
 from ._frontier import Frontier, Spot, corner_volatility, first_reaching, share
 from ._region import Region
-from ._separation import exposure_at
+from ._separation import ceiling_bound
 from ._types import Flag, Scalar, Vector
 
 
@@ -73,7 +73,7 @@ def markowitz(frontier: Frontier, target: Scalar, region: Region, tol: Scalar) -
     # The Lagrangian bound with multiplier total·t. Means are taken from the best one, since t is
     # huge where they nearly tie.
     t = spot.blend(frontier.t)
-    slope = jnp.max(t * (frontier.mean - best) - spot.blend(frontier.pull))
+    slope = spot.blend(frontier.support)
     bound = slope + limit * jnp.maximum(slope + t * (best - rate), 0) - t * (target - best)
     gap = jnp.maximum(2 * (risk**2 + total * bound), 0)
     converged = (gap <= slack * frontier.scale * (1 + limit)) & (mean >= target - slack)
@@ -92,7 +92,7 @@ def roy(frontier: Frontier, target: Scalar, region: Region, tol: Scalar) -> Choi
 
     # At the α found, no portfolio promises more than target + gap.
     k = (mean - target) / risk
-    bound = region.worth(jnp.max(frontier.mean - k * exposure_at(spot, k)))
+    bound = region.worth(ceiling_bound(spot, k))
     gap = jnp.where(certain, 0, jnp.maximum(bound - target, 0))
     converged = (gap <= allowed_gap(tol, frontier.scale, region.limit)) & region.contains(weights)
     reachable = certain | (hurdle < jnp.max(frontier.mean))
@@ -111,7 +111,7 @@ def mean_variance(frontier: Frontier, aversion: Scalar, region: Region, tol: Sca
     spot = _where_reaching(frontier, -frontier.t, -t)
     weights, loan, mean, risk = _hold(spot, total, region)
 
-    slope = jnp.max(appetite * frontier.mean - 2 * aversion * total * spot.blend(frontier.pull))
+    slope = appetite * best + 2 * aversion * total * spot.blend(frontier.support)
     bound = region._replace(rate=appetite * rate).worth(slope)
     gap = jnp.maximum(bound - appetite * mean + 2 * aversion * risk**2, 0)
     allowed = allowed_gap(tol, frontier.scale, limit)

@@ -7,13 +7,12 @@ That mix is the point of the frontier where σ = k·t. Along a segment σ² is l
 a closed form. A riskless end of the frontier takes its witness from the corner before it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from ._certificate import rounding_allowance
 from ._frontier import Frontier, Spot, corner_volatility, first_reaching, share
-from ._region import best_loan
 from ._types import Scalar, Vector
 
 
@@ -27,11 +26,16 @@ class Mix(NamedTuple):
     weights: Vector
 
 
-def exposure_at(spot: Spot, k: Scalar) -> Vector:
-    """C·u for the witness u = w / max(σ, k·t), which has uᵀCu ≤ 1 whatever `spot` is."""
-    frontier = spot.frontier
+def witness_at(spot: Spot, k: Scalar) -> tuple[Spot, Scalar]:
+    """The witness u = w / norm, as its w and its norm. uᵀCu ≤ 1 whatever `spot` is."""
     spot = spot._replace(up=jnp.where(spot.volatility() > 0, spot.up, 1))
-    return spot.blend(frontier.pull) / jnp.maximum(spot.volatility(), k * spot.blend(frontier.t))
+    return spot, jnp.maximum(spot.volatility(), k * spot.blend(spot.frontier.t))
+
+
+def ceiling_bound(spot: Spot, k: Scalar) -> Scalar:
+    """An upper bound on max(μ − k·Cu) over the assets, and so on γ₀*."""
+    witness, norm = witness_at(spot, k)
+    return jnp.max(spot.frontier.mean) + k * witness.blend(spot.frontier.support) / norm
 
 
 def optimal_spot(frontier: Frontier, k: Scalar) -> Spot:
@@ -48,24 +52,6 @@ def best_mix(frontier: Frontier, k: Scalar) -> Mix:
     spot = optimal_spot(frontier, k)
     mean, risk = spot.mean(), spot.volatility()
     gamma = mean - k * risk
-    gap = jnp.maximum(jnp.max(frontier.mean - k * exposure_at(spot, k)) - gamma, 0)
+    gap = jnp.maximum(ceiling_bound(spot, k) - gamma, 0)
     gap += rounding_allowance(frontier.scale, k, risk, spot.blend(frontier.gross))
     return Mix(gamma, mean, risk, gap, spot.blend(frontier.weights))
-
-
-def leverage(mix: Mix, rate: Any, limit: Any, deposit_rate: Any) -> dict[str, Any]:
-    """The fields of the optimum with a loan. Broadcasts, on NumPy or JAX arrays."""
-    loan = best_loan(mix.gamma, rate, limit, deposit_rate)
-    total = 1 + loan
-    interest = loan * (
-        rate if deposit_rate is None else (loan > 0) * rate + (loan < 0) * deposit_rate
-    )
-    # The true ceiling is at most `gap` higher; each unit of that adds the amount then invested.
-    gap = mix.gap * (1 + best_loan(mix.gamma + mix.gap, rate, limit, deposit_rate))
-    return {
-        "gamma": total * mix.gamma - interest,
-        "loan": loan,
-        "expected_return": total * mix.expected_return - interest,
-        "volatility": total * mix.volatility,
-        "gap": gap,
-    }

@@ -11,8 +11,8 @@ from scipy import special
 
 from .. import _checks, _covariance
 from .._checks import Floats
-from .._engine.batching import progress_bar
-from .._engine.optimiser import Fields, Settings
+from .._engine.batching import Fields, progress_bar
+from .._engine.optimiser import Settings
 from .._engine.placement import DeviceLike
 from .._engine.stack import solve_stack
 from .._errors import InputError, listed

@@ -10,8 +10,8 @@ from scipy.special import ndtri
 
 from .. import _checks
 from .._checks import Floats
-from .._engine.batching import Advance
-from .._engine.optimiser import Fields, Settings
+from .._engine.batching import Advance, Fields
+from .._engine.optimiser import Settings
 from .._engine.placement import DeviceLike
 from .._engine.stack import solve_stack
 from .._errors import InputError

@@ -1,0 +1,57 @@
+"""Using the host's cores."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+
+_MOST_THREADS = 8  # beyond this, dispatch under the GIL is the limit
+
+
+def workers() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (the LAPACK that JAX calls must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+_blas_lock = threading.Lock()
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """On small matrices, or beside our own threads, BLAS threads only spin."""
+    if not _blas_lock.acquire(blocking=False):  # another call holds the limit, and will lift it
+        yield
+        return
+    try:
+        with _blas().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _blas_lock.release()
+
+
+def spread(work: Callable[[Item], None], items: Sequence[Item], threads: int | None = None) -> None:
+    """Call `work` on every item from a few threads. An error or Ctrl-C drops what is queued."""
+    threads = min(workers(), len(items)) if threads is None else threads
+    if threads <= 1:
+        for item in items:
+            work(item)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        for _ in pool.map(work, items):
+            pass
+    finally:
+        pool.shutdown(cancel_futures=True)
