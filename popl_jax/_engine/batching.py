@@ -65,12 +65,14 @@ def progress_bar(total: int, unit: str, show: bool | None) -> Iterator[Advance]:
     if not (show or (show is None and (notebook or (sys.stderr and sys.stderr.isatty())))):
         yield silent
         return
-    due, lock, done = time.monotonic() + (0 if show else _PATIENCE), threading.Lock(), 0
+    lock, done, due = threading.Lock(), 0, 0.0
     bar: Any = None
 
     def advance(count: int) -> None:
-        nonlocal bar, done
+        nonlocal bar, done, due
         with lock:
+            if not (done or show):  # timed from the first batch, since compiling is not long work
+                due = time.monotonic() + _PATIENCE
             done += count
             if bar is not None:
                 bar.update(count)

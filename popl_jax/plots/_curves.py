@@ -24,7 +24,8 @@ class Curve(NamedTuple):
         for symbol, values in (("L", self.rate), ("M", self.limit)):
             values = values[self.limit > 0] if self.limit.any() else values
             parts.append(f"{symbol} = {values[0]:.3g}" if np.ptp(values) == 0 else f"{symbol} by α")
-        return ", ".join(parts)
+        # Such a curve hides under the one with no loan.
+        return ", ".join(parts) + ("" if self.loan.max() > 0 else " (never borrows)")
 
 
 class Curves(NamedTuple):

@@ -62,6 +62,8 @@ def loan(
             x, y = np.insert(x, i + 1, [at] * 3), np.insert(y, i + 1, [y[i], np.nan, y[i + 1]])
         style |= {"linewidth": width, "linestyle": "-", "marker": "o" if x.size == 1 else None}
         ax.plot(x, y, solid_capstyle="butt", **style)
+    most = max((curve.limit.max() for curve in found.borrowing), default=1)
+    ax.update_datalim([(0, sign * most)], updatex=False)
     return _finish(ax, found, beside=True)
 
 

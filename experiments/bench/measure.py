@@ -1,0 +1,82 @@
+"""Timing, memory, and a row of the table."""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Row(NamedTuple):
+    work: str
+    ours: str
+    peer: str = ""
+    result: str = ""
+    target: str = ""
+    met: bool | None = None
+    difference: float | None = None  # in γ, over scale·(1 + M)
+
+    def __str__(self) -> str:
+        verdict = {None: "", True: ", met", False: ", **missed**"}[self.met]
+        difference = "" if self.difference is None else f"{self.difference:.0e}"
+        return f"| {' | '.join([*self[:4], self.target + verdict, difference])} |"
+
+
+HEADER = "| Work | popl | Peer | Result | Target | Largest difference |\n|---|---|---|---|---|---|"
+
+
+class Timing(NamedTuple):
+    seconds: float
+    value: Any
+
+
+def once(run: Callable[[], Any]) -> Timing:
+    start = time.perf_counter()
+    value = run()
+    return Timing(time.perf_counter() - start, value)
+
+
+def race(
+    runs: Mapping[str, Callable[[], Any]], rounds: int, warm: bool = True
+) -> dict[str, Timing]:
+    """Median times. The contenders take turns, so a drift in machine speed touches all alike."""
+    values = {name: run() for name, run in runs.items()} if warm else {}
+    seconds: dict[str, list[float]] = {name: [] for name in runs}
+    for _ in range(rounds):
+        for name, run in runs.items():
+            took, values[name] = once(run)
+            seconds[name].append(took)
+    return {name: Timing(float(np.median(seconds[name])), values[name]) for name in runs}
+
+
+def duration(seconds: float) -> str:
+    size, unit = (1, "s") if seconds >= 1 else (1e-3, "ms") if seconds >= 1e-3 else (1e-6, "µs")
+    return f"{seconds / size:.3g} {unit}"
+
+
+def faster(
+    work: str, ours: float, peer: str, theirs: float, target: float | None, difference: float
+) -> Row:
+    ratio = theirs / ours
+    aim = ("", None) if target is None else (f"≥ {target:g}×", bool(ratio >= target))
+    return Row(
+        work, duration(ours), f"{peer} {duration(theirs)}", f"{ratio:,.1f}×", *aim, difference
+    )
+
+
+def in_new_process(setup: str, timed: str) -> tuple[float, float]:
+    """Seconds that `timed` takes in a fresh interpreter, and that process's peak bytes."""
+    # VmHWM, since ru_maxrss would start from this process's own peak.
+    code = f"""
+import re, time, numpy as np, popl_jax as pj
+{setup}
+start = time.perf_counter()
+{timed}
+print(time.perf_counter() - start, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+"""
+    seconds, kibibytes = subprocess.check_output([sys.executable, "-c", code], text=True).split()[
+        -2:
+    ]
+    return float(seconds), 1024 * float(kibibytes)

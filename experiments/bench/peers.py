@@ -1,0 +1,156 @@
+"""The same problems by other people's solvers, each set up as favourably as we know how."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtri
+
+import popl_jax as pj
+
+
+class Points(NamedTuple):
+    alpha: np.ndarray
+    rate: np.ndarray
+    limit: np.ndarray
+
+    @classmethod
+    def random(cls, market: pj.Market, count: int) -> "Points":
+        """Unrelated points, with rates on both sides of the ceilings."""
+        draws = np.random.default_rng(0).random((count, 3)).T
+        return cls(0.01 + 0.48 * draws[0], 0.3 * market.mean.max() * draws[1], 3 * draws[2])
+
+    def first(self, count: int) -> "Points":
+        return Points(*(values[:count] for values in self))
+
+
+Run = Callable[[], np.ndarray]  # returns γ at each point
+
+
+class _Conic(NamedTuple):
+    """min q·(x, τ) with b − A·(x, τ) in the non-negative orthant × one second-order cone."""
+
+    matrix: sparse.csr_matrix
+    q: np.ndarray
+    b: np.ndarray
+    linear_rows: int
+
+
+def _conic(market: pj.Market, points: Points, cap: float | None, bounds_as_rows: bool) -> _Conic:
+    n = len(market)
+    try:
+        factor = np.linalg.cholesky(market.cov).T  # triangular: half the entries
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(market.cov)
+        factor = np.linalg.qr((vectors * np.sqrt(values.clip(0)))[:, values > 1e-14].T, mode="r")
+    linear = [np.ones((1, n)), -np.ones((1, n))] + [np.eye(n)] * (cap is not None)
+    linear += [-np.eye(n)] * bounds_as_rows
+    rows = sum(map(len, linear))
+    matrix = np.pad(np.vstack([*linear, np.zeros((1, n)), -factor]), ((0, 0), (0, 1)))
+    matrix[rows, n] = -1
+    b = np.zeros((points.alpha.size, len(matrix)))
+    b[:, 0], b[:, 1] = 1 + points.limit, -1
+    if cap is not None:
+        b[:, 2 : 2 + n] = cap
+    q = np.column_stack([points.rate[:, None] - market.mean, -ndtri(points.alpha)])
+    return _Conic(sparse.csr_matrix(matrix), q, b, rows)
+
+
+def clarabel(market: pj.Market, points: Points, cap: float | None = None) -> Run:
+    import clarabel
+
+    matrix, q, b, rows = _conic(market, points, cap, bounds_as_rows=True)
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.presolve_enable = False, False
+    settings.direct_solve_method = "qdldl" if len(market) < 400 else "faer"
+    cones = [clarabel.NonnegativeConeT(rows), clarabel.SecondOrderConeT(matrix.shape[0] - rows)]
+    no_quadratic = sparse.csc_matrix((q.shape[1],) * 2)
+    solver = clarabel.DefaultSolver(no_quadratic, q[0], matrix.tocsc(), b[0], cones, settings)
+
+    def value(q: np.ndarray, b: np.ndarray) -> float:
+        solver.update(q=q, b=b)
+        return solver.solve().obj_val
+
+    return lambda: points.rate - np.array(list(map(value, q, b)))
+
+
+def moreau(market: pj.Market, points: Points, cap: float | None, factorisation: str) -> Run:
+    import moreau
+
+    matrix, q, b, rows = _conic(market, points, cap, bounds_as_rows=False)
+    height, width = matrix.shape
+    solver = moreau.CompiledSolver(
+        n=width,
+        m=height,
+        P_row_offsets=[0] * (width + 1),
+        P_col_indices=[],
+        A_row_offsets=matrix.indptr,
+        A_col_indices=matrix.indices,
+        cones=moreau.Cones(
+            num_nonneg_cones=rows,
+            so_cone_dims=[height - rows],
+            dir_cones=[moreau.DirectConeSpec(kind="nonneg", indices=list(range(width - 1)))],
+        ),
+        settings=moreau.Settings(
+            batch_size=len(q), ipm_settings=moreau.IPMSettings(direct_solve_method=factorisation)
+        ),
+    )
+    solver.setup(np.zeros(0), matrix.data)
+    return lambda: points.rate - np.sum(q * solver.solve(q, b).x, axis=1)
+
+
+def cvxcla(mean: np.ndarray, cov: np.ndarray, alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """γ and weights with no loan: cvxcla's corners, and the closed form between them."""
+    from cvxcla import CLA
+
+    n, k = mean.size, -ndtri(alpha)
+    line = CLA(
+        mean=mean,
+        covariance=cov,
+        lower_bounds=np.zeros(n),
+        upper_bounds=np.ones(n),
+        a=np.ones((1, n)),
+        b=np.ones(1),
+    )
+    t = np.minimum([corner.lamb for corner in line.turning_points], 1e12)
+    corners = np.array([corner.weights for corner in line.turning_points])
+    variance = np.sum(corners @ cov * corners, axis=1)
+    low = np.searchsorted(np.sqrt(variance) / np.maximum(t, 1e-300), k).clip(1, t.size - 1)
+    at_low, at_high = (variance[i] - (k * t[i]) ** 2 for i in (low, low - 1))
+    best = np.sqrt(t[low] ** 2 + at_low / (at_low - at_high) * (t[low - 1] ** 2 - t[low] ** 2))
+    up = ((best - t[low]) / (t[low - 1] - t[low]))[:, None]
+    weights = (1 - up) * corners[low] + up * corners[low - 1]
+    return weights @ mean - k * k * best, weights
+
+
+def jaxopt(market: pj.Market, points: Points) -> Run:
+    """Stock `ProjectedGradient`, with its own line search and its sorting projection."""
+    import warnings
+
+    import jax
+    import jax.numpy as jnp
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        from jaxopt import ProjectedGradient, projection
+
+    def loss(x: jax.Array, k: jax.Array, rate: jax.Array) -> jax.Array:
+        return k * jnp.sqrt(x @ market.cov @ x) - (market.mean - rate) @ x - rate
+
+    def onto_band(x: jax.Array, limit: jax.Array) -> jax.Array:
+        return projection.projection_simplex(x, jnp.clip(jnp.maximum(x, 0).sum(), 1, 1 + limit))
+
+    solver = ProjectedGradient(loss, onto_band, tol=1e-8, maxiter=2000)
+
+    @jax.jit
+    @jax.vmap
+    def gamma(k: jax.Array, rate: jax.Array, limit: jax.Array) -> jax.Array:
+        start = jnp.full(len(market), 1 / len(market))
+        return -loss(solver.run(start, limit, k, rate).params, k, rate)
+
+    def run() -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.asarray(gamma(-ndtri(points.alpha), points.rate, points.limit))
+
+    return run

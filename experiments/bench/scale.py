@@ -1,0 +1,189 @@
+"""Rows on whole jobs: grids, the command, stress tests, files, stores and clusters."""
+
+import logging
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory, mkdtemp
+
+import numpy as np
+import pandas as pd
+
+import popl_jax as pj
+
+from . import peers
+from .measure import Row, duration, faster, in_new_process, once, race
+
+_ALPHA = np.linspace(0.05, 0.45, 9)
+_GRID = "np.linspace(0.01, 0.49, {}), np.linspace(0, 0.003, {}), np.linspace(0, 3, 100)"
+_BYTES_A_POINT = 41  # five float64 and a flag
+_GB = 1e9
+
+
+def _sweep(market: pj.Market, risks: int) -> int:
+    axes = np.linspace(0.01, 0.49, risks), np.linspace(0, 0.003, 100), np.linspace(0, 3, 100)
+    return pj.sweep(market, *axes).nbytes
+
+
+def _at_most(work: str, ours: float, peer: str, theirs: float, most: float) -> Row:
+    ratio = ours / theirs
+    cells = duration(ours), f"{peer} {duration(theirs)}", f"{ratio:.1f}× the time"
+    return Row(work, *cells, f"≤ {most:g}×", bool(ratio <= most))
+
+
+def _memory(work: str, seconds: float, peak: float, most: float) -> Row:
+    return Row(
+        work,
+        duration(seconds),
+        "",
+        f"peak {peak / _GB:.2f} GB",
+        f"≤ {most / _GB:.3g} GB",
+        peak <= most,
+    )
+
+
+def grid() -> Iterator[Row]:
+    for name in ("port2", "port5"):
+        market = pj.load(name)
+        fill = partial(np.full, _BYTES_A_POINT * 10**6 // 8, 1.0)
+        ours, theirs = race(
+            {"ours": partial(_sweep, market, 100), "numpy": lambda fill=fill: fill().size}, 21
+        ).values()
+        yield _at_most(
+            f"100 × 100 × 100 sweep, {name}", ours.seconds, "NumPy fill", theirs.seconds, 4
+        )
+        small, big = race({str(n): partial(_sweep, market, n) for n in (100, 1000)}, 9).values()
+        yield _at_most(f"10⁷-point sweep, {name}", big.seconds, "10⁶ points", small.seconds, 12)
+    seconds, peak = in_new_process(
+        "market = pj.load('port5')", f"pj.sweep(market, {_GRID.format(1000, 100)})"
+    )
+    yield _memory(
+        "10⁷-point sweep, port5, first call", seconds, peak, 2 * _BYTES_A_POINT * 1e7 + _GB
+    )
+
+
+def _write_port(market: pj.Market, path: Path) -> None:
+    sigma = market.volatility
+    correlation = market.cov / np.outer(sigma, sigma)
+    lines = [
+        str(len(market)),
+        *(f"{m:.6f} {s:.6f}" for m, s in zip(market.mean, sigma, strict=True)),
+    ]
+    lines += [
+        f"{i + 1} {j + 1} {correlation[i, j]:.6f}"
+        for i, j in np.transpose(np.triu_indices(len(market)))
+    ]
+    path.write_text("\n".join(lines))
+
+
+def command() -> Iterator[Row]:
+    market = pj.load("port2")
+    with TemporaryDirectory() as folder:
+        data, out = Path(folder, "port2.txt"), Path(folder, "out.csv")
+        _write_port(market, data)
+
+        def gamma(*arguments: object, cache: str | None = None) -> np.ndarray:
+            env = os.environ | {"POPL_CACHE_DIR": cache or mkdtemp(dir=folder)}
+            subprocess.run(
+                [sys.executable, *map(str, arguments), out],
+                env=env,
+                check=True,
+                capture_output=True,
+            )
+            return pd.read_csv(out)["gamma"].to_numpy()
+
+        axes = "--alpha", "0.01:0.49:10", "--rate", "0:0.003:10", "--limit", "0:3:10"
+        ours = partial(gamma, "-m", "popl_jax", "sweep", data, *axes, "--output")
+        script = partial(gamma, Path(__file__).with_name("cvxpy_sweep.py"), data)
+        times = race(
+            {"empty": ours, "filled": partial(ours, cache=folder), "theirs": script}, rounds=3
+        )
+    for cache, target in (("empty", 1), ("filled", None)):
+        difference = np.abs(times[cache].value - times["theirs"].value).max() / market.scale
+        work = f"`popl sweep`, 1,000 points, port2, whole process, {cache} compile cache"
+        yield faster(
+            work, times[cache].seconds, "CVXPY", times["theirs"].seconds, target, difference
+        )
+
+
+def stress() -> Iterator[Row]:
+    market, policies = pj.load("port2"), {"half": pj.policies.ShareOfCeiling(0.5)}
+    drawn = list(pj.Scenarios.estimation_error(market, observations=290, count=2000))
+    mean, cov = np.stack([m.mean for m in drawn]), np.stack([m.cov for m in drawn])
+    sample = 100
+    ours, theirs = race(
+        {
+            "ours": lambda: (
+                pj.stress(market, policies, pj.Scenarios(mean, cov), _ALPHA)["ceiling"].values
+            ),
+            "theirs": lambda: np.array(
+                [peers.cvxcla(mean[i], cov[i], _ALPHA)[0] for i in range(sample)]
+            ),
+        },
+        rounds=5,
+    ).values()
+    difference = np.abs(ours.value[:sample] - theirs.value).max() / market.scale
+    work = "Stress, 2,000 markets of 85 assets × 9 α, per market"
+    yield faster(work, ours.seconds / 2000, "cvxcla", theirs.seconds / sample, 15, difference)
+
+    call = (
+        "pj.stress(market, {{'half': pj.policies.ShareOfCeiling(0.5)}}, "
+        "pj.Scenarios.estimation_error(market, 290, {}), np.linspace(0.05, 0.45, 9), [2, 3])"
+    )
+    setup = f"market = pj.load('port2'); {call.format(500)}"
+    (small, _), (big, peak) = (in_new_process(setup, call.format(n)) for n in (10_000, 100_000))
+    yield _memory("Stress, 100,000 generated scenarios", big, peak, 2 * _GB)
+    yield _at_most("Stress, 100,000 generated scenarios", big, "10,000", small, 12)
+
+
+def reading() -> Iterator[Row]:
+    rng, seconds = np.random.default_rng(0), []
+    with TemporaryDirectory() as folder:
+        for rows in (2500, 25_000):
+            prices = 100 * np.exp(rng.normal(0, 0.005, (rows, 500)).cumsum(axis=0))
+            frame = pd.DataFrame(prices, pd.bdate_range("1930-01-01", periods=rows)).add_prefix("S")
+            frame.round(4).to_csv(path := Path(folder, "prices.csv"))
+            seconds.append(race({"ours": partial(pj.load, path)}, rounds=3)["ours"].seconds)
+    yield _at_most(
+        "Reading CSV, 500 assets × 25,000 rows", seconds[1], "2,500 rows", seconds[0], 12
+    )
+
+
+def store() -> Iterator[Row]:
+    with TemporaryDirectory() as folder:
+        call = f"pj.sweep(market, {_GRID.format(1000, 1000)}, store={folder!r})"
+        seconds, peak = in_new_process("market = pj.load('port2')", call)
+    yield _memory("10⁸-point sweep into a store, port2", seconds, peak, 2 * _GB)
+
+
+def _on_workers(market: pj.Market, workers: int, scenarios: int) -> float:
+    import psutil
+    from distributed import Client, LocalCluster
+
+    def run(count: int) -> None:
+        drawn = pj.Scenarios.estimation_error(market, 290, count)
+        pj.stress(market, {"half": pj.policies.ShareOfCeiling(0.5)}, drawn, _ALPHA, client=client)
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
+    with (
+        LocalCluster(n_workers=workers, threads_per_worker=1, **options) as local,
+        Client(local) as client,
+    ):
+        # Pinned before JAX starts there, so that each worker has one core and knows it.
+        for core, pid in zip(
+            psutil.Process().cpu_affinity(), client.run(os.getpid).values(), strict=False
+        ):
+            for thread in psutil.Process(pid).threads():
+                os.sched_setaffinity(thread.id, {core})
+        run(8192)
+        return once(partial(run, scenarios)).seconds
+
+
+def cluster() -> Iterator[Row]:
+    market, scenarios = pj.load("port2"), 98_304
+    one, two = (_on_workers(market, workers, scenarios) for workers in (1, 2))
+    work = f"Stress, {scenarios:,} scenarios on two one-core Dask workers"
+    yield faster(work, two, "one worker", one, 1.6, 0.0)._replace(difference=None)
