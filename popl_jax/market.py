@@ -161,7 +161,7 @@ class Market:
         if (version := saved.get("format_version")) != _FORMAT_VERSION:
             raise InputError(
                 f"The market has format_version {version!r}, and this release reads "
-                f"{_FORMAT_VERSION}. Upgrade popl-jax."
+                f"the number {_FORMAT_VERSION}. Correct it, or upgrade popl-jax."
             )
         if missing := [key for key in ("mean", "cov") if key not in saved]:
             raise InputError(f"The saved market lacks {listed(missing)}. Save it again.")

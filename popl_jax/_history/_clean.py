@@ -74,7 +74,7 @@ def clean(table: Table, hints: Hints) -> pd.DataFrame:
     complete, counts = ~lacking.any(axis=1), lacking.sum(axis=0)
     worst = [i for i in np.argsort(-counts, kind="stable") if counts[i]]
     culprits = listed(worst, lambda i: f"{table.names[i]!r} ({counts[i]:,})")
-    if (kept := np.count_nonzero(complete)) < 2:
+    if (kept := int(complete.sum())) < 2:
         mend = f"Remove the assets with gaps: {culprits}." if worst else "Add more rows."
         raise InputError(
             f"Rows {table.rows[0]} to {table.rows[-1]} give {kept} return{'s' * (kept != 1)} that "

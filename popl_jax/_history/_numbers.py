@@ -1,5 +1,6 @@
 """Numbers as people write them: `$1,391.85`, `1.456,43 €`, `(0.5%)`, `#N/A`."""
 
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -40,12 +41,18 @@ def trimmed(cells: pd.Series) -> pd.Series:
     return cells
 
 
+def is_unit(text: str) -> bool:
+    return text.lower() in MISSING or re.fullmatch(rf"[\[(].*[\])]|%|{_CURRENCY}", text) is not None
+
+
 def is_missing(cells: pd.Series) -> np.ndarray:
     return cells.str.lower().isin(MISSING).to_numpy()
 
 
 def _undressed(cells: pd.Series) -> pd.Series:
     """Only sign, digits and marks."""
+    if cells.str.contains("[０-９]").any():
+        cells = cells.str.normalize("NFKC")
     cells = cells.str.replace("[−–]", "-", regex=True)
     cells = cells.str.replace(f"{_SPACES}*(?:{_CURRENCY}|%){_SPACES}*", "", regex=True)
     cells = cells.str.replace(r"^(?:\((.*)\)|([\d.,]+)-)$", r"-\1\2", regex=True)
@@ -119,7 +126,7 @@ def parse(
         first = int(np.argmax(stray))
         raise InputError(
             f"{locate(first)}: {cells.iloc[first][:40]!r} is not a number. "
-            "Correct it, or leave the cell empty if the value is missing."
+            "Correct it, clear it if the value is missing, or remove a column that is no asset."
         )
     bare = bare.str.replace("," if decimal == "." else ".", "").str.replace(",", ".")
     return Numbers(

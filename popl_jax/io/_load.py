@@ -20,6 +20,8 @@ _ZIP, _PARQUET, _OLD_EXCEL = b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"
 def _read_text(data: bytearray, stem: str, hints: Hints, encoding: str | None) -> Market | Table:
     text, assumed = _text.decode(data, encoding)
     if text[:1000].lstrip().startswith(("{", "[{", "[[")):
+        if assumed:
+            raise InputError("JSON must be UTF-8. Save it so, or pass its encoding (--encoding).")
         return Market._from_json(text)
     if _orlib.is_port(text):
         return _orlib.read_port(text)

@@ -56,8 +56,8 @@ def _first_data_row(rows: list[_Row]) -> int:
     ):
         raise InputError("The dates run across the columns. Transpose it: one row for each date.")
     with_numbers = [row for row in rows if row.numbers]
-    if not with_numbers:
-        raise InputError("It has no rows of numbers. Save a table of prices or returns.")
+    if not with_numbers or len(rows) == 1:
+        raise InputError("It has no rows of data. Save a table of prices or returns.")
     if 2 * sum(bool(row.dates) for row in with_numbers) >= len(with_numbers):
         # A title may hold a date too, but not in the dates' own column with data all below it.
         typical = [row for row in with_numbers if row.dates][-1]
@@ -92,21 +92,27 @@ def _first_data_row(rows: list[_Row]) -> int:
     return first
 
 
-def _header_rows(above: list[_Row]) -> list[int]:
-    """The one row of names, or the row of fields and the row of tickers."""
-    rows = list(range(len(above)))
-    # pandas puts the name of the index on a row of its own.
-    if len(rows) > 1 and above[-1].filled == 1 and above[-1].cells[0] and above[-2].filled > 1:
-        rows.pop()
-    if len(rows) > 1:
-        pair = [above[i] for i in rows[-2:]]
-        fields = [[_titles.is_field(cell) for cell in row.cells[1:] if cell] for row in pair]
-        of_fields = [bool(found) and 2 * sum(found) > len(found) for found in fields]
-        if sum(of_fields) == 1 and all(fields):
-            return rows[-2:]
-        if _dates.TITLE.fullmatch(pair[0].cells[0]) and not pair[1].cells[0]:
-            return rows[-2:-1]  # a row of units under the names
-    return rows[-1:]
+def _header(above: pd.DataFrame) -> tuple[list[list[str]], object]:
+    """The row of names, or the rows of fields and of tickers; and where the last of them is."""
+    rows = [[" ".join(cell.split()) for cell in row] for row in above.iloc[-4:].to_numpy(object)]
+    filled = [sum(map(bool, row)) for row in rows]
+    lines = list(above.index[-4:])
+    if len(rows) > 1 and filled[-1] == 1 < filled[-2]:
+        # pandas puts the title of the dates on a row of its own.
+        alone = rows.pop()
+        rows[-1] = [own or title for own, title in zip(alone, rows[-1], strict=True)]
+    elif len(rows) > 1 and filled[-2] >= max(filled[-1], 2):
+        untitled_dates = _dates.TITLE.fullmatch(rows[-2][0]) and not rows[-1][0]
+        if all(map(_numbers.is_unit, rows[-1])) or (untitled_dates and not _of_fields(rows[-2:])):
+            rows.pop()  # units under the names
+    line = lines[len(rows) - 1] if rows else None
+    return rows[-2:] if len(rows) > 1 and _of_fields(rows[-2:]) else rows[-1:], line
+
+
+def _of_fields(pair: list[list[str]]) -> bool:
+    """Whether one of two rows has fields, such as Close, and the other the tickers."""
+    fields = [[_titles.is_field(cell) for cell in row[1:] if cell] for row in pair]
+    return all(fields) and sum(2 * sum(found) > len(found) for found in fields) == 1
 
 
 def _without_footnotes(body: pd.DataFrame) -> pd.DataFrame:
@@ -153,8 +159,8 @@ def columns_of(grid: pd.DataFrame, lone_name: str, expected_decimal: str | None)
         raise InputError("It is empty. Save a table of prices or returns.")
     rows = _classify(grid.iloc[:_HEAD_ROWS])
     first = _first_data_row(rows)
-    header, body = _header_rows(rows[:first]), _without_footnotes(grid.iloc[first:])
-    levels = [[" ".join(cell.split()) for cell in grid.iloc[i]] for i in header]
+    levels, header_row = _header(grid.iloc[:first])
+    body = _without_footnotes(grid.iloc[first:])
     used = (body != "").to_numpy(bool).any(axis=0)
     if levels and sum(map(bool, levels[-1])) == 1 and used.sum() > 2:
         levels = []  # a title, with no header under it
@@ -168,5 +174,4 @@ def columns_of(grid: pd.DataFrame, lone_name: str, expected_decimal: str | None)
     if len(levels) == 2:
         levels[0] = _carried_right(levels[0])
     levels = [[title for title, keep in zip(level, used, strict=True) if keep] for level in levels]
-    header_row = grid.index[header[-1]] if header else None
     return Columns(body.loc[:, used], levels, lone_name, expected_decimal, header_row)

@@ -1,0 +1,58 @@
+import os
+import warnings
+from pathlib import Path
+
+import jax
+import pytest
+
+import popl_jax as pj
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _isolated(tmp_path_factory):
+    """No test reaches the network or the user's cache; compiled code is shared with subprocesses."""
+    base = tmp_path_factory.getbasetemp()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("POPL_CACHE_DIR", str(base / "cache"))
+        patch.setenv("POPL_DATA_URL", (base / "no-mirror").as_uri())
+        patch.setenv("MPLBACKEND", "Agg")
+        patch.setenv("JAX_COMPILATION_CACHE_DIR", compiled := str(base / "compiled"))
+        patch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+        jax.config.update("jax_compilation_cache_dir", compiled)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        yield
+
+
+@pytest.fixture(scope="session")
+def port0():
+    return pj.load("port0")
+
+
+@pytest.fixture(scope="session")
+def orlib():
+    """The path of an OR-Library file; skips the test if there is none."""
+
+    def find(name):
+        folder = os.environ.get("POPL_DATA_DIR")
+        found = list(Path(folder).glob(f"**/{name}.txt")) if folder else []
+        if not found:
+            pytest.skip(f"needs OR-Library's {name}.txt under POPL_DATA_DIR")
+        return found[0]
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def real_market(orlib):
+    def load(name):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pj.DataWarning)
+            return pj.load(name if name == "port0" else orlib(name))
+
+    return load
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield

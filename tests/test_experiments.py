@@ -1,0 +1,38 @@
+import os
+import re
+import subprocess
+import sys
+
+import nbclient
+import nbformat
+
+from .oracles import ROOT
+
+
+def paper(folder, env):
+    command = [sys.executable, ROOT / "experiments" / "paper.py", "--output", folder]
+    return subprocess.run(command, env=env, check=True, capture_output=True, text=True).stdout
+
+
+def test_the_paper_and_the_verdicts_in_the_docs(orlib, tmp_path):
+    orlib("port1"), orlib("port2")
+    printed = paper(tmp_path, os.environ)
+    assert {int(path.name[6:8]) for path in tmp_path.glob("figure*.png")} == set(range(1, 21))
+    failed = re.findall(r"  (port.*?) +FAILS", printed)
+    assert failed[:3] == ["port1, weekly", "port2, weekly", "port2, 26 weeks"]
+    assert len(failed) == 3 + 5  # the claim about scaling fails on every market
+
+
+def test_without_the_data_the_paper_does_port0_and_says_so(tmp_path):
+    printed = paper(tmp_path, os.environ | {"POPL_DATA_DIR": ""})
+    assert printed.count("Skipped") == 2
+    assert len(list(tmp_path.glob("figure*.png"))) == 8
+
+
+def test_the_tour_runs(monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(ROOT / "experiments" / "tour.ipynb", 4)
+    nbclient.NotebookClient(notebook, timeout=300).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any(output.get("text", "").startswith("Running on") for output in outputs)
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 5

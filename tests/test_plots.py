@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import popl_jax as pj
+
+ALPHA = np.linspace(0.05, 0.45, 41)
+
+
+@pytest.fixture
+def ax():
+    return Figure().add_subplot()
+
+
+def drawn(ax):
+    assert ax.get_xlabel()
+    assert ax.get_ylabel()
+    return {line.get_label(): line.get_xydata().T for line in ax.lines}
+
+
+def legend(ax):
+    ax.figure.canvas.draw()
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_frontier_derives_the_curve_with_no_loan(port0, ax):
+    grid = pj.sweep(port0, ALPHA[::-1], [0.03, 0.5], 2)
+    assert pj.plots.frontier(grid, ax) is ax
+    lines = drawn(ax)
+    np.testing.assert_allclose(lines["no loan"], [ALPHA, pj.solve(port0, ALPHA).gamma])
+    np.testing.assert_allclose(lines["L = 0.03, M = 2"][1], pj.solve(port0, ALPHA, 0.03, 2).gamma)
+    assert "L = 0.5, M = 2 (never borrows)" in lines
+
+
+def test_under_caps_no_such_curve_is_made_up(port0, ax):
+    assert "no loan" not in drawn(
+        pj.plots.frontier(pj.solve(port0, ALPHA, 0.03, 2, max_weight=0.8), ax)
+    )
+
+
+def test_a_large_grid_is_thinned(port0, ax):
+    pj.plots.frontier(pj.sweep(port0, ALPHA, np.linspace(0, 0.05, 50), np.linspace(0, 3, 50)), ax)
+    assert len(ax.lines) == 9
+
+
+def test_the_loan_jumps_where_the_ceiling_meets_the_rate(port0, ax):
+    x, y = drawn(pj.plots.loan(pj.sweep(port0, ALPHA, 0.03, 2), ax, paper_sign=True))[
+        "L = 0.03, M = 2"
+    ]
+    assert set(y[~np.isnan(y)]) == {0, -2}
+    assert np.nanmax(np.abs(np.diff(y))) == 0, "no sloping segment"
+    assert x[np.isnan(y)] == pytest.approx(pj.roy(port0, 0.03).alpha, abs=1e-4)
+
+
+def test_gain_and_ceiling(port0, ax):
+    rates, ceiling = np.linspace(0, 0.07, 8), pj.solve(port0, ALPHA).gamma
+    pj.plots.gain(pj.sweep(port0, ALPHA, rates, [1, 2]), ax)
+    expected = 2 * np.maximum(ceiling - rates[:, None], 0)
+    np.testing.assert_allclose(ax.collections[0].get_array().filled(0), expected, atol=1e-14)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), ceiling)
+    lines = drawn(pj.plots.ceiling(pj.decide_rate(port0, ALPHA, 0.25), Figure().add_subplot()))
+    np.testing.assert_allclose(lines["rate at share 0.25"][1], ceiling / 4)
+
+
+def test_mix_groups_small_holdings_and_keeps_names_literal(port0, ax):
+    market = pj.Market(port0.mean, port0.cov, ["$\\frac$", "b", "_c", "d"])
+    pj.plots.mix(pj.sweep(market, ALPHA[:20], weights=True), ax, most=3)
+    assert sorted(legend(ax)) == [" _c", "1 other", "\\$\\frac\\$", "b"]
+
+
+def test_uptake_marks_each_policy_on_its_curve(port0, ax):
+    result = pj.stress(port0, {"flat": 0.035}, pj.Scenarios.estimation_error(port0, 60, 200), 0.2)
+    rate, share = drawn(pj.plots.uptake(result, ax))["flat"]
+    assert (rate, share) == (0.035, pytest.approx(pj.summarize(result)["uptake"].item()))
+    bars = pj.plots.profit(result, Figure().add_subplot()).patches
+    assert bars[0].get_width() == pytest.approx(result["lender_profit"].mean())
+
+
+def test_the_wrong_result_is_refused(port0):
+    grid = pj.sweep(port0, ALPHA)
+    for plot, message in (
+        (pj.plots.mix, "weights=True"),
+        (pj.plots.uptake, "stress"),
+        (pj.plots.gain, "two"),
+    ):
+        with pytest.raises(pj.InputError, match=message):
+            plot(grid)

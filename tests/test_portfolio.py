@@ -1,0 +1,144 @@
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import popl_jax as pj
+
+from .oracles import assert_consistent, clarabel, random_points
+
+METHODS = ("auto", "gradient", "barrier")
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_broadcasting(port0, method):
+    alpha, rate = np.array([[0.3], [0.1]]), np.array([0.0, 0.03, 0.05])
+    many = pj.solve(port0, alpha, rate, 2, method)
+    assert many.weights.shape == (2, 3, 4)
+    assert many.to_frame().shape == (6, 13)
+    for i, j in np.ndindex(2, 3):
+        one = pj.solve(port0, alpha[i, 0], rate[j], 2)
+        assert isinstance(one.gamma, np.ndarray)
+        assert one.gamma.shape == ()
+        assert many.gamma[i, j] == pytest.approx(one.gamma, abs=1e-8)
+    assert pj.solve(port0, [], method=method).weights.shape == (0, 4)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"alpha": 0.95}, r"0\.95.*mean 0\.05\?"),
+        ({"alpha": 5}, r"mean 0\.05\?"),
+        ({"alpha": 95}, r"mean 0\.05\?"),
+        ({"alpha": [0.1, 0.5]}, r"alpha\[1\] = 0.5"),
+        ({"alpha": 0}, "outside"),
+        ({"alpha": np.nan}, "alpha = nan"),
+        ({"alpha": "low"}, "real number"),
+        ({"alpha": None}, "real number"),
+        ({"rate": -0.01}, "rate = -0.01 is negative"),
+        ({"limit": -1}, "limit = -1 is negative"),
+        ({"limit": np.inf}, "limit = inf"),
+        ({"alpha": [0.1, 0.2], "rate": [0, 0, 0]}, r"alpha \(2,\), rate \(3,\)"),
+        ({"method": "newton"}, "newton"),
+        ({"tol": 0}, "tol = 0"),
+        ({"dtype": "float16"}, "float16"),
+        ({"device": "cpu:99"}, "cpu:99"),
+        ({"rate": np.zeros((10**6, 1)), "limit": np.zeros(10**6)}, "GB of memory"),
+        ({"max_weight": 0.2}, "sum to 0.8"),
+        ({"max_weight": -1}, "max_weight = -1"),
+        ({"max_weight": np.nan}, "max_weight = nan"),
+        ({"max_weight": [1, 1]}, r"shape \(2,\)"),
+        ({"max_weight": {"gold": 1}}, "'gold'"),
+        ({"deposit_rate": 0.02, "rate": [0.03, 0.01]}, "0.02 is above the loan rate 0.01"),
+    ],
+)
+def test_refusals(port0, arguments, message):
+    with pytest.raises(pj.InputError, match=message):
+        pj.solve(port0, **{"alpha": 0.1} | arguments)
+
+
+def test_an_uncertified_point_warns_at_the_callers_line(port0):
+    with pytest.warns(pj.UncertifiedWarning, match="of 12 points") as caught:
+        solution = pj.solve(port0, np.linspace(0.1, 0.4, 12), method="barrier", tol=1e-30)
+    assert caught[0].filename == __file__
+    assert np.isfinite(solution.gamma).all()
+    assert "NOT certified" in repr(solution)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("caps", [0.6, [0, 2, 0.5, 0.5], 0.25, [0.1, 0.2, 0.7, 0]])
+def test_caps(port0, caps, method):
+    points = random_points(port0, 12)
+    solution = pj.solve(port0, *points, method, max_weight=caps)
+    np.testing.assert_allclose(solution.gamma, clarabel(port0, *points, caps), atol=2e-8)
+    assert_consistent(port0, solution, np.array(caps))
+
+
+def test_caps_on_a_real_market_make_partial_loans(real_market):
+    market = real_market("port2")
+    points = np.linspace(0.35, 0.49, 10), 0.001, 3
+    best = clarabel(market, *points, 0.1)
+    for method in METHODS:
+        solution = pj.solve(market, *points, method, max_weight=0.1)
+        assert np.abs(solution.gamma - best).max() <= 1e-7 * market.scale * 4
+        assert np.any((solution.loan > 0.1) & (solution.loan < 2.9))
+
+
+def test_caps_by_name(port0):
+    expected = pj.solve(port0, 0.2, max_weight=[0.2, np.inf, 0.1, np.inf]).weights
+    assert expected[0] == pytest.approx(0.2)
+    for caps in (named := {"asset3": 0.1, "asset1": 0.2}, pd.Series(named)):
+        np.testing.assert_array_equal(pj.solve(port0, 0.2, max_weight=caps).weights, expected)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_deposit(port0, method):
+    alpha = np.linspace(0.01, 0.45, 12)
+    solution = pj.solve(port0, alpha, 0.04, 2, method, deposit_rate=0.02)
+    assert set(solution.loan.round(7)) == {-1, 0, 2}
+    np.testing.assert_allclose(
+        solution.gamma, clarabel(port0, alpha, 0.04, 2, None, 0.02), atol=2e-8
+    )
+    assert_consistent(port0, solution, deposit_rate=0.02)
+
+
+@pytest.mark.parametrize("cap", [0, 0.1])
+def test_with_a_deposit_caps_need_not_reach_one(port0, cap):
+    solution = pj.solve(port0, 0.45, 0.02, max_weight=cap, deposit_rate=0.01)
+    assert solution.loan == pytest.approx(4 * cap - 1)
+
+
+def test_a_new_market_or_length_does_not_compile(port0):
+    events = []
+    pj.solve(port0, np.linspace(0.1, 0.4, 100))
+
+    def listen(event, *_, **__):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        pj.solve(port0.scaled(2), np.linspace(0.1, 0.4, 777), 0.01, 2, tol=1e-9)
+        assert not events
+        jax.jit(lambda x: x + 1)(1)
+        assert events, "the listener should hear a real compilation"
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_the_package_leaves_jax_alone_and_never_needs_jaxopt():
+    code = """
+import sys, popl_jax as pj
+assert "jax" not in sys.modules
+for name in pj.__all__:
+    getattr(pj, name)
+import jax
+assert not jax._src.xla_bridge.backends_are_initialized()
+market = pj.load("port0")
+assert pj.solve(market, 0.1).gamma.dtype == "float64"
+assert pj.core.solve(market.mean, market.cov, 0.1, method="gradient").gamma.dtype == "float32"
+assert not jax.config.jax_enable_x64 and "jaxopt" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
