@@ -51,7 +51,8 @@ def main() -> None:
     )
     devices = ", ".join(device.device_kind for device in jax.local_devices())
     print(
-        f"Devices: {devices}; {os.cpu_count()} cores; Python {platform.python_version()}, {packages}\n"
+        f"Devices: {devices}; {os.cpu_count()} cores; "
+        f"Python {platform.python_version()}, {packages}\n"
     )
     print(measure.HEADER)
     for name in chosen:

@@ -38,7 +38,8 @@ def main() -> None:
     table.to_csv(folder / "table4.csv")
     (folder / "verdicts.txt").write_text(verdicts + "\n", encoding="utf-8")
     print(
-        f"Figures are in {folder}.\n\nTable 4\n{table.round(4).to_string(na_rep='none')}\n\n{verdicts}"
+        f"Figures are in {folder}.\n\n"
+        f"Table 4\n{table.round(4).to_string(na_rep='none')}\n\n{verdicts}"
     )
 
 

@@ -10,7 +10,7 @@ import popl_jax as pj
 
 @pytest.fixture(scope="session", autouse=True)
 def _isolated(tmp_path_factory):
-    """No test reaches the network or the user's cache; compiled code is shared with subprocesses."""
+    """No test reaches the network or the user's cache. Subprocesses reuse compiled code."""
     base = tmp_path_factory.getbasetemp()
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("POPL_CACHE_DIR", str(base / "cache"))

@@ -50,6 +50,18 @@ def test_models_agree_with_cvxpy(kind, rate, limit):
     )
 
 
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "near_duplicates"])
+def test_models_are_certified_from_end_to_end_of_the_frontier(kind):
+    for seed in range(45):
+        mean, factor = KINDS[kind](np.random.default_rng(seed), 12)
+        market, rate, limit = pj.Market(mean, factor @ factor.T), 0.03, np.array([[0], [2]])
+        top = mean.max() + limit * max(mean.max() - rate, 0)
+        targets = top - np.array([0, 1e-9, 1e-4, 0.2, 0.5, 1.5]) * abs(top)
+        assert pj.markowitz(market, targets, rate, limit).converged.all()
+        assert pj.roy(market, targets[:, 1:], rate, limit).converged.all()
+        assert pj.mean_variance(market, [0, 1e-9, 0.3, 0.97, 1], rate, limit).converged.all()
+
+
 def test_roy_inverts_solve(port0):
     alpha, rate = np.linspace(0.001, 0.499, 30), np.array([[0], [0.03], [0.2]])
     best = pj.solve(port0, alpha, rate, 2)

@@ -49,7 +49,7 @@ def test_the_loan_jumps_where_the_ceiling_meets_the_rate(port0, ax):
     ]
     assert set(y[~np.isnan(y)]) == {0, -2}
     assert np.nanmax(np.abs(np.diff(y))) == 0, "no sloping segment"
-    assert x[np.isnan(y)] == pytest.approx(pj.roy(port0, 0.03).alpha, abs=1e-4)
+    assert x[np.isnan(y)].item() == pytest.approx(pj.roy(port0, 0.03).alpha.item(), abs=1e-4)
 
 
 def test_gain_and_ceiling(port0, ax):

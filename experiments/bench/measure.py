@@ -74,7 +74,8 @@ import re, time, numpy as np, popl_jax as pj
 {setup}
 start = time.perf_counter()
 {timed}
-print(time.perf_counter() - start, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+print(time.perf_counter() - start)
+print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
     seconds, kibibytes = subprocess.check_output([sys.executable, "-c", code], text=True).split()[
         -2:

@@ -15,7 +15,7 @@ from .._checks import Floats
 from .._covariance import market_scale
 from .._errors import UncertifiedWarning, warn
 from .._threads import serial_blas, spread
-from ..core._certificate import allowed_gap, default_tolerance, float32_allowance
+from ..core._certificate import allowed_gap, default_tolerance, plain_rounding
 from ..core._methods import check_method
 from ..core._separation import Mix
 from . import kernels
@@ -166,7 +166,7 @@ class Optimiser:
         k, _, limit = lanes = [lane[index] for lane in lanes]
         barrier._solve_each("barrier", lanes, again, silent)
         if self.settings.placement.dtype == np.float32:
-            again["gap"] += float32_allowance(self.scale, k) * (1 + limit)
+            again["gap"] += plain_rounding(np.float32, self.scale, k) * (1 + limit)
             again["converged"] &= again["gap"] <= allowed_gap(self.settings.tol, self.scale, limit)
         better = again["converged"] | ~(out["gap"][index] <= again["gap"])
         for name, array in out.items():

@@ -51,17 +51,17 @@ def upper_bound(market: Moments, k: Scalar, region: Region, witness: Witness) ->
     return region.linear_maximum(market.mean - k * witness.exposure, witness.price)
 
 
-def float32_allowance(scale: Any, k: Any) -> Any:
-    """The rounding of inputs, sums and outputs, per unit invested."""
-    return 8 * float(jnp.finfo(jnp.float32).eps) * scale * (1 + k)
+def plain_rounding(dtype: Any, scale: Any, k: Any) -> Any:
+    """The rounding of inputs, sums and outputs, per unit invested. No gap is less than this."""
+    return 8 * float(jnp.finfo(dtype).eps) * scale * (1 + k)
 
 
 def rounding_allowance(scale: Scalar, k: Scalar, risk: Scalar, gross: Scalar) -> Scalar:
-    """What float32 may hide, per unit invested, so that its gap holds for the float64 data."""
+    """Float32 also allows for risk that its data cannot resolve, so its gap holds in float64."""
+    allowance = plain_rounding(risk.dtype, scale, k)
     if jnp.finfo(risk.dtype).bits == 64:
-        return jnp.zeros_like(risk)
-    hidden_risk = jnp.sqrt(risk**2 + 2 * variance_noise(gross)) - risk
-    return float32_allowance(scale, k) + k * hidden_risk
+        return allowance
+    return allowance + k * (jnp.sqrt(risk**2 + 2 * variance_noise(gross)) - risk)
 
 
 def certify(

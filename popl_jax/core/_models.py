@@ -13,6 +13,7 @@ from jax.scipy.special import ndtr
 
 from ._certificate import allowed_gap
 from ._frontier import Frontier, Spot, corner_volatility, first_reaching, share
+from ._loop import select
 from ._region import Region
 from ._separation import ceiling_bound
 from ._types import Flag, Scalar, Vector
@@ -36,12 +37,14 @@ def _rounding(frontier: Frontier) -> Scalar:
 def _where_reaching(frontier: Frontier, rising: Vector, level: Scalar) -> Spot:
     """Where a quantity that is linear along each segment reaches `level`."""
     low = first_reaching(frontier, rising, level)
-    return Spot(frontier, low, share(rising[low] - level, rising[low - 1] - level))
+    up = share(rising[low] - level, rising[low - 1] - level)
+    return Spot(frontier, low, jnp.where(rising[low] > level, up, 0))
 
 
-def _at_mean(frontier: Frontier, mean: Scalar) -> Spot:
+def _at_shortfall(frontier: Frontier, allowed: Scalar) -> Spot:
+    """The least variance with a mean at most `allowed` under the best one."""
     shortfall = jnp.where(frontier.shortfall > _rounding(frontier), frontier.shortfall, 0)
-    return _where_reaching(frontier, shortfall, jnp.maximum(jnp.max(frontier.mean) - mean, 0))
+    return _where_reaching(frontier, shortfall, jnp.maximum(allowed, 0))
 
 
 def _tangent(frontier: Frontier, rate: Scalar) -> Spot:
@@ -51,6 +54,10 @@ def _tangent(frontier: Frontier, rate: Scalar) -> Spot:
     balance = jnp.where(risk > 0, risk**2 - frontier.t * excess, 0)
     low = first_reaching(frontier, jnp.where(risk > 0, balance, 1), jnp.zeros_like(rate))
     return Spot(frontier, low, share(balance[low], balance[low - 1]))
+
+
+def _either(flag: Flag, chosen: Spot, otherwise: Spot) -> Spot:
+    return Spot(chosen.frontier, *select(flag, chosen[1:], otherwise[1:]))
 
 
 def _hold(spot: Spot, total: Scalar, region: Region) -> tuple[Vector, Scalar, Scalar, Scalar]:
@@ -64,17 +71,22 @@ def markowitz(frontier: Frontier, target: Scalar, region: Region, tol: Scalar) -
     rate, limit, best = region.rate, region.limit, jnp.max(frontier.mean)
     slack = allowed_gap(tol, frontier.scale, limit)
     reachable = target <= region.worth(best) + slack
-    target = jnp.minimum(target, region.worth(best))
-    total = jnp.clip((target - rate) / (_tangent(frontier, rate).mean() - rate), 1, 1 + limit)
+    # Means are measured down from the best, since t magnifies rounding where they nearly tie.
+    spare, edge = jnp.maximum(region.worth(best) - target, 0), jnp.maximum(best - rate, 0)
+    tangent = _tangent(frontier, rate)
+    total = jnp.clip((target - rate) / (tangent.mean() - rate), 1, 1 + limit)
     total = jnp.where((best > rate) & (target > rate), total, 1)
-    spot = _at_mean(frontier, (target + (total - 1) * rate) / total)
+    spot = _at_shortfall(frontier, (spare - (1 + limit - total) * edge) / total)
+    # A mix can be optimal over a whole range of t. Only one side of the tangent suits this loan.
+    past = spot.blend(frontier.t) - tangent.blend(frontier.t)
+    wrong_side = jnp.where(past > 0, total < 1 + limit, total > 1) & (best > rate)
+    spot = _either(wrong_side, tangent, spot)
     weights, loan, mean, risk = _hold(spot, total, region)
 
-    # The Lagrangian bound with multiplier total·t. Means are taken from the best one, since t is
-    # huge where they nearly tie.
+    # The Lagrangian bound with multiplier total·t.
     t = spot.blend(frontier.t)
     slope = spot.blend(frontier.support)
-    bound = slope + limit * jnp.maximum(slope + t * (best - rate), 0) - t * (target - best)
+    bound = slope + limit * jnp.maximum(slope + t * (best - rate - edge), -t * edge) + t * spare
     gap = jnp.maximum(2 * (risk**2 + total * bound), 0)
     converged = (gap <= slack * frontier.scale * (1 + limit)) & (mean >= target - slack)
     return Choice(weights, loan, mean, risk, gap, converged & region.contains(weights), reachable)
@@ -86,17 +98,16 @@ def roy(frontier: Frontier, target: Scalar, region: Region, tol: Scalar) -> Choi
     hurdle = (target + (total - 1) * region.rate) / total
     safest = Spot(frontier, frontier.corners - 1, jnp.zeros_like(target))
     certain = (safest.volatility() == 0) & (safest.mean() >= hurdle - _rounding(frontier))
-    tangent = _tangent(frontier, hurdle)
-    spot = Spot(frontier, jnp.where(certain, safest.low, tangent.low), ~certain * tangent.up)
+    spot = _either(certain, safest, _tangent(frontier, hurdle))
     weights, loan, mean, risk = _hold(spot, total, region)
 
     # At the α found, no portfolio promises more than target + gap.
     k = (mean - target) / risk
     bound = region.worth(ceiling_bound(spot, k))
-    gap = jnp.where(certain, 0, jnp.maximum(bound - target, 0))
+    alpha = jnp.where(certain, 0, ndtr(-k))
+    gap = jnp.where(alpha == 0, 0, jnp.maximum(bound - target, 0))  # no chance is less than none
     converged = (gap <= allowed_gap(tol, frontier.scale, region.limit)) & region.contains(weights)
     reachable = certain | (hurdle < jnp.max(frontier.mean))
-    alpha = jnp.where(certain, 0, ndtr(-k))
     return Choice(weights, loan, mean, risk, gap, converged, reachable, alpha)
 
 
@@ -107,7 +118,7 @@ def mean_variance(frontier: Frontier, aversion: Scalar, region: Region, tol: Sca
     total = jnp.clip(wanted / _tangent(frontier, rate).blend(frontier.t), 1, 1 + limit)
     total = jnp.where((best > rate) & (wanted > 0), total, 1)
     # Among mixes that tie for the best mean, only the one of least variance is efficient.
-    t = jnp.minimum(wanted / total, _at_mean(frontier, best).blend(frontier.t))
+    t = jnp.minimum(wanted / total, _at_shortfall(frontier, jnp.zeros_like(best)).blend(frontier.t))
     spot = _where_reaching(frontier, -frontier.t, -t)
     weights, loan, mean, risk = _hold(spot, total, region)
 

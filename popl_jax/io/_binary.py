@@ -42,7 +42,9 @@ def excel_cells(path: Path, sheet: str | None) -> pd.DataFrame:
 
         def read(title: str, rows: int | None = None) -> pd.DataFrame:
             # With na_filter off, only error cells come back as NaN.
-            grid = book.parse(title, header=None, dtype=object, na_filter=False, nrows=rows)
+            grid = pd.read_excel(
+                book, title, header=None, dtype=object, na_filter=False, nrows=rows
+            )
             return grid.astype(str).fillna("#N/A")
 
         # Read first: pandas forgets a sheet's stated size once it has looked inside.

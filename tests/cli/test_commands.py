@@ -46,7 +46,7 @@ def test_csv_holds_the_librarys_numbers(popl, port0):
 
 
 def test_tables_are_short(popl):
-    assert "asset1 0.4535" in popl("solve port0").out
+    assert "yes  asset4 1.0000\n" in popl("solve port0 --alpha 0.499").out
     large = popl("sweep port0 --alpha 0.01:0.49:100 --rate 0:0.05:100").out
     assert len(large.splitlines()) < 15
     assert "10,000 of 10,000 certified" in large
@@ -60,8 +60,8 @@ def test_json_is_strict_and_a_missing_rate_is_explained(popl):
 
 
 def test_constraints_and_models(popl, port0):
-    line = "solve port0 --alpha 0.1 --rate 0.03 --deposit-rate 0.02 --max-weight asset1=0.1 --format csv"
-    row = popl(line).table().iloc[0]
+    line = "solve port0 --alpha 0.1 --rate 0.03 --deposit-rate 0.02 --max-weight asset1=0.1"
+    row = popl(f"{line} --format csv").table().iloc[0]
     assert (row["weight_asset1"], row["loan"] < 0) == (pytest.approx(0.1), True)
     for line, expected in {
         "markowitz port0 --target 0.07": pj.markowitz(port0, 0.07),

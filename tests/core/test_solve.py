@@ -4,8 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import popl_jax as pj
+from popl_jax.core._methods import _solve_by_frontier
+from popl_jax.core._objective import Moments
+from popl_jax.core._region import Region
+
+from ..oracles import clarabel
 
 pytestmark = pytest.mark.usefixtures("x64")
 FIELDS = ("gamma", "weights", "loan", "expected_return", "volatility")
@@ -58,12 +64,14 @@ def test_vmap_matches_the_host_and_marks_bad_values(port0):
 
 
 def test_auto_falls_back_on_the_barrier():
-    cov = np.outer([0.1, -0.2, 0, 0], [0.1, -0.2, 0, 0]) + np.diag([0, 0, 0.04, 0.04])
-    problem = np.array([0.04, 0.07, 0.02, 0.02]), cov, 0.05
-    assert not pj.core.solve(*problem, max_weight=0.9, method="gradient").converged
-    hedge = pj.core.solve(*problem, max_weight=0.9)
-    assert hedge.converged
-    assert hedge.gamma == pytest.approx(0.05, abs=1e-8)
+    # The first two are twins, closer than the frontier's pivots can resolve.
+    factor = np.array([[0.2, 0], [0.2 - 1e-8, 0], [0, 0.2], [0.2, 0.2]])
+    mean, cov = np.array([0.05 + 1e-10, 0.05, 0.04, 0]), factor @ factor.T
+    k, region = -norm.ppf(0.001), Region(jnp.zeros(()), jnp.zeros(()))
+    assert not jax.jit(_solve_by_frontier)(Moments.of(mean, cov), k, region, 1e-8)[0].converged
+    found = pj.core.solve(mean, cov, 0.001)
+    assert found.converged
+    assert found.gamma == pytest.approx(clarabel(pj.Market(mean, cov), 0.001, 0, 0)[0], abs=2e-9)
 
 
 def test_precision_follows_the_caller(port0):

@@ -26,11 +26,11 @@ def watched(kernel):
 for name in ("mixes", "points", "stacked_mixes"):
     setattr(kernels, name, watched(getattr(kernels, name)))
 
-market = pj.load("port0")
+market, alpha = pj.load("port0"), np.linspace(0.01, 0.49, 5003)
 scenarios = pj.Scenarios.estimation_error(market, 60, 301)
 for run in (
-    lambda **where: pj.solve(market, np.linspace(0.01, 0.49, 5003), 0.03, 2, **where).weights,
-    lambda **where: pj.solve(market, np.linspace(0.01, 0.49, 517), 0.03, 2, "gradient", **where).weights,
+    lambda **where: pj.solve(market, alpha, 0.03, 2, **where).weights,
+    lambda **where: pj.solve(market, alpha[::9], 0.03, 2, "gradient", **where).weights,
     lambda **where: pj.stress(market, {"flat": 0.03}, scenarios, 0.2, **where)["ceiling"],
 ):
     used.clear()

@@ -45,7 +45,7 @@ def test_damage_is_named(tmp_path, text, message):
 
 
 @pytest.mark.parametrize(
-    ("name", "n"), zip(_datasets.NAMES[1:], (31, 85, 89, 98, 225), strict=True)
+    ("name", "n"), [(f"port{i}", n) for i, n in enumerate((31, 85, 89, 98, 225), 1)]
 )
 def test_names_resolve_in_the_data_folder(orlib, name, n):
     orlib(name)

@@ -56,20 +56,36 @@ def test_sample_files(name):
 
 
 LAYOUTS = {
-    **{code: TEXT.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32")},
+    **{
+        code: TEXT.encode(code)
+        for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32")
+    },
     **{f"ends {end!r}": TEXT.replace("\n", end) for end in ("\r", "\r\n", "\r\r\n", "\n\n", ",\n")},
     **{f"split {sep!r}": TEXT.replace(",", sep) for sep in (";", "\t", "|", "   ", " , ")},
     **{
         spelling: dated(spelling)
         for spelling in (
-            "%d/%m/%Y", "%m/%d/%y", "%d.%m.%y", "%y-%m-%d", "%Y%m%d", "%d-%b-%y", "%B %d, %Y",
-            "%a %d %b %Y", "%Y-%m-%dT00:00:00+09:00", "%m/%d/%Y 4:00 PM", "%Y年%m月%d日",
+            "%d/%m/%Y",
+            "%m/%d/%y",
+            "%d.%m.%y",
+            "%y-%m-%d",
+            "%Y%m%d",
+            "%d-%b-%y",
+            "%B %d, %Y",
+            "%a %d %b %Y",
+            "%Y-%m-%dT00:00:00+09:00",
+            "%m/%d/%Y 4:00 PM",
+            "%Y年%m月%d日",
         )
     },
     "French months": dated("%d %b %Y").replace("Jan", "janv.").replace("Feb", "févr."),
-    "Excel days": PRICES.set_axis((PRICES.index - pd.Timestamp("1899-12-30")).days).iloc[::-1].to_csv(),
-    "Unix time": PRICES.set_axis(PRICES.index.as_unit("s").asi8).iloc[::-1].to_csv(index_label="timestamp"),
-    "titles": f'Report 7, "draft\nMade,2024-03-01\n2024-03-01\n,,,\n{TEXT}'.replace('"', ""),
+    "Excel days": PRICES.set_axis((PRICES.index - pd.Timestamp("1899-12-30")).days)
+    .iloc[::-1]
+    .to_csv(),
+    "Unix time": PRICES.set_axis(PRICES.index.as_unit("s").asi8)
+    .iloc[::-1]
+    .to_csv(index_label="timestamp"),
+    "titles": f"Report 7, draft\nMade,2024-03-01\n2024-03-01\n,,,\n{TEXT}",
     "footnotes": f"{TEXT}\nSource: a, b, c, d, e, f\n1) adjusted\nAs of 2024-03-01\n",
     "units": TEXT.replace("0700\n", "0700\n,USD,EUR,HKD\n"),
     "blank first column": "".join(f",{line}\n" for line in TEXT.splitlines()),
@@ -81,19 +97,29 @@ LAYOUTS = {
     "untitled dates": TEXT.replace("Date", ""),
     "R": TEXT.replace("Date,", ""),
     "Excel text": TEXT.replace("0700", '="0700"'),
-    "euros": formatted(lambda x: f"{x:,.2f} €".replace(",", "_").replace(".", ",").replace("_", "."), ";"),
+    "euros": formatted(
+        lambda x: f"{x:,.2f} €".replace(",", "_").replace(".", ",").replace("_", "."), ";"
+    ),
     "spaces": formatted(lambda x: f"{x:,.2f}".replace(",", "\u202f").replace(".", ",")),
     "Swiss": formatted(lambda x: f"CHF {x:,.2f}".replace(",", "'")),
     "yen": formatted(lambda x: f"¥{100 * x:,.0f}"),
-    "full width": formatted(lambda x: str(x).translate({ord(c): ord(c) + 0xFEE0 for c in "0123456789."})),
-    "brackets": RETURNS.map(lambda x: f"({-100 * x:.12f}%)" if x < 0 else f"{100 * x:.12f} %").to_csv(),
-    "long by ticker": LONG.sort_values("ticker", key=lambda t: t.map(list(PRICES).index))[["ticker", "close", "Date"]].to_csv(index=False),
+    "full width": formatted(
+        lambda x: str(x).translate({ord(c): ord(c) + 0xFEE0 for c in "0123456789."})
+    ),
+    "brackets": RETURNS.map(
+        lambda x: f"({-100 * x:.12f}%)" if x < 0 else f"{100 * x:.12f} %"
+    ).to_csv(),
+    "long by ticker": LONG.sort_values("ticker", key=lambda t: t.map(list(PRICES).index))[
+        ["ticker", "close", "Date"]
+    ].to_csv(index=False),
     "long with fields": LONG.assign(open=1.0, volume=5).to_csv(),
     "adjusted close": FIELDS.to_csv(),
     "tickers over fields": FIELDS.swaplevel(axis=1).to_csv(),
-    "fields, Excel days": FIELDS.set_axis((PRICES.index - pd.Timestamp("1899-12-30")).days).to_csv(),
+    "fields, Excel days": FIELDS.set_axis(
+        (PRICES.index - pd.Timestamp("1899-12-30")).days
+    ).to_csv(),
     "joined titles": FIELDS.set_axis([f"{t}.{f}" for f, t in FIELDS], axis=1).to_csv(),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

@@ -131,12 +131,16 @@ def test_a_version_1_stress_store_is_still_recognised(tmp_path):
 
 def test_ctrl_c_stops_a_long_run_and_leaves_it_resumable(tmp_path):
     axes = ["--alpha", "0.01:0.49:2000", "--rate", "0:0.05:1000", "--limit", "1:3:1000"]
-    command = [sys.executable, "-m", "popl_jax", "sweep", "port0", *axes, "--method", "gradient"]
+    # A background job inherits an ignored SIGINT, unlike one at a terminal.
+    start = (
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "import popl_jax.__main__"
+    )
+    command = [sys.executable, "-c", start, "sweep", "port0", *axes, "--method", "gradient"]
     with subprocess.Popen(
         [*command, "--store", tmp_path],
         stderr=subprocess.PIPE,
         text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         try:
             while not any(tmp_path.glob(".popl/done/0*")):
