@@ -33,6 +33,14 @@ def _aligned(
     rows = _labels.labels_of(cov, "index", "cov's index")
     columns = _labels.labels_of(cov, "columns", "cov's columns")
     rows, columns = rows or columns, columns or rows
+    counted = [str(i) for i in range(n)]
+    if (
+        set(of_mean or columns or ()) == set(counted)
+        and hasattr(mean, "iloc")
+        and hasattr(cov, "iloc")
+    ):
+        # One side is pandas' default 0, 1, 2… and the other the same labels in another order.
+        of_mean, rows, columns = of_mean or counted, rows or counted, columns or counted
     given = None if names is None else _labels.unique_names(names, "names")
     if given is not None and len(given) != n:
         raise InputError(f"names has {len(given)} entries for {n} assets; give one each.")
@@ -166,6 +174,9 @@ class Market:
         if missing := [key for key in ("mean", "cov") if key not in saved]:
             raise InputError(f"The saved market lacks {listed(missing)}. Save it again.")
         return cls(saved["mean"], saved["cov"], saved.get("names"))
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), (self._mean, self._cov, self._names)  # so that a copy is read-only too
 
     def __len__(self) -> int:
         return self._mean.size

@@ -76,6 +76,11 @@ def test_labels_align():
         pj.Market(mean, cov.rename(index={"NA": "X"}, columns={"NA": "X"}))
 
 
+def test_integer_labels_align_too():
+    market = pj.Market(pd.Series([0.2, 0.1], [1, 0]), pd.DataFrame(np.diag([1.0, 2.0])))
+    assert np.diag(market.cov).tolist() == [2, 1]
+
+
 @pytest.mark.parametrize(
     "table",
     [

@@ -54,7 +54,9 @@ def _date_column(columns: Columns, candidates: list[int]) -> int | None:
         if sample and 2 * sum(map(_dates.looks_like_date, worded)) >= len(sample):
             return i
     for i in candidates:
-        title = columns.levels[-1][i]
+        title, cells = columns.levels[-1][i], columns.body.iloc[:, i]
+        if cells.dtype.kind == "f" and (cells % 1 > 0).any() and title.lower() != "date":
+            continue
         # DAY and TIME are tickers too.
         if _dates.TITLE.fullmatch(title) and (
             title.lower() == "date"
@@ -95,7 +97,7 @@ def _read_values(columns: Columns, keep: list[int], names: list[str], hints: Hin
     for i in np.flatnonzero(~is_text):
         if body.dtypes.iloc[i].kind not in "fiu":
             raise InputError(
-                f"{locate(0, int(i))}: {body.iloc[0, i]!r} is not a number. Remove the column."
+                f"{locate(0, int(i))}: {body.iloc[0, i]} is not a number. Remove the column."
             )
     table.values[:, ~is_text] = body.iloc[:, ~is_text].to_numpy(float, na_value=np.nan)
     text, length = np.flatnonzero(is_text), len(body)

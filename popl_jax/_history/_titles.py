@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from .._errors import InputError, listed
+from .._errors import DataWarning, InputError, listed, warn
 
 # In order of preference: an adjusted close includes dividends and splits.
 _VALUE_FIELDS = (
@@ -66,16 +66,28 @@ def _split(titles: Sequence[str]) -> tuple[list[str], list[str]] | None:
     return None
 
 
+def _of_one_asset(titles: Sequence[str]) -> bool:
+    """LOW, OPEN and NAV are tickers too, so a few such words are not enough."""
+    fields = [title for title in titles if is_field(title)]
+    if 2 * len(fields) <= len(titles) or not value_columns(fields):
+        return False
+    has_close = any(_rank(title) in (0, 1) for title in fields)
+    has_range = {"open", "high", "low"} <= set(map(_word, fields))
+    return has_close or has_range or (len(fields) == len(titles) and not fields[0].isupper())
+
+
 def assets(levels: list[list[str]], lone_name: str) -> tuple[list[int], list[str], str | None]:
     """From one or two rows of titles: the columns to keep, their names, and any stated kind."""
     titles = levels[-1]
     fields, names = titles, titles
     if len(levels) == 2:
         fields, names = sorted(levels, key=lambda level: -sum(map(is_field, level)))
-    elif 2 * sum(map(is_field, titles)) > len(titles) and value_columns(titles):
+    elif _of_one_asset(titles):
+        if strangers := [t for t in titles if t and not (is_field(t) or names_assets(t))]:
+            warn(f"Read as the fields of one asset; {listed(strangers)} was skipped.", DataWarning)
         several = len({_word(title) for title in titles}) == 1 and len(titles) > 1
         names = titles if several else [lone_name] * len(titles)
-    elif joined := _split(titles):
+    elif (joined := _split(titles)) and value_columns(joined[0]):
         fields, names = joined
     else:
         return list(range(len(titles))), titles, None

@@ -3,7 +3,7 @@
 γ(x) = μ·x − interest(Σx) − k·σ(x),    σ(x) = √(xᵀCx),    k = −Φ⁻¹(α)
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +59,7 @@ def safe_sqrt(value: Scalar | Vector) -> Scalar | Vector:
     return jnp.where(riskless, 0, jnp.sqrt(jnp.where(riskless, 1, value)))
 
 
-def variance_noise(gross: Scalar) -> Scalar:
+def variance_noise(gross: Any) -> Any:
     """Rounding error of xᵀCx, where `gross` = Σ xᵢσᵢ is the risk before any of it cancels."""
     return _ENTRY_ULPS * jnp.finfo(gross.dtype).eps * gross**2
 

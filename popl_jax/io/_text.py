@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 
 import pandas as pd
@@ -40,6 +41,7 @@ def decode(data: bytes | bytearray, encoding: str | None) -> tuple[str, bool]:
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     if "\0" in text:
         raise InputError("It is not text. Unpack it, or save it as CSV, Excel (.xlsx) or Parquet.")
+    text = unicodedata.normalize("NFC", text)  # so that é is one name however it was typed
     return (re.sub("\r+\n|\r", "\n", text) if "\r" in text else text), assumed
 
 

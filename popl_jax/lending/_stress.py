@@ -19,6 +19,7 @@ from .._files import PathLike
 from .._runs.job import Chunk, Job, Variable, fingerprint
 from .._runs.run import run
 from .._runs.store import check_target
+from ..core._objective import variance_noise
 from ..core._region import best_loan
 from ..market import Market, require_market
 from ..portfolio import Solution, solve
@@ -37,7 +38,6 @@ _OUTCOMES = (
 )
 _CHUNK_WORK = 2**24  # scenarios × n² that take about a second
 _CHUNK_CELLS = 2**20
-_EPS = float(np.finfo(float).eps)
 
 
 class _Ceilings(Job):
@@ -123,7 +123,7 @@ class _Stress(_Ceilings):
         mix_mean = np.einsum("sn,an->sa", mean, held)[..., None]
         variance = np.einsum("san,an->sa", held @ cov, held)
         gross = np.einsum("sn,an->sa", np.sqrt(np.diagonal(cov, axis1=1, axis2=2)), held)
-        mix_risk = np.sqrt(np.where(variance > 4 * _EPS * gross**2, variance, 0))[..., None]
+        mix_risk = np.sqrt(np.where(variance > variance_noise(gross), variance, 0))[..., None]
         own_mean, own_risk = deal.levered(mix_mean), (1 + deal.loan) * mix_risk
         loss = law.expected_loss(own_mean, own_risk, deal.debt)
         # Leverage scales the return and the promise alike, so a breach depends on the mix alone.

@@ -130,7 +130,14 @@ def test_layouts(saved, layout):
 
 
 @pytest.mark.parametrize(
-    "names", [("0700", "0005", "9988"), ("7203", "6758", "9984"), ("LOW", "OPEN", "DAY")]
+    "names",
+    [
+        ("0700", "0005", "9988"),
+        ("7203", "6758", "9984"),
+        ("LOW", "OPEN", "DAY"),
+        ("LOW", "OPEN", "NAV"),
+        ("Low Vol", "High Yield", "Low Beta"),
+    ],
 )
 @pytest.mark.parametrize("index", [True, False])
 def test_awkward_tickers_stay_names(saved, names, index):
@@ -252,13 +259,19 @@ def test_faults_are_named(saved, content, message):
     [
         (f"{TEXT}Average,1430.2,64.8,209.1\n", "Row 32.*footnote"),
         (TEXT.replace("2024-02-12", "2042-02-12"), "jump from 2024-02-09 to 2042-02-12"),
+        (TEXT.replace("AAA,NA,0700", "Close,Open,SPY"), "one asset; 'SPY' was skipped"),
         (TEXT.replace("AAA", "Nestlé").encode("cp1252"), "'Nestlé'.*encoding="),
     ],
-    ids=["total", "hole", "code page"],
+    ids=["total", "hole", "stranger", "code page"],
 )
 def test_doubts_are_voiced(saved, content, message):
     with pytest.warns(pj.DataWarning, match=message):
         pj.load(saved(content))
+
+
+def test_an_accent_is_one_name_however_it_is_encoded(saved):
+    text = LONG.to_csv(index=False).replace("AAA", "e\u0301", 1).replace("AAA", "\u00e9")
+    assert_reads(saved(text), ("\u00e9", "NA", "0700"))
 
 
 def test_a_named_encoding(saved):
