@@ -57,7 +57,7 @@ def duration(seconds: float) -> str:
 
 
 def faster(
-    work: str, ours: float, peer: str, theirs: float, target: float | None, difference: float
+    work: str, ours: float, peer: str, theirs: float, target: float | None, difference: float | None
 ) -> Row:
     ratio = theirs / ours
     aim = ("", None) if target is None else (f"≥ {target:g}×", bool(ratio >= target))

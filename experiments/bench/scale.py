@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
@@ -15,7 +16,7 @@ import pandas as pd
 import popl_jax as pj
 
 from . import peers
-from .measure import Row, duration, faster, in_new_process, once, race
+from .measure import Row, duration, faster, in_new_process, race
 
 _ALPHA = np.linspace(0.05, 0.45, 9)
 _GRID = "np.linspace(0.01, 0.49, {}), np.linspace(0, 0.003, {}), np.linspace(0, 3, 100)"
@@ -159,31 +160,35 @@ def store() -> Iterator[Row]:
     yield _memory("10⁸-point sweep into a store, port2", seconds, peak, 2 * _GB)
 
 
-def _on_workers(market: pj.Market, workers: int, scenarios: int) -> float:
+@contextmanager
+def _one_core_workers(count: int) -> Iterator[object]:
     import psutil
     from distributed import Client, LocalCluster
 
-    def run(count: int) -> None:
-        drawn = pj.Scenarios.estimation_error(market, 290, count)
-        pj.stress(market, {"half": pj.policies.ShareOfCeiling(0.5)}, drawn, _ALPHA, client=client)
-
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
     with (
-        LocalCluster(n_workers=workers, threads_per_worker=1, **options) as local,
-        Client(local) as client,
+        LocalCluster(n_workers=count, threads_per_worker=1, **options) as local,
+        Client(local, set_as_default=False) as client,
     ):
         # Pinned before JAX starts there, so that each worker has one core and knows it.
-        for core, pid in zip(
-            psutil.Process().cpu_affinity(), client.run(os.getpid).values(), strict=False
-        ):
+        cores, workers = psutil.Process().cpu_affinity(), client.run(os.getpid).values()
+        for core, pid in zip(cores, workers, strict=False):
             for thread in psutil.Process(pid).threads():
                 os.sched_setaffinity(thread.id, {core})
-        run(8192)
-        return once(partial(run, scenarios)).seconds
+        yield client
 
 
 def cluster() -> Iterator[Row]:
-    market, scenarios = pj.load("port2"), 98_304
-    one, two = (_on_workers(market, workers, scenarios) for workers in (1, 2))
+    market, scenarios = pj.load("port2"), 65_536
+
+    def run(client: object, count: int = scenarios) -> None:
+        drawn = pj.Scenarios.estimation_error(market, 290, count)
+        pj.stress(market, {"half": pj.policies.ShareOfCeiling(0.5)}, drawn, _ALPHA, client=client)
+
+    with _one_core_workers(1) as single, _one_core_workers(2) as double:
+        for client in (single, double):
+            run(client, 8192)
+        runs = {"one": partial(run, single), "two": partial(run, double)}
+        one, two = race(runs, rounds=3, warm=False).values()
     work = f"Stress, {scenarios:,} scenarios on two one-core Dask workers"
-    yield faster(work, two, "one worker", one, 1.6, 0.0)._replace(difference=None)
+    yield faster(work, two.seconds, "one worker", one.seconds, 1.6, None)
