@@ -1,0 +1,47 @@
+"""Every example in the manual runs, and every link leads somewhere."""
+
+import re
+import shlex
+import shutil
+
+import pytest
+from matplotlib import pyplot
+
+from popl_jax.cli import main
+
+from .oracles import DATA, ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "(?:python|console)")], ids=lambda page: page.name
+)
+def test_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(DATA / "files" / "prices.csv", tmp_path)
+    (tmp_path / "docs").mkdir()
+    exec("\n".join(blocks(page, "python")), {})
+    pyplot.close("all")
+    for line in "".join(blocks(page, "console")).splitlines():
+        assert main(shlex.split(line.removeprefix("$ popl "))) == 0, line
+
+
+def test_the_readmes_first_command_prints_a_frontier_and_rates(capsys):
+    for arguments in re.findall(r"bin/popl ([^&\n]+)", blocks(PAGES[0], "sh")[0]):
+        assert main(arguments.split()) == 0
+    assert {"gamma", "ceiling"} <= set(capsys.readouterr().out.split())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
