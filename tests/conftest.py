@@ -10,8 +10,9 @@ import popl_jax as pj
 
 @pytest.fixture(scope="session", autouse=True)
 def _isolated(tmp_path_factory):
-    """No test reaches the network or the user's cache. Subprocesses reuse compiled code."""
+    """No test reaches the network or the user's cache. All processes share compiled code."""
     base = tmp_path_factory.getbasetemp()
+    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("POPL_CACHE_DIR", str(base / "cache"))
         patch.setenv("POPL_DATA_URL", (base / "no-mirror").as_uri())

@@ -35,7 +35,7 @@ def lever(
         saved = (1 - invested) * deposit_rate
     # The true ceiling is at most `gap` higher; each unit of that adds the amount then invested.
     might_borrow = ceiling + mix["gap"] > rate
-    lines: dict[str, tuple[Floats | float, Floats]] = {
+    lines: dict[str, tuple[Floats | float, np.ndarray]] = {
         "gamma": (invested * ceiling + saved, borrows * (ceiling - rate)),
         "loan": (invested - 1, borrows),
         "expected_return": (
