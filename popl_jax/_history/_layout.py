@@ -44,6 +44,7 @@ def _counts_rows(columns: Columns, column: int) -> bool:
 
 
 def _date_column(columns: Columns, candidates: list[int]) -> int | None:
+    candidates = candidates[:_SAMPLE] + candidates[_SAMPLE:][-1:]  # dates lead, or else come last
     for i in candidates:
         cells = columns.body.iloc[:, i]
         if cells.dtype.kind == "M":

@@ -151,17 +151,28 @@ def _lacks_first_title(titles: list[str], body: pd.DataFrame) -> bool:
     )
 
 
+def _trimmed(grid: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+    """The trimmed cells, and which are filled. In one pass, since a grid may be very wide."""
+    if grid.empty:
+        return grid, np.zeros(grid.shape, bool)
+    flat = _numbers.trimmed(pd.concat([cells for _, cells in grid.items()], ignore_index=True))
+    rows, width = grid.shape
+    columns = {i: flat.array[i * rows : (i + 1) * rows] for i in range(width)}
+    filled = (flat != "").to_numpy(bool).reshape(width, rows).T
+    return pd.DataFrame(columns, grid.index, copy=False), filled
+
+
 def columns_of(grid: pd.DataFrame, lone_name: str, expected_decimal: str | None) -> Columns:
-    grid = pd.DataFrame({i: _numbers.trimmed(cells) for i, (_, cells) in enumerate(grid.items())})
-    filled = (grid != "").to_numpy(bool)
-    grid = grid.loc[filled.any(axis=1), filled.any(axis=0)]
+    grid, filled = _trimmed(grid)
+    kept = np.flatnonzero(filled.any(axis=1)), np.flatnonzero(filled.any(axis=0))
+    grid, filled = grid.iloc[kept], filled[np.ix_(*kept)]
     if grid.empty:
         raise InputError("It is empty. Save a table of prices or returns.")
     rows = _classify(grid.iloc[:_HEAD_ROWS])
     first = _first_data_row(rows)
     levels, header_row = _header(grid.iloc[:first])
     body = _without_footnotes(grid.iloc[first:])
-    used = (body != "").to_numpy(bool).any(axis=0)
+    used = np.asarray(filled[first : first + len(body)].any(axis=0))
     if levels and sum(map(bool, levels[-1])) == 1 and used.sum() > 2:
         levels = []  # a title, with no header under it
     if not levels:

@@ -9,6 +9,7 @@ from collections import Counter
 
 import pandas as pd
 
+from .. import _checks
 from .._errors import InputError
 from . import _limits
 
@@ -79,6 +80,8 @@ def cells(text: str) -> tuple[pd.DataFrame, str | None]:
     separator = _separator(sample)
     width = max(_widths(sample, separator))
     _limits.check_table(len(lines), width)
+    if not re.search("close|price", "".join(sample[:10]), re.IGNORECASE):  # so one column an asset
+        _checks.asset_count(width - 2, "Dates and row numbers aside, the table")
     try:
         grid = pd.read_csv(
             io.BytesIO(text.encode()),
@@ -99,4 +102,4 @@ def cells(text: str) -> tuple[pd.DataFrame, str | None]:
             ) from None
         raise InputError(f"It is not a table ({str(error).strip()}). Check its quotes.") from None
     grid.index += 1
-    return grid.fillna(""), "." if separator == "," else None
+    return grid, "." if separator == "," else None
