@@ -165,7 +165,11 @@ def _one_core_workers(count: int) -> Iterator[object]:
     import psutil
     from distributed import Client, LocalCluster
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": logging.ERROR,
+    }
     with (
         LocalCluster(n_workers=count, threads_per_worker=1, **options) as local,
         Client(local, set_as_default=False) as client,

@@ -126,7 +126,9 @@ def _factorise_and_solve(
     diagonal: Vector,
     sides: Float[Array, "2 n"],
 ) -> tuple[Matrix, Float[Array, "2 n"]]:
-    matrix = weight * gram - spike[:, None] * spike + tie
+    # tie − spike·spikeᵀ as a product: XLA's CPU code for the broadcasts is slower than its GEMM.
+    ones = jnp.ones_like(spike)
+    matrix = weight * gram + jnp.stack([spike, ones], axis=1) @ jnp.stack([-spike, tie * ones])
     if free is not None:
         matrix *= free[:, None] * free
     matrix += jnp.eye(len(gram), dtype=gram.dtype) * diagonal
