@@ -33,6 +33,12 @@ def sibling(target: Path) -> Path:
     return target.with_name(f".popl-{uuid.uuid4().hex[:12]}.tmp{target.suffix}")
 
 
+def flush(path: Path) -> None:
+    """Wait until the file is on the disk."""
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a path to write; it takes the place of `path` only if the block succeeds."""
@@ -43,8 +49,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
     draft = sibling(target)
     try:
         yield draft
-        with draft.open("rb+") as written:
-            os.fsync(written.fileno())
+        flush(draft)
         if target.exists():
             shutil.copymode(target, draft)
         draft.replace(target)

@@ -22,6 +22,14 @@ def unique_names(names: Iterable[Any], source: str) -> list[str]:
     return texts
 
 
+def given_names(names: Iterable[Any] | None, count: int) -> list[str] | None:
+    """The user's `names` argument, checked against the number of assets."""
+    given = None if names is None else unique_names(names, "names")
+    if given is not None and len(given) != count:
+        raise InputError(f"names has {len(given)} entries for {count} assets; give one each.")
+    return given
+
+
 def labels_of(value: Any, attribute: str, source: str) -> list[str] | None:
     """The `index` or `columns` of a pandas object, unless they merely count from 0."""
     pandas = sys.modules.get("pandas")  # not imported yet: then `value` cannot be one of its

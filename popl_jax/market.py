@@ -33,17 +33,12 @@ def _aligned(
     rows = _labels.labels_of(cov, "index", "cov's index")
     columns = _labels.labels_of(cov, "columns", "cov's columns")
     rows, columns = rows or columns, columns or rows
-    counted = [str(i) for i in range(n)]
-    if (
-        set(of_mean or columns or ()) == set(counted)
-        and hasattr(mean, "iloc")
-        and hasattr(cov, "iloc")
-    ):
-        # One side is pandas' default 0, 1, 2… and the other the same labels in another order.
-        of_mean, rows, columns = of_mean or counted, rows or counted, columns or counted
-    given = None if names is None else _labels.unique_names(names, "names")
-    if given is not None and len(given) != n:
-        raise InputError(f"names has {len(given)} entries for {n} assets; give one each.")
+    if hasattr(mean, "iloc") and hasattr(cov, "iloc"):
+        counted = [str(i) for i in range(n)]
+        if set(of_mean or columns or ()) == set(counted):
+            # One side is pandas' default 0, 1, 2… and the other the same labels in another order.
+            of_mean, rows, columns = of_mean or counted, rows or counted, columns or counted
+    given = _labels.given_names(names, n)
     order = of_mean or columns
     if order and given and set(order) == set(given):
         order = given

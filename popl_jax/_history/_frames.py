@@ -65,10 +65,7 @@ def frame_table(frame: pd.DataFrame, hints: Hints, lone_name: str = "asset1") ->
 def returns_of(data: Any, hints: Hints, names: Iterable[Any] | None = None) -> pd.DataFrame:
     table = frame_table(_as_frame(data), hints)
     table.from_file = False
-    if names is not None:
-        given = _labels.unique_names(names, "names")
-        if len(given) != len(table.names):
-            raise InputError(f"names has {len(given)} entries for {len(table.names)} assets.")
+    if given := _labels.given_names(names, len(table.names)):
         if set(given) == set(table.names):
             return clean(table, hints)[given]
         table.names[:] = given

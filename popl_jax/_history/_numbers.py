@@ -20,7 +20,7 @@ _CURRENCY = (
     "(?:US|HK|NZ|[ACRS])?[$€£¥₹₩₽₺₪￥円元]"
     "|USD|EUR|GBP|GBp|JPY|CHF|CAD|AUD|HKD|CNY|INR|SEK|NOK|DKK|PLN|BRL|kr\\.?|zł|Kč"
 )
-_PLAIN = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+PLAIN = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _SPACES = "[ \u00a0\u202f\u2009'’]"
 # Threes, or the Indian 12,34,567.
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:(?:G\d{3})+|(?:G\d{2})+G\d{3})(?:D\d*)?"
@@ -64,7 +64,7 @@ def _undressed(cells: pd.Series) -> pd.Series:
 def _readable(cells: pd.Series, decimal: str) -> np.ndarray:
     group = "," if decimal == "." else "."
     grouped = _GROUPED.replace("G", f"[{group}]").replace("D", f"[{decimal}]")
-    plain = _PLAIN.replace(r"\.", f"[{decimal}]")
+    plain = PLAIN.replace(r"\.", f"[{decimal}]")
     return cells.str.fullmatch(f"(?:{plain}|{grouped})").to_numpy(bool)
 
 
@@ -116,7 +116,7 @@ def parse(
 ) -> Numbers:
     """Trimmed `cells`, column after column. `expected` is the likely decimal mark."""
     missing = is_missing(cells)
-    plain = cells.str.fullmatch(_PLAIN).to_numpy(bool)
+    plain = cells.str.fullmatch(PLAIN).to_numpy(bool)
     if (decimal or expected) == "." and (plain | missing).all():
         return Numbers(_floats(cells, missing), np.zeros(len(cells), bool), False)
     bare = _undressed(cells)

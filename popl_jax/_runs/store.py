@@ -15,7 +15,7 @@ import xarray as xr
 
 from .._engine.batching import Fields
 from .._errors import InputError, missing_extra
-from .._files import PathLike, replacing, sibling
+from .._files import PathLike, flush, replacing, sibling
 from .._version import __version__
 from .job import Chunk, Job, fingerprint, uncertified
 
@@ -74,11 +74,6 @@ def check_target(path: PathLike) -> Path:
     if not _is_vacant(folder):
         _read_manifest(folder)
     return folder
-
-
-def _flush(path: Path) -> None:
-    with path.open("rb+") as file:
-        os.fsync(file.fileno())
 
 
 class Store:
@@ -156,7 +151,7 @@ class Store:
             file = self._path / name / self._key(chunk, self._job.variables[name].dims)
             file.unlink(missing_ok=True)  # Zarr would read a torn edge chunk before rewriting it
             self._arrays[name][self._job.index(name, chunk)] = values
-            _flush(file)  # or a power cut could keep the receipt and lose the data
+            flush(file)  # or a power cut could keep the receipt and lose the data
         with replacing(self._receipt(chunk)) as draft:
             draft.write_text(str(uncertified(fields)))
 

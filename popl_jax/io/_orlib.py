@@ -13,11 +13,11 @@ from .. import _checks
 from .._checks import Floats
 from .._errors import InputError
 from .._history import Table
+from .._history._numbers import PLAIN as _NUMBER
 from .._labels import default_names
 from ..market import Market
 from . import _limits
 
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _PORT = re.compile(rf"\s*\d+[ \t]*\n\s*{_NUMBER}[ \t]+{_NUMBER}[ \t]*(?:\n|$)")
 _INDTRACK = re.compile(
     rf"\s*\d+(?:[ \t]*\n\s*\d+[ \t]*\n\s*{_NUMBER}[ \t]+{_NUMBER}"

@@ -91,7 +91,7 @@ def backtest(
     funding_rate = _checks.scalar("funding_rate", funding_rate)
     window, horizon = _checks.whole("window", window, 2), _checks.whole("horizon", horizon)
     settings = Settings.of("auto", tol, device, dtype)
-    frame, _ = history(returns)
+    frame = history(returns)
     periods, n = (len(frame) - window) // horizon, frame.shape[1]
     if periods < 1:
         raise InputError(

@@ -20,13 +20,10 @@ if TYPE_CHECKING:
 _SHOCKS = ("mean_shift", "volatility_factor", "correlation_shift")
 
 
-def history(returns: "pd.DataFrame | ArrayLike") -> "tuple[pd.DataFrame, list[str] | None]":
-    """Cleaned returns, and the assets' names if they came with any."""
+def history(returns: "pd.DataFrame | ArrayLike") -> "pd.DataFrame":
     from .._history import Hints, returns_of
 
-    frame = returns_of(returns, Hints(kind="returns"))
-    names = list(frame.columns)
-    return frame, None if names == _labels.default_names(len(names)) else names
+    return returns_of(returns, Hints(kind="returns"))
 
 
 def _checked_stack(cov: Floats) -> Floats:
@@ -65,9 +62,7 @@ class Scenarios:
 
             labels = labels or rows
             covs = Market(pd.Series(means[0], labels), cov).cov
-        given = None if names is None else _labels.unique_names(names, "names")
-        if given is not None and len(given) != n:
-            raise InputError(f"names has {len(given)} entries for {n} assets; give one each.")
+        given = _labels.given_names(names, n)
         covs = _covariance.checked(covs.copy()) if covs.ndim == 2 else _checked_stack(covs)
         keeps_labels = labels and given and set(labels) == set(given)
         self._set(
@@ -156,7 +151,7 @@ class Scenarios:
         shrinkage: str | bool | None = None,
     ) -> "Scenarios":
         """Estimates from the history resampled in blocks, by default ∛periods long."""
-        frame, names = history(returns)
+        frame = history(returns)
         block = round(len(frame) ** (1 / 3)) if block is None else _checks.whole("block", block)
         if block >= len(frame):
             raise InputError(
@@ -166,7 +161,7 @@ class Scenarios:
         source = _sources.Bootstrap(
             _checks.whole("seed", seed, 0), 0, frame.to_numpy(), block, shrink
         )
-        return cls._of(source, count, frame.shape[1], names)
+        return cls._of(source, count, frame.shape[1], list(frame.columns))
 
     @classmethod
     def rolling(
@@ -178,14 +173,14 @@ class Scenarios:
         shrinkage: str | bool | None = None,
     ) -> "Scenarios":
         """Estimates from each run of `window` periods, `step` apart."""
-        frame, names = history(returns)
+        frame = history(returns)
         window, step = _checks.whole("window", window, 2), _checks.whole("step", step)
         if window > len(frame):
             raise InputError(f"window = {window} exceeds the {len(frame)} periods of the history.")
         ends = frame.index[window - 1 :: step]
         shrink = _covariance.wants_shrinkage(shrinkage)
         source = _sources.Rolling(frame.to_numpy(), window, step, shrink)
-        scenarios = cls._of(source, len(ends), frame.shape[1], names)
+        scenarios = cls._of(source, len(ends), frame.shape[1], list(frame.columns))
         scenarios._details = {"window_end": labels_for(ends)}
         return scenarios
 
@@ -218,9 +213,8 @@ class Scenarios:
         source, numbers = self._source, self._numbers
         if isinstance(source, _sources.Seeded):
             return self._with(_source=source.independent()), self
-        if isinstance(
-            source, _sources.Rolling
-        ):  # earlier windows, then later ones that share no period
+        if isinstance(source, _sources.Rolling):
+            # Earlier windows, then later ones that share no period with them.
             overlap = (source.window - 1) // source.step
             half = max(len(numbers) - overlap, 0) // 2
             fitting, judging = numbers[:half], numbers[half + overlap :]

@@ -22,7 +22,7 @@ class Curve(NamedTuple):
     def label(self) -> str:
         parts = []
         for symbol, values in (("L", self.rate), ("M", self.limit)):
-            values = values[self.limit > 0] if self.limit.any() else values
+            values = values[self.limit > 0]
             parts.append(f"{symbol} = {values[0]:.3g}" if np.ptp(values) == 0 else f"{symbol} by α")
         # Such a curve hides under the one with no loan.
         return ", ".join(parts) + ("" if self.loan.max() > 0 else " (never borrows)")

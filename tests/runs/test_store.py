@@ -24,13 +24,13 @@ import os, signal, sys
 from popl_jax._runs import store
 from tests.runs import jobs
 
-flush = store._flush
+flush = store.flush
 def dying(path):
     if path.parent.name == "gap" and path.name.startswith("4."):
         path.write_bytes(path.read_bytes()[:9])
         os.kill(os.getpid(), signal.SIGKILL)
     flush(path)
-store._flush = dying
+store.flush = dying
 getattr(jobs, sys.argv[1])(store=sys.argv[2])
 """
 
