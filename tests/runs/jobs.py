@@ -19,6 +19,12 @@ def stress(limit=(0, 2), **options):
     return pj.stress(market, policies, scenarios, [0.1, 0.3], limit, **{"chunk_size": 4} | options)
 
 
+def small_sweep(**options):
+    """The job in tests/data/store-v1."""
+    market = pj.load(DATA / "market-v1.json")
+    return pj.sweep(market, [0.1, 0.4], 0.01, [0, 2], weights=True, **options)
+
+
 def small_stress(**options):
     """The job in tests/data/stress-v1."""
     market = pj.load(DATA / "market-v1.json")

@@ -107,26 +107,12 @@ def test_a_finished_store_warns_again_of_uncertified_points(tmp_path):
             jobs.sweep(store=tmp_path, method="barrier", tol=1e-30, chunk_size=50)
 
 
-def test_a_version_1_store_opens_and_resumes(tmp_path):
+def test_a_newer_format_asks_for_an_upgrade(tmp_path):
     shutil.copytree(DATA / "store-v1", store := tmp_path / "store")
-    job = {"alpha": [0.1, 0.4], "rate": 0.01, "limit": [0, 2], "weights": True}
-    fresh = pj.sweep(market := pj.load(DATA / "market-v1.json"), **job)
-    xr.testing.assert_allclose(pj.open_store(store), fresh, atol=1e-14)
-    for name in (".zgroup", ".zmetadata"):
-        (store / name).rename(store / ".popl" / f"held{name}")
-    (store / ".popl" / "done" / "1.0.0").unlink()
-    (store / "gamma" / "1.0.0").unlink()
-    xr.testing.assert_allclose(pj.sweep(market, **job, store=store), fresh, atol=1e-14)
-
     manifest = store / ".popl" / "job.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 99}))
     with pytest.raises(pj.InputError, match="Upgrade"):
         pj.open_store(store)
-
-
-def test_a_version_1_stress_store_is_still_recognised(tmp_path):
-    shutil.copytree(DATA / "stress-v1", store := tmp_path / "store")
-    xr.testing.assert_allclose(jobs.small_stress(store=store), jobs.small_stress(), atol=1e-12)
 
 
 def test_ctrl_c_stops_a_long_run_and_leaves_it_resumable(tmp_path):

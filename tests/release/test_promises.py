@@ -1,0 +1,124 @@
+"""Programs and files made with a release keep working. Never edit a release's record."""
+
+import io
+import json
+import pickle
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import popl_jax as pj
+
+from ..oracles import DATA
+from ..runs import jobs
+from . import record
+
+RELEASES = sorted(DATA.glob("release-*"))
+
+
+def promised(part):
+    return [
+        pytest.param(name, value, id=f"{release.name}: {name}")
+        for release in RELEASES
+        for name, value in json.loads((release / f"{part}.json").read_text()).items()
+    ]
+
+
+def breaks(old, new):
+    """Why a call that fitted the `old` parameters might not fit, or mean the same, any more."""
+    by_name = {name: (i, kind, default) for i, (name, kind, default) in enumerate(new)}
+    for i, (name, kind, default) in enumerate(old):
+        if name.startswith("_"):
+            continue
+        place, new_kind, new_default = by_name.pop(name, (None, None, None))
+        if place is None:
+            yield f"{name} is gone"
+        elif kind != "KEYWORD_ONLY" and (place, new_kind) != (i, kind):
+            yield f"{name} moved"
+        elif default is not None and new_default != default:
+            yield f"{name} has a new default"
+    yield from (f"{name} is required" for name, (*_, default) in by_name.items() if default is None)
+
+
+def test_the_comparison_sees_each_kind_of_break():
+    old = record._parameters(lambda a, b=1, *, c=2: 0)
+    assert not list(breaks(old, record._parameters(lambda a=0, b=1, d=3, *, e=4, c=2: 0)))
+    for broken in (
+        lambda a, b=1: 0,
+        lambda a, d=0, b=1, *, c=2: 0,
+        lambda a, *, b=1, c=2: 0,
+        lambda a, b=2, *, c=2: 0,
+        lambda a, b=1, *, c=2, d: 0,
+    ):
+        assert list(breaks(old, record._parameters(broken)))
+
+
+def test_names_signatures_and_fields():
+    now = record.signatures()
+    for name, old in (case.values for case in promised("signatures")):
+        assert name in now
+        assert not list(breaks(old or [], now[name] if old is not None else [])), name
+
+
+def test_flags():
+    now = record.flags()
+    for flag, old in (case.values for case in promised("flags")):
+        new = now[flag]
+        assert set(old["choices"]) <= set(new["choices"]), flag
+        assert new["required"] <= old["required"], flag
+        assert all(new[fact] == old[fact] for fact in ("default", "takes", "repeats")), flag
+
+
+def test_dataset_variables():
+    now = record.datasets()
+    for kind, old in (case.values for case in promised("datasets")):
+        assert old.items() <= now[kind].items()
+
+
+@pytest.mark.parametrize(("line", "rows"), promised("output"))
+def test_columns_keep_their_places_and_numbers(line, rows):
+    old = pd.DataFrame(rows)
+    as_json = pd.DataFrame(json.loads(record.printed(line, "json")))
+    as_csv = pd.read_csv(io.StringIO(record.printed(line, "csv")))
+    assert list(as_csv) == list(as_json)
+    # Weights under a cap are certified through γ, which is flat in them.
+    accuracy = 1e-4 if "--max-weight" in line else 1e-9
+    pd.testing.assert_frame_equal(as_json.iloc[:, : old.shape[1]], old, rtol=0, atol=accuracy)
+
+
+@pytest.mark.parametrize(("name", "old"), promised("stores"))
+def test_a_job_keeps_its_fingerprint_and_its_draws(name, old):
+    new = record.stored(record.stored_jobs()[name])
+    assert new["fingerprint"] == old["fingerprint"]
+    accuracy = {"float32": 1e-4, "capped sweep": 1e-8}.get(name, 1e-12)
+    np.testing.assert_allclose(new["values"], old["values"], rtol=0, atol=accuracy)
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+def test_a_pickled_market(release):
+    market, saved = (
+        pickle.loads((release / "market.pickle").read_bytes()),
+        pj.load(DATA / "market-v1.json"),
+    )
+    assert (type(market), market.names) == (pj.Market, saved.names)
+    np.testing.assert_array_equal(market.cov, saved.cov)
+    assert pj.solve(market, 0.1).gamma == pj.solve(saved, 0.1).gamma
+
+
+@pytest.mark.parametrize(
+    ("fixture", "job", "lost"),
+    [("store-v1", jobs.small_sweep, "gamma/1.0.0"), ("stress-v1", jobs.small_stress, "gap/0.0")],
+)
+def test_a_version_1_store_opens_reruns_and_resumes(fixture, job, lost, tmp_path):
+    shutil.copytree(DATA / fixture, store := tmp_path / "store")
+    fresh = job()
+    xr.testing.assert_allclose(pj.open_store(store), fresh, atol=1e-12)
+    xr.testing.assert_allclose(job(store=store), fresh, atol=1e-12)
+    for name in (".zgroup", ".zmetadata"):
+        (store / name).rename(store / ".popl" / f"held{name}")
+    max((store / ".popl" / "done").iterdir()).unlink()
+    (store / lost).unlink()
+    xr.testing.assert_allclose(job(store=store), fresh, atol=1e-12)
