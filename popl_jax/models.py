@@ -4,18 +4,14 @@ Kataoka's model (eq. 13) is `solve` with limit 0.
 """
 
 from dataclasses import dataclass
-from math import prod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks, _results
-from ._checks import Floats
-from ._engine import kernels
-from ._engine.optimiser import Optimiser, Settings, allocate
-from ._errors import UnreachableWarning, warn
-from .market import Market, require_market
+from ._base import Floats, UnreachableWarning, checks, results, warn
+from ._running import FrontierRoute, Problem, RunOptions, allocate
+from .market import Market
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,48 +48,30 @@ class ModelSolution:
         fields = ("target", "risk_aversion", "rate", "limit", "alpha", *_NUMBERS)
         columns = {name: getattr(self, name) for name in (*fields, "reachable", "converged")}
         present = {name: values for name, values in columns.items() if values is not None}
-        return _results.frame(present, self.weights if weights else None, self.names)
+        return results.frame(present, self.weights if weights else None, self.names)
 
     def __repr__(self) -> str:
         missed = np.count_nonzero(~self.reachable)
         fields = ("alpha",) * (self.alpha is not None) + _NUMBERS[:-1]
-        return _results.describe(self, fields, f"{missed:,} out of reach" if missed else "")
-
-
-def _choose(
-    model: str, market: Market, inputs: dict[str, Floats], settings: Settings
-) -> ModelSolution:
-    require_market(market)
-    shape = _checks.broadcast_shape(**inputs)
-    numbers = ("weights", *_NUMBERS, *["alpha"] * (model == "roy"))
-    types = dict.fromkeys(numbers, np.dtype(float))
-    types |= dict.fromkeys(("converged", "reachable"), np.dtype(bool))
-    out = allocate(types, (prod(shape),), len(market), "Ask for fewer points at a time.")
-    lanes = [np.broadcast_to(values, shape).ravel() for values in inputs.values()]
-
-    def kernel(*arguments: Any) -> Any:
-        return kernels.choices(model, *arguments, np.float64(settings.tol))
-
-    Optimiser(market.mean, market.cov, settings).run("frontier", kernel, lanes, out)
-    missed = ~out["reachable"]
-    out["converged"][missed] = False
-    for name in numbers:
-        out[name][missed] = np.nan
-    return ModelSolution(**_results.shaped(out, inputs, shape), names=market.names)
+        return results.describe(self, fields, f"{missed:,} out of reach" if missed else "")
 
 
 def _solve_model(
-    model: str,
-    market: Market,
-    parameter: dict[str, Floats],
-    rate: ArrayLike,
-    limit: ArrayLike,
-    tol: float | None,
+    model: str, market: Market, inputs: dict[str, Floats], tol: float | None
 ) -> ModelSolution:
-    settings = Settings.of("auto", tol, None, "float64")
-    result = _choose(model, market, parameter | _checks.loan_inputs(rate, limit), settings)
-    missed = ~result.reachable
-    settings.report(int(np.count_nonzero(~result.converged & ~missed)), missed.size)
+    route = FrontierRoute(Problem.of(market), RunOptions.of(tol=tol))
+    shape = checks.broadcast_shape(**inputs)
+    numbers = ("weights", *_NUMBERS, *["alpha"] * (model == "roy"))
+    types = dict.fromkeys(numbers, np.dtype(float))
+    types |= dict.fromkeys(("converged", "reachable"), np.dtype(bool))
+    out = allocate(types, shape, len(market), "Ask for fewer points at a time.")
+    route.fill_model(model, list(inputs.values()), out)
+    missed = ~out["reachable"]
+    route.options.report(int(np.count_nonzero(~out["converged"] & ~missed)), missed.size)
+    out["converged"][missed] = False
+    for name in numbers:
+        out[name][missed] = np.nan
+    result = ModelSolution(**out, **results.echoed(inputs, shape), names=market.names)
     if result.target is not None and missed.any():
         target, rate, limit = (x[missed][0] for x in (result.target, result.rate, result.limit))
         best = market.mean.max()
@@ -117,8 +95,8 @@ def markowitz(
     tol: float | None = None,
 ) -> ModelSolution:
     """Least variance with an expected return of at least `target` (eq. 11). Broadcasts."""
-    parameter = {"target": _checks.finite("target", target)}
-    return _solve_model("markowitz", market, parameter, rate, limit, tol)
+    parameter = {"target": checks.finite("target", target)}
+    return _solve_model("markowitz", market, parameter | checks.loan_inputs(rate, limit), tol)
 
 
 def roy(
@@ -130,8 +108,8 @@ def roy(
     tol: float | None = None,
 ) -> ModelSolution:
     """Least probability `alpha` of a return below `target` (eq. 12): the inverse of `solve`."""
-    parameter = {"target": _checks.finite("target", target)}
-    return _solve_model("roy", market, parameter, rate, limit, tol)
+    parameter = {"target": checks.finite("target", target)}
+    return _solve_model("roy", market, parameter | checks.loan_inputs(rate, limit), tol)
 
 
 def mean_variance(
@@ -143,5 +121,5 @@ def mean_variance(
     tol: float | None = None,
 ) -> ModelSolution:
     """Least λ·variance − (1 − λ)·mean, for λ = `risk_aversion` in [0, 1] (eq. 14). Broadcasts."""
-    parameter = {"risk_aversion": _checks.within_unit("risk_aversion", risk_aversion)}
-    return _solve_model("mean_variance", market, parameter, rate, limit, tol)
+    parameter = {"risk_aversion": checks.within_unit("risk_aversion", risk_aversion)}
+    return _solve_model("mean_variance", market, parameter | checks.loan_inputs(rate, limit), tol)

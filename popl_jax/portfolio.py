@@ -1,17 +1,13 @@
 """`solve`: the optimal portfolio at any number of (α, L, M) points."""
 
 from dataclasses import dataclass
-from math import prod
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from . import _checks, _results
-from ._constraints import Caps, build_optimiser
-from ._engine.batching import box_shape, boxes, part, progress_bar
-from ._engine.optimiser import Settings, allocate, field_types
-from ._engine.placement import DeviceLike
+from ._base import checks, results
+from ._running import Caps, DeviceLike, Problem, RunOptions, field_types, route_for
 from .market import Market
 
 if TYPE_CHECKING:
@@ -45,11 +41,11 @@ class Solution:
         """One row for each point, with a `weight_<name>` column for each asset."""
         fields = ["alpha", "rate", "limit", *field_types(self.gamma.dtype, weights=False)]
         columns = {name: getattr(self, name) for name in fields}
-        return _results.frame(columns, self.weights if weights else None, self.names)
+        return results.frame(columns, self.weights if weights else None, self.names)
 
     def __repr__(self) -> str:
-        held = "" if self.gamma.ndim else f"holds {_results.holdings(self.weights, self.names)}"
-        return _results.describe(self, ("gamma", "loan", "expected_return", "volatility"), held)
+        held = "" if self.gamma.ndim else f"holds {results.holdings(self.weights, self.names)}"
+        return results.describe(self, ("gamma", "loan", "expected_return", "volatility"), held)
 
 
 def solve(
@@ -82,19 +78,10 @@ def solve(
 
     `alpha`, `rate` and `limit` broadcast as in NumPy. An uncertified point causes a warning.
     """
-    inputs = _checks.point_inputs(alpha, rate, limit)
-    shape = _checks.broadcast_shape(**inputs)
-    settings = Settings.of(method, tol, device, dtype)
-    optimiser = build_optimiser(market, settings, inputs, max_weight, deposit_rate)
-    grid = shape or (1,)
-    mend = "Ask for fewer points, or use sweep, which can leave out weights or write to a store."
-    out = allocate(field_types(settings.placement.dtype, weights=True), grid, len(market), mend)
-    operands = [x.reshape((1,) * (len(grid) - x.ndim) + x.shape) for x in inputs.values()]
-    with progress_bar(prod(grid), "points", progress) as advance:
-        for box in boxes(grid, box_shape(grid, optimiser.chunk_points(weights=True))):
-            chunk = {name: array[box] for name, array in out.items()}
-            risks, rates, limits = (part(operand, box) for operand in operands)
-            optimiser.fill(risks, rates, limits, chunk, advance)
-    settings.report(int(np.count_nonzero(~out["converged"])), prod(grid))
-    arrays = _results.shaped(out, inputs, shape)
-    return Solution(**arrays, names=market.names, _capped=optimiser.cap is not None)
+    inputs = checks.point_inputs(alpha, rate, limit)
+    shape = checks.broadcast_shape(**inputs)
+    options = RunOptions.of(method, tol, device, dtype, progress)
+    problem = Problem.constrained(market, inputs, max_weight, deposit_rate)
+    found = route_for(problem, options).points(shape, *inputs.values())
+    arrays = found | results.echoed(inputs, shape)
+    return Solution(**arrays, names=market.names, _capped=problem.cap is not None)

@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from . import _checks, _results
-from ._engine.placement import DeviceLike
+from ._base import checks, results
+from ._running import DeviceLike, Problem, RunOptions, route_for
 from .market import Market
 from .models import roy
-from .portfolio import solve
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,7 +48,7 @@ class RateDecision:
         """Where no rate exists, and what would mend that; empty if every α has one."""
         if self.viable.all():
             return ""
-        none = f"no rate suits both sides at alpha {_results.span(self.alpha[~self.viable])}"
+        none = f"no rate suits both sides at alpha {results.span(self.alpha[~self.viable])}"
         if np.isnan(self.min_alpha):
             return f"{none}, nor at any other: no asset has a positive mean"
         return f"{none}; one exists for alpha above {self.min_alpha:.6g}"
@@ -59,10 +58,10 @@ class RateDecision:
         fields = ("alpha", "share", "limit", "ceiling", "viable", "rate")
         fields_after = ("lender_gain", "borrower_gain", "gap", "converged")
         columns = {name: getattr(self, name) for name in fields + fields_after}
-        return _results.frame(columns, self.weights if weights else None, self.names)
+        return results.frame(columns, self.weights if weights else None, self.names)
 
     def __repr__(self) -> str:
-        return _results.describe(self, ("alpha", "ceiling", "rate"), self.message)
+        return results.describe(self, ("alpha", "ceiling", "rate"), self.message)
 
 
 def rate_from_share(ceiling: np.ndarray, share: np.ndarray | float, scale: float) -> np.ndarray:
@@ -95,24 +94,26 @@ def decide_rate(
     borrower the rest. `alpha`, `share` and `limit` broadcast.
     """
     inputs = {
-        "alpha": _checks.risk_levels(alpha),
-        "share": _checks.share_of_ceiling(share),
-        "limit": _checks.non_negative("limit", limit),
+        "alpha": checks.risk_levels(alpha),
+        "share": checks.share_of_ceiling(share),
+        "limit": checks.non_negative("limit", limit),
     }
-    shape = _checks.broadcast_shape(**inputs)
-    _checks.fits_in_memory(40 * prod(shape), "Ask for fewer points at a time.")
-    no_loan = solve(market, inputs["alpha"], method=method, tol=tol, device=device, dtype=dtype)
-    ceiling = np.broadcast_to(no_loan.gamma, shape)
+    shape = checks.broadcast_shape(**inputs)
+    checks.fits_in_memory(40 * prod(shape), "Ask for fewer points at a time.")
+    options = RunOptions.of(method, tol, device, dtype)
+    mixes = route_for(Problem.of(market), options).mixes(inputs["alpha"])
+    ceiling = np.broadcast_to(mixes["gamma"], shape)
     rate = rate_from_share(ceiling, inputs["share"], market.scale)
-    fields = {
-        "ceiling": ceiling,
-        "viable": ~np.isnan(rate),
-        "rate": rate,
-        "lender_gain": inputs["limit"] * rate,
-        "borrower_gain": inputs["limit"] * (ceiling - rate),
-        "gap": np.broadcast_to(no_loan.gap, shape),
-        "converged": np.broadcast_to(no_loan.converged, shape),
-        "weights": np.broadcast_to(no_loan.weights, (*shape, len(market))),
-    }
-    arrays = _results.shaped({name: np.asarray(x) for name, x in fields.items()}, inputs, shape)
-    return RateDecision(**arrays, min_alpha=_min_alpha(market), names=market.names)
+    return RateDecision(
+        **results.echoed(inputs, shape),
+        ceiling=ceiling,
+        viable=np.asarray(~np.isnan(rate)),
+        rate=rate,
+        lender_gain=np.asarray(inputs["limit"] * rate),
+        borrower_gain=np.asarray(inputs["limit"] * (ceiling - rate)),
+        gap=np.broadcast_to(mixes["gap"], shape),
+        converged=np.broadcast_to(mixes["converged"], shape),
+        weights=np.broadcast_to(mixes["weights"], (*shape, len(market))),
+        min_alpha=_min_alpha(market),
+        names=market.names,
+    )

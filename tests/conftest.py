@@ -9,15 +9,17 @@ import popl_jax as pj
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _isolated(tmp_path_factory):
-    """No test reaches the network or the user's cache. All processes share compiled code."""
+def _isolated(tmp_path_factory, pytestconfig):
+    """No test reaches the network or the user's cache. Compiled code lasts between runs."""
     base = tmp_path_factory.getbasetemp()
     base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("POPL_CACHE_DIR", str(base / "cache"))
         patch.setenv("POPL_DATA_URL", (base / "no-mirror").as_uri())
         patch.setenv("MPLBACKEND", "Agg")
-        patch.setenv("JAX_COMPILATION_CACHE_DIR", compiled := str(base / "compiled"))
+        kept = getattr(pytestconfig, "cache", None)
+        compiled = str(kept.mkdir("compiled") if kept else base / "compiled")
+        patch.setenv("JAX_COMPILATION_CACHE_DIR", compiled)
         patch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
         jax.config.update("jax_compilation_cache_dir", compiled)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -23,6 +23,7 @@ def solve_quietly(*args, **kwargs):
 
 
 @pytest.mark.parametrize("name", [*(f"port{i}" for i in range(6)), "indtrack6"])
+@pytest.mark.slow
 def test_real_markets(real_market, name):
     market = real_market(name)
     points = random_points(market, 3 if len(market) > 400 else 10)
@@ -36,6 +37,7 @@ def test_real_markets(real_market, name):
 
 
 @pytest.mark.parametrize("case", HARD, ids=lambda case: case["name"])
+@pytest.mark.slow
 def test_hard_markets(case):
     market = pj.Market(case["mean"], case["cov"])
     *points, best = (
@@ -53,6 +55,7 @@ def test_hard_markets(case):
 
 @pytest.mark.parametrize("constrained", [False, True], ids=["plain", "constrained"])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_degenerate_kinds(kind, constrained):
     for seed in range(4):
         rng = np.random.default_rng(seed)
@@ -77,6 +80,7 @@ def test_degenerate_kinds(kind, constrained):
 
 
 @pytest.mark.parametrize("method", ["gradient", "barrier"])
+@pytest.mark.slow
 def test_gap_bounds_the_shortfall_of_a_rough_answer(method):
     mean, factor = KINDS["plain"](np.random.default_rng(0), 12)
     market = pj.Market(mean, factor @ factor.T)
@@ -98,7 +102,7 @@ def test_a_frontier_of_many_blocks_needs_no_retry():
 
 
 def test_auto_retries_what_the_frontier_cannot_certify(monkeypatch, port0):
-    from popl_jax._engine import kernels
+    from popl_jax._running._routes import _kernels as kernels
 
     honest, right = kernels.mixes, pj.solve(port0, [0.1, 0.3], 0.03, 2)
 
@@ -116,6 +120,7 @@ def test_auto_retries_what_the_frontier_cannot_certify(monkeypatch, port0):
 @pytest.mark.parametrize(
     "kind", ["plain", "hedged", "riskless", "unlike_volatilities", "extreme_scale"]
 )
+@pytest.mark.slow
 def test_float32_certificate_holds_for_the_float64_problem(kind, method):
     for seed in range(4):
         mean, factor = KINDS[kind](np.random.default_rng(seed), 12)

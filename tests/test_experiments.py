@@ -5,8 +5,11 @@ import sys
 
 import nbclient
 import nbformat
+import pytest
 
 from .oracles import ROOT
+
+pytestmark = pytest.mark.slow
 
 
 def paper(folder, env):

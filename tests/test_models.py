@@ -10,6 +10,7 @@ from .oracles import clarabel, optimum
 
 
 @pytest.mark.parametrize("number", range(1, 6))
+@pytest.mark.slow
 def test_markowitz_matches_the_published_frontiers(orlib, real_market, number):
     mean, variance = np.loadtxt(orlib(f"portef{number}")).T
     found = pj.markowitz(real_market(f"port{number}"), mean)
@@ -19,6 +20,7 @@ def test_markowitz_matches_the_published_frontiers(orlib, real_market, number):
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "extreme_scale"])
 @pytest.mark.parametrize(("rate", "limit"), [(0.03, 2), (0.5, 1), (0, 0)])
+@pytest.mark.slow
 def test_models_agree_with_cvxpy(kind, rate, limit):
     mean, factor = KINDS[kind](np.random.default_rng(1), 12)
     market = pj.Market(mean, factor @ factor.T)

@@ -70,6 +70,7 @@ def test_an_uncertified_point_warns_at_the_callers_line(port0):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("caps", [0.6, [0, 2, 0.5, 0.5], 0.25, [0.1, 0.2, 0.7, 0]])
+@pytest.mark.slow
 def test_caps(port0, caps, method):
     points = random_points(port0, 12)
     solution = pj.solve(port0, *points, method, max_weight=caps)
@@ -77,6 +78,7 @@ def test_caps(port0, caps, method):
     assert_consistent(port0, solution, np.array(caps))
 
 
+@pytest.mark.slow
 def test_caps_on_a_real_market_make_partial_loans(real_market):
     market = real_market("port2")
     points = np.linspace(0.35, 0.49, 10), 0.001, 3
@@ -95,6 +97,7 @@ def test_caps_by_name(port0):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_deposit(port0, method):
     alpha = np.linspace(0.01, 0.45, 12)
     solution = pj.solve(port0, alpha, 0.04, 2, method, deposit_rate=0.02)
@@ -106,6 +109,7 @@ def test_deposit(port0, method):
 
 
 @pytest.mark.parametrize("cap", [0, 0.1])
+@pytest.mark.slow
 def test_with_a_deposit_caps_need_not_reach_one(port0, cap):
     solution = pj.solve(port0, 0.45, 0.02, max_weight=cap, deposit_rate=0.01)
     assert solution.loan == pytest.approx(4 * cap - 1)
@@ -128,6 +132,7 @@ def test_a_new_market_or_length_does_not_compile(port0):
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.slow
 def test_the_package_leaves_jax_alone_and_never_needs_jaxopt():
     code = """
 import sys, popl_jax as pj

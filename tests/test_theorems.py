@@ -7,8 +7,7 @@ import pytest
 from scipy.stats import norm
 
 import popl_jax as pj
-from popl_jax.core._objective import Moments, gamma
-from popl_jax.core._region import Region
+from popl_jax.core._problem import Moments, Region, gamma
 
 pytestmark = pytest.mark.usefixtures("x64")
 K, RATE = 0.7, 0.02

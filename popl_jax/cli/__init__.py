@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import click
 
-from .._errors import InputError, UncertifiedWarning, UnreachableWarning
+from .._base import InputError, UncertifiedWarning, UnreachableWarning
 from .._version import __version__
 from . import _lending, _portfolio
 

@@ -144,7 +144,7 @@ def stress(scheduler: str | None, full: bool, **options: Any) -> None:
 @opt.together(opt.market, opt.hardware, opt.output, opt.plot)
 def backtest(window: int | None, full: bool, **options: Any) -> None:
     """Walk forward through a history: breaches, and what each side earned."""
-    from .. import _checks
+    from .._base import checks
     from . import _report
     from ._setup import check_units, start
 
@@ -153,7 +153,7 @@ def backtest(window: int | None, full: bool, **options: Any) -> None:
     returns = run.returns()
     check_units(returns.mean().to_numpy() * run.horizon, typed)
     window = max(len(returns) // 2, 2) if window is None else window
-    horizon = _checks.whole("horizon", run.horizon)
+    horizon = checks.whole("horizon", run.horizon)
     result = pj.backtest(
         returns,
         window=window,

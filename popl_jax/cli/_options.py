@@ -21,7 +21,7 @@ class _Values(click.ParamType):
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         import numpy as np
 
-        from .. import _checks
+        from .._base import checks
 
         pieces = []
         for piece in value.split(","):
@@ -40,8 +40,8 @@ class _Values(click.ParamType):
                     param,
                     ctx,
                 )
-            _checks.finite(str(param and param.name), ends[0] if length == 1 else ends)
-            _checks.fits_in_memory(32 * length, "Give a smaller count.", f"The range {piece}")
+            checks.finite(str(param and param.name), ends[0] if length == 1 else ends)
+            checks.fits_in_memory(32 * length, "Give a smaller count.", f"The range {piece}")
             values = np.linspace(*ends, length)
             if 2 < length <= 10**5:  # so that 0.15 is not written as 0.15000000000000002
                 values[1:-1] = [float(f"{x:.15g}") for x in values[1:-1]]

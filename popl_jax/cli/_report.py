@@ -10,9 +10,8 @@ import click
 import numpy as np
 import pandas as pd
 
-from .. import _results
-from .._files import replacing
-from ..io import _writers
+from .._base import replacing, results
+from . import _writers
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -62,13 +61,13 @@ def readable(frame: pd.DataFrame) -> str:
         )
     if weights.size:
         names = [name.removeprefix("weight_") for name in weights.columns]
-        shown["holdings"] = [_results.holdings(row, names) for row in weights.to_numpy()]
+        shown["holdings"] = [results.holdings(row, names) for row in weights.to_numpy()]
     return text_table(shown)
 
 
 def rows_of(result: "xr.Dataset", dims: Sequence[str]) -> Iterator[pd.DataFrame]:
     """A dataset as blocks of rows, loading no more than a block at a time."""
-    from .._engine.batching import box_shape, boxes
+    from .._running import box_shape, boxes
 
     shape = tuple(result.sizes[dim] for dim in dims)
     most = _BLOCK_CELLS // (len(result) + result.sizes.get("asset", 0))
@@ -82,7 +81,7 @@ def rows_of(result: "xr.Dataset", dims: Sequence[str]) -> Iterator[pd.DataFrame]
             if "asset" not in block[name].dims
         }
         held = (block["weights"].values, block["asset"].values) if "weights" in block else ()
-        yield _results.frame(columns, *held)
+        yield results.frame(columns, *held)
 
 
 @dataclass(frozen=True)

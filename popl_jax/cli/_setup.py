@@ -10,11 +10,9 @@ from typing import Any
 import click
 import numpy as np
 
-from .. import _checks, _files
-from .._errors import InputError
-from .._history import Hints, describe
-from ..io import _load
-from ..market import Market
+from .._base import InputError, cache_folder, checks, writable
+from .._reading import Hints, describe, read
+from ..market import Market, as_market
 from ._report import Report
 
 _FILE_FORMS = ("csv", "tsv", "json", "xlsx", "parquet")
@@ -30,7 +28,7 @@ def _keep_compiled_code() -> None:
 
     if jax.config.values["jax_compilation_cache_dir"] is None:
         with suppress(OSError):  # a read-only home only costs the compile time
-            folder = _files.cache_folder() / "compiled"
+            folder = cache_folder() / "compiled"
             folder.mkdir(parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -43,7 +41,7 @@ def _ending(path: str) -> str:
 
 def refuse_overwriting(source: str, *outputs: str | None) -> None:
     for path in filter(None, outputs):
-        if _files.writable(path) == Path(source).expanduser().resolve():
+        if writable(path) == Path(source).expanduser().resolve():
             raise InputError(f"{path} is the input file. Write to another name.")
 
 
@@ -70,12 +68,14 @@ class Run:
     report: Report
 
     def market(self, rates: Any = ()) -> Market:
-        market = _load.as_market(self.found, self.horizon, self.shrinkage)
+        market = as_market(self.found, self.horizon, self.shrinkage)
         check_units(market.mean, rates)
         return market
 
     def returns(self) -> Any:
-        return _load.as_returns(self.found, self.source)
+        if isinstance(self.found, Market):
+            raise InputError(f"{self.source} holds a mean and covariance. Give a history.")
+        return self.found
 
 
 def check_units(mean: np.ndarray, rates: Any) -> None:
@@ -92,14 +92,14 @@ def check_units(mean: np.ndarray, rates: Any) -> None:
 def start(options: dict[str, Any]) -> Run:
     """Take the market and output options out of `options`, leaving the library's keywords."""
     # The commonest slips are refused before a large file is read or JAX is started.
-    _checks.risk_levels(options.get("alpha", ()))
+    checks.risk_levels(options.get("alpha", ()))
     for name in ("rate", "limit"):
-        _checks.non_negative(name, options.get(name, ()))
-    source, horizon = options.pop("market"), _checks.positive("horizon", options.pop("horizon"))
+        checks.non_negative(name, options.get(name, ()))
+    source, horizon = options.pop("market"), checks.positive("horizon", options.pop("horizon"))
     report = _report(*(options.pop(name, None) for name in ("form", "output", "plot")))
     refuse_overwriting(source, report.output, report.plot)
     hints = Hints(*(options.pop(name) for name in ("kind", "percent", "dayfirst", "decimal")))
-    found = _load.read(source, hints, options.pop("sheet"), options.pop("encoding"))
+    found = read(source, hints, options.pop("sheet"), options.pop("encoding"), Market)
     if not isinstance(found, Market):
         note(
             f"read {source}: {describe(found)}" + (f"; horizon {horizon:g}" if horizon != 1 else "")
@@ -113,7 +113,7 @@ def client_at(address: str | None) -> Iterator[Any]:
     if address is None:
         yield None
         return
-    from .._runs.cluster import connect
+    from .._running.jobs import connect
 
     with connect(address) as client:
         yield client

@@ -1,6 +1,6 @@
 """The solvers as pure JAX functions: no I/O, no labels, and the caller's precision."""
 
-from ._certificate import Solution
+from ._problem import Solution
 from ._solve import solve
 
 __all__ = ["Solution", "solve"]

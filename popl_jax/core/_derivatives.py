@@ -18,11 +18,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._certificate import Solution, Witness
-from ._methods import Outcome, solve_point
-from ._objective import Moments, volatility
-from ._region import Region
-from ._types import Flag, Mask, Matrix, Scalar, Vector
+from ._problem import (
+    Flag,
+    Mask,
+    Matrix,
+    Moments,
+    Region,
+    Scalar,
+    Solution,
+    Vector,
+    Witness,
+    volatility,
+)
+from ._solvers import Outcome, solve_point
 
 Unknowns = Float[Array, " n+1"]
 

@@ -7,13 +7,10 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from .._errors import InputError
-from ._certificate import Solution, default_tolerance
+from .._base import InputError
 from ._derivatives import Inputs, optimum
-from ._methods import check_method
-from ._objective import safe_sqrt
-from ._region import Region
-from ._types import Flag, Matrix, Scalar
+from ._problem import Flag, Matrix, Region, Scalar, Solution, default_tolerance, safe_sqrt
+from ._solvers import check_method
 
 
 def _is_covariance(cov: Matrix) -> Flag:

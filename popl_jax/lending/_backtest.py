@@ -9,13 +9,8 @@ import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 from scipy import special
 
-from .. import _checks, _covariance
-from .._checks import Floats
-from .._engine.batching import Fields, progress_bar
-from .._engine.optimiser import Settings
-from .._engine.placement import DeviceLike
-from .._engine.stack import solve_stack
-from .._errors import InputError, listed
+from .._base import Floats, InputError, checks, covariance, listed
+from .._running import DeviceLike, Fields, Problem, RunOptions, each_stack, progress_bar
 from ._policies import Evidence, ShareOfCeiling, named_policies
 from ._scenarios import Scenarios, history, labels_for
 from ._terms import Deal
@@ -34,25 +29,24 @@ def kupiec(breaches: Floats, periods: int, alpha: Floats) -> tuple[Floats, Float
     return statistic, special.chdtrc(1, statistic)
 
 
-def _walk(
-    windows: Scenarios, outcomes: Floats, alpha: Floats, settings: Settings, progress: bool | None
-) -> Fields:
+def _walk(windows: Scenarios, outcomes: Floats, alpha: Floats, options: RunOptions) -> Fields:
     """For each window and α: the certified ceiling, and what its mix went on to return."""
     shape = (len(outcomes), alpha.size)
     out: Fields = {name: np.empty(shape) for name in ("gamma", "gap", "mix_return")}
     out |= {"converged": np.empty(shape, bool), "scale": np.empty(len(outcomes))}
-    with progress_bar(len(outcomes), "windows", progress) as advance:
+    with progress_bar(len(outcomes), "windows", options.progress) as advance:
 
-        def consume(span: slice, mean: Floats, cov: Floats, mixes: Fields) -> None:
+        def consume(span: slice, stack: Problem, mixes: Fields) -> None:
             mixes["mix_return"] = np.einsum("san,sn->sa", mixes["weights"], outcomes[span])
-            mixes["scale"] = _covariance.market_scale(mean, cov)
+            mixes["scale"] = stack.scale
             for name, array in out.items():
                 array[span] = mixes[name]
-            advance(len(mean))
+            advance(len(stack.mean))
 
-        k = -special.ndtri(alpha)
-        solve_stack(settings, len(outcomes), windows._n, k, windows._draw, consume, weights=True)
-    settings.report(int(np.count_nonzero(~out["converged"])), out["converged"].size)
+        each_stack(
+            windows._draw, (len(outcomes), windows._n), alpha, options, consume, weights=True
+        )
+    options.report(int(np.count_nonzero(~out["converged"])), out["converged"].size)
     return out
 
 
@@ -86,11 +80,11 @@ def backtest(
             f"Policy {listed(fitted)} is fitted on scenarios, and a backtest has none. "
             "Use Fixed, ShareOfCeiling, Table or a function."
         )
-    alpha = _checks.axis("alpha", _checks.risk_levels(alpha))
-    limit = _checks.axis("limit", _checks.non_negative("limit", limit))
-    funding_rate = _checks.scalar("funding_rate", funding_rate)
-    window, horizon = _checks.whole("window", window, 2), _checks.whole("horizon", horizon)
-    settings = Settings.of("auto", tol, device, dtype)
+    alpha = checks.axis("alpha", checks.risk_levels(alpha))
+    limit = checks.axis("limit", checks.non_negative("limit", limit))
+    funding_rate = checks.scalar("funding_rate", funding_rate)
+    window, horizon = checks.whole("window", window, 2), checks.whole("horizon", horizon)
+    options = RunOptions.of("auto", tol, device, dtype, progress)
     frame = history(returns)
     periods, n = (len(frame) - window) // horizon, frame.shape[1]
     if periods < 1:
@@ -98,13 +92,13 @@ def backtest(
             f"window = {window} and horizon = {horizon} leave nothing to test in {len(frame)} "
             "returns. Shorten the window."
         )
-    _checks.fits_in_memory(80 * len(named) * periods * alpha.size * limit.size, "Ask for less.")
-    _covariance.warn_if_singular(window, n, _covariance.wants_shrinkage(shrinkage))
+    checks.fits_in_memory(80 * len(named) * periods * alpha.size * limit.size, "Ask for less.")
+    covariance.warn_if_singular(window, n, covariance.wants_shrinkage(shrinkage))
 
     windows = Scenarios.rolling(frame, window, horizon, shrinkage=shrinkage).scaled(horizon)
     ahead = frame.iloc[window : window + periods * horizon]
     outcomes = np.prod(1 + ahead.to_numpy().reshape(periods, horizon, n), axis=1) - 1
-    walk = _walk(windows, outcomes, alpha, settings, progress)
+    walk = _walk(windows, outcomes, alpha, options)
     ceiling, mix_return = walk["gamma"], walk["mix_return"]
     evidence = [
         Evidence(partial(windows.__getitem__, i), walk["scale"][i], alpha, ceiling[i], funding_rate)
@@ -115,7 +109,7 @@ def backtest(
     deal = Deal.struck(ceiling[..., None], rate[..., None], limit, funding_rate)
     own_return = deal.levered(mix_return[..., None])
     loss = np.clip(-1 - own_return, 0, deal.debt)
-    breach = mix_return < ceiling - settings.tol * walk["scale"][:, None]
+    breach = mix_return < ceiling - options.tol * walk["scale"][:, None]
     statistic, p_value = kupiec(breach.sum(axis=0), periods, alpha)
     each, every = ("period", "alpha"), ("policy", "period", "alpha", "limit")
     return xr.Dataset(
@@ -147,5 +141,5 @@ def backtest(
             "horizon": horizon,
             "funding_rate": funding_rate,
         }
-        | settings.attrs(),
+        | options.attrs(),
     )

@@ -10,17 +10,16 @@ The search is an augmented Lagrangian, with optax's L-BFGS directions through `c
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
-from .. import _checks, _covariance, core
-from .._checks import Floats
-from .._engine.placement import Placement
-from .._errors import InputError, UncertifiedWarning, warn
+from .. import core
+from .._base import Floats, InputError, UncertifiedWarning, checks, covariance, warn
+from .._running import Placement
 from ..market import Market, require_market
 from ..models import roy
 from ..portfolio import solve
@@ -74,22 +73,29 @@ def _ceiling(step: jax.Array, shocks: _Shocks, alpha: float) -> jax.Array:
     return core.solve(shocks.mean + shift, shocks.cov * jnp.outer(factor, factor), alpha).gamma
 
 
-_LBFGS = optax.scale_by_lbfgs()
-_direction = jax.jit(_LBFGS.update)
+@cache
+def _lbfgs() -> tuple[Callable, Callable]:
+    import optax  # here, since the rest of `lending` need not wait for it
+
+    method = optax.scale_by_lbfgs()
+    return method.init, jax.jit(method.update)
+
+
 Function = Callable[[Floats], tuple[float, Floats]]
 
 
 def _minimise(function: Function, point: Floats) -> Floats:
     # Backtracking here, not in optax, whose line search would compile the solver twice more.
-    state = _LBFGS.init(point)
+    start, turn = _lbfgs()
+    state = start(point)
     value, gradient = function(point)
     for _ in range(_STEPS):
         if np.linalg.norm(gradient) < _STATIONARY:
             break
-        direction, state = _direction(gradient, state, point)
+        direction, state = turn(gradient, state, point)
         direction = np.asarray(direction)
         if not np.vdot(direction, gradient) > 0:
-            direction, state = gradient, _LBFGS.init(point)
+            direction, state = gradient, start(point)
         for length in 0.5 ** np.arange(_HALVINGS):
             trial = point - length * direction
             trial_value, trial_gradient = function(trial)
@@ -131,7 +137,7 @@ def _search(shocks: _Shocks, alpha: float, level: float, accuracy: float) -> tup
 def _roots(market: Market, shock: str) -> Floats:
     unit = np.where(market.volatility > 0, market.volatility, 1)
     correlation = market.cov / np.outer(unit, unit)
-    of_means, of_risks = _covariance.root(market.cov), _covariance.root(correlation**2 / 2)
+    of_means, of_risks = covariance.root(market.cov), covariance.root(correlation**2 / 2)
     return np.stack([(shock != "volatility") * of_means, (shock != "mean") * of_risks])
 
 
@@ -141,8 +147,8 @@ def breaking_point(market: Market, alpha: float, rate: float, shock: str = "both
     `shock` is "both", "mean" or "volatility". For means alone the size is the Mahalanobis norm
     and the optimum is global; with volatilities it is a local one.
     """
-    alpha = _checks.scalar("alpha", _checks.risk_levels(alpha))
-    rate = _checks.scalar("rate", _checks.non_negative("rate", rate))
+    alpha = checks.scalar("alpha", checks.risk_levels(alpha))
+    rate = checks.scalar("rate", checks.non_negative("rate", rate))
     if shock not in ("both", "mean", "volatility"):
         raise InputError(f"shock={shock!r} is unknown; choose 'both', 'mean' or 'volatility'.")
     shocks = _Shocks(require_market(market).mean, market.cov, _roots(market, shock))

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from .._checks import Floats
+from .._base import Floats
 
 
 @dataclass(frozen=True)

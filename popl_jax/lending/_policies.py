@@ -8,9 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .. import _checks
-from .._checks import Floats
-from .._errors import InputError
+from .._base import Floats, InputError, checks
 from ..market import Market
 from ..rates import rate_from_share
 
@@ -48,7 +46,7 @@ class Fixed(Policy):
     rate: float
 
     def __post_init__(self) -> None:
-        rate = _checks.scalar("rate", _checks.non_negative("rate", self.rate))
+        rate = checks.scalar("rate", checks.non_negative("rate", self.rate))
         object.__setattr__(self, "rate", rate)
 
     def _rates(self, evidence: Evidence) -> Floats:
@@ -62,7 +60,7 @@ class ShareOfCeiling(Policy):
     share: float = 0.5
 
     def __post_init__(self) -> None:
-        share = _checks.scalar("share", _checks.share_of_ceiling(self.share))
+        share = checks.scalar("share", checks.share_of_ceiling(self.share))
         object.__setattr__(self, "share", share)
 
     def _rates(self, evidence: Evidence) -> Floats:
@@ -79,7 +77,7 @@ class Table(Policy):
         if not hasattr(self.rates, "items"):
             raise InputError("Table takes a mapping from alpha to rate, as in {0.05: 0.005}.")
         pairs = list(self.rates.items())
-        alpha = _checks.risk_levels([key for key, _ in pairs]).tolist()
+        alpha = checks.risk_levels([key for key, _ in pairs]).tolist()
         rates = _posted("The table's rate", [rate for _, rate in pairs]).tolist()
         object.__setattr__(self, "rates", dict(sorted(zip(alpha, rates, strict=True))))
 
@@ -104,7 +102,7 @@ class Robust(Policy):
     _fitted: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        coverage = _checks.positive("coverage", _checks.within_unit("coverage", self.coverage))
+        coverage = checks.positive("coverage", checks.within_unit("coverage", self.coverage))
         object.__setattr__(self, "coverage", coverage)
 
     def _rates(self, evidence: Evidence) -> Floats:
@@ -147,8 +145,8 @@ class _Own(Policy):
 
 
 def _posted(name: str, values: Any) -> Floats:
-    rates = _checks.numbers(name, values)
-    _checks.refuse(
+    rates = checks.numbers(name, values)
+    checks.refuse(
         name, rates, (rates < 0) | np.isinf(rates), "must be 0 or more, or NaN for no loan."
     )
     return rates

@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks, _covariance, _labels
-from .._checks import Floats
-from .._errors import InputError
+from .._base import Floats, InputError, checks, covariance, naming
 from ..market import Market, require_market
 from . import _sources
 
@@ -21,7 +19,7 @@ _SHOCKS = ("mean_shift", "volatility_factor", "correlation_shift")
 
 
 def history(returns: "pd.DataFrame | ArrayLike") -> "pd.DataFrame":
-    from .._history import Hints, returns_of
+    from .._reading import Hints, returns_of
 
     return returns_of(returns, Hints(kind="returns"))
 
@@ -29,7 +27,7 @@ def history(returns: "pd.DataFrame | ArrayLike") -> "pd.DataFrame":
 def _checked_stack(cov: Floats) -> Floats:
     stack = cov.copy()
     for i, matrix in enumerate(stack):
-        if (mended := _covariance.checked(matrix, f"cov[{i}]")) is not matrix:
+        if (mended := covariance.checked(matrix, f"cov[{i}]")) is not matrix:
             stack[i] = mended
     return stack
 
@@ -44,26 +42,26 @@ class Scenarios:
     """
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike, names: Iterable[Any] | None = None) -> None:
-        means, covs = _checks.finite("mean", mean), _checks.finite("cov", cov)
+        means, covs = checks.finite("mean", mean), checks.finite("cov", cov)
         if means.ndim == 1:
-            labels = _labels.labels_of(mean, "index", "mean's index")
+            labels = naming.labels_of(mean, "index", "mean's index")
             means = np.tile(means, (len(covs) if covs.ndim == 3 else 1, 1))
         else:
-            labels = _labels.labels_of(mean, "columns", "mean's columns")
+            labels = naming.labels_of(mean, "columns", "mean's columns")
         count, n = means.shape if means.ndim == 2 else (0, 0)
         if not count * n or covs.shape not in ((n, n), (count, n, n)):
             raise InputError(
                 f"mean has shape {means.shape} and cov {covs.shape}; they must be (S, n) and "
                 "(S, n, n), or (n, n) for one shared covariance."
             )
-        _checks.asset_count(n)
-        if rows := _labels.labels_of(cov, "columns", "cov's columns"):
+        checks.asset_count(n)
+        if rows := naming.labels_of(cov, "columns", "cov's columns"):
             import pandas as pd
 
             labels = labels or rows
             covs = Market(pd.Series(means[0], labels), cov).cov
-        given = _labels.given_names(names, n)
-        covs = _covariance.checked(covs.copy()) if covs.ndim == 2 else _checked_stack(covs)
+        given = naming.given_names(names, n)
+        covs = covariance.checked(covs.copy()) if covs.ndim == 2 else _checked_stack(covs)
         keeps_labels = labels and given and set(labels) == set(given)
         self._set(
             _sources.Explicit(means.copy(), covs),
@@ -73,7 +71,7 @@ class Scenarios:
         )
 
     def _set(self, source: _sources.Source, count: int, n: int, names: list[str] | None) -> None:
-        _checks.fits_in_memory(8 * count, "Ask for fewer scenarios.", "The list of scenarios")
+        checks.fits_in_memory(8 * count, "Ask for fewer scenarios.", "The list of scenarios")
         self._source, self._n, self._names = source, n, names
         self._numbers = np.arange(count)
         self._horizon = 1.0
@@ -85,7 +83,7 @@ class Scenarios:
         cls, source: _sources.Source, count: int, n: int, names: list[str] | None
     ) -> "Scenarios":
         scenarios = cls.__new__(cls)
-        scenarios._set(source, _checks.whole("count", count), n, names)
+        scenarios._set(source, checks.whole("count", count), n, names)
         return scenarios
 
     @classmethod
@@ -108,19 +106,19 @@ class Scenarios:
                 positive, and to 0 if negative.
         """
         base = require_market(market).mean, market.cov
-        pull = _checks.finite("correlation_shift", correlation_shift)
-        _checks.refuse("correlation_shift", pull, np.abs(pull) > 1, "must be within [-1, 1].")
+        pull = checks.finite("correlation_shift", correlation_shift)
+        checks.refuse("correlation_shift", pull, np.abs(pull) > 1, "must be within [-1, 1].")
         given = (
-            _checks.finite("mean_shift", mean_shift),
-            _checks.non_negative("volatility_factor", volatility_factor),
+            checks.finite("mean_shift", mean_shift),
+            checks.non_negative("volatility_factor", volatility_factor),
             pull,
         )
-        axes = [_checks.axis(name, values) for name, values in zip(_SHOCKS, given, strict=True)]
+        axes = [checks.axis(name, values) for name, values in zip(_SHOCKS, given, strict=True)]
         if count is not None:
             low, high = np.array([(x.min(), x.max()) for x in axes]).T
-            source = _sources.RandomShocks(_checks.whole("seed", seed, 0), 0, *base, low, high)
+            source = _sources.RandomShocks(checks.whole("seed", seed, 0), 0, *base, low, high)
             return cls._of(source, count, len(market), market.names)
-        _checks.fits_in_memory(48 * prod(map(len, axes)), "Give fewer shocks, or a count.")
+        checks.fits_in_memory(48 * prod(map(len, axes)), "Give fewer shocks, or a count.")
         grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
         scenarios = cls._of(_sources.ShockGrid(*base, grid), len(grid), len(market), market.names)
         scenarios._details = dict(zip(_SHOCKS, grid.T, strict=True))
@@ -132,11 +130,11 @@ class Scenarios:
     ) -> "Scenarios":
         """The estimates that `observations` periods drawn from `market` could have given."""
         source = _sources.EstimationError(
-            _checks.whole("seed", seed, 0),
+            checks.whole("seed", seed, 0),
             0,
             require_market(market).mean,
             market.cov,
-            _checks.whole("observations", observations, 2),
+            checks.whole("observations", observations, 2),
         )
         return cls._of(source, count, len(market), market.names)
 
@@ -152,14 +150,14 @@ class Scenarios:
     ) -> "Scenarios":
         """Estimates from the history resampled in blocks, by default ∛periods long."""
         frame = history(returns)
-        block = round(len(frame) ** (1 / 3)) if block is None else _checks.whole("block", block)
+        block = round(len(frame) ** (1 / 3)) if block is None else checks.whole("block", block)
         if block >= len(frame):
             raise InputError(
                 f"block = {block} must be under the {len(frame)} periods of the history."
             )
-        shrink = _covariance.wants_shrinkage(shrinkage)
+        shrink = covariance.wants_shrinkage(shrinkage)
         source = _sources.Bootstrap(
-            _checks.whole("seed", seed, 0), 0, frame.to_numpy(), block, shrink
+            checks.whole("seed", seed, 0), 0, frame.to_numpy(), block, shrink
         )
         return cls._of(source, count, frame.shape[1], list(frame.columns))
 
@@ -174,11 +172,11 @@ class Scenarios:
     ) -> "Scenarios":
         """Estimates from each run of `window` periods, `step` apart."""
         frame = history(returns)
-        window, step = _checks.whole("window", window, 2), _checks.whole("step", step)
+        window, step = checks.whole("window", window, 2), checks.whole("step", step)
         if window > len(frame):
             raise InputError(f"window = {window} exceeds the {len(frame)} periods of the history.")
         ends = frame.index[window - 1 :: step]
-        shrink = _covariance.wants_shrinkage(shrinkage)
+        shrink = covariance.wants_shrinkage(shrinkage)
         source = _sources.Rolling(frame.to_numpy(), window, step, shrink)
         scenarios = cls._of(source, len(ends), frame.shape[1], list(frame.columns))
         scenarios._details = {"window_end": labels_for(ends)}
@@ -191,7 +189,7 @@ class Scenarios:
 
     def scaled(self, horizon: float) -> "Scenarios":
         """Every scenario over `horizon` periods, as `Market.scaled`."""
-        return self._with(_horizon=self._horizon * _checks.positive("horizon", horizon))
+        return self._with(_horizon=self._horizon * checks.positive("horizon", horizon))
 
     def _for_market(self, market: Market) -> "Scenarios":
         if self._n != len(market):
@@ -199,14 +197,14 @@ class Scenarios:
                 f"The scenarios have {self._n} assets and the market {len(market)}. "
                 "Make them from the same assets."
             )
-        unnamed = _labels.default_names(self._n)
+        unnamed = naming.default_names(self._n)
         if (
             self._names is None
             or self._names == market.names
             or unnamed in (self._names, market.names)
         ):
             return self
-        return self._with(_order=_labels.positions(market.names, self._names, "scenarios"))
+        return self._with(_order=naming.positions(market.names, self._names, "scenarios"))
 
     def _split(self) -> "tuple[Scenarios, Scenarios]":
         """Scenarios to fit a policy on, and different ones to judge it on."""

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _covariance
-from .._checks import Floats
+from .._base import Floats, covariance
 
 Moments = tuple[Floats, Floats]
 
@@ -81,7 +80,7 @@ class EstimationError(Seeded):
 
     @cached_property
     def _root(self) -> Floats:
-        return _covariance.root(self.cov)
+        return covariance.root(self.cov)
 
     @cached_property
     def _below_diagonal(self) -> np.ndarray:
@@ -119,7 +118,7 @@ class Bootstrap(Seeded):
         periods = len(self.returns)
         starts = self.generator(index).integers(periods, size=-(-periods // self.block))
         rows = (starts[:, None] + np.arange(self.block)).ravel()[:periods] % periods
-        return _covariance.estimate(self.returns[rows], self.shrink)
+        return covariance.estimate(self.returns[rows], self.shrink)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,4 +130,4 @@ class Rolling(Source):
 
     def draw(self, index: int) -> Moments:
         start = index * self.step
-        return _covariance.estimate(self.returns[start : start + self.window], self.shrink)
+        return covariance.estimate(self.returns[start : start + self.window], self.shrink)

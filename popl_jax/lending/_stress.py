@@ -1,30 +1,20 @@
 """`stress`: posted rates against markets that differ from the estimate."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
-from scipy.special import ndtri
 
-from .. import _checks
-from .._checks import Floats
-from .._engine.batching import Advance, Fields
-from .._engine.optimiser import Settings
-from .._engine.placement import DeviceLike
-from .._engine.stack import solve_stack
-from .._errors import InputError
-from .._files import PathLike
-from .._runs.job import Chunk, Job, Variable, fingerprint
-from .._runs.run import run
-from .._runs.store import check_target
-from ..core._objective import variance_noise
-from ..core._region import best_loan
+from .._base import Floats, InputError, PathLike, checks
+from .._running import Advance, DeviceLike, Fields, Problem, RunOptions, each_stack, route_for
+from .._running.jobs import Chunk, Job, Variable, check_target, fingerprint, run
+from ..core._problem import best_loan, variance_noise
 from ..market import Market, require_market
-from ..portfolio import Solution, solve
 from ._losses import Law
-from ._policies import Evidence, named_policies
+from ._policies import Evidence, Policy, named_policies
 from ._scenarios import Scenarios
 from ._terms import Deal
 
@@ -45,22 +35,21 @@ class _Ceilings(Job):
 
     unit = "scenarios"
 
-    def __init__(
-        self, scenarios: Scenarios, alpha: Floats, settings: Settings, chunk_size: int | None
-    ) -> None:
-        self._scenarios, self._k, self.settings = scenarios, -ndtri(alpha), settings
+    def __init__(self, scenarios: Scenarios, alpha: Floats, options: RunOptions) -> None:
+        self._scenarios, self._alpha, self.options = scenarios, alpha, options
         self.frame = xr.Dataset(coords=scenarios._coords() | {"alpha": alpha})
-        number = Variable(("scenario", "alpha"), settings.placement.dtype)
+        number = Variable(("scenario", "alpha"), options.dtype)
         flag = number._replace(dtype=np.dtype(bool))
         self.variables = {"ceiling": number, "gap": number, "converged": flag}
-        self.chunks = {"scenario": chunk_size or self._chunk_size(alpha.size)}
+        self.chunks = {"scenario": self._chunk_size(alpha.size)}
 
     def _chunk_size(self, cells_each: int) -> int:
-        work = _CHUNK_WORK * (1 if self.settings.placement.on_cpu else 16)
+        work = _CHUNK_WORK * (1 if self.options.placement.on_cpu else 16)
         size = min(work // max(self._scenarios._n, 64) ** 2, _CHUNK_CELLS // cells_each)
-        return min(1 << max(size.bit_length() - 1, 2), len(self._scenarios))
+        usual = min(1 << max(size.bit_length() - 1, 2), len(self._scenarios))
+        return self.options.chunk_size or usual
 
-    def _judge(self, span: slice, mean: Floats, cov: Floats, ceiling: Floats, out: Fields) -> None:
+    def _judge(self, span: slice, stack: Problem, ceiling: Floats, out: Fields) -> None:
         """Fill whatever else depends on these scenarios."""
 
     def fill(self, chunk: Chunk, out: Fields, advance: Advance) -> None:
@@ -69,56 +58,58 @@ class _Ceilings(Job):
         def draw(span: slice) -> tuple[Floats, Floats]:
             return self._scenarios._draw(slice(start + span.start, start + span.stop))
 
-        def consume(span: slice, mean: Floats, cov: Floats, mixes: Fields) -> None:
+        def consume(span: slice, stack: Problem, mixes: Fields) -> None:
             out["ceiling"][span], out["gap"][span] = mixes["gamma"], mixes["gap"]
             out["converged"][span] = mixes["converged"]
-            self._judge(span, mean, cov, mixes["gamma"], out)
-            advance(len(mean))
+            self._judge(span, stack, mixes["gamma"], out)
+            advance(len(stack.mean))
 
-        solve_stack(self.settings, stop - start, self._scenarios._n, self._k, draw, consume)
+        each_stack(draw, (stop - start, self._scenarios._n), self._alpha, self.options, consume)
 
     def inputs(self) -> list[Any]:
-        return [self._scenarios._identity(), self.frame["alpha"].values, self.settings.attrs()]
+        return [self._scenarios._identity(), self._alpha, self.options.attrs()]
 
 
 class _Stress(_Ceilings):
     def __init__(
         self,
-        market: Market,
-        base: Solution,
-        rates: dict[str, Floats],
+        evidence: Evidence,
+        base: Fields,
+        policies: dict[str, Policy],
         scenarios: Scenarios,
+        fitted_on: list[Any] | None,
         limit: Floats,
-        funding_rate: float,
         law: Law,
-        settings: Settings,
-        chunk_size: int | None,
-        policy_inputs: list[Any],
+        options: RunOptions,
     ) -> None:
-        super().__init__(scenarios, base.alpha.copy(), settings, chunk_size)
+        super().__init__(scenarios, evidence.alpha, options)
+        market, funding_rate = evidence.market(), evidence.funding_rate
+        rates = {name: policy._rates(evidence) for name, policy in policies.items()}
+        posted = [fitted_on, *([name, p._identity(rates[name])] for name, p in policies.items())]
         rate = np.stack(list(rates.values()))
         # Arrays are laid out as (policy, scenario, alpha, limit).
         self._rate, self._limit, self._law = rate[:, None, :, None], limit, law
-        self._deal = Deal.struck(base.gamma[:, None], self._rate, limit, funding_rate)
+        self._deal = Deal.struck(base["gamma"][:, None], self._rate, limit, funding_rate)
         self._base, self._scale = base, market.scale
-        self._inputs = [market.mean, market.cov, policy_inputs, limit, funding_rate, law.df]
+        self._inputs = [market.mean, market.cov, posted, limit, funding_rate, law.df]
         offer = ("policy", "alpha", "limit")
         self.frame = self.frame.assign_coords(policy=np.array(list(rates)), limit=limit).assign(
             rate=(offer[:2], rate),
             loan=(offer, self._deal.loan[:, 0]),
-            gamma=(offer, self._deal.levered(base.gamma[:, None])[:, 0]),
-            base_ceiling=("alpha", base.gamma),
-            base_gap=("alpha", base.gap),
-            base_converged=("alpha", base.converged),
+            gamma=(offer, self._deal.levered(base["gamma"][:, None])[:, 0]),
+            base_ceiling=("alpha", base["gamma"]),
+            base_gap=("alpha", base["gap"]),
+            base_converged=("alpha", base["converged"]),
         )
-        self.frame.attrs = {"kind": "stress", "funding_rate": funding_rate, **settings.attrs()}
+        self.frame.attrs = {"kind": "stress", "funding_rate": funding_rate, **options.attrs()}
         if law.df is not None:
             self.frame.attrs["tail_df"] = law.df
-        self.variables |= dict.fromkeys(_OUTCOMES, Variable(_DIMS, settings.placement.dtype))
-        self.chunks = {"scenario": chunk_size or self._chunk_size(self._deal.loan.size)}
+        self.variables |= dict.fromkeys(_OUTCOMES, Variable(_DIMS, options.dtype))
+        self.chunks = {"scenario": self._chunk_size(self._deal.loan.size)}
 
-    def _judge(self, span: slice, mean: Floats, cov: Floats, ceiling: Floats, out: Fields) -> None:
-        held, deal, law = self._base.weights, self._deal, self._law
+    def _judge(self, span: slice, stack: Problem, ceiling: Floats, out: Fields) -> None:
+        mean, cov = stack.mean, stack.cov
+        held, deal, law = self._base["weights"], self._deal, self._law
         # einsum, unlike BLAS, sums in an order that does not depend on the size of the batch.
         mix_mean = np.einsum("sn,an->sa", mean, held)[..., None]
         variance = np.einsum("san,an->sa", held @ cov, held)
@@ -127,8 +118,8 @@ class _Stress(_Ceilings):
         own_mean, own_risk = deal.levered(mix_mean), (1 + deal.loan) * mix_risk
         loss = law.expected_loss(own_mean, own_risk, deal.debt)
         # Leverage scales the return and the promise alike, so a breach depends on the mix alone.
-        promised = self._base.gamma[:, None]
-        breach = law.below(mix_mean, mix_risk, promised, self.settings.tol * self._scale)
+        promised = self._base["gamma"][:, None]
+        breach = law.below(mix_mean, mix_risk, promised, self.options.tol * self._scale)
         out["demand"][:, span] = best_loan(ceiling[..., None], self._rate, self._limit, None)
         out["breach_probability"][:, span] = breach
         out["default_probability"][:, span] = (deal.loan > 0) * law.below(own_mean, own_risk, -1.0)
@@ -197,37 +188,23 @@ def stress(
     """
     named = named_policies(policies)
     scenarios = _checked_scenarios("scenarios", scenarios, require_market(market))
-    alpha = _checks.axis("alpha", _checks.risk_levels(alpha))
-    limit = _checks.axis("limit", _checks.non_negative("limit", limit))
-    funding_rate = _checks.scalar("funding_rate", funding_rate)
-    if tail_df is not None and (tail_df := _checks.scalar("tail_df", tail_df)) <= 2:
+    alpha = checks.axis("alpha", checks.risk_levels(alpha))
+    limit = checks.axis("limit", checks.non_negative("limit", limit))
+    funding_rate = checks.scalar("funding_rate", funding_rate)
+    if tail_df is not None and (tail_df := checks.scalar("tail_df", tail_df)) <= 2:
         raise InputError(f"tail_df = {tail_df:g} has no finite variance; it must be above 2.")
-    chunk_size = None if chunk_size is None else _checks.whole("chunk_size", chunk_size)
-    settings = Settings.of("auto", tol, device, dtype)
+    options = RunOptions.of("auto", tol, device, dtype, progress, store, client, chunk_size)
     if store is not None:
         check_target(store)
 
-    base = solve(market, alpha, tol=tol, device=device)
+    exact = RunOptions.of("auto", tol, device)
+    base = route_for(Problem.of(market), exact).mixes(alpha)
     fitting_ceilings, fitted_on = None, None
     if any(policy._fitted for policy in named.values()):
         fitting, scenarios = _fitting_and_judging(market, scenarios, fit_scenarios)
-        fit = run(_Ceilings(fitting, alpha, settings, chunk_size), None, client, progress)
+        fit = run(_Ceilings(fitting, alpha, replace(options, store=None)))
         fitting_ceilings, fitted_on = fit["ceiling"].values.astype(float), fitting._identity()
     evidence = Evidence(
-        lambda: market, market.scale, alpha, base.gamma, funding_rate, fitting_ceilings
+        lambda: market, market.scale, alpha, base["gamma"], funding_rate, fitting_ceilings
     )
-    rates = {name: policy._rates(evidence) for name, policy in named.items()}
-    identities = [fitted_on, *([name, p._identity(rates[name])] for name, p in named.items())]
-    job = _Stress(
-        market,
-        base,
-        rates,
-        scenarios,
-        limit,
-        funding_rate,
-        Law(tail_df),
-        settings,
-        chunk_size,
-        identities,
-    )
-    return run(job, store, client, progress)
+    return run(_Stress(evidence, base, named, scenarios, fitted_on, limit, Law(tail_df), options))

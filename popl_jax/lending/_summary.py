@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 import xarray as xr
 
-from .._errors import InputError, listed
+from .._base import InputError, listed
 
 
 def _mean_over(values: xr.DataArray, kept: list[str]) -> xr.DataArray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from .._errors import InputError
+from .._base import InputError
 from ..portfolio import Solution
 from . import _style
 

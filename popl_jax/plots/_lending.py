@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 from scipy.stats import binom
 
-from ..lending._summary import informed_margin
+from ..lending import informed_margin
 from . import _style
 
 _MARKERS = "osD^vP*X"

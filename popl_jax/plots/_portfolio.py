@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from .._errors import InputError
+from .._base import InputError
 from ..portfolio import Solution
 from ..rates import RateDecision
 from . import _curves, _style

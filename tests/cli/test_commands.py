@@ -11,8 +11,7 @@ import pandas as pd
 import pytest
 
 import popl_jax as pj
-from popl_jax.cli import main
-from popl_jax.io import _writers
+from popl_jax.cli import _writers, main
 
 from ..oracles import DATA
 
@@ -59,6 +58,7 @@ def test_json_is_strict_and_a_missing_rate_is_explained(popl):
     assert "one exists for alpha above 0.01" in result.err
 
 
+@pytest.mark.slow
 def test_constraints_and_models(popl, port0):
     line = "solve port0 --alpha 0.1 --rate 0.03 --deposit-rate 0.02 --max-weight asset1=0.1"
     row = popl(f"{line} --format csv").table().iloc[0]
@@ -174,6 +174,7 @@ def test_a_failed_write_leaves_the_older_file(popl, tmp_path, monkeypatch):
     ],
     ids=range(9),
 )
+@pytest.mark.slow
 def test_commands_write_a_table_and_a_figure(popl, tmp_path, line):
     assert popl(f"{line} --output out.json --plot out.png").out
     assert json.loads((tmp_path / "out.json").read_text(), parse_constant=pytest.fail)
@@ -200,6 +201,7 @@ def test_help_needs_no_jax():
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
 
 
+@pytest.mark.slow
 def test_compiled_code_is_kept_and_a_closed_pipe_is_quiet(tmp_path):
     env = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | {
         "POPL_CACHE_DIR": str(tmp_path)

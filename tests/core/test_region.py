@@ -5,7 +5,7 @@ import optax
 import pytest
 from scipy.optimize import linprog
 
-from popl_jax.core._region import Region
+from popl_jax.core._problem import Region
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -7,9 +7,8 @@ import pytest
 from scipy.stats import norm
 
 import popl_jax as pj
-from popl_jax.core._methods import _solve_by_frontier
-from popl_jax.core._objective import Moments
-from popl_jax.core._region import Region
+from popl_jax.core._problem import Moments, Region
+from popl_jax.core._solvers._methods import _solve_by_frontier
 
 from ..oracles import clarabel
 
@@ -49,6 +48,7 @@ def assert_matches_differences(function, point):
             )
 
 
+@pytest.mark.slow
 def test_vmap_matches_the_host_and_marks_bad_values(port0):
     alpha, rate = np.array([0.05, 0.3, 0.6, 0.3]), np.array([0.03, 0.03, 0.03, -1])
     found = jax.jit(jax.vmap(lambda a, r: pj.core.solve(port0.mean, port0.cov, a, r, 2)))(
@@ -63,6 +63,7 @@ def test_vmap_matches_the_host_and_marks_bad_values(port0):
     assert not indefinite.converged
 
 
+@pytest.mark.slow
 def test_auto_falls_back_on_the_barrier():
     # The first two are twins, closer than the frontier's pivots can resolve.
     factor = np.array([[0.2, 0], [0.2 - 1e-8, 0], [0, 0.2], [0.2, 0.2]])
@@ -74,6 +75,7 @@ def test_auto_falls_back_on_the_barrier():
     assert found.gamma == pytest.approx(clarabel(pj.Market(mean, cov), 0.001, 0, 0)[0], abs=2e-9)
 
 
+@pytest.mark.slow
 def test_precision_follows_the_caller(port0):
     single = pj.core.solve(
         port0.mean.astype("f4"), port0.cov.astype("f4"), np.float64(0.3), 0.03, 2
@@ -93,6 +95,7 @@ def test_wrong_shapes_raise(port0):
 @pytest.mark.parametrize(
     "point", [(0.3, 0.03, 2), (0.1, 0.03, 2), (0.47, 0.01, 1), (0.499, 0.01, 1)]
 )
+@pytest.mark.slow
 def test_derivatives_match_finite_differences(port0, point):
     assert_matches_differences(plain, floats(port0.mean, port0.cov, *point))
 
@@ -109,11 +112,13 @@ def test_derivatives_match_finite_differences(port0, point):
     ],
     ids=["whole loan", "partial loan", "no loan", "partial deposit", "all deposited", "all capped"],
 )
+@pytest.mark.slow
 def test_constrained_derivatives_match_finite_differences(port0, point):
     assert_matches_differences(constrained, floats(port0.mean, port0.cov, *point))
 
 
 @pytest.mark.parametrize("limit", [0.0, 2.0])
+@pytest.mark.slow
 def test_envelope_identities_under_vmap(port0, limit):
     alpha = np.linspace(0.05, 0.45, 9)
     gradient = jax.grad(
@@ -130,12 +135,14 @@ def test_envelope_identities_under_vmap(port0, limit):
     )
 
 
+@pytest.mark.slow
 def test_second_derivatives_in_forward_mode(port0):
     point = floats(port0.mean, port0.cov, 0.3, 0.03, 2)
     hessian = jax.hessian(lambda mean: plain(mean, *point[1:]).gamma)(point[0])
     np.testing.assert_allclose(hessian, JACOBIANS[plain](*point).weights[0], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_are_finite_at_kinks_and_ties():
     def jacobian(mean, cov, rate):
         found = JACOBIANS[plain](*floats(mean, cov, 0.05, rate, 2))

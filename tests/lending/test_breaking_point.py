@@ -8,6 +8,8 @@ import popl_jax as pj
 
 from ..oracles import clarabel, optimum
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("name", "alpha", "rate"), [("port0", 0.2, 0.02), ("port0", 0.49, 0), ("port2", 0.45, 0.001)]

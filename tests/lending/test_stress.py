@@ -18,6 +18,7 @@ def drawn(port0):
     return pj.Scenarios.estimation_error(port0, 60, 200)
 
 
+@pytest.mark.slow
 def test_ceilings_and_demand_match_clarabel_on_every_kind_of_market():
     made = [kind(np.random.default_rng(seed), 12) for kind in KINDS.values() for seed in (0, 7)]
     markets = [pj.Market(mean, factor @ factor.T) for mean, factor in made]

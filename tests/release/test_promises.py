@@ -13,7 +13,7 @@ import xarray as xr
 import popl_jax as pj
 
 from ..oracles import DATA
-from ..runs import jobs
+from ..running import jobs
 from . import record
 
 RELEASES = sorted(DATA.glob("release-*"))
@@ -79,6 +79,7 @@ def test_dataset_variables():
 
 
 @pytest.mark.parametrize(("line", "rows"), promised("output"))
+@pytest.mark.slow
 def test_columns_keep_their_places_and_numbers(line, rows):
     old = pd.DataFrame(rows)
     as_json = pd.DataFrame(json.loads(record.printed(line, "json")))
@@ -90,6 +91,7 @@ def test_columns_keep_their_places_and_numbers(line, rows):
 
 
 @pytest.mark.parametrize(("name", "old"), promised("stores"))
+@pytest.mark.slow
 def test_a_job_keeps_its_fingerprint_and_its_draws(name, old):
     new = record.stored(record.stored_jobs()[name])
     assert new["fingerprint"] == old["fingerprint"]

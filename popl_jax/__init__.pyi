@@ -1,0 +1,28 @@
+from . import core as core, plots as plots, policies as policies
+from ._base import (
+    DataWarning as DataWarning,
+    InputError as InputError,
+    UncertifiedWarning as UncertifiedWarning,
+    UnreachableWarning as UnreachableWarning,
+)
+from ._running.jobs import open_store as open_store
+from ._version import __version__ as __version__
+from .grid import sweep as sweep
+from .io import load as load, load_returns as load_returns
+from .lending import (
+    BreakingPoint as BreakingPoint,
+    Scenarios as Scenarios,
+    backtest as backtest,
+    breaking_point as breaking_point,
+    stress as stress,
+    summarize as summarize,
+)
+from .market import Market as Market
+from .models import (
+    ModelSolution as ModelSolution,
+    markowitz as markowitz,
+    mean_variance as mean_variance,
+    roy as roy,
+)
+from .portfolio import Solution as Solution, solve as solve
+from .rates import RateDecision as RateDecision, decide_rate as decide_rate

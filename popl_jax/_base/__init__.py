@@ -1,0 +1,15 @@
+"""Helpers for every room. `checks`, `covariance`, `naming` and `results` are used as modules."""
+
+from .checks import MAX_ASSETS, Floats
+from .errors import (
+    DataWarning,
+    InputError,
+    UncertifiedWarning,
+    UnreachableWarning,
+    listed,
+    missing_extra,
+    warn,
+)
+from .files import PathLike, cache_folder, flush, replacing, sibling, writable
+from .naming import default_names
+from .threads import Item, serial_blas, spread, workers

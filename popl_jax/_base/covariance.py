@@ -1,0 +1,112 @@
+"""Covariance matrices: checking one, estimating one, and taking its root."""
+
+from contextlib import nullcontext
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf
+
+from .checks import Floats
+from .errors import DataWarning, InputError, warn
+from .threads import serial_blas
+
+_THREADS_HINDER = range(100, 1000)  # assets: BLAS starts its threads, and they do not yet pay
+_EPS = float(np.finfo(float).eps)
+# Correlations printed to six decimals, or held in float32, are off by up to this much.
+_ROUNDING = 1e-6
+# Quieter assets are judged against this share of the largest volatility, not against their own.
+_QUIETEST = 1e-4
+
+
+def _factorises(cov: Floats) -> bool:
+    """Whether `cov` is positive semi-definite to float64 rounding: a tenth the cost of `eigh`."""
+    variances = np.diagonal(cov)
+    riskless = variances <= 0
+    if riskless.any() and cov[riskless].any():
+        return False
+    padded = cov.copy()
+    np.fill_diagonal(padded, np.where(riskless, 1, variances * (1 + 16 * len(cov) * _EPS)))
+    with serial_blas() if len(cov) in _THREADS_HINDER else nullcontext():
+        return dpotrf(padded.T, lower=True, overwrite_a=True, clean=False)[1] == 0
+
+
+def checked(cov: Floats, label: str = "cov") -> Floats:
+    """`cov` itself if it is valid, or the nearest valid matrix if only rounding is at fault."""
+    symmetric = np.array_equal(cov, cov.T)
+    if symmetric and _factorises(cov):
+        return cov
+    sigma = np.sqrt(np.abs(np.diagonal(cov)))
+    unit = np.maximum(sigma, _QUIETEST * sigma.max() or np.sqrt(np.abs(cov).max()))
+    correlation = cov / unit / unit[:, None]
+    if not symmetric:
+        skew = np.abs(correlation - correlation.T)
+        i, j = np.unravel_index(np.argmax(skew), skew.shape)
+        if skew[i, j] > _ROUNDING:
+            raise InputError(
+                f"{label} is not symmetric: [{i}, {j}] = {cov[i, j]:.9g} but [{j}, {i}] = "
+                f"{cov[j, i]:.9g}. Fill in both triangles alike."
+            )
+        return checked((cov + cov.T) / 2, label)
+    values, vectors = np.linalg.eigh(correlation)
+    if values[0] < -_ROUNDING * np.sqrt(len(cov)):
+        i = np.argmin(np.diagonal(cov))
+        if cov[i, i] < 0:
+            raise InputError(f"{label}[{i}, {i}] = {cov[i, i]:.6g} is a negative variance.")
+        raise InputError(
+            f"{label} is not positive semi-definite: its correlations have the eigenvalue "
+            f"{values[0]:.3g}, so some portfolio has a negative variance. Estimate it from "
+            "periods that all assets share, as Market.from_returns does."
+        )
+    factor = unit[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    factor[sigma == 0] = 0
+    return factor @ factor.T
+
+
+def root(cov: Floats) -> Floats:
+    """A square A with AAᵀ = cov, singular or not.
+
+    It is the symmetric root of the correlations, which is unique, so a seed draws the same
+    scenarios whatever signs the machine's eigensolver picks.
+    """
+    sigma = np.sqrt(np.diagonal(cov))
+    unit = np.where(sigma > 0, sigma, 1)
+    values, vectors = np.linalg.eigh(cov / unit / unit[:, None])
+    values = np.where(values > 8 * _EPS * values[-1], values, 0)
+    return sigma[:, None] * ((vectors * np.sqrt(values)) @ vectors.T)
+
+
+def wants_shrinkage(shrinkage: str | bool | None) -> bool:
+    if not (shrinkage is None or isinstance(shrinkage, bool) or shrinkage == "ledoit-wolf"):
+        raise InputError(f"shrinkage={shrinkage!r} is unknown; use 'ledoit-wolf' or None.")
+    return bool(shrinkage)
+
+
+def warn_if_singular(periods: int, n: int, shrink: bool) -> None:
+    if periods <= n and not shrink:
+        warn(
+            f"With {periods:,} returns for {n:,} assets the covariance is singular and "
+            "understates risk. Consider shrinkage='ledoit-wolf' (--shrinkage).",
+            DataWarning,
+        )
+
+
+def estimate(returns: Floats, shrink: bool = False) -> tuple[Floats, Floats]:
+    """Mean and covariance of returns, periods by assets: sample (n − 1) or Ledoit-Wolf (2004)."""
+    periods, n = returns.shape
+    mean = returns.mean(axis=0)
+    centred = returns - mean
+    scatter = centred.T @ centred
+    if not shrink:
+        return mean, scatter / (periods - 1)
+    sample = scatter / periods
+    level, size = np.trace(sample) / n, np.sum(sample**2)
+    dispersion = size - n * level**2
+    noise = (np.sum(np.sum(centred**2, axis=1) ** 2) / periods - size) / periods
+    weight = np.clip(noise / dispersion, 0, 1) if dispersion > 0 else 0.0
+    return mean, (1 - weight) * sample + weight * level * np.eye(n)
+
+
+def market_scale(mean: Floats, cov: Floats) -> Floats:
+    """max(|μᵢ|, σᵢ), for one market or a stack."""
+    sigma = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))
+    scale = np.maximum(np.abs(mean), sigma).max(axis=-1)
+    return np.where(scale > 0, scale, 1.0)

@@ -1,0 +1,54 @@
+"""Asset names: reading them off pandas objects, and lining data up by them."""
+
+import sys
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from .errors import InputError, listed
+
+
+def default_names(count: int) -> list[str]:
+    return [f"asset{i + 1}" for i in range(count)]
+
+
+def unique_names(names: Iterable[Any], source: str) -> list[str]:
+    if isinstance(names, str | set) or not isinstance(names, Iterable):
+        raise InputError(f"{source} must be a list with one name for each asset, not {names!r}.")
+    texts = [str(name) for name in names]
+    if len(set(texts)) < len(texts):
+        repeated = [name for name, count in Counter(texts).items() if count > 1]
+        raise InputError(f"{source} repeats {listed(repeated)}; give each asset its own name.")
+    return texts
+
+
+def given_names(names: Iterable[Any] | None, count: int) -> list[str] | None:
+    """The user's `names` argument, checked against the number of assets."""
+    given = None if names is None else unique_names(names, "names")
+    if given is not None and len(given) != count:
+        raise InputError(f"names has {len(given)} entries for {count} assets; give one each.")
+    return given
+
+
+def labels_of(value: Any, attribute: str, source: str) -> list[str] | None:
+    """The `index` or `columns` of a pandas object, unless they merely count from 0."""
+    pandas = sys.modules.get("pandas")  # not imported yet: then `value` cannot be one of its
+    if pandas is None or not isinstance(value, pandas.Series | pandas.DataFrame):
+        return None
+    labels = getattr(value, attribute, None)
+    if labels is None or (
+        isinstance(labels, pandas.RangeIndex) and labels.equals(pandas.RangeIndex(len(labels)))
+    ):
+        return None
+    return unique_names(labels, source)
+
+
+def positions(wanted: Sequence[str], labels: Sequence[str], source: str) -> list[int]:
+    """Where each wanted name stands among `labels`, which must hold just those names."""
+    where = {label: i for i, label in enumerate(labels)}
+    missing, extra = [name for name in wanted if name not in where], set(labels) - set(wanted)
+    if missing or extra:
+        faults = [f"lacks {listed(missing)}"] * bool(missing)
+        faults += [f"has the unknown {listed(sorted(extra))}"] * bool(extra)
+        raise InputError(f"{source} {' and '.join(faults)}. Use the same assets in both.")
+    return [where[name] for name in wanted]

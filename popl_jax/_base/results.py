@@ -1,0 +1,52 @@
+"""How results turn into tables and reprs."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .errors import listed
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+HELD = 5e-5  # a weight that shows at four decimals
+
+
+def frame(columns: dict[str, Any], weights: Any = None, names: Any = ()) -> "pd.DataFrame":
+    """One row for each point. The prefix keeps an asset's name from acting as a formula."""
+    import pandas as pd
+
+    flat = (array.ravel() for array in np.broadcast_arrays(*columns.values()))
+    table = pd.DataFrame(dict(zip(columns, flat, strict=True)))
+    if weights is None:
+        return table
+    held = pd.DataFrame(weights.reshape(-1, len(names)), columns=[f"weight_{n}" for n in names])
+    return pd.concat([table, held], axis=1)
+
+
+def holdings(weights: np.ndarray, names: list[str], most: int = 4) -> str:
+    order = [i for i in np.argsort(-weights, kind="stable") if weights[i] >= HELD]
+    return listed(order, lambda i: f"{names[i]} {weights[i]:.4f}", most) or "nothing"
+
+
+def span(values: np.ndarray) -> str:
+    known = values[~np.isnan(values)]
+    if not known.size:
+        return "none"
+    low, high = f"{known.min():.4g}", f"{known.max():.4g}"
+    return low if low == high else f"{low} to {high}"
+
+
+def describe(result: Any, fields: tuple[str, ...], extra: str = "") -> str:
+    converged = result.converged
+    parts = [f"{name} {span(getattr(result, name))}" for name in fields]
+    if converged.ndim:
+        parts.insert(0, f"shape {converged.shape}")
+    failed = np.count_nonzero(~converged)
+    status = f"{failed:,} NOT certified" if failed else "certified"
+    return f"{type(result).__name__}({', '.join(parts)}; {extra + '; ' if extra else ''}{status})"
+
+
+def echoed(inputs: dict[str, np.ndarray], shape: tuple[int, ...]) -> dict[str, Any]:
+    """Copies of the inputs in the broadcast shape, for a result to keep."""
+    return {name: np.broadcast_to(x.copy(), shape) for name, x in inputs.items()}

@@ -1,1 +1,0 @@
-"""From validated NumPy input to certified NumPy output, through `core`, in padded batches."""

@@ -1,0 +1,46 @@
+"""A mean and covariance as read from a file, and the saved-market format that holds them."""
+
+import json
+from typing import Any, NamedTuple
+
+from ..._base import InputError, PathLike, listed, replacing
+
+_FORMAT, _FORMAT_VERSION = "popl-market", 1
+
+
+class Stated(NamedTuple):
+    """The arguments of a market, not yet checked."""
+
+    mean: Any
+    cov: Any
+    names: Any = None
+
+
+def write_market(market: Any, path: PathLike) -> None:
+    head = {"format": _FORMAT, "format_version": _FORMAT_VERSION}
+    head |= {"names": market.names, "mean": market.mean.tolist()}
+    with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:
+        file.write(json.dumps(head)[:-1] + ', "cov": [')
+        for i, row in enumerate(market.cov):  # row by row: a large matrix is never held as text
+            file.write(("," if i else "") + "\n" + json.dumps(row.tolist()))
+        file.write("\n]}\n")
+
+
+def read_market(text: str) -> Stated:
+    try:
+        saved = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"Not valid JSON ({error}). Save the market again.") from None
+    if not isinstance(saved, dict) or saved.get("format") != _FORMAT:
+        raise InputError(
+            f'This JSON is not a saved market: it lacks "format": "{_FORMAT}". '
+            "Write one with Market(mean, cov).save(path)."
+        )
+    if (version := saved.get("format_version")) != _FORMAT_VERSION:
+        raise InputError(
+            f"The market has format_version {version!r}, and this release reads "
+            f"the number {_FORMAT_VERSION}. Correct it, or upgrade popl-jax."
+        )
+    if missing := [key for key in ("mean", "cov") if key not in saved]:
+        raise InputError(f"The saved market lacks {listed(missing)}. Save it again.")
+    return Stated(saved["mean"], saved["cov"], saved.get("names"))

@@ -1,0 +1,187 @@
+"""Finding the table in a grid of text: past titles, blank rows and footnotes."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._base import DataWarning, InputError, default_names, listed, warn
+from .._history import _dates, _numbers, _titles
+from .._history._layout import Columns
+
+_HEAD_ROWS = 200  # the header is looked for in these
+_FOOT_ROWS = 50
+_HEAD_COLUMNS = 60
+
+
+class _Row(NamedTuple):
+    cells: list[str]
+    dates: int
+    numbers: int
+    words: int
+
+    @property
+    def filled(self) -> int:
+        return sum(map(bool, self.cells))
+
+
+def _classify(grid: pd.DataFrame) -> list[_Row]:
+    texts = grid.iloc[:, :_HEAD_COLUMNS].to_numpy(object)
+    flat = pd.Series(texts.ravel(), dtype=str)
+    numeric = _numbers.looks_numeric(flat).reshape(texts.shape)
+    missing = _numbers.is_missing(flat).reshape(texts.shape)
+    dated = np.array([_dates.looks_like_date(text) for text in texts.ravel()]).reshape(texts.shape)
+    dated[:, 1:] &= ~numeric[:, 1:]
+    counts = (dated, numeric & ~dated, ~(dated | numeric | missing))
+    return [_Row(list(row), *(int(c[i].sum()) for c in counts)) for i, row in enumerate(texts)]
+
+
+def _names_not_values(row: _Row, below: _Row) -> bool:
+    """Whether a row of whole numbers is tickers, such as 0700 and 7203, over undated data."""
+    cells = [cell for cell in row.cells if cell]
+    if not all(cell.isdigit() for cell in cells) or len(set(cells)) < len(cells):
+        return False
+    if any(len(cell) > 1 and cell[0] == "0" for cell in cells):
+        return True
+    following = pd.to_numeric(pd.Series(below.cells).str.replace(",", "."), errors="coerce")
+    ratios = following / pd.to_numeric(pd.Series(row.cells), errors="coerce")
+    return not ratios.dropna().between(0.5, 2).all()
+
+
+def _first_data_row(rows: list[_Row]) -> int:
+    if any(row.dates > 2 and not row.numbers for row in rows[:10]) and not any(
+        row.dates and row.numbers for row in rows
+    ):
+        raise InputError("The dates run across the columns. Transpose it: one row for each date.")
+    with_numbers = [row for row in rows if row.numbers]
+    if not with_numbers or len(rows) == 1:
+        raise InputError("It has no rows of data. Save a table of prices or returns.")
+    if 2 * sum(bool(row.dates) for row in with_numbers) >= len(with_numbers):
+        # A title may hold a date too, but not in the dates' own column with data all below it.
+        typical = [row for row in with_numbers if row.dates][-1]
+        column = next(i for i, cell in enumerate(typical.cells) if _dates.looks_like_date(cell))
+        dated = [_dates.looks_like_date(row.cells[column]) for row in rows]
+        first = next(i for i, row in enumerate(rows) if dated[i] and row.numbers)
+
+        def belongs(row: _Row) -> bool:
+            """A dated row, or one whose date is at fault, which must be reported."""
+            cell = row.cells[column]
+            decimals = any(re.search(r"\d[.,]\d", text) for text in row.cells)
+            faulty = row.numbers and (
+                cell[:1].isdigit() or (decimals and row.words <= typical.words + 1)
+            )
+            return _dates.looks_like_date(cell) or bool(faulty)
+
+        while first > 0 and belongs(rows[first - 1]):
+            first -= 1
+        return first
+    plain = [row.numbers > 0 and not row.words for row in rows]
+    if not any(plain):  # every row has text, which will be reported
+        return max(next(i for i, row in enumerate(rows) if row.numbers), min(1, len(rows) - 1))
+    first = plain.index(True)
+    for i in range(first + 1, min(first + 3, len(rows) - 1)):  # a title that is only a number
+        if rows[i].words and not rows[i].numbers and rows[i].filled > rows[first].filled:
+            return i + 1
+    unnamed = first == 0 or rows[first - 1].filled < rows[first].filled
+    if unnamed and first + 1 < len(rows) and _names_not_values(rows[first], rows[first + 1]):
+        return first + 1
+    while first > 1 and any(re.fullmatch(r"-?\d*[.,]\d+%?", c) for c in rows[first - 1].cells):
+        first -= 1  # data with stray text in it is no header
+    return first
+
+
+def _header(above: pd.DataFrame) -> tuple[list[list[str]], object]:
+    """The row of names, or the rows of fields and of tickers; and where the last of them is."""
+    rows = [[" ".join(cell.split()) for cell in row] for row in above.iloc[-4:].to_numpy(object)]
+    filled = [sum(map(bool, row)) for row in rows]
+    lines = list(above.index[-4:])
+    if len(rows) > 1 and filled[-1] == 1 < filled[-2]:
+        # pandas puts the title of the dates on a row of its own.
+        alone = rows.pop()
+        rows[-1] = [own or title for own, title in zip(alone, rows[-1], strict=True)]
+    elif len(rows) > 1 and filled[-2] >= max(filled[-1], 2):
+        untitled_dates = _dates.TITLE.fullmatch(rows[-2][0]) and not rows[-1][0]
+        if all(map(_numbers.is_unit, rows[-1])) or (untitled_dates and not _of_fields(rows[-2:])):
+            rows.pop()  # units under the names
+    line = lines[len(rows) - 1] if rows else None
+    return rows[-2:] if len(rows) > 1 and _of_fields(rows[-2:]) else rows[-1:], line
+
+
+def _of_fields(pair: list[list[str]]) -> bool:
+    """Whether one of two rows has fields, such as Close, and the other the tickers."""
+    fields = [[_titles.is_field(cell) for cell in row[1:] if cell] for row in pair]
+    return all(fields) and sum(2 * sum(found) > len(found) for found in fields) == 1
+
+
+def _without_footnotes(body: pd.DataFrame) -> pd.DataFrame:
+    rows = _classify(body.iloc[-_FOOT_ROWS:])
+    dated = any(row.dates and row.numbers for row in rows)
+    end = len(rows)
+    while end > 1:
+        row = rows[end - 1]
+        opening = next(cell for cell in row.cells if cell)
+        wordy = not opening[0].isdigit() and not _dates.looks_like_date(opening)
+        if dated:
+            is_data = (row.dates and (row.numbers or not wordy)) or (row.numbers and not wordy)
+        else:
+            is_data = not row.words or row.numbers >= max(rows[0].numbers - 1, 1)
+        if is_data:
+            break
+        end -= 1
+    cut = len(body) - len(rows) + end
+    if counted := [
+        line for line, row in zip(body.index[cut:], rows[end:], strict=True) if row.numbers
+    ]:
+        warn(f"Row {listed(counted, str)} has numbers but was skipped as a footnote.", DataWarning)
+    return body.iloc[:cut]
+
+
+def _carried_right(titles: list[str]) -> list[str]:
+    """Merged cells hold their title only in the first column."""
+    return [titles[0], *pd.Series(titles[1:], dtype=object).replace("", None).ffill().fillna("")]
+
+
+def _lacks_first_title(titles: list[str], body: pd.DataFrame) -> bool:
+    """R writes no title for the row names, which leaves the header one cell short."""
+    short = all(titles[:-1]) and not titles[-1] and bool((body.iloc[:, -1] != "").all())
+    return (
+        short and _dates.looks_like_date(body.iloc[0, 0]) and not _dates.TITLE.fullmatch(titles[0])
+    )
+
+
+def _trimmed(grid: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+    """The trimmed cells, and which are filled. In one pass, since a grid may be very wide."""
+    if grid.empty:
+        return grid, np.zeros(grid.shape, bool)
+    flat = _numbers.trimmed(pd.concat([cells for _, cells in grid.items()], ignore_index=True))
+    rows, width = grid.shape
+    columns = {i: flat.array[i * rows : (i + 1) * rows] for i in range(width)}
+    filled = (flat != "").to_numpy(bool).reshape(width, rows).T
+    return pd.DataFrame(columns, grid.index, copy=False), filled
+
+
+def columns_of(grid: pd.DataFrame, lone_name: str, expected_decimal: str | None) -> Columns:
+    grid, filled = _trimmed(grid)
+    kept = np.flatnonzero(filled.any(axis=1)), np.flatnonzero(filled.any(axis=0))
+    grid, filled = grid.iloc[kept], filled[np.ix_(*kept)]
+    if grid.empty:
+        raise InputError("It is empty. Save a table of prices or returns.")
+    rows = _classify(grid.iloc[:_HEAD_ROWS])
+    first = _first_data_row(rows)
+    levels, header_row = _header(grid.iloc[:first])
+    body = _without_footnotes(grid.iloc[first:])
+    used = np.asarray(filled[first : first + len(body)].any(axis=0))
+    if levels and sum(map(bool, levels[-1])) == 1 and used.sum() > 2:
+        levels = []  # a title, with no header under it
+    if not levels:
+        dated = int(bool(rows[first].dates))
+        names = iter(["date"] * dated + default_names(len(used)))
+        levels = [[next(names) if is_used else "" for is_used in used]]
+    elif len(levels) == 1 and _lacks_first_title(levels[0], body):
+        levels = [["date", *levels[0][:-1]]]
+    used |= [bool(title) for title in levels[-1]]
+    if len(levels) == 2:
+        levels[0] = _carried_right(levels[0])
+    levels = [[title for title, keep in zip(level, used, strict=True) if keep] for level in levels]
+    return Columns(body.loc[:, used], levels, lone_name, expected_decimal, header_row)

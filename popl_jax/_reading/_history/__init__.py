@@ -1,0 +1,6 @@
+"""From a table of prices or returns to clean returns. What is unclear is refused, never guessed."""
+
+from ._clean import clean, describe
+from ._frames import frame_table, returns_of
+from ._layout import to_table
+from ._table import Hints, Table

@@ -1,0 +1,71 @@
+"""DataFrames and arrays as tables."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._base import InputError, checks, naming
+from . import _dates, _numbers, _titles
+from ._clean import clean, label
+from ._layout import Columns, to_table
+from ._table import Hints, Table
+
+
+def _as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame | pd.Series | dict):
+        return pd.DataFrame(data)
+    array = checks.numbers(
+        "The history", np.ma.filled(data, np.nan) if np.ma.is_masked(data) else data
+    )
+    if array.ndim not in (1, 2):
+        raise InputError(f"The history has shape {array.shape}; it must be periods by assets.")
+    return pd.DataFrame(array)
+
+
+def _index_holds_dates(index: pd.Index) -> bool:
+    if _dates.TITLE.fullmatch(str(index.name)):
+        return True
+    return len(index) > 0 and index.dtype.kind != "f" and _dates.looks_like_date(str(index[0]))
+
+
+def frame_table(frame: pd.DataFrame, hints: Hints, lone_name: str = "asset1") -> Table:
+    if frame.columns.nlevels > 2:
+        raise InputError("The columns have more than two levels. Keep one column for each asset.")
+    levels = [
+        [str(title) for title in frame.columns.get_level_values(i)]
+        for i in range(frame.columns.nlevels)
+    ]
+    if frame.columns.equals(pd.RangeIndex(frame.shape[1])):
+        levels = [naming.default_names(frame.shape[1])]
+    elif len(levels) == 2 and not any(any(map(_titles.is_field, level)) for level in levels):
+        levels = [[" ".join(pair) for pair in zip(*levels, strict=True)]]
+
+    index, dates = frame.index, None
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex) and not index.hasnans:
+        dates = index
+    elif index.nlevels > 1 or _index_holds_dates(index):
+        keys = index.to_frame(index=False)
+        titles = [str(name or "") for name in index.names] if index.nlevels > 1 else ["date"]
+        levels = [titles + level for level in levels]
+        frame = pd.concat([keys, frame.reset_index(drop=True)], axis=1, ignore_index=True)
+    body = frame.copy(deep=False)
+    if dates is not None:
+        body.index = pd.Index([label(date) for date in dates.tz_localize(None)], dtype=object)
+    for i, dtype in enumerate(body.dtypes):
+        if dtype.kind == "O":
+            body.isetitem(i, _numbers.trimmed(body.iloc[:, i].astype(str).fillna("")))
+    return to_table(Columns(body, levels, lone_name), hints, dates)
+
+
+def returns_of(data: Any, hints: Hints, names: Iterable[Any] | None = None) -> pd.DataFrame:
+    table = frame_table(_as_frame(data), hints)
+    table.from_file = False
+    if given := naming.given_names(names, len(table.names)):
+        if set(given) == set(table.names):
+            return clean(table, hints)[given]
+        table.names[:] = given
+    return clean(table, hints)

@@ -1,0 +1,78 @@
+"""Prices or returns, and fractions or percent: decided only where the numbers leave no doubt."""
+
+import numpy as np
+
+from ..._base import DataWarning, Floats, InputError, listed, warn
+from ._table import Hints, Table
+
+_PRICE_STEP = 0.3  # a price typically moves less than this in a period; a return, far more
+_LARGEST_TYPICAL_RETURN = 0.2  # a median size beyond this may well be in percent
+_PENNY = 0.5  # positive numbers that never reach this may be the returns of a safe asset
+_SAY_KIND = "Pass kind='prices' or kind='returns' (--kind)."
+_SAY_PERCENT = "Pass percent=True if 1.5 means 1.5%, or percent=False (--percent, --no-percent)."
+
+
+def _is_price_like(column: Floats) -> bool:
+    positive = column[column > 0]
+    if positive.size < max(2, min(0.9 * column.size, column.size - 1)):
+        return False
+    if positive.size < column.size and np.median(positive) < _PENNY:
+        return False
+    return bool(np.median(np.abs(np.diff(np.log(positive)))) < _PRICE_STEP)
+
+
+def _is_growth_like(column: Floats) -> bool:
+    """Like 1 + return: near 1, and with no memory of the period before."""
+    centred = column - column.mean()
+    near_one = column.size >= 12 and abs(column.mean() - 1) < 0.03 + column.std() / 2
+    return bool(near_one and centred[1:] @ centred[:-1] < 0.45 * (centred @ centred))
+
+
+def _detect(table: Table, columns: list[Floats]) -> str:
+    price_like = np.array([_is_price_like(column) for column in columns])
+    largest = np.array([np.abs(column).max() for column in columns])
+    if price_like.all():
+        if largest.max() < _PENNY:
+            raise InputError(f"These small positive numbers may be prices or returns. {_SAY_KIND}")
+        if all(map(_is_growth_like, columns)):
+            raise InputError(
+                "These numbers hover around 1, as 1 + return would. If so, subtract 1 from them; "
+                "if they are prices, pass kind='prices' (--kind)."
+            )
+        return "prices"
+    if (levels := price_like & (largest >= 1)).any():
+        names = np.array(table.names, dtype=object)
+        raise InputError(
+            f"Column {listed(names[levels])} looks like prices, but {listed(names[~price_like])} "
+            f"does not. Remove what is not an asset. {_SAY_KIND}"
+        )
+    if not any((column < 0).any() for column in columns):
+        raise InputError(f"These numbers may be prices or returns. {_SAY_KIND}")
+    return "returns"
+
+
+def _in_percent(table: Table, columns: list[Floats]) -> bool:
+    table.refuse(
+        table.values < -1, f"is no return as a fraction; are these in percent? {_SAY_PERCENT}"
+    )
+    sizes = [np.median(np.abs(column[column != 0])) if column.any() else 0 for column in columns]
+    if max(sizes) > _LARGEST_TYPICAL_RETURN:
+        name = table.names[int(np.argmax(sizes))]
+        doubt = f"A typical return in column {name!r} is {max(sizes):.3g}, which may be in percent."
+        if table.from_file:
+            raise InputError(f"{doubt} {_SAY_PERCENT}")
+        warn(f"{doubt} They were taken as fractions. {_SAY_PERCENT}", DataWarning)
+    return False
+
+
+def decide(table: Table, hints: Hints, order: np.ndarray) -> tuple[str, bool]:
+    """The kind, and whether returns are in percent. `order` puts the periods oldest first."""
+    if table.percent_signs:
+        if hints.kind == "prices":
+            raise InputError("The values carry percent signs, so they are not prices. Drop `kind`.")
+        return "returns", True
+    if hints.percent:
+        return "returns", True
+    columns = [column[~np.isnan(column)] for column in table.values[order].T.copy()]
+    kind = hints.kind or table.stated_kind or _detect(table, columns)
+    return kind, kind == "returns" and hints.percent is None and _in_percent(table, columns)

@@ -1,0 +1,135 @@
+"""Numbers as people write them: `$1,391.85`, `1.456,43 €`, `(0.5%)`, `#N/A`."""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..._base import Floats, InputError
+
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "#n/a n/a", "#na", "#nv", "<na>", "nan", "null", "none"}
+    | {"-", "--", "–", "—", "."}
+)
+_CURRENCY = (
+    "(?:US|HK|NZ|[ACRS])?[$€£¥₹₩₽₺₪￥円元]"
+    "|USD|EUR|GBP|GBp|JPY|CHF|CAD|AUD|HKD|CNY|INR|SEK|NOK|DKK|PLN|BRL|kr\\.?|zł|Kč"
+)
+PLAIN = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_SPACES = "[ \u00a0\u202f\u2009'’]"
+# Threes, or the Indian 12,34,567.
+_GROUPED = r"[-+]?[1-9]\d{0,2}(?:(?:G\d{3})+|(?:G\d{2})+G\d{3})(?:D\d*)?"
+_EITHER_WAY = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+
+
+class Numbers(NamedTuple):
+    values: Floats
+    percent: np.ndarray  # which cells carry the sign
+    currency: bool
+
+
+def trimmed(cells: pd.Series) -> pd.Series:
+    """Without padding, invisible marks, or the wrappers that keep a spreadsheet cell as text."""
+    cells = cells.str.strip(" \t\r\n\u00a0\u202f\u200b\u200e\u200f\ufeff\x1a")
+    if cells.str.startswith(("'", '="')).any():
+        cells = cells.str.replace(r"""^(?:="(.*)"|'([^']*)'?)$""", r"\1\2", regex=True)
+    return cells
+
+
+def is_unit(text: str) -> bool:
+    return text.lower() in MISSING or re.fullmatch(rf"[\[(].*[\])]|%|{_CURRENCY}", text) is not None
+
+
+def is_missing(cells: pd.Series) -> np.ndarray:
+    return cells.str.lower().isin(MISSING).to_numpy()
+
+
+def _undressed(cells: pd.Series) -> pd.Series:
+    """Only sign, digits and marks."""
+    if cells.str.contains("[０-９]").any():
+        cells = cells.str.normalize("NFKC")
+    cells = cells.str.replace("[−–]", "-", regex=True)
+    cells = cells.str.replace(f"{_SPACES}*(?:{_CURRENCY}|%){_SPACES}*", "", regex=True)
+    cells = cells.str.replace(r"^(?:\((.*)\)|([\d.,]+)-)$", r"-\1\2", regex=True)
+    for _ in range(2):  # matches cannot overlap, so one pass takes every other gap
+        cells = cells.str.replace(rf"(\d){_SPACES}(\d{{3}})(\D|$)", r"\1\2\3", regex=True)
+    return cells
+
+
+def _readable(cells: pd.Series, decimal: str) -> np.ndarray:
+    group = "," if decimal == "." else "."
+    grouped = _GROUPED.replace("G", f"[{group}]").replace("D", f"[{decimal}]")
+    plain = PLAIN.replace(r"\.", f"[{decimal}]")
+    return cells.str.fullmatch(f"(?:{plain}|{grouped})").to_numpy(bool)
+
+
+def looks_numeric(cells: pd.Series) -> np.ndarray:
+    bare = _undressed(cells)
+    return _readable(bare, ".") | _readable(bare, ",")
+
+
+def _decimal_mark(
+    bare: pd.Series, length: int, expected: str | None, locate: Callable[[int], str]
+) -> str:
+    dot, comma = _readable(bare, "."), _readable(bare, ",")
+    only_dot, only_comma = dot & ~comma, comma & ~dot
+    if only_dot.any() and only_comma.any():
+        odd = int(np.argmax(min(only_dot, only_comma, key=np.count_nonzero)))
+        raise InputError(
+            f"{locate(odd)}: {bare.iloc[odd]!r} has a different decimal mark from other cells. "
+            "Write all numbers alike."
+        )
+    if only_dot.any() or only_comma.any():
+        return "." if only_dot.any() else ","
+    unclear = bare.str.fullmatch(_EITHER_WAY).to_numpy(bool)
+    if expected or not unclear.any():
+        return expected or "."
+    # Every marked number is like 1.234. If all in their columns are, the marks are decimal.
+    first = int(np.argmax(unclear))
+    mark = bare.iloc[first][-4]
+    alike = (unclear & bare.str.contains(mark, regex=False).to_numpy(bool)).reshape(-1, length)
+    unmarked = (dot & ~alike.ravel()).reshape(-1, length)
+    if (unmarked.any(axis=1) & unclear.reshape(-1, length).any(axis=1)).any():
+        raise InputError(
+            f"{locate(first)}: in {bare.iloc[first]!r} the {mark!r} may mark decimals or "
+            "thousands. Pass decimal='.' or decimal=',' (--decimal)."
+        )
+    return mark
+
+
+def _floats(cells: pd.Series, missing: np.ndarray) -> Floats:
+    # Arrow's cast rounds correctly, which pandas' own fast parser does not.
+    return np.array(pc.cast(pa.array(cells.mask(missing)), pa.float64()), dtype=float)
+
+
+def parse(
+    cells: pd.Series,
+    length: int,
+    decimal: str | None,
+    expected: str | None,
+    locate: Callable[[int], str],
+) -> Numbers:
+    """Trimmed `cells`, column after column. `expected` is the likely decimal mark."""
+    missing = is_missing(cells)
+    plain = cells.str.fullmatch(PLAIN).to_numpy(bool)
+    if (decimal or expected) == "." and (plain | missing).all():
+        return Numbers(_floats(cells, missing), np.zeros(len(cells), bool), False)
+    bare = _undressed(cells)
+    decimal = decimal or _decimal_mark(bare, length, expected, locate)
+    stray = ~(_readable(bare, decimal) | missing)
+    if stray.any():
+        first = int(np.argmax(stray))
+        raise InputError(
+            f"{locate(first)}: {cells.iloc[first][:40]!r} is not a number. "
+            "Correct it, clear it if the value is missing, or remove a column that is no asset."
+        )
+    bare = bare.str.replace("," if decimal == "." else ".", "").str.replace(",", ".")
+    return Numbers(
+        _floats(bare, missing),
+        cells.str.contains("%", regex=False).to_numpy(bool),
+        bool(cells.str.contains(_CURRENCY).any()),
+    )

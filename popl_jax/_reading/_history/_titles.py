@@ -1,0 +1,107 @@
+"""What column titles say: which columns are assets, and which are fields of one asset."""
+
+import re
+from collections.abc import Sequence
+
+from ..._base import DataWarning, InputError, listed, warn
+
+# In order of preference: an adjusted close includes dividends and splits.
+_VALUE_FIELDS = (
+    ("adjclose", "adjustedclose", "closeadj", "adjclosing", "adjusted", "adjprice"),
+    ("close", "closelast", "closeprice", "closingprice", "pxlast", "schluss", "schlusskurs"),
+    ("last", "lastprice", "price", "prices", "prc", "nav", "kurs"),
+    ("return", "returns", "ret"),
+)
+_RETURNS = len(_VALUE_FIELDS) - 1
+_OTHER_FIELDS = frozenset(
+    {"open", "high", "low", "volume", "vol", "change", "dividends", "stocksplits", "capitalgains"}
+    | {"adjopen", "adjhigh", "adjlow", "adjvolume", "openint", "vwap", "turnover", "prevclose"}
+    | {"eröffnung", "erster", "hoch", "tief", "volumen", "openprice", "highprice", "lowprice"}
+)
+_ASSET_TITLES = frozenset(
+    {"ticker", "symbol", "asset", "name", "stock", "security", "instrument", "isin", "permno"}
+    | {"code", "id", "variable", "fund"}
+)
+_COUNTERS = frozenset({"", "unnamed", "index", "row", "obs"})
+_FIELD = r"(adj[ ._]?close|adjusted|close|open|high|low|volume)"
+_JOINED = (re.compile(rf"(.+?)[ ._]{_FIELD}", re.I), re.compile(rf"{_FIELD}[ ._](.+)", re.I))
+
+
+def _word(title: str) -> str:
+    return re.sub(r"\(.*\)|[\W\d_]", "", title.lower())
+
+
+def _rank(title: str) -> int | None:
+    return next((i for i, words in enumerate(_VALUE_FIELDS) if _word(title) in words), None)
+
+
+def is_field(title: str) -> bool:
+    return _rank(title) is not None or _word(title) in _OTHER_FIELDS
+
+
+def names_assets(title: str) -> bool:
+    return _word(title) in _ASSET_TITLES
+
+
+def may_count_rows(title: str) -> bool:
+    return (_word(title) in _COUNTERS and not title.isdigit()) or title in ("t", "n", "No", "No.")
+
+
+def value_columns(fields: Sequence[str]) -> tuple[list[int], str] | None:
+    """The columns of the best field on offer, and the kind of value that it holds."""
+    ranks = [_rank(field) for field in fields]
+    best = min((rank for rank in ranks if rank is not None), default=None)
+    if best is None:
+        return None
+    chosen = [i for i, rank in enumerate(ranks) if rank == best]
+    return chosen, "returns" if best == _RETURNS else "prices"
+
+
+def _split(titles: Sequence[str]) -> tuple[list[str], list[str]] | None:
+    """Fields and tickers of titles like `AAPL.Close` or `Close_AAPL`."""
+    for field_group, pattern in zip((2, 1), _JOINED, strict=True):
+        found = [match for title in titles if (match := pattern.fullmatch(title))]
+        if len(found) == len(titles):
+            return [m[field_group] for m in found], [m[3 - field_group] for m in found]
+    return None
+
+
+def _of_one_asset(titles: Sequence[str]) -> bool:
+    """LOW, OPEN and NAV are tickers too, so a few such words are not enough."""
+    fields = [title for title in titles if is_field(title)]
+    if 2 * len(fields) <= len(titles) or not value_columns(fields):
+        return False
+    has_close = any(_rank(title) in (0, 1) for title in fields)
+    has_range = {"open", "high", "low"} <= set(map(_word, fields))
+    return has_close or has_range or (len(fields) == len(titles) and not fields[0].isupper())
+
+
+def assets(levels: list[list[str]], lone_name: str) -> tuple[list[int], list[str], str | None]:
+    """From one or two rows of titles: the columns to keep, their names, and any stated kind."""
+    titles = levels[-1]
+    fields, names = titles, titles
+    if len(levels) == 2:
+        fields, names = sorted(levels, key=lambda level: -sum(map(is_field, level)))
+    elif _of_one_asset(titles):
+        if strangers := [t for t in titles if t and not (is_field(t) or names_assets(t))]:
+            warn(f"Read as the fields of one asset; {listed(strangers)} was skipped.", DataWarning)
+        several = len({_word(title) for title in titles}) == 1 and len(titles) > 1
+        names = titles if several else [lone_name] * len(titles)
+    elif (joined := _split(titles)) and value_columns(joined[0]):
+        fields, names = joined
+    else:
+        return list(range(len(titles))), titles, None
+    if (found := value_columns(fields)) is None:
+        raise InputError(
+            f"The header offers {listed(dict.fromkeys(fields))}, but no close or adjusted close. "
+            "Keep one column for each asset."
+        )
+    # yfinance can give an adjusted close for some tickers only; the others keep their close.
+    own: dict[str, list[int]] = {}
+    for i, name in enumerate(names):
+        own.setdefault(name, []).append(i)
+    keep = []
+    for columns in own.values():
+        if best := value_columns([fields[i] for i in columns]):
+            keep += [columns[i] for i in best[0]]
+    return keep, [names[i] for i in keep], found[1]

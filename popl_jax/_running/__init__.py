@@ -1,0 +1,8 @@
+"""A checked problem → a route → batches → devices. `jobs` adds stores and clusters."""
+
+from ._batching import Fields, allocate, box_shape, boxes, field_types
+from ._options import RunOptions
+from ._placement import DeviceLike, Placement
+from ._problem import Caps, Problem
+from ._progress import Advance, progress_bar
+from ._routes import FrontierRoute, Route, each_stack, route_for

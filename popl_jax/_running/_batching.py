@@ -1,0 +1,66 @@
+"""Room for results, and cutting work into padded pieces."""
+
+from collections.abc import Sequence
+from itertools import product
+from math import prod
+
+import numpy as np
+
+from .._base import checks
+
+Fields = dict[str, np.ndarray]
+Box = tuple[slice, ...]
+
+
+def field_types(dtype: np.dtype, weights: bool) -> dict[str, np.dtype]:
+    numbers = ["gamma", *["weights"] * weights, "loan", "expected_return", "volatility", "gap"]
+    return dict.fromkeys(numbers, dtype) | {"converged": np.dtype(bool)}
+
+
+def allocate(types: dict[str, np.dtype], shape: tuple[int, ...], n: int, mend: str = "") -> Fields:
+    shapes = {name: (*shape, n) if name == "weights" else shape for name in types}
+    checks.fits_in_memory(sum(prod(shapes[name]) * types[name].itemsize for name in types), mend)
+    return {name: np.empty(shapes[name], dtype) for name, dtype in types.items()}
+
+
+def box_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
+    """The largest box of at most `most` points that is contiguous in a C-ordered array."""
+    sides = []
+    for length in reversed(shape):
+        sides.append(max(min(length, most), 1))
+        most = most // length if length else 0
+    return tuple(reversed(sides))
+
+
+def boxes(shape: tuple[int, ...], sides: tuple[int, ...]) -> list[Box]:
+    cuts = (
+        [slice(start, min(start + side, length)) for start in range(0, length, side)]
+        for length, side in zip(shape, sides, strict=True)
+    )
+    return list(product(*cuts))
+
+
+def spans(count: int, size: int) -> list[slice]:
+    return [box[0] for box in boxes((count,), (size,))]
+
+
+def part(array: np.ndarray, box: Box) -> np.ndarray:
+    """The part of a broadcast operand that falls in `box`, still unexpanded."""
+    cuts = zip(box, array.shape, strict=False)
+    return array[tuple(cut if length > 1 else slice(None) for cut, length in cuts)]
+
+
+def padded(values: np.ndarray, size: int, dtype: np.dtype) -> np.ndarray:
+    """`values` with its last row repeated, so that padding is never the slowest lane."""
+    if len(values) == size:
+        return values.astype(dtype, copy=False)
+    result = np.empty((size, *values.shape[1:]), dtype)
+    result[: len(values)], result[len(values) :] = values, values[-1]
+    return result
+
+
+def flattened(inputs: Sequence[np.ndarray], out: Fields) -> tuple[list[np.ndarray], Fields]:
+    """One lane for each point: the inputs expanded, and views of the outputs."""
+    shape = out["gap"].shape
+    lanes = [np.broadcast_to(values, shape).ravel() for values in inputs]
+    return lanes, {name: x.reshape(-1, *x.shape[len(shape) :]) for name, x in out.items()}

@@ -1,0 +1,124 @@
+"""Which devices do the work, in what precision, and how much of it fits at once."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from queue import SimpleQueue
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .._base import InputError, Item, serial_blas, spread, workers
+
+DeviceLike = Any  # None, "gpu", "gpu:1", a jax.Device, or a list of these
+
+_CPU_CACHE = 2**22  # bytes: a batch that spills out of the cache runs slower, not faster
+_ACCELERATOR_SHARE = 0.25  # of its memory; XLA needs room for copies, and the user for theirs
+_ACCELERATOR_LANES = 2**15
+_SIZE_RATIO = 16  # between the batch sizes that are compiled
+
+
+def _find(name: str) -> list[Any]:
+    platform, _, number = name.partition(":")
+    try:
+        devices = jax.local_devices(backend=platform)
+        return [devices[int(number)]] if number else devices
+    except (RuntimeError, ValueError, IndexError):
+        present = ", ".join(f"{d.platform}:{i}" for i, d in enumerate(jax.local_devices()))
+        raise InputError(
+            f"device={name!r} is not available; JAX sees {present}. "
+            'For an NVIDIA GPU, install the "cuda" extra.'
+        ) from None
+
+
+def _name(device: Any) -> str:
+    if isinstance(device, jax.Device):
+        return f"{device.platform}:{jax.local_devices(backend=device.platform).index(device)}"
+    if not isinstance(device, str):
+        raise InputError(f"device={device!r} must be 'cpu', 'gpu', 'gpu:1' or a jax.Device.")
+    return device
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Devices are kept by name, so that a cluster worker finds its own."""
+
+    names: tuple[str, ...] | None
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, device: DeviceLike, dtype: DTypeLike) -> "Placement":
+        try:
+            precision = np.dtype(dtype)
+        except TypeError:
+            precision = np.dtype(object)
+        if precision not in (np.float32, np.float64):
+            raise InputError(f"dtype={dtype!r} is not supported; use 'float64' or 'float32'.")
+        if device is None:
+            return cls(None, precision)
+        several = device if isinstance(device, list | tuple) and device else [device]
+        return cls(tuple(map(_name, several)), precision)
+
+    @property
+    def devices(self) -> list[Any]:
+        if self.names is None:
+            chosen = jax.default_device.value
+            return jax.local_devices() if chosen is None else _find(_name(chosen))
+        return [device for name in self.names for device in _find(name)]
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
+    def most_lanes(self, numbers_per_lane: int, on_cpu: int) -> int:
+        """The largest batch: a power of two that fits the device, at most `on_cpu` on a CPU."""
+        room, most = _CPU_CACHE, on_cpu
+        if not self.on_cpu:
+            limits = [(d.memory_stats() or {}).get("bytes_limit", 2**32) for d in self.devices]
+            room, most = int(_ACCELERATOR_SHARE * min(limits)), _ACCELERATOR_LANES
+        fitting = max(room // (numbers_per_lane * self.dtype.itemsize), 1)
+        return min(1 << (fitting.bit_length() - 1), most)
+
+    def batch_size(self, count: int, largest: int) -> int:
+        """One of a few sizes, so that a new length seldom compiles anything."""
+        each, size = -(-count // len(self.devices)), largest
+        while size // _SIZE_RATIO >= max(each, 1):
+            size //= _SIZE_RATIO
+        return size
+
+    @contextmanager
+    def computing(self, device: Any) -> Iterator[None]:
+        # All three settings are local to the thread. GPUs otherwise multiply float32 at a
+        # precision too low to certify.
+        with (
+            jax.enable_x64(self.dtype == np.float64),
+            jax.default_device(device),
+            jax.default_matmul_precision("highest"),
+        ):
+            yield
+
+    def run(self, work: Callable[[Item, Any], None], items: Sequence[Item]) -> None:
+        """Call `work(item, device)` for every item, keeping all devices and cores busy.
+
+        Each batch runs whole on one device, so no device waits for another's slowest lane.
+        """
+        devices = self.devices
+        # Two threads an accelerator: one prepares a batch while the other's is running.
+        threads = workers() if self.on_cpu else 2 * len(devices)
+        threads = min(max(threads, len(devices)), len(items))
+        idle: SimpleQueue[Any] = SimpleQueue()
+        for i in range(threads):
+            idle.put(devices[i % len(devices)])
+
+        def on_idle_device(item: Item) -> None:
+            device = idle.get()
+            try:
+                with self.computing(device):
+                    work(item, device)
+            finally:
+                idle.put(device)
+
+        with serial_blas() if len(items) > 1 else nullcontext():
+            spread(on_idle_device, items, threads)

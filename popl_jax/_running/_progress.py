@@ -1,0 +1,49 @@
+"""Showing how far long work has got."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from typing import Any
+
+Advance = Callable[[int], None]
+
+_PATIENCE = 1.0  # seconds before a bar appears
+
+
+def silent(count: int) -> None:
+    """An `Advance` for work that no one is watching."""
+
+
+@contextmanager
+def progress_bar(total: int, unit: str, show: bool | None) -> Iterator[Advance]:
+    """By default the bar appears after a second, and only in a terminal or a notebook."""
+    notebook = "ipykernel" in sys.modules
+    if not (show or (show is None and (notebook or (sys.stderr and sys.stderr.isatty())))):
+        yield silent
+        return
+    lock, done, due = threading.Lock(), 0, 0.0
+    bar: Any = None
+
+    def advance(count: int) -> None:
+        nonlocal bar, done, due
+        with lock:
+            if not (done or show):  # timed from the first batch, since compiling is not long work
+                due = time.monotonic() + _PATIENCE
+            done += count
+            if bar is not None:
+                bar.update(count)
+            elif time.monotonic() >= due and (show or done < total):
+                if notebook and find_spec("ipywidgets"):
+                    from tqdm.notebook import tqdm
+                else:
+                    from tqdm import tqdm
+                bar = tqdm(total=total, initial=done, unit=f" {unit}", unit_scale=True, leave=False)
+
+    try:
+        yield advance
+    finally:
+        if bar is not None:
+            bar.close()

@@ -1,0 +1,72 @@
+"""Each point by an iterative solver; and the barrier's retry of what another route failed."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import ndtri
+
+from ..._base import Floats
+from ...core._problem import allowed_gap, plain_rounding
+from .._batching import Fields, allocate, field_types, flattened
+from .._options import RunOptions
+from .._problem import Problem
+from .._progress import Advance, silent
+from . import _kernels
+from ._route import Route
+
+_CHUNK_WORK = 2**25  # points × n² that a direct solver gets through in a second or two
+
+
+class DirectRoute(Route):
+    def _most_lanes(self) -> int:
+        n, placement = self.problem.n, self.options.placement
+        if self._solver == "barrier":
+            return placement.most_lanes(3 * n * n + 64 * n, on_cpu=64)
+        # Large markets keep wide batches all the same: they share each pass over the covariance.
+        return max(placement.most_lanes(16 * n, on_cpu=128), 64)
+
+    def chunk_points(self, weights: bool) -> int:
+        busy = 2 * self._most_lanes() * len(self.options.placement.devices)
+        most = min(super().chunk_points(weights), _CHUNK_WORK // self.problem.n**2, 2**14)
+        return max(most, busy)
+
+    def fill(
+        self, alpha: Floats, rate: Floats, limit: Floats, out: Fields, advance: Advance = silent
+    ) -> None:
+        (alpha, rate, limit), flat = flattened((alpha, rate, limit), out)
+        shared = jax.tree.map(
+            lambda value: np.asarray(value, self.options.dtype),
+            (self.problem.cap, self.problem.deposit_rate, self.options.tol),
+        )
+
+        def kernel(*arguments: Any) -> Any:
+            return _kernels.points(self._solver, *arguments, *shared)
+
+        # A batch runs until its slowest lane ends, and like k take like numbers of steps.
+        order = np.argsort(k := -ndtri(alpha), kind="stable")
+        self._run(kernel, (k, rate, limit), self._most_lanes(), flat, advance, order)
+
+
+def retry(
+    problem: Problem, options: RunOptions, failed: np.ndarray, lanes: list[Floats], out: Fields
+) -> None:
+    """Solve the failed points again by the barrier in float64, and keep what is better."""
+    (index,) = np.nonzero(failed)
+    if not index.size:
+        return
+    again = allocate(field_types(np.dtype(float), "weights" in out), index.shape, problem.n)
+    alpha, rate, limit = (lane[index] for lane in lanes)
+    DirectRoute(problem, options.in_float64(), "barrier").fill(alpha, rate, limit, again)
+    if options.dtype == np.float32:
+        again["gap"] += plain_rounding(np.float32, problem.scale, -ndtri(alpha)) * (1 + limit)
+        again["converged"] &= again["gap"] <= allowed_gap(options.tol, problem.scale, limit)
+    better = again["converged"] | ~(out["gap"][index] <= again["gap"])
+    for name, array in out.items():
+        array[index[better]] = again[name][better]
+
+
+def retry_mixes(problem: Problem, options: RunOptions, alpha: Floats, mixes: Fields) -> None:
+    failed, zero = ~(mixes["gap"] <= options.tol * problem.scale), np.zeros_like(alpha)
+    retry(replace(problem, deposit_rate=None), options, failed, [alpha, zero, zero], mixes)

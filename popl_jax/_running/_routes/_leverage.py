@@ -1,0 +1,73 @@
+"""From the best mix at each α to the optimum at each (α, L, M), by separation.
+
+Whether to borrow does not depend on M, so every field is a straight line in M. On a grid its two
+coefficients are small arrays, and each field is written in place.
+"""
+
+import numpy as np
+
+from ..._base import Floats, serial_blas, spread
+from ...core._problem import allowed_gap, best_loan
+from .._batching import Box, Fields, box_shape, boxes, part
+from .._problem import Problem
+
+_EXPANSION_POINTS = 2**18  # a huge page of each field, so that threads seldom fault on the same one
+
+
+def _write_line(start: Floats | float, slope: Floats, limit: Floats, out: np.ndarray) -> None:
+    if slope.shape[-1] == 1 < limit.shape[-1] == limit.size:
+        # M has the last axis to itself, so this is a matrix product, which takes a single pass.
+        lines = np.concatenate(np.broadcast_arrays(start, slope), axis=-1).reshape(-1, 2)
+        basis = np.stack([np.ones(limit.size), limit.ravel()])
+        np.matmul(lines, basis, out=out.reshape(-1, limit.size))
+    else:
+        np.multiply(slope, limit, out=out)
+        out += start
+
+
+def _lever(
+    mix: Fields, rate: Floats, limit: Floats, deposit_rate: float | None, out: Fields
+) -> None:
+    """Fill all of `out` but `converged`. It is contiguous, and the inputs broadcast to it."""
+    ceiling = mix["gamma"]
+    choice = best_loan(ceiling, rate, 1.0, deposit_rate)
+    borrows = np.maximum(choice, 0)
+    invested, saved = 1.0, 0.0
+    if deposit_rate is not None:
+        invested = 1 + np.minimum(choice, 0)
+        saved = (1 - invested) * deposit_rate
+    # The true ceiling is at most `gap` higher; each unit of that adds the amount then invested.
+    might_borrow = ceiling + mix["gap"] > rate
+    lines: dict[str, tuple[Floats | float, np.ndarray]] = {
+        "gamma": (invested * ceiling + saved, borrows * (ceiling - rate)),
+        "loan": (invested - 1, borrows),
+        "expected_return": (
+            invested * mix["expected_return"] + saved,
+            borrows * (mix["expected_return"] - rate),
+        ),
+        "volatility": (invested * mix["volatility"], borrows * mix["volatility"]),
+        "gap": (mix["gap"], might_borrow * mix["gap"]),
+    }
+    for name, (start, slope) in lines.items():
+        _write_line(start, slope, limit, out[name])
+    if "weights" in out:
+        in_place = np.may_share_memory(mix["weights"], out["weights"])
+        if not in_place or out["loan"].any():
+            np.multiply(mix["weights"], 1 + out["loan"][..., None], out=out["weights"])
+
+
+def expand(
+    problem: Problem, tol: float, mixes: Fields, rate: Floats, limit: Floats, out: Fields
+) -> None:
+    shape, all_certified = out["gap"].shape, bool(np.all(mixes["gap"] <= tol * problem.scale))
+
+    def work(box: Box) -> None:
+        mix = {name: part(array, box) for name, array in mixes.items()}
+        chunk = {name: array[box] for name, array in out.items()}
+        _lever(mix, part(rate, box), part(limit, box), problem.deposit_rate, chunk)
+        chunk["converged"][...] = all_certified or (
+            chunk["gap"] <= allowed_gap(tol, problem.scale, part(limit, box))
+        )
+
+    with serial_blas():
+        spread(work, boxes(shape, box_shape(shape, _EXPANSION_POINTS)))

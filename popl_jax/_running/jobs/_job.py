@@ -1,0 +1,86 @@
+"""A labelled result that can be computed a chunk at a time, in any order and any place."""
+
+import hashlib
+import json
+from abc import ABC, abstractmethod
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from .._batching import Fields, boxes
+from .._options import RunOptions
+from .._progress import Advance, silent
+
+Chunk = dict[str, slice]
+
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    dtype: np.dtype
+
+
+class Job(ABC):
+    """`frame` holds the coordinates and all that is known at the start; `fill` makes the rest."""
+
+    frame: xr.Dataset
+    variables: dict[str, Variable]
+    chunks: dict[str, int]  # the dimensions that are cut, and the length of each cut
+    options: RunOptions
+    unit: str
+
+    @abstractmethod
+    def fill(self, chunk: Chunk, out: Fields, advance: Advance) -> None: ...
+
+    @abstractmethod
+    def inputs(self) -> list[Any]:
+        """All that decides the result. Stores keep its fingerprint: change it only by migration."""
+
+    def pieces(self) -> list[Chunk]:
+        shape = tuple(self.frame.sizes[dim] for dim in self.chunks)
+        return [
+            dict(zip(self.chunks, box, strict=True))
+            for box in boxes(shape, (*self.chunks.values(),))
+        ]
+
+    def index(self, name: str, chunk: Chunk) -> tuple[slice, ...]:
+        sizes = self.frame.sizes
+        return tuple(chunk.get(dim, slice(0, sizes[dim])) for dim in self.variables[name].dims)
+
+    def shape(self, name: str, chunk: Chunk) -> tuple[int, ...]:
+        return tuple(cut.stop - cut.start for cut in self.index(name, chunk))
+
+    def size(self) -> int:
+        """Bytes of the whole result."""
+        return sum(
+            prod(self.shape(name, {})) * v.dtype.itemsize for name, v in self.variables.items()
+        )
+
+    def allocate(self, chunk: Chunk) -> Fields:
+        return {
+            name: np.empty(self.shape(name, chunk), v.dtype) for name, v in self.variables.items()
+        }
+
+
+def units(chunk: Chunk) -> int:
+    return prod(cut.stop - cut.start for cut in chunk.values())
+
+
+def compute(job: Job, chunk: Chunk, advance: Advance = silent) -> Fields:
+    """The one chunk function, on this machine and on a cluster's workers."""
+    out = job.allocate(chunk)
+    job.fill(chunk, out, advance)
+    return out
+
+
+def uncertified(out: Fields) -> int:
+    return int(out["converged"].size - np.count_nonzero(out["converged"]))
+
+
+def fingerprint(inputs: list[Any]) -> str:
+    def digest(array: Any) -> list[Any]:
+        values = np.ascontiguousarray(array, "<f8")
+        return [values.shape, hashlib.sha256(values.data).hexdigest()]
+
+    return hashlib.sha256(json.dumps(inputs, default=digest).encode()).hexdigest()

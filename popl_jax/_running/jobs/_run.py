@@ -1,0 +1,63 @@
+"""Drive a job to its labelled result."""
+
+from collections.abc import Generator
+from contextlib import closing
+from math import prod
+
+import xarray as xr
+
+from ..._base import PathLike, checks
+from .._batching import Fields
+from .._progress import Advance, progress_bar
+from . import _cluster
+from ._job import Chunk, Job, compute, uncertified, units
+from ._store import Store, open_store
+
+
+def _computed(
+    job: Job, chunks: list[Chunk], advance: Advance
+) -> Generator[tuple[Chunk, Fields], None, None]:
+    if job.options.client is not None:
+        return _cluster.compute_all(job.options.client, job, chunks, advance)
+    return ((chunk, compute(job, chunk, advance)) for chunk in chunks)
+
+
+def _in_memory(job: Job, advance: Advance) -> tuple[xr.Dataset, int]:
+    checks.fits_in_memory(job.size(), "Write it to disk with store= (--store), or ask for less.")
+    out = job.allocate({})
+    if job.options.client is None:
+        for chunk in job.pieces():  # straight into the result, which saves a copy of it
+            job.fill(chunk, {name: out[name][job.index(name, chunk)] for name in out}, advance)
+    else:
+        with closing(_computed(job, job.pieces(), advance)) as results:
+            for chunk, fields in results:
+                for name, values in fields.items():
+                    out[name][job.index(name, chunk)] = values
+    arrays = {name: (variable.dims, out[name]) for name, variable in job.variables.items()}
+    return job.frame.assign(arrays), uncertified(out)
+
+
+def _in_store(job: Job, path: PathLike, advance: Advance) -> tuple[xr.Dataset, int]:
+    store = Store(path, job)
+    if not store.finished:
+        missing = store.missing()
+        advance(sum(map(units, job.pieces())) - sum(map(units, missing)))
+        with closing(_computed(job, missing, advance)) as results:
+            for chunk, fields in results:
+                store.write(chunk, fields)
+        store.finish()
+    return open_store(path), store.uncertified()
+
+
+def run(job: Job) -> xr.Dataset:
+    options = job.options
+    if options.client is not None:
+        _cluster.check(options.client)
+    total = prod(job.frame.sizes[dim] for dim in job.chunks)
+    with progress_bar(total, job.unit, options.progress) as advance:
+        if options.store is None:
+            result, failed = _in_memory(job, advance)
+        else:
+            result, failed = _in_store(job, options.store, advance)
+    options.report(failed, result["converged"].size)
+    return result

@@ -1,0 +1,105 @@
+"""Tables out: CSV, strict JSON, Excel and Parquet. They arrive in blocks, so any size fits."""
+
+import json
+import math
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, TextIO
+
+import pandas as pd
+
+from .._base import InputError, replacing
+
+Blocks = Iterable[pd.DataFrame]
+
+_EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_576, 16_384
+
+
+def _defused(block: pd.DataFrame) -> pd.DataFrame:
+    """A spreadsheet runs a CSV cell that starts like a formula, unless an apostrophe leads."""
+    texts = {name: cells for name, cells in block.items() if cells.dtype.kind == "O"}
+    return block.assign(
+        **{
+            str(name): x.str.replace(r"^([=+\-@\t\r])", r"'\1", regex=True)
+            for name, x in texts.items()
+        }
+    )
+
+
+def _csv(blocks: Blocks, file: TextIO, separator: str) -> None:
+    for i, block in enumerate(blocks):
+        _defused(block).to_csv(file, sep=separator, header=i == 0, index=False, lineterminator="\n")
+
+
+def _plain(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _json(blocks: Blocks, file: TextIO) -> None:
+    # Not DataFrame.to_json, which rounds to 15 decimal places and so would zero a gap.
+    file.write("[")
+    separator = "\n"
+    for block in blocks:
+        for row in block.to_dict("records"):
+            record = {name: _plain(value) for name, value in row.items()}
+            file.write(
+                separator + json.dumps(record, allow_nan=False, default=pd.Timestamp.isoformat)
+            )
+            separator = ",\n"
+    file.write("\n]\n")
+
+
+def _excel(blocks: Blocks, path: Path) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+
+    kept, rows = [], 1
+    for block in blocks:
+        kept.append(block)
+        rows += len(block)
+        if rows > _EXCEL_ROWS or block.shape[1] > _EXCEL_COLUMNS:
+            raise InputError("The table is too large for an Excel sheet. Write .parquet or .csv.")
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("popl")
+
+    def cell(value: Any) -> Any:
+        if not isinstance(value, str):
+            return _plain(value)
+        text = WriteOnlyCell(sheet, re.sub(r"[\x00-\x08\x0b-\x1f]", " ", value))
+        text.data_type = "s"  # never a formula
+        return text
+
+    sheet.append([cell(name) for name in kept[0].columns])
+    for block in kept:
+        for row in block.itertuples(index=False, name=None):
+            sheet.append([cell(value) for value in row])
+    book.save(path)
+
+
+def _parquet(blocks: Blocks, path: Path) -> None:
+    import pyarrow
+    import pyarrow.parquet
+
+    tables = (pyarrow.Table.from_pandas(block, preserve_index=False) for block in blocks)
+    first = next(tables)
+    with pyarrow.parquet.ParquetWriter(path, first.schema) as writer:
+        writer.write_table(first)
+        for table in tables:
+            writer.write_table(table)
+
+
+def stream(blocks: Blocks, file: TextIO, form: str) -> None:
+    if form == "json":
+        _json(blocks, file)
+    else:
+        _csv(blocks, file, "\t" if form == "tsv" else ",")
+
+
+def write(blocks: Blocks, path: Path, form: str) -> None:
+    with replacing(path) as draft:
+        if form in ("xlsx", "parquet"):
+            (_excel if form == "xlsx" else _parquet)(blocks, draft)
+        else:
+            with draft.open("w", encoding="utf-8", newline="") as file:
+                stream(blocks, file, form)

@@ -1,0 +1,24 @@
+"""The problem and its proof: the feasible set, the objective and the certificate."""
+
+from ._certificate import (
+    Candidate,
+    Solution,
+    Witness,
+    allowed_gap,
+    certify,
+    default_tolerance,
+    plain_rounding,
+    rounding_allowance,
+    upper_bound,
+)
+from ._objective import (
+    Moments,
+    gamma,
+    resolved_volatility,
+    safe_sqrt,
+    variance,
+    variance_noise,
+    volatility,
+)
+from ._region import Region, best_loan
+from ._types import Flag, Index, Mask, Matrix, Scalar, Vector

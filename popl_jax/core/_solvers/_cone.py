@@ -1,0 +1,69 @@
+"""Algebra of the second-order cone {(head, tail): head ≥ ‖tail‖}, for the barrier.
+
+The Nesterov-Todd scaling W of a primal s and a dual λ is the symmetric map with Wλ = W⁻¹s.
+It is η times a hyperbolic rotation by a point w of unit determinant.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._problem import Scalar, Vector
+
+
+class Point(NamedTuple):
+    head: Scalar
+    tail: Vector
+
+    def dot(self, other: "Point") -> Scalar:
+        return self.head * other.head + self.tail @ other.tail
+
+    def determinant(self) -> Scalar:
+        length = jnp.linalg.norm(self.tail)
+        return (self.head - length) * (self.head + length)
+
+    def times(self, other: "Point") -> "Point":
+        """The Jordan product, whose unit is (1, 0)."""
+        return Point(self.dot(other), self.head * other.tail + other.head * self.tail)
+
+    def over(self, divisor: "Point", determinant: Scalar) -> "Point":
+        """The inverse of `times`; `determinant` is the divisor's."""
+        head = (divisor.head * self.head - divisor.tail @ self.tail) / determinant
+        return Point(head, (self.tail - head * divisor.tail) / divisor.head)
+
+    def rotated(self, by: "Point", sign: int, factor: Scalar) -> "Point":
+        along = by.tail @ self.tail
+        tail = self.tail + (sign * self.head + along / (1 + by.head)) * by.tail
+        return Point(factor * (by.head * self.head + sign * along), factor * tail)
+
+
+class Scaling(NamedTuple):
+    eta: Scalar
+    axis: Point
+    scaled: Point  # Wλ
+    determinant: Scalar  # of `scaled`
+
+    @classmethod
+    def of(cls, primal: Point, dual: Point) -> "Scaling":
+        s, z = jnp.sqrt(primal.determinant()), jnp.sqrt(dual.determinant())
+        half = jnp.sqrt((1 + primal.dot(dual) / (s * z)) / 2)
+        p_head, d_head = primal.head / s, dual.head / z
+        p_tail, d_tail = primal.tail / s, dual.tail / z
+        axis = Point((p_head + d_head) / (2 * half), (p_tail - d_tail) / (2 * half))
+        # Written out, since applying W to λ cancels badly near the boundary.
+        tail = ((half + d_head) * p_tail + (half + p_head) * d_tail) / (p_head + d_head + 2 * half)
+        size = jnp.sqrt(s * z)
+        return cls(jnp.sqrt(s / z), axis, Point(size * half, size * tail), s * z)
+
+    def apply(self, point: Point) -> Point:
+        return point.rotated(self.axis, 1, self.eta)
+
+    def invert(self, point: Point) -> Point:
+        return point.rotated(self.axis, -1, 1 / self.eta)
+
+    def shrinkage(self, scaled_move: Point) -> Scalar:
+        """1/t for the largest t that keeps `scaled` + t·move in the cone; ≤ 0 if all do."""
+        size = jnp.sqrt(self.determinant)
+        unit = Point(self.scaled.head / size, self.scaled.tail / size)
+        relative = scaled_move.rotated(unit, -1, 1 / size)
+        return jnp.linalg.norm(relative.tail) - relative.head

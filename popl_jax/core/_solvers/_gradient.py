@@ -1,0 +1,141 @@
+"""Accelerated projected gradient (FISTA with restart) on the band.
+
+σ(x) ≤ σ(y)/2 + xᵀCx/(2σ(y)) for all x, so k·C/σ(y) bounds the curvature of −γ from y and no line
+search is needed. In turn
+
+    C ≤ diag(1/reach) + stiffness·11ᵀ,
+
+where the rank-one term takes the market factor, which would otherwise set the step, and the
+diagonal evens out unlike volatilities. `Region.project` works in this metric.
+
+γ has no curvature along the ray through x, where gradient steps crawl. After every few of them
+comes an exact line search along that ray.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._problem import (
+    Candidate,
+    Moments,
+    Region,
+    Scalar,
+    Vector,
+    Witness,
+    best_loan,
+    variance,
+    variance_noise,
+    volatility,
+)
+
+MAX_STEPS = 2000
+_ITERATIONS_PER_STEP = 10  # a certificate costs about two iterations
+_POWER_ITERATIONS = 24
+_SPLIT = 0.25  # θ in ‖a + b‖² ≤ (1 + θ)‖a‖² + (1 + 1/θ)‖b‖²; also covers a low power estimate
+_LEAST_VARIANCE = 1e-4  # of the largest: a riskless asset needs a finite step too
+_LONGEST_STEP = 1e3  # of the total: a longer one only loses digits in the projection
+
+
+class Model(NamedTuple):
+    market: Moments
+    reach: Vector
+    stiffness: Scalar
+
+
+class State(NamedTuple):
+    weights: Vector
+    lookahead: Vector
+    momentum: Scalar
+    price: Scalar
+
+
+def prepare(market: Moments) -> Model:
+    variances = market.sigma**2
+    eps = jnp.finfo(variances.dtype).eps
+    least = jnp.maximum(_LEAST_VARIANCE * jnp.max(variances), eps * market.scale**2)
+    reach = 1 / jnp.maximum(variances, least)
+    centre, root = reach / jnp.sum(reach), jnp.sqrt(reach)
+
+    def power_step(_: int, vector: Vector) -> Vector:
+        move = root * vector / jnp.maximum(jnp.linalg.norm(vector), eps)
+        pull = (move - centre * jnp.sum(move)) @ market.cov
+        return root * (pull - centre @ pull)
+
+    start = jnp.cos(jnp.arange(reach.size, dtype=reach.dtype) ** 2)
+    largest = jnp.linalg.norm(lax.fori_loop(0, _POWER_ITERATIONS, power_step, start))
+    curvature = (1 + _SPLIT) * jnp.maximum(largest, _LEAST_VARIANCE)
+    stiffness = (1 + 1 / _SPLIT) * jnp.maximum(variance(centre, market.cov), 0)
+    return Model(market, reach / curvature, stiffness)
+
+
+def init(model: Model, k: Scalar, region: Region) -> State:
+    room = jnp.ones_like(model.reach) if region.cap is None else region.tight_cap()
+    weights = region.clip(room / jnp.maximum(jnp.sum(room), 1))
+    return State(weights, weights, jnp.ones_like(k), jnp.zeros_like(k))
+
+
+def _smooth_risk(weights: Vector, market: Moments) -> Scalar:
+    """√(σ² + ε²), for finite steps at the kink σ = 0.
+
+    ε² exceeds the rounding error of σ², so the gradient is a valid exposure even at a hedge.
+    """
+    least = jnp.finfo(weights.dtype).eps ** 0.65 * market.scale
+    smoothing = least**2 + variance_noise(lax.stop_gradient(market.sigma @ weights))
+    return jnp.sqrt(jnp.maximum(variance(weights, market.cov), 0) + smoothing)
+
+
+def _working_floor(region: Region) -> Scalar | None:
+    """With a deposit, iterates stay off x = 0, where no gradient shows which mix is best."""
+    if region.deposit_rate is None:
+        return None
+    smallest_cap = 1.0 if region.cap is None else jnp.min(jnp.where(region.cap > 0, region.cap, 1))
+    return jnp.clip(smallest_cap, 1e-4, 1.0).astype(region.limit.dtype) / 8
+
+
+def _ray_factor(
+    market: Moments, k: Scalar, region: Region, weights: Vector, floor: Scalar | None = None
+) -> Scalar:
+    """The best feasible multiple of `weights`."""
+    total = jnp.sum(weights)
+    total = jnp.where(total > 0, total, 1)
+    value = (market.mean @ weights - k * volatility(market, weights)) / total
+    wanted = 1 + best_loan(value, region.rate, region.limit, region.deposit_rate)
+    factor = (wanted if floor is None else jnp.maximum(wanted, floor)) / total
+    if region.cap is None:
+        return factor
+    return jnp.minimum(factor, jnp.min(jnp.where(weights > 0, region.cap / weights, jnp.inf)))
+
+
+def step(model: Model, k: Scalar, region: Region, state: State) -> State:
+    market, floor = model.market, _working_floor(region)
+
+    def iteration(_: int, state: State) -> State:
+        weights, lookahead, momentum, price = state
+        risk, exposure = jax.value_and_grad(_smooth_risk)(lookahead, market)
+        total = jnp.sum(lookahead)
+        longest = _LONGEST_STEP * (1 + region.limit) / (jnp.max(model.reach) * market.scale)
+        length = jnp.minimum(risk / k, longest)
+        reach = length * model.reach
+        ascent = lookahead + reach * (market.mean - k * exposure - price)
+        new, price = region.project(ascent, reach, price, model.stiffness / length, total, floor)
+        overshot = jnp.sum((lookahead - new) * (new - weights) / model.reach) > 0
+        momentum = jnp.where(overshot, 1, momentum)
+        following = (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2
+        return State(new, new + (momentum - 1) / following * (new - weights), following, price)
+
+    state = lax.fori_loop(0, _ITERATIONS_PER_STEP, iteration, state)
+    factor = _ray_factor(market, k, region, state.weights, floor)
+    return state._replace(
+        weights=region.clip(factor * state.weights), lookahead=factor * state.lookahead
+    )
+
+
+def candidate(model: Model, k: Scalar, region: Region, state: State) -> Candidate:
+    weights = state.weights
+    witness = Witness(jax.grad(_smooth_risk)(weights, model.market), state.price)
+    if region.deposit_rate is not None:
+        weights = region.clip(_ray_factor(model.market, k, region, weights) * weights)
+    return Candidate(weights, witness)

@@ -1,0 +1,102 @@
+import os
+import re
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+
+import popl_jax as pj
+from popl_jax._running import Placement
+from popl_jax._running._routes import _kernels as kernels
+
+ON_THREE_DEVICES = """
+import jax, numpy as np, popl_jax as pj
+from popl_jax._running._routes import _kernels as kernels
+
+used = set()
+def watched(kernel):
+    def call(*arguments):
+        result = kernel(*arguments)
+        used.update(result.gamma.devices())
+        return result
+    return call
+for name in ("mixes", "points", "stacked_mixes"):
+    setattr(kernels, name, watched(getattr(kernels, name)))
+
+market, alpha = pj.load("port0"), np.linspace(0.01, 0.49, 5003)
+scenarios = pj.Scenarios.estimation_error(market, 60, 301)
+for run in (
+    lambda **where: pj.solve(market, alpha, 0.03, 2, **where).weights,
+    lambda **where: pj.solve(market, alpha[::9], 0.03, 2, "gradient", **where).weights,
+    lambda **where: pj.stress(market, {"flat": 0.03}, scenarios, 0.2, **where)["ceiling"],
+):
+    used.clear()
+    everywhere = run()
+    assert used == set(jax.devices()) and len(used) == 3, used
+    used.clear()
+    np.testing.assert_allclose(run(device=jax.devices()[1]), everywhere, atol=1e-12)
+    assert used == {jax.devices()[1]}, used
+"""
+
+
+@pytest.mark.slow
+def test_uneven_batches_spread_over_all_devices():
+    env = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
+    subprocess.run([sys.executable, "-c", ON_THREE_DEVICES], env=env, check=True, timeout=300)
+
+
+def calls(dtype):
+    mean, cov, lanes, number = (
+        np.ones(6, dtype),
+        np.eye(6, dtype=dtype),
+        np.ones(8, dtype),
+        dtype(1),
+    )
+
+    def prepared(method):
+        return jax.eval_shape(lambda: kernels.prepare(method, mean, cov))
+
+    for method in ("frontier", "gradient", "barrier"):
+        yield kernels.prepare, (method, mean, cov)
+    yield kernels.mixes, (True, prepared("frontier"), lanes)
+    yield kernels.stacked_mixes, (True, np.stack([mean] * 2), np.stack([cov] * 2), lanes)
+    for model in ("markowitz", "roy", "mean_variance"):
+        yield kernels.choices, (model, prepared("frontier"), lanes, lanes, lanes, number)
+    for method in ("gradient", "barrier"):
+        for constraints in ((None, None), (mean, number)):
+            yield (
+                kernels.points,
+                (method, prepared(method), lanes, lanes, lanes, *constraints, number),
+            )
+    yield jax.jit(jax.jacrev(lambda mean: pj.core.solve(mean, cov, 0.1)[:2])), (mean,)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
+def test_every_kernel_lowers_for_cuda_with_no_host_round_trip(dtype):
+    lowered = set()
+    with Placement.of(None, dtype).computing(None):
+        for kernel, arguments in calls(dtype):
+            text = jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()
+            assert not re.search(
+                "callback|infeed|outfeed|stablehlo.send|stablehlo.recv|lapack", text
+            )
+            assert dtype == np.float64 or "f64" not in text
+            lowered.add(kernel)
+    assert lowered >= {
+        value for value in vars(kernels).values() if hasattr(value, "lower") and callable(value)
+    }
+
+
+def test_batches_follow_the_accelerators_memory(monkeypatch):
+    def lanes(gigabytes, dtype):
+        gpu = SimpleNamespace(
+            platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes * 2**30}
+        )
+        monkeypatch.setattr(Placement, "devices", [gpu])
+        return Placement.of(None, dtype).most_lanes(2**20, on_cpu=1)
+
+    assert (lanes(4, "float64"), lanes(16, "float64"), lanes(16, "float32")) == (128, 512, 1024)
