@@ -9,7 +9,6 @@ binding constraints held. For each asset strictly between its bounds these read
 which is ∇γ = price, multiplied through by σ so that it still holds at σ = 0.
 """
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -27,10 +26,9 @@ from ._problem import (
     Scalar,
     Solution,
     Vector,
-    Witness,
     volatility,
 )
-from ._solvers import Outcome, solve_point
+from ._solvers import Outcome
 
 Unknowns = Float[Array, " n+1"]
 
@@ -52,14 +50,14 @@ class _Binding(NamedTuple):
     cap_prices: Vector
 
 
-def _binding(inputs: Inputs, solution: Solution, witness: Witness) -> _Binding:
+def _binding(inputs: Inputs, solution: Solution, kink_slope: Vector | Scalar) -> _Binding:
     region, weights, loan = inputs.region, solution.weights, solution.loan
     near = 4 * jnp.finfo(weights.dtype).eps ** 0.5 * (1 + region.limit)
     if jnp.finfo(weights.dtype).bits < 64:
         near /= 100  # the same rule would swallow real holdings
     market = Moments.of(inputs.mean, inputs.cov)
     smooth = jax.grad(volatility, argnums=1)(market, weights)
-    slope = inputs.mean - inputs.k * jnp.where(solution.volatility > 0, smooth, witness.exposure)
+    slope = jnp.where(solution.volatility > 0, inputs.mean - inputs.k * smooth, kink_slope)
     capped = jnp.zeros(weights.shape, bool) if region.cap is None else weights >= region.cap - near
     next_unit = jnp.max(jnp.where(capped, -jnp.inf, slope))
     at_limit = loan >= region.limit - near
@@ -98,35 +96,30 @@ def _conditions(unknowns: Unknowns, inputs: Inputs, binding: _Binding, scale: Sc
 
 def _least_norm_solve(apply: Callable[[Unknowns], Unknowns], target: Unknowns) -> Unknowns:
     """Where the optimum is not unique, as with duplicate assets, take the least change."""
-    matrix = jax.vmap(apply, out_axes=1)(jnp.eye(target.size, dtype=target.dtype))
-    return jnp.linalg.pinv(matrix, rtol=32 * jnp.finfo(target.dtype).eps) @ target
+
+    def solve(apply: Callable[[Unknowns], Unknowns], target: Unknowns) -> Unknowns:
+        matrix = jax.vmap(apply, out_axes=1)(jnp.eye(target.size, dtype=target.dtype))
+        return jnp.linalg.pinv(matrix, rtol=32 * jnp.finfo(target.dtype).eps) @ target
+
+    # As one linear operation, it is skipped whole where only γ is differentiated.
+    return jax.lax.custom_linear_solve(apply, target, solve, solve)
 
 
 def _weights_tangent(
     inputs: Inputs, tangents: Inputs, solution: Solution, binding: _Binding
 ) -> Vector:
-    with warnings.catch_warnings():  # jaxopt says on import that it is no longer maintained
-        warnings.simplefilter("ignore", DeprecationWarning)
-        from jaxopt.implicit_diff import root_jvp
-
     scale = jax.lax.stop_gradient(Moments.of(inputs.mean, inputs.cov).scale)
     root = jnp.append(solution.weights, solution.volatility * binding.price / scale**2)
     conditions = partial(_conditions, binding=binding, scale=scale)
-    return root_jvp(conditions, root, (inputs,), (tangents,), solve=_least_norm_solve)[:-1]
+    drift = jax.jvp(partial(conditions, root), (inputs,), (tangents,))[1]
+    response = jax.linearize(lambda unknowns: conditions(unknowns, inputs), root)[1]
+    return _least_norm_solve(response, -drift)[:-1]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def optimum(method: str, inputs: Inputs, tol: Scalar) -> Outcome:
-    return solve_point(method, Moments.of(inputs.mean, inputs.cov), inputs.k, inputs.region, tol)
-
-
-@optimum.defjvp
-def _optimum_jvp(
-    method: str, primals: tuple[Inputs, Scalar], all_tangents: tuple[Inputs, Scalar]
-) -> tuple[Outcome, Outcome]:
-    (inputs, tol), (tangents, _) = primals, all_tangents
-    outcome = solution, witness = optimum(method, inputs, tol)
-    binding = _binding(inputs, solution, witness)
+def tangent(inputs: Inputs, tangents: Inputs, outcome: Outcome) -> dict[str, Scalar | Vector]:
+    """The change in each smooth field of the solution."""
+    solution = outcome.solution
+    binding = _binding(inputs, *outcome)
 
     def moments(inputs: Inputs, weights: Vector, loan: Scalar) -> tuple[Scalar, Scalar]:
         mean = inputs.mean @ weights - inputs.region.interest(loan)
@@ -146,8 +139,10 @@ def _optimum_jvp(
     d_mean, d_risk = jax.jvp(
         moments, (inputs, solution.weights, solution.loan), (tangents, d_weights, d_loan)
     )[1]
-    still_solution, still_witness = jax.tree.map(jax.custom_derivatives.zero_from_primal, outcome)
-    d_solution = still_solution._replace(
-        gamma=d_gamma, weights=d_weights, loan=d_loan, expected_return=d_mean, volatility=d_risk
-    )
-    return outcome, (d_solution, still_witness)
+    return {
+        "gamma": d_gamma,
+        "weights": d_weights,
+        "loan": d_loan,
+        "expected_return": d_mean,
+        "volatility": d_risk,
+    }

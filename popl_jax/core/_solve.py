@@ -1,6 +1,7 @@
 """`core.solve`: one point as a pure JAX function."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,15 +9,38 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from .._base import InputError
-from ._derivatives import Inputs, optimum
-from ._problem import Flag, Matrix, Region, Scalar, Solution, default_tolerance, safe_sqrt
-from ._solvers import check_method
+from ._control import in_turn_on_cpu, only_where
+from ._derivatives import Inputs, tangent
+from ._problem import (
+    Flag,
+    Matrix,
+    Moments,
+    Region,
+    Scalar,
+    Solution,
+    Vector,
+    default_tolerance,
+    safe_sqrt,
+)
+from ._solvers import Outcome, check_method, retry_by_barrier, solve_first
 
 
+class _Arguments(NamedTuple):
+    mean: Vector
+    cov: Matrix
+    alpha: Scalar
+    region: Region
+    tol: Scalar
+
+    def inputs(self) -> Inputs:
+        return Inputs(self.mean, (self.cov + self.cov.T) / 2, -ndtri(self.alpha), self.region)
+
+
+@in_turn_on_cpu
 def _is_covariance(cov: Matrix) -> Flag:
     sigma = safe_sqrt(jnp.diagonal(cov))
     unit = jnp.where(sigma > 0, sigma, 1)
-    correlation = cov / unit / unit[:, None]
+    correlation = cov / unit[None] / unit[:, None]
     rounding = 16 * len(cov) * jnp.finfo(cov.dtype).eps
     lower = jnp.linalg.cholesky(correlation + rounding * jnp.eye(len(cov), dtype=cov.dtype))
     # Loose enough for a finite-difference step in one entry, which is averaged with its mirror.
@@ -36,19 +60,48 @@ def _in_range(inputs: Inputs) -> Flag:
 
 
 @partial(jax.jit, static_argnums=0)
-def _solve(method: str, inputs: Inputs, tol: Scalar) -> Solution:
+def _first_try(method: str, arguments: _Arguments) -> tuple[Outcome, Flag, tuple]:
+    """An outcome, whether it deserves another try, and the problem for that."""
     # GPUs otherwise multiply float32 at a precision too low to certify.
     with jax.default_matmul_precision("highest"):
-        is_covariance = _is_covariance(jax.lax.stop_gradient(inputs.cov))
-        # This also keeps the check's LAPACK call apart from the solver's; `_lanes` says why.
-        cov = jnp.where(is_covariance, inputs.cov, 0)
-        solution, _ = optimum(method, inputs._replace(cov=(cov + cov.T) / 2), tol)
-    # The certificate assumes valid input. Traced values cannot raise, so they are marked: by a
-    # product, which makes the derivatives NaN too.
-    valid = is_covariance & _in_range(inputs)
-    poison = jnp.where(valid, 1, jnp.nan).astype(tol.dtype)
-    marked = jax.tree.map(lambda field: field * poison, solution)
-    return marked._replace(converged=solution.converged & valid)
+        inputs, is_covariance = arguments.inputs(), _is_covariance(arguments.cov)
+        # This also keeps the check's LAPACK call apart from the solver's; `_control` says why.
+        market = Moments.of(inputs.mean, jnp.where(is_covariance, inputs.cov, 0))
+        valid = is_covariance & _in_range(inputs)
+        # A NaN ends the iterations at once, so an invalid lane holds up no other.
+        problem = market, jnp.where(valid, inputs.k, jnp.nan), inputs.region, arguments.tol
+        outcome = solve_first(method, *problem)
+    # The certificate assumes valid input. Traced values cannot raise, so they are marked.
+    converged = outcome.solution.converged
+    marked = jax.tree.map(lambda field: jnp.where(valid, field, jnp.nan), outcome.solution)
+    marked = marked._replace(converged=converged & valid)
+    return outcome._replace(solution=marked), valid & ~converged, problem
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _optimum(method: str, arguments: _Arguments) -> Outcome:
+    outcome, failed, problem = _first_try(method, arguments)
+    return only_where(failed, retry_by_barrier, outcome, problem) if method == "auto" else outcome
+
+
+@jax.jit
+@partial(jax.checkpoint, prevent_cse=False)  # so that only the derivatives asked for are compiled
+def _change(arguments: _Arguments, changes: _Arguments, outcome: Outcome) -> dict[str, jax.Array]:
+    with jax.default_matmul_precision("highest"):
+        inputs, tangents = jax.jvp(_Arguments.inputs, (arguments,), (changes,))
+        fields = tangent(inputs, tangents, outcome)
+    poison = jnp.where(jnp.isnan(outcome.solution.gamma), jnp.nan, 1).astype(arguments.tol.dtype)
+    return {name: poison * change for name, change in fields.items()}
+
+
+@_optimum.defjvp
+def _optimum_jvp(
+    method: str, primals: tuple[_Arguments], tangents: tuple[_Arguments]
+) -> tuple[Outcome, Outcome]:
+    outcome = _optimum(method, *primals)
+    still = jax.tree.map(jax.custom_derivatives.zero_from_primal, outcome)
+    moved = still.solution._replace(**_change(*primals, *tangents, outcome))
+    return outcome, still._replace(solution=moved)
 
 
 def solve(
@@ -96,5 +149,7 @@ def solve(
         None if cap is None else jnp.broadcast_to(cap, mean.shape),
         None if deposit_rate is None else scalar("deposit_rate", deposit_rate),
     )
-    inputs = Inputs(mean.astype(dtype), cov.astype(dtype), -ndtri(scalar("alpha", alpha)), region)
-    return _solve(method, inputs, scalar("tol", default_tolerance(dtype) if tol is None else tol))
+    mean, cov = mean.astype(dtype), cov.astype(dtype)
+    tol = scalar("tol", default_tolerance(dtype) if tol is None else tol)
+    arguments = _Arguments(mean, cov, scalar("alpha", alpha), region, tol)
+    return _optimum(method, arguments).solution

@@ -5,27 +5,25 @@
 with AAᵀ = C and BBᵀ = ρ∘ρ/2. These are the covariances of the sample mean and of the log sample
 volatilities from one observation, so with T observations a shock is size·√T standard errors.
 
-The search is an augmented Lagrangian, with optax's L-BFGS directions through `core.solve`.
+The search is an augmented Lagrangian, minimised by L-BFGS. By the envelope theorem the ceiling's
+slope is w in the means, and −k·wᵢ(Cw)ᵢ/σ in the log volatilities.
 """
 
-from collections.abc import Callable
+import warnings
 from dataclasses import dataclass
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from scipy.special import ndtri
 
-from .. import core
-from .._base import Floats, InputError, UncertifiedWarning, checks, covariance, warn
-from .._running import Placement
+from .._base import Floats, InputError, UncertifiedWarning, checks, covariance, serial_blas, warn
+from .._running import Problem, RunOptions, route_for
 from ..market import Market, require_market
 from ..models import roy
 from ..portfolio import solve
 
 _PENALTY = 10.0  # the constraint is scaled to a slope near 1, so each round gains about a digit
-_ROUNDS, _STEPS, _HALVINGS = 30, 200, 30
+_ROUNDS, _STEPS = 30, 200
 _STATIONARY = 1e-7  # the size is then right to about the square of this
 _UNDERSHOOT = 1e-7  # of the scale: ten times the gap, so that "under the rate" is certified
 
@@ -55,76 +53,52 @@ class BreakingPoint:
 
 
 class _Shocks(NamedTuple):
-    """The market, and how a step of shape (2, n) moves its means and its log volatilities."""
+    """The market, and how a step of 2n numbers moves its means and its log volatilities."""
 
-    mean: Any
-    cov: Any
-    roots: Any
+    mean: Floats
+    cov: Floats
+    roots: Floats
 
-    def moves(self, step: Any) -> Any:
-        return (self.roots @ step[..., None])[..., 0]
+    def moves(self, step: Floats) -> Floats:
+        return (self.roots @ step.reshape(2, -1, 1))[..., 0]
 
+    def shocked(self, step: Floats) -> Problem:
+        shift, log_factor = self.moves(step)
+        factor = np.exp(log_factor)
+        return Problem(self.mean + shift, self.cov * np.outer(factor, factor))
 
-@jax.jit
-@jax.value_and_grad
-def _ceiling(step: jax.Array, shocks: _Shocks, alpha: float) -> jax.Array:
-    shift, log_factor = shocks.moves(step)
-    factor = jnp.exp(log_factor)
-    return core.solve(shocks.mean + shift, shocks.cov * jnp.outer(factor, factor), alpha).gamma
-
-
-@cache
-def _lbfgs() -> tuple[Callable, Callable]:
-    import optax  # here, since the rest of `lending` need not wait for it
-
-    method = optax.scale_by_lbfgs()
-    return method.init, jax.jit(method.update)
-
-
-Function = Callable[[Floats], tuple[float, Floats]]
-
-
-def _minimise(function: Function, point: Floats) -> Floats:
-    # Backtracking here, not in optax, whose line search would compile the solver twice more.
-    start, turn = _lbfgs()
-    state = start(point)
-    value, gradient = function(point)
-    for _ in range(_STEPS):
-        if np.linalg.norm(gradient) < _STATIONARY:
-            break
-        direction, state = turn(gradient, state, point)
-        direction = np.asarray(direction)
-        if not np.vdot(direction, gradient) > 0:
-            direction, state = gradient, start(point)
-        for length in 0.5 ** np.arange(_HALVINGS):
-            trial = point - length * direction
-            trial_value, trial_gradient = function(trial)
-            if trial_value < value - 1e-4 * length * np.vdot(direction, gradient):
-                break
-        else:
-            break
-        point, value, gradient = trial, trial_value, trial_gradient
-    return point
+    def ceiling(self, step: Floats, alpha: float) -> tuple[float, Floats]:
+        """The ceiling after `step`, and its slope."""
+        problem = self.shocked(step)
+        with warnings.catch_warnings():  # trial steps prove nothing; the last is solved afresh
+            warnings.simplefilter("ignore", UncertifiedWarning)
+            mix = route_for(problem, RunOptions.of()).mixes(np.asarray(alpha))
+        weights, risk = mix["weights"], float(mix["volatility"])
+        by_risk = ndtri(alpha) * weights * (problem.cov @ weights) / (risk or np.inf)
+        return float(mix["gamma"]), (np.stack([weights, by_risk])[:, None] @ self.roots).ravel()
 
 
 def _search(shocks: _Shocks, alpha: float, level: float, accuracy: float) -> tuple[Floats, bool]:
     """The shortest step at which the ceiling equals `level`, and whether it was found."""
-    step = np.zeros((2, len(shocks.mean)))
-    ceiling, slope = _ceiling(step, shocks, alpha)
+    from scipy.optimize import minimize  # here, since the rest of `lending` need not wait for it
+
+    step = np.zeros(2 * len(shocks.mean))
+    ceiling, slope = shocks.ceiling(step, alpha)
     unit = float(np.linalg.norm(slope))
 
     def excess(step: Floats) -> tuple[float, Floats]:
-        ceiling, slope = _ceiling(step, shocks, alpha)
-        return (float(ceiling) - level) / unit, np.asarray(slope) / unit
+        ceiling, slope = shocks.ceiling(step, alpha)
+        return (ceiling - level) / unit, slope / unit
 
     def lagrangian(step: Floats) -> tuple[float, Floats]:
         over, slope = excess(step)
         value = np.vdot(step, step) / 2 + multiplier * over + penalty * over**2 / 2
         return float(value), step + (multiplier + penalty * over) * slope
 
-    multiplier, penalty, before = 0.0, _PENALTY, (float(ceiling) - level) / unit
+    multiplier, penalty, before = 0.0, _PENALTY, (ceiling - level) / unit
     for _ in range(_ROUNDS):
-        step = _minimise(lagrangian, step)
+        rules = {"maxiter": _STEPS, "gtol": _STATIONARY / np.sqrt(step.size), "ftol": 0}
+        step = minimize(lagrangian, step, jac=True, method="L-BFGS-B", options=rules).x
         over, _slope = excess(step)
         if abs(over) * unit < accuracy:
             return step, True
@@ -152,12 +126,11 @@ def breaking_point(market: Market, alpha: float, rate: float, shock: str = "both
     if shock not in ("both", "mean", "volatility"):
         raise InputError(f"shock={shock!r} is unknown; choose 'both', 'mean' or 'volatility'.")
     shocks = _Shocks(require_market(market).mean, market.cov, _roots(market, shock))
-    step, found, size = np.zeros((2, len(market))), True, 0.0
+    step, found, size = np.zeros(2 * len(market)), True, 0.0
     margin = _UNDERSHOOT * market.scale
     if solve(market, alpha).gamma > rate:
         if roy(market, rate - margin).volatility > 0:
-            placement = Placement.of(None, "float64")
-            with placement.computing(placement.devices[0]):
+            with serial_blas():
                 step, found = _search(shocks, alpha, rate - margin, margin / 2)
             size = float(np.linalg.norm(step))
         elif shock == "mean" or np.any(market.mean[market.volatility == 0] >= rate - margin):
@@ -168,8 +141,8 @@ def breaking_point(market: Market, alpha: float, rate: float, shock: str = "both
                 "the volatilities there. Estimate with shrinkage, or use shock='mean'."
             )
     shift, log_factor = shocks.moves(step)
-    factor = np.exp(log_factor)
-    shocked = Market(market.mean + shift, market.cov * np.outer(factor, factor), market.names)
+    moved = shocks.shocked(step)
+    shocked = Market(moved.mean, moved.cov, market.names)
     again = solve(shocked, alpha)
     confirmed = bool(found and again.converged and again.gamma + again.gap * (size > 0) <= rate)
     if not confirmed and np.isfinite(size):
@@ -180,7 +153,7 @@ def breaking_point(market: Market, alpha: float, rate: float, shock: str = "both
     return BreakingPoint(
         size=size,
         mean_shift=shift,
-        volatility_factor=factor,
+        volatility_factor=np.exp(log_factor),
         market=shocked,
         ceiling=float(again.gamma),
         rate=rate,

@@ -10,25 +10,30 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from ._region import Region
-from ._types import Matrix, Scalar, Vector
+from ._types import Index, Mask, Matrix, Scalar, Vector
 
 # Each covariance entry is known only to a few units in its last place.
 _ENTRY_ULPS = 4
 
 
 class Moments(NamedTuple):
-    """A market, with the two summaries that every tolerance is measured in."""
+    """A market, with the two summaries that every tolerance is measured in.
+
+    Markets of like sizes share compiled code by repeating their last asset; `real` marks the rest.
+    """
 
     mean: Vector
     cov: Matrix
     sigma: Vector
     scale: Scalar
+    real: Mask
 
     @classmethod
-    def of(cls, mean: Vector, cov: Matrix) -> "Moments":
+    def of(cls, mean: Vector, cov: Matrix, assets: Index | None = None) -> "Moments":
         sigma = safe_sqrt(jnp.diagonal(cov))
         scale = jnp.max(jnp.maximum(jnp.abs(mean), sigma))
-        return cls(mean, cov, sigma, jnp.where(scale > 0, scale, 1))
+        real = jnp.arange(mean.size) < (mean.size if assets is None else assets)
+        return cls(mean, cov, sigma, jnp.where(scale > 0, scale, 1), real)
 
 
 @jax.custom_jvp

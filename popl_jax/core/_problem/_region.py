@@ -10,9 +10,9 @@ set only through `project`, `box` (its slacks) and `linear_maximum`.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
+from .._control import repeat_while
 from ._types import Flag, Index, Scalar, Vector
 
 # Newton needs two or three; the rest is room to bisect through a float64.
@@ -161,9 +161,10 @@ class Region(NamedTuple):
             return _Search(shift, proposal, low, high, done, search.steps + 1)
 
         zero, far = jnp.zeros((), point.dtype), jnp.full((), jnp.inf, point.dtype)
-        found = lax.while_loop(
+        found = repeat_while(
             lambda search: ~search.done & (search.steps < _MAX_PROJECTION_STEPS),
             refine,
             _Search(zero, zero, -far, far, jnp.array(False), jnp.array(0)),
+            block=4,
         )
         return Projection(self.clip(point - found.shift * reach), price + found.shift)

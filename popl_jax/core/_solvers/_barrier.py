@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._control import in_turn_on_cpu
 from .._problem import Candidate, Matrix, Moments, Region, Scalar, Vector, Witness
 from ._cone import Point, Scaling
-from ._lanes import in_turn_on_cpu
 
 MAX_STEPS = 60
 _FAR, _NEAR = 0.8, 0.998  # the share of the way to the boundary that a step may go
@@ -75,10 +75,10 @@ class _Move(NamedTuple):
 def prepare(market: Moments) -> Model:
     # The correlations are factored, so that a quiet asset keeps its digits beside a wild one.
     unit = jnp.where(market.sigma > 0, market.sigma, 1)
-    values, vectors = jnp.linalg.eigh(market.cov / unit / unit[:, None])
+    values, vectors = jnp.linalg.eigh(market.cov / unit[None] / unit[:, None])
     noise = _EIGENVALUE_ULPS * jnp.finfo(values.dtype).eps * values[-1]
     sigma = market.sigma / market.scale
-    factor = sigma[:, None] * vectors * jnp.sqrt(jnp.where(values > noise, values, 0))
+    factor = sigma[:, None] * vectors * jnp.sqrt(jnp.where(values > noise, values, 0))[None]
     return Model(market.mean / market.scale, sigma, factor, factor @ factor.T, market.scale)
 
 
@@ -127,8 +127,8 @@ def _factorise_and_solve(
     ones = jnp.ones_like(spike)
     matrix = weight * gram + jnp.stack([spike, ones], axis=1) @ jnp.stack([-spike, tie * ones])
     if free is not None:
-        matrix *= free[:, None] * free
-    matrix += jnp.eye(len(gram), dtype=gram.dtype) * diagonal
+        matrix *= jnp.outer(free, free)
+    matrix += jnp.eye(len(gram), dtype=gram.dtype) * diagonal[None]
     # LAPACK works on columns; the transposes make that free.
     upper = lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
     return upper, _substitute(upper, sides.T).T
@@ -178,7 +178,7 @@ def step(model: Model, k: Scalar, region: Region, state: State) -> State:
         d_price = (jnp.sum(solved) - budget) / (untied * jnp.sum(per_price) + give)
         d_holdings = solved - untied * d_price * per_price
         d_point = jnp.concatenate([d_holdings, bank_give * (force[n:] - d_price)])
-        d_slack = jnp.where(bounded, signs * d_point, 0)
+        d_slack = jnp.where(bounded, signs * d_point[None], 0)
         d_multiplier = (products - multiplier * d_slack) / slack
         d_tail = k * (d_holdings @ model.factor)
         d_risk = Point(aim.head - bend * axis.head * (axis.tail @ (aim.tail - d_tail)), d_tail)

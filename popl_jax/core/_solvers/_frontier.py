@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._control import repeat_while
 from .._problem import Flag, Index, Matrix, Moments, Scalar, Vector, resolved_volatility
 
 _BLOCK = 32
@@ -101,14 +102,15 @@ def _pivot(tableau: Matrix, block: _Block) -> _Block:
 def _start(market: Moments, unit: Scalar) -> tuple[Matrix, _Line]:
     """The tableau and line with only the best asset held, for a largest variance of 1."""
     n, eps = market.mean.size, jnp.finfo(market.mean.dtype).eps
-    top = jnp.argmax(market.mean)
+    top, real = jnp.argmax(market.mean), market.real
     is_top = jnp.arange(n) == top
     with_top = market.cov[top] / unit
     a = with_top - with_top[top]
-    tableau = market.cov / unit - with_top - a[:, None]
-    tableau = jnp.where(is_top | is_top[:, None], 1, tableau)
-    diagonal = jnp.where(is_top, 0, market.sigma**2 / unit - with_top - a)
-    tie_break = eps * (1 + jnp.arange(n, dtype=a.dtype) / n)
+    tableau = market.cov / unit - with_top[None] - a[:, None]
+    tableau = jnp.where(is_top[None] | is_top[:, None], 1, tableau)
+    # Padding starts with a zero pivot, and pivots only shrink it, so it never enters.
+    diagonal = jnp.where(is_top | ~real, 0, market.sigma**2 / unit - with_top - a)
+    tie_break = eps * (1 + jnp.arange(n, dtype=a.dtype) / jnp.sum(real, dtype=a.dtype))
     b = jnp.maximum((market.mean[top] - market.mean) / market.scale, tie_break)
     side = jnp.where(is_top, -1, 1).astype(a.dtype)
     beyond_every_corner = jnp.asarray(8 / eps, a.dtype)
@@ -135,7 +137,7 @@ def trace(market: Moments) -> Frontier:
         rows = {
             "t": t,
             "weights": weights,
-            "support": jnp.max(-t[:, None] * below_best - pull, axis=1),
+            "support": jnp.max(-t[:, None] * below_best[None] - pull, axis=1),
             "shortfall": weights @ below_best,
             "variance": jnp.sum(weights * pull, axis=1),
             "overlap": jnp.sum(before * pull, axis=1),
@@ -155,14 +157,15 @@ def trace(market: Moments) -> Frontier:
     def trace_block(carry: Carry) -> Carry:
         tableau, line, frontier = carry
         rows, ones = jnp.zeros((_BLOCK, n), dtype), jnp.ones(_BLOCK, dtype)
-        block = lax.while_loop(
+        block = repeat_while(
             lambda block: (block.line.t > 0) & (block.filled < _BLOCK),
             lambda block: _pivot(tableau, block),
             _Block(line, jnp.array(0), rows, ones, ones, rows + 1),
+            _BLOCK,
         )
         tableau = lax.cond(
             block.line.t > 0,
-            lambda: tableau - (block.columns.T / block.pivots) @ block.columns,
+            lambda: tableau - (block.columns.T / block.pivots[None]) @ block.columns,
             lambda: tableau,
         )
         return tableau, block.line, record(frontier, block.t, block.weights, block.filled)

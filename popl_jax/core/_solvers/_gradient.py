@@ -57,7 +57,8 @@ def prepare(market: Moments) -> Model:
     eps = jnp.finfo(variances.dtype).eps
     least = jnp.maximum(_LEAST_VARIANCE * jnp.max(variances), eps * market.scale**2)
     reach = 1 / jnp.maximum(variances, least)
-    centre, root = reach / jnp.sum(reach), jnp.sqrt(reach)
+    own = jnp.where(market.real, reach, 0)  # padding is capped at 0, and must not slow the rest
+    centre, root = own / jnp.sum(own), jnp.sqrt(own)
 
     def power_step(_: int, vector: Vector) -> Vector:
         move = root * vector / jnp.maximum(jnp.linalg.norm(vector), eps)

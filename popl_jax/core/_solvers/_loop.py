@@ -4,12 +4,12 @@ It keeps the best weights and the best witness seen, which need not come from th
 stops when they close the gap. A step that breaks down therefore loses nothing.
 """
 
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .._control import select
 from .._problem import (
     Candidate,
     Flag,
@@ -22,8 +22,6 @@ from .._problem import (
     gamma,
     upper_bound,
 )
-
-Tree = TypeVar("Tree")
 
 # Aim under the tolerance, so that rounding in the final check cannot tip a point over it.
 _MARGIN = 0.9
@@ -47,10 +45,6 @@ class _Progress(NamedTuple):
     bound: Scalar
     alive: Flag
     steps: Index
-
-
-def select(flag: Flag, chosen: Tree, otherwise: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)
 
 
 def iterate(

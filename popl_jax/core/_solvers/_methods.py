@@ -1,33 +1,39 @@
 """One point by a named method, certified."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import lax
 
 from ..._base import InputError
+from .._control import in_turn_on_cpu, select
 from .._problem import (
     Candidate,
-    Flag,
     Moments,
     Region,
     Scalar,
     Solution,
-    Witness,
+    Vector,
+    allowed_gap,
     best_loan,
     certify,
 )
 from . import _barrier, _gradient
 from ._frontier import trace
-from ._loop import Solver, iterate, select
-from ._separation import optimal_spot, witness_at
+from ._loop import Solver, iterate
+from ._separation import best_mix
 
 SOLVERS: dict[str, Solver] = {"gradient": _gradient, "barrier": _barrier}
 
 # Long enough to carry a weight that is really 0 onto its bound, too short to disturb the rest.
 _SETTLING_STEP = 1e-2
 
-Outcome = tuple[Solution, Witness]
+
+class Outcome(NamedTuple):
+    """`slope` is the witness's μ − k·Cu; without caps only its largest entry matters."""
+
+    solution: Solution
+    slope: Vector | Scalar
 
 
 def check_method(method: str) -> None:
@@ -52,31 +58,43 @@ def solve_directly(
     if method == "barrier":
         settled = certify(market, k, region, tol, _settled(market, k, region, found))
         solution = select(settled.converged, settled, solution)
-    return solution, found.witness
+    slope = market.mean - k * found.witness.exposure
+    return Outcome(solution, jnp.max(slope) if region.cap is None else slope)
 
 
 def _solve_by_frontier(market: Moments, k: Scalar, region: Region, tol: Scalar) -> Outcome:
-    spot = optimal_spot(trace(market), k)
-    ceiling = spot.mean() - k * spot.volatility()
-    total = 1 + best_loan(ceiling, region.rate, region.limit, region.deposit_rate)
-    witness, norm = witness_at(spot, k)
-    exposure = witness.blend(spot.frontier.weights) @ market.cov / norm
-    found = Candidate(total * spot.blend(spot.frontier.weights), Witness(exposure, ceiling))
-    return certify(market, k, region, tol, found), found.witness
+    """By separation, so that a point costs O(n) and no product with the covariance."""
+    mix = best_mix(trace(market), k)
+    loan = best_loan(mix.gamma, region.rate, region.limit, region.deposit_rate)
+    total, interest = 1 + loan, region.interest(loan)
+    # The true ceiling is at most `gap` higher; each unit of that adds the amount then invested.
+    gap = mix.gap * (1 + (mix.gamma + mix.gap > region.rate) * region.limit)
+    solution = Solution(
+        total * mix.gamma - interest,
+        total * mix.weights,
+        loan,
+        total * mix.expected_return - interest,
+        total * mix.volatility,
+        gap,
+        gap <= allowed_gap(tol, market.scale, region.limit),
+    )
+    return Outcome(solution, mix.gamma)
 
 
-def solve_point(method: str, market: Moments, k: Scalar, region: Region, tol: Scalar) -> Outcome:
-    if method != "auto":
-        return solve_directly(method, market, SOLVERS[method].prepare(market), k, region, tol)
-    if region.cap is None:
-        first = _solve_by_frontier(market, k, region, tol)
-    else:
-        first = solve_point("gradient", market, k, region, tol)
+def solve_first(method: str, market: Moments, k: Scalar, region: Region, tol: Scalar) -> Outcome:
+    """The named method, or what `auto` tries first."""
 
-    def retry(carry: tuple[Flag, Outcome]) -> tuple[Flag, Outcome]:
-        again = solve_point("barrier", market, k, region, tol)
-        keep = ~again[0].converged & (carry[1][0].gap <= again[0].gap)
-        return jnp.array(False), select(keep, carry[1], again)
+    def solve(market: Moments, k: Scalar, region: Region, tol: Scalar) -> Outcome:
+        if method == "auto" and region.cap is None:
+            return _solve_by_frontier(market, k, region, tol)
+        name = "gradient" if method == "auto" else method
+        return solve_directly(name, market, SOLVERS[name].prepare(market), k, region, tol)
 
-    # A loop of at most one turn: under vmap, `cond` would run the barrier every time.
-    return lax.while_loop(lambda carry: carry[0], retry, (~first[0].converged, first))[1]
+    return in_turn_on_cpu(solve, shared=1)(market, k, region, tol)
+
+
+def retry_by_barrier(first: Outcome, problem: tuple[Moments, Scalar, Region, Scalar]) -> Outcome:
+    with jax.default_matmul_precision("highest"):
+        again = solve_first("barrier", *problem)
+    keep = ~again.solution.converged & (first.solution.gap <= again.solution.gap)
+    return select(keep, first, again)

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
 
+from .._control import select
 from .._problem import Flag, Region, Scalar, Vector, allowed_gap
 from ._frontier import Frontier, Spot, corner_volatility, first_reaching, share
-from ._loop import select
 from ._separation import ceiling_bound
 
 

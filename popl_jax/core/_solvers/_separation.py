@@ -25,7 +25,7 @@ class Mix(NamedTuple):
     weights: Vector
 
 
-def witness_at(spot: Spot, k: Scalar) -> tuple[Spot, Scalar]:
+def _witness_at(spot: Spot, k: Scalar) -> tuple[Spot, Scalar]:
     """The witness u = w / norm, as its w and its norm. uᵀCu ≤ 1 whatever `spot` is."""
     spot = spot._replace(up=jnp.where(spot.volatility() > 0, spot.up, 1))
     return spot, jnp.maximum(spot.volatility(), k * spot.blend(spot.frontier.t))
@@ -33,7 +33,7 @@ def witness_at(spot: Spot, k: Scalar) -> tuple[Spot, Scalar]:
 
 def ceiling_bound(spot: Spot, k: Scalar) -> Scalar:
     """An upper bound on max(μ − k·Cu) over the assets, and so on γ₀*."""
-    witness, norm = witness_at(spot, k)
+    witness, norm = _witness_at(spot, k)
     return jnp.max(spot.frontier.mean) + k * witness.blend(spot.frontier.support) / norm
 
 

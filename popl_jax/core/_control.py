@@ -1,0 +1,129 @@
+"""Control flow that stays cheap under `vmap`, on a CPU and on an accelerator."""
+
+from collections.abc import Callable
+from functools import partial
+from math import isqrt
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool
+
+Tree = TypeVar("Tree")
+Flags = Bool[Array, "*lanes"]
+
+
+def select(flag: Flags, chosen: Tree, otherwise: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)
+
+
+def _by_platform(operand: Any, cpu: Callable[[Any], Tree], other: Callable[[Any], Tree]) -> Tree:
+    return lax.platform_dependent(operand, cpu=cpu, default=other)
+
+
+def repeat_while(
+    going: Callable[[Tree], Flags], step: Callable[[Tree], Tree], start: Tree, block: int
+) -> Tree:
+    """`lax.while_loop`, which off the CPU takes `block` turns between looks at its condition.
+
+    An accelerator waits for the host at each look. Turns past the end change nothing.
+    """
+    step = jax.jit(step)  # traced once for all three loops
+
+    def turns(state: Tree) -> Tree:
+        return lax.fori_loop(0, block, lambda _, now: select(going(now), step(now), now), state)
+
+    return _by_platform(
+        start,
+        cpu=lambda state: lax.while_loop(going, step, state),
+        other=lambda state: lax.while_loop(going, turns, turns(state)),
+    )
+
+
+def in_turn_on_cpu(function: Callable[..., Any], shared: int = 0) -> Callable[..., Any]:
+    """Under vmap, run the lanes one after another on a CPU, and all at once elsewhere.
+
+    It is for lanes that each own a matrix, which then stays in the cache. It also keeps clear of
+    batched LAPACK calls, two of which at once can deadlock the thread pool of jaxlib 0.10. Lanes
+    that share the first `shared` arguments own no matrix, and run at once.
+    """
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        axes = tuple(jax.tree.map(lambda has_lanes: 0 if has_lanes else None, batched))
+        together = jax.vmap(function, axes)
+        if shared and not any(jax.tree.leaves(batched[:shared])):
+            result = in_turn_on_cpu(together, shared)(*arguments)
+        else:
+
+            def lane(i: Array) -> Any:
+                own = jax.tree.map(lambda x, has: x[i] if has else x, list(arguments), batched)
+                return function(*own)
+
+            result = _by_platform(
+                (), lambda _: lax.map(lane, jnp.arange(size)), lambda _: together(*arguments)
+            )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
+@custom_vmap
+def _anywhere(flags: Flags) -> Flags:
+    return jnp.any(flags)
+
+
+_anywhere.def_vmap(lambda size, batched, flags: (_anywhere(flags), False))
+
+
+def _mend_lanes(mend: Callable[[Tree, Any], Tree], needed: Flags, old: Tree, given: Any) -> Tree:
+    """Mend the needed lanes, √lanes at a time. A leading axis of `given` may have length 1."""
+    depth, block = needed.ndim, isqrt(needed.size)
+    own = jax.tree.map(lambda x: x.shape[:depth] != (1,) * depth or needed.size == 1, given)
+    axes = jax.tree.map(lambda has_lanes: 0 if has_lanes else None, own)
+
+    def turn(carry: tuple[Flags, Tree]) -> tuple[Flags, Tree]:
+        left, results = carry
+        # A short last block repeats the first lane that is left.
+        (flat,) = jnp.nonzero(left.ravel(), size=block, fill_value=jnp.argmax(left))
+        at = jnp.unravel_index(flat, left.shape)
+
+        def pick(x: Array, has_lanes: bool) -> Array:
+            return x.at[at].get(mode="clip") if has_lanes else x[(0,) * depth]
+
+        before = jax.tree.map(lambda x: x[at], results)
+        after = jax.vmap(mend, (0, axes))(before, jax.tree.map(pick, given, own))
+        return left.at[at].set(False), jax.tree.map(lambda x, y: x.at[at].set(y), results, after)
+
+    return lax.while_loop(lambda carry: jnp.any(carry[0]), turn, (needed, old))[1]
+
+
+def only_where(needed: Flags, mend: Callable[[Tree, Any], Tree], old: Tree, given: Any) -> Tree:
+    """`mend(old, given)` if `needed`, else `old`; and under any vmaps, only in those lanes.
+
+    `lax.cond` would run it in every lane. Outside `jit` it is not even compiled until needed.
+    """
+    known = _anywhere(needed) if isinstance(needed, jax.core.Tracer) else needed
+    if not isinstance(known, jax.core.Tracer) and not known:
+        return old
+    return _only_where(mend, needed, old, given)
+
+
+@partial(jax.jit, static_argnums=0)
+def _only_where(mend: Callable[[Tree, Any], Tree], needed: Flags, old: Tree, given: Any) -> Tree:
+    @custom_vmap
+    def run(needed: Flags, old: Tree, given: Any) -> Tree:
+        work = partial(_mend_lanes, mend, needed) if needed.ndim else mend
+        # Without the `cond`, XLA would move what all lanes share ahead of the loop, and run it.
+        return lax.cond(jnp.any(needed), work, lambda old, _: old, old, given)
+
+    @run.def_vmap
+    def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Tree, Any]:
+        *results, given = jax.tree.map(lambda x, has: x if has else x[None], [*arguments], batched)
+        needed, old = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape[1:])), results)
+        return run(needed, old, given), jax.tree.map(lambda _: True, old)
+
+    return run(needed, old, given)
