@@ -32,22 +32,23 @@ class _Sweep(Job):
         self._route, self._axes, self._names = route, axes, names
         self.options, problem, weights = route.options, route.problem, names is not None
         attrs: dict[str, Any] = {"kind": "sweep", **self.options.attrs()}
-        attrs |= {"scale": float(problem.scale), "capped": int(problem.cap is not None)}
+        attrs |= {"scale": problem.scale, "capped": int(problem.cap is not None)}
         if problem.deposit_rate is not None:
             attrs["deposit_rate"] = problem.deposit_rate
         assets = {"asset": np.array(names, dtype=str)} if weights else {}
-        self.frame = xr.Dataset(coords=axes | assets, attrs=attrs)
+        self.axes, self.attrs = axes | assets, attrs
         self.variables = {
             name: Variable((*axes, *["asset"] * (name == "weights")), dtype)
             for name, dtype in field_types(self.options.dtype, weights).items()
         }
         shape = tuple(values.size for values in axes.values())
-        sides = box_shape(shape, self.options.chunk_size or route.chunk_points(weights))
+        shapes = [values.shape for values in np.ix_(*axes.values())]
+        sides = box_shape(shape, self.options.chunk_size or route.chunk_points(shapes, weights))
         self.chunks = dict(zip(axes, sides, strict=True))
 
     def fill(self, chunk: Chunk, out: Fields, advance: Advance) -> None:
-        alpha, rate, limit = (values[chunk[dim]] for dim, values in self._axes.items())
-        self._route.fill(alpha[:, None, None], rate[None, :, None], limit[None, None], out, advance)
+        alpha, rate, limit = np.ix_(*(values[chunk[dim]] for dim, values in self._axes.items()))
+        self._route.fill(alpha, rate, limit, out, advance)
 
     def inputs(self) -> list[Any]:
         problem = self._route.problem

@@ -78,7 +78,7 @@ class Market:
     @property
     def scale(self) -> float:
         """max(|μᵢ|, σᵢ): the unit in which tolerances are measured."""
-        return float(covariance.market_scale(self._mean, self._cov))
+        return covariance.market_scale(self._mean, self._cov)
 
     def scaled(self, horizon: float) -> "Market":
         """The market over `horizon` periods: mean and covariance times `horizon`."""

@@ -1,6 +1,7 @@
 """Covariance matrices: checking one, estimating one, and taking its root."""
 
 from contextlib import nullcontext
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf
@@ -89,24 +90,25 @@ def warn_if_singular(periods: int, n: int, shrink: bool) -> None:
         )
 
 
-def estimate(returns: Floats, shrink: bool = False) -> tuple[Floats, Floats]:
-    """Mean and covariance of returns, periods by assets: sample (n − 1) or Ledoit-Wolf (2004)."""
-    periods, n = returns.shape
+def estimate(returns: Any, shrink: bool = False) -> tuple[Any, Any]:
+    """Mean and covariance of returns, periods by assets: sample (n − 1) or Ledoit-Wolf (2004).
+
+    It takes NumPy or JAX arrays.
+    """
+    (periods, n), xp = returns.shape, returns.__array_namespace__()
     mean = returns.mean(axis=0)
-    centred = returns - mean
+    centred = returns - mean[None]
     scatter = centred.T @ centred
     if not shrink:
         return mean, scatter / (periods - 1)
     sample = scatter / periods
-    level, size = np.trace(sample) / n, np.sum(sample**2)
+    level, size = xp.trace(sample) / n, xp.sum(sample**2)
     dispersion = size - n * level**2
-    noise = (np.sum(np.sum(centred**2, axis=1) ** 2) / periods - size) / periods
-    weight = np.clip(noise / dispersion, 0, 1) if dispersion > 0 else 0.0
-    return mean, (1 - weight) * sample + weight * level * np.eye(n)
+    noise = (xp.sum(xp.sum(centred**2, axis=1) ** 2) / periods - size) / periods
+    weight = xp.clip(noise / xp.where(dispersion > 0, dispersion, xp.inf), 0, 1)
+    return mean, (1 - weight) * sample + weight * level * xp.eye(n)
 
 
-def market_scale(mean: Floats, cov: Floats) -> Floats:
-    """max(|μᵢ|, σᵢ), for one market or a stack."""
-    sigma = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))
-    scale = np.maximum(np.abs(mean), sigma).max(axis=-1)
-    return np.where(scale > 0, scale, 1.0)
+def market_scale(mean: Floats, cov: Floats) -> float:
+    """max(|μᵢ|, σᵢ), or 1 if that is 0."""
+    return float(max(np.abs(mean).max(), np.sqrt(np.diagonal(cov).max()))) or 1.0

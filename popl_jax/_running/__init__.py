@@ -5,4 +5,5 @@ from ._options import RunOptions
 from ._placement import DeviceLike, Placement
 from ._problem import Caps, Problem
 from ._progress import Advance, progress_bar
-from ._routes import FrontierRoute, Route, each_stack, route_for
+from ._routes import FrontierRoute, Route, each_batch, route_for
+from ._stack import Recipe, Stack

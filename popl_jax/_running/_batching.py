@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from itertools import product
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -11,16 +12,27 @@ from .._base import checks
 Fields = dict[str, np.ndarray]
 Box = tuple[slice, ...]
 
+_CACHE_LINE, _HUGE_PAGE = 64, 2**21
+
 
 def field_types(dtype: np.dtype, weights: bool) -> dict[str, np.dtype]:
     numbers = ["gamma", *["weights"] * weights, "loan", "expected_return", "volatility", "gap"]
     return dict.fromkeys(numbers, dtype) | {"converged": np.dtype(bool)}
 
 
+def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """`np.empty`, aligned for XLA to use in place; and if large, on whole huge pages, since
+    ragged ends would fault in 4 kB at a time."""
+    size = prod(shape) * dtype.itemsize
+    unit = _CACHE_LINE if size < 2 * _HUGE_PAGE else _HUGE_PAGE
+    room = np.empty(size + 2 * unit, np.uint8)
+    return np.ndarray(shape, dtype, room, offset=-room.__array_interface__["data"][0] % unit)
+
+
 def allocate(types: dict[str, np.dtype], shape: tuple[int, ...], n: int, mend: str = "") -> Fields:
     shapes = {name: (*shape, n) if name == "weights" else shape for name in types}
     checks.fits_in_memory(sum(prod(shapes[name]) * types[name].itemsize for name in types), mend)
-    return {name: np.empty(shapes[name], dtype) for name, dtype in types.items()}
+    return {name: empty(shapes[name], dtype) for name, dtype in types.items()}
 
 
 def box_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
@@ -57,6 +69,26 @@ def padded(values: np.ndarray, size: int, dtype: np.dtype) -> np.ndarray:
     result = np.empty((size, *values.shape[1:]), dtype)
     result[: len(values)], result[len(values) :] = values, values[-1]
     return result
+
+
+def unpadded(values: Any, shape: tuple[int, ...]) -> np.ndarray:
+    return np.asarray(values)[tuple(map(slice, shape[: values.ndim]))]
+
+
+def padded_assets(n: int) -> int:
+    """The size that markets of about n assets share, and so their compiled code."""
+    step = 4 if n <= 8 else max(16, 1 << max(n.bit_length() - 4, 0))
+    return -(-n // step) * step
+
+
+def padded_market(
+    mean: np.ndarray, cov: np.ndarray, size: int, dtype: np.dtype
+) -> tuple[np.ndarray, np.ndarray]:
+    """The market with its last asset repeated up to `size`."""
+    n, wide = mean.size, empty((size, size), dtype)
+    wide[:n, :n], wide[:n, n:] = cov, cov[:, -1:]
+    wide[n:] = wide[n - 1]
+    return padded(mean, size, dtype), wide
 
 
 def flattened(inputs: Sequence[np.ndarray], out: Fields) -> tuple[list[np.ndarray], Fields]:

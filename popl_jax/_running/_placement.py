@@ -12,12 +12,17 @@ from numpy.typing import DTypeLike
 
 from .._base import InputError, Item, serial_blas, spread, workers
 
+if hasattr(jax, "enable_x64"):
+    enable_x64 = jax.enable_x64
+else:  # before JAX 0.8
+    from jax.experimental import enable_x64  # type: ignore[attr-defined,no-redef]
+
 DeviceLike = Any  # None, "gpu", "gpu:1", a jax.Device, or a list of these
 
 _CPU_CACHE = 2**22  # bytes: a batch that spills out of the cache runs slower, not faster
 _ACCELERATOR_SHARE = 0.25  # of its memory; XLA needs room for copies, and the user for theirs
 _ACCELERATOR_LANES = 2**15
-_SIZE_RATIO = 16  # between the batch sizes that are compiled
+_SIZE_RATIO = 16  # between the batch sizes that are compiled for a CPU
 
 
 def _find(name: str) -> list[Any]:
@@ -72,9 +77,9 @@ class Placement:
     def on_cpu(self) -> bool:
         return self.devices[0].platform == "cpu"
 
-    def most_lanes(self, numbers_per_lane: int, on_cpu: int) -> int:
+    def most_lanes(self, numbers_per_lane: int, on_cpu: int, cpu_room: int = _CPU_CACHE) -> int:
         """The largest batch: a power of two that fits the device, at most `on_cpu` on a CPU."""
-        room, most = _CPU_CACHE, on_cpu
+        room, most = cpu_room, on_cpu
         if not self.on_cpu:
             limits = [(d.memory_stats() or {}).get("bytes_limit", 2**32) for d in self.devices]
             room, most = int(_ACCELERATOR_SHARE * min(limits)), _ACCELERATOR_LANES
@@ -83,9 +88,14 @@ class Placement:
 
     def batch_size(self, count: int, largest: int) -> int:
         """One of a few sizes, so that a new length seldom compiles anything."""
-        each, size = -(-count // len(self.devices)), largest
-        while size // _SIZE_RATIO >= max(each, 1):
-            size //= _SIZE_RATIO
+        devices, size = len(self.devices), largest
+        if self.on_cpu:
+            while size // _SIZE_RATIO >= max(-(-count // devices), 1):
+                size //= _SIZE_RATIO
+            return size
+        # An accelerator's batches are large: pad to less than double, and give each device one.
+        while size > 1 and (size >= 2 * count or size * (devices - 1) >= count):
+            size //= 2
         return size
 
     @contextmanager
@@ -93,7 +103,7 @@ class Placement:
         # All three settings are local to the thread. GPUs otherwise multiply float32 at a
         # precision too low to certify.
         with (
-            jax.enable_x64(self.dtype == np.float64),
+            enable_x64(self.dtype == np.float64),
             jax.default_device(device),
             jax.default_matmul_precision("highest"),
         ):

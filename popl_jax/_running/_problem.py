@@ -66,7 +66,7 @@ def _checked_deposit_rate(deposit_rate: float | None, rate: Floats) -> float | N
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    mean: Floats  # markets by assets for a stack of markets, and `cov` likewise
+    mean: Floats
     cov: Floats
     cap: Floats | None = None
     deposit_rate: float | None = None
@@ -86,8 +86,8 @@ class Problem:
 
     @property
     def n(self) -> int:
-        return self.mean.shape[-1]
+        return self.mean.size
 
     @cached_property
-    def scale(self) -> Floats:
+    def scale(self) -> float:
         return market_scale(self.mean, self.cov)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from scipy import special
 
 from .._base import Floats, InputError, checks, covariance, listed
-from .._running import DeviceLike, Fields, Problem, RunOptions, each_stack, progress_bar
+from .._running import DeviceLike, Fields, RunOptions, each_batch, progress_bar
 from ._policies import Evidence, ShareOfCeiling, named_policies
 from ._scenarios import Scenarios, history, labels_for
 from ._terms import Deal
@@ -36,16 +36,13 @@ def _walk(windows: Scenarios, outcomes: Floats, alpha: Floats, options: RunOptio
     out |= {"converged": np.empty(shape, bool), "scale": np.empty(len(outcomes))}
     with progress_bar(len(outcomes), "windows", options.progress) as advance:
 
-        def consume(span: slice, stack: Problem, mixes: Fields) -> None:
+        def consume(span: slice, mixes: Fields) -> None:
             mixes["mix_return"] = np.einsum("san,sn->sa", mixes["weights"], outcomes[span])
-            mixes["scale"] = stack.scale
             for name, array in out.items():
                 array[span] = mixes[name]
-            advance(len(stack.mean))
+            advance(span.stop - span.start)
 
-        each_stack(
-            windows._draw, (len(outcomes), windows._n), alpha, options, consume, weights=True
-        )
+        each_batch(windows._stack(), alpha, options, consume, weights=True)
     options.report(int(np.count_nonzero(~out["converged"])), out["converged"].size)
     return out
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import Floats, InputError, checks, covariance, naming
+from .._running import Stack
 from ..market import Market, require_market
 from . import _sources
 
@@ -226,20 +227,12 @@ class Scenarios:
             )
         return self._with(_numbers=fitting), self._with(_numbers=judging)
 
-    def _draw(self, span: slice) -> tuple[Floats, Floats]:
-        numbers = self._numbers[span]
-        mean, cov = np.empty((len(numbers), self._n)), np.empty((len(numbers), self._n, self._n))
-        for i, number in enumerate(numbers):
-            mean[i], cov[i] = self._source.draw(int(number))
-        if self._order is not None:
-            mean, cov = mean[:, self._order], cov[:, self._order][:, :, self._order]
-        if self._horizon != 1:
-            mean, cov = mean * self._horizon, cov * self._horizon
-        return mean, cov
+    def _stack(self, span: slice = slice(None)) -> Stack:
+        source, order = self._source, None if self._order is None else np.array(self._order)
+        return Stack(source.recipe, source.own, self._numbers[span], self._n, order, self._horizon)
 
-    def _coords(self) -> dict[str, Any]:
-        details = {name: ("scenario", x[self._numbers]) for name, x in self._details.items()}
-        return {"scenario": self._numbers, **details}
+    def _labels(self) -> dict[str, Any]:
+        return {name: ("scenario", x[self._numbers]) for name, x in self._details.items()}
 
     def _identity(self) -> list[Any]:
         return [self._source.identity(), self._horizon, self._order, self._numbers]
@@ -251,8 +244,7 @@ class Scenarios:
         position = range(len(self))[index]
         if not isinstance(position, int):
             raise InputError("Scenarios are taken one at a time, as in scenarios[0].")
-        mean, cov = self._draw(slice(position, position + 1))
-        return Market(mean[0], cov[0], self._names)
+        return Market(*self._stack().market(position), self._names)
 
     def __repr__(self) -> str:
         return (

@@ -1,4 +1,10 @@
-"""Ways to make scenario number i. Each depends on i and the seed alone, never on the chunk."""
+"""Ways to make scenario number i. Each depends on i and the seed alone, never on the chunk.
+
+The host draws only a scenario's `own` numbers, so that a seed means the same on any device. The
+`recipe` that makes a market of them takes NumPy or JAX arrays, and runs where the solver does.
+
+Stores know a source by its class name and fields.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -8,14 +14,19 @@ from typing import Any
 import numpy as np
 
 from .._base import Floats, covariance
+from .._running import Recipe
 
-Moments = tuple[Floats, Floats]
+Moments = tuple[Any, Any]
 
 
 @dataclass(frozen=True, eq=False)
 class Source(ABC):
+    @property
     @abstractmethod
-    def draw(self, index: int) -> Moments: ...
+    def recipe(self) -> Recipe: ...
+
+    @abstractmethod
+    def own(self, index: int) -> tuple[Any, ...]: ...
 
     def identity(self) -> list[Any]:
         return [type(self).__name__, *(getattr(self, name) for name in self.__dataclass_fields__)]
@@ -27,10 +38,16 @@ class Seeded(Source):
     stream: int
 
     def generator(self, index: int) -> np.random.Generator:
-        return np.random.default_rng([self.seed, self.stream, index])
+        words = [self.seed, self.stream, index]
+        # The same entropy either way; NumPy takes an array of 32-bit words in half the time.
+        return np.random.default_rng(np.array(words, np.uint32) if max(words) < 2**32 else words)
 
     def independent(self) -> "Seeded":
         return replace(self, stream=self.stream + 1)
+
+
+def _as_given(cov: Any, mean: Any) -> Moments:
+    return mean, cov
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,14 +55,19 @@ class Explicit(Source):
     mean: Floats
     cov: Floats
 
-    def draw(self, index: int) -> Moments:
-        return self.mean[index], self.cov if self.cov.ndim == 2 else self.cov[index]
+    @property
+    def recipe(self) -> Recipe:
+        return Recipe(_as_given, (self.cov,) if self.cov.ndim == 2 else ())
+
+    def own(self, index: int) -> tuple[Any, ...]:
+        return (self.mean[index],) if self.cov.ndim == 2 else (self.cov[index], self.mean[index])
 
 
-def _shocked(mean: Floats, cov: Floats, shift: float, factor: float, pull: float) -> Moments:
+def _shocked(mean: Any, cov: Any, shock: Any) -> Moments:
     """Correlations move toward all 1 or all 0: a blend of valid matrices, so it stays valid."""
-    sigma = np.sqrt(np.diagonal(cov))
-    extreme = np.outer(sigma, sigma) if pull > 0 else np.diag(sigma**2)
+    (shift, factor, pull), xp = shock, cov.__array_namespace__()
+    sigma = xp.sqrt(xp.diagonal(cov))
+    extreme = xp.where(pull > 0, xp.outer(sigma, sigma), xp.diag(sigma**2))
     return mean + shift, factor**2 * ((1 - abs(pull)) * cov + abs(pull) * extreme)
 
 
@@ -55,8 +77,12 @@ class ShockGrid(Source):
     cov: Floats
     shocks: Floats  # scenarios by (mean shift, volatility factor, correlation shift)
 
-    def draw(self, index: int) -> Moments:
-        return _shocked(self.mean, self.cov, *self.shocks[index])
+    @property
+    def recipe(self) -> Recipe:
+        return Recipe(_shocked, (self.mean, self.cov))
+
+    def own(self, index: int) -> tuple[Any, ...]:
+        return (self.shocks[index],)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +92,22 @@ class RandomShocks(Seeded):
     low: Floats
     high: Floats
 
-    def draw(self, index: int) -> Moments:
-        return _shocked(self.mean, self.cov, *self.generator(index).uniform(self.low, self.high))
+    @property
+    def recipe(self) -> Recipe:
+        return Recipe(_shocked, (self.mean, self.cov))
+
+    def own(self, index: int) -> tuple[Any, ...]:
+        return (self.generator(index).uniform(self.low, self.high),)
+
+
+def _resampled(
+    mean: Any, root: Any, observations: Any, places: Any, normal: Any, chi: Any
+) -> Moments:
+    """By Bartlett's decomposition, whose cost does not grow with the number of observations."""
+    xp = root.__array_namespace__()
+    factor = root @ xp.concat([normal, xp.sqrt(chi), xp.zeros(1)])[places]
+    shift = root @ normal[: mean.size] / xp.sqrt(observations)
+    return mean + shift, factor @ factor.T / (observations - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,31 +119,40 @@ class EstimationError(Seeded):
     observations: int
 
     @cached_property
-    def _root(self) -> Floats:
-        return covariance.root(self.cov)
+    def _freedoms(self) -> Floats:
+        rank = min(self.mean.size, self.observations - 1)
+        return np.asarray(self.observations - 1 - np.arange(rank), float)
 
     @cached_property
-    def _below_diagonal(self) -> np.ndarray:
-        n = self.mean.size
-        return np.tri(n, min(n, self.observations - 1), -1, dtype=bool)
+    def _normals(self) -> int:
+        n, rank = self.mean.size, self._freedoms.size
+        return n + n * rank - rank * (rank + 1) // 2
 
-    def draw(self, index: int) -> Moments:
-        generator, freedom, below = (
-            self.generator(index),
-            self.observations - 1,
-            self._below_diagonal,
-        )
-        mean = self.mean + self._root @ generator.standard_normal(len(below)) / np.sqrt(
-            self.observations
-        )
-        # Bartlett's decomposition: the cost does not grow with the number of observations.
-        triangle = np.zeros(below.shape)
-        triangle[below] = generator.standard_normal(np.count_nonzero(below))
-        np.fill_diagonal(
-            triangle, np.sqrt(generator.chisquare(freedom - np.arange(below.shape[1])))
-        )
-        factor = self._root @ triangle
-        return mean, factor @ factor.T / freedom
+    @cached_property
+    def recipe(self) -> Recipe:
+        # Where each entry of the triangle is found: among the normals, the χ, or the last 0.
+        n, rank = self.mean.size, self._freedoms.size
+        places = np.full((n, rank), self._normals + rank, np.int32)
+        places[np.tri(n, rank, -1, dtype=bool)] = np.arange(n, self._normals)
+        np.fill_diagonal(places, self._normals + np.arange(rank))
+        root = covariance.root(self.cov)
+        return Recipe(_resampled, (self.mean, root, float(self.observations), places))
+
+    def own(self, index: int) -> tuple[Any, ...]:
+        generator = self.generator(index)
+        return generator.standard_normal(self._normals), generator.chisquare(self._freedoms)
+
+
+def _sample(returns: Any, rows: Any) -> Moments:
+    return covariance.estimate(returns[rows])
+
+
+def _shrunk(returns: Any, rows: Any) -> Moments:
+    return covariance.estimate(returns[rows], shrink=True)
+
+
+def of_rows(returns: Floats, shrink: bool, rows: int) -> Recipe:
+    return Recipe(_shrunk if shrink else _sample, (returns,), 2 * rows * returns.shape[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,11 +163,14 @@ class Bootstrap(Seeded):
     block: int
     shrink: bool
 
-    def draw(self, index: int) -> Moments:
+    @property
+    def recipe(self) -> Recipe:
+        return of_rows(self.returns, self.shrink, len(self.returns))
+
+    def own(self, index: int) -> tuple[Any, ...]:
         periods = len(self.returns)
         starts = self.generator(index).integers(periods, size=-(-periods // self.block))
-        rows = (starts[:, None] + np.arange(self.block)).ravel()[:periods] % periods
-        return covariance.estimate(self.returns[rows], self.shrink)
+        return ((starts[:, None] + np.arange(self.block)).ravel()[:periods] % periods,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +180,9 @@ class Rolling(Source):
     step: int
     shrink: bool
 
-    def draw(self, index: int) -> Moments:
-        start = index * self.step
-        return covariance.estimate(self.returns[start : start + self.window], self.shrink)
+    @property
+    def recipe(self) -> Recipe:
+        return of_rows(self.returns, self.shrink, self.window)
+
+    def own(self, index: int) -> tuple[Any, ...]:
+        return (index * self.step + np.arange(self.window),)

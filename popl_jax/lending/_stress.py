@@ -9,9 +9,9 @@ import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._base import Floats, InputError, PathLike, checks
-from .._running import Advance, DeviceLike, Fields, Problem, RunOptions, each_stack, route_for
+from .._running import Advance, DeviceLike, Fields, Problem, RunOptions, each_batch, route_for
 from .._running.jobs import Chunk, Job, Variable, check_target, fingerprint, run
-from ..core._problem import best_loan, variance_noise
+from ..core._problem import best_loan
 from ..market import Market, require_market
 from ._losses import Law
 from ._policies import Evidence, Policy, named_policies
@@ -34,10 +34,14 @@ class _Ceilings(Job):
     """Each scenario's ceiling at each α."""
 
     unit = "scenarios"
+    _held: Floats | None = None
 
     def __init__(self, scenarios: Scenarios, alpha: Floats, options: RunOptions) -> None:
         self._scenarios, self._alpha, self.options = scenarios, alpha, options
-        self.frame = xr.Dataset(coords=scenarios._coords() | {"alpha": alpha})
+        self.axes, self.labels = (
+            {"scenario": scenarios._numbers, "alpha": alpha},
+            scenarios._labels(),
+        )
         number = Variable(("scenario", "alpha"), options.dtype)
         flag = number._replace(dtype=np.dtype(bool))
         self.variables = {"ceiling": number, "gap": number, "converged": flag}
@@ -49,22 +53,18 @@ class _Ceilings(Job):
         usual = min(1 << max(size.bit_length() - 1, 2), len(self._scenarios))
         return self.options.chunk_size or usual
 
-    def _judge(self, span: slice, stack: Problem, ceiling: Floats, out: Fields) -> None:
+    def _judge(self, span: slice, mixes: Fields, out: Fields) -> None:
         """Fill whatever else depends on these scenarios."""
 
     def fill(self, chunk: Chunk, out: Fields, advance: Advance) -> None:
-        start, stop = chunk["scenario"].start, chunk["scenario"].stop
-
-        def draw(span: slice) -> tuple[Floats, Floats]:
-            return self._scenarios._draw(slice(start + span.start, start + span.stop))
-
-        def consume(span: slice, stack: Problem, mixes: Fields) -> None:
+        def consume(span: slice, mixes: Fields) -> None:
             out["ceiling"][span], out["gap"][span] = mixes["gamma"], mixes["gap"]
             out["converged"][span] = mixes["converged"]
-            self._judge(span, stack, mixes["gamma"], out)
-            advance(len(stack.mean))
+            self._judge(span, mixes, out)
+            advance(span.stop - span.start)
 
-        each_stack(draw, (stop - start, self._scenarios._n), self._alpha, self.options, consume)
+        stack = self._scenarios._stack(chunk["scenario"])
+        each_batch(stack, self._alpha, self.options, consume, held=self._held)
 
     def inputs(self) -> list[Any]:
         return [self._scenarios._identity(), self._alpha, self.options.attrs()]
@@ -90,37 +90,34 @@ class _Stress(_Ceilings):
         # Arrays are laid out as (policy, scenario, alpha, limit).
         self._rate, self._limit, self._law = rate[:, None, :, None], limit, law
         self._deal = Deal.struck(base["gamma"][:, None], self._rate, limit, funding_rate)
-        self._base, self._scale = base, market.scale
+        self._held, self._promised, self._scale = base["weights"], base["gamma"], market.scale
         self._inputs = [market.mean, market.cov, posted, limit, funding_rate, law.df]
         offer = ("policy", "alpha", "limit")
-        self.frame = self.frame.assign_coords(policy=np.array(list(rates)), limit=limit).assign(
-            rate=(offer[:2], rate),
-            loan=(offer, self._deal.loan[:, 0]),
-            gamma=(offer, self._deal.levered(base["gamma"][:, None])[:, 0]),
-            base_ceiling=("alpha", base["gamma"]),
-            base_gap=("alpha", base["gap"]),
-            base_converged=("alpha", base["converged"]),
-        )
-        self.frame.attrs = {"kind": "stress", "funding_rate": funding_rate, **options.attrs()}
-        if law.df is not None:
-            self.frame.attrs["tail_df"] = law.df
+        self.axes |= {"policy": np.array(list(rates)), "limit": limit}
+        self.known = {
+            "rate": (offer[:2], rate),
+            "loan": (offer, self._deal.loan[:, 0]),
+            "gamma": (offer, self._deal.levered(base["gamma"][:, None])[:, 0]),
+            "base_ceiling": ("alpha", base["gamma"]),
+            "base_gap": ("alpha", base["gap"]),
+            "base_converged": ("alpha", base["converged"]),
+        }
+        tails = {} if law.df is None else {"tail_df": law.df}
+        self.attrs = {"kind": "stress", "funding_rate": funding_rate, **options.attrs(), **tails}
         self.variables |= dict.fromkeys(_OUTCOMES, Variable(_DIMS, options.dtype))
         self.chunks = {"scenario": self._chunk_size(self._deal.loan.size)}
 
-    def _judge(self, span: slice, stack: Problem, ceiling: Floats, out: Fields) -> None:
-        mean, cov = stack.mean, stack.cov
-        held, deal, law = self._base["weights"], self._deal, self._law
-        # einsum, unlike BLAS, sums in an order that does not depend on the size of the batch.
-        mix_mean = np.einsum("sn,an->sa", mean, held)[..., None]
-        variance = np.einsum("san,an->sa", held @ cov, held)
-        gross = np.einsum("sn,an->sa", np.sqrt(np.diagonal(cov, axis1=1, axis2=2)), held)
-        mix_risk = np.sqrt(np.where(variance > variance_noise(gross), variance, 0))[..., None]
+    def _judge(self, span: slice, mixes: Fields, out: Fields) -> None:
+        deal, law = self._deal, self._law
+        ceiling, mix_mean, mix_risk = (
+            mixes[name][..., None] for name in ("gamma", "held_mean", "held_volatility")
+        )
         own_mean, own_risk = deal.levered(mix_mean), (1 + deal.loan) * mix_risk
         loss = law.expected_loss(own_mean, own_risk, deal.debt)
         # Leverage scales the return and the promise alike, so a breach depends on the mix alone.
-        promised = self._base["gamma"][:, None]
+        promised = self._promised[:, None]
         breach = law.below(mix_mean, mix_risk, promised, self.options.tol * self._scale)
-        out["demand"][:, span] = best_loan(ceiling[..., None], self._rate, self._limit, None)
+        out["demand"][:, span] = best_loan(ceiling, self._rate, self._limit, None)
         out["breach_probability"][:, span] = breach
         out["default_probability"][:, span] = (deal.loan > 0) * law.below(own_mean, own_risk, -1.0)
         out["expected_loss"][:, span] = loss

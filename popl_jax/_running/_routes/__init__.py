@@ -6,7 +6,7 @@ from ._capped import CappedRoute
 from ._direct import DirectRoute
 from ._frontier import FrontierRoute
 from ._route import Route
-from ._stack import each_stack
+from ._stack import each_batch
 
 
 def route_for(problem: Problem, options: RunOptions) -> Route:

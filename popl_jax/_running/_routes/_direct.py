@@ -14,22 +14,29 @@ from .._options import RunOptions
 from .._problem import Problem
 from .._progress import Advance, silent
 from . import _kernels
-from ._route import Route
+from ._route import Route, Shape
 
 _CHUNK_WORK = 2**25  # points × n² that a direct solver gets through in a second or two
 
 
 class DirectRoute(Route):
     def _most_lanes(self) -> int:
-        n, placement = self.problem.n, self.options.placement
+        n, placement = self._width, self.options.placement
         if self._solver == "barrier":
             return placement.most_lanes(3 * n * n + 64 * n, on_cpu=64)
         # Large markets keep wide batches all the same: they share each pass over the covariance.
         return max(placement.most_lanes(16 * n, on_cpu=128), 64)
 
-    def chunk_points(self, weights: bool) -> int:
+    def _caps(self) -> Floats | None:
+        """Caps of 0 keep the padding out."""
+        cap, n = self.problem.cap, self.problem.n
+        if self._solver == "barrier":
+            return cap
+        return np.pad(np.full(n, np.inf) if cap is None else cap, (0, self._width - n))
+
+    def chunk_points(self, shapes: list[Shape], weights: bool) -> int:
         busy = 2 * self._most_lanes() * len(self.options.placement.devices)
-        most = min(super().chunk_points(weights), _CHUNK_WORK // self.problem.n**2, 2**14)
+        most = min(super().chunk_points(shapes, weights), _CHUNK_WORK // self.problem.n**2, 2**14)
         return max(most, busy)
 
     def fill(
@@ -38,7 +45,7 @@ class DirectRoute(Route):
         (alpha, rate, limit), flat = flattened((alpha, rate, limit), out)
         shared = jax.tree.map(
             lambda value: np.asarray(value, self.options.dtype),
-            (self.problem.cap, self.problem.deposit_rate, self.options.tol),
+            (self._caps(), self.problem.deposit_rate, self.options.tol),
         )
 
         def kernel(*arguments: Any) -> Any:

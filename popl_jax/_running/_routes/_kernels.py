@@ -1,12 +1,14 @@
 """Every compiled function. Market data are arguments, so only a new shape compiles again."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...core._problem import Matrix, Moments, Region, Scalar, Solution, Vector
+from ...core._problem import Index, Matrix, Moments, Region, Scalar, Solution, Vector, volatility
 from ...core._solvers import (
     MODELS,
     SOLVERS,
@@ -18,14 +20,15 @@ from ...core._solvers import (
     solve_directly,
     trace,
 )
+from .._stack import made
 
 Lanes = Float[Array, " lanes"]
 
 
 @partial(jax.jit, static_argnums=0)
-def prepare(method: str, mean: Vector, cov: Matrix) -> Any:
+def prepare(method: str, mean: Vector, cov: Matrix, assets: Index) -> Any:
     """What all points of one market share."""
-    market = Moments.of(mean, cov)
+    market = Moments.of(mean, cov, assets)
     return trace(market) if method == "frontier" else (market, SOLVERS[method].prepare(market))
 
 
@@ -37,17 +40,38 @@ def _mixes(weights: bool, frontier: Frontier, k: Lanes) -> Mix:
 mixes = jax.jit(_mixes, static_argnums=0)
 
 
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def stack(
+    make: Callable[..., Any], width: int, dtype: Any, shared: Any, own: list[Array]
+) -> tuple[Array, Array, dict[str, Array]]:
+    """Padded means and covariances; and each market's scale, and what it makes of `held` mixes."""
+
+    def one(shared: Any, own: list[Array]) -> tuple[Vector, Matrix, dict[str, Array]]:
+        arguments, order, horizon, held = shared
+        mean, cov = made(make, (*arguments, *own), order, horizon)
+        market = Moments.of(mean, cov)
+        facts = {"scale": market.scale}
+        if held is not None:
+            facts["held_mean"] = held @ mean
+            facts["held_volatility"] = jax.vmap(volatility, (None, 0))(market, held)
+        mean, cov = (jnp.pad(x, (0, width - mean.size), "edge").astype(dtype) for x in (mean, cov))
+        return mean, cov, facts
+
+    return jax.vmap(in_turn_on_cpu(one), (None, 0))(shared, own)
+
+
 @partial(jax.jit, static_argnums=0)
 def stacked_mixes(
     weights: bool,
     mean: Float[Array, "markets n"],
     cov: Float[Array, "markets n n"],
+    assets: Index,
     k: Lanes,
 ) -> Mix:
-    def one(mean: Vector, cov: Matrix, k: Lanes) -> Mix:
-        return _mixes(weights, trace(Moments.of(mean, cov)), k)
+    def one(mean: Vector, cov: Matrix, assets: Index, k: Lanes) -> Mix:
+        return _mixes(weights, trace(Moments.of(mean, cov, assets)), k)
 
-    return jax.vmap(in_turn_on_cpu(one), (0, 0, None))(mean, cov, k)
+    return jax.vmap(in_turn_on_cpu(one), (0, 0, None, None))(mean, cov, assets, k)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -8,18 +8,23 @@ import numpy as np
 
 from ..._base import Floats, serial_blas, spread
 from ...core._problem import allowed_gap, best_loan
-from .._batching import Box, Fields, box_shape, boxes, part
+from .._batching import Box, Fields, box_shape, boxes, part, spans
 from .._problem import Problem
 
-_EXPANSION_POINTS = 2**18  # a huge page of each field, so that threads seldom fault on the same one
+_THREAD_POINTS = 2**20  # fewer are written before a thread has started
+_CACHED_POINTS = 2**16  # BLAS clears its output before it adds to it
 
 
 def _write_line(start: Floats | float, slope: Floats, limit: Floats, out: np.ndarray) -> None:
     if slope.shape[-1] == 1 < limit.shape[-1] == limit.size:
         # M has the last axis to itself, so this is a matrix product, which takes a single pass.
-        lines = np.concatenate(np.broadcast_arrays(start, slope), axis=-1).reshape(-1, 2)
-        basis = np.stack([np.ones(limit.size), limit.ravel()])
-        np.matmul(lines, basis, out=out.reshape(-1, limit.size))
+        lines = np.empty((*slope.shape[:-1], 2))
+        lines[..., :1], lines[..., 1:] = start, slope
+        lines, rows = lines.reshape(-1, 2), out.reshape(-1, limit.size)
+        basis = np.ones((2, limit.size))
+        basis[1] = limit.ravel()
+        for span in spans(len(rows), max(_CACHED_POINTS // limit.size, 1)):
+            np.matmul(lines[span], basis, out=rows[span])
     else:
         np.multiply(slope, limit, out=out)
         out += start
@@ -70,4 +75,4 @@ def expand(
         )
 
     with serial_blas():
-        spread(work, boxes(shape, box_shape(shape, _EXPANSION_POINTS)))
+        spread(work, boxes(shape, box_shape(shape, _THREAD_POINTS)))

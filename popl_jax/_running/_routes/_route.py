@@ -9,11 +9,25 @@ from typing import Any
 import numpy as np
 
 from ..._base import Floats
-from .._batching import Fields, allocate, box_shape, boxes, field_types, padded, part, spans
+from .._batching import (
+    Fields,
+    allocate,
+    box_shape,
+    boxes,
+    field_types,
+    padded,
+    padded_assets,
+    padded_market,
+    part,
+    spans,
+    unpadded,
+)
 from .._options import RunOptions
 from .._problem import Problem
 from .._progress import Advance, progress_bar, silent
 from . import _kernels
+
+Shape = tuple[int, ...]
 
 _CHUNK_POINTS = 2**20  # 41 MB of results
 _CHUNK_WEIGHTS = 2**22  # 34 MB
@@ -24,6 +38,8 @@ class Route(ABC):
 
     def __init__(self, problem: Problem, options: RunOptions, solver: str) -> None:
         self.problem, self.options, self._solver = problem, options, solver
+        # The barrier's time grows as n³, so padding would cost it more than compiling does.
+        self._width = problem.n if solver == "barrier" else padded_assets(problem.n)
         self._prepared: dict[Any, Any] = {}  # by device
         self._lock = threading.Lock()
 
@@ -39,18 +55,19 @@ class Route(ABC):
     ) -> None:
         """Solve one chunk into `out`: contiguous arrays, to whose shape the inputs broadcast."""
 
-    def chunk_points(self, weights: bool) -> int:
-        """How many points to ask `fill` for at once."""
+    def chunk_points(self, shapes: list[Shape], weights: bool) -> int:
+        """How many points to ask `fill` for at once, given the shapes of α, L and M."""
         return min(_CHUNK_POINTS, _CHUNK_WEIGHTS // self.problem.n) if weights else _CHUNK_POINTS
 
-    def points(self, shape: tuple[int, ...], *inputs: Floats) -> Fields:
+    def points(self, shape: Shape, *inputs: Floats) -> Fields:
         """The optimum at (α, L, M), which broadcast to `shape`. Warns of any not certified."""
         grid = shape or (1,)
         mend = "Ask for fewer points, or use sweep, which can leave out weights or use a store."
         out = allocate(field_types(self.options.dtype, weights=True), grid, self.problem.n, mend)
         operands = [x.reshape((1,) * (len(grid) - x.ndim) + x.shape) for x in inputs]
+        most = self.chunk_points([x.shape for x in operands], weights=True)
         with progress_bar(prod(grid), "points", self.options.progress) as advance:
-            for box in boxes(grid, box_shape(grid, self.chunk_points(weights=True))):
+            for box in boxes(grid, box_shape(grid, most)):
                 alpha, rate, limit = (part(operand, box) for operand in operands)
                 self.fill(alpha, rate, limit, {name: x[box] for name, x in out.items()}, advance)
         self.options.report(int(np.count_nonzero(~out["converged"])), prod(grid))
@@ -70,21 +87,20 @@ class Route(ABC):
         order: np.ndarray | None = None,
     ) -> None:
         """Fill the flat arrays `out` with `kernel(prepared market, *lanes)`, batch by batch."""
-        placement, count = self.options.placement, len(lanes[0])
+        problem, placement, count = self.problem, self.options.placement, len(lanes[0])
         size = placement.batch_size(count, most_lanes)
 
         def work(span: slice, device: Any) -> None:
             with self._lock:
                 if device not in self._prepared:
-                    moments = self.problem.mean, self.problem.cov
-                    cast = (x.astype(placement.dtype, copy=False) for x in moments)
-                    self._prepared[device] = _kernels.prepare(self._solver, *cast)
+                    market = padded_market(problem.mean, problem.cov, self._width, placement.dtype)
+                    self._prepared[device] = _kernels.prepare(self._solver, *market, problem.n)
             batch = span if order is None else order[span]
             values = [lane[batch] for lane in lanes]
             arguments = (padded(lane, size, placement.dtype) for lane in values)
             result = kernel(self._prepared[device], *arguments)
             for name, array in out.items():
-                array[batch] = np.asarray(getattr(result, name))[: len(values[0])]
+                array[batch] = unpadded(getattr(result, name), (len(values[0]), *array.shape[1:]))
             advance(len(values[0]))
 
         placement.run(work, spans(count, size))

@@ -3,49 +3,66 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from scipy.special import ndtri
 
 from ..._base import Floats
-from .._batching import Fields, padded, spans
+from .._batching import Fields, padded, padded_assets, spans, unpadded
 from .._options import RunOptions
+from .._placement import enable_x64
 from .._problem import Problem
+from .._stack import Stack
 from . import _kernels
 from ._direct import retry_mixes
 
-_ALPHA_STEP = 16  # the α axis is padded to a multiple of this
+_CPU_ROOM = 2**24  # bytes: more than the cache, since the host pays about 1 ms for each batch
+_ALPHA_STEP = 16  # on a CPU the α axis is padded to a multiple of this
 
 
-def each_stack(
-    draw: Callable[[slice], tuple[Floats, Floats]],
-    shape: tuple[int, int],
+def each_batch(
+    stack: Stack,
     alpha: Floats,
     options: RunOptions,
-    consume: Callable[[slice, Problem, Fields], None],
+    consume: Callable[[slice, Fields], None],
     weights: bool = False,
+    held: Floats | None = None,
 ) -> None:
-    """`Route.mixes` for `shape` = (markets, assets): `draw` a batch, solve it, and `consume` it.
+    """`Route.mixes` for each market of `stack`, handed to `consume` a batch at a time.
 
-    Only a few batches exist at once, however many markets there are. The fields are markets by α.
+    The fields are markets by α. Beside them are each market's `scale`, and the `held_mean` and
+    `held_volatility` in it of the mixes `held`. Only a few batches exist at once.
     """
-    placement, (count, n) = options.placement, shape
-    lanes = padded(-ndtri(alpha), -(-alpha.size // _ALPHA_STEP) * _ALPHA_STEP, options.dtype)
-    # A CPU traces one market at a time, so only the inputs grow with the batch.
-    per_market = (1 if placement.on_cpu else 12) * n * n + 2 * lanes.size * n
-    size = placement.batch_size(count, placement.most_lanes(per_market, on_cpu=64))
+    placement, count, width = options.placement, len(stack.numbers), padded_assets(stack.n)
+    step = _ALPHA_STEP if placement.on_cpu else 1 << (alpha.size.bit_length() - 1)
+    lanes = padded(-ndtri(alpha), -(-alpha.size // step) * step, options.dtype)
+    # A CPU works on one market at a time, so only inputs and results grow with the batch.
+    working = 0 if placement.on_cpu else 11 * width**2 + stack.recipe.room
+    per_market = working + width**2 + 2 * lanes.size * width
+    size = placement.batch_size(count, placement.most_lanes(per_market, 128, _CPU_ROOM))
+    shared: dict[Any, Any] = {}  # by device
 
-    def work(span: slice, _: Any) -> None:
-        stack = Problem(*draw(span))
-        moments = (padded(x, size, options.dtype) for x in (stack.mean, stack.cov))
+    def work(span: slice, device: Any) -> None:
+        with enable_x64(True):  # a scenario is the same market in any precision
+            if device not in shared:
+                shared[device] = jax.device_put(
+                    (stack.recipe.shared, stack.order, stack.horizon, held), device
+                )
+            *market, facts = _kernels.stack(
+                stack.recipe.make, width, options.dtype, shared[device], stack.batch(span, size)
+            )
+        found = _kernels.stacked_mixes(weights, *market, stack.n, lanes)._asdict()
+        length = span.stop - span.start
+        facts = {name: np.asarray(values)[:length] for name, values in facts.items()}
         mixes = {
-            name: np.asarray(values)[: len(stack.mean), : alpha.size].astype(float)
-            for name, values in _kernels.stacked_mixes(weights, *moments, lanes)._asdict().items()
+            name: unpadded(values, (length, alpha.size, stack.n)).astype(float)
+            for name, values in found.items()
             if values is not None
         }
-        allowed = options.tol * stack.scale[:, None]
+        allowed = options.tol * facts["scale"][:, None]
         for i in np.flatnonzero(~(mixes["gap"] <= allowed).all(axis=1)):
             own = {name: values[i] for name, values in mixes.items()}
-            retry_mixes(Problem(stack.mean[i], stack.cov[i]), options, alpha, own)
-        consume(span, stack, mixes | {"converged": mixes["gap"] <= allowed})
+            retry_mixes(Problem(*stack.market(span.start + i)), options, alpha, own)
+        consume(span, mixes | facts | {"converged": mixes["gap"] <= allowed})
 
     placement.run(work, spans(count, size))

@@ -3,13 +3,14 @@
 import hashlib
 import json
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from .._batching import Fields, boxes
+from .._batching import Fields, boxes, empty
 from .._options import RunOptions
 from .._progress import Advance, silent
 
@@ -22,9 +23,12 @@ class Variable(NamedTuple):
 
 
 class Job(ABC):
-    """`frame` holds the coordinates and all that is known at the start; `fill` makes the rest."""
+    """`axes`, `labels` and `known` are what is known at the start; `fill` makes the rest."""
 
-    frame: xr.Dataset
+    axes: dict[str, np.ndarray]
+    labels: Mapping[str, Any] = {}  # further coordinates
+    known: Mapping[str, Any] = {}
+    attrs: Mapping[str, Any] = {}
     variables: dict[str, Variable]
     chunks: dict[str, int]  # the dimensions that are cut, and the length of each cut
     options: RunOptions
@@ -37,16 +41,21 @@ class Job(ABC):
     def inputs(self) -> list[Any]:
         """All that decides the result. Stores keep its fingerprint: change it only by migration."""
 
+    def dataset(self, out: Fields) -> xr.Dataset:
+        found = {name: (self.variables[name].dims, array) for name, array in out.items()}
+        return xr.Dataset({**self.known, **found}, {**self.axes, **self.labels}, dict(self.attrs))
+
     def pieces(self) -> list[Chunk]:
-        shape = tuple(self.frame.sizes[dim] for dim in self.chunks)
+        shape = tuple(len(self.axes[dim]) for dim in self.chunks)
         return [
             dict(zip(self.chunks, box, strict=True))
             for box in boxes(shape, (*self.chunks.values(),))
         ]
 
     def index(self, name: str, chunk: Chunk) -> tuple[slice, ...]:
-        sizes = self.frame.sizes
-        return tuple(chunk.get(dim, slice(0, sizes[dim])) for dim in self.variables[name].dims)
+        return tuple(
+            chunk.get(dim, slice(0, len(self.axes[dim]))) for dim in self.variables[name].dims
+        )
 
     def shape(self, name: str, chunk: Chunk) -> tuple[int, ...]:
         return tuple(cut.stop - cut.start for cut in self.index(name, chunk))
@@ -58,9 +67,7 @@ class Job(ABC):
         )
 
     def allocate(self, chunk: Chunk) -> Fields:
-        return {
-            name: np.empty(self.shape(name, chunk), v.dtype) for name, v in self.variables.items()
-        }
+        return {name: empty(self.shape(name, chunk), v.dtype) for name, v in self.variables.items()}
 
 
 def units(chunk: Chunk) -> int:

@@ -33,8 +33,7 @@ def _in_memory(job: Job, advance: Advance) -> tuple[xr.Dataset, int]:
             for chunk, fields in results:
                 for name, values in fields.items():
                     out[name][job.index(name, chunk)] = values
-    arrays = {name: (variable.dims, out[name]) for name, variable in job.variables.items()}
-    return job.frame.assign(arrays), uncertified(out)
+    return job.dataset(out), uncertified(out)
 
 
 def _in_store(job: Job, path: PathLike, advance: Advance) -> tuple[xr.Dataset, int]:
@@ -53,7 +52,7 @@ def run(job: Job) -> xr.Dataset:
     options = job.options
     if options.client is not None:
         _cluster.check(options.client)
-    total = prod(job.frame.sizes[dim] for dim in job.chunks)
+    total = prod(len(job.axes[dim]) for dim in job.chunks)
     with progress_bar(total, job.unit, options.progress) as advance:
         if options.store is None:
             result, failed = _in_memory(job, advance)

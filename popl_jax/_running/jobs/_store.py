@@ -106,7 +106,7 @@ class Store:
         self._path.parent.mkdir(parents=True, exist_ok=True)
         draft = sibling(self._path)
         try:
-            job.frame.assign_attrs(stamp).to_zarr(draft, zarr_format=2, consolidated=False)
+            job.dataset({}).assign_attrs(stamp).to_zarr(draft, zarr_format=2, consolidated=False)
             group = zarr.open_group(draft, mode="r+", zarr_format=2)
             for name, (dims, dtype) in job.variables.items():
                 shape = job.shape(name, {})

@@ -1,0 +1,50 @@
+"""Many markets, described so that a device can make them and the host need not."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._batching import empty
+
+
+class Recipe(NamedTuple):
+    """`make(*shared, *own)` gives one market's mean and covariance, from NumPy or JAX arrays."""
+
+    make: Callable[..., tuple[Any, Any]]
+    shared: tuple[Any, ...]
+    room: int = 0  # the numbers that making one market holds, beyond a few n × n
+
+
+def made(make: Callable[..., Any], arguments: tuple, order: Any, horizon: Any) -> tuple[Any, Any]:
+    mean, cov = make(*arguments)
+    if order is not None:
+        mean, cov = mean[order], cov[order][:, order]
+    return mean * horizon, cov * horizon
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    recipe: Recipe
+    own: Callable[[int], tuple[Any, ...]]
+    numbers: np.ndarray  # the argument of `own` for each market
+    n: int
+    order: np.ndarray | None = None  # of the assets
+    horizon: float = 1.0
+
+    def market(self, position: int) -> tuple[np.ndarray, np.ndarray]:
+        arguments = (*self.recipe.shared, *self.own(int(self.numbers[position])))
+        return made(self.recipe.make, arguments, self.order, self.horizon)
+
+    def batch(self, span: slice, size: int) -> list[np.ndarray]:
+        """Each of the `own` arrays of these markets, padded to `size` with the last."""
+        arrays: list[np.ndarray] = []
+        for row, number in enumerate(numbers := self.numbers[span].tolist()):
+            parts = self.own(number)
+            arrays = arrays or [empty((size, *x.shape), x.dtype) for x in parts]
+            for array, part in zip(arrays, parts, strict=True):
+                array[row] = part
+        for array in arrays:
+            array[len(numbers) :] = array[len(numbers) - 1]
+        return arrays
