@@ -12,7 +12,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from bench import measure, scale, solvers
+from bench import arrivals, measure, scale, solvers
 
 GROUPS = {
     group.__name__: group
@@ -21,6 +21,7 @@ GROUPS = {
         solvers.capped,
         solvers.frontier,
         scale.grid,
+        scale.capped_grid,
         scale.command,
         scale.stress,
         scale.reading,
@@ -29,7 +30,9 @@ GROUPS = {
         solvers.large,
         solvers.baseline,
         solvers.float32,
-        solvers.compiling,
+        arrivals.vmap,
+        arrivals.first_calls,
+        arrivals.startup,
     )
 }
 

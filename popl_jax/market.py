@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from . import _reading
 from ._base import Floats, InputError, PathLike, checks, covariance, listed, naming
 
 if TYPE_CHECKING:
@@ -98,9 +99,9 @@ class Market:
         dayfirst: bool | None = None,
     ) -> "Market":
         """Estimate from prices, periods by assets. Rows without dates run oldest first."""
-        from ._reading import Hints, returns_of
-
-        returns = returns_of(prices, Hints(kind="prices", dayfirst=dayfirst), names)
+        returns = _reading.returns_of(
+            prices, _reading.Hints(kind="prices", dayfirst=dayfirst), names
+        )
         return as_market(returns, horizon, shrinkage, cls)
 
     @classmethod
@@ -115,16 +116,12 @@ class Market:
         dayfirst: bool | None = None,
     ) -> "Market":
         """Estimate from simple returns, periods by assets; fractions unless `percent`."""
-        from ._reading import Hints, returns_of
-
-        hints = Hints(kind="returns", percent=percent, dayfirst=dayfirst)
-        return as_market(returns_of(returns, hints, names), horizon, shrinkage, cls)
+        hints = _reading.Hints(kind="returns", percent=percent, dayfirst=dayfirst)
+        return as_market(_reading.returns_of(returns, hints, names), horizon, shrinkage, cls)
 
     def save(self, path: PathLike) -> None:
         """Write the market as JSON, which `popl_jax.load` reads back exactly."""
-        from ._reading import write_market
-
-        write_market(self, path)
+        _reading.write_market(self, path)
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return type(self), (self._mean, self._cov, self._names)  # so that a copy is read-only too

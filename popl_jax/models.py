@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 __all__ = ["ModelSolution", "markowitz", "mean_variance", "roy"]
 
 _NUMBERS = ("loan", "expected_return", "volatility", "gap")
+_FLAGS = ("reachable", "converged")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -42,13 +43,11 @@ class ModelSolution:
     target: np.ndarray | None = None
     risk_aversion: np.ndarray | None = None
     alpha: np.ndarray | None = None
+    _COLUMNS = ("target", "risk_aversion", "rate", "limit", "alpha", *_NUMBERS, *_FLAGS)
 
     def to_frame(self, weights: bool = True) -> "pd.DataFrame":
         """One row for each point, with a `weight_<name>` column for each asset."""
-        fields = ("target", "risk_aversion", "rate", "limit", "alpha", *_NUMBERS)
-        columns = {name: getattr(self, name) for name in (*fields, "reachable", "converged")}
-        present = {name: values for name, values in columns.items() if values is not None}
-        return results.frame(present, self.weights if weights else None, self.names)
+        return results.Rows.of(self, weights).frame()
 
     def __repr__(self) -> str:
         missed = np.count_nonzero(~self.reachable)
@@ -63,7 +62,7 @@ def _solve_model(
     shape = checks.broadcast_shape(**inputs)
     numbers = ("weights", *_NUMBERS, *["alpha"] * (model == "roy"))
     types = dict.fromkeys(numbers, np.dtype(float))
-    types |= dict.fromkeys(("converged", "reachable"), np.dtype(bool))
+    types |= dict.fromkeys(_FLAGS, np.dtype(bool))
     out = allocate(types, shape, len(market), "Ask for fewer points at a time.")
     route.fill_model(model, list(inputs.values()), out)
     missed = ~out["reachable"]

@@ -36,12 +36,11 @@ class Solution:
     limit: np.ndarray
     names: list[str]
     _capped: bool = False
+    _COLUMNS = ("alpha", "rate", "limit", *field_types(np.dtype(float), weights=False))
 
     def to_frame(self, weights: bool = True) -> "pd.DataFrame":
         """One row for each point, with a `weight_<name>` column for each asset."""
-        fields = ["alpha", "rate", "limit", *field_types(self.gamma.dtype, weights=False)]
-        columns = {name: getattr(self, name) for name in fields}
-        return results.frame(columns, self.weights if weights else None, self.names)
+        return results.Rows.of(self, weights).frame()
 
     def __repr__(self) -> str:
         held = "" if self.gamma.ndim else f"holds {results.holdings(self.weights, self.names)}"

@@ -42,6 +42,10 @@ class RateDecision:
     weights: np.ndarray
     min_alpha: float
     names: list[str]
+    _COLUMNS = (
+        *("alpha", "share", "limit", "ceiling", "viable", "rate"),
+        *("lender_gain", "borrower_gain", "gap", "converged"),
+    )
 
     @property
     def message(self) -> str:
@@ -55,10 +59,7 @@ class RateDecision:
 
     def to_frame(self, weights: bool = False) -> "pd.DataFrame":
         """One row for each point. `weights` adds the no-loan mix."""
-        fields = ("alpha", "share", "limit", "ceiling", "viable", "rate")
-        fields_after = ("lender_gain", "borrower_gain", "gap", "converged")
-        columns = {name: getattr(self, name) for name in fields + fields_after}
-        return results.frame(columns, self.weights if weights else None, self.names)
+        return results.Rows.of(self, weights).frame()
 
     def __repr__(self) -> str:
         return results.describe(self, ("alpha", "ceiling", "rate"), self.message)

@@ -6,6 +6,7 @@ import jax
 import pytest
 
 import popl_jax as pj
+from popl_jax._running._placement import enable_x64
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -57,5 +58,24 @@ def real_market(orlib):
 
 @pytest.fixture
 def x64():
-    with jax.enable_x64(True):
+    with enable_x64(True):
         yield
+
+
+@pytest.fixture(scope="session")
+def _compilations():
+    seen = []
+
+    def listen(event, _, **facts):
+        if event.endswith("backend_compile_duration"):  # a hit in the disk cache counts too
+            seen.append(facts.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    return seen
+
+
+@pytest.fixture
+def compiled(_compilations):
+    """The names of the functions compiled since the list was last cleared."""
+    _compilations.clear()
+    return _compilations

@@ -5,9 +5,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import ndtri
 
 import popl_jax as pj
+from popl_jax._base import risk_multiple
 
+from .markets import KINDS
 from .oracles import assert_consistent, clarabel, random_points
 
 METHODS = ("auto", "gradient", "barrier")
@@ -115,25 +118,63 @@ def test_with_a_deposit_caps_need_not_reach_one(port0, cap):
     assert solution.loan == pytest.approx(4 * cap - 1)
 
 
-def test_a_new_market_or_length_does_not_compile(port0):
-    events = []
+def test_a_new_market_or_length_does_not_compile(port0, compiled):
     pj.solve(port0, np.linspace(0.1, 0.4, 100))
-
-    def listen(event, *_, **__):
-        events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        pj.solve(port0.scaled(2), np.linspace(0.1, 0.4, 777), 0.01, 2, tol=1e-9)
-        assert not events
-        jax.jit(lambda x: x + 1)(1)
-        assert events, "the listener should hear a real compilation"
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    compiled.clear()
+    pj.solve(port0.scaled(2), np.linspace(0.1, 0.4, 777), 0.01, 2, tol=1e-9)
+    assert not compiled
+    jax.jit(lambda x: x + 1)(1)
+    assert compiled, "a real compilation should be seen"
 
 
 @pytest.mark.slow
-def test_the_package_leaves_jax_alone_and_never_needs_jaxopt():
+@pytest.mark.parametrize("caps", [None, 0.2])
+def test_markets_of_like_sizes_share_their_code(compiled, caps):
+    mean, factor = KINDS["plain"](np.random.default_rng(0), 98)
+    for n in (98, *range(88, 98)):
+        market = pj.Market(mean[:n], factor[:n] @ factor[:n].T)
+        solution = pj.solve(market, [0.05, 0.45], 0.01, 2, max_weight=caps)
+        assert_consistent(market, solution, caps or np.inf)
+        if n == 98:
+            compiled.clear()
+    assert len(compiled) <= 2
+    best = clarabel(market, [0.05, 0.45], 0.01, 2, caps)
+    np.testing.assert_allclose(solution.gamma, best, atol=2e-8)
+
+
+@pytest.mark.slow
+def test_rank_promotion_may_be_forbidden(port0):
+    returns = np.random.default_rng(0).normal(0.01, 0.05, (30, 4))
+    lenient, _ = jax.config.jax_numpy_rank_promotion, jax.clear_caches()
+    jax.config.update("jax_numpy_rank_promotion", "raise")  # globally, so that threads obey it
+    try:
+        for method in METHODS:
+            for options in ({}, {"max_weight": 0.6, "deposit_rate": 0.01}):
+                assert pj.solve(port0, [0.1, 0.3], 0.03, 2, method, **options).converged.all()
+
+                def weights(mean, method=method, options=options):
+                    return pj.core.solve(mean, port0.cov, 0.1, method=method, **options).weights
+
+                jax.eval_shape(jax.vmap(jax.jacrev(weights)), port0.mean[None])
+        for model in (pj.markowitz, pj.roy, pj.mean_variance):
+            assert model(port0, 0.05).converged
+        for scenarios in (
+            pj.Scenarios.estimation_error(port0, 30, 2),
+            pj.Scenarios.shocks(port0, [0, 0.01]),
+            pj.Scenarios.bootstrap(returns, 2, shrinkage=True),
+        ):
+            assert pj.stress(port0, {"flat": 0.01}, scenarios, 0.2)["converged"].all()
+    finally:
+        jax.config.update("jax_numpy_rank_promotion", lenient)
+
+
+def test_the_risk_multiple_is_scipys():
+    alpha = np.r_[np.linspace(1e-9, 0.5 - 1e-12, 2001), np.logspace(-320, -1, 500)]
+    np.testing.assert_allclose(risk_multiple(alpha), -ndtri(alpha), rtol=2e-15)
+
+
+@pytest.mark.slow
+def test_the_package_leaves_jax_alone():
     code = """
 import sys, popl_jax as pj
 assert "jax" not in sys.modules
@@ -144,6 +185,6 @@ assert not jax._src.xla_bridge.backends_are_initialized()
 market = pj.load("port0")
 assert pj.solve(market, 0.1).gamma.dtype == "float64"
 assert pj.core.solve(market.mean, market.cov, 0.1, method="gradient").gamma.dtype == "float32"
-assert not jax.config.jax_enable_x64 and "jaxopt" not in sys.modules
+assert not jax.config.jax_enable_x64
 """
     subprocess.run([sys.executable, "-c", code], check=True)

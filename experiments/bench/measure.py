@@ -66,6 +66,19 @@ def faster(
     )
 
 
+def at_most(
+    work: str,
+    ours: float,
+    peer: str,
+    theirs: float,
+    most: float | None,
+    difference: float | None = None,
+) -> Row:
+    cells = duration(ours), f"{peer} {duration(theirs)}", f"{ours / theirs:.2f}× the time"
+    aim = ("", None) if most is None else (f"≤ {most:g}×", bool(ours <= most * theirs))
+    return Row(work, *cells, *aim, difference)
+
+
 def in_new_process(setup: str, timed: str) -> tuple[float, float]:
     """Seconds that `timed` takes in a fresh interpreter, and that process's peak bytes."""
     # VmHWM, since ru_maxrss would start from this process's own peak.

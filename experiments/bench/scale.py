@@ -16,7 +16,7 @@ import pandas as pd
 import popl_jax as pj
 
 from . import peers
-from .measure import Row, duration, faster, in_new_process, race
+from .measure import Row, at_most, duration, faster, in_new_process, race
 
 _ALPHA = np.linspace(0.05, 0.45, 9)
 _GRID = "np.linspace(0.01, 0.49, {}), np.linspace(0, 0.003, {}), np.linspace(0, 3, 100)"
@@ -27,12 +27,6 @@ _GB = 1e9
 def _sweep(market: pj.Market, risks: int) -> int:
     axes = np.linspace(0.01, 0.49, risks), np.linspace(0, 0.003, 100), np.linspace(0, 3, 100)
     return pj.sweep(market, *axes).nbytes
-
-
-def _at_most(work: str, ours: float, peer: str, theirs: float, most: float) -> Row:
-    ratio = ours / theirs
-    cells = duration(ours), f"{peer} {duration(theirs)}", f"{ratio:.1f}× the time"
-    return Row(work, *cells, f"≤ {most:g}×", bool(ratio <= most))
 
 
 def _memory(work: str, seconds: float, peak: float, most: float) -> Row:
@@ -53,16 +47,35 @@ def grid() -> Iterator[Row]:
         ours, theirs = race(
             {"ours": partial(_sweep, market, 100), "numpy": lambda fill=fill: fill().size}, 21
         ).values()
-        yield _at_most(
-            f"100 × 100 × 100 sweep, {name}", ours.seconds, "NumPy fill", theirs.seconds, 4
+        yield at_most(
+            f"100 × 100 × 100 sweep, {name}", ours.seconds, "NumPy fill", theirs.seconds, 2
         )
         small, big = race({str(n): partial(_sweep, market, n) for n in (100, 1000)}, 9).values()
-        yield _at_most(f"10⁷-point sweep, {name}", big.seconds, "10⁶ points", small.seconds, 12)
+        yield at_most(f"10⁷-point sweep, {name}", big.seconds, "10⁶ points", small.seconds, 12)
     seconds, peak = in_new_process(
         "market = pj.load('port5')", f"pj.sweep(market, {_GRID.format(1000, 100)})"
     )
     yield _memory(
         "10⁷-point sweep, port5, first call", seconds, peak, 2 * _BYTES_A_POINT * 1e7 + _GB
+    )
+
+
+def capped_grid() -> Iterator[Row]:
+    market, sample = pj.load("port2"), 4096
+    axes = np.linspace(0.01, 0.49, 100), np.linspace(0, 0.003, 100), np.linspace(0, 3, 100)
+    at = tuple(np.random.default_rng(0).integers(100, size=(3, sample)))
+    points = [values[index] for values, index in zip(axes, at, strict=True)]
+    runs = {
+        "grid": partial(pj.sweep, market, *axes, max_weight=0.1),
+        "each": partial(pj.solve, market, *points, max_weight=0.1),
+    }
+    whole, each = race(runs, rounds=5).values()
+    assert whole.value["converged"].all()
+    unit = market.scale * (1 + points[2])
+    difference = np.max(np.abs(whole.value["gamma"].values[at] - each.value.gamma) / unit)
+    work = "100 × 100 × 100 sweep under `max_weight`, port2"
+    yield faster(
+        work, whole.seconds, "point by point", each.seconds * 10**6 / sample, 25, difference
     )
 
 
@@ -110,6 +123,25 @@ def command() -> Iterator[Row]:
         )
 
 
+def _host_share() -> Iterator[Row]:
+    """On one core the calling thread does all the host's work, and XLA's threads the rest."""
+    code = """
+import os; os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import time, numpy as np, popl_jax as pj
+market, half = pj.load("port2"), {"half": pj.policies.ShareOfCeiling(0.5)}
+scenarios = pj.Scenarios.estimation_error(market, 290, 8192)
+for _ in range(2):
+    host, whole = time.thread_time(), time.process_time()
+    pj.stress(market, half, scenarios, np.linspace(0.05, 0.45, 9), [2, 3])
+print(time.thread_time() - host, time.process_time() - whole)
+"""
+    host, whole = map(float, subprocess.check_output([sys.executable, "-c", code]).split())
+    cells = duration(host / 8192), f"in all {duration(whole / 8192)}", f"{host / whole:.0%}"
+    yield Row(
+        "Host's part of a generated scenario, port2, one core", *cells, "< 25%", host < whole / 4
+    )
+
+
 def stress() -> Iterator[Row]:
     market, policies = pj.load("port2"), {"half": pj.policies.ShareOfCeiling(0.5)}
     drawn = list(pj.Scenarios.estimation_error(market, observations=290, count=2000))
@@ -130,6 +162,8 @@ def stress() -> Iterator[Row]:
     work = "Stress, 2,000 markets of 85 assets × 9 α, per market"
     yield faster(work, ours.seconds / 2000, "cvxcla", theirs.seconds / sample, 15, difference)
 
+    yield from _host_share()
+
     call = (
         "pj.stress(market, {{'half': pj.policies.ShareOfCeiling(0.5)}}, "
         "pj.Scenarios.estimation_error(market, 290, {}), np.linspace(0.05, 0.45, 9), [2, 3])"
@@ -137,7 +171,7 @@ def stress() -> Iterator[Row]:
     setup = f"market = pj.load('port2'); {call.format(500)}"
     (small, _), (big, peak) = (in_new_process(setup, call.format(n)) for n in (10_000, 100_000))
     yield _memory("Stress, 100,000 generated scenarios", big, peak, 2 * _GB)
-    yield _at_most("Stress, 100,000 generated scenarios", big, "10,000", small, 12)
+    yield at_most("Stress, 100,000 generated scenarios", big, "10,000", small, 12)
 
 
 def reading() -> Iterator[Row]:
@@ -148,9 +182,7 @@ def reading() -> Iterator[Row]:
             frame = pd.DataFrame(prices, pd.bdate_range("1930-01-01", periods=rows)).add_prefix("S")
             frame.round(4).to_csv(path := Path(folder, "prices.csv"))
             seconds.append(race({"ours": partial(pj.load, path)}, rounds=3)["ours"].seconds)
-    yield _at_most(
-        "Reading CSV, 500 assets × 25,000 rows", seconds[1], "2,500 rows", seconds[0], 12
-    )
+    yield at_most("Reading CSV, 500 assets × 25,000 rows", seconds[1], "2,500 rows", seconds[0], 12)
 
 
 def store() -> Iterator[Row]:

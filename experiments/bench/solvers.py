@@ -12,7 +12,7 @@ import numpy as np
 import popl_jax as pj
 
 from . import peers
-from .measure import Row, duration, faster, in_new_process, race
+from .measure import Row, faster, race
 from .peers import Points
 
 _POINTS = 1024
@@ -163,11 +163,3 @@ def float32() -> Iterator[Row]:
             None,
             _difference(market, points, single.value, double.value),
         )
-
-
-def compiling() -> Iterator[Row]:
-    setup = "market = pj.load('port2'); pj.solve; import jax; jax.devices()"
-    for method in ("auto", "gradient", "barrier"):
-        call = f"pj.solve(market, np.linspace(0.01, 0.49, 128), 0.001, 2, {method!r})"
-        cold, warm = (in_new_process(before, call)[0] for before in (setup, f"{setup}; {call}"))
-        yield Row(f"Compiling `{method}`, port2", duration(cold - warm))

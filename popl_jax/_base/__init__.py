@@ -12,4 +12,5 @@ from .errors import (
 )
 from .files import PathLike, cache_folder, flush, replacing, sibling, writable
 from .naming import default_names
+from .normal import risk_multiple
 from .threads import Item, serial_blas, spread, workers

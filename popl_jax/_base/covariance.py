@@ -4,7 +4,6 @@ from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf
 
 from .checks import Floats
 from .errors import DataWarning, InputError, warn
@@ -27,7 +26,10 @@ def _factorises(cov: Floats) -> bool:
     padded = cov.copy()
     np.fill_diagonal(padded, np.where(riskless, 1, variances * (1 + 16 * len(cov) * _EPS)))
     with serial_blas() if len(cov) in _THREADS_HINDER else nullcontext():
-        return dpotrf(padded.T, lower=True, overwrite_a=True, clean=False)[1] == 0
+        try:
+            return np.linalg.cholesky(padded.T) is not None
+        except np.linalg.LinAlgError:
+            return False
 
 
 def checked(cov: Floats, label: str = "cov") -> Floats:

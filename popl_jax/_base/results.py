@@ -1,6 +1,6 @@
 """How results turn into tables and reprs."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,16 +12,29 @@ if TYPE_CHECKING:
 HELD = 5e-5  # a weight that shows at four decimals
 
 
-def frame(columns: dict[str, Any], weights: Any = None, names: Any = ()) -> "pd.DataFrame":
-    """One row for each point. The prefix keeps an asset's name from acting as a formula."""
-    import pandas as pd
+class Rows(NamedTuple):
+    """One row for each point. It is a table without pandas, which is slow to import."""
 
-    flat = (array.ravel() for array in np.broadcast_arrays(*columns.values()))
-    table = pd.DataFrame(dict(zip(columns, flat, strict=True)))
-    if weights is None:
-        return table
-    held = pd.DataFrame(weights.reshape(-1, len(names)), columns=[f"weight_{n}" for n in names])
-    return pd.concat([table, held], axis=1)
+    columns: dict[str, np.ndarray]
+    weights: np.ndarray | None = None
+    names: Any = ()
+
+    @classmethod
+    def of(cls, result: Any, weights: bool) -> "Rows":
+        fields = {name: getattr(result, name) for name in result._COLUMNS}
+        columns = {name: x.ravel() for name, x in fields.items() if x is not None}
+        held = result.weights.reshape(-1, len(result.names)) if weights else None
+        return cls(columns, held, result.names)
+
+    def frame(self) -> "pd.DataFrame":
+        """The prefix keeps an asset's name from acting as a formula."""
+        import pandas as pd
+
+        table = pd.DataFrame(self.columns)
+        if self.weights is None:
+            return table
+        held = pd.DataFrame(self.weights, columns=[f"weight_{name}" for name in self.names])
+        return pd.concat([table, held], axis=1)
 
 
 def holdings(weights: np.ndarray, names: list[str], most: int = 4) -> str:

@@ -1,6 +1,7 @@
 """Using the host's cores."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -19,8 +20,8 @@ def workers() -> int:
 
 
 @cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  (the LAPACK that JAX calls must be loaded to be found)
+def _blas(with_scipy: bool) -> Any:
+    """NumPy's BLAS, and once it is loaded SciPy's, which is the one that JAX calls."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
@@ -36,7 +37,7 @@ def serial_blas() -> Iterator[None]:
         yield
         return
     try:
-        with _blas().limit(limits=1, user_api="blas"):
+        with _blas("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas"):
             yield
     finally:
         _blas_lock.release()

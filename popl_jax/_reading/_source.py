@@ -1,4 +1,7 @@
-"""Telling formats apart by their content."""
+"""Telling formats apart by their content.
+
+The readers of tables are imported when one is met, since a stated market need not wait for pandas.
+"""
 
 import os
 from collections.abc import Callable
@@ -6,15 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from .._base import DataWarning, InputError, PathLike, listed, warn
-from ._formats import _binary, _datasets, _limits, _orlib, _sheet, _text
+from ._formats import _datasets, _encoding, _limits, _orlib
 from ._formats._saved import Stated, read_market
-from ._history import Hints, Table, clean, frame_table, to_table
+from ._table import Hints, Table
 
 _ZIP, _PARQUET, _OLD_EXCEL = b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"
 
 
 def _read_text(data: bytearray, stem: str, hints: Hints, encoding: str | None) -> Stated | Table:
-    text, assumed = _text.decode(data, encoding)
+    text, assumed = _encoding.decode(data, encoding)
     if text[:1000].lstrip().startswith(("{", "[{", "[[")):
         if assumed:
             raise InputError("JSON must be UTF-8. Save it so, or pass its encoding (--encoding).")
@@ -23,8 +26,9 @@ def _read_text(data: bytearray, stem: str, hints: Hints, encoding: str | None) -
         return _orlib.read_port(text)
     if _orlib.is_indtrack(text):
         return _orlib.read_indtrack(text)
-    grid, decimal = _text.cells(text)
-    table = to_table(_sheet.columns_of(grid, stem, decimal), hints)
+    from ._formats._text import text_table
+
+    table = text_table(text, stem, hints)
     if assumed and (doubtful := [name for name in table.names if not name.isascii()]):
         warn(
             f"The file is not UTF-8, so it was read as Windows-1252. If {listed(doubtful)} looks "
@@ -39,13 +43,15 @@ def _read_file(path: Path, hints: Hints, sheet: str | None, encoding: str | None
     with path.open("rb") as file:
         opening = file.read(4)
         if opening == _ZIP:
-            return to_table(
-                _sheet.columns_of(_binary.excel_cells(path, sheet), path.stem, "."), hints
-            )
+            from ._formats._binary import excel_table
+
+            return excel_table(path, sheet, hints)
         if sheet is not None:
             raise InputError("sheet applies to Excel workbooks only. Leave it out.")
         if opening == _PARQUET:
-            return frame_table(_binary.parquet_frame(path), hints, path.stem)
+            from ._formats._binary import parquet_table
+
+            return parquet_table(path, hints)
         if opening == _OLD_EXCEL:
             raise InputError("It is an old or password-protected workbook. Save it as plain .xlsx.")
         # A pipe or a device states no size, so it is read in pieces and stopped at the limit.
@@ -72,6 +78,8 @@ def read(
         else:
             found = _read_file(Path(source).expanduser(), hints, sheet, encoding)
         if isinstance(found, Table):
+            from ._history import clean
+
             return clean(found, hints)
         if hints != Hints():
             raise InputError(

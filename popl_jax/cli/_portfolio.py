@@ -26,7 +26,7 @@ def solve(**options: Any) -> None:
 
     run = start(options)
     result = pj.solve(run.market(options["rate"]), **_crossed(options, "alpha", "rate", "limit"))
-    run.report.table(result.to_frame())
+    run.report.table(result)
 
 
 @click.command()
@@ -72,7 +72,7 @@ def rate(**options: Any) -> None:
 
     run = start(options)
     decision = pj.decide_rate(run.market(), **_crossed(options, "alpha", "share", "limit"))
-    run.report.table(decision.to_frame())
+    run.report.table(decision, weights=False)
     if decision.message:
         note(decision.message)
     run.report.draw(decision, "ceiling", *["mix"] * (len(set(options["alpha"])) > 1))
@@ -87,7 +87,7 @@ def _model(name: str, summary: str, parameter: str, meaning: str) -> click.Comma
 
         run, model = start(options), getattr(pj, name.replace("-", "_"))
         arguments = _crossed(options, parameter.replace("-", "_"), "rate", "limit")
-        run.report.table(model(run.market(options["rate"]), **arguments).to_frame())
+        run.report.table(model(run.market(options["rate"]), **arguments))
 
     return command
 
@@ -97,8 +97,6 @@ def _model(name: str, summary: str, parameter: str, meaning: str) -> click.Comma
 @opt.market
 def market(output: str | None, **options: Any) -> None:
     """The means and volatilities read from a file."""
-    import pandas as pd
-
     from ._report import text_table
     from ._setup import refuse_overwriting, start
 
@@ -107,7 +105,7 @@ def market(output: str | None, **options: Any) -> None:
     if output:
         found.save(output)
     columns = {"asset": found.names, "mean": found.mean, "volatility": found.volatility}
-    click.echo(text_table(pd.DataFrame(columns)))
+    click.echo(text_table(columns))
 
 
 COMMANDS = [

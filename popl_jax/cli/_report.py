@@ -1,19 +1,19 @@
 """Showing a result: a short table for people, every row for programs, and a figure."""
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 import numpy as np
-import pandas as pd
 
 from .._base import replacing, results
-from . import _writers
+from .._base.results import Rows
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
 MOST_ROWS = 60
@@ -30,19 +30,23 @@ def _cell(name: str, value: Any) -> str:
     return "".join(c if c.isprintable() else " " for c in str(value))
 
 
-def text_table(frame: pd.DataFrame) -> str:
+def text_table(table: "dict[str, Any] | pd.DataFrame") -> str:
     columns = []
-    for name, values in frame.items():
+    for name, values in table.items():
         cells = [_cell("", name), *(_cell(str(name), value) for value in values)]
-        width, is_text = max(map(len, cells)), isinstance(values.dtype, pd.StringDtype)
+        width, is_text = max(map(len, cells)), all(isinstance(value, str) for value in values)
         columns.append([cell.ljust(width) if is_text else cell.rjust(width) for cell in cells])
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
 
 def ranges(fields: dict[str, Any]) -> str:
     """The summary that stands in for a table too long to read. Fields may be lazy."""
-    rows = [(name, float(x.min()), float(x.mean()), float(x.max())) for name, x in fields.items()]
-    table = text_table(pd.DataFrame(rows, columns=["", "min", "mean", "max"]))
+    known = [x[~np.isnan(x)] if isinstance(x, np.ndarray) else x for x in fields.values()]
+    columns = {
+        way: [float(getattr(x, way)()) if x.size else np.nan for x in known]
+        for way in ("min", "mean", "max")
+    }
+    table = text_table({"": list(fields), **columns})
     return f"{table}\nFor every row, add --format csv or --output FILE."
 
 
@@ -51,21 +55,18 @@ def certified(converged: Any) -> str:
     return f"{passed:,} of {total:,} certified optimal."
 
 
-def readable(frame: pd.DataFrame) -> str:
+def readable(rows: Rows) -> str:
     """Weights become one column of the largest holdings; a long table becomes its ranges."""
-    weights = frame.filter(regex="^weight_")
-    shown = frame.drop(columns=weights.columns)
-    if len(frame) > MOST_ROWS:
-        return (
-            f"{ranges(dict(shown.select_dtypes(float).items()))}\n{certified(frame['converged'])}"
-        )
-    if weights.size:
-        names = [name.removeprefix("weight_") for name in weights.columns]
-        shown["holdings"] = [results.holdings(row, names) for row in weights.to_numpy()]
+    shown: dict[str, Any] = dict(rows.columns)
+    if len(converged := shown["converged"]) > MOST_ROWS:
+        numbers = {name: x for name, x in shown.items() if x.dtype.kind == "f"}
+        return f"{ranges(numbers)}\n{certified(converged)}"
+    if rows.weights is not None:
+        shown["holdings"] = [results.holdings(row, rows.names) for row in rows.weights]
     return text_table(shown)
 
 
-def rows_of(result: "xr.Dataset", dims: Sequence[str]) -> Iterator[pd.DataFrame]:
+def rows_of(result: "xr.Dataset", dims: Sequence[str]) -> Iterator[Rows]:
     """A dataset as blocks of rows, loading no more than a block at a time."""
     from .._running import box_shape, boxes
 
@@ -76,12 +77,15 @@ def rows_of(result: "xr.Dataset", dims: Sequence[str]) -> Iterator[pd.DataFrame]
         sizes = {dim: block.sizes[dim] for dim in dims}
         names = dict.fromkeys(map(str, (*dims, *block.coords, *block.data_vars)))
         columns = {
-            name: block[name].variable.set_dims(sizes).values
+            name: block[name].variable.set_dims(sizes).values.ravel()
             for name in names
             if "asset" not in block[name].dims
         }
-        held = (block["weights"].values, block["asset"].values) if "weights" in block else ()
-        yield results.frame(columns, *held)
+        if "weights" in block:
+            assets = block["asset"].values
+            yield Rows(columns, block["weights"].values.reshape(-1, len(assets)), assets)
+        else:
+            yield Rows(columns)
 
 
 @dataclass(frozen=True)
@@ -90,19 +94,22 @@ class Report:
     output: str | None
     plot: str | None
 
-    def show(self, blocks: _writers.Blocks, text: Callable[[], str]) -> None:
-        if self.output:
-            _writers.write(blocks, Path(self.output), self.form)
-        if self.output or self.form == "table":
-            # With --output /dev/stdout, the table for people must keep out of the data.
-            click.echo(
-                text(), err=bool(self.output) and not Path(str(self.output)).expanduser().is_file()
-            )
-        else:
-            _writers.stream(blocks, sys.stdout, self.form)
+    def show(self, blocks: "Iterable[Rows | pd.DataFrame]", text: Callable[[], str]) -> None:
+        if self.output or self.form != "table":
+            from . import _writers
 
-    def table(self, frame: pd.DataFrame) -> None:
-        self.show([frame], lambda: readable(frame))
+            frames = (block.frame() if isinstance(block, Rows) else block for block in blocks)
+            if not self.output:
+                _writers.stream(frames, sys.stdout, self.form)
+                return
+            _writers.write(frames, Path(self.output), self.form)
+        # With --output /dev/stdout, the table for people must keep out of the data.
+        aside = bool(self.output) and not Path(str(self.output)).expanduser().is_file()
+        click.echo(text(), err=aside)
+
+    def table(self, result: Any, weights: bool = True) -> None:
+        rows = Rows.of(result, weights)
+        self.show([rows], lambda: readable(rows))
 
     def draw(self, result: Any, *panels: str) -> None:
         """One panel for each named function of `plots`."""

@@ -10,8 +10,8 @@ from typing import Any
 import click
 import numpy as np
 
+from .. import _reading
 from .._base import InputError, cache_folder, checks, writable
-from .._reading import Hints, describe, read
 from ..market import Market, as_market
 from ._report import Report
 
@@ -98,11 +98,14 @@ def start(options: dict[str, Any]) -> Run:
     source, horizon = options.pop("market"), checks.positive("horizon", options.pop("horizon"))
     report = _report(*(options.pop(name, None) for name in ("form", "output", "plot")))
     refuse_overwriting(source, report.output, report.plot)
-    hints = Hints(*(options.pop(name) for name in ("kind", "percent", "dayfirst", "decimal")))
-    found = read(source, hints, options.pop("sheet"), options.pop("encoding"), Market)
+    hints = _reading.Hints(
+        *(options.pop(name) for name in ("kind", "percent", "dayfirst", "decimal"))
+    )
+    found = _reading.read(source, hints, options.pop("sheet"), options.pop("encoding"), Market)
     if not isinstance(found, Market):
         note(
-            f"read {source}: {describe(found)}" + (f"; horizon {horizon:g}" if horizon != 1 else "")
+            f"read {source}: {_reading.describe(found)}"
+            + (f"; horizon {horizon:g}" if horizon != 1 else "")
         )
     _keep_compiled_code()
     return Run(source, found, horizon, options.pop("shrinkage"), report)

@@ -42,7 +42,8 @@ def _walk(windows: Scenarios, outcomes: Floats, alpha: Floats, options: RunOptio
                 array[span] = mixes[name]
             advance(span.stop - span.start)
 
-        each_batch(windows._stack(), alpha, options, consume, weights=True)
+        stack = windows._stack(slice(len(outcomes)))  # the last window has nothing after it
+        each_batch(stack, alpha, options, consume, weights=True)
     options.report(int(np.count_nonzero(~out["converged"])), out["converged"].size)
     return out
 

@@ -215,3 +215,12 @@ def test_compiled_code_is_kept_and_a_closed_pipe_is_quiet(tmp_path):
             {(path, path.stat().st_mtime_ns) for path in tmp_path.glob("compiled/*-cache")}
         )
     assert listings[0] == listings[1] != set()
+
+
+@pytest.mark.slow
+def test_a_rate_for_a_stated_market_needs_neither_pandas_nor_scipy():
+    code = (
+        "import sys; from popl_jax.cli import main; assert main(['rate', 'port0']) == 0\n"
+        "assert not {'pandas', 'xarray', 'scipy.linalg', 'scipy.special'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)

@@ -9,9 +9,14 @@ HISTORY = pd.DataFrame(
 )
 
 
+def moments(scenarios):
+    stack = scenarios._stack()
+    return tuple(map(np.array, zip(*map(stack.market, range(len(scenarios))), strict=True)))
+
+
 @pytest.mark.parametrize("observations", [3, 30])
 def test_estimation_error_has_the_moments_of_real_sampling(port0, observations):
-    mean, cov = pj.Scenarios.estimation_error(port0, observations, 6000)._draw(slice(None))
+    mean, cov = moments(pj.Scenarios.estimation_error(port0, observations, 6000))
     variances = np.diag(port0.cov)
     np.testing.assert_allclose(mean.mean(axis=0), port0.mean, atol=0.006)
     np.testing.assert_allclose(observations * np.cov(mean.T), port0.cov, atol=0.003)
@@ -27,7 +32,7 @@ def test_shocks_move_what_they_name_and_stay_valid(port0):
     np.testing.assert_allclose([c[0, 1] for c in correlations], [0, -0.7, 0.15, 1])
     np.testing.assert_allclose(scenarios[2].volatility, 2 * port0.volatility)
     np.testing.assert_allclose(scenarios[2].mean, port0.mean - 0.01)
-    _, cov = pj.Scenarios.shocks(port0, 0, [0.5, 3], [-1, 1], count=200)._draw(slice(None))
+    _, cov = moments(pj.Scenarios.shocks(port0, 0, [0.5, 3], [-1, 1], count=200))
     assert np.linalg.eigvalsh(cov).min() > 0
 
 
@@ -35,7 +40,7 @@ def test_rolling_windows():
     scenarios = pj.Scenarios.rolling(HISTORY, 20, step=15).scaled(12)
     assert len(scenarios) == 3
     np.testing.assert_allclose(scenarios[2].cov, 12 * HISTORY.iloc[30:50].cov())
-    assert scenarios._coords()["window_end"][1][2] == HISTORY.index[49]
+    assert scenarios._labels()["window_end"][1][2] == HISTORY.index[49]
 
 
 def test_the_bootstrap_keeps_blocks_and_is_seeded():
@@ -43,10 +48,7 @@ def test_the_bootstrap_keeps_blocks_and_is_seeded():
     np.testing.assert_allclose(
         [m.mean for m in pj.Scenarios.bootstrap(alternating, 20, block=2)], 0.01
     )
-    means = [
-        pj.Scenarios.bootstrap(HISTORY, 2000, block=1, seed=s)._draw(slice(None))[0]
-        for s in (0, 0, 1)
-    ]
+    means = [moments(pj.Scenarios.bootstrap(HISTORY, 2000, block=1, seed=s))[0] for s in (0, 0, 1)]
     np.testing.assert_allclose(means[0].std(axis=0), HISTORY.std() / np.sqrt(60), rtol=0.07)
     assert np.array_equal(means[0], means[1])
     assert not np.array_equal(means[0], means[2])

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 import popl_jax as pj
-from popl_jax._running import Placement
+from popl_jax._running import Placement, RunOptions
 from popl_jax._running._routes import _kernels as kernels
+from popl_jax.lending._stress import _Ceilings
 
 ON_THREE_DEVICES = """
 import jax, numpy as np, popl_jax as pj
@@ -57,12 +58,16 @@ def calls(dtype):
     )
 
     def prepared(method):
-        return jax.eval_shape(lambda: kernels.prepare(method, mean, cov))
+        return jax.eval_shape(lambda: kernels.prepare(method, mean, cov, 6))
 
     for method in ("frontier", "gradient", "barrier"):
-        yield kernels.prepare, (method, mean, cov)
+        yield kernels.prepare, (method, mean, cov, 6)
     yield kernels.mixes, (True, prepared("frontier"), lanes)
-    yield kernels.stacked_mixes, (True, np.stack([mean] * 2), np.stack([cov] * 2), lanes)
+    yield kernels.stacked_mixes, (True, np.stack([mean] * 2), np.stack([cov] * 2), 6, lanes)
+    if dtype == np.float64:
+        stack = pj.Scenarios.estimation_error(pj.Market(mean, cov), 9, 2)._stack()
+        shared = stack.recipe.shared, None, 1.0, cov
+        yield kernels.stack, (stack.recipe.make, 8, dtype, shared, stack.batch(slice(2), 2))
     for model in ("markowitz", "roy", "mean_variance"):
         yield kernels.choices, (model, prepared("frontier"), lanes, lanes, lanes, number)
     for method in ("gradient", "barrier"):
@@ -76,7 +81,7 @@ def calls(dtype):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.slow
-def test_every_kernel_lowers_for_cuda_with_no_host_round_trip(dtype):
+def test_every_kernel_lowers_for_cuda_without_calling_python_or_a_cpu_library(dtype):
     lowered = set()
     with Placement.of(None, dtype).computing(None):
         for kernel, arguments in calls(dtype):
@@ -86,17 +91,46 @@ def test_every_kernel_lowers_for_cuda_with_no_host_round_trip(dtype):
             )
             assert dtype == np.float64 or "f64" not in text
             lowered.add(kernel)
-    assert lowered >= {
+    assert lowered | ({kernels.stack} if dtype == np.float32 else set()) >= {
         value for value in vars(kernels).values() if hasattr(value, "lower") and callable(value)
     }
 
 
+def pretend_gpus(monkeypatch, count=1, gigabytes=16):
+    gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes * 2**30})
+    monkeypatch.setattr(Placement, "devices", [gpu] * count)
+
+
 def test_batches_follow_the_accelerators_memory(monkeypatch):
     def lanes(gigabytes, dtype):
-        gpu = SimpleNamespace(
-            platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes * 2**30}
-        )
-        monkeypatch.setattr(Placement, "devices", [gpu])
+        pretend_gpus(monkeypatch, gigabytes=gigabytes)
         return Placement.of(None, dtype).most_lanes(2**20, on_cpu=1)
 
     assert (lanes(4, "float64"), lanes(16, "float64"), lanes(16, "float32")) == (128, 512, 1024)
+
+
+@pytest.mark.parametrize("devices", [1, 2, 3, 8])
+def test_accelerators_pad_under_double_and_none_is_idle(monkeypatch, devices):
+    pretend_gpus(monkeypatch, devices)
+    for count in (*range(1, 70), 1100, 2**14, 2**14 + 1, 10**6):
+        size = Placement.of(None, "float64").batch_size(count, 2**14)
+        batches = -(-count // size)
+        assert min(count, devices) <= batches
+        assert batches * size < 2 * count
+
+
+def test_each_chunk_of_a_large_stress_test_feeds_both_accelerators(monkeypatch, port0):
+    class Seen(Exception):
+        pass
+
+    def first_chunk(self, work, batches):
+        raise Seen(len(batches))
+
+    job = _Ceilings(
+        pj.Scenarios.estimation_error(port0, 60, 10**6), np.array([0.1]), RunOptions.of()
+    )
+    pretend_gpus(monkeypatch, 2)
+    monkeypatch.setattr(Placement, "run", first_chunk)
+    with pytest.raises(Seen) as seen:
+        job.fill({"scenario": slice(0, job._chunk_size(9))}, {}, None)
+    assert seen.value.args[0] >= 2

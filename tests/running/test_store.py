@@ -122,7 +122,7 @@ def test_ctrl_c_stops_a_long_run_and_leaves_it_resumable(tmp_path):
     # A background job inherits an ignored SIGINT, unlike one at a terminal.
     start = (
         "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
-        "import popl_jax.__main__"
+        "from popl_jax.__main__ import run; raise SystemExit(run())"
     )
     command = [sys.executable, "-c", start, "sweep", "port0", *axes, "--method", "gradient"]
     with subprocess.Popen(

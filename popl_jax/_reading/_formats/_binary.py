@@ -9,7 +9,10 @@ from pathlib import Path
 import pandas as pd
 
 from ..._base import DataWarning, InputError, listed, warn
+from .._history import TEXT, frame_table, to_table
+from .._table import Hints, Table
 from . import _limits
+from ._sheet import columns_of
 
 _LEAST_ROWS = 3  # a sheet with fewer rows of numbers is a cover or a note
 
@@ -29,8 +32,8 @@ def _holds_data(sheet: pd.DataFrame) -> bool:
     return bool(with_digits.any(axis=1).sum() >= _LEAST_ROWS)
 
 
-def excel_cells(path: Path, sheet: str | None) -> pd.DataFrame:
-    """One sheet as text, indexed by row number: the named one, or the first that holds data."""
+def excel_table(path: Path, sheet: str | None, hints: Hints) -> Table:
+    """The named sheet, or the first that holds data."""
     with _unless_damaged("an Excel workbook"), warnings.catch_warnings(), path.open("rb") as file:
         warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
         with zipfile.ZipFile(file) as archive:
@@ -45,7 +48,7 @@ def excel_cells(path: Path, sheet: str | None) -> pd.DataFrame:
             grid = pd.read_excel(
                 book, title, header=None, dtype=object, na_filter=False, nrows=rows
             )
-            return grid.astype(str).fillna("#N/A")
+            return grid.astype(TEXT).fillna("#N/A")
 
         # Read first: pandas forgets a sheet's stated size once it has looked inside.
         sizes = {s.title: (s.max_row or 0, s.max_column or 0) for s in book.book.worksheets}
@@ -61,10 +64,10 @@ def excel_cells(path: Path, sheet: str | None) -> pd.DataFrame:
             DataWarning,
         )
     grid.index += 1
-    return grid
+    return to_table(columns_of(grid, path.stem, "."), hints)
 
 
-def parquet_frame(path: Path) -> pd.DataFrame:
+def parquet_table(path: Path, hints: Hints) -> Table:
     import pyarrow.parquet
 
     with _unless_damaged("Parquet"):
@@ -73,4 +76,4 @@ def parquet_frame(path: Path) -> pd.DataFrame:
         frame = pd.read_parquet(path)
     if isinstance(frame.index, pd.RangeIndex):
         frame.index += 1
-    return frame
+    return frame_table(frame, hints, path.stem)

@@ -2,15 +2,13 @@
 
 import hashlib
 import os
-from http.client import HTTPException
 from pathlib import Path
 from time import monotonic
-from urllib.request import urlopen
 
 import numpy as np
 
 from ..._base import DataWarning, InputError, cache_folder, replacing, warn
-from . import _orlib, _text
+from . import _encoding, _orlib
 from ._saved import Stated
 
 _SOURCE = "https://people.brunel.ac.uk/~mastjjb/jeb/orlib/files"
@@ -48,13 +46,15 @@ def _checksum(text: str) -> str:
 
 def _verified(name: str, data: bytes) -> Stated | None:
     try:
-        text, _ = _text.decode(data, None)
+        text, _ = _encoding.decode(data, None)
         return _orlib.read_port(text) if _checksum(text) == _CHECKSUMS[name] else None
     except InputError:
         return None
 
 
 def _fetch(url: str) -> bytes:
+    from urllib.request import urlopen
+
     deadline, data = monotonic() + _TIMEOUT, b""
     with urlopen(url, timeout=_TIMEOUT) as response:
         while len(data) <= _LARGEST and (piece := response.read1(2**16)):
@@ -65,6 +65,8 @@ def _fetch(url: str) -> bytes:
 
 
 def _download(name: str, cached: Path) -> Stated:
+    from http.client import HTTPException
+
     url = f"{(os.environ.get('POPL_DATA_URL') or _SOURCE).rstrip('/')}/{name}.txt"
     by_hand = f"Save a copy as {cached}, or in a folder named by POPL_DATA_DIR."
     try:

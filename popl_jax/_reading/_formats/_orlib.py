@@ -10,8 +10,7 @@ from itertools import islice
 import numpy as np
 
 from ..._base import Floats, InputError, checks, default_names
-from .._history import Table
-from .._history._numbers import PLAIN as _NUMBER
+from .._table import PLAIN as _NUMBER, Table
 from . import _limits
 from ._saved import Stated
 

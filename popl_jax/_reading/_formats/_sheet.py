@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._base import DataWarning, InputError, default_names, listed, warn
-from .._history import _dates, _numbers, _titles
+from .._history import TEXT, _dates, _numbers, _titles
 from .._history._layout import Columns
 
 _HEAD_ROWS = 200  # the header is looked for in these
@@ -28,7 +28,7 @@ class _Row(NamedTuple):
 
 def _classify(grid: pd.DataFrame) -> list[_Row]:
     texts = grid.iloc[:, :_HEAD_COLUMNS].to_numpy(object)
-    flat = pd.Series(texts.ravel(), dtype=str)
+    flat = pd.Series(texts.ravel(), dtype=TEXT)
     numeric = _numbers.looks_numeric(flat).reshape(texts.shape)
     missing = _numbers.is_missing(flat).reshape(texts.shape)
     dated = np.array([_dates.looks_like_date(text) for text in texts.ravel()]).reshape(texts.shape)

@@ -1,48 +1,20 @@
-"""Delimited text: its encoding, its separator, and its cells."""
+"""Delimited text: its separator and its cells."""
 
-import codecs
 import csv
 import io
 import re
-import unicodedata
 from collections import Counter
 
 import pandas as pd
 
 from ..._base import InputError, checks
+from .._history import TEXT, to_table
+from .._table import Hints, Table
 from . import _limits
+from ._sheet import columns_of
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # a comma or a space can also stand inside a number
 _SAMPLE_LINES = 60
-
-
-def decode(data: bytes | bytearray, encoding: str | None) -> tuple[str, bool]:
-    """The text with \\n line ends, and whether its encoding had to be assumed."""
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None:
-        even, odd = (data[start:400:2].count(0) for start in (0, 1))
-        if 4 * max(even, odd) > len(data[:400]) > 8 * min(even, odd):
-            encoding = "utf-16-be" if even > odd else "utf-16-le"
-    assumed = False
-    try:
-        text = data.decode(encoding or "utf-8")
-    except (UnicodeError, LookupError) as error:
-        if encoding:
-            raise InputError(
-                f"Cannot decode it ({error}). Pass its encoding (--encoding)."
-            ) from None
-        text, assumed = data.decode("cp1252", errors="replace"), True
-    text = text.lstrip("\ufeff").rstrip("\0\x1a")
-    if "\0" in text:
-        raise InputError("It is not text. Unpack it, or save it as CSV, Excel (.xlsx) or Parquet.")
-    text = unicodedata.normalize("NFC", text)  # so that é is one name however it was typed
-    return (re.sub("\r+\n|\r", "\n", text) if "\r" in text else text), assumed
 
 
 def _widths(lines: list[str], separator: str) -> list[int]:
@@ -68,7 +40,7 @@ def _separator(sample: list[str]) -> str:
     return ","
 
 
-def cells(text: str) -> tuple[pd.DataFrame, str | None]:
+def _cells(text: str) -> tuple[pd.DataFrame, str | None]:
     """Every cell as text, by line number; and the decimal mark that the separator implies."""
     lines = text.split("\n")
     filled = [line for line in lines if line and not line.isspace()]
@@ -87,7 +59,7 @@ def cells(text: str) -> tuple[pd.DataFrame, str | None]:
             sep=r"\s+" if separator == " " else separator,
             names=range(width),
             index_col=False,
-            dtype=str,
+            dtype=TEXT,
             na_filter=False,
             skip_blank_lines=False,
             skipinitialspace=True,
@@ -102,3 +74,8 @@ def cells(text: str) -> tuple[pd.DataFrame, str | None]:
         raise InputError(f"It is not a table ({str(error).strip()}). Check its quotes.") from None
     grid.index += 1
     return grid, "." if separator == "," else None
+
+
+def text_table(text: str, name: str, hints: Hints) -> Table:
+    grid, decimal = _cells(text)
+    return to_table(columns_of(grid, name, decimal), hints)

@@ -3,4 +3,4 @@
 from ._clean import clean, describe
 from ._frames import frame_table, returns_of
 from ._layout import to_table
-from ._table import Hints, Table
+from ._numbers import TEXT

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from ..._base import DataWarning, InputError, listed, warn
+from .._table import Hints, Table
 from . import _kind
-from ._table import Hints, Table
 
 _SPACINGS = {
     "daily": (0.9, 4),

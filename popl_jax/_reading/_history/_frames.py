@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ..._base import InputError, checks, naming
+from .._table import Hints, Table
 from . import _dates, _numbers, _titles
 from ._clean import clean, label
 from ._layout import Columns, to_table
-from ._table import Hints, Table
+from ._numbers import TEXT
 
 
 def _as_frame(data: Any) -> pd.DataFrame:
@@ -57,7 +58,7 @@ def frame_table(frame: pd.DataFrame, hints: Hints, lone_name: str = "asset1") ->
         body.index = pd.Index([label(date) for date in dates.tz_localize(None)], dtype=object)
     for i, dtype in enumerate(body.dtypes):
         if dtype.kind == "O":
-            body.isetitem(i, _numbers.trimmed(body.iloc[:, i].astype(str).fillna("")))
+            body.isetitem(i, _numbers.trimmed(body.iloc[:, i].astype(TEXT).fillna("")))
     return to_table(Columns(body, levels, lone_name), hints, dates)
 
 

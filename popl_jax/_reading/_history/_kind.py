@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._base import DataWarning, Floats, InputError, listed, warn
-from ._table import Hints, Table
+from .._table import Hints, Table
 
 _PRICE_STEP = 0.3  # a price typically moves less than this in a period; a return, far more
 _LARGEST_TYPICAL_RETURN = 0.2  # a median size beyond this may well be in percent

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ..._base import InputError, checks, listed
+from .._table import Hints, Table, place
 from . import _dates, _numbers, _titles
-from ._table import Hints, Table, place
+from ._numbers import TEXT
 
 _SAMPLE = 30  # cells from which a column's type is judged
 
@@ -81,8 +82,8 @@ def _read_dates(columns: Columns, column: int, others: list[int], hints: Hints) 
     for clock in [i for i in others if columns.title(i).lower() == "time"][:1]:
         if _is_text(times := columns.body.iloc[:, clock]) and times.str.contains(":").all():
             others.remove(clock)
-            cells = cells.astype(str) + " " + times
-    return _dates.parse(cells.astype(str), hints.dayfirst, locate)
+            cells = cells.astype(TEXT) + " " + times
+    return _dates.parse(cells.astype(TEXT), hints.dayfirst, locate)
 
 
 def _read_values(columns: Columns, keep: list[int], names: list[str], hints: Hints) -> Table:
@@ -132,7 +133,7 @@ def _ticker_column(columns: Columns, candidates: list[int], dates: pd.Index) -> 
         if _titles.names_assets(columns.title(i)) and 2 * cells.nunique() <= len(cells):
             return i
     for i in candidates if dates.has_duplicates else []:
-        sample = pd.Series(columns.sample(i), dtype=str)
+        sample = pd.Series(columns.sample(i), dtype=TEXT)
         if len(sample) and not _numbers.looks_numeric(sample).any():
             return i
     return None
@@ -147,7 +148,7 @@ def _long(columns: Columns, dates: pd.Index, ticker: int, others: list[int], hin
             "Title the right column 'close' or 'return'."
         )
     flat = _read_values(columns, [others[chosen[0]]], [titles[chosen[0]]], hints)
-    tickers = columns.body.iloc[:, ticker].astype(str).fillna("")
+    tickers = columns.body.iloc[:, ticker].astype(TEXT).fillna("")
     if (unnamed := (tickers == "").to_numpy()).any():
         where = place(flat.rows[np.argmax(unnamed)], columns.title(ticker))
         raise InputError(f"{where}: the asset's name is missing. Fill it in.")
@@ -185,7 +186,7 @@ def _wide(columns: Columns, dates: pd.Index | None, others: list[int], hints: Hi
     seen: dict[str, int] = {}
     for column, name in zip(keep, names, strict=True):
         if not name:
-            filled = columns.body.iloc[:, column].fillna("").astype(str) != ""
+            filled = columns.body.iloc[:, column].fillna("").astype(TEXT) != ""
             raise InputError(
                 f"Row {filled.idxmax()}, column {column + 1}: a value with no name above it. Name "
                 "the column, or quote numbers that contain the separator."

@@ -10,6 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..._base import Floats, InputError
+from .._table import PLAIN
+
+try:  # pandas 3 calls this `str`: text in Arrow, with NaN for a missing cell
+    TEXT = pd.StringDtype("pyarrow", na_value=np.nan)
+except TypeError:  # before pandas 2.3
+    TEXT = pd.StringDtype("pyarrow_numpy")
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "#n/a n/a", "#na", "#nv", "<na>", "nan", "null", "none"}
@@ -19,7 +25,6 @@ _CURRENCY = (
     "(?:US|HK|NZ|[ACRS])?[$€£¥₹₩₽₺₪￥円元]"
     "|USD|EUR|GBP|GBp|JPY|CHF|CAD|AUD|HKD|CNY|INR|SEK|NOK|DKK|PLN|BRL|kr\\.?|zł|Kč"
 )
-PLAIN = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _SPACES = "[ \u00a0\u202f\u2009'’]"
 # Threes, or the Indian 12,34,567.
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:(?:G\d{3})+|(?:G\d{2})+G\d{3})(?:D\d*)?"

@@ -5,9 +5,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import ndtri
 
-from ..._base import Floats
+from ..._base import Floats, risk_multiple
 from ...core._problem import allowed_gap, plain_rounding
 from .._batching import Fields, allocate, field_types, flattened
 from .._options import RunOptions
@@ -43,6 +42,8 @@ class DirectRoute(Route):
         self, alpha: Floats, rate: Floats, limit: Floats, out: Fields, advance: Advance = silent
     ) -> None:
         (alpha, rate, limit), flat = flattened((alpha, rate, limit), out)
+        if self._solver == "barrier":
+            import scipy.linalg  # noqa: F401  (its threads can be limited only once it is loaded)
         shared = jax.tree.map(
             lambda value: np.asarray(value, self.options.dtype),
             (self._caps(), self.problem.deposit_rate, self.options.tol),
@@ -52,7 +53,7 @@ class DirectRoute(Route):
             return _kernels.points(self._solver, *arguments, *shared)
 
         # A batch runs until its slowest lane ends, and like k take like numbers of steps.
-        order = np.argsort(k := -ndtri(alpha), kind="stable")
+        order = np.argsort(k := risk_multiple(alpha), kind="stable")
         self._run(kernel, (k, rate, limit), self._most_lanes(), flat, advance, order)
 
 
@@ -67,7 +68,9 @@ def retry(
     alpha, rate, limit = (lane[index] for lane in lanes)
     DirectRoute(problem, options.in_float64(), "barrier").fill(alpha, rate, limit, again)
     if options.dtype == np.float32:
-        again["gap"] += plain_rounding(np.float32, problem.scale, -ndtri(alpha)) * (1 + limit)
+        again["gap"] += plain_rounding(np.float32, problem.scale, risk_multiple(alpha)) * (
+            1 + limit
+        )
         again["converged"] &= again["gap"] <= allowed_gap(options.tol, problem.scale, limit)
     better = again["converged"] | ~(out["gap"][index] <= again["gap"])
     for name, array in out.items():

@@ -5,9 +5,8 @@ from math import prod
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
-from ..._base import Floats
+from ..._base import Floats, risk_multiple
 from ...core._solvers import Mix
 from .._batching import Fields, flattened
 from .._options import RunOptions
@@ -33,7 +32,7 @@ class FrontierRoute(Route):
             # With one point for each α the mixes are written, then levered, where they will stay.
             room = out["weights"] if alpha.shape == shape else np.empty((*alpha.shape, n))
             mixes["weights"] = room.reshape(-1, n)
-        self._run(partial(_kernels.mixes, weights), [-ndtri(risks)], self._most_lanes, mixes)
+        self._run(partial(_kernels.mixes, weights), [risk_multiple(risks)], self._most_lanes, mixes)
         retry_mixes(self.problem, self.options, risks, mixes)
         mixes = {name: x.reshape(alpha.shape + x.shape[1:]) for name, x in mixes.items()}
         expand(self.problem, self.options.tol, mixes, rate, limit, out)

@@ -5,9 +5,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import ndtri
 
-from ..._base import Floats
+from ..._base import Floats, risk_multiple
 from .._batching import Fields, padded, padded_assets, spans, unpadded
 from .._options import RunOptions
 from .._placement import enable_x64
@@ -35,7 +34,7 @@ def each_batch(
     """
     placement, count, width = options.placement, len(stack.numbers), padded_assets(stack.n)
     step = _ALPHA_STEP if placement.on_cpu else 1 << (alpha.size.bit_length() - 1)
-    lanes = padded(-ndtri(alpha), -(-alpha.size // step) * step, options.dtype)
+    lanes = padded(risk_multiple(alpha), -(-alpha.size // step) * step, options.dtype)
     # A CPU works on one market at a time, so only inputs and results grow with the batch.
     working = 0 if placement.on_cpu else 11 * width**2 + stack.recipe.room
     per_market = working + width**2 + 2 * lanes.size * width

@@ -2,11 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
-from ..._base import Floats, InputError
+from .._base import Floats, InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PLAIN = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"  # a number as a program writes it
 
 # (period, asset) -> the row and column as the user would look them up
 Locate = Callable[[int, int], str]
@@ -42,7 +47,7 @@ class Hints:
 class Table:
     values: Floats  # periods by assets, NaN where missing
     names: list[str]
-    dates: pd.Index | None
+    dates: "pd.Index | None"
     rows: np.ndarray  # the source's label for each period
     locate: Locate
     percent_signs: bool = False
