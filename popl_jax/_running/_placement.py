@@ -34,7 +34,7 @@ def _find(name: str) -> list[Any]:
         present = ", ".join(f"{d.platform}:{i}" for i, d in enumerate(jax.local_devices()))
         raise InputError(
             f"device={name!r} is not available; JAX sees {present}. "
-            'For an NVIDIA GPU, install the "cuda" extra.'
+            'For an NVIDIA GPU, install the "cuda12" or "cuda13" extra.'
         ) from None
 
 
