@@ -10,7 +10,18 @@ from .errors import (
     missing_extra,
     warn,
 )
-from .files import PathLike, cache_folder, flush, replacing, sibling, writable
+from .files import (
+    PICTURE_ENDINGS,
+    TABLE_ENDINGS,
+    PathLike,
+    cache_folder,
+    ending,
+    flush,
+    local_path,
+    replacing,
+    sibling,
+    writable,
+)
 from .naming import default_names
 from .normal import risk_multiple
 from .threads import Item, serial_blas, spread, workers

@@ -1,6 +1,7 @@
 """Where files go, and writing them whole or not at all."""
 
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator
@@ -11,6 +12,13 @@ from .errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+TABLE_ENDINGS = ("csv", "tsv", "xlsx", "parquet")
+PICTURE_ENDINGS = ("png", "svg", "pdf", "jpg", "jpeg")
+
+
+def ending(path: PathLike) -> str:
+    return Path(path).suffix.lower().lstrip(".")
+
 
 def cache_folder() -> Path:
     from platformdirs import user_cache_path
@@ -18,9 +26,21 @@ def cache_folder() -> Path:
     return Path(os.environ.get("POPL_CACHE_DIR") or user_cache_path("popl-jax"))
 
 
+def local_path(path: PathLike) -> Path:
+    """`path` as a place on this machine. `Path` turns s3://x into s3:/x, so that is caught too."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"{path!r} is not a path. Give a string or a pathlib.Path.")
+    local = Path(path).expanduser()
+    if re.match(r"[A-Za-z][\w+.:-]+:[/\\]", os.fspath(path)) and not local.exists():
+        raise InputError(
+            f"{path} is a URL. Name a place on a mounted file system, and copy to or from there."
+        )
+    return local
+
+
 def writable(path: PathLike) -> Path:
     """The resolved path, checked before any work is spent on what will go there."""
-    target = Path(path).expanduser().resolve()
+    target = local_path(path).resolve()
     if target.is_dir():
         raise InputError(f"{path} is a folder; name a file to write.")
     if not target.parent.is_dir():

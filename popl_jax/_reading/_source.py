@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from .._base import DataWarning, InputError, PathLike, listed, warn
+from .._base import DataWarning, InputError, PathLike, listed, local_path, warn
 from ._formats import _datasets, _encoding, _limits, _orlib
 from ._formats._saved import Stated, read_market
 from ._table import Hints, Table
@@ -71,12 +71,13 @@ def read(
             f"Give a data set's name or a path, not {type(source).__name__}. For a table in "
             "memory use Market.from_prices or Market.from_returns."
         )
+    path = local_path(source)
     try:
         found: Stated | Table
         if source in _datasets.NAMES:
             found = _datasets.load(str(source))
         else:
-            found = _read_file(Path(source).expanduser(), hints, sheet, encoding)
+            found = _read_file(path, hints, sheet, encoding)
         if isinstance(found, Table):
             from ._history import clean
 

@@ -35,13 +35,15 @@ class RunOptions:
         chunk_size: int | None = None,
     ) -> "RunOptions":
         check_method(method)
-        placement = Placement.of(device, dtype)
+        placement = replace(Placement.of(device, dtype), remote=client is not None)
         tol = default_tolerance(placement.dtype) if tol is None else checks.positive("tol", tol)
         chunk_size = None if chunk_size is None else checks.whole("chunk_size", chunk_size)
         return cls(method, tol, placement, progress, store, client, chunk_size)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"store": None, "client": None}  # these stay with the caller
+        """The options as a worker sees them."""
+        here = replace(self.placement, remote=False)
+        return vars(self) | {"store": None, "client": None, "placement": here}
 
     @property
     def dtype(self) -> np.dtype:

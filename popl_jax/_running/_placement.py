@@ -52,6 +52,7 @@ class Placement:
 
     names: tuple[str, ...] | None
     dtype: np.dtype
+    remote: bool = False  # the devices are the workers', and only their names are known here
 
     @classmethod
     def of(cls, device: DeviceLike, dtype: DTypeLike) -> "Placement":
@@ -74,14 +75,21 @@ class Placement:
         return [device for name in self.names for device in _find(name)]
 
     @property
+    def count(self) -> int:
+        return len(self.names) if self.remote and self.names else len(self.devices)
+
+    @property
     def on_cpu(self) -> bool:
+        if self.remote and self.names:
+            return self.names[0].startswith("cpu")
         return self.devices[0].platform == "cpu"
 
     def most_lanes(self, numbers_per_lane: int, on_cpu: int, cpu_room: int = _CPU_CACHE) -> int:
         """The largest batch: a power of two that fits the device, at most `on_cpu` on a CPU."""
         room, most = cpu_room, on_cpu
         if not self.on_cpu:
-            limits = [(d.memory_stats() or {}).get("bytes_limit", 2**32) for d in self.devices]
+            stats = [None] if self.remote else [device.memory_stats() for device in self.devices]
+            limits = [(known or {}).get("bytes_limit", 2**32) for known in stats]
             room, most = int(_ACCELERATOR_SHARE * min(limits)), _ACCELERATOR_LANES
         fitting = max(room // (numbers_per_lane * self.dtype.itemsize), 1)
         return min(1 << (fitting.bit_length() - 1), most)

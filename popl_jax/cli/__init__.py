@@ -1,5 +1,6 @@
 """The `popl` command. Nothing heavy is imported until a command runs."""
 
+import io
 import os
 import sys
 import warnings
@@ -9,14 +10,27 @@ import click
 
 from .._base import InputError, UncertifiedWarning, UnreachableWarning
 from .._version import __version__
-from . import _lending, _portfolio
+from . import _compiled, _lending, _portfolio
 
 __all__ = ["main"]
 
 _UNCERTIFIED, _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
 
 
+class _PipeClosed(Exception):
+    """Carries a broken pipe past click, which would exit with 1: here, "not certified"."""
+
+
+class _Group(click.Group):
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise _PipeClosed from None
+
+
 @click.group(
+    cls=_Group,
     commands=[*_portfolio.COMMANDS, *_lending.COMMANDS],
     context_settings={
         "help_option_names": ["-h", "--help"],
@@ -45,10 +59,13 @@ def _say(kind: str, message: object) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code."""
     status = 0
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a table may hold names that it cannot spell
+        sys.stdout.reconfigure(errors="backslashreplace")
 
     def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         nonlocal status
-        _say("warning", message)
+        if said := _compiled.mend(str(message)):
+            _say("warning", said)
         if issubclass(category, UncertifiedWarning | UnreachableWarning):
             status = _UNCERTIFIED
 
@@ -57,6 +74,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             # Whatever PYTHONWARNINGS says: the exit code depends on these.
             warnings.simplefilter("always", UncertifiedWarning)
             warnings.simplefilter("always", UnreachableWarning)
+            warnings.filterwarnings("always", _compiled.UNREADABLE)
             warnings.showwarning = show
             _popl.main(arguments, "popl", standalone_mode=False)
             sys.stdout.flush()
@@ -68,7 +86,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (click.Abort, KeyboardInterrupt):
         _say("stopped", "interrupted; a run with --store resumes when started again.")
         return _INTERRUPTED
-    except BrokenPipeError:
+    except (BrokenPipeError, _PipeClosed):
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _PIPE_CLOSED
     except (InputError, OSError, MemoryError) as error:

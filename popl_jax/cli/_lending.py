@@ -7,6 +7,7 @@ import click
 import popl_jax as pj
 
 from . import _options as opt
+from ._numbers import number
 
 _SPELLINGS = "fixed:RATE, share:SHARE, table:ALPHA=RATE,..., robust:COVERAGE or max-profit"
 _OBSERVATIONS = 60  # five years of months: assumed where no history says how much data there was
@@ -31,8 +32,8 @@ def _policy(spelling: str) -> Any:
             return pj.policies.MaxProfit()
         if kind == "table":
             pairs = (pair.split("=") for pair in argument.split(","))
-            return pj.policies.Table({opt.number(alpha): opt.number(rate) for alpha, rate in pairs})
-        return made[kind](opt.number(argument))
+            return pj.policies.Table({number(alpha): number(rate) for alpha, rate in pairs})
+        return made[kind](number(argument))
     except pj.InputError:
         raise
     except (KeyError, ValueError):
@@ -85,7 +86,9 @@ _terms = opt.together(
     opt.optional_values("--rate", "Fixed rates to compare, per period."),
     opt.alpha(),
     opt.limit("2"),
-    click.option("--funding-rate", type=float, default=0.0, help="What the lender pays for money."),
+    click.option(
+        "--funding-rate", type=opt.NUMBER, default=0.0, help="What the lender pays for money."
+    ),
     click.option("--full", is_flag=True, help="Export every scenario or period, not the summary."),
 )
 
@@ -93,11 +96,11 @@ _terms = opt.together(
 @click.command()
 @_terms
 @click.option("--scenarios", type=click.Choice(list(_USES)), help="[default: estimation]")
-@click.option("--count", type=int, help="Scenarios to draw.  [default: 1000]")
-@click.option("--seed", type=int, help="[default: 0]")
+@click.option("--count", type=opt.WHOLE, help="Scenarios to draw.  [default: 1000]")
+@click.option("--seed", type=opt.WHOLE, help="[default: 0]")
 @click.option(
     "--observations",
-    type=int,
+    type=opt.WHOLE,
     help=f"For estimation.  [default: the history's, or {_OBSERVATIONS}]",
 )
 @opt.optional_values("--mean-shift", "For shocks: added to every mean.")
@@ -105,10 +108,10 @@ _terms = opt.together(
 @opt.optional_values(
     "--correlation-shift", "For shocks: toward 1 if positive, toward 0 if negative."
 )
-@click.option("--block", type=int, help="For bootstrap: periods in a block.")
-@click.option("--window", type=int, help="For rolling.  [default: a quarter of the history]")
-@click.option("--step", type=int, help="For rolling: periods between windows.")
-@click.option("--tail-df", type=float, help="Student-t tails with these degrees of freedom.")
+@click.option("--block", type=opt.WHOLE, help="For bootstrap: periods in a block.")
+@click.option("--window", type=opt.WHOLE, help="For rolling.  [default: a quarter of the history]")
+@click.option("--step", type=opt.WHOLE, help="For rolling: periods between windows.")
+@click.option("--tail-df", type=opt.NUMBER, help="Student-t tails with these degrees of freedom.")
 @opt.together(opt.market, opt.hardware, opt.scale_out, opt.output, opt.plot)
 def stress(scheduler: str | None, full: bool, **options: Any) -> None:
     """Compare rate policies when the market is not what was estimated."""
@@ -140,7 +143,9 @@ def stress(scheduler: str | None, full: bool, **options: Any) -> None:
 
 @click.command()
 @_terms
-@click.option("--window", type=int, help="Returns in each estimate.  [default: half the history]")
+@click.option(
+    "--window", type=opt.WHOLE, help="Returns in each estimate.  [default: half the history]"
+)
 @opt.together(opt.market, opt.hardware, opt.output, opt.plot)
 def backtest(window: int | None, full: bool, **options: Any) -> None:
     """Walk forward through a history: breaches, and what each side earned."""

@@ -25,8 +25,8 @@ def solve(**options: Any) -> None:
     from ._setup import start
 
     run = start(options)
-    result = pj.solve(run.market(options["rate"]), **_crossed(options, "alpha", "rate", "limit"))
-    run.report.table(result)
+    found = run.market_for_loan(options)
+    run.report.table(pj.solve(found, **_crossed(options, "alpha", "rate", "limit")))
 
 
 @click.command()
@@ -39,8 +39,9 @@ def sweep(scheduler: str | None, **options: Any) -> None:
     from ._setup import client_at, start
 
     run, dims = start(options), ("alpha", "rate", "limit")
+    found = run.market_for_loan(options)
     with client_at(scheduler) as client:
-        result = pj.sweep(run.market(options["rate"]), client=client, **options)
+        result = pj.sweep(found, client=client, **options)
 
     def text() -> str:
         if result["gamma"].size <= _report.MOST_ROWS:
@@ -87,23 +88,28 @@ def _model(name: str, summary: str, parameter: str, meaning: str) -> click.Comma
 
         run, model = start(options), getattr(pj, name.replace("-", "_"))
         arguments = _crossed(options, parameter.replace("-", "_"), "rate", "limit")
-        run.report.table(model(run.market(options["rate"]), **arguments))
+        run.report.table(model(run.market_for_loan(options), **arguments))
 
     return command
 
 
 @click.command()
-@click.option("--output", "-o", metavar="FILE", help="Save the market as JSON.")
+@click.option(
+    "--output",
+    "-o",
+    metavar="FILE",
+    help="Save it: .json, or a table as .csv, .tsv, .xlsx or .parquet.",
+)
 @opt.market
 def market(output: str | None, **options: Any) -> None:
     """The means and volatilities read from a file."""
-    from ._report import text_table
+    from ._report import save_market, text_table
     from ._setup import refuse_overwriting, start
 
     refuse_overwriting(options["market"], output)
     found = start(options).market()
     if output:
-        found.save(output)
+        save_market(found, output)
     columns = {"asset": found.names, "mean": found.mean, "volatility": found.volatility}
     click.echo(text_table(columns))
 

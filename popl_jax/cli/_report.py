@@ -1,6 +1,5 @@
 """Showing a result: a short table for people, every row for programs, and a figure."""
 
-import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 import numpy as np
 
-from .._base import replacing, results
+from .._base import TABLE_ENDINGS, ending, replacing, results
 from .._base.results import Rows
 
 if TYPE_CHECKING:
@@ -88,6 +87,22 @@ def rows_of(result: "xr.Dataset", dims: Sequence[str]) -> Iterator[Rows]:
             yield Rows(columns)
 
 
+def save_market(market: Any, path: str) -> None:
+    """As the table that its name asks for, else as JSON. `load` reads either."""
+    if (form := ending(path)) not in TABLE_ENDINGS:
+        market.save(path)
+        return
+    import pandas as pd
+
+    from . import _writers
+
+    # The prefix keeps an asset's name from acting as a formula.
+    table = pd.DataFrame(market.cov, columns=[f"cov_{name}" for name in market.names])
+    table.insert(0, "mean", market.mean)
+    table.insert(0, "asset", market.names)
+    _writers.write([table], Path(path), form)
+
+
 @dataclass(frozen=True)
 class Report:
     form: str
@@ -100,7 +115,7 @@ class Report:
 
             frames = (block.frame() if isinstance(block, Rows) else block for block in blocks)
             if not self.output:
-                _writers.stream(frames, sys.stdout, self.form)
+                _writers.to_standard_output(frames, self.form)
                 return
             _writers.write(frames, Path(self.output), self.form)
         # With --output /dev/stdout, the table for people must keep out of the data.

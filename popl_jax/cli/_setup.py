@@ -1,42 +1,27 @@
 """What every command does first: check its outputs, read its input, find compiled code."""
 
-import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
+from click.core import ParameterSource
 
 from .. import _reading
-from .._base import InputError, cache_folder, checks, writable
+from .._base import PICTURE_ENDINGS, TABLE_ENDINGS, InputError, checks, ending, writable
 from ..market import Market, as_market
+from . import _compiled
+from ._numbers import by_asset
 from ._report import Report
 
-_FILE_FORMS = ("csv", "tsv", "json", "xlsx", "parquet")
-_PICTURES = ("png", "svg", "pdf", "jpg", "jpeg")
+_FILE_FORMS = (*TABLE_ENDINGS, "json")
 
 
 def note(message: str) -> None:
     click.echo(f"popl: {message}", err=True)
-
-
-def _keep_compiled_code() -> None:
-    import jax
-
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        with suppress(OSError):  # a read-only home only costs the compile time
-            folder = cache_folder() / "compiled"
-            folder.mkdir(parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def _ending(path: str) -> str:
-    return Path(path).suffix.lower().lstrip(".")
 
 
 def refuse_overwriting(source: str, *outputs: str | None) -> None:
@@ -46,15 +31,15 @@ def refuse_overwriting(source: str, *outputs: str | None) -> None:
 
 
 def _report(form: str | None, output: str | None, plot: str | None) -> Report:
-    if plot and _ending(plot) not in _PICTURES:
+    if plot and ending(plot) not in PICTURE_ENDINGS:
         raise InputError(f"--plot {plot}: end the name in .png, .svg or .pdf.")
     if output and form in (None, "table"):
-        if (form := _ending(output)) not in _FILE_FORMS:
+        if (form := ending(output)) not in _FILE_FORMS:
             raise InputError(
                 f"--output {output}: end the name in .csv, .tsv, .json, .xlsx or .parquet, "
                 "or give --format csv or json."
             )
-    elif output and _ending(output) in _FILE_FORMS and _ending(output) != form:
+    elif output and ending(output) in _FILE_FORMS and ending(output) != form:
         raise InputError(f"--format {form} does not match --output {output}. Drop --format.")
     return Report(form or "table", output, plot)
 
@@ -70,6 +55,19 @@ class Run:
     def market(self, rates: Any = ()) -> Market:
         market = as_market(self.found, self.horizon, self.shrinkage)
         check_units(market.mean, rates)
+        return market
+
+    def market_for_loan(self, options: dict[str, Any]) -> Market:
+        """The market, with `options` completed from it and half-stated loans pointed out."""
+        source = click.get_current_context().get_parameter_source
+        typed = {name for name in ("rate", "limit") if source(name) != ParameterSource.DEFAULT}
+        if typed == {"rate"}:
+            note("note: --rate with no --limit means no loan. Add one, as in --limit 1.")
+        if typed == {"limit"} and options["limit"].any():
+            note("note: --limit with no --rate means a free loan. Add one, as in --rate 3%.")
+        market = self.market(options["rate"])
+        if "max_weight" in options:
+            options["max_weight"] = by_asset(options["max_weight"], market.names)
         return market
 
     def returns(self) -> Any:
@@ -107,7 +105,7 @@ def start(options: dict[str, Any]) -> Run:
             f"read {source}: {_reading.describe(found)}"
             + (f"; horizon {horizon:g}" if horizon != 1 else "")
         )
-    _keep_compiled_code()
+    _compiled.keep()
     return Run(source, found, horizon, options.pop("shrinkage"), report)
 
 

@@ -3,13 +3,16 @@
 import json
 import math
 import re
+import sys
 from collections.abc import Iterable
+from io import TextIOWrapper
+from itertools import chain
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, TextIO, cast
 
 import pandas as pd
 
-from .._base import InputError, replacing
+from .._base import DataWarning, InputError, replacing, warn
 
 Blocks = Iterable[pd.DataFrame]
 
@@ -94,6 +97,21 @@ def stream(blocks: Blocks, file: TextIO, form: str) -> None:
         _json(blocks, file)
     else:
         _csv(blocks, file, "\t" if form == "tsv" else ",")
+
+
+def to_standard_output(blocks: Blocks, form: str) -> None:
+    """In the stream's own encoding; or, rather than spoil a name, in UTF-8. JSON is ASCII."""
+
+    def checked(block: pd.DataFrame) -> pd.DataFrame:
+        texts = [cells.unique() for _, cells in block.items() if cells.dtype.kind == "O"]
+        try:
+            "".join(map(str, chain(block.columns, *texts))).encode(sys.stdout.encoding or "utf-8")
+        except UnicodeEncodeError:
+            warn(f"A name has no {sys.stdout.encoding} spelling: the CSV is UTF-8.", DataWarning)
+            cast(TextIOWrapper, sys.stdout).reconfigure(encoding="utf-8")
+        return block
+
+    stream(blocks if form == "json" else map(checked, blocks), sys.stdout, form)
 
 
 def write(blocks: Blocks, path: Path, form: str) -> None:

@@ -227,6 +227,11 @@ class Scenarios:
             )
         return self._with(_numbers=fitting), self._with(_numbers=judging)
 
+    def _part(self, span: slice) -> "Scenarios":
+        """These scenarios alone, without the data of the others."""
+        source, numbers = self._source.only(self._numbers[span])
+        return self._with(_source=source, _numbers=numbers, _details={})
+
     def _stack(self, span: slice = slice(None)) -> Stack:
         source, order = self._source, None if self._order is None else np.array(self._order)
         return Stack(source.recipe, source.own, self._numbers[span], self._n, order, self._horizon)

@@ -28,6 +28,10 @@ class Source(ABC):
     @abstractmethod
     def own(self, index: int) -> tuple[Any, ...]: ...
 
+    def only(self, numbers: np.ndarray) -> "tuple[Source, np.ndarray]":
+        """The least source that has these scenarios, and their numbers in it."""
+        return self, numbers
+
     def identity(self) -> list[Any]:
         return [type(self).__name__, *(getattr(self, name) for name in self.__dataclass_fields__)]
 
@@ -62,6 +66,10 @@ class Explicit(Source):
     def own(self, index: int) -> tuple[Any, ...]:
         return (self.mean[index],) if self.cov.ndim == 2 else (self.cov[index], self.mean[index])
 
+    def only(self, numbers: np.ndarray) -> tuple[Source, np.ndarray]:
+        cov = self.cov if self.cov.ndim == 2 else self.cov[numbers]
+        return Explicit(self.mean[numbers], cov), np.arange(len(numbers))
+
 
 def _shocked(mean: Any, cov: Any, shock: Any) -> Moments:
     """Correlations move toward all 1 or all 0: a blend of valid matrices, so it stays valid."""
@@ -83,6 +91,9 @@ class ShockGrid(Source):
 
     def own(self, index: int) -> tuple[Any, ...]:
         return (self.shocks[index],)
+
+    def only(self, numbers: np.ndarray) -> tuple[Source, np.ndarray]:
+        return replace(self, shocks=self.shocks[numbers]), np.arange(len(numbers))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """`stress`: posted rates against markets that differ from the estimate."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -35,6 +36,7 @@ class _Ceilings(Job):
 
     unit = "scenarios"
     _held: Floats | None = None
+    _inputs: list[Any]
 
     def __init__(self, scenarios: Scenarios, alpha: Floats, options: RunOptions) -> None:
         self._scenarios, self._alpha, self.options = scenarios, alpha, options
@@ -65,6 +67,13 @@ class _Ceilings(Job):
 
         stack = self._scenarios._stack(chunk["scenario"])
         each_batch(stack, self._alpha, self.options, consume, held=self._held)
+
+    def portion(self, chunk: Chunk) -> tuple[Job, Chunk]:
+        light = copy.copy(self)
+        light._scenarios = self._scenarios._part(chunk["scenario"])
+        light.axes, light.labels = self.axes | {"scenario": light._scenarios._numbers}, {}
+        light._inputs = []
+        return light, {"scenario": slice(0, len(light._scenarios))}
 
     def inputs(self) -> list[Any]:
         return [self._scenarios._identity(), self._alpha, self.options.attrs()]
@@ -194,7 +203,7 @@ def stress(
     if store is not None:
         check_target(store)
 
-    exact = RunOptions.of("auto", tol, device)
+    exact = RunOptions.of("auto", tol, device if client is None else None)
     base = route_for(Problem.of(market), exact).mixes(alpha)
     fitting_ceilings, fitted_on = None, None
     if any(policy._fitted for policy in named.values()):

@@ -1,9 +1,7 @@
 import io
 import json
-import os
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
@@ -11,24 +9,11 @@ import pandas as pd
 import pytest
 
 import popl_jax as pj
-from popl_jax.cli import _writers, main
+from popl_jax.cli import _writers
 
 from ..oracles import DATA
 
 PRICES = DATA / "files" / "prices.csv"
-
-
-@pytest.fixture
-def popl(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, *more, code=0):
-        status = main([*line.split(), *map(str, more)])
-        out, err = capsys.readouterr()
-        assert status == code, err
-        return SimpleNamespace(out=out, err=err, table=lambda: pd.read_csv(io.StringIO(out)))
-
-    return run
 
 
 def test_csv_holds_the_librarys_numbers(popl, port0):
@@ -199,22 +184,6 @@ def test_help_needs_no_jax():
         "assert not {'jax', 'pandas'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
-
-
-@pytest.mark.slow
-def test_compiled_code_is_kept_and_a_closed_pipe_is_quiet(tmp_path):
-    env = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | {
-        "POPL_CACHE_DIR": str(tmp_path)
-    }
-    line = f"'{sys.executable}' -m popl_jax sweep port0 --rate 0:1:9999 --format csv | head -1"
-    listings = []
-    for _ in range(2):
-        done = subprocess.run(line, shell=True, env=env, check=True, capture_output=True, text=True)
-        assert (done.stdout[:11], done.stderr) == ("alpha,rate,", "")
-        listings.append(
-            {(path, path.stat().st_mtime_ns) for path in tmp_path.glob("compiled/*-cache")}
-        )
-    assert listings[0] == listings[1] != set()
 
 
 @pytest.mark.slow

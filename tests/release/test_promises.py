@@ -112,11 +112,14 @@ def test_a_pickled_market(release):
 
 @pytest.mark.parametrize(
     ("fixture", "job", "lost"),
-    [("store-v1", jobs.small_sweep, "gamma/1.0.0"), ("stress-v1", jobs.small_stress, "gap/0.0")],
+    [
+        *((f"store-v{version}", jobs.small_sweep, "gamma/1.0.0") for version in (1, 2)),
+        *((f"stress-v{version}", jobs.small_stress, "gap/0.0") for version in (1, 2)),
+    ],
 )
-def test_a_version_1_store_opens_reruns_and_resumes(fixture, job, lost, tmp_path):
+def test_a_store_of_each_version_opens_reruns_and_resumes(fixture, job, lost, tmp_path):
     shutil.copytree(DATA / fixture, store := tmp_path / "store")
-    fresh = job()
+    fresh = job()[list(pj.open_store(store))]
     xr.testing.assert_allclose(pj.open_store(store), fresh, atol=1e-12)
     xr.testing.assert_allclose(job(store=store), fresh, atol=1e-12)
     for name in (".zgroup", ".zmetadata"):

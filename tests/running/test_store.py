@@ -53,7 +53,7 @@ def test_a_store_holds_the_result_lazily(job, tmp_path):
     xr.testing.assert_equal(stored, job())
     xr.testing.assert_identical(xr.open_zarr(tmp_path), stored)
     assert stored["converged"].dtype == bool
-    assert (stored.attrs["format_version"], stored.attrs["package_version"]) == (1, pj.__version__)
+    assert (stored.attrs["format_version"], stored.attrs["package_version"]) == (2, pj.__version__)
 
 
 @both

@@ -3,7 +3,17 @@
 import json
 from typing import Any, NamedTuple
 
-from ..._base import InputError, PathLike, listed, replacing
+from ..._base import (
+    PICTURE_ENDINGS,
+    TABLE_ENDINGS,
+    DataWarning,
+    InputError,
+    PathLike,
+    ending,
+    listed,
+    replacing,
+    warn,
+)
 
 _FORMAT, _FORMAT_VERSION = "popl-market", 1
 
@@ -17,6 +27,8 @@ class Stated(NamedTuple):
 
 
 def write_market(market: Any, path: PathLike) -> None:
+    if ending(path) in (*TABLE_ENDINGS, *PICTURE_ENDINGS, "xls", "xlsm", "ods", "zip", "gz"):
+        warn(f"{path} will hold JSON, whatever its name says. End the name in .json.", DataWarning)
     head = {"format": _FORMAT, "format_version": _FORMAT_VERSION}
     head |= {"names": market.names, "mean": market.mean.tolist()}
     with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:

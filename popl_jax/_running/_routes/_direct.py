@@ -34,7 +34,7 @@ class DirectRoute(Route):
         return np.pad(np.full(n, np.inf) if cap is None else cap, (0, self._width - n))
 
     def chunk_points(self, shapes: list[Shape], weights: bool) -> int:
-        busy = 2 * self._most_lanes() * len(self.options.placement.devices)
+        busy = 2 * self._most_lanes() * self.options.placement.count
         most = min(super().chunk_points(shapes, weights), _CHUNK_WORK // self.problem.n**2, 2**14)
         return max(most, busy)
 

@@ -21,7 +21,10 @@ from ._route import Route
 class FrontierRoute(Route):
     def __init__(self, problem: Problem, options: RunOptions) -> None:
         super().__init__(problem, options, "frontier")
-        self._most_lanes = max(options.placement.most_lanes(2 * self._width, on_cpu=1024), 256)
+
+    @property
+    def _most_lanes(self) -> int:
+        return max(self.options.placement.most_lanes(2 * self._width, on_cpu=1024), 256)
 
     def fill(
         self, alpha: Floats, rate: Floats, limit: Floats, out: Fields, advance: Advance = silent

@@ -41,6 +41,10 @@ class Job(ABC):
     def inputs(self) -> list[Any]:
         """All that decides the result. Stores keep its fingerprint: change it only by migration."""
 
+    def portion(self, chunk: Chunk) -> "tuple[Job, Chunk]":
+        """As little as a worker needs to compute `chunk`: a job, and the chunk's place in that."""
+        return self, chunk
+
     def dataset(self, out: Fields) -> xr.Dataset:
         found = {name: (self.variables[name].dims, array) for name, array in out.items()}
         return xr.Dataset({**self.known, **found}, {**self.axes, **self.labels}, dict(self.attrs))

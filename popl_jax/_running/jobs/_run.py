@@ -10,8 +10,9 @@ from ..._base import PathLike, checks
 from .._batching import Fields
 from .._progress import Advance, progress_bar
 from . import _cluster
+from ._folder import open_store
 from ._job import Chunk, Job, compute, uncertified, units
-from ._store import Store, open_store
+from ._store import Store
 
 
 def _computed(
@@ -38,13 +39,11 @@ def _in_memory(job: Job, advance: Advance) -> tuple[xr.Dataset, int]:
 
 def _in_store(job: Job, path: PathLike, advance: Advance) -> tuple[xr.Dataset, int]:
     store = Store(path, job)
-    if not store.finished:
-        missing = store.missing()
-        advance(sum(map(units, job.pieces())) - sum(map(units, missing)))
-        with closing(_computed(job, missing, advance)) as results:
+    if not store.is_whole():
+        with store.writing() as missing, closing(_computed(job, missing, advance)) as results:
+            advance(sum(map(units, job.pieces())) - sum(map(units, missing)))
             for chunk, fields in results:
                 store.write(chunk, fields)
-        store.finish()
     return open_store(path), store.uncertified()
 
 

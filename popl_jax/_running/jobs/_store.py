@@ -1,165 +1,198 @@
-"""Results on disk, as Zarr, written so that a killed run resumes and never looks finished.
+"""Writing a store, so that a killed run resumes and never looks finished.
 
-A chunk counts as written once its receipt exists. The two files that make the folder a Zarr group
-wait in `.popl/` and move into place last, so until then no reader can open it. docs/scale.md has
-the layout.
+A chunk counts as written once its receipt exists and its files match that. The two files that make
+the folder a Zarr group wait in `.popl/` and move into place last, so until then no reader can open
+it. A store keeps the format version that it was started in.
 """
 
 import json
-import os
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
+import numpy as np
 
-from ..._base import InputError, PathLike, flush, missing_extra, replacing, sibling
+from ..._base import InputError, PathLike, flush, replacing, sibling
 from ..._version import __version__
 from .._batching import Fields
+from . import _receipts
+from ._folder import (
+    FORMAT,
+    FORMAT_VERSION,
+    GROUP_FILES,
+    OWN,
+    check_target,
+    damage,
+    is_finished,
+    is_vacant,
+    read_manifest,
+    zarr_module,
+)
 from ._job import Chunk, Job, fingerprint, uncertified
 
-_FORMAT, _FORMAT_VERSION = "popl-store", 1
-_OWN = ".popl"
-_GROUP_FILES = (".zmetadata", ".zgroup")  # in the order in which they move into place
+_STAMP = ("format_version", "package_version", "fingerprint")
+_AFTER_VERSION_1 = ("estimation_breach",)
 
 
-def _zarr() -> Any:
-    try:
-        import zarr
-    except ImportError:
-        raise missing_extra("A store", "store") from None
-    return zarr
+def _codecs(version: int, dtype: np.dtype) -> dict[str, Any]:
+    """A lost chunk reads as NaN, and a cut one fails its checksum, in any Zarr reader."""
+    from numcodecs import Blosc, Zstd
 
-
-def _read_manifest(path: Path) -> dict[str, Any]:
-    try:
-        manifest = json.loads((path / _OWN / "job.json").read_text(encoding="utf-8"))
-    except (OSError, ValueError):
-        manifest = None
-    if not isinstance(manifest, dict) or manifest.get("format") != _FORMAT:
-        raise InputError(f"{path} is not a popl store, and was left as it is. Name another folder.")
-    if (version := manifest.get("format_version")) != _FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format_version {version!r}, and this release reads {_FORMAT_VERSION}. "
-            "Upgrade popl-jax."
-        )
-    return manifest
-
-
-def _is_finished(path: Path) -> bool:
-    return all((path / name).exists() for name in _GROUP_FILES)
-
-
-def open_store(path: PathLike) -> xr.Dataset:
-    """Open, lazily, the result that `sweep` or `stress` wrote with `store=`."""
-    _zarr()
-    folder = Path(path).expanduser()
-    _read_manifest(folder)
-    if not _is_finished(folder):
-        raise InputError(f"{path} is unfinished. Run the same job again to resume it.")
-    return xr.open_zarr(folder, consolidated=True, zarr_format=2)
-
-
-def _is_vacant(path: Path) -> bool:
-    return not path.exists() or (path.is_dir() and not any(path.iterdir()))
-
-
-def check_target(path: PathLike) -> Path:
-    """Refuse, before any work, a place that cannot be a store."""
-    _zarr()
-    if not isinstance(path, str | os.PathLike) or "://" in str(path):
-        raise InputError(f"store={path!r} must be a folder on a mounted file system.")
-    folder = Path(path).expanduser().resolve()
-    if not _is_vacant(folder):
-        _read_manifest(folder)
-    return folder
+    # xarray would take a fill value of any other type for missing data.
+    fill = np.nan if dtype.kind == "f" else None
+    return {"fill_value": fill, "compressors": Blosc() if version == 1 else Zstd(-1, checksum=True)}
 
 
 class Store:
     """The store of one job: created if the folder is new or empty, else checked to be its own."""
 
     def __init__(self, path: PathLike, job: Job) -> None:
-        zarr = _zarr()
         self._path, self._job = check_target(path), job
         inputs = fingerprint(job.inputs())
-        if _is_vacant(self._path):
+        if is_vacant(self._path):
             self._create(inputs)
-        manifest = _read_manifest(self._path)
-        if manifest["fingerprint"] != inputs:
+        self._manifest = read_manifest(self._path)
+        if self._manifest["fingerprint"] != inputs:
             raise InputError(
                 f"{path} holds a job with different inputs, and was left as it is. "
                 "Name another folder, or delete that one to start again."
             )
-        job.chunks = manifest["chunks"]  # a resumed run may be on another machine
-        self._arrays = {
-            name: zarr.open_array(self._path / name, mode="r+", zarr_format=2).with_config(
-                {"write_empty_chunks": True}
-            )
-            for name in job.variables
-            if not self.finished
-        }
+        job.chunks = self._manifest["chunks"]  # a resumed run may be on another machine
+        self._version = self._manifest["format_version"]
+        self._names = self._manifest.get("variables") or [
+            name for name in job.variables if name not in _AFTER_VERSION_1
+        ]
 
-    def _create(self, inputs: str) -> None:
-        zarr, job = _zarr(), self._job
-        stamp = {"format_version": _FORMAT_VERSION, "package_version": __version__}
-        stamp["fingerprint"] = inputs
-        self._path.parent.mkdir(parents=True, exist_ok=True)
-        draft = sibling(self._path)
+    @contextmanager
+    def _skeleton(self, manifest: dict[str, Any], names: list[str]) -> Iterator[Path]:
+        """A folder beside the store with all but the chunks, and a manifest that seals it."""
+        zarr, job, draft = zarr_module(), self._job, sibling(self._path)
+        version = manifest["format_version"]
         try:
-            job.dataset({}).assign_attrs(stamp).to_zarr(draft, zarr_format=2, consolidated=False)
+            frame = job.dataset({}).assign_attrs({key: manifest[key] for key in _STAMP})
+            codec = _codecs(version, np.dtype(float))["compressors"]
+            encoding = {name: {"compressors": (codec,)} for name in frame.variables}
+            frame.to_zarr(
+                draft, zarr_format=2, consolidated=False, encoding=encoding, write_empty_chunks=True
+            )
             group = zarr.open_group(draft, mode="r+", zarr_format=2)
-            for name, (dims, dtype) in job.variables.items():
-                shape = job.shape(name, {})
+            for name in names:
+                (dims, dtype), shape = job.variables[name], job.shape(name, {})
                 group.create_array(
                     name,
                     shape=shape,
                     chunks=tuple(job.chunks.get(d, n) for d, n in zip(dims, shape, strict=True)),
                     dtype=dtype,
-                    fill_value=None,  # xarray would read any other value as missing
                     attributes={"_ARRAY_DIMENSIONS": list(dims)},
+                    **_codecs(version, dtype),
                 )
             zarr.consolidate_metadata(draft, zarr_format=2)
-            (draft / _OWN / "done").mkdir(parents=True)
-            for name in _GROUP_FILES:
-                (draft / name).rename(draft / _OWN / f"held{name}")
-            manifest = {"format": _FORMAT, **stamp, "chunks": job.chunks}
-            (draft / _OWN / "job.json").write_text(json.dumps(manifest, indent=1) + "\n")
-            if self._path.exists():
-                self._path.rmdir()
-            draft.rename(self._path)
+            (draft / OWN / "done").mkdir(parents=True)
+            for name in GROUP_FILES:
+                (draft / name).rename(draft / OWN / f"held{name}")
+            if version > 1:
+                files = [".zattrs", *(f"{f.parent.name}/{f.name}" for f in draft.glob("[!.]*/*"))]
+                manifest = manifest | {"files": _receipts.seals(draft, sorted(files))}
+            (draft / OWN / "job.json").write_text(json.dumps(manifest) + "\n")
+            yield draft
         finally:
             shutil.rmtree(draft, ignore_errors=True)
 
-    @property
-    def finished(self) -> bool:
-        return _is_finished(self._path)
+    def _create(self, inputs: str) -> None:
+        job, stamp = self._job, (FORMAT_VERSION, __version__, inputs)
+        manifest = {"format": FORMAT, **dict(zip(_STAMP, stamp, strict=True)), "chunks": job.chunks}
+        manifest |= {"shape": [len(job.axes[d]) for d in job.chunks], "variables": [*job.variables]}
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        with self._skeleton(manifest, [*job.variables]) as draft:
+            try:
+                if self._path.exists():
+                    self._path.rmdir()
+                draft.rename(self._path)
+            except OSError:
+                if is_vacant(self._path):  # else another writer was first, and the lock decides
+                    raise
+
+    def is_whole(self) -> bool:
+        if not is_finished(self._path) or damage(self._path, self._manifest, thorough=True):
+            return False
+        return all(self._receipt(chunk) is not None for chunk in self._job.pieces())
+
+    @contextmanager
+    def writing(self) -> Iterator[list[Chunk]]:
+        """Hold the lock, and give the chunks to `write`. The store is finished if they all are."""
+        from filelock import FileLock, Timeout
+
+        try:  # the system's lock, which ends with the process that holds it
+            lock = FileLock(self._path / OWN / "lock").acquire(blocking=False)
+        except Timeout:
+            raise InputError(
+                f"Another run is writing to {self._path}. Wait for it to end, or stop it, and run "
+                "this again; or name another folder."
+            ) from None
+        with lock:
+            self._reopen()
+            yield [chunk for chunk in self._job.pieces() if not self._is_written(chunk)]
+            for torn in self._path.glob("*/*.partial"):
+                torn.unlink()
+            for name in GROUP_FILES:
+                (self._path / OWN / f"held{name}").replace(self._path / name)
+
+    def _reopen(self) -> None:
+        """Close the store to readers, and lay all but the chunks afresh, whatever befell them."""
+        with self._skeleton(self._manifest, self._names) as draft:
+            for name in reversed(GROUP_FILES):
+                (self._path / name).unlink(missing_ok=True)
+            for file in list(draft.rglob("*")):
+                target = self._path / file.relative_to(draft)
+                if file.is_dir():
+                    target.mkdir(exist_ok=True)
+                else:
+                    flush(file)
+                    file.replace(target)
+        self._arrays = {
+            name: zarr_module()
+            .open_array(self._path / name, mode="r+", zarr_format=2)
+            .with_config({"write_empty_chunks": True})
+            for name in self._names
+        }
 
     def _key(self, chunk: Chunk, dims: Any) -> str:
         """The chunk's position, as Zarr names its file."""
         sides = self._job.chunks
         return ".".join(str(chunk[d].start // sides[d]) if d in chunk else "0" for d in dims)
 
-    def _receipt(self, chunk: Chunk) -> Path:
-        return self._path / _OWN / "done" / self._key(chunk, chunk)
+    def _files(self, chunk: Chunk) -> list[str]:
+        variables = self._job.variables
+        return [f"{name}/{self._key(chunk, variables[name].dims)}" for name in self._names]
 
-    def missing(self) -> list[Chunk]:
-        return [chunk for chunk in self._job.pieces() if not self._receipt(chunk).exists()]
+    def _receipt_path(self, chunk: Chunk) -> Path:
+        return self._path / OWN / "done" / self._key(chunk, chunk)
+
+    def _receipt(self, chunk: Chunk) -> Any:
+        return _receipts.read(self._receipt_path(chunk))
+
+    def _is_written(self, chunk: Chunk) -> bool:
+        if (receipt := self._receipt(chunk)) is None:
+            return False
+        if self._version == 1:
+            return all(_receipts.is_whole_blosc(self._path / file) for file in self._files(chunk))
+        return not _receipts.broken(self._path, receipt["files"], thorough=True)
 
     def write(self, chunk: Chunk, fields: Fields) -> None:
-        for name, values in fields.items():
-            file = self._path / name / self._key(chunk, self._job.variables[name].dims)
-            file.unlink(missing_ok=True)  # Zarr would read a torn edge chunk before rewriting it
-            self._arrays[name][self._job.index(name, chunk)] = values
-            flush(file)  # or a power cut could keep the receipt and lose the data
-        with replacing(self._receipt(chunk)) as draft:
-            draft.write_text(str(uncertified(fields)))
-
-    def finish(self) -> None:
-        for torn in self._path.glob("*/*.partial"):
-            torn.unlink()
-        for name in _GROUP_FILES:
-            if not (self._path / name).exists():
-                (self._path / _OWN / f"held{name}").rename(self._path / name)
+        self._receipt_path(chunk).unlink(missing_ok=True)
+        for name, file in zip(self._names, files := self._files(chunk), strict=True):
+            # Zarr would read a torn edge chunk before rewriting it.
+            (self._path / file).unlink(missing_ok=True)
+            self._arrays[name][self._job.index(name, chunk)] = fields[name]
+            flush(self._path / file)  # or a power cut could keep the receipt and lose the data
+        receipt: Any = uncertified(fields)
+        if self._version > 1:
+            receipt = {"uncertified": receipt, "files": _receipts.seals(self._path, files)}
+        with replacing(self._receipt_path(chunk)) as draft:
+            draft.write_text(json.dumps(receipt))
 
     def uncertified(self) -> int:
-        return sum(int(self._receipt(chunk).read_text()) for chunk in self._job.pieces())
+        receipts = map(self._receipt, self._job.pieces())
+        return sum(x if self._version == 1 else x["uncertified"] for x in receipts)

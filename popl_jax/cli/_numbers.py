@@ -1,0 +1,117 @@
+"""How numbers are typed. One rule serves every option: 0.04, 4e-2 and 4% are the same."""
+
+import re
+from typing import Any
+
+import click
+
+from .._base import DataWarning, InputError, checks, warn
+
+_WITH_COMMA = re.compile(r"\s*(-?\d+),(\d+)\s*(%?)\s*")
+
+
+def _with_point(text: str) -> str:
+    return f"{text.strip()!r} looks like a decimal comma. Write {text.strip().replace(',', '.')}"
+
+
+def number(text: str) -> float:
+    text = text.strip()
+    if _WITH_COMMA.fullmatch(text):
+        raise InputError(f"{_with_point(text)}.")
+    return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+
+
+def whole(text: str) -> int:
+    if re.fullmatch(r"\s*[-+]?\d+\s*", text):
+        return int(text)  # exactly, however long a seed is
+    if re.fullmatch(r"\d{1,3}(,\d{3})+", text) or not (value := number(text)).is_integer():
+        raise ValueError
+    return int(value)
+
+
+def _listed(flag: str, text: str, fractions: bool) -> list[str]:
+    """The items of a list, unless its commas are really decimal marks."""
+    if meant := re.search(r"(?<![^,:=])\s*-?\d+,0\d+%?(?![^,:])", text):
+        raise InputError(f"{flag} {_with_point(meant[0])}; a comma separates values.")
+    pair = _WITH_COMMA.fullmatch(text)
+    if pair and (pair[3] or (fractions and int(pair[2]) > 0)):
+        read = " and ".join(f"{number(item):.6g}" for item in text.split(","))
+        warn(f"{flag} {_with_point(text)} if so; it was read as {read}.", DataWarning)
+    return text.split(",")
+
+
+class _Spelling(click.ParamType):
+    example: str
+
+    def read(self, flag: str, text: str) -> Any:
+        raise NotImplementedError
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if not isinstance(value, str):
+            return value
+        try:
+            return self.read(param.opts[0] if param else "", value)
+        except InputError:
+            raise
+        except ValueError:
+            self.fail(f"{value!r} is not like {self.example}.", param, ctx)
+
+
+class Number(_Spelling):
+    name, example = "number", "0.04 or 4%"
+
+    def read(self, flag: str, text: str) -> float:
+        return number(text)
+
+
+class Whole(_Spelling):
+    name, example = "integer", "a whole number, 1000 or 1e3"
+
+    def read(self, flag: str, text: str) -> int:
+        return whole(text)
+
+
+class Values(_Spelling):
+    name, example = "values", "a list 2,3 or a range start:stop:count, as in 0.01:0.49:100"
+
+    def __init__(self, fractions: bool) -> None:
+        self._fractions = fractions  # whether a value of 1 or more is unlikely
+
+    def read(self, flag: str, text: str) -> Any:
+        import numpy as np
+
+        pieces = []
+        for piece in _listed(flag, text, self._fractions):
+            start, stop, count = piece.split(":") if ":" in piece else (piece, piece, "1")
+            ends, length = (number(start), number(stop)), whole(count)
+            if length < 1:
+                raise ValueError
+            checks.finite(flag.lstrip("-"), ends[0] if length == 1 else ends)
+            checks.fits_in_memory(32 * length, "Give a smaller count.", f"The range {piece}")
+            values = np.linspace(*ends, length)
+            if 2 < length <= 10**5:  # so that 0.15 is not written as 0.15000000000000002
+                values[1:-1] = [float(f"{x:.15g}") for x in values[1:-1]]
+            pieces.append(values)
+        return np.concatenate(pieces)
+
+
+class ByAsset(_Spelling):
+    """One number, one for each asset, or numbers by name. The name "" stands for all the rest."""
+
+    name, example = "values", "0.1, or 0.1,0.2,0.7, or AAA=0.1,BBB=0.2, or 0.2,AAA=0.05"
+
+    def read(self, flag: str, text: str) -> Any:
+        pieces = [piece.rpartition("=") for piece in _listed(flag, text, fractions=True)]
+        names, values = [name.strip() for name, _, _ in pieces], [number(x[2]) for x in pieces]
+        if not any(names):
+            return values[0] if len(values) == 1 else values
+        if names.count("") > 1:
+            raise ValueError
+        return dict(zip(names, values, strict=True))
+
+
+def by_asset(typed: Any, names: list[str]) -> Any:
+    """What `ByAsset` read, as the library takes it."""
+    if not isinstance(typed, dict) or "" not in typed:
+        return typed
+    return dict.fromkeys(names, typed[""]) | {name: x for name, x in typed.items() if name}
