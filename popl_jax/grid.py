@@ -87,4 +87,7 @@ def sweep(
     axes = {name: checks.axis(name, values) for name, values in inputs.items()}
     options = RunOptions.of(method, tol, device, dtype, progress, store, client, chunk_size)
     problem = Problem.constrained(market, axes, max_weight, deposit_rate)
-    return run(_Sweep(route_for(problem, options), axes, market.names if weights else None))
+    grid = run(_Sweep(route_for(problem, options), axes, market.names if weights else None))
+    best_case = {"rate": int(axes["rate"].argmin()), "limit": int(axes["limit"].argmax())}
+    market._explain_no_loan(lambda: axes["limit"].any() and grid["loan"][best_case].max() <= 0)
+    return grid

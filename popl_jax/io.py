@@ -1,9 +1,10 @@
 """Reading markets and histories."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
-from ._base import PathLike, checks
-from ._reading import Hints, read
+from ._base import checks
+from ._reading import Hints, Source, read
 from .market import Market, as_market
 
 if TYPE_CHECKING:
@@ -13,9 +14,9 @@ __all__ = ["load", "load_returns"]
 
 
 def load(
-    source: PathLike,
+    source: Source,
     *,
-    horizon: float = 1,
+    horizon: float | str = 1,
     shrinkage: str | bool | None = None,
     kind: str | None = None,
     percent: bool | None = None,
@@ -23,25 +24,36 @@ def load(
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    table: int | str | None = None,
+    columns: Iterable[Any] | None = None,
+    exclude: Iterable[Any] | None = None,
+    min_history: float | str | None = None,
+    periods_per_year: float | None = None,
+    nearest_valid: bool = False,
 ) -> Market:
-    """A market from a name ("port0" to "port5") or a file.
+    """A market from a name ("port0" to "port5") a file, a folder or a list of files.
 
-    The file may be a history (CSV, TSV, Excel, Parquet), a saved market, or from OR-Library.
+    A file may be a history or a typed market (CSV, TSV, Excel, Parquet; also in .gz or .zip), a
+    saved market, or from OR-Library.
     A history gives the mean and sample covariance of simple returns, per row period.
 
     Args:
-        horizon: periods to scale the market to. Nothing is annualised otherwise.
+        horizon: periods to scale the market to, or a duration such as "1y". Nothing is annualised
+            otherwise.
+        nearest_valid: mend a stated covariance that rounding has made indefinite.
         shrinkage: "ledoit-wolf", for histories with few periods.
 
     The other options are those of `load_returns`.
     """
-    checks.positive("horizon", horizon)
-    found = read(source, Hints(kind, percent, dayfirst, decimal), sheet, encoding, Market)
-    return as_market(found, horizon, shrinkage)
+    if not isinstance(horizon, str):
+        checks.positive("horizon", horizon)
+    layout = kind, percent, dayfirst, decimal, sheet, encoding, table
+    hints = Hints(*layout, columns, exclude, min_history, periods_per_year, nearest_valid)
+    return as_market(read(source, hints, Market), horizon, shrinkage)
 
 
 def load_returns(
-    source: PathLike,
+    source: Source,
     *,
     kind: str | None = None,
     percent: bool | None = None,
@@ -49,6 +61,11 @@ def load_returns(
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    table: int | str | None = None,
+    columns: Iterable[Any] | None = None,
+    exclude: Iterable[Any] | None = None,
+    min_history: float | str | None = None,
+    periods_per_year: float | None = None,
 ) -> "pd.DataFrame":
     """The simple returns that all assets have: fractions, oldest first, one column an asset.
 
@@ -61,5 +78,10 @@ def load_returns(
         decimal: "." or ",".
         sheet: the name of an Excel sheet.
         encoding: that of a text file, such as "shift_jis".
+        table: of several in one file, its number from 1 or a part of its title.
+        columns, exclude: the assets to keep, or to leave out.
+        min_history: leave out assets with fewer returns: a count, a share of the longest, or "5y".
+        periods_per_year: where there are no dates to tell it by.
     """
-    return read(source, Hints(kind, percent, dayfirst, decimal), sheet, encoding, None)
+    layout = kind, percent, dayfirst, decimal, sheet, encoding, table
+    return read(source, Hints(*layout, columns, exclude, min_history, periods_per_year), None)

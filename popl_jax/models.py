@@ -60,6 +60,7 @@ def _solve_model(
 ) -> ModelSolution:
     route = FrontierRoute(Problem.of(market), RunOptions.of(tol=tol))
     shape = checks.broadcast_shape(**inputs)
+    market._doubt_yearly(rate=inputs["rate"], target=inputs.get("target"))
     numbers = ("weights", *_NUMBERS, *["alpha"] * (model == "roy"))
     types = dict.fromkeys(numbers, np.dtype(float))
     types |= dict.fromkeys(_FLAGS, np.dtype(bool))

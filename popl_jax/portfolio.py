@@ -82,5 +82,6 @@ def solve(
     options = RunOptions.of(method, tol, device, dtype, progress)
     problem = Problem.constrained(market, inputs, max_weight, deposit_rate)
     found = route_for(problem, options).points(shape, *inputs.values())
+    market._explain_no_loan(lambda: inputs["limit"].any() and not (found["loan"] > 0).any())
     arrays = found | results.echoed(inputs, shape)
     return Solution(**arrays, names=market.names, _capped=problem.cap is not None)

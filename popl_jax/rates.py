@@ -42,6 +42,7 @@ class RateDecision:
     weights: np.ndarray
     min_alpha: float
     names: list[str]
+    _hint: str = ""
     _COLUMNS = (
         *("alpha", "share", "limit", "ceiling", "viable", "rate"),
         *("lender_gain", "borrower_gain", "gap", "converged"),
@@ -55,7 +56,8 @@ class RateDecision:
         none = f"no rate suits both sides at alpha {results.span(self.alpha[~self.viable])}"
         if np.isnan(self.min_alpha):
             return f"{none}, nor at any other: no asset has a positive mean"
-        return f"{none}; one exists for alpha above {self.min_alpha:.6g}"
+        exists = f"{none}; one exists for alpha above {self.min_alpha:.6g}"
+        return f"{exists}. {self._hint}" if self._hint else exists
 
     def to_frame(self, weights: bool = False) -> "pd.DataFrame":
         """One row for each point. `weights` adds the no-loan mix."""
@@ -105,6 +107,7 @@ def decide_rate(
     mixes = route_for(Problem.of(market), options).mixes(inputs["alpha"])
     ceiling = np.broadcast_to(mixes["gamma"], shape)
     rate = rate_from_share(ceiling, inputs["share"], market.scale)
+    market._explain_no_loan(lambda: np.isnan(rate).all())
     return RateDecision(
         **results.echoed(inputs, shape),
         ceiling=ceiling,
@@ -117,4 +120,5 @@ def decide_rate(
         weights=np.broadcast_to(mixes["weights"], (*shape, len(market))),
         min_alpha=_min_alpha(market),
         names=market.names,
+        _hint=market._period.hint(market.volatility),
     )

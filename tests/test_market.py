@@ -112,7 +112,7 @@ def test_from_returns_minds_percent():
     with pytest.raises(pj.InputError, match="percent=True"):
         pj.Market.from_returns(100 * RETURNS)
     with pytest.warns(pj.DataWarning, match="may be in percent"):
-        pj.Market.from_returns(PRICES)
+        pj.Market.from_returns(50 * np.abs(RETURNS))
 
 
 def test_gaps_are_dropped_and_never_filled():

@@ -24,4 +24,5 @@ from .files import (
 )
 from .naming import default_names
 from .normal import risk_multiple
+from .period import Period
 from .threads import Item, serial_blas, spread, workers

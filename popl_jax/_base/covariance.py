@@ -15,6 +15,7 @@ _EPS = float(np.finfo(float).eps)
 _ROUNDING = 1e-6
 # Quieter assets are judged against this share of the largest volatility, not against their own.
 _QUIETEST = 1e-4
+_PROJECTIONS = 200
 
 
 def _factorises(cov: Floats) -> bool:
@@ -57,11 +58,36 @@ def checked(cov: Floats, label: str = "cov") -> Floats:
         raise InputError(
             f"{label} is not positive semi-definite: its correlations have the eigenvalue "
             f"{values[0]:.3g}, so some portfolio has a negative variance. Estimate it from "
-            "periods that all assets share, as Market.from_returns does."
+            "periods that all assets share; or if rounding is the cause, pass nearest_valid=True "
+            "(--nearest-valid)."
         )
     factor = unit[:, None] * vectors * np.sqrt(np.maximum(values, 0))
     factor[sigma == 0] = 0
     return factor @ factor.T
+
+
+def nearest_valid(cov: Floats) -> Floats:
+    """The nearest valid matrix with these variances (Higham 2002), and a word on how far it is."""
+    if (np.diagonal(cov) < 0).any() or not np.allclose(cov, cov.T, rtol=_ROUNDING, atol=0):
+        return cov  # no rounding does that; `checked` says what is wrong
+    if _factorises(cov := (cov + cov.T) / 2):
+        return cov
+    sigma = np.sqrt(np.diagonal(cov))
+    unit = np.where(sigma > 0, sigma, np.inf)
+    given = current = cov / np.outer(unit, unit)
+    correction = np.zeros_like(cov)
+    for _ in range(_PROJECTIONS):  # Dykstra's: onto the valid matrices, then onto a diagonal of 1
+        values, vectors = np.linalg.eigh(current - correction)
+        factor = vectors * np.sqrt(np.maximum(values, 0))
+        valid = factor @ factor.T
+        correction, current = valid - (current - correction), valid.copy()
+        np.fill_diagonal(current, 1)
+        if np.abs(np.diagonal(valid) - 1).max() < 1e-10:
+            break
+    factor *= ((sigma > 0) / np.linalg.norm(factor, axis=1))[:, None]
+    moved = np.abs(factor @ factor.T - given).max()
+    warn(f"The covariance was made valid: a correlation moved by at most {moved:.2g}.", DataWarning)
+    return (sigma[:, None] * factor) @ (sigma[:, None] * factor).T
 
 
 def root(cov: Floats) -> Floats:

@@ -30,6 +30,27 @@ def given_names(names: Iterable[Any] | None, count: int) -> list[str] | None:
     return given
 
 
+def as_pandas(value: Any) -> Any:
+    """A labelled array or a frame of another library as pandas; anything else as it is."""
+    library = type(value).__module__.partition(".")[0]
+    if library in ("builtins", "numpy", "pandas", "jax", "jaxlib"):
+        return value
+    if library == "xarray":
+        return value.to_pandas() if 0 < len(value.dims) < 3 else value
+    import narwhals.stable.v1 as nw
+
+    frame = nw.from_native(value, pass_through=True, allow_series=True)
+    if isinstance(frame, nw.Series):
+        return frame.to_arrow().to_pandas().rename(frame.name or None)
+    if isinstance(frame, nw.LazyFrame):
+        frame = frame.collect()
+    return (
+        frame.to_arrow().to_pandas(date_as_object=False)
+        if isinstance(frame, nw.DataFrame)
+        else value
+    )
+
+
 def labels_of(value: Any, attribute: str, source: str) -> list[str] | None:
     """The `index` or `columns` of a pandas object, unless they merely count from 0."""
     pandas = sys.modules.get("pandas")  # not imported yet: then `value` cannot be one of its

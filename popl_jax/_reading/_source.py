@@ -4,96 +4,145 @@ The readers of tables are imported when one is met, since a stated market need n
 """
 
 import os
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
-from .._base import DataWarning, InputError, PathLike, listed, local_path, warn
-from ._formats import _datasets, _encoding, _limits, _orlib
-from ._formats._saved import Stated, read_market
-from ._table import Hints, Table
+import numpy as np
 
-_ZIP, _PARQUET, _OLD_EXCEL = b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"
+from .._base import DataWarning, InputError, PathLike, checks, listed, local_path, warn
+from ._formats import _archives, _datasets, _encoding, _orlib
+from ._formats._saved import read_market
+from ._table import Hints, Stated, Table
+
+Source = PathLike | Sequence[PathLike]
+
+_PARQUET, _OLD_EXCEL = b"PAR1", b"\xd0\xcf\x11\xe0"
 
 
-def _read_text(data: bytearray, stem: str, hints: Hints, encoding: str | None) -> Stated | Table:
-    text, assumed = _encoding.decode(data, encoding)
+def _read_text(data: bytes, stem: str, hints: Hints) -> Stated | Table:
+    text, assumed = _encoding.decode(data, hints.encoding)
     if text[:1000].lstrip().startswith(("{", "[{", "[[")):
         if assumed:
             raise InputError("JSON must be UTF-8. Save it so, or pass its encoding (--encoding).")
-        return read_market(text)
+        return _in_own_units(read_market(text), hints)
     if _orlib.is_port(text):
-        return _orlib.read_port(text)
+        return _in_own_units(_orlib.read_port(text), hints)
     if _orlib.is_indtrack(text):
+        _refuse(hints, "table")
         return _orlib.read_indtrack(text)
     from ._formats._text import text_table
 
-    table = text_table(text, stem, hints)
+    guess = "The file is not UTF-8, so it was read as Windows-1252."
+    try:
+        table = text_table(text, stem, hints)
+    except InputError as error:
+        if assumed and not str(error).isascii():
+            raise InputError(f"{error} {guess} Pass encoding= (--encoding) if wrongly.") from None
+        raise
     if assumed and (doubtful := [name for name in table.names if not name.isascii()]):
-        warn(
-            f"The file is not UTF-8, so it was read as Windows-1252. If {listed(doubtful)} looks "
-            "wrong, pass encoding= (--encoding).",
-            DataWarning,
-        )
+        mend = f"If {listed(doubtful)} looks wrong, pass encoding= (--encoding)."
+        warn(f"{guess} {mend}", DataWarning)
     return table
 
 
-def _read_file(path: Path, hints: Hints, sheet: str | None, encoding: str | None) -> Stated | Table:
-    _limits.check_bytes(path.stat().st_size)
-    with path.open("rb") as file:
-        opening = file.read(4)
-        if opening == _ZIP:
-            from ._formats._binary import excel_table
+def _read_bytes(data: bytes, stem: str, hints: Hints) -> Stated | Table:
+    if data.startswith(_archives.ZIP):
+        from ._formats._excel import excel_table
 
-            return excel_table(path, sheet, hints)
-        if sheet is not None:
-            raise InputError("sheet applies to Excel workbooks only. Leave it out.")
-        if opening == _PARQUET:
-            from ._formats._binary import parquet_table
+        return excel_table(data, stem, hints)
+    if hints.sheet is not None:
+        raise InputError("sheet applies to Excel workbooks only. Leave it out.")
+    if data.startswith(_PARQUET):
+        from ._formats._parquet import parquet_table
 
-            return parquet_table(path, hints)
-        if opening == _OLD_EXCEL:
-            raise InputError("It is an old or password-protected workbook. Save it as plain .xlsx.")
-        # A pipe or a device states no size, so it is read in pieces and stopped at the limit.
-        data = bytearray(opening)
-        while piece := file.read(2**26):
-            data += piece
-            _limits.check_bytes(len(data))
-    return _read_text(data, path.stem, hints, encoding)
+        _refuse(hints, "table")
+        return parquet_table(data, stem, hints)
+    if data.startswith(_OLD_EXCEL):
+        raise InputError("It is an old or password-protected workbook. Save it as plain .xlsx.")
+    return _read_text(data, stem, hints)
 
 
-def read(
-    source: PathLike, hints: Hints, sheet: str | None, encoding: str | None, market: Callable | None
-) -> Any:
-    """The cleaned returns in `source`, or what `market` makes of its mean and covariance."""
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(
-            f"Give a data set's name or a path, not {type(source).__name__}. For a table in "
-            "memory use Market.from_prices or Market.from_returns."
-        )
-    path = local_path(source)
+def _refuse(hints: Hints, *options: str) -> None:
+    if given := [name for name in options if getattr(hints, name) is not None]:
+        raise InputError(f"Drop {listed(given, str)}: it is for a history in a table of text.")
+
+
+def _in_own_units(stated: Stated, hints: Hints) -> Stated:
+    _refuse(hints, "percent", "decimal", "table")
+    return stated
+
+
+@contextmanager
+def _about(source: object) -> Iterator[None]:
     try:
-        found: Stated | Table
-        if source in _datasets.NAMES:
-            found = _datasets.load(str(source))
-        else:
-            found = _read_file(path, hints, sheet, encoding)
-        if isinstance(found, Table):
-            from ._history import clean
-
-            return clean(found, hints)
-        if hints != Hints():
-            raise InputError(
-                "It holds a mean and covariance; drop the options meant for a history."
-            )
-        if market is None:
-            raise InputError("It holds a mean and covariance. Give a price or return history.")
-        return market(*found)
+        yield
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
-    except FileNotFoundError:
-        raise InputError(f"{source}: no such file, nor a data set (port0 to port5).") from None
-    except OSError as error:
+    except FileNotFoundError as error:
+        named = "" if error.filename in (None, str(source)) else f" as {error.filename}"
         raise InputError(
-            f"{source}: cannot read it ({error.strerror}). Name a readable file."
+            f"{source}: no such file{named}, nor a data set (port0 to port5)."
         ) from None
+    except OSError as error:
+        mend = "Name a readable file."
+        raise InputError(f"{source}: cannot read it ({error.strerror}). {mend}") from None
+
+
+def _read_files(paths: Sequence[PathLike], hints: Hints) -> Stated | Table:
+    unpacker = _archives.Unpacker()
+    files = [file for path in paths for file in _archives.files_of(local_path(path))]
+    contents = [item for file in files for item in unpacker.contents(file)]
+    stems = [_archives.stem(name) for name, _ in contents]
+    if len(contents) == 1:
+        return _read_bytes(contents[0][1], stems[0], hints)
+    from ._history import joined
+
+    tables = []
+    for i in hints.chosen(stems):
+        with _about(contents[i][0]):
+            table = _read_bytes(contents[i][1], stems[i], hints)
+            if not isinstance(table, Table) or table.dates is None:
+                raise InputError("Files are joined on their dates, and it has none. Move it away.")
+        tables.append((stems[i], table))
+    whole = joined(tables)
+    return replace(whole, offered=whole.offered | set(stems))
+
+
+def _made(stated: Stated, hints: Hints, market: Callable[..., Any] | None) -> Any:
+    if market is None:
+        raise InputError("It holds a mean and covariance. Give a price or return history.")
+    _refuse(hints, "kind", "dayfirst", "min_history")
+    period = dict(stated.period or {})
+    if hints.periods_per_year is not None:
+        period["periods_per_year"] = hints.periods_per_year
+    whole = market(*stated[:3], **period, nearest_valid=hints.nearest_valid)
+    if hints.columns is None and hints.exclude is None:
+        return whole
+    kept, names = hints.final_choice(whole.names, set()), whole.names
+    return market(
+        whole.mean[kept], whole.cov[np.ix_(kept, kept)], [names[i] for i in kept], **period
+    )
+
+
+def read(source: Source, hints: Hints, market: Callable[..., Any] | None) -> Any:
+    """The cleaned returns in `source`, or what `market` makes of its mean and covariance."""
+    paths: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
+    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+        raise InputError(
+            f"Give a data set's name, a path or a list of paths, not {type(source).__name__}. For "
+            "a table in memory use Market.from_prices or Market.from_returns."
+        )
+    with _about(listed(paths, str, most=2)):
+        if len(paths) == 1 and paths[0] in _datasets.NAMES:
+            return _made(_in_own_units(_datasets.load(paths[0]), hints), hints, market)
+        found = _read_files(paths, hints)
+        if isinstance(found, Stated):
+            return _made(found, hints, market)
+        if hints.nearest_valid:
+            raise InputError("nearest_valid is for a stated covariance, not a history. Drop it.")
+        from ._history import clean
+
+        checks.asset_count(len(hints.chosen(found.names)), "The table")
+        return clean(found, hints)

@@ -1,12 +1,13 @@
-"""A history as it was read, with the place that each value came from."""
+"""What was read: a history, with the place that each value came from, or a stated market."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+import shlex
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._base import Floats, InputError
+from .._base import Floats, InputError, checks, listed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,6 +26,14 @@ class Hints:
     percent: bool | None = None
     dayfirst: bool | None = None
     decimal: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    table: int | str | None = None
+    columns: Any = None
+    exclude: Any = None
+    min_history: float | str | None = None
+    periods_per_year: float | None = None
+    nearest_valid: bool = False
 
     def __post_init__(self) -> None:
         flag = (None, True, False)
@@ -41,6 +50,41 @@ class Hints:
                 )
         if self.kind == "prices" and self.percent:
             raise InputError("percent applies to returns, but kind is 'prices'. Drop one of them.")
+        for name in ("columns", "exclude"):
+            if (given := getattr(self, name)) is not None:
+                names = [given] if isinstance(given, str | int) else given
+                object.__setattr__(self, name, tuple(map(str, names)))
+        if self.columns == ():
+            raise InputError("columns is empty. Name the assets to keep, or leave it out.")
+        if self.periods_per_year is not None:
+            checks.positive("periods_per_year", self.periods_per_year)
+
+    def chosen(self, names: Sequence[str]) -> list[int]:
+        """The places of those that `columns` and `exclude` keep.
+
+        They may name files, titles or assets, so a list that has none of `columns` is kept whole.
+        """
+        kept, left_out = set(self.columns or ()) & set(names), set(self.exclude or ())
+        return [i for i, x in enumerate(names) if x not in left_out and (x in kept or not kept)]
+
+    def final_choice(self, names: Sequence[str], offered: set[str]) -> list[int]:
+        """`chosen`, in the order asked for, once all that could have been named is known."""
+        asked = [*(self.columns or ()), *(self.exclude or ())]
+        if unknown := [name for name in asked if name not in offered and name not in names]:
+            raise InputError(f"There is no {listed(unknown)} to choose. It has {listed(names)}.")
+        if not (kept := self.chosen(names)):
+            raise InputError("columns and exclude leave no asset. Keep at least one.")
+        place = {name: i for i, name in enumerate(self.columns or ())}
+        return sorted(kept, key=lambda i: place.get(names[i], 0))
+
+
+class Stated(NamedTuple):
+    """The arguments of a market, not yet checked."""
+
+    mean: Any
+    cov: Any
+    names: Any = None
+    period: dict[str, Any] | None = None  # its horizon, observations and periods_per_year
 
 
 @dataclass
@@ -53,6 +97,16 @@ class Table:
     percent_signs: bool = False
     stated_kind: str | None = None  # by a currency sign or a column's title
     from_file: bool = True
+    offered: set[str] = field(default_factory=set)  # titles and names that were there to choose
+    periods_per_year: float | None = None  # if the source says
+
+    def only(self, assets: list[int]) -> "Table":
+        return replace(
+            self,
+            values=self.values[:, assets],
+            names=[self.names[i] for i in assets],
+            locate=lambda period, asset: self.locate(period, assets[asset]),
+        )
 
     def refuse(self, wrong: np.ndarray, reason: str) -> None:
         if wrong.any():
@@ -64,3 +118,9 @@ class Table:
 
 def place(row: object, column: str) -> str:
     return f"Row {row}, column {column!r}"
+
+
+def exclusion(names: Sequence[str]) -> str:
+    """The mend for columns that are no assets."""
+    shown = list(names[:5])
+    return f"Remove it, or pass exclude={shown!r} (--exclude {shlex.quote(','.join(shown))})."

@@ -33,6 +33,7 @@ def _checked_caps(market: Market, max_weight: Any, limit: Floats, deposit: bool)
     """One cap for each asset, or None if no cap could ever bind."""
     if max_weight is None:
         return None
+    max_weight = naming.as_pandas(max_weight)
     if isinstance(max_weight, Mapping) or naming.labels_of(max_weight, "index", "max_weight"):
         caps = _caps_by_name(market, max_weight)
     else:
@@ -81,6 +82,7 @@ class Problem:
     ) -> "Problem":
         require_market(market)
         deposit_rate = _checked_deposit_rate(deposit_rate, points["rate"])
+        market._doubt_yearly(rate=points["rate"], deposit_rate=deposit_rate)
         caps = _checked_caps(market, max_weight, points["limit"], deposit_rate is not None)
         return cls(market.mean, market.cov, caps, deposit_rate)
 

@@ -42,12 +42,13 @@ class _Group(click.Group):
 def _popl() -> None:
     """Risk-averse portfolios bought partly with a loan, and the rate that suits both sides.
 
-    MARKET is port0 to port5, or a file: prices or returns (CSV, TSV, Excel, Parquet), a saved
-    market, or OR-Library data. VALUES are a list (2,3) or a range (0.01:0.49:100).
+    MARKET is port0 to port5, or a file: prices, returns or a typed market (CSV, TSV, Excel,
+    Parquet), a saved market, or OR-Library data; or a folder, or several files, of one ticker each.
+    VALUES are a list (2,3) or a range (0.01:0.49:100).
 
     \b
       popl sweep port0 --rate 0.03 --limit 0,2
-      popl rate prices.csv --horizon 252
+      popl rate prices.csv --horizon 1y
       popl stress port0
     """
 

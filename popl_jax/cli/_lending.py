@@ -7,7 +7,7 @@ import click
 import popl_jax as pj
 
 from . import _options as opt
-from ._numbers import number
+from ._numbers import Number, number, timed
 
 _SPELLINGS = "fixed:RATE, share:SHARE, table:ALPHA=RATE,..., robust:COVERAGE or max-profit"
 _OBSERVATIONS = 60  # five years of months: assumed where no history says how much data there was
@@ -20,38 +20,34 @@ _USES = {
 }
 
 
-def _policy(spelling: str) -> Any:
+def _policy(spelling: str, run: Any) -> Any:
     kind, _, argument = spelling.partition(":")
     made: dict[str, Any] = {
         "fixed": pj.policies.Fixed,
         "share": pj.policies.ShareOfCeiling,
         "robust": pj.policies.Robust,
     }
+
+    def rate(text: str) -> float:
+        return run.per_period(timed(number, text))
+
     try:
         if spelling == "max-profit":
             return pj.policies.MaxProfit()
         if kind == "table":
             pairs = (pair.split("=") for pair in argument.split(","))
-            return pj.policies.Table({number(alpha): number(rate) for alpha, rate in pairs})
-        return made[kind](number(argument))
+            return pj.policies.Table({number(alpha): rate(text) for alpha, text in pairs})
+        return made[kind]((rate if kind == "fixed" else number)(argument))
     except pj.InputError:
         raise
     except (KeyError, ValueError):
         raise pj.InputError(f"--policy {spelling} is not one of {_SPELLINGS}.") from None
 
 
-def _policies(
-    options: dict[str, Any], defaults: tuple[str, ...]
-) -> tuple[dict[str, Any], list[Any]]:
-    """The policies by name, and the rates that were typed in them."""
+def _policies(run: Any, options: dict[str, Any], defaults: tuple[str, ...]) -> dict[str, Any]:
     rates = options.pop("rate")
     fixed = [] if rates is None else [f"fixed:{rate:.12g}" for rate in rates]
-    policies = {name: _policy(name) for name in [*options.pop("policy"), *fixed] or defaults}
-    typed: list[Any] = [p.rate for p in policies.values() if isinstance(p, pj.policies.Fixed)]
-    typed += [
-        r for p in policies.values() if isinstance(p, pj.policies.Table) for r in p.rates.values()
-    ]
-    return policies, typed
+    return {name: _policy(name, run) for name in [*options.pop("policy"), *fixed] or defaults}
 
 
 def _scenarios(run: Any, market: Any, options: dict[str, Any]) -> tuple[Any, str]:
@@ -71,14 +67,15 @@ def _scenarios(run: Any, market: Any, options: dict[str, Any]) -> tuple[Any, str
             given["mean_shift"] = [-share * market.volatility.mean() for share in (0, 0.1, 0.25)]
         return pj.Scenarios.shocks(market, **given), "shocks to the market"
     if kind == "estimation":
-        length = _OBSERVATIONS if isinstance(run.found, pj.Market) else len(run.found)
-        given.setdefault("observations", length)
-        scenarios = pj.Scenarios.estimation_error(market.scaled(1 / run.horizon), **given)
-        return scenarios.scaled(run.horizon), f"estimates from {given['observations']} observations"
+        given.setdefault("observations", market.observations or _OBSERVATIONS)
+        scenarios = pj.Scenarios.estimation_error(market.scaled(1 / market.horizon), **given)
+        return scenarios.scaled(
+            market.horizon
+        ), f"estimates from {given['observations']} observations"
     if kind == "rolling":
         given.setdefault("window", max(len(run.returns()) // 4, 2))
     scenarios = getattr(pj.Scenarios, kind)(run.returns(), shrinkage=run.shrinkage, **given)
-    return scenarios.scaled(run.horizon), f"{kind} estimates from the history"
+    return scenarios.scaled(market.horizon), f"{kind} estimates from the history"
 
 
 _terms = opt.together(
@@ -87,7 +84,10 @@ _terms = opt.together(
     opt.alpha(),
     opt.limit("2"),
     click.option(
-        "--funding-rate", type=opt.NUMBER, default=0.0, help="What the lender pays for money."
+        "--funding-rate",
+        type=Number("--funding-rate"),
+        default=0.0,
+        help="What the lender pays for money.",
     ),
     click.option("--full", is_flag=True, help="Export every scenario or period, not the summary."),
 )
@@ -109,8 +109,8 @@ _terms = opt.together(
     "--correlation-shift", "For shocks: toward 1 if positive, toward 0 if negative."
 )
 @click.option("--block", type=opt.WHOLE, help="For bootstrap: periods in a block.")
-@click.option("--window", type=opt.WHOLE, help="For rolling.  [default: a quarter of the history]")
-@click.option("--step", type=opt.WHOLE, help="For rolling: periods between windows.")
+@click.option("--window", type=opt.LENGTH, help="For rolling.  [default: a quarter of the history]")
+@click.option("--step", type=opt.LENGTH, help="For rolling: periods between windows.")
 @click.option("--tail-df", type=opt.NUMBER, help="Student-t tails with these degrees of freedom.")
 @opt.together(opt.market, opt.hardware, opt.scale_out, opt.output, opt.plot)
 def stress(scheduler: str | None, full: bool, **options: Any) -> None:
@@ -118,9 +118,9 @@ def stress(scheduler: str | None, full: bool, **options: Any) -> None:
     from . import _report
     from ._setup import client_at, start
 
-    policies, typed = _policies(options, ("share:0.5", "share:0.9", "robust:0.95", "max-profit"))
     run = start(options)
-    market = run.market(typed)
+    policies = _policies(run, options, ("share:0.5", "share:0.9", "robust:0.95", "max-profit"))
+    market = run.market
     scenarios, what = _scenarios(run, market, options)
     with client_at(scheduler) as client:
         result = pj.stress(market, policies, scenarios, client=client, **options)
@@ -144,26 +144,22 @@ def stress(scheduler: str | None, full: bool, **options: Any) -> None:
 @click.command()
 @_terms
 @click.option(
-    "--window", type=opt.WHOLE, help="Returns in each estimate.  [default: half the history]"
+    "--window", type=opt.LENGTH, help="Returns in each estimate.  [default: half the history]"
 )
 @opt.together(opt.market, opt.hardware, opt.output, opt.plot)
-def backtest(window: int | None, full: bool, **options: Any) -> None:
+def backtest(window: Any, full: bool, **options: Any) -> None:
     """Walk forward through a history: breaches, and what each side earned."""
-    from .._base import checks
     from . import _report
-    from ._setup import check_units, start
+    from ._setup import start
 
-    policies, typed = _policies(options, ("share:0.5",))
     run = start(options)
-    returns = run.returns()
-    check_units(returns.mean().to_numpy() * run.horizon, typed)
+    policies, returns = _policies(run, options, ("share:0.5",)), run.returns()
     window = max(len(returns) // 2, 2) if window is None else window
-    horizon = checks.whole("horizon", run.horizon)
     result = pj.backtest(
         returns,
         window=window,
         policies=policies,
-        horizon=horizon,
+        horizon=run.horizon,
         shrinkage=run.shrinkage,
         **options,
     )
@@ -171,12 +167,15 @@ def backtest(window: int | None, full: bool, **options: Any) -> None:
     summary = pj.summarize(result, by).reset_index()
 
     def text() -> str:
-        heading = f"{result.sizes['period']:,} periods, on windows of {window:,} returns."
+        heading = (
+            f"{result.sizes['period']:,} periods, on windows of {result.attrs['window']:,} returns."
+        )
         table = _report.text_table(summary.loc[:, ~summary.columns.str.endswith("_q05")])
         return f"{heading}\n{table}\n{_report.certified(result['converged'])}"
 
     rows = _report.rows_of(result, ("policy", "period", "alpha", "limit"))
     run.report.show(rows if full else [summary], text)
+    run.explain_no_loan(options["limit"], result["loan"])
     run.report.draw(result, "breaches", "profit")
 
 

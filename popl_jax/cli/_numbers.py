@@ -1,12 +1,18 @@
 """How numbers are typed. One rule serves every option: 0.04, 4e-2 and 4% are the same."""
 
+import csv
 import re
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import click
 
 from .._base import DataWarning, InputError, checks, warn
 
+_TIMED = ("--rate", "--funding-rate", "--deposit-rate", "--target", "--mean-shift")
+_FRACTIONS = ("--alpha", "--share", *_TIMED)
+_PER_YEAR = re.compile(r"/y(?:r|ear)?\b", re.IGNORECASE)
 _WITH_COMMA = re.compile(r"\s*(-?\d+),(\d+)\s*(%?)\s*")
 
 
@@ -40,8 +46,27 @@ def _listed(flag: str, text: str, fractions: bool) -> list[str]:
     return text.split(",")
 
 
+class PerYear(NamedTuple):
+    """What was typed as 5%/y, until the market's period is known."""
+
+    value: Any
+
+
+def timed(read: Callable[[str], Any], text: str) -> Any:
+    if not _PER_YEAR.search(text):
+        return read(text)
+    amounts = [x for piece in text.split(",") for x in piece.split(":")[:2]]
+    if any(number(x) for x in amounts if not _PER_YEAR.search(x)):
+        raise InputError(f"{text} mixes units. Write /y after every value, as in 1%/y,2%/y.")
+    return PerYear(read(_PER_YEAR.sub("", text)))
+
+
 class _Spelling(click.ParamType):
     example: str
+
+    def __init__(self, flag: str = "") -> None:
+        self._fractions = flag in _FRACTIONS  # whether a value of 1 or more is unlikely
+        self._timed = flag in _TIMED
 
     def read(self, flag: str, text: str) -> Any:
         raise NotImplementedError
@@ -50,7 +75,8 @@ class _Spelling(click.ParamType):
         if not isinstance(value, str):
             return value
         try:
-            return self.read(param.opts[0] if param else "", value)
+            read = partial(self.read, param.opts[0] if param else "")
+            return timed(read, value) if self._timed else read(value)
         except InputError:
             raise
         except ValueError:
@@ -71,11 +97,22 @@ class Whole(_Spelling):
         return whole(text)
 
 
+class Length(_Spelling):
+    name, example = "length", "a number of rows, or 1y, 3m, 1w or 5d"
+
+    def read(self, flag: str, text: str) -> float | str:
+        return text if re.fullmatch(r"[\d.]+[dwmqy]", text, re.IGNORECASE) else number(text)
+
+
+class Names(_Spelling):
+    name, example = "names", "AAA,BBB"
+
+    def read(self, flag: str, text: str) -> list[str]:
+        return [name.strip() for name in next(csv.reader([text]), [])]
+
+
 class Values(_Spelling):
     name, example = "values", "a list 2,3 or a range start:stop:count, as in 0.01:0.49:100"
-
-    def __init__(self, fractions: bool) -> None:
-        self._fractions = fractions  # whether a value of 1 or more is unlikely
 
     def read(self, flag: str, text: str) -> Any:
         import numpy as np

@@ -5,22 +5,21 @@ from typing import Any
 
 import click
 
-from ._numbers import ByAsset, Number, Values, Whole
+from ._numbers import ByAsset, Length, Names, Number, Values, Whole
 
 Decorator = Callable[[Any], Any]
 
 ALPHAS = "0.05:0.45:9"
-NUMBER, WHOLE = Number(), Whole()
-_FRACTIONS = ("--alpha", "--rate", "--share", "--target", "--mean-shift")
+NUMBER, WHOLE, LENGTH = Number(), Whole(), Length()
 
 
 def values(flag: str, default: str | None, text: str) -> Decorator:
     given: dict[str, Any] = {"required": True} if default is None else {"default": default}
-    return click.option(flag, type=Values(flag in _FRACTIONS), help=text, **given)
+    return click.option(flag, type=Values(flag), help=text, **given)
 
 
 def optional_values(flag: str, text: str) -> Decorator:
-    return click.option(flag, type=Values(flag in _FRACTIONS), help=text)
+    return click.option(flag, type=Values(flag), help=text)
 
 
 def together(*decorators: Decorator) -> Decorator:
@@ -40,11 +39,11 @@ def limit(default: str) -> Decorator:
     return values("--limit", default, "Most that may be borrowed, per unit of own capital.")
 
 
-loan = together(values("--rate", "0", "Interest on the loan, per period."), limit("0"))
+loan = together(values("--rate", "0", "Interest on the loan: per period, or as 5%/y."), limit("0"))
 market = together(
-    click.argument("market"),
+    click.argument("market", nargs=-1, required=True),
     click.option(
-        "--horizon", type=NUMBER, default=1, help="Periods of the data in one holding period."
+        "--horizon", type=LENGTH, default=1, help="The holding period: rows of data, or 1y, 3m, 1w."
     ),
     click.option("--shrinkage", is_flag=True, help="Shrink the covariance (Ledoit-Wolf)."),
     click.option("--kind", type=click.Choice(["prices", "returns"]), help="What the file holds."),
@@ -53,6 +52,12 @@ market = together(
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
     click.option("--sheet", help="The Excel sheet to read."),
     click.option("--encoding", help="The text encoding, if it is not detected."),
+    click.option("--table", help="Of several in one file: its number, or part of its title."),
+    click.option("--columns", type=Names(), help="Keep only these assets."),
+    click.option("--exclude", type=Names(), help="Leave these out."),
+    click.option("--min-history", type=LENGTH, help="Leave out assets with less: 500, 80% or 5y."),
+    click.option("--periods-per-year", type=NUMBER, help="Where the data have no dates."),
+    click.option("--nearest-valid", is_flag=True, help="Mend an indefinite covariance."),
 )
 tol = click.option(
     "--tol", type=NUMBER, help="Relative gap allowed.  [default: 1e-8; float32: 1e-4]"
@@ -69,7 +74,11 @@ constraints = together(
     click.option(
         "--max-weight", type=ByAsset(), help="Cap on each holding: 0.1, AAA=0.1,BBB=0.2, or both."
     ),
-    click.option("--deposit-rate", type=NUMBER, help="Let capital stay in the bank at this rate."),
+    click.option(
+        "--deposit-rate",
+        type=Number("--deposit-rate"),
+        help="Let capital stay in the bank at this rate.",
+    ),
 )
 scale_out = together(
     click.option("--store", metavar="FOLDER", help="Write Zarr chunk by chunk; rerun to resume."),

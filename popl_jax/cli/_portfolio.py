@@ -26,7 +26,9 @@ def solve(**options: Any) -> None:
 
     run = start(options)
     found = run.market_for_loan(options)
-    run.report.table(pj.solve(found, **_crossed(options, "alpha", "rate", "limit")))
+    result = pj.solve(found, **_crossed(options, "alpha", "rate", "limit"))
+    run.report.table(result)
+    run.explain_no_loan(options["limit"], result.loan)
 
 
 @click.command()
@@ -52,6 +54,7 @@ def sweep(scheduler: str | None, **options: Any) -> None:
         return f"{grid}\n{ranges}\n{_report.certified(result['converged'])}"
 
     run.report.show(_report.rows_of(result, dims), text)
+    run.explain_no_loan(options["limit"], result["loan"][:, options["rate"].argmin()])
     borrows, curves = options["limit"].any(), result.sizes["alpha"] > 1
     has_baseline = not (result.attrs["capped"] and options["limit"].all())
     wanted = {
@@ -72,7 +75,7 @@ def rate(**options: Any) -> None:
     from ._setup import note, start
 
     run = start(options)
-    decision = pj.decide_rate(run.market(), **_crossed(options, "alpha", "share", "limit"))
+    decision = pj.decide_rate(run.market, **_crossed(options, "alpha", "share", "limit"))
     run.report.table(decision, weights=False)
     if decision.message:
         note(decision.message)
@@ -107,7 +110,7 @@ def market(output: str | None, **options: Any) -> None:
     from ._setup import refuse_overwriting, start
 
     refuse_overwriting(options["market"], output)
-    found = start(options).market()
+    found = start(options).market
     if output:
         save_market(found, output)
     columns = {"asset": found.names, "mean": found.mean, "volatility": found.volatility}

@@ -2,19 +2,28 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 from click.core import ParameterSource
 
 from .. import _reading
-from .._base import PICTURE_ENDINGS, TABLE_ENDINGS, InputError, checks, ending, writable
+from .._base import (
+    PICTURE_ENDINGS,
+    TABLE_ENDINGS,
+    InputError,
+    Period,
+    checks,
+    ending,
+    listed,
+    writable,
+)
 from ..market import Market, as_market
 from . import _compiled
-from ._numbers import by_asset
+from ._numbers import PerYear, by_asset
 from ._report import Report
 
 _FILE_FORMS = (*TABLE_ENDINGS, "json")
@@ -24,9 +33,9 @@ def note(message: str) -> None:
     click.echo(f"popl: {message}", err=True)
 
 
-def refuse_overwriting(source: str, *outputs: str | None) -> None:
+def refuse_overwriting(sources: tuple[str, ...], *outputs: str | None) -> None:
     for path in filter(None, outputs):
-        if writable(path) == Path(source).expanduser().resolve():
+        if writable(path) in [Path(source).expanduser().resolve() for source in sources]:
             raise InputError(f"{path} is the input file. Write to another name.")
 
 
@@ -48,14 +57,32 @@ def _report(form: str | None, output: str | None, plot: str | None) -> Report:
 class Run:
     source: str
     found: Any  # a Market, or a history of returns
-    horizon: float
+    horizon: Any  # rows, or a duration
     shrinkage: bool
     report: Report
 
-    def market(self, rates: Any = ()) -> Market:
-        market = as_market(self.found, self.horizon, self.shrinkage)
-        check_units(market.mean, rates)
-        return market
+    @cached_property
+    def market(self) -> Market:
+        return as_market(self.found, self.horizon, self.shrinkage)
+
+    @property
+    def period(self) -> Period:
+        if isinstance(self.found, Market):
+            own = Period(self.found.horizon, self.found.periods_per_year)
+        else:
+            own = Period(per_year=self.found.attrs["periods_per_year"])
+        return own.times(own.factor(self.horizon))
+
+    def per_period(self, typed: Any) -> Any:
+        return self.period.from_yearly(typed.value) if isinstance(typed, PerYear) else typed
+
+    def explain_no_loan(self, limit: Any, loan: Any) -> None:
+        # For daily data the library has warned already.
+        stated = isinstance(self.found, Market)
+        volatility = self.found.volatility if stated else self.found.std().to_numpy()
+        hint = "" if self.period.is_a_day else self.period.hint(volatility)
+        if hint and limit.any() and loan.max() <= 0:
+            note(f"note: no one borrows. {hint}")
 
     def market_for_loan(self, options: dict[str, Any]) -> Market:
         """The market, with `options` completed from it and half-stated loans pointed out."""
@@ -65,10 +92,9 @@ class Run:
             note("note: --rate with no --limit means no loan. Add one, as in --limit 1.")
         if typed == {"limit"} and options["limit"].any():
             note("note: --limit with no --rate means a free loan. Add one, as in --rate 3%.")
-        market = self.market(options["rate"])
         if "max_weight" in options:
-            options["max_weight"] = by_asset(options["max_weight"], market.names)
-        return market
+            options["max_weight"] = by_asset(options["max_weight"], self.market.names)
+        return self.market
 
     def returns(self) -> Any:
         if isinstance(self.found, Market):
@@ -76,37 +102,29 @@ class Run:
         return self.found
 
 
-def check_units(mean: np.ndarray, rates: Any) -> None:
-    asked = np.asarray(rates, float)
-    asked = asked[asked > 0]
-    if asked.size and asked.min() > mean.max():
-        note(
-            f"note: every rate asked for is above the best asset's mean ({mean.max():.3g} a "
-            "period), so no one borrows. The rate may be yearly while the data are not: scale "
-            "them with --horizon (252 for daily data, 52 for weekly, 12 for monthly)."
-        )
-
-
 def start(options: dict[str, Any]) -> Run:
     """Take the market and output options out of `options`, leaving the library's keywords."""
     # The commonest slips are refused before a large file is read or JAX is started.
     checks.risk_levels(options.get("alpha", ()))
     for name in ("rate", "limit"):
-        checks.non_negative(name, options.get(name, ()))
-    source, horizon = options.pop("market"), checks.positive("horizon", options.pop("horizon"))
+        typed = options.get(name)
+        checks.non_negative(name, () if typed is None else getattr(typed, "value", typed))
+    sources, horizon = options.pop("market"), options.pop("horizon")
+    if not isinstance(horizon, str):
+        checks.positive("horizon", horizon)
     report = _report(*(options.pop(name, None) for name in ("form", "output", "plot")))
-    refuse_overwriting(source, report.output, report.plot)
+    refuse_overwriting(sources, report.output, report.plot)
     hints = _reading.Hints(
-        *(options.pop(name) for name in ("kind", "percent", "dayfirst", "decimal"))
+        **{field.name: options.pop(field.name) for field in fields(_reading.Hints)}
     )
-    found = _reading.read(source, hints, options.pop("sheet"), options.pop("encoding"), Market)
+    found, source = _reading.read(sources, hints, Market), listed(sources, str, most=2)
+    run = Run(source, found, horizon, options.pop("shrinkage"), report)
     if not isinstance(found, Market):
-        note(
-            f"read {source}: {_reading.describe(found)}"
-            + (f"; horizon {horizon:g}" if horizon != 1 else "")
-        )
+        per = f"; figures are per {run.period}" if horizon != 1 else ""
+        note(f"read {source}: {_reading.describe(found)}{per}")
+    options.update({name: run.per_period(value) for name, value in options.items()})
     _compiled.keep()
-    return Run(source, found, horizon, options.pop("shrinkage"), report)
+    return run
 
 
 @contextmanager

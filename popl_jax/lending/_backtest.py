@@ -9,10 +9,10 @@ import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 from scipy import special
 
-from .._base import Floats, InputError, checks, covariance, listed
+from .._base import DataWarning, Floats, InputError, checks, covariance, listed, warn
 from .._running import DeviceLike, Fields, RunOptions, each_batch, progress_bar
-from ._policies import Evidence, ShareOfCeiling, named_policies
-from ._scenarios import Scenarios, history, labels_for
+from ._policies import Evidence, ShareOfCeiling, named_policies, typed_rates
+from ._scenarios import Scenarios, history, labels_for, period_of
 from ._terms import Deal
 
 if TYPE_CHECKING:
@@ -51,12 +51,12 @@ def _walk(windows: Scenarios, outcomes: Floats, alpha: Floats, options: RunOptio
 def backtest(
     returns: "pd.DataFrame | ArrayLike",
     alpha: ArrayLike,
-    window: int,
+    window: int | str,
     policies: Mapping[str, Any] | None = None,
     limit: ArrayLike = 1.0,
     funding_rate: float = 0.0,
     *,
-    horizon: int = 1,
+    horizon: int | str = 1,
     shrinkage: str | bool | None = None,
     tol: float | None = None,
     device: DeviceLike = None,
@@ -81,9 +81,13 @@ def backtest(
     alpha = checks.axis("alpha", checks.risk_levels(alpha))
     limit = checks.axis("limit", checks.non_negative("limit", limit))
     funding_rate = checks.scalar("funding_rate", funding_rate)
-    window, horizon = checks.whole("window", window, 2), checks.whole("horizon", horizon)
     options = RunOptions.of("auto", tol, device, dtype, progress)
     frame = history(returns)
+    rows = period_of(frame).whole_rows
+    window, horizon = rows("window", window, 2), rows("horizon", horizon)
+    period, volatility = period_of(frame).times(horizon), frame.std().to_numpy() * horizon**0.5
+    means = frame.mean().to_numpy() * horizon
+    period.doubt_yearly(means, volatility, rate=typed_rates(named), funding_rate=funding_rate)
     periods, n = (len(frame) - window) // horizon, frame.shape[1]
     if periods < 1:
         raise InputError(
@@ -105,6 +109,8 @@ def backtest(
     rate = np.array([[policy._rates(known) for known in evidence] for policy in named.values()])
 
     deal = Deal.struck(ceiling[..., None], rate[..., None], limit, funding_rate)
+    if period.is_a_day and limit.any() and not deal.loan.any():
+        warn(f"No loan was ever taken. {period.hint(volatility)}", DataWarning)
     own_return = deal.levered(mix_return[..., None])
     loss = np.clip(-1 - own_return, 0, deal.debt)
     breach = mix_return < ceiling - options.tol * walk["scale"][:, None]

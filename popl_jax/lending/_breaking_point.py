@@ -2,8 +2,8 @@
 
     mean → mean + A·z,     σᵢ → σᵢ·exp((B·y)ᵢ),     size = √(‖z‖² + ‖y‖²)
 
-with AAᵀ = C and BBᵀ = ρ∘ρ/2. These are the covariances of the sample mean and of the log sample
-volatilities from one observation, so with T observations a shock is size·√T standard errors.
+with AAᵀ = horizon·C and BBᵀ = ρ∘ρ/2. These are the covariances of the estimated mean and of the log
+volatilities from one row of data, so with T rows a shock is size·√T standard errors.
 
 The search is an augmented Lagrangian, minimised by L-BFGS. By the envelope theorem the ceiling's
 slope is w in the means, and −k·wᵢ(Cw)ᵢ/σ in the log volatilities.
@@ -43,6 +43,12 @@ class BreakingPoint:
     ceiling: float
     rate: float
     confirmed: bool
+
+    @property
+    def standard_errors(self) -> float | None:
+        """The size against the error of the estimate, if the market knows its `observations`."""
+        known = self.market.observations
+        return None if known is None else self.size * known**0.5
 
     def __repr__(self) -> str:
         if np.isinf(self.size):
@@ -111,7 +117,10 @@ def _search(shocks: _Shocks, alpha: float, level: float, accuracy: float) -> tup
 def _roots(market: Market, shock: str) -> Floats:
     unit = np.where(market.volatility > 0, market.volatility, 1)
     correlation = market.cov / np.outer(unit, unit)
-    of_means, of_risks = covariance.root(market.cov), covariance.root(correlation**2 / 2)
+    of_means, of_risks = (
+        covariance.root(market.horizon * market.cov),
+        covariance.root(correlation**2 / 2),
+    )
     return np.stack([(shock != "volatility") * of_means, (shock != "mean") * of_risks])
 
 
@@ -126,6 +135,7 @@ def breaking_point(market: Market, alpha: float, rate: float, shock: str = "both
     if shock not in ("both", "mean", "volatility"):
         raise InputError(f"shock={shock!r} is unknown; choose 'both', 'mean' or 'volatility'.")
     shocks = _Shocks(require_market(market).mean, market.cov, _roots(market, shock))
+    market._doubt_yearly(rate=rate)
     step, found, size = np.zeros(2 * len(market)), True, 0.0
     margin = _UNDERSHOOT * market.scale
     if solve(market, alpha).gamma > rate:
@@ -142,7 +152,7 @@ def breaking_point(market: Market, alpha: float, rate: float, shock: str = "both
             )
     shift, log_factor = shocks.moves(step)
     moved = shocks.shocked(step)
-    shocked = Market(moved.mean, moved.cov, market.names)
+    shocked = market._like(moved.mean, moved.cov)
     again = solve(shocked, alpha)
     confirmed = bool(found and again.converged and again.gamma + again.gap * (size > 0) <= rate)
     if not confirmed and np.isfinite(size):

@@ -171,3 +171,9 @@ def named_policies(policies: Any) -> dict[str, Policy]:
         )
 
     return {str(name): as_policy(str(name), policy) for name, policy in policies.items()}
+
+
+def typed_rates(policies: dict[str, Policy]) -> list[Any]:
+    """The rates that the user wrote, and so may have written in the wrong unit."""
+    fixed = [p.rate for p in policies.values() if isinstance(p, Fixed)]
+    return fixed + [r for p in policies.values() if isinstance(p, Table) for r in p.rates.values()]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import Floats, InputError, checks, covariance, naming
+from .._base import DataWarning, Floats, InputError, Period, checks, covariance, naming, warn
 from .._running import Stack
 from ..market import Market, require_market
 from . import _sources
@@ -23,6 +23,40 @@ def history(returns: "pd.DataFrame | ArrayLike") -> "pd.DataFrame":
     from .._reading import Hints, returns_of
 
     return returns_of(returns, Hints(kind="returns"))
+
+
+def period_of(returns: "pd.DataFrame") -> Period:
+    return Period(per_year=returns.attrs["periods_per_year"])
+
+
+def _doubt_observations(market: Market, observations: int) -> None:
+    """`observations` counts the market's periods; a history's length counts its rows."""
+    years = market._period.years or float(market.horizon >= 12)
+    if market.observations is None:
+        too_many = observations * years > 100
+    else:
+        too_many = observations * market.horizon > 1.5 * market.observations
+    if market.horizon > 1 and too_many:
+        mend = "Leave observations out"
+        if market.observations is None:
+            mend = (
+                f"Make the scenarios from the unscaled market, and use .scaled({market.horizon:g})"
+            )
+        warn(
+            f"observations = {observations:,} counts periods of {market.horizon:g} rows each. If "
+            f"you meant rows, the errors are {market.horizon**0.5:.3g} times too small. {mend}.",
+            DataWarning,
+        )
+
+
+def _labelled(mean: Any, cov: Any) -> tuple[Any, Any]:
+    """As pandas where that can hold them; a labelled stack of covariances in the mean's order."""
+    mean, cov = naming.as_pandas(mean), naming.as_pandas(cov)
+    order = naming.labels_of(mean, "columns" if hasattr(mean, "columns") else "index", "mean")
+    for dim in getattr(cov, "dims", ())[1:]:
+        if order and dim in cov.indexes:
+            cov = cov.isel({dim: naming.positions(order, list(map(str, cov.indexes[dim])), "cov")})
+    return mean, cov
 
 
 def _checked_stack(cov: Floats) -> Floats:
@@ -43,6 +77,7 @@ class Scenarios:
     """
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike, names: Iterable[Any] | None = None) -> None:
+        mean, cov = _labelled(mean, cov)
         means, covs = checks.finite("mean", mean), checks.finite("cov", cov)
         if means.ndim == 1:
             labels = naming.labels_of(mean, "index", "mean's index")
@@ -75,16 +110,25 @@ class Scenarios:
         checks.fits_in_memory(8 * count, "Ask for fewer scenarios.", "The list of scenarios")
         self._source, self._n, self._names = source, n, names
         self._numbers = np.arange(count)
-        self._horizon = 1.0
+        self._horizon = 1.0  # the factor on what the source makes
+        self._period: Period | None = None  # of the scenarios; unknown for explicit ones
+        self._observations: int | None = None  # rows in each, if they are estimates
         self._order: list[int] | None = None
         self._details: dict[str, np.ndarray] = {}  # by scenario number
 
     @classmethod
     def _of(
-        cls, source: _sources.Source, count: int, n: int, names: list[str] | None
+        cls,
+        source: _sources.Source,
+        count: int,
+        base: "Market | pd.DataFrame",
+        rows: int | None = None,
     ) -> "Scenarios":
         scenarios = cls.__new__(cls)
-        scenarios._set(source, checks.whole("count", count), n, names)
+        names = base.names if isinstance(base, Market) else list(base.columns)
+        scenarios._set(source, checks.whole("count", count), len(names), names)
+        scenarios._period = base._period if isinstance(base, Market) else period_of(base)
+        scenarios._observations = rows
         return scenarios
 
     @classmethod
@@ -118,26 +162,38 @@ class Scenarios:
         if count is not None:
             low, high = np.array([(x.min(), x.max()) for x in axes]).T
             source = _sources.RandomShocks(checks.whole("seed", seed, 0), 0, *base, low, high)
-            return cls._of(source, count, len(market), market.names)
+            return cls._of(source, count, market)
         checks.fits_in_memory(48 * prod(map(len, axes)), "Give fewer shocks, or a count.")
         grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
-        scenarios = cls._of(_sources.ShockGrid(*base, grid), len(grid), len(market), market.names)
+        scenarios = cls._of(_sources.ShockGrid(*base, grid), len(grid), market)
         scenarios._details = dict(zip(_SHOCKS, grid.T, strict=True))
         return scenarios
 
     @classmethod
     def estimation_error(
-        cls, market: Market, observations: int, count: int = 1000, *, seed: int = 0
+        cls, market: Market, observations: int | None = None, count: int = 1000, *, seed: int = 0
     ) -> "Scenarios":
-        """The estimates that `observations` periods drawn from `market` could have given."""
+        """The estimates that `observations` periods drawn from `market` could have given.
+
+        By default they are as many rows of data as the market was itself estimated from.
+        """
+        if observations is None:
+            if require_market(market).observations is None:
+                raise InputError("The market does not know its observations. Pass observations=.")
+            rows = market.scaled(1 / market.horizon)
+            return cls.estimation_error(rows, market.observations, count, seed=seed).scaled(
+                market.horizon
+            )
+        observations = checks.whole("observations", observations, 2)
+        _doubt_observations(require_market(market), observations)
         source = _sources.EstimationError(
             checks.whole("seed", seed, 0),
             0,
-            require_market(market).mean,
+            market.mean,
             market.cov,
-            checks.whole("observations", observations, 2),
+            observations,
         )
-        return cls._of(source, count, len(market), market.names)
+        return cls._of(source, count, market, observations)
 
     @classmethod
     def bootstrap(
@@ -160,26 +216,27 @@ class Scenarios:
         source = _sources.Bootstrap(
             checks.whole("seed", seed, 0), 0, frame.to_numpy(), block, shrink
         )
-        return cls._of(source, count, frame.shape[1], list(frame.columns))
+        return cls._of(source, count, frame, len(frame))
 
     @classmethod
     def rolling(
         cls,
         returns: "pd.DataFrame | ArrayLike",
-        window: int,
-        step: int = 1,
+        window: int | str,
+        step: int | str = 1,
         *,
         shrinkage: str | bool | None = None,
     ) -> "Scenarios":
         """Estimates from each run of `window` periods, `step` apart."""
         frame = history(returns)
-        window, step = checks.whole("window", window, 2), checks.whole("step", step)
+        rows = period_of(frame).whole_rows
+        window, step = rows("window", window, 2), rows("step", step)
         if window > len(frame):
             raise InputError(f"window = {window} exceeds the {len(frame)} periods of the history.")
         ends = frame.index[window - 1 :: step]
         shrink = covariance.wants_shrinkage(shrinkage)
         source = _sources.Rolling(frame.to_numpy(), window, step, shrink)
-        scenarios = cls._of(source, len(ends), frame.shape[1], list(frame.columns))
+        scenarios = cls._of(source, len(ends), frame, window)
         scenarios._details = {"window_end": labels_for(ends)}
         return scenarios
 
@@ -188,9 +245,31 @@ class Scenarios:
         vars(changed).update(changes)
         return changed
 
-    def scaled(self, horizon: float) -> "Scenarios":
-        """Every scenario over `horizon` periods, as `Market.scaled`."""
-        return self._with(_horizon=self._horizon * checks.positive("horizon", horizon))
+    def scaled(self, horizon: float | str) -> "Scenarios":
+        """Every scenario over `horizon` periods, or over a duration, as `Market.scaled`."""
+        factor = (self._period or Period()).factor(horizon)
+        period = self._period and self._period.times(factor)
+        return self._with(_horizon=self._horizon * factor, _period=period)
+
+    def _doubt_period(self, market: Market) -> None:
+        own, base = self._period, market._period
+        ratio = None
+        if own is not None and own.years and base.years:
+            ratio = base.years / own.years
+        elif own is not None and own.per_year == base.per_year and own.horizon != base.horizon:
+            ratio = base.horizon / own.horizon
+        elif not isinstance(self._source, _sources.ShockGrid | _sources.RandomShocks):
+            # With no dates to go by, variances a tenth or ten times the market's tell of it.
+            some = np.linspace(0, len(self) - 1, 5).astype(int)
+            variance = np.median([np.trace(self._stack().market(i)[1]) for i in some])
+            if variance > 0 and not 0.1 < (seen := np.trace(market.cov) / variance) < 10:
+                ratio = float(f"{seen:.2g}") or None
+        if ratio is not None and abs(np.log(ratio)) > 0.1:
+            warn(
+                f"The market's period is about {ratio:.3g} times the scenarios', so they cannot be "
+                f"compared. Pass scenarios.scaled({ratio:.6g}).",
+                DataWarning,
+            )
 
     def _for_market(self, market: Market) -> "Scenarios":
         if self._n != len(market):
@@ -198,6 +277,7 @@ class Scenarios:
                 f"The scenarios have {self._n} assets and the market {len(market)}. "
                 "Make them from the same assets."
             )
+        self._doubt_period(market)
         unnamed = naming.default_names(self._n)
         if (
             self._names is None
@@ -249,7 +329,9 @@ class Scenarios:
         position = range(len(self))[index]
         if not isinstance(position, int):
             raise InputError("Scenarios are taken one at a time, as in scenarios[0].")
-        return Market(*self._stack().market(position), self._names)
+        period = self._period or Period()
+        facts: dict[str, Any] = {"horizon": period.horizon, "periods_per_year": period.per_year}
+        return Market(*self._stack().market(position), self._names, **facts)
 
     def __repr__(self) -> str:
         return (

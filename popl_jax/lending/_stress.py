@@ -15,7 +15,7 @@ from .._running.jobs import Chunk, Job, Variable, check_target, fingerprint, run
 from ..core._problem import best_loan
 from ..market import Market, require_market
 from ._losses import Law
-from ._policies import Evidence, Policy, named_policies
+from ._policies import Evidence, Policy, named_policies, typed_rates
 from ._scenarios import Scenarios
 from ._terms import Deal
 
@@ -213,4 +213,6 @@ def stress(
     evidence = Evidence(
         lambda: market, market.scale, alpha, base["gamma"], funding_rate, fitting_ceilings
     )
+    market._doubt_yearly(rate=typed_rates(named), funding_rate=funding_rate)
+    market._explain_no_loan(lambda: (base["gamma"] <= 0).all())
     return run(_Stress(evidence, base, named, scenarios, fitted_on, limit, Law(tail_df), options))

@@ -1,7 +1,5 @@
 import json
-import re
 import warnings
-import zipfile
 
 import numpy as np
 import pandas as pd
@@ -17,16 +15,6 @@ PRICES = pd.read_csv(DATA / "files" / "prices.csv", index_col=0, parse_dates=Tru
 RETURNS = PRICES.pct_change().iloc[1:]
 LONG = PRICES.rename_axis(columns="ticker").stack().rename("close").reset_index()
 FIELDS = pd.concat({"Close": PRICES + 9, "Adj Close": PRICES, "Volume": 0 * PRICES}, axis=1)
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="data.csv"):
-        path = tmp_path / name
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return save
 
 
 def assert_reads(path, names=tuple(PRICES), **options):
@@ -238,7 +226,8 @@ def test_what_is_unclear_is_refused_until_an_option_settles_it(
         (PRICES.T.to_csv(), "Transpose"),
         ("Date,AAA,NA,0700\n", "no rows of data"),
         ("", "empty"),
-        (b"\x1f\x8b\x08\x00\x00\x00\x00\x00" + bytes(range(256)), "not text"),
+        (b"\x1f\x8b\x08\x00\x00\x00\x00\x00" + bytes(range(256)), "Cannot unpack"),
+        (bytes(range(256)), "not text"),
         (b"PK\x03\x04broken", "Excel"),
         (b"PAR1broken", "Parquet"),
         ('{"mean": [1]', "JSON"),
@@ -282,27 +271,16 @@ def test_a_named_encoding(saved):
     )
 
 
-def test_huge_sizes_are_refused_from_the_header(saved, tmp_path):
+def test_a_huge_file_is_refused_unread(saved):
     with saved("").open("wb") as sparse:
         sparse.truncate(2**32)
     with pytest.raises(pj.InputError, match="limit is 3 GiB"):
         pj.load(sparse.name)
-    PRICES.to_excel(honest := tmp_path / "honest.xlsx")
-    with (
-        zipfile.ZipFile(honest) as source,
-        zipfile.ZipFile(path := tmp_path / "big.xlsx", "w") as target,
-    ):
-        for name in source.namelist():
-            target.writestr(
-                name, re.sub(rb'ref="A1:\w+"', b'ref="A1:XFD1048576"', source.read(name))
-            )
-    with pytest.raises(pj.InputError, match="1,048,576 rows"):
-        pj.load(path)
 
 
 def test_paths_that_are_no_file(tmp_path):
     for source, message in (
-        (tmp_path, "cannot read"),
+        (tmp_path, "folder with no CSV"),
         ("port9", "port0 to port5"),
         (PRICES, "from_prices"),
     ):

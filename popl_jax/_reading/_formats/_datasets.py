@@ -8,8 +8,8 @@ from time import monotonic
 import numpy as np
 
 from ..._base import DataWarning, InputError, cache_folder, replacing, warn
+from .._table import Stated
 from . import _encoding, _orlib
-from ._saved import Stated
 
 _SOURCE = "https://people.brunel.ac.uk/~mastjjb/jeb/orlib/files"
 _TIMEOUT = 20.0  # seconds, for each wait and for the whole transfer
@@ -47,7 +47,9 @@ def _checksum(text: str) -> str:
 def _verified(name: str, data: bytes) -> Stated | None:
     try:
         text, _ = _encoding.decode(data, None)
-        return _orlib.read_port(text) if _checksum(text) == _CHECKSUMS[name] else None
+        if _checksum(text) != _CHECKSUMS[name]:
+            return None
+        return _orlib.read_port(text)._replace(period={"periods_per_year": 52})
     except InputError:
         return None
 

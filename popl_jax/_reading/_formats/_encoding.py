@@ -32,6 +32,6 @@ def decode(data: bytes | bytearray, encoding: str | None) -> tuple[str, bool]:
         text, assumed = data.decode("cp1252", errors="replace"), True
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     if "\0" in text:
-        raise InputError("It is not text. Unpack it, or save it as CSV, Excel (.xlsx) or Parquet.")
+        raise InputError("It is not text. Save it as CSV, Excel (.xlsx) or Parquet.")
     text = unicodedata.normalize("NFC", text)  # so that é is one name however it was typed
     return (re.sub("\r+\n|\r", "\n", text) if "\r" in text else text), assumed

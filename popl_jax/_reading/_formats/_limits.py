@@ -1,6 +1,10 @@
-"""How much is read at most. Sizes are checked from headers, before anything is allocated."""
+"""How much is read at most, and damaged files. Sizes are checked before the data are parsed."""
 
-from ..._base import MAX_ASSETS, InputError
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ..._base import MAX_ASSETS, InputError, checks
 
 MAX_FILE_BYTES = 3 * 2**30  # a saved market of MAX_ASSETS assets fits
 MAX_CELLS = 200_000_000
@@ -21,3 +25,19 @@ def check_table(rows: int, columns: int) -> None:
             f"The table has {rows:,} rows and {columns:,} columns; the limits are {MAX_CELLS:,} "
             f"cells and {MAX_ASSETS:,} assets. Keep fewer assets or periods."
         )
+
+
+def check_width(width: int, opening: str, chooses: bool) -> None:
+    """Refuse too many assets from the opening rows, where each column must be one."""
+    if not chooses and not re.search("close|price|px_last", opening, re.IGNORECASE):
+        checks.asset_count(width - 2, "Dates and row numbers aside, the table")
+
+
+@contextmanager
+def unless_damaged(kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # these readers raise a dozen types for a damaged file
+        raise InputError(f"Cannot read it as {kind} ({error}). Save it again.") from None

@@ -10,9 +10,8 @@ from itertools import islice
 import numpy as np
 
 from ..._base import Floats, InputError, checks, default_names
-from .._table import PLAIN as _NUMBER, Table
+from .._table import PLAIN as _NUMBER, Stated, Table
 from . import _limits
-from ._saved import Stated
 
 _PORT = re.compile(rf"\s*\d+[ \t]*\n\s*{_NUMBER}[ \t]+{_NUMBER}[ \t]*(?:\n|$)")
 _INDTRACK = re.compile(
@@ -106,4 +105,6 @@ def read_indtrack(text: str) -> Table:
         return f"{_line(text, 2 + (asset + 1) * length + period)}, {names[asset]}"
 
     prices = values[2 + length :].reshape(n, length).T
-    return Table(prices, names, None, np.arange(length), locate, stated_kind="prices")
+    return Table(
+        prices, names, None, np.arange(length), locate, stated_kind="prices", periods_per_year=52
+    )

@@ -1,7 +1,7 @@
-"""A mean and covariance as read from a file, and the saved-market format that holds them."""
+"""The saved-market format."""
 
 import json
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..._base import (
     PICTURE_ENDINGS,
@@ -14,22 +14,17 @@ from ..._base import (
     replacing,
     warn,
 )
+from .._table import Stated
 
 _FORMAT, _FORMAT_VERSION = "popl-market", 1
-
-
-class Stated(NamedTuple):
-    """The arguments of a market, not yet checked."""
-
-    mean: Any
-    cov: Any
-    names: Any = None
+_PERIOD = ("horizon", "observations", "periods_per_year")
 
 
 def write_market(market: Any, path: PathLike) -> None:
     if ending(path) in (*TABLE_ENDINGS, *PICTURE_ENDINGS, "xls", "xlsm", "ods", "zip", "gz"):
         warn(f"{path} will hold JSON, whatever its name says. End the name in .json.", DataWarning)
     head = {"format": _FORMAT, "format_version": _FORMAT_VERSION}
+    head |= {key: getattr(market, key) for key in _PERIOD}
     head |= {"names": market.names, "mean": market.mean.tolist()}
     with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:
         file.write(json.dumps(head)[:-1] + ', "cov": [')
@@ -55,4 +50,5 @@ def read_market(text: str) -> Stated:
         )
     if missing := [key for key in ("mean", "cov") if key not in saved]:
         raise InputError(f"The saved market lacks {listed(missing)}. Save it again.")
-    return Stated(saved["mean"], saved["cov"], saved.get("names"))
+    period = {key: saved[key] for key in _PERIOD if saved.get(key) is not None}
+    return Stated(saved["mean"], saved["cov"], saved.get("names"), period)

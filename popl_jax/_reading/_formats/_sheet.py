@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..._base import DataWarning, InputError, default_names, listed, warn
-from .._history import TEXT, _dates, _numbers, _titles
-from .._history._layout import Columns
+from .._history import TEXT, Columns, _dates, _numbers, _titles, to_table
+from .._table import Hints, Stated, Table
+from ._stacked import one_table
 
 _HEAD_ROWS = 200  # the header is looked for in these
 _FOOT_ROWS = 50
@@ -96,7 +97,10 @@ def _header(above: pd.DataFrame) -> tuple[list[list[str]], object]:
     rows = [[" ".join(cell.split()) for cell in row] for row in above.iloc[-4:].to_numpy(object)]
     filled = [sum(map(bool, row)) for row in rows]
     lines = list(above.index[-4:])
-    if len(rows) > 1 and filled[-1] == 1 < filled[-2]:
+    if len(rows) > 2 and all(_all_fields(row) for row in rows[-2:]):
+        # Bloomberg names each field twice, as Last Price and PX_LAST, under the tickers.
+        del rows[-2], lines[-2]
+    elif len(rows) > 1 and filled[-1] == 1 < filled[-2]:
         # pandas puts the title of the dates on a row of its own.
         alone = rows.pop()
         rows[-1] = [own or title for own, title in zip(alone, rows[-1], strict=True)]
@@ -105,7 +109,25 @@ def _header(above: pd.DataFrame) -> tuple[list[list[str]], object]:
         if all(map(_numbers.is_unit, rows[-1])) or (untitled_dates and not _of_fields(rows[-2:])):
             rows.pop()  # units under the names
     line = lines[len(rows) - 1] if rows else None
-    return rows[-2:] if len(rows) > 1 and _of_fields(rows[-2:]) else rows[-1:], line
+    if len(rows) < 2 or _is_a_setting(*rows[-2:]):
+        return rows[-1:], line
+    if _of_fields(rows[-2:]):
+        return rows[-2:], line
+    titles = rows[-1][1:]
+    if all(titles) and 0 < 2 * len(set(titles)) <= len(titles) and any(rows[-2][2:]):
+        pairs = zip(_carried_right(rows[-2])[1:], titles, strict=True)  # fields in no known words
+        return [[rows[-1][0], *(" ".join(filter(None, pair)) for pair in pairs)]], line
+    return rows[-1:], line
+
+
+def _is_a_setting(row: list[str], below: list[str]) -> bool:
+    """Such as Currency, USD: above the fields, but no row of tickers."""
+    key = row[0] and not (_titles.names_assets(row[0]) or _dates.TITLE.fullmatch(row[0]))
+    return bool(key and sum(map(bool, row)) == 2 and _all_fields(below) and not _all_fields(row))
+
+
+def _all_fields(row: list[str]) -> bool:
+    return any(row[1:]) and all(_titles.is_field(cell) for cell in row[1:] if cell)
 
 
 def _of_fields(pair: list[list[str]]) -> bool:
@@ -125,7 +147,9 @@ def _without_footnotes(body: pd.DataFrame) -> pd.DataFrame:
         if dated:
             is_data = (row.dates and (row.numbers or not wordy)) or (row.numbers and not wordy)
         else:
-            is_data = not row.words or row.numbers >= max(rows[0].numbers - 1, 1)
+            least = 1 if rows[0].words else max(rows[0].numbers - 1, 1)  # labelled rows may taper
+            is_data = not row.words or row.numbers >= least
+            is_data &= not re.fullmatch(r"(grand )?totals?:?|sum(me)?:?", opening, re.IGNORECASE)
         if is_data:
             break
         end -= 1
@@ -139,34 +163,38 @@ def _without_footnotes(body: pd.DataFrame) -> pd.DataFrame:
 
 def _carried_right(titles: list[str]) -> list[str]:
     """Merged cells hold their title only in the first column."""
-    return [titles[0], *pd.Series(titles[1:], dtype=object).replace("", None).ffill().fillna("")]
+    return list(pd.Series(titles, dtype=TEXT).replace("", np.nan).ffill().fillna(""))
 
 
 def _lacks_first_title(titles: list[str], body: pd.DataFrame) -> bool:
-    """R writes no title for the row names, which leaves the header one cell short."""
-    short = all(titles[:-1]) and not titles[-1] and bool((body.iloc[:, -1] != "").all())
-    return (
-        short and _dates.looks_like_date(body.iloc[0, 0]) and not _dates.TITLE.fullmatch(titles[0])
-    )
+    """R, and French's text files, write no title for the rows: the header is one cell short."""
+    named, opening = sum(map(bool, titles)), body.iloc[0, 0]
+    short = all(titles[:named]) and named < len(titles) and bool((body.iloc[:, named] != "").all())
+    dated = _dates.looks_like_date(opening) or re.fullmatch(r"(19|20)\d\d([01]\d)?", opening)
+    return bool(short and dated and not _dates.TITLE.fullmatch(titles[0]))
 
 
 def _trimmed(grid: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
     """The trimmed cells, and which are filled. In one pass, since a grid may be very wide."""
     if grid.empty:
         return grid, np.zeros(grid.shape, bool)
-    flat = _numbers.trimmed(pd.concat([cells for _, cells in grid.items()], ignore_index=True))
+    flat = _numbers.trimmed(_numbers.stacked(grid))
     rows, width = grid.shape
     columns = {i: flat.array[i * rows : (i + 1) * rows] for i in range(width)}
     filled = (flat != "").to_numpy(bool).reshape(width, rows).T
     return pd.DataFrame(columns, grid.index, copy=False), filled
 
 
-def columns_of(grid: pd.DataFrame, lone_name: str, expected_decimal: str | None) -> Columns:
+def grid_table(
+    grid: pd.DataFrame, lone_name: str, decimal: str | None, hints: Hints
+) -> Stated | Table:
     grid, filled = _trimmed(grid)
     kept = np.flatnonzero(filled.any(axis=1)), np.flatnonzero(filled.any(axis=0))
     grid, filled = grid.iloc[kept], filled[np.ix_(*kept)]
     if grid.empty:
         raise InputError("It is empty. Save a table of prices or returns.")
+    whole, grid = grid.index, one_table(grid, hints.table)
+    filled = filled[whole.get_indexer(grid.index)]
     rows = _classify(grid.iloc[:_HEAD_ROWS])
     first = _first_data_row(rows)
     levels, header_row = _header(grid.iloc[:first])
@@ -184,4 +212,4 @@ def columns_of(grid: pd.DataFrame, lone_name: str, expected_decimal: str | None)
     if len(levels) == 2:
         levels[0] = _carried_right(levels[0])
     levels = [[title for title, keep in zip(level, used, strict=True) if keep] for level in levels]
-    return Columns(body.loc[:, used], levels, lone_name, expected_decimal, header_row)
+    return to_table(Columns(body.loc[:, used], levels, lone_name, decimal, header_row), hints)

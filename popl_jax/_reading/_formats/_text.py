@@ -7,11 +7,11 @@ from collections import Counter
 
 import pandas as pd
 
-from ..._base import InputError, checks
-from .._history import TEXT, to_table
-from .._table import Hints, Table
+from ..._base import InputError
+from .._history import TEXT
+from .._table import Hints, Stated, Table
 from . import _limits
-from ._sheet import columns_of
+from ._sheet import grid_table
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # a comma or a space can also stand inside a number
 _SAMPLE_LINES = 60
@@ -40,7 +40,7 @@ def _separator(sample: list[str]) -> str:
     return ","
 
 
-def _cells(text: str) -> tuple[pd.DataFrame, str | None]:
+def _cells(text: str, hints: Hints) -> tuple[pd.DataFrame, str | None]:
     """Every cell as text, by line number; and the decimal mark that the separator implies."""
     lines = text.split("\n")
     filled = [line for line in lines if line and not line.isspace()]
@@ -51,8 +51,7 @@ def _cells(text: str) -> tuple[pd.DataFrame, str | None]:
     separator = _separator(sample)
     width = max(_widths(sample, separator))
     _limits.check_table(len(lines), width)
-    if not re.search("close|price", "".join(sample[:10]), re.IGNORECASE):  # so one column an asset
-        checks.asset_count(width - 2, "Dates and row numbers aside, the table")
+    _limits.check_width(width, "".join(sample[:10]), hints.columns is not None)
     try:
         grid = pd.read_csv(
             io.BytesIO(text.encode()),
@@ -76,6 +75,6 @@ def _cells(text: str) -> tuple[pd.DataFrame, str | None]:
     return grid, "." if separator == "," else None
 
 
-def text_table(text: str, name: str, hints: Hints) -> Table:
-    grid, decimal = _cells(text)
-    return to_table(columns_of(grid, name, decimal), hints)
+def text_table(text: str, name: str, hints: Hints) -> Stated | Table:
+    grid, decimal = _cells(text, hints)
+    return grid_table(grid, name, decimal, hints)

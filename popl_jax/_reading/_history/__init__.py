@@ -1,6 +1,8 @@
 """From a table of prices or returns to clean returns. What is unclear is refused, never guessed."""
 
 from ._clean import clean, describe
+from ._columns import Columns
 from ._frames import frame_table, returns_of
+from ._join import joined
 from ._layout import to_table
 from ._numbers import TEXT

@@ -96,7 +96,7 @@ def _read(texts: pd.Series, pattern: str) -> pd.Series:
     return dates.astype("datetime64[us]").reindex(texts.index)
 
 
-def _counted(texts: pd.Series) -> pd.Index | None:
+def counted(texts: pd.Series) -> pd.Index | None:
     """Excel's day numbers, Unix time, or plain period numbers."""
     counts = pd.to_numeric(texts, errors="coerce")
     if not np.isfinite(counts.to_numpy(float)).all():
@@ -165,7 +165,7 @@ def parse(cells: pd.Series, dayfirst: bool | None, locate: Callable[[int], str])
         for pattern in _BARE:
             if (bare := _read(texts, pattern)).notna().all():
                 return pd.DatetimeIndex(bare)[codes]
-        if (counts := _counted(texts)) is not None:
+        if (counts := counted(texts)) is not None:
             return counts[codes]
     if dates.isna().any():
         first = int(np.argmax(dates.isna()))

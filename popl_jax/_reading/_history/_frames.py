@@ -1,22 +1,27 @@
 """DataFrames and arrays as tables."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._base import InputError, checks, naming
-from .._table import Hints, Table
+from .._table import Hints, Stated, Table
 from . import _dates, _numbers, _titles
-from ._clean import clean, label
-from ._layout import Columns, to_table
+from ._calendar import label
+from ._clean import clean, seal
+from ._columns import Columns
+from ._layout import to_table
 from ._numbers import TEXT
+from ._when import posing_dates
 
 
 def _as_frame(data: Any) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame | pd.Series | dict):
-        return pd.DataFrame(data)
+    if isinstance(data := naming.as_pandas(data), pd.DataFrame | pd.Series | dict):
+        frame = pd.DataFrame(data)
+        return frame.T if isinstance(frame.columns, pd.DatetimeIndex) else frame
     array = checks.numbers(
         "The history", np.ma.filled(data, np.nan) if np.ma.is_masked(data) else data
     )
@@ -28,10 +33,12 @@ def _as_frame(data: Any) -> pd.DataFrame:
 def _index_holds_dates(index: pd.Index) -> bool:
     if _dates.TITLE.fullmatch(str(index.name)):
         return True
+    if index.dtype.kind in "fiu" and posing_dates(index.to_numpy(float)) is not None:
+        return True
     return len(index) > 0 and index.dtype.kind != "f" and _dates.looks_like_date(str(index[0]))
 
 
-def frame_table(frame: pd.DataFrame, hints: Hints, lone_name: str = "asset1") -> Table:
+def frame_table(frame: pd.DataFrame, hints: Hints, lone_name: str = "asset1") -> Stated | Table:
     if frame.columns.nlevels > 2:
         raise InputError("The columns have more than two levels. Keep one column for each asset.")
     levels = [
@@ -63,8 +70,20 @@ def frame_table(frame: pd.DataFrame, hints: Hints, lone_name: str = "asset1") ->
 
 
 def returns_of(data: Any, hints: Hints, names: Iterable[Any] | None = None) -> pd.DataFrame:
-    table = frame_table(_as_frame(data), hints)
+    frame, numeric = _as_frame(data), False
+    if "seal" in frame.attrs and hints == Hints(kind="returns") and names is None:
+        numeric = all(dtype.kind == "f" for dtype in frame.dtypes)
+    dated = isinstance(frame.index, pd.DatetimeIndex)
+    if numeric and frame.attrs["seal"] == seal(frame):
+        return frame
+    if hints.periods_per_year is None and not dated and frame.attrs.get("kind"):
+        hints = replace(hints, periods_per_year=frame.attrs.get("periods_per_year"))
+    if isinstance(table := frame_table(frame, hints), Stated):
+        raise InputError("This is a mean and a covariance, not a history. Use Market(mean, cov).")
     table.from_file = False
+    if names is not None and (hints.columns or hints.exclude):
+        table = table.only(hints.final_choice(table.names, table.offered))
+        hints = replace(hints, columns=None, exclude=None)
     if given := naming.given_names(names, len(table.names)):
         if set(given) == set(table.names):
             return clean(table, hints)[given]

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..._base import DataWarning, Floats, InputError, listed, warn
-from .._table import Hints, Table
+from .._table import Hints, Table, exclusion
+from ._fields import PRICE_STEP
 
-_PRICE_STEP = 0.3  # a price typically moves less than this in a period; a return, far more
 _LARGEST_TYPICAL_RETURN = 0.2  # a median size beyond this may well be in percent
 _PENNY = 0.5  # positive numbers that never reach this may be the returns of a safe asset
 _SAY_KIND = "Pass kind='prices' or kind='returns' (--kind)."
@@ -18,7 +18,7 @@ def _is_price_like(column: Floats) -> bool:
         return False
     if positive.size < column.size and np.median(positive) < _PENNY:
         return False
-    return bool(np.median(np.abs(np.diff(np.log(positive)))) < _PRICE_STEP)
+    return bool(np.median(np.abs(np.diff(np.log(positive)))) < PRICE_STEP)
 
 
 def _is_growth_like(column: Floats) -> bool:
@@ -44,7 +44,7 @@ def _detect(table: Table, columns: list[Floats]) -> str:
         names = np.array(table.names, dtype=object)
         raise InputError(
             f"Column {listed(names[levels])} looks like prices, but {listed(names[~price_like])} "
-            f"does not. Remove what is not an asset. {_SAY_KIND}"
+            f"does not. {exclusion(names[~price_like].tolist())}"
         )
     if not any((column < 0).any() for column in columns):
         raise InputError(f"These numbers may be prices or returns. {_SAY_KIND}")
@@ -65,14 +65,47 @@ def _in_percent(table: Table, columns: list[Floats]) -> bool:
     return False
 
 
+def _check_claim(table: Table, columns: list[Floats], kind: str, insisted: bool) -> None:
+    """Whether the numbers bear out the kind that a title, an option or a function's name claims."""
+    other = "returns" if kind == "prices" else "prices"
+    mend = f"Pass kind={other!r} (--kind)" if table.from_file else f"Use Market.from_{other}"
+    if kind == "prices":
+        if 2 * sum(0.15 < np.mean(column < 0) < 0.85 for column in columns) > len(columns):
+            raise InputError(f"Many of these numbers are negative: they are returns. {mend}.")
+        if not insisted and all(map(_is_growth_like, columns)):
+            warn(
+                "These prices hover around 1, as 1 + return would. If so, subtract 1.", DataWarning
+            )
+        return
+    # A safe asset's returns in percent are smooth and positive too, so all must look alike.
+    levels = [len(x) > 4 and _is_price_like(x) and np.median(x) > _PENNY for x in columns]
+    huge = [
+        name
+        for name, x, level in zip(table.names, columns, levels, strict=True)
+        if level and np.median(x) > 20
+    ]
+    if all(levels) and all(map(_is_growth_like, columns)):
+        warn("These returns hover around 1, as 1 + return would. If so, subtract 1.", DataWarning)
+    elif all(levels) or huge:
+        named = listed(huge or table.names)
+        raise InputError(
+            f"Column {named} looks like prices, not returns. "
+            + (f"{mend}." if all(levels) else exclusion(huge))
+        )
+
+
 def decide(table: Table, hints: Hints, order: np.ndarray) -> tuple[str, bool]:
     """The kind, and whether returns are in percent. `order` puts the periods oldest first."""
     if table.percent_signs:
         if hints.kind == "prices":
             raise InputError("The values carry percent signs, so they are not prices. Drop `kind`.")
         return "returns", True
-    if hints.percent:
-        return "returns", True
     columns = [column[~np.isnan(column)] for column in table.values[order].T.copy()]
-    kind = hints.kind or table.stated_kind or _detect(table, columns)
-    return kind, kind == "returns" and hints.percent is None and _in_percent(table, columns)
+    kind = "returns" if hints.percent else hints.kind or table.stated_kind
+    if kind is None:
+        kind = _detect(table, columns)
+    else:
+        _check_claim(table, columns, kind, insisted=table.from_file and hints.kind is not None)
+    if kind == "returns" and hints.percent is None:
+        return kind, _in_percent(table, columns)
+    return kind, bool(hints.percent)

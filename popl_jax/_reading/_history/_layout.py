@@ -1,127 +1,19 @@
-"""From titled columns to a `Table`: finding the dates, and wide or long layout."""
+"""From titled columns to a `Table`: wide, long, or with dates of its own for each asset."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ..._base import InputError, checks, listed
-from .._table import Hints, Table, place
-from . import _dates, _numbers, _titles
+from .._table import Hints, Stated, Table, place
+from . import _fields, _numbers, _titles, _when
+from ._columns import Columns, numbers_in, read_values
+from ._join import joined
+from ._matrix import stated_market
 from ._numbers import TEXT
 
-_SAMPLE = 30  # cells from which a column's type is judged
-
-
-@dataclass
-class Columns:
-    """A body of typed or trimmed-text columns, indexed by the source's row labels."""
-
-    body: pd.DataFrame
-    levels: list[list[str]]  # one or two rows of titles
-    lone_name: str = "asset1"  # for a table of one asset's fields
-    expected_decimal: str | None = "."
-    header_row: object = None
-
-    def title(self, column: int) -> str:
-        return self.levels[-1][column] or f"#{column + 1}"
-
-    def sample(self, column: int) -> list[str]:
-        cells = self.body.iloc[:_SAMPLE, column].dropna()
-        return [text for text in map(str, cells) if text.lower() not in _numbers.MISSING]
-
-
-def _is_text(column: pd.Series) -> bool:
-    return isinstance(column.dtype, pd.StringDtype)
-
-
-def _counts_rows(columns: Columns, column: int) -> bool:
-    if not _titles.may_count_rows(columns.levels[-1][column]):
-        return False
-    counts = pd.to_numeric(columns.body.iloc[:, column], errors="coerce")
-    untitled = not any(level[column] for level in columns.levels)
-    return bool((counts % 1 == 0).all() and (untitled or (counts.diff()[1:] == 1).all()))
-
-
-def _date_column(columns: Columns, candidates: list[int]) -> int | None:
-    candidates = candidates[:_SAMPLE] + candidates[_SAMPLE:][-1:]  # dates lead, or else come last
-    for i in candidates:
-        cells = columns.body.iloc[:, i]
-        if cells.dtype.kind == "M":
-            return i
-        sample = columns.sample(i) if _is_text(cells) or i == candidates[0] else []
-        # Eight digits could be a price; as a date they come first, or under a date's title.
-        worded = [t for t in sample if not t.isdigit() or i == candidates[0]]
-        if sample and 2 * sum(map(_dates.looks_like_date, worded)) >= len(sample):
-            return i
-    for i in candidates:
-        title, cells = columns.levels[-1][i], columns.body.iloc[:, i]
-        if cells.dtype.kind == "f" and (cells % 1 > 0).any() and title.lower() != "date":
-            continue
-        # DAY and TIME are tickers too.
-        if _dates.TITLE.fullmatch(title) and (
-            title.lower() == "date"
-            or (i == candidates[0] and not title.isupper())
-            or all(text.isdigit() for text in columns.sample(i))
-        ):
-            return i
-    return None
-
-
-def _read_dates(columns: Columns, column: int, others: list[int], hints: Hints) -> pd.Index:
-    cells, title = columns.body.iloc[:, column], columns.title(column)
-
-    def locate(period: int) -> str:
-        return place(cells.index[period], title)
-
-    absent = _numbers.is_missing(cells) if _is_text(cells) else cells.isna().to_numpy()
-    if absent.any():
-        raise InputError(f"{locate(int(np.argmax(absent)))}: the date is missing. Fill it in.")
-    if cells.dtype.kind == "M":
-        return pd.DatetimeIndex(cells).rename(None)
-    for clock in [i for i in others if columns.title(i).lower() == "time"][:1]:
-        if _is_text(times := columns.body.iloc[:, clock]) and times.str.contains(":").all():
-            others.remove(clock)
-            cells = cells.astype(TEXT) + " " + times
-    return _dates.parse(cells.astype(TEXT), hints.dayfirst, locate)
-
-
-def _read_values(columns: Columns, keep: list[int], names: list[str], hints: Hints) -> Table:
-    body = columns.body.iloc[:, keep]
-    rows = body.index.to_numpy()
-
-    def locate(period: int, asset: int) -> str:
-        return place(rows[period], names[asset])
-
-    table = Table(np.empty(body.shape), names, None, rows, locate)
-    is_text = np.array([isinstance(dtype, pd.StringDtype) for dtype in body.dtypes])
-    for i in np.flatnonzero(~is_text):
-        if body.dtypes.iloc[i].kind not in "fiu":
-            raise InputError(
-                f"{locate(0, int(i))}: {body.iloc[0, i]} is not a number. Remove the column."
-            )
-    table.values[:, ~is_text] = body.iloc[:, ~is_text].to_numpy(float, na_value=np.nan)
-    text, length = np.flatnonzero(is_text), len(body)
-    if not text.size or not length:
-        return table
-    numbers = _numbers.parse(
-        pd.concat([body.iloc[:, i] for i in text], ignore_index=True),
-        length,
-        hints.decimal,
-        columns.expected_decimal,
-        lambda cell: locate(cell % length, text[cell // length]),
-    )
-    table.values[:, text] = numbers.values.reshape(-1, length).T
-    table.stated_kind = "prices" if numbers.currency else None
-    if numbers.percent.any():
-        signed = np.zeros(body.shape, bool)
-        signed[:, text] = numbers.percent.reshape(-1, length).T
-        unsigned = ~signed & (np.abs(table.values) > 0)
-        if unsigned.sum() > signed.sum():
-            table.refuse(signed, "has a percent sign, unlike other cells. Write all values alike.")
-        table.refuse(unsigned, "has no percent sign, unlike other cells. Write all values alike.")
-        table.percent_signs = True
-    return table
+_JUDGED_ROWS = 400  # the latest, by which columns are told from one another
 
 
 def _ticker_column(columns: Columns, candidates: list[int], dates: pd.Index) -> int | None:
@@ -134,26 +26,55 @@ def _ticker_column(columns: Columns, candidates: list[int], dates: pd.Index) -> 
             return i
     for i in candidates if dates.has_duplicates else []:
         sample = pd.Series(columns.sample(i), dtype=TEXT)
-        if len(sample) and not _numbers.looks_numeric(sample).any():
+        cells = columns.body.iloc[:, i]
+        codes = sample.str.isdigit().all() and 4 * cells.nunique() <= len(cells)
+        if len(sample) and (codes or not _numbers.looks_numeric(sample).any()):
             return i
     return None
 
 
-def _long(columns: Columns, dates: pd.Index, ticker: int, others: list[int], hints: Hints) -> Table:
+def _price_or_return(
+    columns: Columns, others: list[int], price: int, rows: np.ndarray, hints: Hints
+) -> tuple[int, str]:
+    """A total return, if one stands beside the unadjusted price `others[price]`."""
+    titles = [columns.title(i) for i in others]
+    beside = _titles.unadjusted_with_returns(titles, price)
+    if beside is not None and hints.kind != "prices":
+        pair = numbers_in(columns, [others[price], others[beside]], rows, hints).T
+        if hints.kind or _titles.is_crsp_price(titles[price]) or _fields.is_total_return(*pair):
+            return others[beside], "returns"
+    return others[price], "prices"
+
+
+def _value_column(
+    columns: Columns, others: list[int], rows: np.ndarray, hints: Hints
+) -> tuple[int, str | None]:
     titles = [columns.title(i) for i in others]
     chosen, kind = _titles.value_columns(titles) or (list(range(len(titles))), None)
-    if len(chosen) > 1:
+    if kind is None and len(chosen) > 1:
+        found = _fields.prices_among(
+            titles, numbers_in(columns, others, rows[-_JUDGED_ROWS:], hints)
+        )
+        chosen, kind = (found.columns, "prices") if found else (chosen, None)
+    if len(chosen) != 1:
         raise InputError(
             f"Each row is one asset on one date, but its value could be {listed(titles)}. "
-            "Title the right column 'close' or 'return'."
+            "Name the right one with columns= (--columns)."
         )
-    flat = _read_values(columns, [others[chosen[0]]], [titles[chosen[0]]], hints)
+    if kind == "prices":
+        return _price_or_return(columns, others, chosen[0], rows, hints)
+    return others[chosen[0]], kind
+
+
+def _long(columns: Columns, dates: pd.Index, ticker: int, others: list[int], hints: Hints) -> Table:
     tickers = columns.body.iloc[:, ticker].astype(TEXT).fillna("")
-    if (unnamed := (tickers == "").to_numpy()).any():
-        where = place(flat.rows[np.argmax(unnamed)], columns.title(ticker))
+    if (unnamed := (tickers == "").to_numpy(bool)).any():
+        where = place(columns.body.index[np.argmax(unnamed)], columns.title(ticker))
         raise InputError(f"{where}: the asset's name is missing. Fill it in.")
     (asset, names), (period, days) = pd.factorize(tickers), pd.factorize(dates)
-    checks.asset_count(len(names), "The table")
+    longest = np.flatnonzero(asset == np.bincount(asset).argmax())
+    column, kind = _value_column(columns, others, longest[dates[longest].argsort()], hints)
+    flat = read_values(columns, [column], [columns.title(column)], hints)
     checks.fits_in_memory(
         48 * len(days) * len(names), "Put all assets on the same dates.", "The table"
     )
@@ -177,16 +98,33 @@ def _long(columns: Columns, dates: pd.Index, ticker: int, others: list[int], hin
     )
 
 
-def _wide(columns: Columns, dates: pd.Index | None, others: list[int], hints: Hints) -> Table:
+def _assets(
+    columns: Columns, dates: pd.Index | None, others: list[int], hints: Hints
+) -> tuple[list[int], list[str], str | None]:
+    """The columns that are assets, their names, and the kind of value if that is known."""
     levels = [[level[i] for i in others] for level in columns.levels]
     chosen, names, kind = _titles.assets(levels, columns.lone_name)
-    keep = [others[i] for i in chosen]
+    rows = np.arange(len(columns.body)) if dates is None else dates.argsort()
+    if kind == "prices" and len(chosen) == 1 == len(levels):
+        column, kind = _price_or_return(columns, others, chosen[0], rows, hints)
+        return [column], names, kind
+    if kind is None and not set(hints.columns or ()) & set(names) and not hints.percent:
+        values = numbers_in(columns, others, rows[-_JUDGED_ROWS:], hints)
+        if hints.kind != "returns" and (found := _fields.prices_among(names, values)):
+            chosen, names = found.columns, [name or columns.lone_name for name in found.names]
+    return [others[i] for i in chosen], names, kind
+
+
+def _wide(columns: Columns, dates: pd.Index | None, others: list[int], hints: Hints) -> Table:
+    keep, offered, kind = _assets(columns, dates, others, hints)
+    chosen = hints.chosen(offered)
+    keep, names = [keep[i] for i in chosen], [offered[i] for i in chosen]
     checks.asset_count(len(keep), "The table")
     header = "The header" if columns.header_row is None else f"Row {columns.header_row}"
     seen: dict[str, int] = {}
     for column, name in zip(keep, names, strict=True):
         if not name:
-            filled = columns.body.iloc[:, column].fillna("").astype(TEXT) != ""
+            filled = columns.body.iloc[:, column].astype(TEXT).fillna("") != ""
             raise InputError(
                 f"Row {filled.idxmax()}, column {column + 1}: a value with no name above it. Name "
                 "the column, or quote numbers that contain the separator."
@@ -197,23 +135,52 @@ def _wide(columns: Columns, dates: pd.Index | None, others: list[int], hints: Hi
                 f"{seen[name] + 1}. Rename or remove one."
             )
         seen[name] = column
-    table = _read_values(columns, keep, names, hints)
-    table.dates, table.stated_kind = dates, table.stated_kind or kind
+    table = read_values(columns, keep, names, hints)
+    table.dates, table.stated_kind, table.offered = dates, table.stated_kind or kind, set(offered)
     return table
 
 
-def to_table(columns: Columns, hints: Hints, dates: pd.Index | None = None) -> Table:
-    """`dates` are looked for among the columns unless they are given."""
+def _side_by_side(columns: Columns) -> list[Columns]:
+    """The parts of a table in which each asset has a column of dates, as Bloomberg's BDH gives."""
+    width = columns.body.shape[1]
+    if width < 4 or not _when.holds_dates(columns, 0):
+        return []
+    step = next((i for i in range(2, min(width, 9)) if _when.holds_dates(columns, i)), width)
+    if step == width or width % step or not _when.holds_dates(columns, width - step):
+        return []
+    parts = []
+    for start in range(0, width, step):
+        body = columns.body.iloc[:, start : start + step]
+        dated = body.iloc[:, 0].astype(TEXT).fillna("") != ""
+        levels = [level[start : start + step] for level in columns.levels]
+        parts.append(replace(columns, body=body[dated.to_numpy(bool)], levels=levels))
+    return parts if parts[0].body.iloc[:, 0].is_unique else []
+
+
+def _history(columns: Columns, hints: Hints, dates: pd.Index | None = None) -> Table:
     others = list(range(columns.body.shape[1]))
-    if not len(columns.body) or not others:
-        raise InputError("There are no rows of data; at least two returns are needed.")
-    if dates is None and (column := _date_column(columns, others)) is not None:
-        others.remove(column)
-        dates = _read_dates(columns, column, others, hints)
-    if len(others) > 1 and _counts_rows(columns, others[0]):
-        others.pop(0)
+    dates = _when.take_dates(columns, others, hints, dates)
     if not others:
         raise InputError("There are dates but no column of prices or returns. Add one.")
-    if dates is not None and (ticker := _ticker_column(columns, others, dates)) is not None:
-        return _long(columns, dates, ticker, [i for i in others if i != ticker], hints)
-    return _wide(columns, dates, others, hints)
+    ticker = None if dates is None else _ticker_column(columns, others, dates)
+    others = [i for i in others if i != ticker]
+    others = [others[i] for i in hints.chosen([columns.title(i) for i in others])]
+    if not others:
+        raise InputError("columns and exclude leave no asset. Keep at least one.")
+    if dates is None or ticker is None:
+        table = _wide(columns, dates, others, hints)
+    else:
+        table = _long(columns, dates, ticker, others, hints)
+    table.offered |= set(columns.levels[-1])
+    return table
+
+
+def to_table(columns: Columns, hints: Hints, dates: pd.Index | None = None) -> Stated | Table:
+    """`dates` are looked for among the columns unless they are given."""
+    if columns.body.empty:
+        raise InputError("There are no rows of data; at least two returns are needed.")
+    if dates is None and (stated := stated_market(columns, hints)):
+        return stated
+    if dates is None and (parts := _side_by_side(columns)):
+        return joined([(part.levels[0][-1], _history(part, hints)) for part in parts])
+    return _history(columns, hints, dates)

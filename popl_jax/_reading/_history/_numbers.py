@@ -21,6 +21,7 @@ MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "#n/a n/a", "#na", "#nv", "<na>", "nan", "null", "none"}
     | {"-", "--", "–", "—", "."}
 )
+_ERROR_CELLS = ("#n/a", "#div/0", "#value", "#ref", "#name", "#num", "#null")
 _CURRENCY = (
     "(?:US|HK|NZ|[ACRS])?[$€£¥₹₩₽₺₪￥円元]"
     "|USD|EUR|GBP|GBp|JPY|CHF|CAD|AUD|HKD|CNY|INR|SEK|NOK|DKK|PLN|BRL|kr\\.?|zł|Kč"
@@ -45,12 +46,18 @@ def trimmed(cells: pd.Series) -> pd.Series:
     return cells
 
 
+def stacked(grid: pd.DataFrame) -> pd.Series:
+    """Column after column, so that a very wide grid takes one pass."""
+    return pd.concat([cells for _, cells in grid.items()], ignore_index=True)
+
+
 def is_unit(text: str) -> bool:
     return text.lower() in MISSING or re.fullmatch(rf"[\[(].*[\])]|%|{_CURRENCY}", text) is not None
 
 
 def is_missing(cells: pd.Series) -> np.ndarray:
-    return cells.str.lower().isin(MISSING).to_numpy()
+    lower = cells.str.lower()
+    return (lower.isin(MISSING) | lower.str.startswith(_ERROR_CELLS, na=False)).to_numpy(bool)
 
 
 def _undressed(cells: pd.Series) -> pd.Series:
@@ -125,12 +132,17 @@ def parse(
         return Numbers(_floats(cells, missing), np.zeros(len(cells), bool), False)
     bare = _undressed(cells)
     decimal = decimal or _decimal_mark(bare, length, expected, locate)
-    stray = ~(_readable(bare, decimal) | missing)
+    readable = _readable(bare, decimal)
+    # CRSP and SAS write a letter for each kind of missing value, in a column of numbers.
+    mostly_numbers = np.repeat(readable.reshape(-1, length).mean(axis=1) > 0.5, length)
+    missing = missing | (cells.str.fullmatch(r"\.?[A-Z]").to_numpy(bool) & mostly_numbers)
+    stray = ~(readable | missing)
     if stray.any():
         first = int(np.argmax(stray))
         raise InputError(
             f"{locate(first)}: {cells.iloc[first][:40]!r} is not a number. "
-            "Correct it, clear it if the value is missing, or remove a column that is no asset."
+            "Correct it, clear it if the value is missing, or leave out a column that is no "
+            "asset with exclude= (--exclude)."
         )
     bare = bare.str.replace("," if decimal == "." else ".", "").str.replace(",", ".")
     return Numbers(

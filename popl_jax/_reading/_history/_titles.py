@@ -1,22 +1,33 @@
 """What column titles say: which columns are assets, and which are fields of one asset."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 from ..._base import DataWarning, InputError, listed, warn
 
 # In order of preference: an adjusted close includes dividends and splits.
 _VALUE_FIELDS = (
-    ("adjclose", "adjustedclose", "closeadj", "adjclosing", "adjusted", "adjprice"),
+    (
+        "adjclose",
+        "adjustedclose",
+        "closeadj",
+        "adjclosing",
+        "adjusted",
+        "adjprice",
+        "totreturnindexgrossdvds",
+        "totreturnindexnetdvds",
+    ),
     ("close", "closelast", "closeprice", "closingprice", "pxlast", "schluss", "schlusskurs"),
-    ("last", "lastprice", "price", "prices", "prc", "nav", "kurs"),
-    ("return", "returns", "ret"),
+    ("last", "lastprice", "price", "prices", "prc", "dlyprc", "mthprc", "nav", "kurs"),
+    ("return", "returns", "ret", "dlyret", "mthret", "totalreturn"),
 )
 _RETURNS = len(_VALUE_FIELDS) - 1
 _OTHER_FIELDS = frozenset(
     {"open", "high", "low", "volume", "vol", "change", "dividends", "stocksplits", "capitalgains"}
     | {"adjopen", "adjhigh", "adjlow", "adjvolume", "openint", "vwap", "turnover", "prevclose"}
     | {"eröffnung", "erster", "hoch", "tief", "volumen", "openprice", "highprice", "lowprice"}
+    | {"pxopen", "pxhigh", "pxlow", "pxvolume", "curmktcap", "marketcap", "shrout", "retx"}
 )
 _ASSET_TITLES = frozenset(
     {"ticker", "symbol", "asset", "name", "stock", "security", "instrument", "isin", "permno"}
@@ -25,6 +36,15 @@ _ASSET_TITLES = frozenset(
 _COUNTERS = frozenset({"", "unnamed", "index", "row", "obs"})
 _FIELD = r"(adj[ ._]?close|adjusted|close|open|high|low|volume)"
 _JOINED = (re.compile(rf"(.+?)[ ._]{_FIELD}", re.I), re.compile(rf"{_FIELD}[ ._](.+)", re.I))
+
+# These only choose among columns that the numbers have shown to be one asset's.
+_CLOSE = re.compile(
+    "clos|last|schlu|letzt|cierre|ultim|clotur|dernier|chiusur|fecha?m|fecho|slot|slut|stangn|lukk"
+    "|paatos|zamkn|ostatn|zaver|zaro|inchid|kapan|tutup|ongcua|закр|послед|κλεισ|اغلاق|إغلاق|סגירה"
+    "|收盘|收盤|收市|終値|종가|ปด"
+)
+_EARLIER = re.compile("prev|prior|vort|anterior|veille|preced|poprz|пред|前[日收]|昨|전일")
+_ADJUSTED = re.compile("adj|ajust|bereinigt|rettific|skoryg|скорр|調整|复权|수정")
 
 
 def _word(title: str) -> str:
@@ -39,8 +59,33 @@ def is_field(title: str) -> bool:
     return _rank(title) is not None or _word(title) in _OTHER_FIELDS
 
 
+def _unaccented(title: str) -> str:
+    letters = unicodedata.normalize("NFD", title)
+    return _word(
+        unicodedata.normalize("NFC", "".join(c for c in letters if not unicodedata.combining(c)))
+    )
+
+
+def says_close(title: str) -> bool:
+    return bool(_CLOSE.search(word := _unaccented(title)) and not _EARLIER.search(word))
+
+
+def says_adjusted_close(title: str) -> bool:
+    return says_close(title) and bool(_ADJUSTED.search(_unaccented(title)))
+
+
+def unadjusted_with_returns(fields: Sequence[str], price: int) -> int | None:
+    """The column of returns that stands beside this price, unless the price is adjusted."""
+    returns = (i for i, title in enumerate(fields) if _rank(title) == _RETURNS)
+    return next(returns, None) if _rank(fields[price]) in (1, 2) else None
+
+
+def is_crsp_price(title: str) -> bool:
+    return _word(title).endswith("prc")
+
+
 def names_assets(title: str) -> bool:
-    return _word(title) in _ASSET_TITLES
+    return _word(title) in _ASSET_TITLES and not re.fullmatch(r"asset\d+", title)
 
 
 def may_count_rows(title: str) -> bool:

@@ -1,0 +1,124 @@
+"""How long a market's period is, and what looks like a mistake about that."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from . import checks
+from .errors import DataWarning, InputError, warn
+
+_DURATION = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([dwmqy])\s*", re.IGNORECASE)
+_A_YEAR = {"d": 365, "w": 52, "m": 12, "q": 4, "y": 1}
+_DAILY = 200  # periods a year, or more
+_QUIET = 0.05  # a typical volatility under this is seldom a year's
+_SAY_PERIOD = (
+    "The data do not say how many periods make a year. Pass periods_per_year= "
+    "(--periods-per-year): 252 for daily data, 52 for weekly, 12 for monthly."
+)
+
+
+@dataclass(frozen=True)
+class Period:
+    horizon: float = 1.0  # rows of the data
+    per_year: float | None = None  # rows of the data
+
+    @property
+    def years(self) -> float | None:
+        return None if self.per_year is None else self.horizon / self.per_year
+
+    def rows(self, name: str, duration: str) -> float:
+        """The rows of the data in a duration such as "3m"."""
+        if not (found := _DURATION.fullmatch(duration)):
+            raise InputError(
+                f"{name}={duration!r} is no number, nor like '1y', '3m', '1w' or '5d'."
+            )
+        if self.per_year is None:
+            raise InputError(f"{name}={duration!r} cannot be counted. {_SAY_PERIOD}")
+        count, unit = checks.positive(name, float(found[1])), found[2].lower()
+        if _DAILY <= self.per_year <= 366 and unit in "dw":  # days are trading days
+            return count * (1 if unit == "d" else 7 if self.per_year > 330 else 5)
+        return count * self.per_year / _A_YEAR[unit]
+
+    def whole_rows(self, name: str, value: Any, least: int = 1) -> int:
+        if not isinstance(value, str):
+            return checks.whole(name, value, least)
+        if abs((rows := self.rows(name, value)) - round(rows)) > 0.1 * rows:
+            raise InputError(f"{name}={value!r} is {rows:.3g} rows; give a whole number of them.")
+        return checks.whole(name, round(rows), least)
+
+    def factor(self, horizon: float | str) -> float:
+        """How many of this period make `horizon`: that number, or as many as fill that duration."""
+        if isinstance(horizon, str):
+            return self.rows("horizon", horizon) / self.horizon
+        return checks.positive("horizon", horizon)
+
+    def times(self, factor: float) -> "Period":
+        return replace(self, horizon=float(f"{self.horizon * factor:.15g}"))
+
+    def from_yearly(self, rate: Any) -> Any:
+        if self.years is None:
+            raise InputError(f"A yearly rate cannot be converted. {_SAY_PERIOD}")
+        return checks.finite("rate", rate)[()] * self.years
+
+    def __str__(self) -> str:
+        if self.years is None:
+            return "period" if self.horizon == 1 else f"{self.horizon:g} periods"
+        for word, unit in (
+            ("year", "y"),
+            ("quarter", "q"),
+            ("month", "m"),
+            ("week", "w"),
+            ("day", "d"),
+        ):
+            if np.isclose(self.rows("", f"1{unit}"), self.horizon):
+                return word
+        if self.years > 1:
+            return f"{self.years:.3g} years"
+        rows = {252: "days", 365: "days", 52: "weeks", 12: "months"}.get(int(self.per_year or 0))
+        return f"{self.horizon:g} {rows or 'periods'}"
+
+    def is_short(self, volatility: np.ndarray) -> bool:
+        """Whether it is under half a year, or looks so."""
+        if self.years is None:
+            return self.horizon == 1 and 0 < float(np.median(volatility)) < _QUIET
+        return self.years < 0.5
+
+    @property
+    def is_a_day(self) -> bool:
+        return self.years is not None and self.years * _DAILY <= 1
+
+    def hint(self, volatility: np.ndarray) -> str:
+        """Why there may be no loan; empty if the period is not to blame."""
+        if not self.is_short(volatility):
+            return ""
+        longer = "'1y' (--horizon 1y)" if self.per_year else "252, 52 or 12 (--horizon) for a year"
+        return f"These figures are per {self}; a longer loan needs horizon={longer}."
+
+    def doubt_yearly(self, mean: np.ndarray, volatility: np.ndarray, **amounts: Any) -> None:
+        """Warn of a rate or target that is usual for a year, and absurd for this period."""
+        if not self.is_short(volatility):
+            return
+        for name, values in amounts.items():
+            given = np.asarray([] if values is None else values, float).ravel()[:100_000]
+            if not (given := given[np.abs(given) > 0]).size:
+                continue
+            typical, best = float(np.median(given)), max(mean.max(), 0)
+            if self.years is None:
+                absurd = typical > max(best, 0.005)
+            else:
+                yearly = typical / self.years
+                absurd = typical >= 0.005 and (yearly > 1 or (yearly > 0.3 and typical > best))
+            if absurd or typical < -max(6 * volatility.max(), 0.02):
+                mend = "Scale the market with horizon= (--horizon): 252 for daily data."
+                if self.years is not None:
+                    mend = (
+                        f"If so, pass market.per_period({typical:g}) ({100 * typical:g}%/y in "
+                        "the command), or use horizon='1y' (--horizon 1y)."
+                    )
+                warn(
+                    f"{name} = {typical:g} looks yearly, but it is taken per {self}, in which the "
+                    f"best asset's mean is {mean.max():.3g}. {mend}",
+                    DataWarning,
+                )

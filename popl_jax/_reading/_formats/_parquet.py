@@ -1,0 +1,20 @@
+"""Parquet."""
+
+import io
+
+import pandas as pd
+import pyarrow.parquet
+
+from .._history import frame_table
+from .._table import Hints, Stated, Table
+from . import _limits
+
+
+def parquet_table(data: bytes, name: str, hints: Hints) -> Stated | Table:
+    with _limits.unless_damaged("Parquet"):
+        metadata = pyarrow.parquet.read_metadata(io.BytesIO(data))
+        _limits.check_table(metadata.num_rows, metadata.num_columns)
+        frame = pd.read_parquet(io.BytesIO(data))
+    if isinstance(frame.index, pd.RangeIndex):
+        frame.index += 1
+    return frame_table(frame, hints, name)

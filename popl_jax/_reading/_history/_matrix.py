@@ -1,0 +1,90 @@
+"""A typed market: means beside a covariance, or beside volatilities and correlations."""
+
+import re
+
+import numpy as np
+
+from ..._base import DataWarning, Floats, InputError, warn
+from .._table import Hints, Stated
+from . import _dates, _numbers
+from ._columns import Columns, is_text
+
+_MEAN = re.compile(r"mean|mu$|μ|return|expect|average|e\[|rendi|erwart|media|moyenne", re.I)
+_RISK = re.compile(r"vol|sigma|σ|s\.?d\.?$|st\w*\W*dev|std|risk", re.I)
+_LAYOUT = "Put a column titled 'mean' beside it, and 'volatility' too if it holds correlations."
+_ASYMMETRY = 1e-6  # of the largest entry
+
+
+def _mirrored(square: Floats) -> Floats | None:
+    """The whole matrix, if this is a symmetric one or a triangle of one."""
+    whole, diagonal = np.where(np.isnan(square), square.T, square), np.diagonal(square)
+    if np.isnan(whole).any() or (diagonal < 0).any() or not diagonal.any():
+        return None
+    bounded = np.abs(whole) <= 1.2 * np.sqrt(np.outer(diagonal, diagonal))
+    symmetric = np.abs(whole - whole.T) <= _ASYMMETRY * diagonal.max()
+    return whole if (bounded & symmetric).all() and np.ptp(whole) else None
+
+
+def _cells(columns: Columns, first: int, hints: Hints) -> Floats | None:
+    """Unlike a history's, these may be in percent in some columns only."""
+    body = columns.body.iloc[:, first:]
+    if all(dtype.kind in "fiu" for dtype in body.dtypes):
+        return body.to_numpy(float, na_value=np.nan)
+    try:
+        flat = _numbers.stacked(body.astype(_numbers.TEXT).fillna(""))
+        numbers = _numbers.parse(flat, len(body), hints.decimal, columns.expected_decimal, str)
+    except InputError:
+        return None
+    return np.where(numbers.percent, numbers.values / 100, numbers.values).reshape(-1, len(body)).T
+
+
+def _market(matrix: Floats, extras: dict[str, Floats], names: list[str], hints: Hints) -> Stated:
+    means = [x for title, x in extras.items() if _MEAN.search(title)]
+    risks = [x for title, x in extras.items() if _RISK.search(title) and not _MEAN.search(title)]
+    if len(extras) == 1 and not risks:
+        means = list(extras.values())
+    is_correlation = np.allclose(np.diagonal(matrix), 1)
+    if len(means) != 1 or len(risks) != len(extras) - 1 or (is_correlation and not risks):
+        what = "correlation" if is_correlation else "covariance"
+        raise InputError(f"This symmetric table is a {what} matrix, not a history. {_LAYOUT}")
+    if is_correlation and not (risks[0] >= 0).all():
+        raise InputError("A volatility is negative or missing. Correct it.")
+    mean, cov = means[0], matrix * np.outer(risks[0], risks[0]) if is_correlation else matrix
+    if hints.percent:
+        mean, cov = mean / 100, cov / 100**2
+    elif hints.percent is None and (size := np.median(np.sqrt(np.diagonal(cov)))) > 2:
+        warn(
+            f"A typical volatility is {size:.3g}, which was taken as a fraction. Pass percent=True "
+            "(--percent) if the table is in percent.",
+            DataWarning,
+        )
+    return Stated(mean, cov, names)
+
+
+def stated_market(columns: Columns, hints: Hints) -> Stated | None:
+    """The market, if the columns hold a symmetric matrix with up to two rows or columns more."""
+    (height, width), opening = columns.body.shape, columns.body.iloc[:, 0]
+    if abs(height - width) > 3 or _dates.looks_like_date(str(opening.iloc[0])):
+        return None
+    labelled: int = is_text(opening) and not _numbers.looks_numeric(opening).all()
+    labelled |= is_text(opening) and columns.levels[-1][0].lower() in ("", "asset")
+    labelled = int(labelled)
+    if width == labelled or (cells := _cells(columns, labelled, hints)) is None:
+        return None
+    titles = [title.removeprefix("cov_") for title in columns.levels[-1][labelled:]]
+    labels = list(opening) if labelled else [f"row {i}" for i in range(height)]
+    if len(titles) < height:
+        cells, titles, labels = cells.T, labels, titles
+    n, spare = len(cells), cells.shape[1] - len(cells)
+    named = labelled and set(labels) <= set(titles)
+    if spare > 2 or n < (1 if named and spare else 2 if named else 3):
+        return None
+    column_of = {title: i for i, title in enumerate(titles)}
+    for start in range(spare, -1, -1):
+        block = [column_of[x] for x in labels] if named else list(range(start, start + n))
+        square = cells[:, block]
+        if (matrix := square if named and spare else _mirrored(square)) is not None:
+            extras = {titles[i]: cells[:, i] for i in sorted({*range(n + spare)} - {*block})}
+            names = labels if labelled or len(titles) == height != n else [titles[i] for i in block]
+            return _market(np.where(np.isnan(matrix), matrix.T, matrix), extras, names, hints)
+    return None
