@@ -24,6 +24,7 @@ GROUPS = {
         scale.capped_grid,
         scale.command,
         scale.stress,
+        scale.calibrated,
         scale.reading,
         scale.store,
         scale.cluster,

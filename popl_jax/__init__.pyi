@@ -7,6 +7,7 @@ from ._base import (
 )
 from ._running.jobs import open_store as open_store
 from ._version import __version__ as __version__
+from .calibration import Calibration as Calibration, calibrate as calibrate
 from .grid import sweep as sweep
 from .io import load as load, load_returns as load_returns
 from .lending import (

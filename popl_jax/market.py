@@ -268,3 +268,7 @@ def as_market(
         _warn_of_scaling_again(found, horizon)
         return found._like(found.mean * horizon, found.cov * horizon, horizon)
     return found.scaled(horizon)
+
+
+def history(returns: "pd.DataFrame | ArrayLike") -> "pd.DataFrame":
+    return _reading.returns_of(returns, _reading.Hints(kind="returns"))

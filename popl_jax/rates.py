@@ -1,14 +1,15 @@
-"""The paper's rate decision (section 4.2): fix α, solve with no loan, post a rate under γ₀*."""
+"""The rate decision (the paper's section 4.2): a rate between the lender's floor and γ₀*."""
 
 from dataclasses import dataclass
 from math import prod
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from ._base import checks, results
-from ._running import DeviceLike, Problem, RunOptions, route_for
+from ._base import Floats, InputError, checks, results
+from ._running import DeviceLike, Fields, Problem, RunOptions, route_for
+from .calibration import Calibration
 from .market import Market
 from .models import roy
 
@@ -23,10 +24,11 @@ _ABOVE_ZERO = 1e-12
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class RateDecision:
-    """At any rate in [0, `ceiling`) the borrower takes the whole loan and gains.
+    """At any rate from `floor`, or else 0, up to `ceiling`, the loan is taken and both sides gain.
 
-    Where `viable` is false there is no such rate, and `rate` and the gains are NaN. A rate exists
-    for every α above `min_alpha`, which is NaN if there is none for any α under 0.5.
+    Where `viable` is false there is no such rate, and `rate` and the gains are NaN. No rate exists
+    for an α under `min_alpha`, which is NaN if there is none under 0.5, or for a calibration.
+    `floor` and `safe_limit` need a funding rate, and `model_ceiling` a calibration; else None.
     """
 
     alpha: np.ndarray
@@ -42,11 +44,28 @@ class RateDecision:
     weights: np.ndarray
     min_alpha: float
     names: list[str]
+    funding_rate: np.ndarray | None = None
+    floor: np.ndarray | None = None
+    safe_limit: np.ndarray | None = None
+    model_ceiling: np.ndarray | None = None
     _hint: str = ""
     _COLUMNS = (
         *("alpha", "share", "limit", "ceiling", "viable", "rate"),
         *("lender_gain", "borrower_gain", "gap", "converged"),
+        *("funding_rate", "floor", "safe_limit", "model_ceiling"),
     )
+
+    def _cause(self) -> str:
+        if self.safe_limit is not None and (safe := self.safe_limit[~self.viable]).max() > 0:
+            return f"; some would suit at a limit under {safe.max():.3g}"
+        least = "0" if self.floor is None else "what the lender pays for money"
+        if self.model_ceiling is not None:
+            return f": the calibrated ceiling is under {least}"
+        if np.isnan(self.min_alpha):
+            mean = "a positive mean" if self.floor is None else f"a mean above {least}"
+            return f", nor at any other: no asset has {mean}"
+        exists = "one exists" if self.floor is None else "the ceiling covers the funding"
+        return f"; {exists} for alpha above {self.min_alpha:.6g}"
 
     @property
     def message(self) -> str:
@@ -54,25 +73,27 @@ class RateDecision:
         if self.viable.all():
             return ""
         none = f"no rate suits both sides at alpha {results.span(self.alpha[~self.viable])}"
-        if np.isnan(self.min_alpha):
-            return f"{none}, nor at any other: no asset has a positive mean"
-        exists = f"{none}; one exists for alpha above {self.min_alpha:.6g}"
-        return f"{exists}. {self._hint}" if self._hint else exists
+        return none + self._cause() + (self._hint and f". {self._hint}")
 
     def to_frame(self, weights: bool = False) -> "pd.DataFrame":
         """One row for each point. `weights` adds the no-loan mix."""
         return results.Rows.of(self, weights).frame()
 
     def __repr__(self) -> str:
-        return results.describe(self, ("alpha", "ceiling", "rate"), self.message)
+        floor = ("floor",) * (self.floor is not None)
+        return results.describe(self, ("alpha", *floor, "ceiling", "rate"), self.message)
 
 
-def rate_from_share(ceiling: np.ndarray, share: np.ndarray | float, scale: float) -> np.ndarray:
-    return np.where(ceiling > _ABOVE_ZERO * scale, share * ceiling, np.nan)
+def rate_from_share(
+    ceiling: np.ndarray, share: np.ndarray | float, scale: float, floor: Any = 0.0
+) -> np.ndarray:
+    viable = ceiling > floor + _ABOVE_ZERO * scale
+    floor = np.where(viable, floor, np.nan).astype(np.result_type(ceiling, floor))
+    return np.asarray(floor + share * (ceiling - floor))
 
 
-def _min_alpha(market: Market) -> float:
-    target = _ABOVE_ZERO * market.scale
+def _min_alpha(market: Market, funding_rate: float) -> float:
+    target = max(funding_rate, 0) + _ABOVE_ZERO * market.scale
     if market.mean.max() <= target:
         return float("nan")
     alpha = roy(market, target).alpha
@@ -80,45 +101,95 @@ def _min_alpha(market: Market) -> float:
     return float(alpha)
 
 
+def _calibrated_share(
+    calibration: Calibration, second: Any, share: Any, options: RunOptions
+) -> Any:
+    """A calibration stands for two arguments, so the share comes second."""
+    if options != RunOptions.of():
+        raise InputError(
+            "A calibration is solved already. Give tol, device and dtype to calibrate."
+        )
+    if second is not None and (np.array_equal(second, calibration.alpha) or np.any(share != 0.5)):
+        raise InputError("A calibration has its own alpha. Leave that out, and name share=.")
+    return share if second is None else second
+
+
+def _lenders_side(
+    mixes: Fields, inputs: dict[str, Floats], tail_df: float | None, scale: float
+) -> Fields:
+    ceiling, share, limit = mixes["gamma"], inputs["share"], inputs["limit"]
+    if "funding_rate" not in inputs:
+        if tail_df is not None:
+            raise InputError("tail_df bears only on the floor. Give a funding_rate too, if only 0.")
+        rate = rate_from_share(ceiling, share, scale)
+        return {"rate": rate, "lender_gain": limit * rate}
+    from ._base.losses import Law, Lender  # with SciPy, which a plain rate does without
+
+    moments = (mixes[name].astype(float) for name in ("expected_return", "volatility"))
+    lender = Lender(Law.of(tail_df), next(moments), next(moments), inputs["funding_rate"])
+    rate = rate_from_share(ceiling, share, scale, floor := lender.floor(limit))
+    return {
+        "rate": rate,
+        "lender_gain": limit * np.maximum(lender.margin(rate, limit), 0),
+        "floor": floor,
+        "safe_limit": lender.safe_limit(ceiling.astype(float)),
+    }
+
+
 def decide_rate(
-    market: Market,
-    alpha: ArrayLike,
+    market: Market | Calibration,
+    alpha: ArrayLike | None = None,
     share: ArrayLike = 0.5,
     *,
     limit: ArrayLike = 1.0,
+    funding_rate: ArrayLike | None = None,
+    tail_df: float | None = None,
     method: str = "auto",
     tol: float | None = None,
     device: DeviceLike = None,
     dtype: DTypeLike = "float64",
 ) -> RateDecision:
-    """The rate share·γ₀*, at which a loan pays both sides.
+    """The rate floor + share·(ceiling − floor), at which a loan pays both sides.
 
-    A loan of `limit` creates limit·γ₀*. The lender gets `share` of that, in [0, 1), and the
-    borrower the rest. `alpha`, `share` and `limit` broadcast.
+    A `Calibration` stands in for `market` and `alpha`. `alpha`, `share`, `limit` and
+    `funding_rate` broadcast.
+
+    Args:
+        share: the lender's part of the room between floor and ceiling, in [0, 1).
+        funding_rate: what the lender pays for money. The floor then covers that and the expected
+            loss. Without it the floor is 0, as in the paper.
+        tail_df: take the loss under Student-t tails with this many degrees of freedom.
     """
+    options, calibration = RunOptions.of(method, tol, device, dtype), None
+    if isinstance(market, Calibration):
+        share = _calibrated_share(calibration := market, alpha, share, options)
+        market, alpha = calibration.market, calibration.alpha
     inputs = {
         "alpha": checks.risk_levels(alpha),
         "share": checks.share_of_ceiling(share),
         "limit": checks.non_negative("limit", limit),
     }
+    if funding_rate is not None:
+        inputs["funding_rate"] = checks.finite("funding_rate", funding_rate)
     shape = checks.broadcast_shape(**inputs)
-    checks.fits_in_memory(40 * prod(shape), "Ask for fewer points at a time.")
-    options = RunOptions.of(method, tol, device, dtype)
-    mixes = route_for(Problem.of(market), options).mixes(inputs["alpha"])
-    ceiling = np.broadcast_to(mixes["gamma"], shape)
-    rate = rate_from_share(ceiling, inputs["share"], market.scale)
-    market._explain_no_loan(lambda: np.isnan(rate).all())
+    checks.fits_in_memory(80 * prod(shape), "Ask for fewer points at a time.")
+    if calibration is None:
+        mixes, more = route_for(Problem.of(market), options).mixes(inputs["alpha"]), {}
+        min_alpha = _min_alpha(market, inputs.get("funding_rate", np.zeros(1)).min(initial=np.inf))
+    else:
+        mixes, min_alpha = vars(calibration) | {"gamma": calibration.ceiling}, float("nan")
+        more = {"model_ceiling": calibration.model_ceiling}
+    market._doubt_yearly(funding_rate=inputs.get("funding_rate"))
+    fields = _lenders_side(mixes, inputs, tail_df, market.scale) | more
+    fields |= {"ceiling": mixes["gamma"], "gap": mixes["gap"], "converged": mixes["converged"]}
+    fields["viable"] = ~np.isnan(fields["rate"])
+    fields["borrower_gain"] = inputs["limit"] * (mixes["gamma"] - fields["rate"])
+    market._explain_no_loan(lambda: not fields["viable"].any())
     return RateDecision(
         **results.echoed(inputs, shape),
-        ceiling=ceiling,
-        viable=np.asarray(~np.isnan(rate)),
-        rate=rate,
-        lender_gain=np.asarray(inputs["limit"] * rate),
-        borrower_gain=np.asarray(inputs["limit"] * (ceiling - rate)),
-        gap=np.broadcast_to(mixes["gap"], shape),
-        converged=np.broadcast_to(mixes["converged"], shape),
+        **{name: np.array(np.broadcast_to(x, shape)) for name, x in fields.items()},
         weights=np.broadcast_to(mixes["weights"], (*shape, len(market))),
-        min_alpha=_min_alpha(market),
+        min_alpha=min_alpha,
         names=market.names,
         _hint=market._period.hint(market.volatility),
     )

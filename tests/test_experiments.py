@@ -2,6 +2,7 @@ import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import nbclient
 import nbformat
@@ -39,3 +40,13 @@ def test_the_tour_runs(monkeypatch):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any(output.get("text", "").startswith("Running on") for output in outputs)
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 5
+
+
+def test_the_promise_holds_on_a_public_history(tmp_path):
+    folder = os.environ.get("POPL_DATA_DIR")
+    if not (found := list(Path(folder).glob("**/DowJones.csv")) if folder else []):
+        pytest.skip("needs DowJones.csv under POPL_DATA_DIR")
+    line = [ROOT / "experiments" / "promise.py", found[0], "--cases", "104:1", "--output", "p.png"]
+    printed = subprocess.check_output([sys.executable, *line], cwd=tmp_path, text=True)
+    model, calibrated = map(int, re.findall(r"(\d) of 6", printed))
+    assert (model < 3, calibrated >= 5, (tmp_path / "p.png").exists()) == (True, True, True)

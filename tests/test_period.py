@@ -1,6 +1,7 @@
 """A market knows its period, and units are never mixed in silence."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -107,7 +108,6 @@ def test_no_loan_on_daily_data_points_to_the_horizon():
     assert pj.decide_rate(YEAR, 0.1).viable
 
 
-@pytest.mark.filterwarnings("default::popl_jax.DataWarning")
 @pytest.mark.parametrize(
     ("typed", "plain"),
     [
@@ -120,6 +120,7 @@ def test_no_loan_on_daily_data_points_to_the_horizon():
     ],
 )
 def test_the_command_takes_years(typed, plain, capsys):
+    warnings.simplefilter("ignore", pj.DataWarning)  # the history is short
     assert main([*typed.split(), PRICES, "--horizon", "6m", "--format", "csv"]) == 0
     first = capsys.readouterr().out
     assert main([*plain.split(), PRICES, "--horizon", "126", "--format", "csv"]) == 0

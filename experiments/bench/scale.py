@@ -174,6 +174,14 @@ def stress() -> Iterator[Row]:
     yield at_most("Stress, 100,000 generated scenarios", big, "10,000", small, 12)
 
 
+def calibrated() -> Iterator[Row]:
+    market, rng = pj.load("port2"), np.random.default_rng(0)
+    walk = partial(pj.backtest, rng.multivariate_normal(market.mean, market.cov, 1104), _ALPHA, 104)
+    plain, ours = race({"plain": walk, "ours": partial(walk, calibrate=True)}, rounds=3).values()
+    work = "Calibrated backtest, 1,000 windows of 85 assets"
+    yield at_most(work, ours.seconds, "plain", plain.seconds, 12)
+
+
 def reading() -> Iterator[Row]:
     rng, seconds = np.random.default_rng(0), []
     with TemporaryDirectory() as folder:

@@ -61,7 +61,7 @@ def share_of_ceiling(value: ArrayLike) -> Floats:
     return array
 
 
-def risk_levels(value: ArrayLike) -> Floats:
+def risk_levels(value: Any) -> Floats:
     alpha = finite("alpha", value)
     wrong = (alpha <= 0) | (alpha >= 0.5)
     if wrong.any():

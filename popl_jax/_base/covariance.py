@@ -118,14 +118,19 @@ def warn_if_singular(periods: int, n: int, shrink: bool) -> None:
         )
 
 
-def estimate(returns: Any, shrink: bool = False) -> tuple[Any, Any]:
+def estimate(returns: Any, shrink: bool = False, counted: Any = None) -> tuple[Any, Any]:
     """Mean and covariance of returns, periods by assets: sample (n − 1) or Ledoit-Wolf (2004).
 
-    It takes NumPy or JAX arrays.
+    It takes NumPy or JAX arrays. `counted` marks the periods to use, if not all.
     """
     (periods, n), xp = returns.shape, returns.__array_namespace__()
-    mean = returns.mean(axis=0)
-    centred = returns - mean[None]
+    if counted is None:
+        mean = returns.mean(axis=0)
+        centred = returns - mean[None]
+    else:
+        periods = xp.sum(counted)
+        mean = xp.sum(xp.where(counted[:, None], returns, 0), axis=0) / periods
+        centred = xp.where(counted[:, None], returns - mean[None], 0)
     scatter = centred.T @ centred
     if not shrink:
         return mean, scatter / (periods - 1)

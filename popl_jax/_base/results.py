@@ -1,5 +1,6 @@
 """How results turn into tables and reprs."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ class Rows(NamedTuple):
     columns: dict[str, np.ndarray]
     weights: np.ndarray | None = None
     names: Any = ()
+    later: Mapping[str, np.ndarray] = {}  # columns that follow the weights
 
     @classmethod
     def of(cls, result: Any, weights: bool) -> "Rows":
@@ -32,9 +34,9 @@ class Rows(NamedTuple):
 
         table = pd.DataFrame(self.columns)
         if self.weights is None:
-            return table
+            return table.assign(**self.later)
         held = pd.DataFrame(self.weights, columns=[f"weight_{name}" for name in self.names])
-        return pd.concat([table, held], axis=1)
+        return pd.concat([table, held, pd.DataFrame(dict(self.later), table.index)], axis=1)
 
 
 def holdings(weights: np.ndarray, names: list[str], most: int = 4) -> str:

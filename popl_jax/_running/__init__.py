@@ -1,6 +1,6 @@
 """A checked problem → a route → batches → devices. `jobs` adds stores and clusters."""
 
-from ._batching import Fields, allocate, box_shape, boxes, field_types
+from ._batching import Fields, allocate, box_shape, boxes, field_types, spans
 from ._options import RunOptions
 from ._placement import DeviceLike, Placement
 from ._problem import Caps, Problem

@@ -12,6 +12,11 @@ from ._numbers import Number, number, timed
 _SPELLINGS = "fixed:RATE, share:SHARE, table:ALPHA=RATE,..., robust:COVERAGE or max-profit"
 _OBSERVATIONS = 60  # five years of months: assumed where no history says how much data there was
 _SHOCKS = ("mean_shift", "volatility_factor", "correlation_shift")
+_NO_LOAN: dict[str, Any] = {"policies": None, "limit": 0, "funding_rate": 0}
+_MONEY = (
+    *("uptake", "growth", "no_loan_growth", "drawdown", "no_loan_drawdown"),
+    *("defaults", "lender_profit", "worst_loss"),
+)
 _USES = {
     "estimation": {"count", "seed", "observations"},
     "shocks": {"count", "seed", *_SHOCKS},
@@ -111,7 +116,7 @@ _terms = opt.together(
 @click.option("--block", type=opt.WHOLE, help="For bootstrap: periods in a block.")
 @click.option("--window", type=opt.LENGTH, help="For rolling.  [default: a quarter of the history]")
 @click.option("--step", type=opt.LENGTH, help="For rolling: periods between windows.")
-@click.option("--tail-df", type=opt.NUMBER, help="Student-t tails with these degrees of freedom.")
+@opt.tail_df
 @opt.together(opt.market, opt.hardware, opt.scale_out, opt.output, opt.plot)
 def stress(scheduler: str | None, full: bool, **options: Any) -> None:
     """Compare rate policies when the market is not what was estimated."""
@@ -146,23 +151,22 @@ def stress(scheduler: str | None, full: bool, **options: Any) -> None:
 @click.option(
     "--window", type=opt.LENGTH, help="Returns in each estimate.  [default: half the history]"
 )
-@opt.together(opt.market, opt.hardware, opt.output, opt.plot)
-def backtest(window: Any, full: bool, **options: Any) -> None:
+@opt.together(opt.calibrate, opt.market, opt.hardware, opt.output, opt.plot)
+def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
     """Walk forward through a history: breaches, and what each side earned."""
+    from ..calibration import LEAST_ROWS
     from . import _report
     from ._setup import start
 
     run = start(options)
     policies, returns = _policies(run, options, ("share:0.5",)), run.returns()
     window = max(len(returns) // 2, 2) if window is None else window
-    result = pj.backtest(
-        returns,
-        window=window,
-        policies=policies,
-        horizon=run.horizon,
-        shrinkage=run.shrinkage,
-        **options,
-    )
+    options |= {"policies": policies, "horizon": run.horizon, "shrinkage": run.shrinkage}
+    result = pj.backtest(returns, window=window, calibrate=calibrate, **options)
+    if not calibrate and result.attrs["window"] >= LEAST_ROWS:
+        beside = pj.backtest(returns, window=window, calibrate=True, **options | _NO_LOAN)
+        result["calibrated_ceiling"] = beside["ceiling"]
+        result["calibrated_breach_rate"] = beside["breach_rate"]
     by = ["alpha", *["limit"] * (result.sizes["limit"] > 1)]
     summary = pj.summarize(result, by).reset_index()
 
@@ -170,13 +174,18 @@ def backtest(window: Any, full: bool, **options: Any) -> None:
         heading = (
             f"{result.sizes['period']:,} periods, on windows of {result.attrs['window']:,} returns."
         )
-        table = _report.text_table(summary.loc[:, ~summary.columns.str.endswith("_q05")])
-        return f"{heading}\n{table}\n{_report.certified(result['converged'])}"
+        promise = summary.filter(regex="^alpha$|breach|kupiec").drop_duplicates()
+        ceilings = result[[name for name in result if str(name).endswith("ceiling")]].mean("period")
+        promise = promise.merge(
+            ceilings.to_dataframe().add_prefix("mean_").reset_index().drop_duplicates()
+        )
+        tables = map(_report.text_table, (promise, summary[["policy", *by, *_MONEY]]))
+        return "\n\n".join([heading, *tables]) + f"\n{_report.certified(result['converged'])}"
 
     rows = _report.rows_of(result, ("policy", "period", "alpha", "limit"))
     run.report.show(rows if full else [summary], text)
     run.explain_no_loan(options["limit"], result["loan"])
-    run.report.draw(result, "breaches", "profit")
+    run.report.draw(result, "breaches", "wealth", "profit")
 
 
 COMMANDS = [stress, backtest]

@@ -70,6 +70,12 @@ hardware = together(
 method = click.option(
     "--method", type=click.Choice(["auto", "gradient", "barrier"]), default="auto"
 )
+calibrate = click.option(
+    "--calibrate", is_flag=True, help="Go by the ceiling that held out of sample. Needs a history."
+)
+tail_df = click.option(
+    "--tail-df", type=NUMBER, help="Student-t tails with these degrees of freedom."
+)
 constraints = together(
     click.option(
         "--max-weight", type=ByAsset(), help="Cap on each holding: 0.1, AAA=0.1,BBB=0.2, or both."

@@ -16,18 +16,35 @@ def _crossed(options: dict[str, Any], *names: str) -> dict[str, Any]:
     }
 
 
+def _beside(calibration: Any, in_force: bool) -> dict[str, Any]:
+    """The two ceilings, and a word on which one the answer goes by."""
+    from ._setup import note
+
+    if calibration is None:
+        return {}
+    if not in_force:
+        note(
+            "note: the model's promise is often broken. Go by calibrated_ceiling with --calibrate."
+        )
+    return {"model_ceiling": calibration.model_ceiling, "calibrated_ceiling": calibration.ceiling}
+
+
 @click.command()
-@opt.together(
-    opt.alpha("0.05"), opt.loan, opt.constraints, opt.method, opt.market, opt.hardware, opt.output
-)
-def solve(**options: Any) -> None:
+@opt.together(opt.alpha("0.05"), opt.loan, opt.calibrate, opt.constraints, opt.method)
+@opt.together(opt.market, opt.hardware, opt.output)
+def solve(calibrate: bool, **options: Any) -> None:
     """The optimal portfolio, with its holdings."""
     from ._setup import start
 
     run = start(options)
     found = run.market_for_loan(options)
-    result = pj.solve(found, **_crossed(options, "alpha", "rate", "limit"))
-    run.report.table(result)
+    options = _crossed(options, "alpha", "rate", "limit")
+    calibration = run.calibration(options, required=calibrate)
+    if calibrate:
+        result = calibration.solve(**{x: options[x] for x in ("rate", "limit", "deposit_rate")})
+    else:
+        result = pj.solve(found, **options)
+    run.report.table(result, **_beside(calibration, calibrate))
     run.explain_no_loan(options["limit"], result.loan)
 
 
@@ -69,17 +86,31 @@ def sweep(scheduler: str | None, **options: Any) -> None:
 @click.command()
 @opt.alpha()
 @opt.values("--share", "0.5", "The lender's share of the gain, in [0, 1).")
-@opt.together(opt.limit("1"), opt.method, opt.market, opt.hardware, opt.output, opt.plot)
-def rate(**options: Any) -> None:
+@opt.limit("1")
+@opt.optional_values("--funding-rate", "What the lender pays for money. It adds the floor.")
+@opt.together(
+    opt.tail_df, opt.calibrate, opt.method, opt.market, opt.hardware, opt.output, opt.plot
+)
+def rate(calibrate: bool, **options: Any) -> None:
     """The interest rate that pays both borrower and lender."""
     from ._setup import note, start
 
-    run = start(options)
-    decision = pj.decide_rate(run.market, **_crossed(options, "alpha", "share", "limit"))
-    run.report.table(decision, weights=False)
+    run, funded = start(options), options["funding_rate"] is not None
+    several = len(set(options["alpha"])) > 1
+    options = _crossed(options, "alpha", "share", "limit", *["funding_rate"] * funded)
+    calibration = run.calibration(options, required=calibrate)
+    if calibrate:
+        terms = {x: options[x] for x in ("share", "limit", "funding_rate", "tail_df")}
+        decision, beside = pj.decide_rate(calibration, **terms), {}
+    else:
+        decision, beside = pj.decide_rate(run.market, **options), _beside(calibration, False)
+        beside.pop("model_ceiling", None)  # it is `ceiling`
+    run.report.table(decision, weights=False, **beside)
     if decision.message:
         note(decision.message)
-    run.report.draw(decision, "ceiling", *["mix"] * (len(set(options["alpha"])) > 1))
+    if decision.viable.any() and not funded:
+        note("note: this lender pays nothing for money and never loses. Add --funding-rate.")
+    run.report.draw(decision, "ceiling", *["mix"] * several)
 
 
 def _model(name: str, summary: str, parameter: str, meaning: str) -> click.Command:

@@ -56,7 +56,7 @@ def certified(converged: Any) -> str:
 
 def readable(rows: Rows) -> str:
     """Weights become one column of the largest holdings; a long table becomes its ranges."""
-    shown: dict[str, Any] = dict(rows.columns)
+    shown: dict[str, Any] = {**rows.columns, **rows.later}
     if len(converged := shown["converged"]) > MOST_ROWS:
         numbers = {name: x for name, x in shown.items() if x.dtype.kind == "f"}
         return f"{ranges(numbers)}\n{certified(converged)}"
@@ -122,8 +122,10 @@ class Report:
         aside = bool(self.output) and not Path(str(self.output)).expanduser().is_file()
         click.echo(text(), err=aside)
 
-    def table(self, result: Any, weights: bool = True) -> None:
-        rows = Rows.of(result, weights)
+    def table(self, result: Any, weights: bool = True, **later: np.ndarray) -> None:
+        shape = result.converged.shape
+        flat = {name: np.broadcast_to(x, shape).ravel() for name, x in later.items()}
+        rows = Rows.of(result, weights)._replace(later=flat)
         self.show([rows], lambda: readable(rows))
 
     def draw(self, result: Any, *panels: str) -> None:

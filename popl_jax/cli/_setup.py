@@ -96,6 +96,26 @@ class Run:
             options["max_weight"] = by_asset(options["max_weight"], self.market.names)
         return self.market
 
+    def calibration(self, options: dict[str, Any], required: bool) -> Any:
+        """The calibration of a history; None where it cannot be had and was not asked for."""
+        from ..calibration import LEAST_ROWS, calibrate
+
+        if required:
+            unusable = {"max_weight": None, "method": "auto"}
+            if given := [
+                name for name, usual in unusable.items() if options.get(name, usual) != usual
+            ]:
+                raise InputError(
+                    f"--calibrate cannot take --{given[0].replace('_', '-')}. Drop one."
+                )
+        elif isinstance(self.found, Market) or options.get("max_weight") is not None:
+            return None
+        elif len(self.found) < LEAST_ROWS:
+            note(f"note: under {LEAST_ROWS} returns are too few for a calibrated ceiling.")
+            return None
+        shared = {name: options[name] for name in ("alpha", "tol", "device", "dtype")}
+        return calibrate(self.returns(), horizon=self.horizon, shrinkage=self.shrinkage, **shared)
+
     def returns(self) -> Any:
         if isinstance(self.found, Market):
             raise InputError(f"{self.source} holds a mean and covariance. Give a history.")

@@ -11,12 +11,16 @@ from scipy import special
 
 from .._base import DataWarning, Floats, InputError, checks, covariance, listed, warn
 from .._running import DeviceLike, Fields, RunOptions, each_batch, progress_bar
+from ..calibration import Windows, check_length, promises
+from ..market import history
 from ._policies import Evidence, ShareOfCeiling, named_policies, typed_rates
-from ._scenarios import Scenarios, history, labels_for, period_of
+from ._scenarios import Scenarios, labels_for, period_of
 from ._terms import Deal
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_EACH, _EVERY = ("period", "alpha"), ("policy", "period", "alpha", "limit")
 
 
 def kupiec(breaches: Floats, periods: int, alpha: Floats) -> tuple[Floats, Floats]:
@@ -57,6 +61,7 @@ def backtest(
     funding_rate: float = 0.0,
     *,
     horizon: int | str = 1,
+    calibrate: bool = False,
     shrinkage: str | bool | None = None,
     tol: float | None = None,
     device: DeviceLike = None,
@@ -71,6 +76,7 @@ def backtest(
     Args:
         returns: simple returns, periods by assets, as from `load_returns`.
         policies: as for `stress`, but not fitted ones; by default half the ceiling.
+        calibrate: promise, and post rates, by the ceiling that `calibrate` gives on each window.
     """
     named = named_policies({"half": ShareOfCeiling(0.5)} if policies is None else policies)
     if fitted := [name for name, policy in named.items() if policy._fitted]:
@@ -96,12 +102,26 @@ def backtest(
         )
     checks.fits_in_memory(80 * len(named) * periods * alpha.size * limit.size, "Ask for less.")
     covariance.warn_if_singular(window, n, covariance.wants_shrinkage(shrinkage))
+    if calibrate:
+        check_length(window, alpha, horizon, "A window")
 
     windows = Scenarios.rolling(frame, window, horizon, shrinkage=shrinkage).scaled(horizon)
     ahead = frame.iloc[window : window + periods * horizon]
     outcomes = np.prod(1 + ahead.to_numpy().reshape(periods, horizon, n), axis=1) - 1
     walk = _walk(windows, outcomes, alpha, options)
-    ceiling, mix_return = walk["gamma"], walk["mix_return"]
+    ceiling, mix_return, more = walk["gamma"], walk["mix_return"], {}
+    slack = options.tol * walk["scale"][:, None]
+    if calibrate:
+        starts = horizon * np.arange(periods)
+        found = promises(
+            Windows(frame.to_numpy(), window, starts, horizon, bool(shrinkage)), alpha, options
+        )
+        broken = mix_return < ceiling - slack
+        more = {
+            "model_ceiling": (_EACH, ceiling),
+            "model_breach_rate": ("alpha", broken.mean(axis=0)),
+        }
+        ceiling, walk["converged"] = found["ceiling"], walk["converged"] & found["converged"]
     evidence = [
         Evidence(partial(windows.__getitem__, i), walk["scale"][i], alpha, ceiling[i], funding_rate)
         for i in range(periods)
@@ -113,25 +133,27 @@ def backtest(
         warn(f"No loan was ever taken. {period.hint(volatility)}", DataWarning)
     own_return = deal.levered(mix_return[..., None])
     loss = np.clip(-1 - own_return, 0, deal.debt)
-    breach = mix_return < ceiling - options.tol * walk["scale"][:, None]
+    breach = mix_return < ceiling - slack
     statistic, p_value = kupiec(breach.sum(axis=0), periods, alpha)
-    each, every = ("period", "alpha"), ("policy", "period", "alpha", "limit")
     return xr.Dataset(
         {
-            "ceiling": (each, ceiling),
-            "mix_return": (each, mix_return),
-            "breach": (each, breach),
-            "gap": (each, walk["gap"]),
-            "converged": (each, walk["converged"]),
-            "rate": (every[:3], rate),
-            "loan": (every, deal.loan),
-            "gamma": (every, deal.levered(ceiling[..., None])),
-            "borrower_return": (every, own_return + loss),
-            "loss": (every, loss),
-            "lender_profit": (every, deal.margin - loss),
+            "ceiling": (_EACH, ceiling),
+            "mix_return": (_EACH, mix_return),
+            "breach": (_EACH, breach),
+            "gap": (_EACH, walk["gap"]),
+            "converged": (_EACH, walk["converged"]),
+            "rate": (_EVERY[:3], rate),
+            "loan": (_EVERY, deal.loan),
+            "gamma": (_EVERY, deal.levered(ceiling[..., None])),
+            "borrower_return": (_EVERY, own_return + loss),
+            "loss": (_EVERY, loss),
+            "lender_profit": (_EVERY, deal.margin - loss),
             "breach_rate": ("alpha", breach.mean(axis=0)),
             "kupiec_statistic": ("alpha", statistic),
             "kupiec_pvalue": ("alpha", p_value),
+            "wealth": (_EVERY, np.cumprod(np.maximum(1 + own_return, 0), axis=1)),
+            "no_loan_wealth": (_EACH, np.cumprod(1 + mix_return, axis=0)),
+            **more,
         },
         coords={
             "policy": np.array(list(named)),
@@ -144,6 +166,7 @@ def backtest(
             "window": window,
             "horizon": horizon,
             "funding_rate": funding_rate,
+            "calibrated": int(calibrate),
         }
         | options.attrs(),
     )

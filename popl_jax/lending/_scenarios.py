@@ -10,19 +10,14 @@ from numpy.typing import ArrayLike
 
 from .._base import DataWarning, Floats, InputError, Period, checks, covariance, naming, warn
 from .._running import Stack
-from ..market import Market, require_market
+from ..market import Market, history, require_market
 from . import _sources
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _SHOCKS = ("mean_shift", "volatility_factor", "correlation_shift")
-
-
-def history(returns: "pd.DataFrame | ArrayLike") -> "pd.DataFrame":
-    from .._reading import Hints, returns_of
-
-    return returns_of(returns, Hints(kind="returns"))
+_FITTING_DRAWS = 1000
 
 
 def period_of(returns: "pd.DataFrame") -> Period:
@@ -287,11 +282,25 @@ class Scenarios:
             return self
         return self._with(_order=naming.positions(market.names, self._names, "scenarios"))
 
-    def _split(self) -> "tuple[Scenarios, Scenarios]":
+    def _doubt_singular(self) -> None:
+        rows = self._observations
+        if rows is not None and rows <= self._n and not getattr(self._source, "shrink", False):
+            warn(
+                f"Each scenario is estimated from {rows:,} observations of {self._n:,} assets, so "
+                "its covariance is singular and its ceiling far too high. Give more "
+                "(--observations, --window), or shrink a history's estimates (--shrinkage).",
+                DataWarning,
+            )
+
+    def _split(self, halves_shocks: bool) -> "tuple[Scenarios, Scenarios]":
         """Scenarios to fit a policy on, and different ones to judge it on."""
         source, numbers = self._source, self._numbers
         if isinstance(source, _sources.Seeded):
             return self._with(_source=source.independent()), self
+        if isinstance(source, _sources.ShockGrid) and not halves_shocks:
+            ranges = source.shocks.min(axis=0), source.shocks.max(axis=0)
+            drawn = _sources.RandomShocks(0, 1, source.mean, source.cov, *ranges)
+            return self._with(_source=drawn, _numbers=np.arange(_FITTING_DRAWS), _details={}), self
         if isinstance(source, _sources.Rolling):
             # Earlier windows, then later ones that share no period with them.
             overlap = (source.window - 1) // source.step

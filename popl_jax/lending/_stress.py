@@ -10,11 +10,11 @@ import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._base import Floats, InputError, PathLike, checks
+from .._base.losses import Law
 from .._running import Advance, DeviceLike, Fields, Problem, RunOptions, each_batch, route_for
-from .._running.jobs import Chunk, Job, Variable, check_target, fingerprint, run
+from .._running.jobs import Chunk, Job, Variable, fingerprint, run, started_in_version
 from ..core._problem import best_loan
 from ..market import Market, require_market
-from ._losses import Law
 from ._policies import Evidence, Policy, named_policies, typed_rates
 from ._scenarios import Scenarios
 from ._terms import Deal
@@ -36,6 +36,7 @@ class _Ceilings(Job):
 
     unit = "scenarios"
     _held: Floats | None = None
+    _base: Problem | None = None
     _inputs: list[Any]
 
     def __init__(self, scenarios: Scenarios, alpha: Floats, options: RunOptions) -> None:
@@ -66,7 +67,7 @@ class _Ceilings(Job):
             advance(span.stop - span.start)
 
         stack = self._scenarios._stack(chunk["scenario"])
-        each_batch(stack, self._alpha, self.options, consume, held=self._held)
+        each_batch(stack, self._alpha, self.options, consume, held=self._held, base=self._base)
 
     def portion(self, chunk: Chunk) -> tuple[Job, Chunk]:
         light = copy.copy(self)
@@ -114,6 +115,9 @@ class _Stress(_Ceilings):
         tails = {} if law.df is None else {"tail_df": law.df}
         self.attrs = {"kind": "stress", "funding_rate": funding_rate, **options.attrs(), **tails}
         self.variables |= dict.fromkeys(_OUTCOMES, Variable(_DIMS, options.dtype))
+        if scenarios._observations is not None:
+            self._base = Problem.of(market)
+            self.variables["estimation_breach"] = self.variables["ceiling"]
         self.chunks = {"scenario": self._chunk_size(self._deal.loan.size)}
 
     def _judge(self, span: slice, mixes: Fields, out: Fields) -> None:
@@ -130,6 +134,10 @@ class _Stress(_Ceilings):
         out["breach_probability"][:, span] = breach
         out["default_probability"][:, span] = (deal.loan > 0) * law.below(own_mean, own_risk, -1.0)
         out["expected_loss"][:, span] = loss
+        if self._base is not None:
+            truth = mixes["base_mean"], mixes["base_volatility"]
+            rounding = self.options.tol * self._scale
+            out["estimation_breach"][span] = law.below(*truth, mixes["gamma"], rounding)
         out["lender_profit"][:, span] = deal.margin - loss
 
     def inputs(self) -> list[Any]:
@@ -146,10 +154,10 @@ def _checked_scenarios(name: str, scenarios: Any, market: Market) -> Scenarios:
 
 
 def _fitting_and_judging(
-    market: Market, scenarios: Scenarios, fit_scenarios: Scenarios | None
+    market: Market, scenarios: Scenarios, fit_scenarios: Scenarios | None, halves_shocks: bool
 ) -> tuple[Scenarios, Scenarios]:
     if fit_scenarios is None:
-        return scenarios._split()
+        return scenarios._split(halves_shocks)
     fitting = _checked_scenarios("fit_scenarios", fit_scenarios, market)
     if len({fingerprint(each._source.identity()) for each in (fitting, scenarios)}) == 1:
         raise InputError(
@@ -187,7 +195,7 @@ def stress(
         funding_rate: what the lender pays for the money.
         tail_df: use Student-t tails of equal variance, with this many degrees of freedom.
         fit_scenarios: what `Robust` and `MaxProfit` are fitted on. By default an independent draw
-            of generated scenarios, or half of given ones, which then leave the result.
+            of generated scenarios and shocks, or half of explicit ones, which leave the result.
         chunk_size: the most scenarios in one chunk.
 
     The other options are those of `sweep`.
@@ -197,17 +205,17 @@ def stress(
     alpha = checks.axis("alpha", checks.risk_levels(alpha))
     limit = checks.axis("limit", checks.non_negative("limit", limit))
     funding_rate = checks.scalar("funding_rate", funding_rate)
-    if tail_df is not None and (tail_df := checks.scalar("tail_df", tail_df)) <= 2:
-        raise InputError(f"tail_df = {tail_df:g} has no finite variance; it must be above 2.")
+    law = Law.of(tail_df)
     options = RunOptions.of("auto", tol, device, dtype, progress, store, client, chunk_size)
-    if store is not None:
-        check_target(store)
+    # A store in format 1 was started with half of its shocks set aside, and resumes so.
+    halves_shocks = store is not None and started_in_version(store) == 1
+    scenarios._doubt_singular()
 
     exact = RunOptions.of("auto", tol, device if client is None else None)
     base = route_for(Problem.of(market), exact).mixes(alpha)
     fitting_ceilings, fitted_on = None, None
     if any(policy._fitted for policy in named.values()):
-        fitting, scenarios = _fitting_and_judging(market, scenarios, fit_scenarios)
+        fitting, scenarios = _fitting_and_judging(market, scenarios, fit_scenarios, halves_shocks)
         fit = run(_Ceilings(fitting, alpha, replace(options, store=None)))
         fitting_ceilings, fitted_on = fit["ceiling"].values.astype(float), fitting._identity()
     evidence = Evidence(
@@ -215,4 +223,4 @@ def stress(
     )
     market._doubt_yearly(rate=typed_rates(named), funding_rate=funding_rate)
     market._explain_no_loan(lambda: (base["gamma"] <= 0).all())
-    return run(_Stress(evidence, base, named, scenarios, fitted_on, limit, Law(tail_df), options))
+    return run(_Stress(evidence, base, named, scenarios, fitted_on, limit, law, options))

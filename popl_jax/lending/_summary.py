@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -38,7 +39,25 @@ def _stress(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.Da
         columns[f"{name}_q{100 * level:02g}"] = book.quantile(level, "scenario").drop_vars(
             "quantile"
         )
+    if "estimation_breach" in result:
+        columns["estimation_breach"] = _mean_over(result["estimation_breach"], kept)
     return columns
+
+
+def _worst(values: xr.DataArray, kept: list[str]) -> xr.DataArray:
+    return values.max([dim for dim in values.dims if dim not in kept])
+
+
+def _compounded(returns: xr.DataArray, kept: list[str]) -> tuple[xr.DataArray, xr.DataArray]:
+    """Growth for each period, and the deepest fall from a peak."""
+    with np.errstate(divide="ignore"):
+        path = np.log(np.maximum(1 + returns.transpose(..., "period").values, 0)).cumsum(axis=-1)
+    peak = np.maximum(np.maximum.accumulate(path, axis=-1), 0)
+    one = returns.isel(period=0, drop=True)
+    growth = one.copy(data=np.expm1(path[..., -1] / path.shape[-1]))
+    return _mean_over(growth, kept), _worst(
+        one.copy(data=-np.expm1((path - peak).min(axis=-1))), kept
+    )
 
 
 def _backtest(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.DataArray]:
@@ -51,6 +70,13 @@ def _backtest(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.
         book = _mean_over(result[name], [*kept, "period"])
         columns[name] = book.mean("period")
         columns[f"{name}_q{100 * tail:02g}"] = book.quantile(tail, "period").drop_vars("quantile")
+    for prefix, name in (("", "borrower_return"), ("no_loan_", "mix_return")):
+        columns[f"{prefix}growth"], columns[f"{prefix}drawdown"] = _compounded(result[name], kept)
+    columns["defaults"] = _worst((result["loss"] > 0).sum("period"), kept)
+    columns["worst_loss"] = _worst(result["loss"], kept)
+    for name in ("model_breach_rate", "calibrated_breach_rate"):
+        if name in result:
+            columns[name] = _mean_over(result[name], kept)
     return columns
 
 

@@ -46,10 +46,13 @@ def _book(values: xr.DataArray) -> xr.DataArray:
 def _cumulative_profit(result: xr.Dataset, ax: Axes | None) -> Axes:
     ax = _style.axes(ax, "period", "summed gain per unit of borrowers' capital")
     lender = _book(result["lender_profit"]).values.cumsum(axis=1)
-    borrower = _book(result["borrower_return"] - result["mix_return"]).values.cumsum(axis=1)
+    gain = result["borrower_return"] - result["mix_return"]
+    if "wealth" in result:  # a sum would go on rising after the borrower was ruined
+        gain = gain.where(result["wealth"].shift(period=1, fill_value=1) > 0)
+    borrower = _book(gain).values.cumsum(axis=1)
     for i, name in enumerate(map(_style.literal, result["policy"].values)):
         ax.plot(result["period"], lender[i], color=_style.colour(i), label=f"{name}: lender")
-        label = f"{name}: borrower, over no loan"
+        label = f"{name}: borrower, over no loan, until ruin"
         ax.plot(result["period"], borrower[i], "--", color=_style.colour(i), label=label)
     ax.axhline(0, color="0.5", linewidth=0.8)
     if result["period"].dtype.kind == "M":
@@ -96,9 +99,46 @@ def breaches(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax = _style.axes(ax, _style.ALPHA, "share of periods with return below γ")
     periods, alpha = result.sizes["period"], np.linspace(1e-6, 0.5, 200)
     low, high = np.array(binom.interval(0.95, periods, alpha)) / periods
-    ax.fill_between(alpha, low, high, color="0.88", label="95% range if the model holds")
+    ax.fill_between(alpha, low, high, color="0.88", label="95% range if the promise holds")
     ax.plot(alpha, alpha, color="0.3", linewidth=1, label="promised")
-    observed = f"observed in {periods:,} periods"
-    ax.plot(result["alpha"], result["breach_rate"], "o", color=_style.COLOURS[3], label=observed)
+    own = "calibrated" if result.attrs.get("calibrated") else "model"
+    rates = {own: result["breach_rate"]}
+    rates |= {
+        x: result[f"{x}_breach_rate"]
+        for x in ("model", "calibrated")
+        if f"{x}_breach_rate" in result
+    }
+    for name, observed in rates.items():
+        colour, label = _style.COLOURS[3 * (name == "model")], f"{name}, in {periods:,} periods"
+        ax.plot(result["alpha"], observed, "o", color=colour, label=label)
     _style.legend(ax, loc="upper left")
+    return ax
+
+
+def wealth(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """From `backtest`: compounded wealth on a log scale, with a loan and without. × marks ruin.
+
+    It shows up to three α, at the largest limit.
+    """
+    result = _style.dataset(result, "backtest")
+    result = result.isel(limit=int(result["limit"].values.argmax()))
+    borrows = np.flatnonzero((result["loan"] > 0).any(["policy", "period"]).values)
+    places = borrows if borrows.size else np.arange(result.sizes["alpha"])
+    ax = _style.axes(ax, "period", "wealth, from 1 (log scale)")
+    for i, place in enumerate(places[_style.spread_out(places.size, 3)]):
+        one, colour = result.isel(alpha=place), _style.colour(i)
+        title, periods = f"α = {float(one['alpha']):.3g}", one["period"].values
+        paths = one["wealth"].transpose("policy", "period").values[: 3 * borrows.size]
+        for name, path, dash in zip(one["policy"].values, paths, ("-", "--", "-."), strict=False):
+            label = f"{title}, {_style.literal(name)}" + (": ruined" if path[-1] <= 0 else "")
+            ax.plot(periods, np.where(path > 0, path, np.nan), dash, color=colour, label=label)
+            if path[-1] <= 0:
+                last = int(np.argmax(path <= 0))
+                before = path[last - 1] if last else 1
+                ax.plot(periods[max(last - 1, 0)], before, "x", color=colour, ms=10, mew=2.5)
+        ax.plot(periods, one["no_loan_wealth"], ":", color=colour, label=f"{title}, no loan")
+    ax.set_yscale("log")
+    if result["period"].dtype.kind == "M":
+        ax.tick_params(axis="x", labelrotation=30)
+    _style.legend(ax)
     return ax

@@ -68,28 +68,35 @@ def loan(
 
 
 def ceiling(decision: RateDecision, ax: Axes | None = None) -> Axes:
-    """The ceiling γ₀* against α, the band of rates that suit both sides, and the rate decided."""
+    """The band from floor to ceiling against α, at the first limit, and the rate decided."""
     if not isinstance(decision, RateDecision):
         raise InputError("This plot takes the result of decide_rate.")
     ax = _style.axes(ax, _style.ALPHA, "interest rate L, per period")
     alpha, first = np.unique(decision.alpha, return_index=True)
-    top = decision.ceiling.ravel()[first]
+    top, bottom = decision.ceiling.ravel()[first], np.zeros(alpha.size)
     marker: dict[str, Any] = {"marker": "o" if alpha.size <= 12 else None, "markersize": 3}
-    ax.plot(alpha, top, color="black", label="ceiling γ₀*", **marker)
+    calibrated = decision.model_ceiling is not None
+    ax.plot(alpha, top, color="black", label="calibrated " * calibrated + "ceiling γ₀*", **marker)
+    if decision.model_ceiling is not None:
+        model = decision.model_ceiling.ravel()[first]
+        ax.plot(alpha, model, "-.", color="0.55", label="the model's ceiling", **marker)
+    if decision.floor is not None:
+        bottom = np.where(np.isfinite(floor := decision.floor.ravel()[first]), floor, np.nan)
+        label = f"floor at limit {decision.limit.ravel()[0]:g}"
+        ax.plot(alpha, bottom, color=_style.COLOURS[3], label=label, **marker)
     ax.axhline(0, color="0.5", linewidth=0.8)
-    if decision.viable.any():
-        band: dict[str, Any] = {
-            "color": _style.COLOURS[5],
-            "alpha": 0.3,
-            "linewidth": 0,
-            "label": "both sides gain",
-        }
-        ax.fill_between(alpha, 0, top, where=top > 0, interpolate=True, **band)
+    if (viable := top > bottom).any():
+        band: dict[str, Any] = {"color": _style.COLOURS[5], "alpha": 0.3, "linewidth": 0}
+        ax.fill_between(
+            alpha, bottom, top, viable, interpolate=True, label="both sides gain", **band
+        )
         shares = np.unique(decision.share)
-        for i, share in enumerate(shares[_style.spread_out(shares.size, 4)]):
-            rate = np.where(top > 0, share * top, np.nan)
+        for i, share in enumerate(shares[_style.spread_out(shares.size, 3)]):
+            rate = np.where(viable, bottom + share * (top - bottom), np.nan)
             label = f"rate at share {share:g}"
             ax.plot(alpha, rate, "--", color=_style.colour(i), label=label, **marker)
+    else:
+        ax.plot([], [], " ", label="no rate suits both sides")
     if alpha[0] < decision.min_alpha < alpha[-1]:
         label = f"no rate below α = {decision.min_alpha:.3g}"
         ax.axvline(decision.min_alpha, color="0.4", linestyle=":", label=label)

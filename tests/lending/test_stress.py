@@ -113,7 +113,7 @@ def test_fitted_policies_are_judged_on_other_scenarios(port0, drawn):
     assert result["rate"].item() == pytest.approx(held_back.min(), abs=1e-7)
 
     history = np.random.default_rng(0).normal(0.01, 0.02, (50, 4))
-    fitting, judging = pj.Scenarios.rolling(history, 10, 3)._split()
+    fitting, judging = pj.Scenarios.rolling(history, 10, 3)._split(False)
     assert 3 * fitting._numbers.max() + 10 <= 3 * judging._numbers.min()
     with pytest.raises(pj.InputError, match="flatter"):
         pj.stress(port0, everyone, drawn, 0.3, fit_scenarios=drawn)
@@ -154,3 +154,23 @@ def test_summary(port0, drawn):
 def test_refusals(port0, drawn, change, message):
     with pytest.raises(pj.InputError, match=message):
         pj.stress(port0, **{"policies": HALF, "scenarios": drawn, "alpha": ALPHA} | change)
+
+
+def test_estimation_breach_judges_each_estimate_by_the_base(port0):
+    scenarios = pj.Scenarios.estimation_error(port0, 12, 30)
+    result = pj.stress(port0, HALF, scenarios, 0.05)
+    truth = np.random.default_rng(0).multivariate_normal(port0.mean, port0.cov, 200_000)
+    chosen = [pj.solve(market, 0.05) for market in scenarios]
+    expected = [np.mean(truth @ best.weights < best.gamma) for best in chosen]
+    np.testing.assert_allclose(result["estimation_breach"][:, 0], expected, atol=0.005)
+    assert pj.summarize(result)["estimation_breach"].item() > 0.1
+    assert "estimation_breach" not in pj.stress(port0, HALF, pj.Scenarios.shocks(port0), 0.05)
+    with pytest.warns(pj.DataWarning, match="4 observations of 4 assets"):
+        pj.stress(port0, HALF, pj.Scenarios.estimation_error(port0, 4, 2), 0.05)
+
+
+def test_every_listed_shock_is_judged_beside_a_fitted_policy(port0):
+    shocks = pj.Scenarios.shocks(port0, [0, -0.01, -0.02])
+    result = pj.stress(port0, {"robust": Robust(0.5)}, shocks, 0.3)
+    assert result["mean_shift"].values.tolist() == [0, -0.01, -0.02]
+    assert result["rate"].item() == pytest.approx(result["ceiling"][1].item(), abs=1e-3)

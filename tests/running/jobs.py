@@ -25,6 +25,13 @@ def small_sweep(**options):
     return pj.sweep(market, [0.1, 0.4], 0.01, [0, 2], weights=True, **options)
 
 
+def small_shocks(**options):
+    """The job in tests/data/shocks-v1, which set half of its shocks aside."""
+    market = pj.load(DATA / "market-v1.json")
+    shocks = pj.Scenarios.shocks(market, [0, -0.01], [1, 2])
+    return pj.stress(market, {"robust": pj.policies.Robust(0.8)}, shocks, 0.4, 2, **options)
+
+
 def small_stress(**options):
     """The job in tests/data/stress-v1."""
     market = pj.load(DATA / "market-v1.json")

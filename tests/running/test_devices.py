@@ -67,7 +67,11 @@ def calls(dtype):
     if dtype == np.float64:
         stack = pj.Scenarios.estimation_error(pj.Market(mean, cov), 9, 2)._stack()
         shared = stack.recipe.shared, None, 1.0, cov
-        yield kernels.stack, (stack.recipe.make, 8, dtype, shared, stack.batch(slice(2), 2))
+        yield kernels.on_base, (np.ones((2, 8, 6)), mean, cov)
+        yield (
+            kernels.stack,
+            (stack.recipe.make, 8, np.dtype(dtype), shared, stack.batch(slice(2), 2)),
+        )
     for model in ("markowitz", "roy", "mean_variance"):
         yield kernels.choices, (model, prepared("frontier"), lanes, lanes, lanes, number)
     for method in ("gradient", "barrier"):
@@ -82,7 +86,7 @@ def calls(dtype):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.slow
 def test_every_kernel_lowers_for_cuda_without_calling_python_or_a_cpu_library(dtype):
-    lowered = set()
+    lowered, only_float64 = set(), {kernels.stack, kernels.on_base}
     with Placement.of(None, dtype).computing(None):
         for kernel, arguments in calls(dtype):
             text = jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()
@@ -91,7 +95,7 @@ def test_every_kernel_lowers_for_cuda_without_calling_python_or_a_cpu_library(dt
             )
             assert dtype == np.float64 or "f64" not in text
             lowered.add(kernel)
-    assert lowered | ({kernels.stack} if dtype == np.float32 else set()) >= {
+    assert lowered | (only_float64 if dtype == np.float32 else set()) >= {
         value for value in vars(kernels).values() if hasattr(value, "lower") and callable(value)
     }
 

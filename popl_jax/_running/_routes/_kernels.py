@@ -74,6 +74,16 @@ def stacked_mixes(
     return jax.vmap(in_turn_on_cpu(one), (0, 0, None, None))(mean, cov, assets, k)
 
 
+@jax.jit
+def on_base(
+    weights: Float[Array, "markets lanes n"], mean: Vector, cov: Matrix
+) -> dict[str, Array]:
+    """What each market's mixes are worth in another."""
+    market, held = Moments.of(mean, cov), weights
+    risk = jax.vmap(in_turn_on_cpu(jax.vmap(volatility, (None, 0))), (None, 0))(market, held)
+    return {"base_mean": jnp.sum(held * mean[None, None], axis=-1), "base_volatility": risk}
+
+
 @partial(jax.jit, static_argnums=0)
 def points(
     method: str,

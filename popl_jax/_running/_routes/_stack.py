@@ -26,11 +26,13 @@ def each_batch(
     consume: Callable[[slice, Fields], None],
     weights: bool = False,
     held: Floats | None = None,
+    base: Problem | None = None,
 ) -> None:
     """`Route.mixes` for each market of `stack`, handed to `consume` a batch at a time.
 
     The fields are markets by α. Beside them are each market's `scale`, and the `held_mean` and
-    `held_volatility` in it of the mixes `held`. Only a few batches exist at once.
+    `held_volatility` in it of the mixes `held`; and the `base_mean` and `base_volatility` of its
+    own mixes in `base`. Only a few batches exist at once.
     """
     placement, count, width = options.placement, len(stack.numbers), padded_assets(stack.n)
     step = _ALPHA_STEP if placement.on_cpu else 1 << (alpha.size.bit_length() - 1)
@@ -50,7 +52,7 @@ def each_batch(
             *market, facts = _kernels.stack(
                 stack.recipe.make, width, options.dtype, shared[device], stack.batch(span, size)
             )
-        found = _kernels.stacked_mixes(weights, *market, stack.n, lanes)._asdict()
+        found = _kernels.stacked_mixes(weights or bool(base), *market, stack.n, lanes)._asdict()
         length = span.stop - span.start
         facts = {name: np.asarray(values)[:length] for name, values in facts.items()}
         mixes = {
@@ -62,6 +64,12 @@ def each_batch(
         for i in np.flatnonzero(~(mixes["gap"] <= allowed).all(axis=1)):
             own = {name: values[i] for name, values in mixes.items()}
             retry_mixes(Problem(*stack.market(span.start + i)), options, alpha, own)
+        if base is not None:
+            with enable_x64(True):
+                worth = _kernels.on_base(
+                    padded(mixes["weights"], size, np.dtype(float)), base.mean, base.cov
+                )
+            facts |= {name: np.asarray(values)[:length] for name, values in worth.items()}
         consume(span, mixes | facts | {"converged": mixes["gap"] <= allowed})
 
     placement.run(work, spans(count, size))

@@ -82,3 +82,10 @@ def check_target(path: PathLike) -> Path:
     if not is_vacant(folder := local_path(path).resolve()):
         read_manifest(folder)
     return folder
+
+
+def started_in_version(path: PathLike) -> int | None:
+    """The format version of the store at `path`, or None if that is a place for a new one."""
+    return (
+        None if is_vacant(folder := check_target(path)) else read_manifest(folder)["format_version"]
+    )

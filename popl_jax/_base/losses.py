@@ -1,0 +1,110 @@
+"""Closed forms for a return g on own capital, with mean m and volatility v.
+
+The borrower's equity is gone at g = −1, and below that the lender loses, up to the debt B:
+
+    E[min(B, max(0, −1 − g))] = put(−1) − put(−1 − B),    put(K) = E[max(0, K − g)].
+
+For g = m + c·Z and z = (K − m)/c, put(K) = c·(z·F(z) + h(z)). Under the normal law c = v and h is
+the density; under Student's t, c = v·√((ν − 2)/ν) and h = (ν + z²)·f(z)/(ν − 1).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from . import checks
+from .checks import Floats
+from .errors import InputError
+
+_TINY_LIMIT = 1e-6  # under it the two puts cancel, and the limit at 0 is as good
+_MOST_STEPS = 100
+
+
+@dataclass(frozen=True)
+class Law:
+    """Normal, or Student's t of the same variance with `df` degrees of freedom."""
+
+    df: float | None = None
+
+    @classmethod
+    def of(cls, tail_df: float | None) -> "Law":
+        if tail_df is not None and (tail_df := checks.scalar("tail_df", tail_df)) <= 2:
+            raise InputError(f"tail_df = {tail_df:g} has no finite variance; it must be above 2.")
+        return cls(tail_df)
+
+    def _standardised(
+        self, mean: Floats, volatility: Floats, level: Floats | float
+    ) -> tuple[Floats, Floats]:
+        spread = volatility if self.df is None else volatility * np.sqrt(1 - 2 / self.df)
+        return (level - mean) / np.where(spread > 0, spread, 1), spread
+
+    def _cdf(self, z: Floats) -> Floats:
+        return special.ndtr(z) if self.df is None else special.stdtr(self.df, z)
+
+    def below(
+        self, mean: Floats, volatility: Floats, level: Floats | float, rounding: Floats | float = 0
+    ) -> Floats:
+        """Pr(g < level). A riskless return must fall short by more than `rounding`."""
+        z, spread = self._standardised(mean, volatility, level)
+        return np.where(spread > 0, self._cdf(z), z > rounding)
+
+    def _put(self, mean: Floats, volatility: Floats, strike: Floats | float) -> Floats:
+        z, spread = self._standardised(mean, volatility, strike)
+        if (df := self.df) is None:
+            tail = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+        else:
+            height = np.sqrt(df) / ((df - 1) * special.beta(0.5, df / 2))
+            tail = height * np.exp((1 - df) / 2 * np.log1p(z**2 / df))
+        return np.where(spread > 0, spread * (z * self._cdf(z) + tail), np.maximum(z, 0))
+
+    def expected_loss(self, mean: Floats, volatility: Floats, debt: Floats) -> Floats:
+        loss = self._put(mean, volatility, -1.0) - self._put(mean, volatility, -1 - debt)
+        return np.clip(loss, 0, debt)
+
+
+@dataclass(frozen=True)
+class Lender:
+    """One who pays `funding` for money, and lends against a mix of this mean and volatility."""
+
+    law: Law
+    mean: Floats
+    volatility: Floats
+    funding: Floats
+
+    def _own_return(self, rate: Floats, limit: Floats) -> tuple[Floats, Floats]:
+        return (1 + limit) * self.mean - limit * rate, (1 + limit) * self.volatility
+
+    def margin(self, rate: Floats, limit: Floats) -> Floats:
+        """The expected profit on each unit lent: it rises with the rate, falls with the limit."""
+        size = np.maximum(limit, _TINY_LIMIT)
+        loss = self.law.expected_loss(*self._own_return(rate, size), size * (1 + rate)) / size
+        return rate - self.funding - loss
+
+    def floor(self, limit: Floats) -> Floats:
+        """The least rate, from 0 up, with no negative margin; infinite if there is none.
+
+        The margin is concave in the rate, so Newton's method climbs to it from below.
+        """
+        size = np.maximum(limit, _TINY_LIMIT)
+        # At any rate the lender gets at most all the assets.
+        assets = 1 + self.mean + self.law._put(self.mean, self.volatility, -1.0)
+        hopeless = (1 + size) * assets <= size * (1 + self.funding)
+        rate = np.maximum(self.funding, 0) + np.zeros(hopeless.shape)
+        for _ in range(_MOST_STEPS):
+            repaid = 1 - self.law.below(*self._own_return(rate, size), -1.0)
+            step = np.where(hopeless, 0, -self.margin(rate, size) / np.maximum(repaid, 1e-12))
+            rate = rate + np.maximum(step, 0)
+            if (step <= 1e-13 * (1 + rate)).all():
+                break
+        return np.where(hopeless, np.inf, rate)
+
+    def safe_limit(self, ceiling: Floats) -> Floats:
+        """The largest limit whose floor is under `ceiling`, by bisection on M/(1 + M)."""
+        low = np.zeros(np.broadcast(ceiling, self.funding).shape)
+        high = low + 1
+        for _ in range(50):
+            middle = (low + high) / 2
+            safe = (self.margin(ceiling, middle / (1 - middle)) > 0) & (ceiling > 0)
+            low, high = np.where(safe, middle, low), np.where(safe, high, middle)
+        return np.where(high == 1, np.inf, low / (1 - low))
