@@ -12,7 +12,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from bench import arrivals, measure, scale, solvers
+from bench import arrivals, measure, rules, scale, solvers
 
 GROUPS = {
     group.__name__: group
@@ -20,6 +20,10 @@ GROUPS = {
         solvers.points,
         solvers.capped,
         solvers.frontier,
+        rules.bounds,
+        rules.factors,
+        rules.cardinality,
+        rules.singular,
         scale.grid,
         scale.capped_grid,
         scale.command,

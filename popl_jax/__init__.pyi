@@ -8,6 +8,7 @@ from ._base import (
 from ._running.jobs import open_store as open_store
 from ._version import __version__ as __version__
 from .calibration import Calibration as Calibration, calibrate as calibrate
+from .constraints import Constraints as Constraints
 from .grid import sweep as sweep
 from .io import load as load, load_returns as load_returns
 from .lending import (
@@ -25,5 +26,6 @@ from .models import (
     mean_variance as mean_variance,
     roy as roy,
 )
+from .orders import Orders as Orders
 from .portfolio import Solution as Solution, solve as solve
 from .rates import RateDecision as RateDecision, decide_rate as decide_rate

@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
-from ._base import Floats, PathLike, checks
+from ._base import MAX_ASSETS, Floats, PathLike, checks
+from ._base.factors import Factors
 from ._running import (
     Advance,
     Caps,
@@ -20,6 +21,7 @@ from ._running import (
     route_for,
 )
 from ._running.jobs import Chunk, Job, Variable, run
+from .constraints import Constraints
 from .market import Market
 
 __all__ = ["sweep"]
@@ -36,6 +38,7 @@ class _Sweep(Job):
         if problem.deposit_rate is not None:
             attrs["deposit_rate"] = problem.deposit_rate
         assets = {"asset": np.array(names, dtype=str)} if weights else {}
+        self.rules = problem.rules
         self.axes, self.attrs = axes | assets, attrs
         self.variables = {
             name: Variable((*axes, *["asset"] * (name == "weights")), dtype)
@@ -52,8 +55,14 @@ class _Sweep(Job):
 
     def inputs(self) -> list[Any]:
         problem = self._route.problem
-        terms = [problem.mean, problem.cov, problem.cap, problem.deposit_rate]
-        return ["sweep", *terms, self._axes, self._names, self.options.attrs()]
+        risk = problem.risk
+        # An estimate that is small enough is known by its matrix, as it was before it had factors.
+        if isinstance(risk, Factors) and (risk.returns is None or problem.n > MAX_ASSETS):
+            terms: list[Any] = [problem.mean, [risk.loadings, risk.specific]]
+        else:
+            terms = [problem.mean, problem.cov]
+        terms += [problem.cap, problem.deposit_rate, self._axes, self._names, self.options.attrs()]
+        return ["sweep", *terms, *([] if problem.rules is None else problem.rules.identity())]
 
 
 def sweep(
@@ -67,6 +76,7 @@ def sweep(
     *,
     max_weight: Caps = None,
     deposit_rate: float | None = None,
+    constraints: Constraints | None = None,
     device: DeviceLike = None,
     dtype: DTypeLike = "float64",
     store: PathLike | None = None,
@@ -86,7 +96,7 @@ def sweep(
     inputs = checks.point_inputs(alpha, rate, limit)
     axes = {name: checks.axis(name, values) for name, values in inputs.items()}
     options = RunOptions.of(method, tol, device, dtype, progress, store, client, chunk_size)
-    problem = Problem.constrained(market, axes, max_weight, deposit_rate)
+    problem = Problem.constrained(market, axes, max_weight, deposit_rate, constraints)
     grid = run(_Sweep(route_for(problem, options), axes, market.names if weights else None))
     best_case = {"rate": int(axes["rate"].argmin()), "limit": int(axes["limit"].argmax())}
     market._explain_no_loan(lambda: axes["limit"].any() and grid["loan"][best_case].max() <= 0)

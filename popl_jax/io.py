@@ -48,7 +48,9 @@ def load(
     if not isinstance(horizon, str):
         checks.positive("horizon", horizon)
     layout = kind, percent, dayfirst, decimal, sheet, encoding, table
-    hints = Hints(*layout, columns, exclude, min_history, periods_per_year, nearest_valid)
+    hints = Hints(
+        *layout, columns, exclude, min_history, periods_per_year, nearest_valid, bool(shrinkage)
+    )
     return as_market(read(source, hints, Market), horizon, shrinkage)
 
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from . import _reading
 from ._base import (
+    MAX_ASSETS,
     DataWarning,
     Floats,
     InputError,
@@ -16,8 +17,9 @@ from ._base import (
     Period,
     checks,
     covariance,
+    factors,
     listed,
-    naming,
+    moments,
     warn,
 )
 
@@ -27,49 +29,6 @@ if TYPE_CHECKING:
 __all__ = ["Market"]
 
 _SCALED_TWICE = 12  # two factors as large are each likely meant to make a year
-
-
-def _flat(mean: Any) -> Any:
-    """One row or one column as a list, with its labels."""
-    if hasattr(mean, "columns") and 1 in mean.shape:
-        return mean.iloc[:, 0] if len(mean) > 1 else mean.iloc[0]
-    if not hasattr(mean, "iloc") and (array := checks.numbers("mean", mean)).ndim == 2:
-        return array.ravel() if 1 in array.shape else array
-    return mean
-
-
-def _aligned(
-    mean: ArrayLike, cov: ArrayLike, names: Iterable[Any] | None
-) -> tuple[Floats, Floats, list[str]]:
-    mean, cov = _flat(naming.as_pandas(mean)), naming.as_pandas(cov)
-    means = checks.finite("mean", mean)
-    if means.ndim != 1 or means.size == 0:
-        raise InputError(f"mean has shape {means.shape}; give a flat list, one number an asset.")
-    n = means.size
-    checks.asset_count(n)
-    matrix = checks.finite("cov", cov)
-    of_mean = naming.labels_of(mean, "index", "mean's index")
-    rows = naming.labels_of(cov, "index", "cov's index")
-    columns = naming.labels_of(cov, "columns", "cov's columns")
-    rows, columns = rows or columns, columns or rows
-    if hasattr(mean, "iloc") and hasattr(cov, "iloc"):
-        counted = [str(i) for i in range(n)]
-        if set(of_mean or columns or ()) == set(counted):
-            # One side is pandas' default 0, 1, 2… and the other the same labels in another order.
-            of_mean, rows, columns = of_mean or counted, rows or counted, columns or counted
-    given = naming.given_names(names, n)
-    order = of_mean or columns
-    if order and given and set(order) == set(given):
-        order = given
-    if order and rows and columns:
-        by_row, by_column = (naming.positions(order, side, "cov") for side in (rows, columns))
-        if matrix.shape == (n, n):
-            matrix = matrix[np.ix_(by_row, by_column)]
-    if matrix.shape != (n, n):
-        raise InputError(f"cov has shape {matrix.shape}, but {n} means need shape ({n}, {n}).")
-    if order and of_mean:
-        means = means[naming.positions(order, of_mean, "mean")]
-    return means, matrix, given or order or naming.default_names(n)
 
 
 class Market:
@@ -96,14 +55,59 @@ class Market:
         periods_per_year: float | None = None,
         nearest_valid: bool = False,
     ) -> None:
-        means, matrix, self._names = _aligned(mean, cov, names)
-        matrix = covariance.nearest_valid(matrix) if nearest_valid else matrix
-        self._mean, self._cov = means.copy(), covariance.checked(matrix.copy())
+        means, matrix, labels = moments.aligned(mean, cov, names)
+        matrix = covariance.checked(
+            (covariance.nearest_valid(matrix) if nearest_valid else matrix).copy()
+        )
+        matrix.flags.writeable = False
+        self._set(means, matrix, labels, horizon, observations, periods_per_year)
+
+    def _set(
+        self,
+        mean: Floats,
+        risk: factors.Risk,
+        names: list[str],
+        horizon: float = 1,
+        observations: int | None = None,
+        periods_per_year: float | None = None,
+    ) -> None:
+        self._mean, self._risk, self._names = mean.copy(), risk, names
+        self._mean.flags.writeable = False
         if periods_per_year is not None:
             periods_per_year = checks.positive("periods_per_year", periods_per_year)
         self._period = Period(checks.positive("horizon", horizon), periods_per_year)
         self._observations = observations and checks.whole("observations", observations, 2)
-        self._mean.flags.writeable = self._cov.flags.writeable = False
+
+    @classmethod
+    def _of(cls, mean: Floats, risk: factors.Risk, names: list[str], **facts: Any) -> "Market":
+        if not isinstance(risk, factors.Factors):
+            return cls(mean, risk, names, **facts)
+        market = cls.__new__(cls)
+        market._set(mean, risk, names, **facts)
+        return market
+
+    @classmethod
+    def from_factors(
+        cls,
+        mean: ArrayLike,
+        loadings: ArrayLike,
+        specific_variance: ArrayLike,
+        factor_cov: ArrayLike | None = None,
+        names: Iterable[Any] | None = None,
+        *,
+        horizon: float = 1,
+        observations: int | None = None,
+        periods_per_year: float | None = None,
+    ) -> "Market":
+        """The covariance loadings·factor_cov·loadingsᵀ + diag(specific_variance), kept as factors.
+
+        `loadings` is assets by factors, and `factor_cov` is by default the identity. There is no
+        limit on the number of assets.
+        """
+        parts = moments.aligned_factors(mean, loadings, specific_variance, factor_cov, names)
+        return cls._of(
+            *parts, horizon=horizon, observations=observations, periods_per_year=periods_per_year
+        )
 
     @property
     def mean(self) -> Floats:
@@ -111,7 +115,8 @@ class Market:
 
     @property
     def cov(self) -> Floats:
-        return self._cov
+        """For a factor market it is formed on first use."""
+        return factors.whole(self._risk)
 
     @property
     def names(self) -> list[str]:
@@ -119,12 +124,12 @@ class Market:
 
     @property
     def volatility(self) -> Floats:
-        return np.sqrt(np.diagonal(self._cov))
+        return np.sqrt(self._risk.diagonal())
 
     @property
     def scale(self) -> float:
         """max(|μᵢ|, σᵢ): the unit in which tolerances are measured."""
-        return covariance.market_scale(self._mean, self._cov)
+        return covariance.market_scale(self._mean, self._risk)
 
     @property
     def horizon(self) -> float:
@@ -152,11 +157,19 @@ class Market:
             return self
         if not isinstance(horizon, str) and min(factor, self.horizon) >= _SCALED_TWICE:
             _warn_of_scaling_again(self, factor)
-        return self._like(self._mean * factor, self._cov * factor, factor)
+        return self._like(self._mean * factor, self._risk * factor, factor)
 
-    def _like(self, mean: Floats, cov: Floats, factor: float = 1) -> "Market":
+    def _like(self, mean: Floats, risk: factors.Risk, factor: float = 1) -> "Market":
         """Other moments for these assets, over `factor` of these periods."""
-        return Market(mean, cov, self._names, **self._facts(factor))
+        return Market._of(mean, risk, self._names, **self._facts(factor))
+
+    def _only(self, assets: list[int]) -> "Market":
+        risk, names = self._risk, [self._names[i] for i in assets]
+        if isinstance(risk, factors.Factors):
+            risk = factors.Factors(risk.loadings[assets], risk.specific[assets])
+        else:
+            risk = risk[np.ix_(assets, assets)]
+        return Market._of(self._mean[assets], risk, names, **self._facts())
 
     def _facts(self, factor: float = 1) -> dict[str, Any]:
         horizon = self._period.times(factor).horizon
@@ -214,11 +227,15 @@ class Market:
 
     def save(self, path: PathLike) -> None:
         """Write the market as JSON, which `popl_jax.load` reads back exactly."""
-        _reading.write_market(self, path)
+        risk = self._risk if isinstance(self._risk, factors.Factors) else None
+        is_small_estimate = (
+            risk is not None and risk.returns is not None and len(self) <= MAX_ASSETS
+        )
+        _reading.write_market(self, None if is_small_estimate else risk, path)
 
     def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
         # Through the constructor, so that a copy is read-only too.
-        return partial(type(self), **self._facts()), (self._mean, self._cov, self._names)
+        return partial(self._of, **self._facts()), (self._mean, self._risk, self._names)
 
     def __len__(self) -> int:
         return self._mean.size
@@ -261,12 +278,17 @@ def as_market(
     if not isinstance(found, Market):
         covariance.warn_if_singular(len(found), found.shape[1], shrink)
         facts = {"observations": len(found), "periods_per_year": found.attrs["periods_per_year"]}
-        found = cls(*covariance.estimate(found.to_numpy(), shrink), found.columns, **facts)
+        returns, names = found.to_numpy(), list(found.columns)
+        if shrink and len(names) > len(returns):
+            found = cls._of(returns.mean(axis=0), factors.Factors.shrunk(returns), names, **facts)
+        else:
+            checks.asset_count(len(names), "The history")
+            found = cls(*covariance.estimate(returns, shrink), names, **facts)
     elif shrink:
         raise InputError("shrinkage needs a history, and this is a mean and covariance. Drop it.")
     elif not isinstance(horizon, str) and 1 not in (horizon, found.horizon):
         _warn_of_scaling_again(found, horizon)
-        return found._like(found.mean * horizon, found.cov * horizon, horizon)
+        return found._like(found.mean * horizon, found._risk * horizon, horizon)
     return found.scaled(horizon)
 
 

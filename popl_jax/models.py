@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._base import Floats, UnreachableWarning, checks, results, warn
-from ._running import FrontierRoute, Problem, RunOptions, allocate
+from ._running import Problem, RunOptions, allocate, frontier_route
+from .constraints import Constraints
 from .market import Market
 
 if TYPE_CHECKING:
@@ -56,9 +57,13 @@ class ModelSolution:
 
 
 def _solve_model(
-    model: str, market: Market, inputs: dict[str, Floats], tol: float | None
+    model: str,
+    market: Market,
+    inputs: dict[str, Floats],
+    tol: float | None,
+    constraints: Constraints | None,
 ) -> ModelSolution:
-    route = FrontierRoute(Problem.of(market), RunOptions.of(tol=tol))
+    route = frontier_route(Problem.of(market, constraints), RunOptions.of(tol=tol))
     shape = checks.broadcast_shape(**inputs)
     market._doubt_yearly(rate=inputs["rate"], target=inputs.get("target"))
     numbers = ("weights", *_NUMBERS, *["alpha"] * (model == "roy"))
@@ -74,7 +79,9 @@ def _solve_model(
     result = ModelSolution(**out, **results.echoed(inputs, shape), names=market.names)
     if result.target is not None and missed.any():
         target, rate, limit = (x[missed][0] for x in (result.target, result.rate, result.limit))
-        best = market.mean.max()
+        rules = route.problem.rules
+        mix = None if rules is None else rules.some_mix(market.mean)
+        best = market.mean.max() if mix is None else market.mean @ mix
         top = best + limit * np.maximum(best - rate, 0)
         reach = f"below {top:.9g}, where alpha < 0.5" if model == "roy" else f"up to {top:.9g}"
         warn(
@@ -93,10 +100,13 @@ def markowitz(
     limit: ArrayLike = 0.0,
     *,
     tol: float | None = None,
+    constraints: Constraints | None = None,
 ) -> ModelSolution:
     """Least variance with an expected return of at least `target` (eq. 11). Broadcasts."""
     parameter = {"target": checks.finite("target", target)}
-    return _solve_model("markowitz", market, parameter | checks.loan_inputs(rate, limit), tol)
+    return _solve_model(
+        "markowitz", market, parameter | checks.loan_inputs(rate, limit), tol, constraints
+    )
 
 
 def roy(
@@ -106,10 +116,13 @@ def roy(
     limit: ArrayLike = 0.0,
     *,
     tol: float | None = None,
+    constraints: Constraints | None = None,
 ) -> ModelSolution:
     """Least probability `alpha` of a return below `target` (eq. 12): the inverse of `solve`."""
     parameter = {"target": checks.finite("target", target)}
-    return _solve_model("roy", market, parameter | checks.loan_inputs(rate, limit), tol)
+    return _solve_model(
+        "roy", market, parameter | checks.loan_inputs(rate, limit), tol, constraints
+    )
 
 
 def mean_variance(
@@ -119,7 +132,10 @@ def mean_variance(
     limit: ArrayLike = 0.0,
     *,
     tol: float | None = None,
+    constraints: Constraints | None = None,
 ) -> ModelSolution:
     """Least λ·variance − (1 − λ)·mean, for λ = `risk_aversion` in [0, 1] (eq. 14). Broadcasts."""
     parameter = {"risk_aversion": checks.within_unit("risk_aversion", risk_aversion)}
-    return _solve_model("mean_variance", market, parameter | checks.loan_inputs(rate, limit), tol)
+    return _solve_model(
+        "mean_variance", market, parameter | checks.loan_inputs(rate, limit), tol, constraints
+    )

@@ -1,15 +1,17 @@
 """The rate decision (the paper's section 4.2): a rate between the lender's floor and γ₀*."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from ._base import Floats, InputError, checks, results
+from ._base import DataWarning, Floats, InputError, UnreachableWarning, checks, results
 from ._running import DeviceLike, Fields, Problem, RunOptions, route_for
 from .calibration import Calibration
+from .constraints import Constraints
 from .market import Market
 from .models import roy
 
@@ -65,6 +67,8 @@ class RateDecision:
             mean = "a positive mean" if self.floor is None else f"a mean above {least}"
             return f", nor at any other: no asset has {mean}"
         exists = "one exists" if self.floor is None else "the ceiling covers the funding"
+        if self.alpha[~self.viable].max() > self.min_alpha and self.floor is None:
+            exists = "one may exist"
         return f"; {exists} for alpha above {self.min_alpha:.6g}"
 
     @property
@@ -92,11 +96,17 @@ def rate_from_share(
     return np.asarray(floor + share * (ceiling - floor))
 
 
-def _min_alpha(market: Market, funding_rate: float) -> float:
-    target = max(funding_rate, 0) + _ABOVE_ZERO * market.scale
+def _min_alpha(market: Market, funding_rate: float, problem: Problem, constraints: Any) -> float:
+    """Under rules that need a search it is that of the others, so still no rate exists below it."""
+    target, rules = max(funding_rate, 0) + _ABOVE_ZERO * market.scale, problem.rules
+    if rules is not None and rules.needs_search:
+        constraints = replace(constraints, max_assets=None, min_position=None)
     if market.mean.max() <= target:
         return float("nan")
-    alpha = roy(market, target).alpha
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UnreachableWarning)  # the rules may bar the best assets
+        warnings.simplefilter("ignore", DataWarning)
+        alpha = roy(market, target, constraints=constraints).alpha
     assert alpha is not None
     return float(alpha)
 
@@ -144,6 +154,7 @@ def decide_rate(
     limit: ArrayLike = 1.0,
     funding_rate: ArrayLike | None = None,
     tail_df: float | None = None,
+    constraints: Constraints | None = None,
     method: str = "auto",
     tol: float | None = None,
     device: DeviceLike = None,
@@ -162,6 +173,8 @@ def decide_rate(
     """
     options, calibration = RunOptions.of(method, tol, device, dtype), None
     if isinstance(market, Calibration):
+        if constraints is not None:
+            raise InputError("A calibration is solved already. Give constraints to calibrate.")
         share = _calibrated_share(calibration := market, alpha, share, options)
         market, alpha = calibration.market, calibration.alpha
     inputs = {
@@ -174,8 +187,16 @@ def decide_rate(
     shape = checks.broadcast_shape(**inputs)
     checks.fits_in_memory(80 * prod(shape), "Ask for fewer points at a time.")
     if calibration is None:
-        mixes, more = route_for(Problem.of(market), options).mixes(inputs["alpha"]), {}
-        min_alpha = _min_alpha(market, inputs.get("funding_rate", np.zeros(1)).min(initial=np.inf))
+        mixes, more = (
+            route_for(problem := Problem.of(market, constraints), options).mixes(inputs["alpha"]),
+            {},
+        )
+        min_alpha = _min_alpha(
+            market,
+            inputs.get("funding_rate", np.zeros(1)).min(initial=np.inf),
+            problem,
+            constraints,
+        )
     else:
         mixes, min_alpha = vars(calibration) | {"gamma": calibration.ceiling}, float("nan")
         more = {"model_ceiling": calibration.model_ceiling}

@@ -62,3 +62,49 @@ def assert_consistent(market, solution, max_weight=np.inf, deposit_rate=None, ro
     assert np.all(np.abs(solution.volatility**2 - variance) <= rounding * unit**2)
     gamma = mean + norm.ppf(solution.alpha) * solution.volatility
     assert np.all(np.abs(solution.gamma - gamma) <= rounding * unit)
+
+
+def ruled(mean, lower, upper, groups):
+    """CVXPY's variable for a mix, and its rules."""
+    w = cp.Variable(len(mean))
+    rules = [cp.sum(w) == 1, w >= lower, w <= upper]
+    for assets, least, most in groups.values():
+        rules += [cp.sum(w[assets]) >= least, cp.sum(w[assets]) <= most]
+    return w, rules
+
+
+def clarabel_ruled(market, factor, alpha, lower=0, upper=1, groups=None):
+    w, rules = ruled(market.mean, lower, upper, groups or {})
+    k = cp.Parameter(nonneg=True)
+    gamma = (market.mean @ w) / market.scale - k * cp.norm(factor.T / market.scale @ w)
+    problem, found = cp.Problem(cp.Maximize(gamma), rules), []
+    for k.value in -norm.ppf(np.ravel(alpha)):
+        found.append(market.scale * optimum(problem))
+    return np.array(found)
+
+
+def random_rules(rng, n):
+    """Bounds and overlapping groups that one mix keeps. Round numbers make degenerate vertices."""
+    mix = rng.multinomial(20, rng.dirichlet(np.ones(n))) / 20
+    lower = mix * rng.choice([0, 0, 0, 0.5, 1], n)
+    upper = np.minimum(mix + rng.choice([0, 0.05, 0.1, 0.25, 1], n), 1)
+    groups = {}
+    for i in range(3):
+        assets = rng.choice(n, rng.integers(1, n + 1), replace=False).tolist()
+        below, above = rng.choice([0, 0.05, 0.1, 1], 2)
+        groups[f"g{i}"] = (
+            assets,
+            np.clip(mix[assets].sum() - below, 0, 1),
+            min(mix[assets].sum() + above, 1),
+        )
+    return lower, upper, groups
+
+
+def assert_keeps(weights, lower, upper, groups):
+    assert np.all((weights >= lower) & (weights <= upper))
+    np.testing.assert_allclose(weights.sum(axis=-1), 1, atol=1e-11)
+    for assets, least, most in groups.values():
+        assert np.all(
+            np.abs(weights[..., assets].sum(axis=-1) - (least + most) / 2)
+            <= (most - least) / 2 + 1e-11
+        )

@@ -1,7 +1,7 @@
 """The same problems by other people's solvers, each set up as favourably as we know how."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -100,28 +100,50 @@ def moreau(market: pj.Market, points: Points, cap: float | None, factorisation: 
     return lambda: points.rate - np.sum(q * solver.solve(q, b).x, axis=1)
 
 
-def cvxcla(mean: np.ndarray, cov: np.ndarray, alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def cvxcla(
+    mean: np.ndarray, cov: Any, alpha: np.ndarray, **rules: Any
+) -> tuple[np.ndarray, np.ndarray]:
     """γ and weights with no loan: cvxcla's corners, and the closed form between them."""
-    from cvxcla import CLA
+    from cvxcla import CLA, FactorCovariance
 
     n, k = mean.size, -ndtri(alpha)
-    line = CLA(
-        mean=mean,
-        covariance=cov,
-        lower_bounds=np.zeros(n),
-        upper_bounds=np.ones(n),
-        a=np.ones((1, n)),
-        b=np.ones(1),
-    )
+    given = {"lower_bounds": np.zeros(n), "upper_bounds": np.ones(n)} | rules
+    operator = cov
+    if factored := isinstance(cov, tuple):  # loadings and specific variances
+        operator = FactorCovariance(cov[1], cov[0], np.ones(cov[0].shape[1]))
+    line = CLA(mean=mean, covariance=operator, a=np.ones((1, n)), b=np.ones(1), **given)
     t = np.minimum([corner.lamb for corner in line.turning_points], 1e12)
     corners = np.array([corner.weights for corner in line.turning_points])
-    variance = np.sum(corners @ cov * corners, axis=1)
+    pull = corners @ cov[0] @ cov[0].T + corners * cov[1] if factored else corners @ cov
+    variance = np.sum(pull * corners, axis=1)
     low = np.searchsorted(np.sqrt(variance) / np.maximum(t, 1e-300), k).clip(1, t.size - 1)
     at_low, at_high = (variance[i] - (k * t[i]) ** 2 for i in (low, low - 1))
     best = np.sqrt(t[low] ** 2 + at_low / (at_low - at_high) * (t[low - 1] ** 2 - t[low] ** 2))
     up = ((best - t[low]) / (t[low - 1] - t[low]))[:, None]
     weights = (1 - up) * corners[low] + up * corners[low - 1]
     return weights @ mean - k * k * best, weights
+
+
+def scip(market: pj.Market, alpha: float, most: int, seconds: float) -> tuple[float, bool]:
+    """γ with at most that many assets, by the plain mixed-integer cone program; and if proved."""
+    from pyscipopt import Model, quicksum
+
+    n, model = len(market), Model()
+    factor, mean = np.linalg.cholesky(market.cov) / market.scale, market.mean / market.scale
+    w, held = ([model.addVar(vtype=kind, ub=1) for _ in range(n)] for kind in "CB")
+    y, risk = [model.addVar(lb=None) for _ in range(n)], model.addVar()
+    for j in range(n):
+        model.addCons(y[j] == quicksum(factor[i, j] * w[i] for i in range(j, n)))
+        model.addCons(w[j] <= held[j])
+    model.addCons(quicksum(w) == 1)
+    model.addCons(quicksum(held) <= most)
+    model.addCons(quicksum(x * x for x in y) <= risk * risk)
+    gain = quicksum(m * x for m, x in zip(mean, w, strict=True))
+    model.setObjective(gain + float(ndtri(alpha)) * risk, "maximize")
+    model.hideOutput()
+    model.setParams({"limits/time": seconds, "limits/absgap": 1e-6})
+    model.optimize()
+    return model.getPrimalbound() * market.scale, model.getStatus() in ("optimal", "gaplimit")
 
 
 def jaxopt(market: pj.Market, points: Points) -> Run:

@@ -14,6 +14,7 @@ import popl_jax as pj
 from . import peers
 from .measure import Row, faster, race
 from .peers import Points
+from .rules import factor_model
 
 _POINTS = 1024
 _FACTORISATIONS = ("auto", "qdldl", "faer-1t")
@@ -106,13 +107,6 @@ def frontier() -> Iterator[Row]:
         yield _against_cvxcla(name, pj.load(name), target=4, rounds=41)
 
 
-def _factor_market(n: int) -> pj.Market:
-    rng = np.random.default_rng(0)
-    loadings = np.column_stack([rng.uniform(0.01, 0.03, n), rng.normal(0, 0.005, (n, 19))])
-    cov = loadings @ loadings.T + np.diag(rng.uniform(0.02, 0.05, n) ** 2)
-    return pj.Market(rng.normal(0.002, 0.002, n), cov)
-
-
 def large() -> Iterator[Row]:
     folder = Path(os.environ.get("POPL_DATA_DIR", "."))
     for path in list(folder.glob("**/indtrack6.txt"))[:1] if "POPL_DATA_DIR" in os.environ else []:
@@ -122,7 +116,8 @@ def large() -> Iterator[Row]:
         ours = {"gradient": (_POINTS, None), "barrier": (128, None)}
         yield from _against_conic("457 stocks", stocks, ours, sample=4, rounds=1)
         yield _against_cvxcla("457 stocks", stocks, target=None, rounds=5)
-    wide = _factor_market(2000)
+    wide = pj.Market.from_factors(*factor_model(2000))
+    wide = pj.Market(wide.mean, wide.cov)
     ours = {"gradient": (128, None), "barrier": (4, None)}
     yield from _against_conic("2,000 assets", wide, ours, sample=2, rounds=1)
     yield _against_cvxcla("2,000 assets", wide, target=None, rounds=1)

@@ -12,6 +12,7 @@ from .errors import InputError
 Floats = NDArray[np.float64]
 
 MAX_ASSETS = 10_000
+MAX_WIDE_ASSETS = 100_000  # in a history that is to be shrunk into factors
 _LARGEST = 1e100  # squares and products of larger numbers overflow
 _ALWAYS_FITS = 2**26  # bytes; not worth asking the system about
 
@@ -149,9 +150,10 @@ def fits_in_memory(size: int, mend: str, what: str = "The result") -> None:
         )
 
 
-def asset_count(count: int, source: str = "The market") -> None:
-    if count > MAX_ASSETS:
+def asset_count(count: int, source: str = "The market", wide: bool = False) -> None:
+    if count > (most := MAX_WIDE_ASSETS if wide else MAX_ASSETS):
+        more = "" if wide else " A history that is shrunk (--shrinkage) may have more, for solving."
         raise InputError(
-            f"{source} has {count:,} assets; the limit is {MAX_ASSETS:,}. "
-            "Keep fewer, or check that assets are the columns and not the rows."
+            f"{source} has {count:,} assets; the limit is {most:,}. "
+            f"Keep fewer, or check that assets are the columns and not the rows.{more}"
         )

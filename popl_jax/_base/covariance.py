@@ -135,13 +135,19 @@ def estimate(returns: Any, shrink: bool = False, counted: Any = None) -> tuple[A
     if not shrink:
         return mean, scatter / (periods - 1)
     sample = scatter / periods
-    level, size = xp.trace(sample) / n, xp.sum(sample**2)
-    dispersion = size - n * level**2
-    noise = (xp.sum(xp.sum(centred**2, axis=1) ** 2) / periods - size) / periods
-    weight = xp.clip(noise / xp.where(dispersion > 0, dispersion, xp.inf), 0, 1)
+    weight, level = shrinkage(centred, sample, periods)
     return mean, (1 - weight) * sample + weight * level * xp.eye(n)
 
 
-def market_scale(mean: Floats, cov: Floats) -> float:
+def shrinkage(centred: Any, products: Any, periods: Any) -> tuple[Any, Any]:
+    """The weight and the variance of the target. `products` is XᵀX or XXᵀ, over the periods."""
+    n, xp = centred.shape[1], centred.__array_namespace__()
+    level, size = xp.trace(products) / n, xp.sum(products**2)
+    dispersion = size - n * level**2
+    noise = (xp.sum(xp.sum(centred**2, axis=1) ** 2) / periods - size) / periods
+    return xp.clip(noise / xp.where(dispersion > 0, dispersion, xp.inf), 0, 1), level
+
+
+def market_scale(mean: Floats, cov: Any) -> float:
     """max(|μᵢ|, σᵢ), or 1 if that is 0."""
-    return float(max(np.abs(mean).max(), np.sqrt(np.diagonal(cov).max()))) or 1.0
+    return float(max(np.abs(mean).max(), np.sqrt(cov.diagonal().max()))) or 1.0

@@ -28,6 +28,14 @@ class Rows(NamedTuple):
         held = result.weights.reshape(-1, len(result.names)) if weights else None
         return cls(columns, held, result.names)
 
+    @classmethod
+    def joined(cls, parts: "list[Rows]") -> "Rows":
+        def stacked(tables: list[Any]) -> dict[str, np.ndarray]:
+            return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+
+        columns, weights, names, later = zip(*parts, strict=True)
+        return cls(stacked([*columns]), np.concatenate(weights), names[0], stacked([*later]))
+
     def frame(self) -> "pd.DataFrame":
         """The prefix keeps an asset's name from acting as a formula."""
         import pandas as pd

@@ -4,12 +4,10 @@ The readers of tables are imported when one is met, since a stated market need n
 """
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from .._base import DataWarning, InputError, PathLike, checks, listed, local_path, warn
 from ._formats import _archives, _datasets, _encoding, _orlib
@@ -75,7 +73,7 @@ def _in_own_units(stated: Stated, hints: Hints) -> Stated:
 
 
 @contextmanager
-def _about(source: object) -> Iterator[None]:
+def about(source: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
@@ -101,7 +99,7 @@ def _read_files(paths: Sequence[PathLike], hints: Hints) -> Stated | Table:
 
     tables = []
     for i in hints.chosen(stems):
-        with _about(contents[i][0]):
+        with about(contents[i][0]):
             table = _read_bytes(contents[i][1], stems[i], hints)
             if not isinstance(table, Table) or table.dates is None:
                 raise InputError("Files are joined on their dates, and it has none. Move it away.")
@@ -110,23 +108,23 @@ def _read_files(paths: Sequence[PathLike], hints: Hints) -> Stated | Table:
     return replace(whole, offered=whole.offered | set(stems))
 
 
-def _made(stated: Stated, hints: Hints, market: Callable[..., Any] | None) -> Any:
+def _made(stated: Stated, hints: Hints, market: Any) -> Any:
     if market is None:
         raise InputError("It holds a mean and covariance. Give a price or return history.")
     _refuse(hints, "kind", "dayfirst", "min_history")
     period = dict(stated.period or {})
     if hints.periods_per_year is not None:
         period["periods_per_year"] = hints.periods_per_year
-    whole = market(*stated[:3], **period, nearest_valid=hints.nearest_valid)
+    if stated.factors is not None:
+        whole = market.from_factors(stated.mean, *stated.factors, names=stated.names, **period)
+    else:
+        whole = market(*stated[:3], **period, nearest_valid=hints.nearest_valid)
     if hints.columns is None and hints.exclude is None:
         return whole
-    kept, names = hints.final_choice(whole.names, set()), whole.names
-    return market(
-        whole.mean[kept], whole.cov[np.ix_(kept, kept)], [names[i] for i in kept], **period
-    )
+    return whole._only(hints.final_choice(whole.names, set()))
 
 
-def read(source: Source, hints: Hints, market: Callable[..., Any] | None) -> Any:
+def read(source: Source, hints: Hints, market: Any) -> Any:
     """The cleaned returns in `source`, or what `market` makes of its mean and covariance."""
     paths: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
     if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
@@ -134,7 +132,7 @@ def read(source: Source, hints: Hints, market: Callable[..., Any] | None) -> Any
             f"Give a data set's name, a path or a list of paths, not {type(source).__name__}. For "
             "a table in memory use Market.from_prices or Market.from_returns."
         )
-    with _about(listed(paths, str, most=2)):
+    with about(listed(paths, str, most=2)):
         if len(paths) == 1 and paths[0] in _datasets.NAMES:
             return _made(_in_own_units(_datasets.load(paths[0]), hints), hints, market)
         found = _read_files(paths, hints)
@@ -144,5 +142,5 @@ def read(source: Source, hints: Hints, market: Callable[..., Any] | None) -> Any
             raise InputError("nearest_valid is for a stated covariance, not a history. Drop it.")
         from ._history import clean
 
-        checks.asset_count(len(hints.chosen(found.names)), "The table")
+        checks.asset_count(len(hints.chosen(found.names)), "The table", hints.wide)
         return clean(found, hints)

@@ -34,6 +34,7 @@ class Hints:
     min_history: float | str | None = None
     periods_per_year: float | None = None
     nearest_valid: bool = False
+    wide: bool = True  # whether more assets may be read than a whole covariance can have
 
     def __post_init__(self) -> None:
         flag = (None, True, False)
@@ -85,6 +86,7 @@ class Stated(NamedTuple):
     cov: Any
     names: Any = None
     period: dict[str, Any] | None = None  # its horizon, observations and periods_per_year
+    factors: tuple[Any, Any] | None = None  # loadings and specific variances, in place of `cov`
 
 
 @dataclass

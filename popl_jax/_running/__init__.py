@@ -5,5 +5,6 @@ from ._options import RunOptions
 from ._placement import DeviceLike, Placement
 from ._problem import Caps, Problem
 from ._progress import Advance, progress_bar
-from ._routes import FrontierRoute, Route, each_batch, route_for
+from ._routes import Route, each_batch, frontier_route, route_for
+from ._rules import MixRules, by_asset, checked_rules
 from ._stack import Recipe, Stack

@@ -55,12 +55,17 @@ class RunOptions:
     def attrs(self) -> dict[str, Any]:
         return {"method": self.method, "tol": self.tol, "precision": self.dtype.name}
 
-    def report(self, failed: int, total: int) -> None:
+    def report(self, failed: int, total: int, rules: Any = None) -> None:
         """Warn of uncertified points, with the next thing to try."""
         if not failed:
             return
         mend = f"Try a tol above {self.tol:g}, or shrink a near-singular covariance."
-        if self.method == "gradient":
+        if rules is not None and rules.needs_search:
+            mend = (
+                "The search stopped at its time limit or its cap on open nodes, with the best mix "
+                "that it found. Raise time_limit (--time-limit) or tol, or shrink the covariance."
+            )
+        elif self.method == "gradient":
             mend = "'gradient' stalls at riskless optima and near-duplicates; use method='auto'."
         elif self.dtype == np.float32:
             mend = "Use dtype='float64'."

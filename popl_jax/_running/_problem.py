@@ -2,47 +2,31 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import Floats, InputError, checks, listed, naming
+from .._base import Floats, InputError, checks, factors
 from .._base.covariance import market_scale
+from ..constraints import Constraints
 from ..market import Market, require_market
+from ._rules import MixRules, by_asset, checked_rules
 
 Caps = ArrayLike | Mapping[str, float] | None
 
 _SUM_ROUNDING = 2e-14  # three caps of 1/3 must count as reaching 1
 
 
-def _caps_by_name(market: Market, caps: Any) -> Floats:
-    names = naming.unique_names(caps.keys(), "max_weight")
-    if unknown := sorted(set(names) - set(market.names)):
-        raise InputError(
-            f"max_weight names {listed(unknown)}, which the market lacks. "
-            f"Its assets are {listed(market.names)}."
-        )
-    by_name = dict(zip(names, (cap for _, cap in caps.items()), strict=True))
-    return checks.numbers("max_weight", [by_name.get(name, np.inf) for name in market.names])
-
-
 def _checked_caps(market: Market, max_weight: Any, limit: Floats, deposit: bool) -> Floats | None:
     """One cap for each asset, or None if no cap could ever bind."""
     if max_weight is None:
         return None
-    max_weight = naming.as_pandas(max_weight)
-    if isinstance(max_weight, Mapping) or naming.labels_of(max_weight, "index", "max_weight"):
-        caps = _caps_by_name(market, max_weight)
-    else:
-        caps = checks.numbers("max_weight", max_weight)
-    if caps.shape not in ((), market.mean.shape):
-        raise InputError(
-            f"max_weight has shape {caps.shape}; give one number, {len(market)} numbers, "
-            "or a mapping from asset names."
-        )
+    caps = by_asset("max_weight", max_weight, market.names, np.inf)
+    if not hasattr(max_weight, "__len__"):
+        caps = caps[:1]
     checks.refuse("max_weight", caps, ~(caps >= 0), "is no cap; it must be 0 or more.")
     caps = np.minimum(np.broadcast_to(caps, market.mean.shape), largest := 1 + limit.max(initial=0))
     if not deposit and (total := math.fsum(caps)) < 1 - _SUM_ROUNDING:
@@ -68,23 +52,43 @@ def _checked_deposit_rate(deposit_rate: float | None, rate: Floats) -> float | N
 @dataclass(frozen=True, eq=False)
 class Problem:
     mean: Floats
-    cov: Floats
+    risk: factors.Risk
     cap: Floats | None = None
     deposit_rate: float | None = None
+    rules: MixRules | None = None
 
     @classmethod
-    def of(cls, market: Market) -> "Problem":
-        return cls(require_market(market).mean, market.cov)
+    def of(cls, market: Market, constraints: Constraints | None = None) -> "Problem":
+        rules = checked_rules(constraints, require_market(market).names)
+        return cls(market.mean, market._risk, rules=rules)
 
     @classmethod
     def constrained(
-        cls, market: Market, points: dict[str, Floats], max_weight: Caps, deposit_rate: float | None
+        cls,
+        market: Market,
+        points: dict[str, Floats],
+        max_weight: Caps,
+        deposit_rate: float | None,
+        constraints: Constraints | None = None,
     ) -> "Problem":
-        require_market(market)
+        if constraints is not None and max_weight is not None:
+            raise InputError(
+                "constraints cannot be combined with max_weight, under which the mix depends on "
+                "the loan. Cap the shares with max_share (--max-share) instead."
+            )
+        plain = cls.of(market, constraints)
         deposit_rate = _checked_deposit_rate(deposit_rate, points["rate"])
         market._doubt_yearly(rate=points["rate"], deposit_rate=deposit_rate)
         caps = _checked_caps(market, max_weight, points["limit"], deposit_rate is not None)
-        return cls(market.mean, market.cov, caps, deposit_rate)
+        return replace(plain, cap=caps, deposit_rate=deposit_rate)
+
+    @property
+    def cov(self) -> Floats:
+        return factors.whole(self.risk)
+
+    def only(self, assets: np.ndarray) -> "Problem":
+        rules = self.rules and self.rules.only(assets)
+        return Problem(self.mean[assets], factors.block(self.risk, assets), rules=rules)
 
     @property
     def n(self) -> int:
@@ -92,4 +96,4 @@ class Problem:
 
     @cached_property
     def scale(self) -> float:
-        return market_scale(self.mean, self.cov)
+        return market_scale(self.mean, self.risk)

@@ -17,11 +17,34 @@ def silent(count: int) -> None:
     """An `Advance` for work that no one is watching."""
 
 
+def _is_watched(show: bool | None) -> bool:
+    if show is not None:
+        return show
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+@contextmanager
+def status_line(show: bool | None) -> Iterator[Callable[[str], None]]:
+    """A line that is rewritten in place, for work whose end is not known."""
+    if not _is_watched(show):
+        yield lambda text: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(bar_format="{desc} [{elapsed}]", leave=False, delay=0 if show else _PATIENCE) as line:
+
+        def write(text: str) -> None:
+            line.set_description_str(text, refresh=False)
+            line.update()
+
+        yield write
+
+
 @contextmanager
 def progress_bar(total: int, unit: str, show: bool | None) -> Iterator[Advance]:
     """By default the bar appears after a second, and only in a terminal or a notebook."""
     notebook = "ipykernel" in sys.modules
-    if not (show or (show is None and (notebook or (sys.stderr and sys.stderr.isatty())))):
+    if not _is_watched(show):
         yield silent
         return
     lock, done, due = threading.Lock(), 0, 0.0

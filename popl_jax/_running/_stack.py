@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._batching import empty
+from ._rules import MixRules
 
 
 class Recipe(NamedTuple):
@@ -32,6 +33,7 @@ class Stack:
     n: int
     order: np.ndarray | None = None  # of the assets
     horizon: float = 1.0
+    rules: MixRules | None = None
 
     def market(self, position: int) -> tuple[np.ndarray, np.ndarray]:
         arguments = (*self.recipe.shared, *self.own(int(self.numbers[position])))

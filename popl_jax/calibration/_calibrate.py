@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .._base import InputError, checks, results
 from .._running import DeviceLike, Problem, RunOptions, route_for
+from ..constraints import Constraints
 from ..core._problem import best_loan
 from ..market import Market, as_market, history
 from ..portfolio import Solution
@@ -70,7 +71,7 @@ class Calibration:
         arrays: dict[str, Any] = {
             name: np.asarray(x) for name, x in fields.items()
         } | results.echoed(inputs, shape)
-        return Solution(**arrays, names=self.names)
+        return Solution(**arrays, names=self.names, _market=self.market, _deposit_rate=deposit_rate)
 
     def to_frame(self, weights: bool = False) -> "pd.DataFrame":
         """One row for each α. `weights` adds the mix."""
@@ -86,6 +87,7 @@ def calibrate(
     horizon: float | str = 1,
     *,
     shrinkage: str | bool | None = None,
+    constraints: Constraints | None = None,
     tol: float | None = None,
     device: DeviceLike = None,
     dtype: DTypeLike = "float64",
@@ -106,8 +108,15 @@ def calibrate(
     market = as_market(frame, horizon, shrinkage)
     flat = checks.axis("alpha", risks.ravel())
     check_length(len(frame), flat, market.horizon, "A history")
-    mixes = route_for(Problem.of(market), options).mixes(risks)
-    whole = Windows(frame.to_numpy(), len(frame), np.zeros(1, int), market.horizon, bool(shrinkage))
+    mixes = route_for(problem := Problem.of(market, constraints), options).mixes(risks)
+    whole = Windows(
+        frame.to_numpy(),
+        len(frame),
+        np.zeros(1, int),
+        market.horizon,
+        bool(shrinkage),
+        problem.rules,
+    )
     found = {name: x.reshape(risks.shape) for name, x in promises(whole, flat, options).items()}
     found["converged"] = np.asarray(found["converged"] & mixes["converged"])
     found |= {"model_ceiling": mixes["gamma"], "gap": mixes["gap"], "weights": mixes["weights"]}

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base import Floats, covariance
-from .._running import Fields, Recipe, RunOptions, Stack, each_batch, progress_bar, spans
+from .._running import Fields, MixRules, Recipe, RunOptions, Stack, each_batch, progress_bar, spans
 
 BLOCKS = 8
 _GROUP_NUMBERS = 2**22  # out-of-sample returns held at once
@@ -23,6 +23,7 @@ class Windows(NamedTuple):
     starts: np.ndarray
     horizon: float
     shrink: bool
+    rules: MixRules | None
 
 
 def _sample(returns: Any, rows: Any, counted: Any) -> tuple[Any, Any]:
@@ -53,7 +54,9 @@ def _fill(
 
     n = returns.shape[1]
     recipe = Recipe(_shrunk if windows.shrink else _sample, (returns,), 2 * length * n)
-    stack = Stack(recipe, own, np.arange(len(folds)), n, horizon=windows.horizon)
+    stack = Stack(
+        recipe, own, np.arange(len(folds)), n, horizon=windows.horizon, rules=windows.rules
+    )
     each_batch(stack, alpha, options, consume, weights=True)
     certified[...] = folds.reshape(len(starts), BLOCKS, -1).all(axis=1)
 

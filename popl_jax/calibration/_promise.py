@@ -84,5 +84,7 @@ def check_length(rows: int, alpha: Floats, horizon: float, what: str) -> None:
 def promises(windows: Windows, alpha: Floats, options: RunOptions) -> Fields:
     """For each window and α: the ceiling, the mean and deviation behind it, and `converged`."""
     found = judged(windows, alpha, options, partial(_promise, alpha, windows.horizon))
-    options.report(int(np.count_nonzero(~found["converged"])), found["converged"].size)
+    options.report(
+        int(np.count_nonzero(~found["converged"])), found["converged"].size, windows.rules
+    )
     return found

@@ -88,6 +88,7 @@ _terms = opt.together(
     opt.optional_values("--rate", "Fixed rates to compare, per period."),
     opt.alpha(),
     opt.limit("2"),
+    opt.rules,
     click.option(
         "--funding-rate",
         type=Number("--funding-rate"),

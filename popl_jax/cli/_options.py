@@ -76,7 +76,7 @@ calibrate = click.option(
 tail_df = click.option(
     "--tail-df", type=NUMBER, help="Student-t tails with these degrees of freedom."
 )
-constraints = together(
+caps = together(
     click.option(
         "--max-weight", type=ByAsset(), help="Cap on each holding: 0.1, AAA=0.1,BBB=0.2, or both."
     ),
@@ -85,6 +85,22 @@ constraints = together(
         type=Number("--deposit-rate"),
         help="Let capital stay in the bank at this rate.",
     ),
+)
+linear_rules = together(
+    click.option(
+        "--max-share", type=ByAsset(), help="Most of the portfolio in each: 10%, or AAA=5%."
+    ),
+    click.option("--min-share", type=ByAsset(), help="Least of the portfolio in each: AAA=20%."),
+    click.option("--groups", metavar="FILE", help="A CSV of group,assets,min,max."),
+)
+search_rules = together(
+    click.option(
+        "--min-position", type=NUMBER, help="Least share of an asset that is held at all."
+    ),
+    click.option("--time-limit", type=NUMBER, help="Seconds for each search.  [default: 60]"),
+)
+rules = together(
+    linear_rules, click.option("--max-assets", type=WHOLE, help="Most assets held."), search_rules
 )
 scale_out = together(
     click.option("--store", metavar="FOLDER", help="Write Zarr chunk by chunk; rerun to resume."),

@@ -1,5 +1,6 @@
 """Commands for the borrower's problem and the rate decision."""
 
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -7,6 +8,10 @@ import click
 import popl_jax as pj
 
 from . import _options as opt
+
+_BY_THE_MODEL = (
+    "note: the model's promise is often broken. Go by the calibrated one with --calibrate."
+)
 
 
 def _crossed(options: dict[str, Any], *names: str) -> dict[str, Any]:
@@ -16,40 +21,64 @@ def _crossed(options: dict[str, Any], *names: str) -> dict[str, Any]:
     }
 
 
-def _beside(calibration: Any, in_force: bool) -> dict[str, Any]:
-    """The two ceilings, and a word on which one the answer goes by."""
-    from ._setup import note
-
+def _beside(calibration: Any) -> dict[str, Any]:
     if calibration is None:
         return {}
-    if not in_force:
-        note(
-            "note: the model's promise is often broken. Go by calibrated_ceiling with --calibrate."
-        )
     return {"model_ceiling": calibration.model_ceiling, "calibrated_ceiling": calibration.ceiling}
 
 
-@click.command()
-@opt.together(opt.alpha("0.05"), opt.loan, opt.calibrate, opt.constraints, opt.method)
-@opt.together(opt.market, opt.hardware, opt.output)
-def solve(calibrate: bool, **options: Any) -> None:
-    """The optimal portfolio, with its holdings."""
-    from ._setup import start
-
-    run = start(options)
-    found = run.market_for_loan(options)
-    options = _crossed(options, "alpha", "rate", "limit")
+def _solved(run: Any, options: dict[str, Any], calibrate: bool) -> tuple[Any, dict[str, Any]]:
     calibration = run.calibration(options, required=calibrate)
     if calibrate:
         result = calibration.solve(**{x: options[x] for x in ("rate", "limit", "deposit_rate")})
     else:
-        result = pj.solve(found, **options)
-    run.report.table(result, **_beside(calibration, calibrate))
-    run.explain_no_loan(options["limit"], result.loan)
+        result = pj.solve(run.market, **options)
+    return result, _beside(calibration)
 
 
 @click.command()
-@opt.together(opt.alpha(), opt.loan, opt.constraints, opt.method)
+@opt.together(opt.alpha("0.05"), opt.loan, opt.calibrate, opt.caps, opt.linear_rules)
+@opt.optional_values("--max-assets", "Most assets held. Several are compared.")
+@opt.search_rules
+@click.option("--capital", type=opt.NUMBER, help="List what to buy with this much of one's own.")
+@opt.together(opt.method, opt.market, opt.hardware, opt.output, opt.plot)
+def solve(calibrate: bool, capital: float | None, max_assets: Any, **options: Any) -> None:
+    """The optimal portfolio, with its holdings."""
+    from . import _report
+    from ._setup import note, start
+
+    counts = [None] if max_assets is None else [int(x) if x % 1 == 0 else x for x in max_assets]
+    options["max_assets"] = counts[0]
+    run = start(options)
+    run.market_for_loan(options)
+    options = _crossed(options, "alpha", "rate", "limit")
+    if capital is not None and len(counts) > 1:
+        raise pj.InputError("Orders are for one portfolio. Give one --max-assets.")
+    found = {counts[0]: _solved(run, options, calibrate)}
+    for count in counts[1:]:
+        rules = replace(options["constraints"], max_assets=count)
+        found[count] = _solved(run, options | {"constraints": rules}, calibrate)
+    result, beside = found[counts[0]]
+    if beside and not calibrate:
+        note(_BY_THE_MODEL)
+    if capital is not None:
+        run.report.orders(result.orders(capital, run.last_prices()))
+    elif len(found) == 1:
+        run.report.table(result, **beside)
+    else:
+        parts = [
+            _report.rows(each, **more, max_assets=count) for count, (each, more) in found.items()
+        ]
+        run.report.rows(_report.Rows.joined(parts))
+    run.explain_no_loan(options["limit"], result.loan)
+    if len(found) > 1:
+        run.report.draw({count: each for count, (each, _) in found.items()}, "cardinality")
+    else:
+        run.report.draw(result, "portfolio" if result.gamma.size == 1 else "frontier")
+
+
+@click.command()
+@opt.together(opt.alpha(), opt.loan, opt.caps, opt.rules, opt.method)
 @click.option("--weights", is_flag=True, help="Keep the weights too.")
 @opt.together(opt.market, opt.hardware, opt.scale_out, opt.output, opt.plot)
 def sweep(scheduler: str | None, **options: Any) -> None:
@@ -89,7 +118,14 @@ def sweep(scheduler: str | None, **options: Any) -> None:
 @opt.limit("1")
 @opt.optional_values("--funding-rate", "What the lender pays for money. It adds the floor.")
 @opt.together(
-    opt.tail_df, opt.calibrate, opt.method, opt.market, opt.hardware, opt.output, opt.plot
+    opt.tail_df,
+    opt.calibrate,
+    opt.rules,
+    opt.method,
+    opt.market,
+    opt.hardware,
+    opt.output,
+    opt.plot,
 )
 def rate(calibrate: bool, **options: Any) -> None:
     """The interest rate that pays both borrower and lender."""
@@ -103,8 +139,10 @@ def rate(calibrate: bool, **options: Any) -> None:
         terms = {x: options[x] for x in ("share", "limit", "funding_rate", "tail_df")}
         decision, beside = pj.decide_rate(calibration, **terms), {}
     else:
-        decision, beside = pj.decide_rate(run.market, **options), _beside(calibration, False)
+        decision, beside = pj.decide_rate(run.market, **options), _beside(calibration)
         beside.pop("model_ceiling", None)  # it is `ceiling`
+        if beside:
+            note(_BY_THE_MODEL)
     run.report.table(decision, weights=False, **beside)
     if decision.message:
         note(decision.message)
@@ -116,7 +154,7 @@ def rate(calibrate: bool, **options: Any) -> None:
 def _model(name: str, summary: str, parameter: str, meaning: str) -> click.Command:
     @click.command(name, help=summary)
     @opt.values(f"--{parameter}", None, meaning)
-    @opt.together(opt.loan, opt.market, opt.tol, opt.output)
+    @opt.together(opt.loan, opt.linear_rules, opt.market, opt.tol, opt.output)
     def command(**options: Any) -> None:
         from ._setup import start
 

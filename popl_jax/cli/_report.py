@@ -19,6 +19,10 @@ MOST_ROWS = 60
 _BLOCK_CELLS = 2**21
 
 
+class Cell(str):
+    """A number that is written already."""
+
+
 def _cell(name: str, value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "NO" if name == "converged" else "no"
@@ -33,7 +37,10 @@ def text_table(table: "dict[str, Any] | pd.DataFrame") -> str:
     columns = []
     for name, values in table.items():
         cells = [_cell("", name), *(_cell(str(name), value) for value in values)]
-        width, is_text = max(map(len, cells)), all(isinstance(value, str) for value in values)
+        width, is_text = (
+            max(map(len, cells)),
+            all(isinstance(x, str) and not isinstance(x, Cell) for x in values),
+        )
         columns.append([cell.ljust(width) if is_text else cell.rjust(width) for cell in cells])
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
@@ -52,6 +59,11 @@ def ranges(fields: dict[str, Any]) -> str:
 def certified(converged: Any) -> str:
     passed, total = int(converged.sum()), converged.size
     return f"{passed:,} of {total:,} certified optimal."
+
+
+def rows(result: Any, weights: bool = True, **later: Any) -> Rows:
+    flat = {name: np.broadcast_to(x, result.converged.shape).ravel() for name, x in later.items()}
+    return Rows.of(result, weights)._replace(later=flat)
 
 
 def readable(rows: Rows) -> str:
@@ -122,11 +134,27 @@ class Report:
         aside = bool(self.output) and not Path(str(self.output)).expanduser().is_file()
         click.echo(text(), err=aside)
 
-    def table(self, result: Any, weights: bool = True, **later: np.ndarray) -> None:
-        shape = result.converged.shape
-        flat = {name: np.broadcast_to(x, shape).ravel() for name, x in later.items()}
-        rows = Rows.of(result, weights)._replace(later=flat)
-        self.show([rows], lambda: readable(rows))
+    def rows(self, table: Rows) -> None:
+        self.show([table], lambda: readable(table))
+
+    def table(self, result: Any, weights: bool = True, **later: Any) -> None:
+        self.rows(rows(result, weights, **later))
+
+    def orders(self, orders: Any) -> None:
+        totals = {name: getattr(orders, name) for name in ("capital", "loan", "cash", "gamma")}
+
+        def text() -> str:
+            columns = {"asset": orders.names, "amount": [Cell(f"{x:,.2f}") for x in orders.amounts]}
+            if not np.isnan(orders.prices).all():
+                columns["shares"] = [
+                    Cell("-" if np.isnan(x) else f"{x:,.0f}") for x in orders.shares
+                ]
+                columns["last price"] = [Cell(f"{x:,.6g}") for x in orders.prices]
+            money = ", ".join(f"{name} {totals[name]:,.2f}" for name in ("capital", "loan", "cash"))
+            bought = f"As bought, gamma is {orders.gamma:.3%}."
+            return f"{text_table(columns)}\n{money.capitalize()}. {bought}"
+
+        self.show([orders.to_frame().assign(**totals)], text)
 
     def draw(self, result: Any, *panels: str) -> None:
         """One panel for each named function of `plots`."""

@@ -1,5 +1,6 @@
 """What every command does first: check its outputs, read its input, find compiled code."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
@@ -25,6 +26,7 @@ from ..market import Market, as_market
 from . import _compiled
 from ._numbers import PerYear, by_asset
 from ._report import Report
+from ._rules import take_constraints
 
 _FILE_FORMS = (*TABLE_ENDINGS, "json")
 
@@ -113,8 +115,14 @@ class Run:
         elif len(self.found) < LEAST_ROWS:
             note(f"note: under {LEAST_ROWS} returns are too few for a calibrated ceiling.")
             return None
-        shared = {name: options[name] for name in ("alpha", "tol", "device", "dtype")}
+        shared = {
+            name: options[name] for name in ("alpha", "constraints", "tol", "device", "dtype")
+        }
         return calibrate(self.returns(), horizon=self.horizon, shrinkage=self.shrinkage, **shared)
+
+    def last_prices(self) -> Any:
+        known = None if isinstance(self.found, Market) else self.found.attrs.get("last_prices")
+        return known and json.loads(known)
 
     def returns(self) -> Any:
         if isinstance(self.found, Market):
@@ -134,6 +142,7 @@ def start(options: dict[str, Any]) -> Run:
         checks.positive("horizon", horizon)
     report = _report(*(options.pop(name, None) for name in ("form", "output", "plot")))
     refuse_overwriting(sources, report.output, report.plot)
+    options["wide"] = options["shrinkage"]
     hints = _reading.Hints(
         **{field.name: options.pop(field.name) for field in fields(_reading.Hints)}
     )
@@ -143,6 +152,9 @@ def start(options: dict[str, Any]) -> Run:
         per = f"; figures are per {run.period}" if horizon != 1 else ""
         note(f"read {source}: {_reading.describe(found)}{per}")
     options.update({name: run.per_period(value) for name, value in options.items()})
+    if "max_share" in options:
+        names = found.names if isinstance(found, Market) else list(found.columns)
+        options["constraints"] = take_constraints(options, names)
     _compiled.keep()
     return run
 

@@ -23,6 +23,7 @@ from ._problem import (
     Matrix,
     Moments,
     Region,
+    Rules,
     Scalar,
     Solution,
     Vector,
@@ -38,6 +39,7 @@ class Inputs(NamedTuple):
     cov: Matrix
     k: Scalar
     region: Region
+    rules: Rules | None = None
 
 
 class _Binding(NamedTuple):
@@ -50,11 +52,14 @@ class _Binding(NamedTuple):
     cap_prices: Vector
 
 
+def _near(dtype: jnp.dtype) -> float:
+    """A weight this close to a bound is at it. In float32 that rule would swallow real holdings."""
+    return 4 * float(jnp.finfo(dtype).eps) ** 0.5 / (1 if jnp.finfo(dtype).bits == 64 else 100)
+
+
 def _binding(inputs: Inputs, solution: Solution, kink_slope: Vector | Scalar) -> _Binding:
     region, weights, loan = inputs.region, solution.weights, solution.loan
-    near = 4 * jnp.finfo(weights.dtype).eps ** 0.5 * (1 + region.limit)
-    if jnp.finfo(weights.dtype).bits < 64:
-        near /= 100  # the same rule would swallow real holdings
+    near = _near(weights.dtype) * (1 + region.limit)
     market = Moments.of(inputs.mean, inputs.cov)
     smooth = jax.grad(volatility, argnums=1)(market, weights)
     slope = jnp.where(solution.volatility > 0, inputs.mean - inputs.k * smooth, kink_slope)
@@ -105,15 +110,19 @@ def _least_norm_solve(apply: Callable[[Unknowns], Unknowns], target: Unknowns) -
     return jax.lax.custom_linear_solve(apply, target, solve, solve)
 
 
+def _implicit(conditions: Callable, root: Unknowns, inputs: Inputs, tangents: Inputs) -> Unknowns:
+    drift = jax.jvp(partial(conditions, root), (inputs,), (tangents,))[1]
+    response = jax.linearize(lambda unknowns: conditions(unknowns, inputs), root)[1]
+    return _least_norm_solve(response, -drift)
+
+
 def _weights_tangent(
     inputs: Inputs, tangents: Inputs, solution: Solution, binding: _Binding
 ) -> Vector:
     scale = jax.lax.stop_gradient(Moments.of(inputs.mean, inputs.cov).scale)
     root = jnp.append(solution.weights, solution.volatility * binding.price / scale**2)
     conditions = partial(_conditions, binding=binding, scale=scale)
-    drift = jax.jvp(partial(conditions, root), (inputs,), (tangents,))[1]
-    response = jax.linearize(lambda unknowns: conditions(unknowns, inputs), root)[1]
-    return _least_norm_solve(response, -drift)[:-1]
+    return _implicit(conditions, root, inputs, tangents)[:-1]
 
 
 def tangent(inputs: Inputs, tangents: Inputs, outcome: Outcome) -> dict[str, Scalar | Vector]:
@@ -146,3 +155,52 @@ def tangent(inputs: Inputs, tangents: Inputs, outcome: Outcome) -> dict[str, Sca
         "expected_return": d_mean,
         "volatility": d_risk,
     }
+
+
+def _mix_tangent(inputs: Inputs, tangents: Inputs, mix: Vector) -> Vector:
+    """Under rules ν becomes the sum of the prices of an asset's rows, and binding rows are held."""
+    assert inputs.rules is not None
+    rules, n = jax.lax.stop_gradient(inputs.rules), mix.size
+    near = _near(mix.dtype)
+    at_lower, at_upper = mix <= rules.lower + near, mix >= rules.upper - near
+    at_least, at_most = (
+        rules.rows @ mix <= rules.least + near,
+        rules.rows @ mix >= rules.most - near,
+    )
+    scale = jax.lax.stop_gradient(Moments.of(inputs.mean, inputs.cov).scale)
+
+    def conditions(unknowns: Unknowns, inputs: Inputs) -> Unknowns:
+        assert inputs.rules is not None
+        mix, prices, (lower, upper, _, least, most) = unknowns[:n], unknowns[n:], inputs.rules
+        risk = volatility(Moments.of(inputs.mean, inputs.cov), mix)
+        slope = (
+            risk * inputs.mean - inputs.k * (inputs.cov @ mix)
+        ) / scale**2 - prices @ rules.rows
+        of_assets = jnp.where(at_lower | at_upper, mix - jnp.where(at_upper, upper, lower), slope)
+        slack = rules.rows @ mix - jnp.where(at_most, most, least)
+        return jnp.concatenate([of_assets, jnp.where(at_least | at_most, slack, prices)])
+
+    # The conditions are linear in the prices, so their values do not matter.
+    return _implicit(conditions, jnp.pad(mix, (0, len(rules.rows))), inputs, tangents)[:n]
+
+
+def ruled_tangent(inputs: Inputs, tangents: Inputs, outcome: Outcome) -> dict[str, Scalar | Vector]:
+    """As `tangent`. By separation the loan moves with the limit alone, and the mix does not."""
+    loan, borrows = outcome.solution.loan, outcome.slope > inputs.region.rate
+    invested = loan > -1
+    mix = outcome.solution.weights / jnp.where(invested, 1 + loan, 1)
+
+    def fields(inputs: Inputs, mix: Vector, loan: Scalar) -> dict[str, Scalar | Vector]:
+        weights = (1 + loan) * mix
+        rate = jnp.where(borrows, inputs.region.rate, inputs.region.bank_rate(loan))
+        mean = inputs.mean @ weights - rate * loan
+        risk = volatility(Moments.of(inputs.mean, inputs.cov), weights)
+        moments = {"expected_return": mean, "volatility": risk}
+        return {"gamma": mean - inputs.k * risk, "weights": weights, "loan": loan, **moments}
+
+    changes = (
+        tangents,
+        _mix_tangent(inputs, tangents, mix),
+        jnp.where(borrows, tangents.region.limit, 0),
+    )
+    return jax.jvp(fields, (inputs, mix, loan), changes)[1]

@@ -1,7 +1,7 @@
 """`core.solve`: one point as a pure JAX function."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +10,20 @@ from jax.typing import ArrayLike
 
 from .._base import InputError
 from ._control import in_turn_on_cpu, only_where
-from ._derivatives import Inputs, tangent
+from ._derivatives import Inputs, ruled_tangent, tangent
 from ._problem import (
     Flag,
     Matrix,
     Moments,
     Region,
+    Rules,
     Scalar,
     Solution,
     Vector,
     default_tolerance,
     safe_sqrt,
 )
-from ._solvers import Outcome, check_method, retry_by_barrier, solve_first
+from ._solvers import Outcome, check_method, retry_by_barrier, retry_with_ridges, solve_first
 
 
 class _Arguments(NamedTuple):
@@ -31,9 +32,12 @@ class _Arguments(NamedTuple):
     alpha: Scalar
     region: Region
     tol: Scalar
+    rules: Rules | None
 
     def inputs(self) -> Inputs:
-        return Inputs(self.mean, (self.cov + self.cov.T) / 2, -ndtri(self.alpha), self.region)
+        return Inputs(
+            self.mean, (self.cov + self.cov.T) / 2, -ndtri(self.alpha), self.region, self.rules
+        )
 
 
 @in_turn_on_cpu
@@ -69,10 +73,18 @@ def _first_try(method: str, arguments: _Arguments) -> tuple[Outcome, Flag, tuple
         market = Moments.of(inputs.mean, jnp.where(is_covariance, inputs.cov, 0))
         valid = is_covariance & _in_range(inputs)
         # A NaN ends the iterations at once, so an invalid lane holds up no other.
-        problem = market, jnp.where(valid, inputs.k, jnp.nan), inputs.region, arguments.tol
+        problem = (
+            market,
+            jnp.where(valid, inputs.k, jnp.nan),
+            inputs.region,
+            arguments.tol,
+            inputs.rules,
+        )
         outcome = solve_first(method, *problem)
     # The certificate assumes valid input. Traced values cannot raise, so they are marked.
     converged = outcome.solution.converged
+    if inputs.rules is not None:  # the ceiling is −∞ where they conflict
+        valid &= jnp.all(inputs.rules.lower >= 0) & (outcome.slope != -jnp.inf)
     marked = jax.tree.map(lambda field: jnp.where(valid, field, jnp.nan), outcome.solution)
     marked = marked._replace(converged=converged & valid)
     return outcome._replace(solution=marked), valid & ~converged, problem
@@ -81,7 +93,8 @@ def _first_try(method: str, arguments: _Arguments) -> tuple[Outcome, Flag, tuple
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _optimum(method: str, arguments: _Arguments) -> Outcome:
     outcome, failed, problem = _first_try(method, arguments)
-    return only_where(failed, retry_by_barrier, outcome, problem) if method == "auto" else outcome
+    retry = retry_by_barrier if arguments.rules is None else retry_with_ridges
+    return only_where(failed, retry, outcome, problem) if method == "auto" else outcome
 
 
 @jax.jit
@@ -89,7 +102,7 @@ def _optimum(method: str, arguments: _Arguments) -> Outcome:
 def _change(arguments: _Arguments, changes: _Arguments, outcome: Outcome) -> dict[str, jax.Array]:
     with jax.default_matmul_precision("highest"):
         inputs, tangents = jax.jvp(_Arguments.inputs, (arguments,), (changes,))
-        fields = tangent(inputs, tangents, outcome)
+        fields = (tangent if inputs.rules is None else ruled_tangent)(inputs, tangents, outcome)
     poison = jnp.where(jnp.isnan(outcome.solution.gamma), jnp.nan, 1).astype(arguments.tol.dtype)
     return {name: poison * change for name, change in fields.items()}
 
@@ -104,6 +117,40 @@ def _optimum_jvp(
     return outcome, still._replace(solution=moved)
 
 
+def _rules(constraints: Any, mean: Vector) -> Rules:
+    if not hasattr(constraints, "groups"):
+        raise InputError("constraints must be a popl_jax.Constraints.")
+    if constraints.max_assets is not None or constraints.min_position is not None:
+        raise InputError("max_assets and min_position need a search. Use popl_jax.solve for them.")
+    n, by_position = mean.size, "core.solve has no names: give assets by position, from 0 to n - 1."
+
+    def place(asset: Any) -> int:
+        if isinstance(asset, str) or not 0 <= asset < n:
+            raise InputError(f"constraints name the asset {asset!r}. {by_position}")
+        return int(asset)
+
+    def shares(given: Any, default: float) -> Vector:
+        if hasattr(given, "items"):
+            given = {place(asset): share for asset, share in given.items()}
+            given = [given.get(i, default) for i in range(n)]
+        if (array := jnp.asarray(default if given is None else given, mean.dtype)).shape not in (
+            (),
+            (n,),
+        ):
+            raise InputError(f"A bound on the shares has shape {array.shape}; give one or {n}.")
+        return jnp.broadcast_to(array, (n,))
+
+    groups = [(range(n), 1, 1), *(constraints.groups or {}).values()]
+    members = [set(map(place, assets)) for assets, _, _ in groups]
+    return Rules(
+        shares(constraints.min_share, 0),
+        shares(constraints.max_share, 1),
+        jnp.array([[i in group for i in range(n)] for group in members], mean.dtype),
+        jnp.array([0 if least is None else least for _, least, _ in groups], mean.dtype),
+        jnp.array([1 if most is None else most for _, _, most in groups], mean.dtype),
+    )
+
+
 def solve(
     mean: ArrayLike,
     cov: ArrayLike,
@@ -115,12 +162,15 @@ def solve(
     tol: ArrayLike | None = None,
     max_weight: ArrayLike | None = None,
     deposit_rate: ArrayLike | None = None,
+    constraints: Any = None,
 ) -> Solution:
     """Solve one point. Composes with `jax.jit`, `jax.vmap` and `jax.grad`.
 
     The precision is that of `mean` and `cov`; `tol` defaults to 1e-8 in float64 and 1e-4 in
     float32. Wrong shapes raise `InputError`. Wrong values cannot raise under `jit`: they give NaN
     and `converged` false. Nothing warns here, so check `converged`.
+
+    `constraints` may have bounds and groups, with assets by position. Their numbers may be traced.
     """
     check_method(method)
     mean, cov = jnp.asarray(mean), jnp.asarray(cov)
@@ -151,5 +201,10 @@ def solve(
     )
     mean, cov = mean.astype(dtype), cov.astype(dtype)
     tol = scalar("tol", default_tolerance(dtype) if tol is None else tol)
-    arguments = _Arguments(mean, cov, scalar("alpha", alpha), region, tol)
+    if constraints is not None and (method != "auto" or cap is not None):
+        raise InputError(
+            "constraints need method='auto' and no max_weight. Use max_share for caps."
+        )
+    rules = None if constraints is None else _rules(constraints, mean)
+    arguments = _Arguments(mean, cov, scalar("alpha", alpha), region, tol, rules)
     return _optimum(method, arguments).solution

@@ -10,8 +10,17 @@ from numpy.typing import ArrayLike, DTypeLike
 from scipy import special
 
 from .._base import DataWarning, Floats, InputError, checks, covariance, listed, warn
-from .._running import DeviceLike, Fields, RunOptions, each_batch, progress_bar
+from .._running import (
+    DeviceLike,
+    Fields,
+    MixRules,
+    RunOptions,
+    checked_rules,
+    each_batch,
+    progress_bar,
+)
 from ..calibration import Windows, check_length, promises
+from ..constraints import Constraints
 from ..market import history
 from ._policies import Evidence, ShareOfCeiling, named_policies, typed_rates
 from ._scenarios import Scenarios, labels_for, period_of
@@ -33,7 +42,9 @@ def kupiec(breaches: Floats, periods: int, alpha: Floats) -> tuple[Floats, Float
     return statistic, special.chdtrc(1, statistic)
 
 
-def _walk(windows: Scenarios, outcomes: Floats, alpha: Floats, options: RunOptions) -> Fields:
+def _walk(
+    windows: Scenarios, outcomes: Floats, alpha: Floats, options: RunOptions, rules: MixRules | None
+) -> Fields:
     """For each window and α: the certified ceiling, and what its mix went on to return."""
     shape = (len(outcomes), alpha.size)
     out: Fields = {name: np.empty(shape) for name in ("gamma", "gap", "mix_return")}
@@ -46,9 +57,9 @@ def _walk(windows: Scenarios, outcomes: Floats, alpha: Floats, options: RunOptio
                 array[span] = mixes[name]
             advance(span.stop - span.start)
 
-        stack = windows._stack(slice(len(outcomes)))  # the last window has nothing after it
+        stack = windows._stack(slice(len(outcomes)), rules)  # the last window has nothing after it
         each_batch(stack, alpha, options, consume, weights=True)
-    options.report(int(np.count_nonzero(~out["converged"])), out["converged"].size)
+    options.report(int(np.count_nonzero(~out["converged"])), out["converged"].size, rules)
     return out
 
 
@@ -62,6 +73,7 @@ def backtest(
     *,
     horizon: int | str = 1,
     calibrate: bool = False,
+    constraints: Constraints | None = None,
     shrinkage: str | bool | None = None,
     tol: float | None = None,
     device: DeviceLike = None,
@@ -108,13 +120,17 @@ def backtest(
     windows = Scenarios.rolling(frame, window, horizon, shrinkage=shrinkage).scaled(horizon)
     ahead = frame.iloc[window : window + periods * horizon]
     outcomes = np.prod(1 + ahead.to_numpy().reshape(periods, horizon, n), axis=1) - 1
-    walk = _walk(windows, outcomes, alpha, options)
+    walk = _walk(
+        windows, outcomes, alpha, options, rules := checked_rules(constraints, list(frame.columns))
+    )
     ceiling, mix_return, more = walk["gamma"], walk["mix_return"], {}
     slack = options.tol * walk["scale"][:, None]
     if calibrate:
         starts = horizon * np.arange(periods)
         found = promises(
-            Windows(frame.to_numpy(), window, starts, horizon, bool(shrinkage)), alpha, options
+            Windows(frame.to_numpy(), window, starts, horizon, bool(shrinkage), rules),
+            alpha,
+            options,
         )
         broken = mix_return < ceiling - slack
         more = {

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import DataWarning, Floats, InputError, Period, checks, covariance, naming, warn
-from .._running import Stack
+from .._running import MixRules, Stack
 from ..market import Market, history, require_market
 from . import _sources
 
@@ -321,9 +321,11 @@ class Scenarios:
         source, numbers = self._source.only(self._numbers[span])
         return self._with(_source=source, _numbers=numbers, _details={})
 
-    def _stack(self, span: slice = slice(None)) -> Stack:
+    def _stack(self, span: slice = slice(None), rules: MixRules | None = None) -> Stack:
         source, order = self._source, None if self._order is None else np.array(self._order)
-        return Stack(source.recipe, source.own, self._numbers[span], self._n, order, self._horizon)
+        return Stack(
+            source.recipe, source.own, self._numbers[span], self._n, order, self._horizon, rules
+        )
 
     def _labels(self) -> dict[str, Any]:
         return {name: ("scenario", x[self._numbers]) for name, x in self._details.items()}

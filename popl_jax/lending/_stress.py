@@ -11,8 +11,18 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .._base import Floats, InputError, PathLike, checks
 from .._base.losses import Law
-from .._running import Advance, DeviceLike, Fields, Problem, RunOptions, each_batch, route_for
+from .._running import (
+    Advance,
+    DeviceLike,
+    Fields,
+    MixRules,
+    Problem,
+    RunOptions,
+    each_batch,
+    route_for,
+)
 from .._running.jobs import Chunk, Job, Variable, fingerprint, run, started_in_version
+from ..constraints import Constraints
 from ..core._problem import best_loan
 from ..market import Market, require_market
 from ._policies import Evidence, Policy, named_policies, typed_rates
@@ -39,7 +49,14 @@ class _Ceilings(Job):
     _base: Problem | None = None
     _inputs: list[Any]
 
-    def __init__(self, scenarios: Scenarios, alpha: Floats, options: RunOptions) -> None:
+    def __init__(
+        self,
+        scenarios: Scenarios,
+        alpha: Floats,
+        options: RunOptions,
+        rules: MixRules | None = None,
+    ) -> None:
+        self.rules = rules
         self._scenarios, self._alpha, self.options = scenarios, alpha, options
         self.axes, self.labels = (
             {"scenario": scenarios._numbers, "alpha": alpha},
@@ -66,7 +83,7 @@ class _Ceilings(Job):
             self._judge(span, mixes, out)
             advance(span.stop - span.start)
 
-        stack = self._scenarios._stack(chunk["scenario"])
+        stack = self._scenarios._stack(chunk["scenario"], self.rules)
         each_batch(stack, self._alpha, self.options, consume, held=self._held, base=self._base)
 
     def portion(self, chunk: Chunk) -> tuple[Job, Chunk]:
@@ -91,8 +108,9 @@ class _Stress(_Ceilings):
         limit: Floats,
         law: Law,
         options: RunOptions,
+        rules: MixRules | None,
     ) -> None:
-        super().__init__(scenarios, evidence.alpha, options)
+        super().__init__(scenarios, evidence.alpha, options, rules)
         market, funding_rate = evidence.market(), evidence.funding_rate
         rates = {name: policy._rates(evidence) for name, policy in policies.items()}
         posted = [fitted_on, *([name, p._identity(rates[name])] for name, p in policies.items())]
@@ -116,7 +134,7 @@ class _Stress(_Ceilings):
         self.attrs = {"kind": "stress", "funding_rate": funding_rate, **options.attrs(), **tails}
         self.variables |= dict.fromkeys(_OUTCOMES, Variable(_DIMS, options.dtype))
         if scenarios._observations is not None:
-            self._base = Problem.of(market)
+            self._base = Problem(market.mean, market.cov)
             self.variables["estimation_breach"] = self.variables["ceiling"]
         self.chunks = {"scenario": self._chunk_size(self._deal.loan.size)}
 
@@ -141,7 +159,12 @@ class _Stress(_Ceilings):
         out["lender_profit"][:, span] = deal.margin - loss
 
     def inputs(self) -> list[Any]:
-        return ["stress", *super().inputs(), *self._inputs]
+        return [
+            "stress",
+            *super().inputs(),
+            *self._inputs,
+            *([] if self.rules is None else self.rules.identity()),
+        ]
 
 
 def _checked_scenarios(name: str, scenarios: Any, market: Market) -> Scenarios:
@@ -177,6 +200,7 @@ def stress(
     *,
     tail_df: float | None = None,
     fit_scenarios: Scenarios | None = None,
+    constraints: Constraints | None = None,
     tol: float | None = None,
     device: DeviceLike = None,
     dtype: DTypeLike = "float64",
@@ -212,15 +236,17 @@ def stress(
     scenarios._doubt_singular()
 
     exact = RunOptions.of("auto", tol, device if client is None else None)
-    base = route_for(Problem.of(market), exact).mixes(alpha)
+    base = route_for(problem := Problem.of(market, constraints), exact).mixes(alpha)
     fitting_ceilings, fitted_on = None, None
     if any(policy._fitted for policy in named.values()):
         fitting, scenarios = _fitting_and_judging(market, scenarios, fit_scenarios, halves_shocks)
-        fit = run(_Ceilings(fitting, alpha, replace(options, store=None)))
+        fit = run(_Ceilings(fitting, alpha, replace(options, store=None), problem.rules))
         fitting_ceilings, fitted_on = fit["ceiling"].values.astype(float), fitting._identity()
     evidence = Evidence(
         lambda: market, market.scale, alpha, base["gamma"], funding_rate, fitting_ceilings
     )
     market._doubt_yearly(rate=typed_rates(named), funding_rate=funding_rate)
     market._explain_no_loan(lambda: (base["gamma"] <= 0).all())
-    return run(_Stress(evidence, base, named, scenarios, fitted_on, limit, law, options))
+    return run(
+        _Stress(evidence, base, named, scenarios, fitted_on, limit, law, options, problem.rules)
+    )

@@ -11,6 +11,7 @@ import pytest
 import popl_jax as pj
 from popl_jax._running import Placement, RunOptions
 from popl_jax._running._routes import _kernels as kernels
+from popl_jax.core._problem import Rules
 from popl_jax.lending._stress import _Ceilings
 
 ON_THREE_DEVICES = """
@@ -72,6 +73,11 @@ def calls(dtype):
             kernels.stack,
             (stack.recipe.make, 8, np.dtype(dtype), shared, stack.batch(slice(2), 2)),
         )
+    rules = Rules(0 * mean, mean, np.ones((2, 6), dtype), mean[:2], mean[:2])
+    nodes = jax.tree.map(lambda x: np.stack([x, x]), (mean, cov, rules))
+    yield kernels.prepare, ("frontier", mean, cov, 6, rules, number, number)
+    yield kernels.node_mixes, (*nodes, number, number)
+    yield kernels.relaxed_nodes, (cov, cov, cov > 0, cov > 0, mean, cov)
     for model in ("markowitz", "roy", "mean_variance"):
         yield kernels.choices, (model, prepared("frontier"), lanes, lanes, lanes, number)
     for method in ("gradient", "barrier"):

@@ -35,7 +35,7 @@ def _rows(sheet: Any, hints: Hints, most: int | None = None) -> dict[int, list[s
             _limits.check_table(len(rows), len(cells))
             if len(rows) == _LEAST_ROWS and most is None:
                 opening = " ".join(cell for row in rows.values() for cell in row)
-                _limits.check_width(sum(map(bool, cells)), opening, hints.columns is not None)
+                _limits.check_width(sum(map(bool, cells)), opening, hints)
         if most and sum(map(_has_digits, rows.values())) >= _LEAST_ROWS:
             break
     return rows

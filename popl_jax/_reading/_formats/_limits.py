@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ..._base import MAX_ASSETS, InputError, checks
+from .._table import Hints
 
 MAX_FILE_BYTES = 3 * 2**30  # a saved market of MAX_ASSETS assets fits
 MAX_CELLS = 200_000_000
@@ -27,10 +28,10 @@ def check_table(rows: int, columns: int) -> None:
         )
 
 
-def check_width(width: int, opening: str, chooses: bool) -> None:
+def check_width(width: int, opening: str, hints: Hints) -> None:
     """Refuse too many assets from the opening rows, where each column must be one."""
-    if not chooses and not re.search("close|price|px_last", opening, re.IGNORECASE):
-        checks.asset_count(width - 2, "Dates and row numbers aside, the table")
+    if hints.columns is None and not re.search("close|price|px_last", opening, re.IGNORECASE):
+        checks.asset_count(width - 2, "Dates and row numbers aside, the table", hints.wide)
 
 
 @contextmanager

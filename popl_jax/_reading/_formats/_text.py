@@ -40,7 +40,7 @@ def _separator(sample: list[str]) -> str:
     return ","
 
 
-def _cells(text: str, hints: Hints) -> tuple[pd.DataFrame, str | None]:
+def cells(text: str, hints: Hints) -> tuple[pd.DataFrame, str | None]:
     """Every cell as text, by line number; and the decimal mark that the separator implies."""
     lines = text.split("\n")
     filled = [line for line in lines if line and not line.isspace()]
@@ -51,7 +51,7 @@ def _cells(text: str, hints: Hints) -> tuple[pd.DataFrame, str | None]:
     separator = _separator(sample)
     width = max(_widths(sample, separator))
     _limits.check_table(len(lines), width)
-    _limits.check_width(width, "".join(sample[:10]), hints.columns is not None)
+    _limits.check_width(width, "".join(sample[:10]), hints)
     try:
         grid = pd.read_csv(
             io.BytesIO(text.encode()),
@@ -76,5 +76,5 @@ def _cells(text: str, hints: Hints) -> tuple[pd.DataFrame, str | None]:
 
 
 def text_table(text: str, name: str, hints: Hints) -> Stated | Table:
-    grid, decimal = _cells(text, hints)
+    grid, decimal = cells(text, hints)
     return grid_table(grid, name, decimal, hints)

@@ -1,5 +1,6 @@
 """The checks that every history gets, and the step from prices to returns."""
 
+import json
 import zlib
 
 import numpy as np
@@ -10,6 +11,7 @@ from .._table import Hints, Table, exclusion
 from . import _audit, _calendar, _kind
 from ._calendar import label
 
+_RECENT_ROWS = 5  # an older price is no quote
 _SPACING_NAMES = {
     365: "daily",
     252: "daily",
@@ -130,6 +132,9 @@ def clean(table: Table, hints: Hints) -> pd.DataFrame:
     returns.index.name = "date" if isinstance(index, pd.DatetimeIndex) else "period"
     returns.attrs["kind"] = "returns in percent" if percent else kind
     returns.attrs["periods_per_year"] = given or _calendar.periods_per_year(index)
+    if kind == "prices":  # as text, which pandas copies cheaply and Parquet can hold
+        last = pd.DataFrame(table.values[order[-_RECENT_ROWS:]]).ffill().iloc[-1]
+        returns.attrs["last_prices"] = json.dumps(last.tolist())
     returns.attrs["seal"] = seal(returns)
     return returns
 

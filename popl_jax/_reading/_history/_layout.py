@@ -119,7 +119,7 @@ def _wide(columns: Columns, dates: pd.Index | None, others: list[int], hints: Hi
     keep, offered, kind = _assets(columns, dates, others, hints)
     chosen = hints.chosen(offered)
     keep, names = [keep[i] for i in chosen], [offered[i] for i in chosen]
-    checks.asset_count(len(keep), "The table")
+    checks.asset_count(len(keep), "The table", hints.wide)
     header = "The header" if columns.header_row is None else f"Row {columns.header_row}"
     seen: dict[str, int] = {}
     for column, name in zip(keep, names, strict=True):

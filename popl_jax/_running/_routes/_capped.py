@@ -20,7 +20,7 @@ from ..._base import Floats
 from ...core._problem import allowed_gap, plain_rounding
 from .._batching import Fields, allocate, field_types, flattened
 from .._progress import Advance, silent
-from ._direct import DirectRoute, retry
+from ._direct import DirectRoute, retry_by_barrier
 from ._route import Route, Shape
 
 # A shared solve is tightened no further than these; a point that needs more gets its own.
@@ -50,7 +50,7 @@ class CappedRoute(DirectRoute):
             super().fill(alpha, rate, limit, out, advance)
         if not out["converged"].all():
             lanes, flat = flattened((alpha, rate, limit), out)
-            retry(self.problem, self.options, ~flat["converged"], lanes, flat)
+            retry_by_barrier(self.problem, self.options, ~flat["converged"], lanes, flat)
 
     def _fill_where(
         self, wanted: np.ndarray, alpha: Floats, rate: Floats, limit: Floats, out: Fields

@@ -1,12 +1,11 @@
 """Each point by an iterative solver; and the barrier's retry of what another route failed."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..._base import Floats, risk_multiple
+from ..._base import MAX_ASSETS, Floats, risk_multiple
 from ...core._problem import allowed_gap, plain_rounding
 from .._batching import Fields, allocate, field_types, flattened
 from .._options import RunOptions
@@ -57,12 +56,12 @@ class DirectRoute(Route):
         self._run(kernel, (k, rate, limit), self._most_lanes(), flat, advance, order)
 
 
-def retry(
+def retry_by_barrier(
     problem: Problem, options: RunOptions, failed: np.ndarray, lanes: list[Floats], out: Fields
 ) -> None:
     """Solve the failed points again by the barrier in float64, and keep what is better."""
     (index,) = np.nonzero(failed)
-    if not index.size:
+    if not index.size or problem.n > MAX_ASSETS:
         return
     again = allocate(field_types(np.dtype(float), "weights" in out), index.shape, problem.n)
     alpha, rate, limit = (lane[index] for lane in lanes)
@@ -75,8 +74,3 @@ def retry(
     better = again["converged"] | ~(out["gap"][index] <= again["gap"])
     for name, array in out.items():
         array[index[better]] = again[name][better]
-
-
-def retry_mixes(problem: Problem, options: RunOptions, alpha: Floats, mixes: Fields) -> None:
-    failed, zero = ~(mixes["gap"] <= options.tol * problem.scale), np.zeros_like(alpha)
-    retry(replace(problem, deposit_rate=None), options, failed, [alpha, zero, zero], mixes)

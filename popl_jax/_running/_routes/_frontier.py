@@ -1,45 +1,45 @@
-"""`auto` without caps: trace the frontier once, read each α off it, and add the loan."""
+"""`auto` without caps: trace the frontier once, and read each α off it."""
 
 from functools import partial
-from math import prod
 from typing import Any
 
 import numpy as np
 
 from ..._base import Floats, risk_multiple
-from ...core._solvers import Mix
+from ...core._problem import plain_rounding
+from ...core._solvers import RIDGES
 from .._batching import Fields, flattened
 from .._options import RunOptions
 from .._problem import Problem
-from .._progress import Advance, silent
 from . import _kernels
-from ._direct import retry_mixes
-from ._leverage import expand
-from ._route import Route
+from ._direct import retry_by_barrier
+from ._separated import SeparatedRoute, room_for_mixes
 
 
-class FrontierRoute(Route):
-    def __init__(self, problem: Problem, options: RunOptions) -> None:
+class FrontierRoute(SeparatedRoute):
+    def __init__(self, problem: Problem, options: RunOptions, ridge: float = 0.0) -> None:
         super().__init__(problem, options, "frontier")
+        self._ridge = ridge
+
+    def _tracing(self) -> tuple[Any, ...]:
+        rules, dtype = self.problem.rules, self.options.dtype
+        return (
+            ()
+            if rules is None
+            else (rules.padded(self._width, dtype), None, dtype.type(self._ridge))
+        )
 
     @property
     def _most_lanes(self) -> int:
         return max(self.options.placement.most_lanes(2 * self._width, on_cpu=1024), 256)
 
-    def fill(
-        self, alpha: Floats, rate: Floats, limit: Floats, out: Fields, advance: Advance = silent
-    ) -> None:
-        weights, n, shape, risks = "weights" in out, self.problem.n, out["gap"].shape, alpha.ravel()
-        mixes: Fields = {name: np.empty(risks.size) for name in Mix._fields if name != "weights"}
-        if weights:
-            # With one point for each α the mixes are written, then levered, where they will stay.
-            room = out["weights"] if alpha.shape == shape else np.empty((*alpha.shape, n))
-            mixes["weights"] = room.reshape(-1, n)
-        self._run(partial(_kernels.mixes, weights), [risk_multiple(risks)], self._most_lanes, mixes)
-        retry_mixes(self.problem, self.options, risks, mixes)
-        mixes = {name: x.reshape(alpha.shape + x.shape[1:]) for name, x in mixes.items()}
-        expand(self.problem, self.options.tol, mixes, rate, limit, out)
-        advance(prod(shape))
+    def read_mixes(self, alpha: Floats, mixes: Fields) -> None:
+        kernel = partial(_kernels.mixes, "weights" in mixes)
+        self._run(kernel, [risk_multiple(alpha)], self._most_lanes, mixes)
+
+    def fill_mixes(self, alpha: Floats, mixes: Fields) -> None:
+        self.read_mixes(alpha, mixes)
+        retry_mixes(self.problem, self.options, alpha, mixes)
 
     def fill_model(self, model: str, inputs: list[Floats], out: Fields) -> None:
         """One of the paper's other models, at (its parameter, L, M)."""
@@ -49,3 +49,27 @@ class FrontierRoute(Route):
 
         lanes, flat = flattened(inputs, out)
         self._run(kernel, lanes, self._most_lanes, flat)
+
+
+def retry_mixes(problem: Problem, options: RunOptions, alpha: Floats, mixes: Fields) -> None:
+    """Mend, in place and in float64, the mixes that the frontier could not certify."""
+
+    def failed() -> np.ndarray:
+        return ~(mixes["gap"] <= options.tol * problem.scale)
+
+    if problem.rules is None:
+        zero = np.zeros_like(alpha)
+        retry_by_barrier(
+            Problem(problem.mean, problem.risk), options, failed(), [alpha, zero, zero], mixes
+        )
+        return
+    for ridge in (0, *RIDGES)[options.dtype == np.float64 :]:
+        if not (index := np.flatnonzero(failed())).size:
+            return
+        again = room_for_mixes(index.size, problem.n if "weights" in mixes else None)
+        exact = FrontierRoute(problem, options.in_float64(), ridge * np.finfo(float).eps)
+        exact.read_mixes(alpha[index], again)
+        again["gap"] += plain_rounding(options.dtype, problem.scale, risk_multiple(alpha[index]))
+        better = (again["gap"] < mixes["gap"][index]) | np.isnan(mixes["gap"][index])
+        for name, array in mixes.items():
+            array[index[better]] = again[name][better]

@@ -8,7 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...core._problem import Index, Matrix, Moments, Region, Scalar, Solution, Vector, volatility
+from ...core._problem import (
+    Index,
+    Matrix,
+    Moments,
+    Region,
+    Rules,
+    Scalar,
+    Solution,
+    Vector,
+    volatility,
+)
 from ...core._solvers import (
     MODELS,
     SOLVERS,
@@ -17,6 +27,8 @@ from ...core._solvers import (
     Mix,
     best_mix,
     in_turn_on_cpu,
+    relax,
+    row_prices,
     solve_directly,
     trace,
 )
@@ -26,10 +38,12 @@ Lanes = Float[Array, " lanes"]
 
 
 @partial(jax.jit, static_argnums=0)
-def prepare(method: str, mean: Vector, cov: Matrix, assets: Index) -> Any:
-    """What all points of one market share."""
+def prepare(method: str, mean: Vector, cov: Matrix, assets: Index, *tracing: Any) -> Any:
+    """What all points of one market share. `tracing` are the further arguments of `trace`."""
     market = Moments.of(mean, cov, assets)
-    return trace(market) if method == "frontier" else (market, SOLVERS[method].prepare(market))
+    if method == "frontier":
+        return trace(market, *tracing)
+    return market, SOLVERS[method].prepare(market)
 
 
 def _mixes(weights: bool, frontier: Frontier, k: Lanes) -> Mix:
@@ -67,11 +81,35 @@ def stacked_mixes(
     cov: Float[Array, "markets n n"],
     assets: Index,
     k: Lanes,
+    rules: Rules | None = None,
 ) -> Mix:
-    def one(mean: Vector, cov: Matrix, assets: Index, k: Lanes) -> Mix:
-        return _mixes(weights, trace(Moments.of(mean, cov, assets)), k)
+    def one(mean: Vector, cov: Matrix, assets: Index, k: Lanes, rules: Rules | None) -> Mix:
+        return _mixes(weights, trace(Moments.of(mean, cov, assets), rules), k)
 
-    return jax.vmap(in_turn_on_cpu(one), (0, 0, None, None))(mean, cov, assets, k)
+    return jax.vmap(in_turn_on_cpu(one), (0, 0, None, None, None))(mean, cov, assets, k, rules)
+
+
+@jax.jit
+def node_mixes(
+    mean: Float[Array, "nodes n"],
+    cov: Float[Array, "nodes n n"],
+    rules: Rules,
+    k: Scalar,
+    ridge: Scalar,
+) -> tuple[Mix, Array]:
+    """The best mix and its rows' prices, for nodes that each have assets and rules of their own."""
+
+    def one(mean: Vector, cov: Matrix, rules: Rules, k: Scalar, ridge: Scalar) -> tuple[Mix, Array]:
+        frontier = trace(Moments.of(mean, cov), rules, k, ridge)
+        mix = best_mix(frontier, k)
+        return mix._replace(
+            gamma=jnp.where(frontier.best > -jnp.inf, mix.gamma, -jnp.inf)
+        ), row_prices(frontier, k)
+
+    return jax.vmap(in_turn_on_cpu(one), (0, 0, 0, None, None))(mean, cov, rules, k, ridge)
+
+
+relaxed_nodes = jax.jit(jax.vmap(relax, (None, 0, 0, 0, 0, 0)))
 
 
 @jax.jit

@@ -70,12 +70,23 @@ class Route(ABC):
             for box in boxes(grid, box_shape(grid, most)):
                 alpha, rate, limit = (part(operand, box) for operand in operands)
                 self.fill(alpha, rate, limit, {name: x[box] for name, x in out.items()}, advance)
-        self.options.report(int(np.count_nonzero(~out["converged"])), prod(grid))
+        self.options.report(
+            int(np.count_nonzero(~out["converged"])), prod(grid), self.problem.rules
+        )
         return {name: x.reshape(shape + x.shape[len(grid) :]) for name, x in out.items()}
 
     def mixes(self, alpha: Floats) -> Fields:
         """The best mix at each α, with its proof: the optimum with no loan."""
         return self.points(alpha.shape, alpha, np.zeros(()), np.zeros(()))
+
+    def _prepare(self) -> Any:
+        """What all batches on the current device share."""
+        problem = self.problem
+        market = padded_market(problem.mean, problem.cov, self._width, self.options.dtype)
+        return _kernels.prepare(self._solver, *market, problem.n, *self._tracing())
+
+    def _tracing(self) -> tuple[Any, ...]:
+        return ()
 
     def _run(
         self,
@@ -87,14 +98,13 @@ class Route(ABC):
         order: np.ndarray | None = None,
     ) -> None:
         """Fill the flat arrays `out` with `kernel(prepared market, *lanes)`, batch by batch."""
-        problem, placement, count = self.problem, self.options.placement, len(lanes[0])
+        placement, count = self.options.placement, len(lanes[0])
         size = placement.batch_size(count, most_lanes)
 
         def work(span: slice, device: Any) -> None:
             with self._lock:
                 if device not in self._prepared:
-                    market = padded_market(problem.mean, problem.cov, self._width, placement.dtype)
-                    self._prepared[device] = _kernels.prepare(self._solver, *market, problem.n)
+                    self._prepared[device] = self._prepare()
             batch = span if order is None else order[span]
             values = [lane[batch] for lane in lanes]
             arguments = (padded(lane, size, placement.dtype) for lane in values)

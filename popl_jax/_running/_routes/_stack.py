@@ -1,19 +1,22 @@
 """The best mixes of many markets, each with its own covariance."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..._base import Floats, risk_multiple
+from ..._base import Floats, checks, risk_multiple
 from .._batching import Fields, padded, padded_assets, spans, unpadded
 from .._options import RunOptions
 from .._placement import enable_x64
 from .._problem import Problem
 from .._stack import Stack
 from . import _kernels
-from ._direct import retry_mixes
+from ._choice import frontier_route
+from ._frontier import retry_mixes
+from ._search import SearchRoute
 
 _CPU_ROOM = 2**24  # bytes: more than the cache, since the host pays about 1 ms for each batch
 _ALPHA_STEP = 16  # on a CPU the α axis is padded to a multiple of this
@@ -34,6 +37,7 @@ def each_batch(
     `held_volatility` in it of the mixes `held`; and the `base_mean` and `base_volatility` of its
     own mixes in `base`. Only a few batches exist at once.
     """
+    checks.asset_count(stack.n, "Each scenario or window needs a whole covariance, but it")
     placement, count, width = options.placement, len(stack.numbers), padded_assets(stack.n)
     step = _ALPHA_STEP if placement.on_cpu else 1 << (alpha.size.bit_length() - 1)
     lanes = padded(risk_multiple(alpha), -(-alpha.size // step) * step, options.dtype)
@@ -42,6 +46,12 @@ def each_batch(
     per_market = working + width**2 + 2 * lanes.size * width
     size = placement.batch_size(count, placement.most_lanes(per_market, 128, _CPU_ROOM))
     shared: dict[Any, Any] = {}  # by device
+    linear = stack.rules and stack.rules.linear()
+    rules, searches = (
+        linear and linear.padded(width, options.dtype),
+        stack.rules and stack.rules.needs_search,
+    )
+    size = min(size, 8) if searches else size
 
     def work(span: slice, device: Any) -> None:
         with enable_x64(True):  # a scenario is the same market in any precision
@@ -52,7 +62,9 @@ def each_batch(
             *market, facts = _kernels.stack(
                 stack.recipe.make, width, options.dtype, shared[device], stack.batch(span, size)
             )
-        found = _kernels.stacked_mixes(weights or bool(base), *market, stack.n, lanes)._asdict()
+        found = _kernels.stacked_mixes(
+            bool(weights or base or searches), *market, stack.n, lanes, rules
+        )._asdict()
         length = span.stop - span.start
         facts = {name: np.asarray(values)[:length] for name, values in facts.items()}
         mixes = {
@@ -61,9 +73,16 @@ def each_batch(
             if values is not None
         }
         allowed = options.tol * facts["scale"][:, None]
-        for i in np.flatnonzero(~(mixes["gap"] <= allowed).all(axis=1)):
+        for i in np.flatnonzero(~(mixes["gap"] <= allowed).all(axis=1)).tolist():
             own = {name: values[i] for name, values in mixes.items()}
-            retry_mixes(Problem(*stack.market(span.start + i)), options, alpha, own)
+            retry_mixes(Problem(*stack.market(span.start + i), rules=linear), options, alpha, own)
+        for i in range(length) if stack.rules and searches else ():
+            if not stack.rules.allows_count(mixes["weights"][i]).all():  # type: ignore[union-attr]
+                problem = Problem(*stack.market(span.start + i), rules=stack.rules)
+                own = {name: values[i] for name, values in mixes.items()}
+                SearchRoute(problem, replace(options, progress=False), frontier_route).fill_mixes(
+                    alpha, own
+                )
         if base is not None:
             with enable_x64(True):
                 worth = _kernels.on_base(
@@ -72,4 +91,8 @@ def each_batch(
             facts |= {name: np.asarray(values)[:length] for name, values in worth.items()}
         consume(span, mixes | facts | {"converged": mixes["gap"] <= allowed})
 
-    placement.run(work, spans(count, size))
+    if not searches:
+        placement.run(work, spans(count, size))
+        return
+    for span in spans(count, size):  # on this thread, where Ctrl-C reaches a search
+        placement.run(work, [span])

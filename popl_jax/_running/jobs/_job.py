@@ -13,6 +13,7 @@ import xarray as xr
 from .._batching import Fields, boxes, empty
 from .._options import RunOptions
 from .._progress import Advance, silent
+from .._rules import MixRules
 
 Chunk = dict[str, slice]
 
@@ -33,6 +34,7 @@ class Job(ABC):
     chunks: dict[str, int]  # the dimensions that are cut, and the length of each cut
     options: RunOptions
     unit: str
+    rules: MixRules | None = None
 
     @abstractmethod
     def fill(self, chunk: Chunk, out: Fields, advance: Advance) -> None: ...

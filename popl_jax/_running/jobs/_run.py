@@ -57,5 +57,5 @@ def run(job: Job) -> xr.Dataset:
             result, failed = _in_memory(job, advance)
         else:
             result, failed = _in_store(job, options.store, advance)
-    options.report(failed, result["converged"].size)
+    options.report(failed, result["converged"].size, job.rules)
     return result

@@ -21,4 +21,5 @@ from ._objective import (
     volatility,
 )
 from ._region import Region, best_loan
+from ._rules import PerRow, Rules
 from ._types import Flag, Index, Mask, Matrix, Scalar, Vector

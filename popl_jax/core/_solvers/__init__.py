@@ -2,6 +2,16 @@
 
 from .._control import in_turn_on_cpu
 from ._frontier import Frontier, trace
-from ._methods import SOLVERS, Outcome, check_method, retry_by_barrier, solve_directly, solve_first
+from ._methods import (
+    RIDGES,
+    SOLVERS,
+    Outcome,
+    check_method,
+    retry_by_barrier,
+    retry_with_ridges,
+    solve_directly,
+    solve_first,
+)
 from ._models import MODELS, Choice
-from ._separation import Mix, best_mix
+from ._perspective import relax
+from ._separation import Mix, best_mix, row_prices

@@ -11,6 +11,7 @@ from .._problem import (
     Candidate,
     Moments,
     Region,
+    Rules,
     Scalar,
     Solution,
     Vector,
@@ -27,6 +28,9 @@ SOLVERS: dict[str, Solver] = {"gradient": _gradient, "barrier": _barrier}
 
 # Long enough to carry a weight that is really 0 onto its bound, too short to disturb the rest.
 _SETTLING_STEP = 1e-2
+
+# In units of rounding. Under rules there is no barrier, so a frontier that fails is traced again.
+RIDGES = (1e3, 1e5, 1e7)
 
 
 class Outcome(NamedTuple):
@@ -62,9 +66,16 @@ def solve_directly(
     return Outcome(solution, jnp.max(slope) if region.cap is None else slope)
 
 
-def _solve_by_frontier(market: Moments, k: Scalar, region: Region, tol: Scalar) -> Outcome:
+def _solve_by_frontier(
+    market: Moments,
+    k: Scalar,
+    region: Region,
+    tol: Scalar,
+    rules: Rules | None = None,
+    ridge: Any = 0.0,
+) -> Outcome:
     """By separation, so that a point costs O(n) and no product with the covariance."""
-    mix = best_mix(trace(market), k)
+    mix = best_mix(trace(market, rules, ridge=ridge), k)
     loan = best_loan(mix.gamma, region.rate, region.limit, region.deposit_rate)
     total, interest = 1 + loan, region.interest(loan)
     # The true ceiling is at most `gap` higher; each unit of that adds the amount then invested.
@@ -81,20 +92,36 @@ def _solve_by_frontier(market: Moments, k: Scalar, region: Region, tol: Scalar) 
     return Outcome(solution, mix.gamma)
 
 
-def solve_first(method: str, market: Moments, k: Scalar, region: Region, tol: Scalar) -> Outcome:
+def solve_first(
+    method: str, market: Moments, k: Scalar, region: Region, tol: Scalar, rules: Rules | None
+) -> Outcome:
     """The named method, or what `auto` tries first."""
 
-    def solve(market: Moments, k: Scalar, region: Region, tol: Scalar) -> Outcome:
+    def solve(market: Moments, rules: Any, k: Scalar, region: Region, tol: Scalar) -> Outcome:
         if method == "auto" and region.cap is None:
-            return _solve_by_frontier(market, k, region, tol)
+            return _solve_by_frontier(market, k, region, tol, rules)
         name = "gradient" if method == "auto" else method
         return solve_directly(name, market, SOLVERS[name].prepare(market), k, region, tol)
 
-    return in_turn_on_cpu(solve, shared=1)(market, k, region, tol)
+    return in_turn_on_cpu(solve, shared=2)(market, rules, k, region, tol)
 
 
-def retry_by_barrier(first: Outcome, problem: tuple[Moments, Scalar, Region, Scalar]) -> Outcome:
+def _better(first: Outcome, again: Outcome) -> Outcome:
+    keep = ~again.solution.converged & ~(again.solution.gap < first.solution.gap)
+    return select(keep & ~jnp.isnan(first.solution.gap), first, again)
+
+
+def retry_by_barrier(first: Outcome, problem: tuple) -> Outcome:
     with jax.default_matmul_precision("highest"):
-        again = solve_first("barrier", *problem)
-    keep = ~again.solution.converged & (first.solution.gap <= again.solution.gap)
-    return select(keep, first, again)
+        return _better(first, solve_first("barrier", *problem))
+
+
+def retry_with_ridges(first: Outcome, problem: tuple) -> Outcome:
+    def attempt(best: Outcome, ridge: Scalar) -> tuple[Outcome, None]:
+        market, k, region, tol, rules = problem
+        again = _better(best, _solve_by_frontier(market, k, region, tol, rules, ridge))
+        return select(best.solution.converged, best, again), None
+
+    dtype = first.solution.gap.dtype
+    with jax.default_matmul_precision("highest"):
+        return jax.lax.scan(attempt, first, jnp.array(RIDGES, dtype) * jnp.finfo(dtype).eps)[0]

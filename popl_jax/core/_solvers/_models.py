@@ -48,7 +48,7 @@ def _at_shortfall(frontier: Frontier, allowed: Scalar) -> Spot:
 def _tangent(frontier: Frontier, rate: Scalar) -> Spot:
     """The greatest (mean − rate)/σ: the root of σ² − t·(mean − rate), which is linear in t."""
     risk = corner_volatility(frontier)
-    excess = jnp.max(frontier.mean) - rate - frontier.shortfall
+    excess = frontier.best - rate - frontier.shortfall
     balance = jnp.where(risk > 0, risk**2 - frontier.t * excess, 0)
     low = first_reaching(frontier, jnp.where(risk > 0, balance, 1), jnp.zeros_like(rate))
     return Spot(frontier, low, share(balance[low], balance[low - 1]))
@@ -59,14 +59,14 @@ def _either(flag: Flag, chosen: Spot, otherwise: Spot) -> Spot:
 
 
 def _hold(spot: Spot, total: Scalar, region: Region) -> tuple[Vector, Scalar, Scalar, Scalar]:
-    weights = total * spot.blend(spot.frontier.weights)
+    weights = total * spot.weights()
     loan = region.loan(weights)
     return weights, loan, total * spot.mean() - region.interest(loan), total * spot.volatility()
 
 
 def markowitz(frontier: Frontier, target: Scalar, region: Region, tol: Scalar) -> Choice:
     """Least variance with mean ≥ target (eq. 11)."""
-    rate, limit, best = region.rate, region.limit, jnp.max(frontier.mean)
+    rate, limit, best = region.rate, region.limit, frontier.best
     slack = allowed_gap(tol, frontier.scale, limit)
     reachable = target <= region.worth(best) + slack
     # Means are measured down from the best, since t magnifies rounding where they nearly tie.
@@ -105,13 +105,13 @@ def roy(frontier: Frontier, target: Scalar, region: Region, tol: Scalar) -> Choi
     alpha = jnp.where(certain, 0, ndtr(-k))
     gap = jnp.where(alpha == 0, 0, jnp.maximum(bound - target, 0))  # no chance is less than none
     converged = (gap <= allowed_gap(tol, frontier.scale, region.limit)) & region.contains(weights)
-    reachable = certain | (hurdle < jnp.max(frontier.mean))
+    reachable = certain | (hurdle < frontier.best)
     return Choice(weights, loan, mean, risk, gap, converged, reachable, alpha)
 
 
 def mean_variance(frontier: Frontier, aversion: Scalar, region: Region, tol: Scalar) -> Choice:
     """Least λ·σ² − (1 − λ)·mean (eq. 14), which is at total·t = (1 − λ)/2λ."""
-    rate, limit, best, appetite = region.rate, region.limit, jnp.max(frontier.mean), 1 - aversion
+    rate, limit, best, appetite = region.rate, region.limit, frontier.best, 1 - aversion
     wanted = appetite / (2 * aversion)
     total = jnp.clip(wanted / _tangent(frontier, rate).blend(frontier.t), 1, 1 + limit)
     total = jnp.where((best > rate) & (wanted > 0), total, 1)

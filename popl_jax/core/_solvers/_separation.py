@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._problem import Scalar, Vector, rounding_allowance
+from .._problem import PerRow, Scalar, Vector, rounding_allowance
 from ._frontier import Frontier, Spot, corner_volatility, first_reaching, share
 
 
@@ -34,7 +34,7 @@ def _witness_at(spot: Spot, k: Scalar) -> tuple[Spot, Scalar]:
 def ceiling_bound(spot: Spot, k: Scalar) -> Scalar:
     """An upper bound on max(μ − k·Cu) over the assets, and so on γ₀*."""
     witness, norm = _witness_at(spot, k)
-    return jnp.max(spot.frontier.mean) + k * witness.blend(spot.frontier.support) / norm
+    return spot.frontier.best + k * witness.blend(spot.frontier.support) / norm
 
 
 def optimal_spot(frontier: Frontier, k: Scalar) -> Spot:
@@ -53,4 +53,11 @@ def best_mix(frontier: Frontier, k: Scalar) -> Mix:
     gamma = mean - k * risk
     gap = jnp.maximum(ceiling_bound(spot, k) - gamma, 0)
     gap += rounding_allowance(frontier.scale, k, risk, spot.blend(frontier.gross))
-    return Mix(gamma, mean, risk, gap, spot.blend(frontier.weights))
+    return Mix(gamma, mean, risk, gap, spot.weights())
+
+
+def row_prices(frontier: Frontier, k: Scalar) -> PerRow:
+    """What the optimum would gain for each unit of room in each row of the rules."""
+    assert frontier.prices is not None
+    witness, norm = _witness_at(optimal_spot(frontier, k), k)
+    return (k * witness.blend(frontier.prices) / norm).at[0].add(frontier.best)

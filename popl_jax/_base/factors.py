@@ -1,0 +1,74 @@
+"""A covariance of few factors, C = FFᵀ + diag(specific), which is never formed unless asked for."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from . import checks, covariance
+from .checks import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    loadings: Floats  # assets by uncorrelated factors of variance 1
+    specific: Floats
+    # An estimate keeps its recipe, so that its matrix is bit for bit the one that stores know.
+    returns: Floats | None = None
+    horizons: tuple[float, ...] = ()
+
+    @classmethod
+    def shrunk(cls, returns: Floats) -> "Factors":
+        """Ledoit and Wolf's estimate from T rows is T factors, and needs only T × T products."""
+        (rows, n), centred = returns.shape, returns - returns.mean(axis=0)
+        weight, level = covariance.shrinkage(centred, centred @ centred.T / rows, rows)
+        loadings = np.ascontiguousarray(centred.T) * np.sqrt((1 - weight) / rows)
+        return cls(loadings, np.full(n, weight * level), returns.copy())
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "matrix"}
+
+    def __mul__(self, horizon: float) -> "Factors":
+        scaled = replace(
+            self, loadings=self.loadings * horizon**0.5, specific=self.specific * horizon
+        )
+        return replace(scaled, horizons=(*self.horizons, horizon))
+
+    def diagonal(self) -> Floats:
+        return np.einsum("nf,nf->n", self.loadings, self.loadings) + self.specific
+
+    def block(self, assets: np.ndarray) -> Floats:
+        some = self.loadings[assets]
+        return some @ some.T + np.diag(self.specific[assets])
+
+    @cached_property
+    def matrix(self) -> Floats:
+        checks.asset_count(
+            n := self.specific.size, "This needs the whole covariance, but the market"
+        )
+        if self.returns is None:
+            matrix = self.block(np.arange(n))
+        else:
+            matrix = covariance.estimate(self.returns, shrink=True)[1]
+            for horizon in self.horizons:
+                matrix = matrix * horizon
+        matrix.flags.writeable = False
+        return matrix
+
+
+Risk = Floats | Factors
+
+
+def whole(risk: Risk) -> Floats:
+    return risk.matrix if isinstance(risk, Factors) else risk
+
+
+def block(risk: Risk, assets: np.ndarray) -> Floats:
+    return risk.block(assets) if isinstance(risk, Factors) else risk[np.ix_(assets, assets)]
+
+
+def outside(risk: Risk, assets: np.ndarray, mixes: Floats) -> tuple[Floats, Floats]:
+    """Two matrices whose product is the covariance of mixes of `assets` with each other asset."""
+    if isinstance(risk, Factors):
+        return mixes @ risk.loadings[assets], risk.loadings.T
+    return mixes, risk[assets]

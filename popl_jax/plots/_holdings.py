@@ -1,0 +1,59 @@
+"""What is held: one portfolio, and what a limit on the number of assets costs."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from .._base import InputError
+from ..portfolio import Solution
+from . import _style
+
+
+def portfolio(solution: Solution, ax: Axes | None = None, *, most: int = 20) -> Axes:
+    """The holdings at one point, largest first. Those beyond the `most` largest are grouped."""
+    if not hasattr(solution, "weights") or solution.weights.size != len(solution.names):
+        raise InputError("This plot takes one portfolio. Solve for a single alpha, rate and limit.")
+    weights = solution.weights.ravel()
+    held = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights > 1e-6)]
+    labels, sizes = (
+        [_style.literal(solution.names[i]) for i in held[:most]],
+        [*weights[held[:most]]],
+    )
+    colours = [_style.colour(0)] * len(sizes)
+    if rest := held[most:].size:
+        labels, sizes = [*labels, f"{rest} others"], [*sizes, weights[held[most:]].sum()]
+        colours.append(_style.GREY)
+    ax = _style.axes(ax, "holding, of own capital", "")
+    bars = ax.barh(range(len(sizes)), sizes, color=colours)
+    ax.bar_label(bars, fmt="{:.1%}", padding=3, fontsize="small")
+    ax.set_yticks(range(len(sizes)), labels)
+    ax.invert_yaxis()
+    ax.margins(x=0.12)
+    ax.grid(False, axis="y")
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    return ax
+
+
+def cardinality(solutions: Mapping[int, Solution], ax: Axes | None = None) -> Axes:
+    """γ against `max_assets`, from {K: solution}. A bar shows the gap of an unfinished search."""
+    if not isinstance(solutions, Mapping) or len({x.gamma.shape for x in solutions.values()}) != 1:
+        raise InputError("This plot takes {K: solution}, each solved at the same points.")
+    counts = sorted(solutions)
+    gamma, gap = (
+        np.array([getattr(solutions[k], f).ravel() for k in counts]) for f in ("gamma", "gap")
+    )
+    first = solutions[counts[0]]
+    ax = _style.axes(ax, "most assets held, K", "return γ, met with probability 1 − α")
+    for i, point in enumerate(_style.spread_out(first.gamma.size, 8)):
+        label = f"α = {first.alpha.flat[point]:.3g}"
+        if first.limit.any():
+            label += f", L = {first.rate.flat[point]:.3g}, M = {first.limit.flat[point]:.3g}"
+        bars = [0 * gap[:, point], gap[:, point]]
+        ax.errorbar(
+            counts, gamma[:, point], bars, marker="o", ms=4, color=_style.colour(i), label=label
+        )
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    _style.legend(ax)
+    return ax
