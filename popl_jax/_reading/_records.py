@@ -15,7 +15,7 @@ def read_records(path: PathLike, texts: int, titles: Sequence[str]) -> list[tupl
     """Rows of `texts` cells of text and then numbers, which are NaN where empty."""
     with about(path):
         _, data = next(_archives.Unpacker().contents(local_path(path)))
-        grid, decimal = _text.cells(_encoding.decode(data, None)[0], Hints())
+        grid, decimal = _text.cells(_encoding.decode(data, None)[0], Hints(), len(titles))
         grid = grid.astype(TEXT).fillna("").apply(_numbers.trimmed)
         grid = grid.loc[(grid != "").any(axis=1)]
         grid = grid.loc[:, (grid != "").any(axis=0).cummax()]

@@ -161,6 +161,7 @@ def test_what_is_not_supported_is_refused(port0):
     [
         "group,assets,min,max\nrisky,asset2 asset4,,20%\n",
         "Group;Assets;Max;Min\nrisky;asset2;0,2;\nrisky;asset4;;\n",
+        "group,assets,min,max\nrisky,asset2;asset4,0%,20%\n",
     ],
 )
 def test_the_command_reads_groups(text, tmp_path, port0):

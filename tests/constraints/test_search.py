@@ -112,15 +112,17 @@ def test_against_the_published_frontiers():
     mean, cov, table = (
         np.loadtxt(found[0].with_name(f"{x}.txt")) for x in ("MRet48", "Cov48", "RetRisk48_SolVal")
     )
-    # Their means were solved at six decimals: as printed, some beat their own unlimited frontier.
-    means = table[:, :1].round(6)
-    alpha = np.array([0.01, 0.1, 0.3, 0.45])
+    market, alpha = pj.Market(mean, cov), np.array([0.01, 0.1, 0.3, 0.45])
+
+    def published(column):
+        return (table[:, :1] + norm.ppf(alpha) * np.sqrt(table[:, [column]])).max(axis=0)
+
+    # The table is only this exact: its best with ten assets beats its own best with any number.
+    error = 2 * (published(9) - published(10)).max()
+    assert 0 < error < 1e-6
     for most in range(2, 11):
-        best = pj.solve(
-            pj.Market(mean, cov), alpha, constraints=pj.Constraints(max_assets=most)
-        ).gamma
-        theirs = (means + norm.ppf(alpha) * np.sqrt(table[:, [most - 1]] + 5e-9)).max(axis=0)
-        assert np.all((best >= theirs - 1e-9) & (best <= theirs + 1e-5))
+        best = pj.solve(market, alpha, constraints=pj.Constraints(max_assets=most)).gamma
+        assert np.all((best >= published(most - 1) - error) & (best <= published(most - 1) + 1e-5))
 
 
 @pytest.mark.parametrize("limit", ["time", "nodes"])
