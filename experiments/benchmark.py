@@ -12,7 +12,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from bench import arrivals, measure, rules, scale, solvers
+from bench import arrivals, measure, periods, rules, scale, solvers
 
 GROUPS = {
     group.__name__: group
@@ -24,6 +24,8 @@ GROUPS = {
         rules.factors,
         rules.cardinality,
         rules.singular,
+        periods.plans,
+        periods.simulation,
         scale.grid,
         scale.capped_grid,
         scale.command,

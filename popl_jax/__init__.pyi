@@ -16,6 +16,7 @@ from .lending import (
     Scenarios as Scenarios,
     backtest as backtest,
     breaking_point as breaking_point,
+    simulate as simulate,
     stress as stress,
     summarize as summarize,
 )
@@ -27,5 +28,6 @@ from .models import (
     roy as roy,
 )
 from .orders import Orders as Orders
+from .planning import Plan as Plan, plan as plan
 from .portfolio import Solution as Solution, solve as solve
 from .rates import RateDecision as RateDecision, decide_rate as decide_rate

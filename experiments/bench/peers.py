@@ -1,6 +1,7 @@
 """The same problems by other people's solvers, each set up as favourably as we know how."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +38,9 @@ class _Conic(NamedTuple):
     linear_rows: int
 
 
-def _conic(market: pj.Market, points: Points, cap: float | None, bounds_as_rows: bool) -> _Conic:
+def _conic(market: Any, points: Points, cap: float | None, bounds_as_rows: bool) -> _Conic:
+    if isinstance(market, Planned):
+        return _planned(market, points, bounds_as_rows)
     n = len(market)
     try:
         factor = np.linalg.cholesky(market.cov).T  # triangular: half the entries
@@ -57,13 +60,51 @@ def _conic(market: pj.Market, points: Points, cap: float | None, bounds_as_rows:
     return _Conic(sparse.csr_matrix(matrix), q, b, rows)
 
 
-def clarabel(market: pj.Market, points: Points, cap: float | None = None) -> Run:
+@dataclass
+class Planned:
+    """A plan, which stands in for a market: its variables are holdings, turnover and the risk."""
+
+    markets: list[pj.Market]
+    holdings: np.ndarray
+    cost: float
+
+    def __len__(self) -> int:
+        return len(self.markets) * self.holdings.size
+
+
+def _planned(plan: Planned, points: Points, bounds_as_rows: bool) -> _Conic:
+    periods, size = len(plan.markets), len(plan)
+    eye, sums = sparse.eye(size), sparse.kron(sparse.eye(periods), np.ones((1, plan.holdings.size)))
+    trades = eye - sparse.eye(size, k=-plan.holdings.size)
+    factor = sparse.block_diag([np.linalg.cholesky(m.cov).T for m in plan.markets])
+    linear = [[sums, None, None], [-sums, None, None], [trades, -eye, None], [-trades, -eye, None]]
+    linear += [[-eye, None, None]] * bounds_as_rows
+    matrix = sparse.bmat([*linear, [None, None, -sparse.eye(1)], [-factor, None, None]], "csr")
+    matrix.eliminate_zeros()
+    b, start = (
+        np.zeros((points.alpha.size, matrix.shape[0])),
+        np.pad(plan.holdings, (0, size - plan.holdings.size)),
+    )
+    b[:, :periods], b[:, periods : 2 * periods] = 1 + points.limit[:, None], -1
+    b[:, 2 * periods : 2 * periods + 2 * size] = np.concatenate([start, -start])
+    mean = np.concatenate([m.mean for m in plan.markets])
+    q = np.column_stack(
+        [points.rate[:, None] - mean, np.full((len(b), size), plan.cost), -ndtri(points.alpha)]
+    )
+    return _Conic(sparse.csr_matrix(matrix), q, b, matrix.shape[0] - size - 1)
+
+
+def _periods(market: Any) -> int:
+    return len(market.markets) if isinstance(market, Planned) else 1
+
+
+def clarabel(market: Any, points: Points, cap: float | None = None, way: str | None = None) -> Run:
     import clarabel
 
     matrix, q, b, rows = _conic(market, points, cap, bounds_as_rows=True)
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.presolve_enable = False, False
-    settings.direct_solve_method = "qdldl" if len(market) < 400 else "faer"
+    settings.direct_solve_method = way or ("qdldl" if len(market) < 400 else "faer")
     cones = [clarabel.NonnegativeConeT(rows), clarabel.SecondOrderConeT(matrix.shape[0] - rows)]
     no_quadratic = sparse.csc_matrix((q.shape[1],) * 2)
     solver = clarabel.DefaultSolver(no_quadratic, q[0], matrix.tocsc(), b[0], cones, settings)
@@ -72,10 +113,10 @@ def clarabel(market: pj.Market, points: Points, cap: float | None = None) -> Run
         solver.update(q=q, b=b)
         return solver.solve().obj_val
 
-    return lambda: points.rate - np.array(list(map(value, q, b)))
+    return lambda: _periods(market) * points.rate - np.array(list(map(value, q, b)))
 
 
-def moreau(market: pj.Market, points: Points, cap: float | None, factorisation: str) -> Run:
+def moreau(market: Any, points: Points, cap: float | None, factorisation: str) -> Run:
     import moreau
 
     matrix, q, b, rows = _conic(market, points, cap, bounds_as_rows=False)
@@ -97,7 +138,7 @@ def moreau(market: pj.Market, points: Points, cap: float | None, factorisation: 
         ),
     )
     solver.setup(np.zeros(0), matrix.data)
-    return lambda: points.rate - np.sum(q * solver.solve(q, b).x, axis=1)
+    return lambda: _periods(market) * points.rate - np.sum(q * solver.solve(q, b).x, axis=1)
 
 
 def cvxcla(

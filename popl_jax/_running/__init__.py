@@ -2,9 +2,10 @@
 
 from ._batching import Fields, allocate, box_shape, boxes, field_types, spans
 from ._options import RunOptions
+from ._paths import summed_paths
 from ._placement import DeviceLike, Placement
 from ._problem import Caps, Problem
 from ._progress import Advance, progress_bar
-from ._routes import Route, each_batch, frontier_route, route_for
-from ._rules import MixRules, by_asset, checked_rules
+from ._routes import Route, each_batch, fill_plans, frontier_route, route_for
+from ._rules import MixRules, by_asset, checked_rules, trading_costs
 from ._stack import Recipe, Stack

@@ -141,6 +141,14 @@ def by_asset(what: str, given: Any, names: list[str], default: float) -> Floats:
     return values
 
 
+def trading_costs(cost: Any, names: list[str]) -> Floats:
+    costs = by_asset("cost", cost, names, np.nan)
+    if np.isnan(costs).any():
+        lacking = listed(names[i] for i in np.flatnonzero(np.isnan(costs)))
+        raise InputError(f"cost has no number for {lacking}. Give one for every asset.")
+    return checks.within_unit("cost", costs)
+
+
 def _arrays(constraints: Constraints, names: list[str]) -> MixRules:
     n, groups = len(names), constraints.groups or {}
     rows, sums = np.zeros((1 + len(groups), n)), np.ones((2, 1 + len(groups)))

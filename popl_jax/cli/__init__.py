@@ -10,7 +10,7 @@ import click
 
 from .._base import InputError, UncertifiedWarning, UnreachableWarning
 from .._version import __version__
-from . import _compiled, _lending, _portfolio
+from . import _compiled, _lending, _periods, _portfolio
 
 __all__ = ["main"]
 
@@ -31,7 +31,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[*_portfolio.COMMANDS, *_lending.COMMANDS],
+    commands=[*_portfolio.COMMANDS, *_lending.COMMANDS, *_periods.COMMANDS],
     context_settings={
         "help_option_names": ["-h", "--help"],
         "show_default": True,

@@ -7,15 +7,15 @@ import click
 import popl_jax as pj
 
 from . import _options as opt
-from ._numbers import Number, number, timed
+from ._numbers import by_asset, number, timed
 
 _SPELLINGS = "fixed:RATE, share:SHARE, table:ALPHA=RATE,..., robust:COVERAGE or max-profit"
 _OBSERVATIONS = 60  # five years of months: assumed where no history says how much data there was
 _SHOCKS = ("mean_shift", "volatility_factor", "correlation_shift")
-_NO_LOAN: dict[str, Any] = {"policies": None, "limit": 0, "funding_rate": 0}
+_NO_LOAN: dict[str, Any] = {"policies": None, "limit": 0, "funding_rate": 0, "cost": 0}
 _MONEY = (
     *("uptake", "growth", "no_loan_growth", "drawdown", "no_loan_drawdown"),
-    *("defaults", "lender_profit", "worst_loss"),
+    *("defaults", "lender_profit", "worst_loss", "trading_cost"),
 )
 _USES = {
     "estimation": {"count", "seed", "observations"},
@@ -89,12 +89,7 @@ _terms = opt.together(
     opt.alpha(),
     opt.limit("2"),
     opt.rules,
-    click.option(
-        "--funding-rate",
-        type=Number("--funding-rate"),
-        default=0.0,
-        help="What the lender pays for money.",
-    ),
+    opt.funding_rate,
     click.option("--full", is_flag=True, help="Export every scenario or period, not the summary."),
 )
 
@@ -152,7 +147,7 @@ def stress(scheduler: str | None, full: bool, **options: Any) -> None:
 @click.option(
     "--window", type=opt.LENGTH, help="Returns in each estimate.  [default: half the history]"
 )
-@opt.together(opt.calibrate, opt.market, opt.hardware, opt.output, opt.plot)
+@opt.together(opt.cost, opt.calibrate, opt.market, opt.hardware, opt.output, opt.plot)
 def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
     """Walk forward through a history: breaches, and what each side earned."""
     from ..calibration import LEAST_ROWS
@@ -163,6 +158,7 @@ def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
     policies, returns = _policies(run, options, ("share:0.5",)), run.returns()
     window = max(len(returns) // 2, 2) if window is None else window
     options |= {"policies": policies, "horizon": run.horizon, "shrinkage": run.shrinkage}
+    options["cost"] = by_asset(options["cost"], list(returns))
     result = pj.backtest(returns, window=window, calibrate=calibrate, **options)
     if not calibrate and result.attrs["window"] >= LEAST_ROWS:
         beside = pj.backtest(returns, window=window, calibrate=True, **options | _NO_LOAN)
@@ -180,7 +176,7 @@ def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
         promise = promise.merge(
             ceilings.to_dataframe().add_prefix("mean_").reset_index().drop_duplicates()
         )
-        tables = map(_report.text_table, (promise, summary[["policy", *by, *_MONEY]]))
+        tables = map(_report.text_table, (promise, summary.filter(["policy", *by, *_MONEY])))
         return "\n\n".join([heading, *tables]) + f"\n{_report.certified(result['converged'])}"
 
     rows = _report.rows_of(result, ("policy", "period", "alpha", "limit"))

@@ -11,7 +11,7 @@ import click
 from .._base import DataWarning, InputError, checks, warn
 
 _TIMED = ("--rate", "--funding-rate", "--deposit-rate", "--target", "--mean-shift")
-_FRACTIONS = ("--alpha", "--share", *_TIMED)
+_FRACTIONS = ("--alpha", "--share", "--maintenance", *_TIMED)
 _PER_YEAR = re.compile(r"/y(?:r|ear)?\b", re.IGNORECASE)
 _WITH_COMMA = re.compile(r"\s*(-?\d+),(\d+)\s*(%?)\s*")
 

@@ -31,6 +31,13 @@ def together(*decorators: Decorator) -> Decorator:
     return apply
 
 
+def crossed(options: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Each named list on an axis of its own, so that every combination is solved."""
+    return options | {
+        name: options[name].reshape(-1, *[1] * after) for after, name in enumerate(reversed(names))
+    }
+
+
 def alpha(default: str = ALPHAS) -> Decorator:
     return values("--alpha", default, "Accepted chance of falling short, in (0, 0.5).")
 
@@ -39,7 +46,17 @@ def limit(default: str) -> Decorator:
     return values("--limit", default, "Most that may be borrowed, per unit of own capital.")
 
 
-loan = together(values("--rate", "0", "Interest on the loan: per period, or as 5%/y."), limit("0"))
+rate = values("--rate", "0", "Interest on the loan: per period, or as 5%/y.")
+loan = together(rate, limit("0"))
+funding_rate = click.option(
+    "--funding-rate",
+    type=Number("--funding-rate"),
+    default=0.0,
+    help="What the lender pays for money.",
+)
+cost = click.option(
+    "--cost", type=ByAsset(), default=0.0, help="For each unit traded: 0.1%, or 0.1%,AAA=1%."
+)
 market = together(
     click.argument("market", nargs=-1, required=True),
     click.option(
@@ -62,11 +79,9 @@ market = together(
 tol = click.option(
     "--tol", type=NUMBER, help="Relative gap allowed.  [default: 1e-8; float32: 1e-4]"
 )
-hardware = together(
-    tol,
-    click.option("--device", help="cpu, gpu or gpu:N.  [default: all that JAX finds]"),
-    click.option("--dtype", type=click.Choice(["float64", "float32"]), default="float64"),
-)
+device = click.option("--device", help="cpu, gpu or gpu:N.  [default: all that JAX finds]")
+dtype = click.option("--dtype", type=click.Choice(["float64", "float32"]), default="float64")
+hardware = together(tol, device, dtype)
 method = click.option(
     "--method", type=click.Choice(["auto", "gradient", "barrier"]), default="auto"
 )
@@ -76,10 +91,11 @@ calibrate = click.option(
 tail_df = click.option(
     "--tail-df", type=NUMBER, help="Student-t tails with these degrees of freedom."
 )
+max_weight = click.option(
+    "--max-weight", type=ByAsset(), help="Cap on each holding: 0.1, AAA=0.1,BBB=0.2, or both."
+)
 caps = together(
-    click.option(
-        "--max-weight", type=ByAsset(), help="Cap on each holding: 0.1, AAA=0.1,BBB=0.2, or both."
-    ),
+    max_weight,
     click.option(
         "--deposit-rate",
         type=Number("--deposit-rate"),

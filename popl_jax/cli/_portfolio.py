@@ -14,13 +14,6 @@ _BY_THE_MODEL = (
 )
 
 
-def _crossed(options: dict[str, Any], *names: str) -> dict[str, Any]:
-    """Each named list on an axis of its own, so that every combination is solved."""
-    return options | {
-        name: options[name].reshape(-1, *[1] * after) for after, name in enumerate(reversed(names))
-    }
-
-
 def _beside(calibration: Any) -> dict[str, Any]:
     if calibration is None:
         return {}
@@ -51,7 +44,7 @@ def solve(calibrate: bool, capital: float | None, max_assets: Any, **options: An
     options["max_assets"] = counts[0]
     run = start(options)
     run.market_for_loan(options)
-    options = _crossed(options, "alpha", "rate", "limit")
+    options = opt.crossed(options, "alpha", "rate", "limit")
     if capital is not None and len(counts) > 1:
         raise pj.InputError("Orders are for one portfolio. Give one --max-assets.")
     found = {counts[0]: _solved(run, options, calibrate)}
@@ -133,7 +126,7 @@ def rate(calibrate: bool, **options: Any) -> None:
 
     run, funded = start(options), options["funding_rate"] is not None
     several = len(set(options["alpha"])) > 1
-    options = _crossed(options, "alpha", "share", "limit", *["funding_rate"] * funded)
+    options = opt.crossed(options, "alpha", "share", "limit", *["funding_rate"] * funded)
     calibration = run.calibration(options, required=calibrate)
     if calibrate:
         terms = {x: options[x] for x in ("share", "limit", "funding_rate", "tail_df")}
@@ -159,7 +152,7 @@ def _model(name: str, summary: str, parameter: str, meaning: str) -> click.Comma
         from ._setup import start
 
         run, model = start(options), getattr(pj, name.replace("-", "_"))
-        arguments = _crossed(options, parameter.replace("-", "_"), "rate", "limit")
+        arguments = opt.crossed(options, parameter.replace("-", "_"), "rate", "limit")
         run.report.table(model(run.market_for_loan(options), **arguments))
 
     return command

@@ -99,6 +99,30 @@ def rows_of(result: "xr.Dataset", dims: Sequence[str]) -> Iterator[Rows]:
             yield Rows(columns)
 
 
+def margin_calls(result: "xr.Dataset") -> dict[str, Any]:
+    """A simulation's cases, each figure with its error."""
+    cases = result.to_dataframe(["alpha", "rate", "limit", "maintenance"]).reset_index()
+    table = {x: cases[x] for x in ("alpha", "rate", "limit", "maintenance", "loan")}
+    for name in ("call_probability", "default_probability", "expected_loss", "floor"):
+        table[name.removesuffix("_probability")] = [
+            Cell(
+                "-"
+                if np.isnan(x)
+                else "none"
+                if np.isinf(x)
+                else f"< {100 * error:.2g}%"
+                if x == 0 and error
+                else f"{x:.2%} ± {100 * error:.2f}"
+            )
+            for x, error in zip(cases[name], cases[f"{name}_error"], strict=True)
+        ]
+    under = cases["under_margin"] & (cases["loan"] > 0)
+    table["call"] = [
+        Cell("under margin") if flag else x for x, flag in zip(table["call"], under, strict=True)
+    ]
+    return table
+
+
 def save_market(market: Any, path: str) -> None:
     """As the table that its name asks for, else as JSON. `load` reads either."""
     if (form := ending(path)) not in TABLE_ENDINGS:

@@ -18,13 +18,14 @@ from .._running import (
     checked_rules,
     each_batch,
     progress_bar,
+    trading_costs,
 )
 from ..calibration import Windows, check_length, promises
 from ..constraints import Constraints
 from ..market import history
 from ._policies import Evidence, ShareOfCeiling, named_policies, typed_rates
 from ._scenarios import Scenarios, labels_for, period_of
-from ._terms import Deal
+from ._terms import Deal, paid_for_trades
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,11 +44,18 @@ def kupiec(breaches: Floats, periods: int, alpha: Floats) -> tuple[Floats, Float
 
 
 def _walk(
-    windows: Scenarios, outcomes: Floats, alpha: Floats, options: RunOptions, rules: MixRules | None
+    windows: Scenarios,
+    outcomes: Floats,
+    alpha: Floats,
+    options: RunOptions,
+    rules: MixRules | None,
+    keep_weights: bool,
 ) -> Fields:
     """For each window and α: the certified ceiling, and what its mix went on to return."""
     shape = (len(outcomes), alpha.size)
     out: Fields = {name: np.empty(shape) for name in ("gamma", "gap", "mix_return")}
+    if keep_weights:
+        out["weights"] = np.empty((*shape, outcomes.shape[1]))
     out |= {"converged": np.empty(shape, bool), "scale": np.empty(len(outcomes))}
     with progress_bar(len(outcomes), "windows", options.progress) as advance:
 
@@ -72,6 +80,7 @@ def backtest(
     funding_rate: float = 0.0,
     *,
     horizon: int | str = 1,
+    cost: Any = 0.0,
     calibrate: bool = False,
     constraints: Constraints | None = None,
     shrinkage: str | bool | None = None,
@@ -88,6 +97,7 @@ def backtest(
     Args:
         returns: simple returns, periods by assets, as from `load_returns`.
         policies: as for `stress`, but not fitted ones; by default half the ceiling.
+        cost: for each unit traded, as in `plan`. It lowers the returns, but not the promise.
         calibrate: promise, and post rates, by the ceiling that `calibrate` gives on each window.
     """
     named = named_policies({"half": ShareOfCeiling(0.5)} if policies is None else policies)
@@ -120,10 +130,9 @@ def backtest(
     windows = Scenarios.rolling(frame, window, horizon, shrinkage=shrinkage).scaled(horizon)
     ahead = frame.iloc[window : window + periods * horizon]
     outcomes = np.prod(1 + ahead.to_numpy().reshape(periods, horizon, n), axis=1) - 1
-    walk = _walk(
-        windows, outcomes, alpha, options, rules := checked_rules(constraints, list(frame.columns))
-    )
-    ceiling, mix_return, more = walk["gamma"], walk["mix_return"], {}
+    rules, costs = checked_rules(constraints, list(frame)), trading_costs(cost, list(frame))
+    walk = _walk(windows, outcomes, alpha, options, rules, keep_weights=bool(costs.any()))
+    ceiling, mix_return, more = walk["gamma"], walk["mix_return"], dict[str, Any]()
     slack = options.tol * walk["scale"][:, None]
     if calibrate:
         starts = horizon * np.arange(periods)
@@ -147,7 +156,14 @@ def backtest(
     deal = Deal.struck(ceiling[..., None], rate[..., None], limit, funding_rate)
     if period.is_a_day and limit.any() and not deal.loan.any():
         warn(f"No loan was ever taken. {period.hint(volatility)}", DataWarning)
-    own_return = deal.levered(mix_return[..., None])
+    own_return, no_loan_return = deal.levered(mix_return[..., None]), mix_return
+    if costs.any():
+        paid = paid_for_trades(walk["weights"], outcomes, costs, deal)
+        alone = paid_for_trades(
+            walk["weights"], outcomes, costs, Deal(*np.zeros((3, 1, *ceiling.shape, 1)))
+        )
+        own_return, no_loan_return = own_return - paid, mix_return - alone[0, ..., 0]
+        more |= {"trading_cost": (_EVERY, paid), "no_loan_return": (_EACH, no_loan_return)}
     loss = np.clip(-1 - own_return, 0, deal.debt)
     breach = mix_return < ceiling - slack
     statistic, p_value = kupiec(breach.sum(axis=0), periods, alpha)
@@ -168,7 +184,7 @@ def backtest(
             "kupiec_statistic": ("alpha", statistic),
             "kupiec_pvalue": ("alpha", p_value),
             "wealth": (_EVERY, np.cumprod(np.maximum(1 + own_return, 0), axis=1)),
-            "no_loan_wealth": (_EACH, np.cumprod(1 + mix_return, axis=0)),
+            "no_loan_wealth": (_EACH, np.cumprod(1 + no_loan_return, axis=0)),
             **more,
         },
         coords={

@@ -65,16 +65,17 @@ def _backtest(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.
     if "alpha" in kept:
         columns["kupiec_pvalue"] = result["kupiec_pvalue"]
     columns["uptake"] = _mean_over(_uptake(result["loan"]), kept)
-    columns["no_loan_return"] = _mean_over(result["mix_return"], kept)
+    alone = "no_loan_return" if "no_loan_return" in result else "mix_return"  # after any costs
+    columns["no_loan_return"] = _mean_over(result[alone], kept)
     for name in ("borrower_return", "lender_profit"):
         book = _mean_over(result[name], [*kept, "period"])
         columns[name] = book.mean("period")
         columns[f"{name}_q{100 * tail:02g}"] = book.quantile(tail, "period").drop_vars("quantile")
-    for prefix, name in (("", "borrower_return"), ("no_loan_", "mix_return")):
+    for prefix, name in (("", "borrower_return"), ("no_loan_", alone)):
         columns[f"{prefix}growth"], columns[f"{prefix}drawdown"] = _compounded(result[name], kept)
     columns["defaults"] = _worst((result["loss"] > 0).sum("period"), kept)
     columns["worst_loss"] = _worst(result["loss"], kept)
-    for name in ("model_breach_rate", "calibrated_breach_rate"):
+    for name in ("model_breach_rate", "calibrated_breach_rate", "trading_cost"):
         if name in result:
             columns[name] = _mean_over(result[name], kept)
     return columns

@@ -27,3 +27,19 @@ class Deal(NamedTuple):
     def levered(self, mix_return: Floats) -> Floats:
         """The return on own capital when the mix returns `mix_return`."""
         return (1 + self.loan) * mix_return - self.interest
+
+
+def paid_for_trades(mixes: Floats, outcomes: Floats, costs: Floats, deal: Deal) -> Floats:
+    """What each period's trades cost, for each unit of that period's capital.
+
+    `deal` is policies by periods by α by limits. The first purchase is free, as in a plan, and so
+    is that of the borrower who follows a ruined one.
+    """
+    paid, held, alive = np.zeros(deal.loan.shape), np.zeros(()), np.zeros((), bool)
+    for period, (mix, outcome) in enumerate(zip(mixes, outcomes, strict=True)):
+        wanted = (1 + deal.loan[:, period, ..., None]) * mix[:, None]
+        paid[:, period] = alive * (np.abs(wanted - held) @ costs)
+        equity = 1 + wanted @ outcome - deal.interest[:, period] - paid[:, period]
+        alive = equity > 0
+        held = wanted * (1 + outcome) / np.where(alive, equity, 1)[..., None]
+    return paid

@@ -2,16 +2,20 @@
 
 from ._holdings import cardinality, portfolio
 from ._lending import breaches, profit, uptake, wealth
+from ._periods import calls, paths, plan
 from ._portfolio import ceiling, frontier, gain, loan, mix
 
 __all__ = [
     "breaches",
+    "calls",
     "cardinality",
     "ceiling",
     "frontier",
     "gain",
     "loan",
     "mix",
+    "paths",
+    "plan",
     "portfolio",
     "profit",
     "uptake",

@@ -46,7 +46,7 @@ def _book(values: xr.DataArray) -> xr.DataArray:
 def _cumulative_profit(result: xr.Dataset, ax: Axes | None) -> Axes:
     ax = _style.axes(ax, "period", "summed gain per unit of borrowers' capital")
     lender = _book(result["lender_profit"]).values.cumsum(axis=1)
-    gain = result["borrower_return"] - result["mix_return"]
+    gain = result["borrower_return"] - result.get("no_loan_return", result["mix_return"])
     if "wealth" in result:  # a sum would go on rising after the borrower was ruined
         gain = gain.where(result["wealth"].shift(period=1, fill_value=1) > 0)
     borrower = _book(gain).values.cumsum(axis=1)

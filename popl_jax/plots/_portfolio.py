@@ -167,16 +167,7 @@ def mix(
         raise InputError("This plot needs several values of alpha.")
     total = weights.sum(axis=1, keepdims=True)
     shares = weights / np.where(total > 0, total, 1)
-    held = np.flatnonzero(shares.max(axis=0) > 1e-6)
-    held = held[np.argsort(-(shares.max(axis=0) + shares.mean(axis=0))[held], kind="stable")]
-    named, rest = held[:most], held[most:]
-    layers = [shares[:, i] for i in named]
-    labels = [_style.literal(names[i]) for i in named]
-    colours = [_style.colour(i) for i in range(len(named))]
-    if rest.size or not layers:
-        layers.append(shares[:, rest].sum(axis=1))
-        labels.append(f"{rest.size} other{'s' * (rest.size != 1)}")
-        colours.append(_style.GREY)
+    labels, colours, layers = zip(*_style.layers(shares, names, most), strict=True)
     ax = _style.axes(ax, _style.ALPHA, "share of the money invested")
     ax.stackplot(alpha, layers, labels=labels, colors=colours, edgecolor="white", linewidth=0.4)
     ax.set(xlim=(alpha[0], alpha[-1]), ylim=(0, 1))

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
 
 from .._base import InputError
 
@@ -28,6 +29,31 @@ def axes(ax: Axes | None, x_label: str, y_label: str) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color="0.92")
     return ax
+
+
+def finished(ax: Axes, title: str, percent: str = "") -> Axes:
+    """`percent` names the axes that hold fractions."""
+    ax.set_title(title, loc="left", fontsize="medium", fontweight="bold")
+    for name in percent:
+        getattr(ax, f"{name}axis").set_major_formatter(PercentFormatter(1))
+    return ax
+
+
+def say(ax: Axes, sentence: str) -> None:
+    """Why a panel has nothing to show."""
+    box = {"facecolor": "white", "edgecolor": "0.8"}
+    ax.text(0.5, 0.6, sentence, transform=ax.transAxes, ha="center", bbox=box, zorder=5)
+
+
+def layers(shares: np.ndarray, names: list[str], most: int) -> list[tuple[str, str, np.ndarray]]:
+    """A label, colour and column for each of the `most` largest holdings, and for the rest."""
+    held = np.flatnonzero(shares.max(axis=0) > 1e-6)
+    held = held[np.argsort(-(shares.max(axis=0) + shares.mean(axis=0))[held], kind="stable")]
+    found = [(literal(names[j]), colour(i), shares[:, j]) for i, j in enumerate(held[:most])]
+    if (rest := held[most:]).size or not found:
+        label = f"{rest.size} other{'s' * (rest.size != 1)}"
+        found.append((label, GREY, shares[:, rest].sum(axis=1)))
+    return found
 
 
 def literal(name: object) -> str:
@@ -56,7 +82,7 @@ def dataset(result: Any, *kinds: str) -> xr.Dataset:
         raise InputError(f"This plot takes the result of {' or '.join(kinds)}.")
     dropped = [
         d
-        for d in ("policy", "alpha", "rate", "limit")
+        for d in ("policy", "alpha", "rate", "limit", "maintenance")
         if d in result.coords and d not in result.dims
     ]
     return result.expand_dims(dropped).sortby("alpha")

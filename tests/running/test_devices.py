@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 
 import popl_jax as pj
-from popl_jax._running import Placement, RunOptions
+from popl_jax._running import Placement, RunOptions, _paths
 from popl_jax._running._routes import _kernels as kernels
+from popl_jax.core._planning import Terms
 from popl_jax.core._problem import Rules
+from popl_jax.core._simulation import Loans, Motion
 from popl_jax.lending._stress import _Ceilings
 
 ON_THREE_DEVICES = """
@@ -73,6 +75,14 @@ def calls(dtype):
             kernels.stack,
             (stack.recipe.make, 8, np.dtype(dtype), shared, stack.batch(slice(2), 2)),
         )
+        markets = np.stack([mean] * 3), np.stack([cov] * 3)
+        yield kernels.periods, markets
+        terms = Terms(number, mean[:3], number, mean, markets[0], mean)
+        periods = jax.eval_shape(kernels.periods, *markets)
+        yield kernels.plans, (periods, terms, lanes, lanes, lanes, number)
+    motion = Motion(mean, cov, lanes, None, np.int32(1))
+    loans, seed = Loans(*[lanes] * 4, number, number), np.zeros(2, np.uint32)
+    yield _paths._blocks, (5, (motion, mean, loans, seed, np.int32(9)), np.zeros(2, np.int32))
     rules = Rules(0 * mean, mean, np.ones((2, 6), dtype), mean[:2], mean[:2])
     nodes = jax.tree.map(lambda x: np.stack([x, x]), (mean, cov, rules))
     yield kernels.prepare, ("frontier", mean, cov, 6, rules, number, number)
@@ -92,7 +102,7 @@ def calls(dtype):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.slow
 def test_every_kernel_lowers_for_cuda_without_calling_python_or_a_cpu_library(dtype):
-    lowered, only_float64 = set(), {kernels.stack, kernels.on_base}
+    lowered, only_float64 = set(), {kernels.stack, kernels.on_base, kernels.periods, kernels.plans}
     with Placement.of(None, dtype).computing(None):
         for kernel, arguments in calls(dtype):
             text = jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()

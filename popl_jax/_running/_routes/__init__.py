@@ -2,5 +2,6 @@
 
 from ._choice import frontier_route, route_for
 from ._direct import DirectRoute
+from ._plans import fill_plans
 from ._route import Route
 from ._stack import each_batch

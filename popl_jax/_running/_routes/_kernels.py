@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...core._planning import Path, Periods, Terms, prepare_periods, solve_plan
 from ...core._problem import (
     Index,
     Matrix,
@@ -107,6 +108,23 @@ def node_mixes(
         ), row_prices(frontier, k)
 
     return jax.vmap(in_turn_on_cpu(one), (0, 0, 0, None, None))(mean, cov, rules, k, ridge)
+
+
+periods = jax.jit(prepare_periods)
+
+
+@jax.jit
+def plans(markets: Periods, terms: Terms, k: Lanes, rate: Lanes, limit: Lanes, tol: Scalar) -> Path:
+    """`terms` has what all points share, and the part of the rate that goes by period."""
+
+    def one(
+        markets: Periods, terms: Terms, k: Scalar, rate: Scalar, limit: Scalar, tol: Scalar
+    ) -> Path:
+        return solve_plan(markets, terms._replace(k=k, rate=terms.rate + rate, limit=limit), tol)
+
+    if k.size == 1:  # as on a CPU, where a plan is work enough for a thread
+        return jax.tree.map(lambda x: x[None], one(markets, terms, k[0], rate[0], limit[0], tol))
+    return jax.vmap(one, (None, None, 0, 0, 0, None))(markets, terms, k, rate, limit, tol)
 
 
 relaxed_nodes = jax.jit(jax.vmap(relax, (None, 0, 0, 0, 0, 0)))

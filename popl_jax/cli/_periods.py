@@ -1,0 +1,128 @@
+"""Commands over time: plans with costs, and margin calls."""
+
+import math
+from typing import Any
+
+import click
+
+import popl_jax as pj
+
+from . import _options as opt
+from ._numbers import Number, Values, by_asset
+
+
+def _holdings(path: str | None, capital: float | None) -> dict[str, float] | None:
+    from .. import _reading
+    from .._base import checks
+
+    if path is None:
+        if capital is not None:
+            raise pj.InputError("--capital divides --holdings. Give those, or drop it.")
+        return None
+    held, unit = dict[str, float](), 1 if capital is None else checks.positive("capital", capital)
+    for asset, amount in _reading.read_records(path, 1, ("asset", "holding")):
+        if math.isnan(amount):
+            raise pj.InputError(f"{path}: {asset!r} has no holding. Write 0 if none is held.")
+        held[asset] = held.get(asset, 0) + amount / unit  # several lots of one asset
+    return held
+
+
+def _plan_text(result: Any) -> str:
+    from . import _report
+
+    if result.gamma.size > 1:
+        columns = {x: getattr(result, x).ravel() for x in ("alpha", "rate", "limit", "gamma")}
+        columns |= {"first_loan": result.loan[..., 0].ravel(), "cost": result.cost.sum(-1).ravel()}
+        return _report.readable(_report.Rows(columns | {"converged": result.converged.ravel()}))
+    weights, trades = (x.reshape(-1, len(result.names)) for x in (result.weights, result.trades))
+    shown = ((weights[0] != 0) | (trades[0] != 0)).nonzero()[0]
+    now = {
+        "asset": [result.names[i] for i in shown],
+        "today": (weights[0] - trades[0])[shown],
+        "trade": trades[0, shown],
+        "holding": weights[0, shown],
+    }
+    later = {
+        "period": range(1, len(weights) + 1),
+        "loan": result.loan.ravel(),
+        "traded": abs(trades).sum(axis=1),
+        "cost": result.cost.ravel(),
+    }
+    total = f"Over the whole plan, after costs, gamma is {result.gamma.item():.3%}."
+    tables = "\n\n".join(map(_report.text_table, (now, later)))
+    proved = _report.certified(result.converged)
+    return f"What to trade now, of own capital:\n{tables}\n{total} {proved}"
+
+
+@click.command()
+@opt.together(opt.alpha("0.05"), opt.loan, opt.max_weight, opt.cost)
+@click.option("--periods", type=opt.WHOLE, help="How many, all alike.  [default: 1]")
+@click.option(
+    "--then", metavar="MARKET", multiple=True, help="The next period's market. Repeat it."
+)
+@click.option("--period-rates", type=Values("--rate"), help="One for each period, added to --rate.")
+@click.option("--holdings", metavar="FILE", help="Today's: a CSV of asset,holding.")
+@click.option("--capital", type=opt.NUMBER, help="Own capital, if the holdings are in money.")
+@opt.together(opt.market, opt.tol, opt.device, opt.output, opt.plot)
+def plan(periods: int | None, then: tuple[str, ...], capital: float | None, **options: Any) -> None:
+    """What to trade now, and in later periods, when trading costs money."""
+    from .._base import checks
+    from ._setup import refuse_overwriting, start
+
+    if then and periods not in (None, len(then) + 1):
+        raise pj.InputError(f"--then makes {len(then) + 1} periods. Drop --periods.")
+    refuse_overwriting((*then, options["holdings"] or ""), options["output"], options["plot"])
+    unread = dict(options)
+    run = start(options)
+    markets = [run.market_for_loan(options)]
+    markets += [start(unread | {"market": (source,)}).market for source in then]
+    if periods is not None and not then:
+        markets *= checks.whole("periods", periods)
+    options = opt.crossed(options, "alpha", "rate", "limit")
+    if run.report.plot and any(options[x].size > 1 for x in ("alpha", "rate", "limit")):
+        raise pj.InputError("--plot shows one plan. Give one --alpha, --rate and --limit.")
+    options["holdings"] = _holdings(options["holdings"], capital)
+    options["cost"] = by_asset(options["cost"], run.market.names)
+    result = pj.plan(markets, **options)
+    run.report.show([result.to_frame()], lambda: _plan_text(result))
+    run.explain_no_loan(options["limit"], result.loan)
+    run.report.draw(result, "plan")
+
+
+@click.command()
+@opt.together(opt.alpha("0.25"), opt.rate, opt.limit("0.5,1,2"))
+@opt.values("--maintenance", "0.25", "Least equity, as a share of the assets.")
+@click.option("--slippage", type=Number(), default=0.0, help="Share lost in a forced sale.")
+@click.option("--paths", type=opt.WHOLE, default=100_000)
+@click.option("--steps", type=opt.WHOLE, help="Looks at the margin.  [default: 252, or rows]")
+@click.option("--seed", type=opt.WHOLE, default=0)
+@click.option("--history", is_flag=True, help="Draw the steps from blocks of the history.")
+@click.option("--block", type=opt.WHOLE, help="Rows in each of those blocks.")
+@opt.together(opt.tail_df, opt.funding_rate, opt.rules, opt.market)
+@opt.together(opt.device, opt.dtype, opt.output, opt.plot)
+def simulate(history: bool, **options: Any) -> None:
+    """The life of the loan: margin calls, losses, and the lender's floor."""
+    from . import _report
+    from ._setup import start
+
+    run, dims = start(options), ("alpha", "rate", "limit", "maintenance")
+    market = run.market_for_loan(options)
+    result = pj.simulate(market, history=run.returns() if history else None, **options)
+    cases = result.drop_dims(["path", "time"])
+
+    def text() -> str:
+        heading = (
+            f"{result.attrs['paths']:,} paths of {result.attrs['steps']:,} steps: "
+            f"{result.attrs['returns']}. After ± is the standard error."
+        )
+        if cases["call_probability"].size > _report.MOST_ROWS:
+            fields = ("call_probability", "default_probability", "expected_loss", "lender_profit")
+            return f"{heading}\n{_report.ranges({x: cases[x] for x in (*dims, *fields)})}"
+        return f"{heading}\n{_report.text_table(_report.margin_calls(cases))}"
+
+    run.report.show(_report.rows_of(cases, dims), text)
+    run.explain_no_loan(options["limit"], result["loan"])
+    run.report.draw(result, "paths", "calls")
+
+
+COMMANDS = [plan, simulate]

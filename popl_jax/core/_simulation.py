@@ -1,0 +1,131 @@
+"""The life of a loan against a mix that is bought and held.
+
+With V the mix's value from 1, the assets are (1 + M)·V and the debt is M·(1 + L·t). Equity is under
+a share m of the assets when
+
+    V/(1 + L·t) < M/((1 + M)·(1 − m)).
+
+So one running minimum for each L serves every M and m: the first call is a binary search in it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.random import threefry_2x32
+from jaxtyping import Array, Float, Int
+
+from ._problem import Index, Matrix, Scalar, Vector
+
+Values = Float[Array, "steps+1 paths"]
+FIGURES = ("call", "default", "breach", "loss", "profit", "return")
+SCALE_GRID = (-6.0, 6.0)  # the normal quantiles that `Motion.scales` spans
+
+
+class Motion(NamedTuple):
+    """How the held assets move in one step: by a law, or by rows of a history."""
+
+    drift: Vector
+    root: Matrix  # rootᵀ·root is the covariance
+    scales: Float[Array, " grid"] | None  # of a Student-t step, at evenly spaced normal quantiles
+    history: Float[Array, "rows n"] | None
+    block: Index
+
+
+class Loans(NamedTuple):
+    rate: Float[Array, " rates"]
+    promise: Float[Array, " rates"]  # for the mix: the ceiling
+    limit: Float[Array, " cells"]
+    maintenance: Float[Array, " cells"]
+    funding_rate: Scalar
+    slippage: Scalar
+
+
+def _normals(key: Array, steps: int, n: int) -> Float[Array, "steps n"]:
+    """In float32, so that a seed gives the same paths in either precision.
+
+    `jax.random.normal` would fold each pair of random words into one, and so take twice as long.
+    """
+    words = threefry_2x32(key, jnp.arange(steps * n, dtype=jnp.uint32))
+    centred = ((words >> 8).astype(jnp.float32) - (2**23 - 0.5)) / 2**23
+    return 2**0.5 * lax.erf_inv(centred).reshape(steps, n)
+
+
+def _growth(motion: Motion, key: Array, steps: int) -> Float[Array, "steps n"]:
+    n, dtype = motion.drift.size, motion.drift.dtype
+    if motion.history is not None:
+        rows, step = len(motion.history), jnp.arange(steps)
+        starts = jax.random.randint(key, (steps,), 0, rows, jnp.int32)
+        return 1 + motion.history[(starts[step // motion.block] + step % motion.block) % rows]
+    draws = _normals(jax.random.key_data(key), steps, n + (motion.scales is not None)).astype(dtype)
+    shocks = draws[:, :n] @ motion.root
+    if motion.scales is None:
+        return jnp.exp((motion.drift - jnp.sum(motion.root**2, axis=0) / 2)[None] + shocks)
+    # The exponential of Student's law has no mean, so these are simple returns.
+    grid = jnp.linspace(*SCALE_GRID, motion.scales.size, dtype=dtype)
+    scale = jnp.exp(jnp.interp(draws[:, n], grid, jnp.log(motion.scales)))
+    return jnp.maximum(1 + motion.drift[None] + scale[:, None] * shocks, 0)
+
+
+def values(
+    motion: Motion, mix: Vector, key: Array, numbers: Int[Array, " paths"], steps: int
+) -> Values:
+    """The mix's value along each path, which depends on the key and its own number alone."""
+
+    def path(number: Index) -> Array:
+        def step(held: Vector, growth: Vector) -> tuple[Vector, Scalar]:
+            return (held := held * growth), jnp.sum(held)
+
+        later = lax.scan(step, mix, _growth(motion, jax.random.fold_in(key, number), steps))[1]
+        return jnp.concatenate([jnp.ones(1, mix.dtype), later])
+
+    return jax.vmap(path, out_axes=1)(numbers)
+
+
+def _at(value: Values, step: Int[Array, "paths cells"]) -> Float[Array, "paths cells"]:
+    paths = value.shape[1]
+    flat = step * paths + jnp.arange(paths, dtype=step.dtype)[:, None]
+    return value.ravel().at[flat].get(mode="promise_in_bounds")
+
+
+def _first_under(lowest: Values, barrier: Float[Array, " cells"]) -> Int[Array, "paths cells"]:
+    """The step, or one past the last. On a CPU, `searchsorted` takes six times as long."""
+    count, halvings = len(lowest), len(lowest).bit_length()
+
+    def halve(i: Index, passed: Array) -> Array:
+        further = jnp.minimum(passed + (2 ** (halvings - 1) >> i).astype(passed.dtype), count)
+        return jnp.where(_at(lowest, further - 1) >= barrier[None], further, passed)
+
+    return lax.fori_loop(0, halvings, halve, jnp.zeros((lowest.shape[1], barrier.size), jnp.int32))
+
+
+def totals(value: Values, counted: Array, loans: Loans) -> Float[Array, "rates figures 2 cells"]:
+    """The sums, and sums of squares, of each of `FIGURES` over the `counted` paths."""
+    steps, limit = len(value) - 1, loans.limit[None]
+    time = jnp.arange(steps + 1, dtype=value.dtype) / steps
+    barrier = loans.limit / ((1 + loans.limit) * (1 - loans.maintenance))
+    # Exactly at the margin is no call, whichever way the division was rounded.
+    barrier *= 1 - 8 * jnp.finfo(value.dtype).eps
+
+    def at_rate(given: tuple[Scalar, Scalar]) -> Array:
+        rate, ceiling = given
+        cover = value * (1 / (1 + rate * time[:, None]))
+        lowest = lax.scan(lambda low, now: (jnp.minimum(low, now),) * 2, cover[0], cover)[1]
+        first = _first_under(lowest, barrier)
+        called, end = first <= steps, jnp.minimum(first, steps)
+        elapsed = end.astype(value.dtype) / steps
+        sold = (1 + limit) * _at(value, end) * (1 - loans.slippage * called)
+        equity = sold - limit * (1 + rate * elapsed)
+        loss, gain = jnp.maximum(-equity, 0), jnp.maximum(equity, 0) - 1
+        # Around the profit of a whole term, so that its variance is not lost in rounding.
+        short = limit * (rate - loans.funding_rate) * (elapsed - 1) - loss
+        breach = equity - 1 < (1 + limit) * ceiling - limit * rate
+        events = [jnp.sum(x * counted[:, None], axis=0) for x in (called, equity < 0, breach)]
+        amounts = [
+            [jnp.sum(x**power * counted[:, None], axis=0) for power in (1, 2)]
+            for x in (loss, short, gain)
+        ]
+        return jnp.array([[count, count] for count in events] + amounts)
+
+    return lax.map(at_rate, (loans.rate, loans.promise))

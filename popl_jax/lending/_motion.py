@@ -1,0 +1,67 @@
+"""How prices move in one step of a simulation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._base import Floats, InputError, checks, covariance, factors, naming
+from .._base.losses import Law
+from ..core._simulation import SCALE_GRID, Motion
+from ..market import Market, history
+
+_STEPS = 252
+
+
+@dataclass(frozen=True)
+class Moves:
+    market: Market
+    steps: int
+    tail_df: float | None
+    returns: Floats | None
+    block: int
+
+    @classmethod
+    def of(cls, market: Market, steps: int | None, tail_df: Any, given: Any, block: Any) -> "Moves":
+        steps, df = None if steps is None else checks.whole("steps", steps), Law.of(tail_df).df
+        if given is None:
+            if block is not None:
+                raise InputError("block is for a history. Give one, or leave block out.")
+            return cls(market, steps or _STEPS, df, None, 1)
+        if df is not None:
+            raise InputError("tail_df and history are two ways to get jumps. Give one of them.")
+        frame, rows = history(given), market.horizon
+        if market.periods_per_year and frame.attrs["periods_per_year"]:
+            rows *= frame.attrs["periods_per_year"] / market.periods_per_year
+        knows_rows = market.horizon != 1 or market.observations is not None
+        if (steps is None and not knows_rows) or (steps and knows_rows and abs(steps - rows) >= 1):
+            raise InputError(
+                "Each step is a row of the history, so steps must be the rows in the market's "
+                f"period. {f'Pass steps={rows:.0f}.' if knows_rows else 'Pass steps=.'}"
+            )
+        names = list(frame.columns)
+        if len(names) == len(market) and naming.default_names(len(names)) in (names, market.names):
+            names = market.names
+        order = naming.positions(market.names, names, "history")
+        block = round(len(frame) ** (1 / 3)) if block is None else checks.whole("block", block)
+        return cls(market, steps or max(round(rows), 1), None, frame.to_numpy()[:, order], block)
+
+    @property
+    def name(self) -> str:
+        if self.returns is not None:
+            return f"blocks of {self.block} rows of the history"
+        return (
+            "lognormal"
+            if self.tail_df is None
+            else f"Student-t, {self.tail_df:g} degrees of freedom"
+        )
+
+    def of_assets(self, held: np.ndarray) -> Motion:
+        root = covariance.root(factors.block(self.market._risk, held) / self.steps).T
+        scales = None
+        if (df := self.tail_df) is not None:
+            chi_squared = special.chdtri(df, special.ndtr(np.linspace(*SCALE_GRID, 1025)))
+            scales = np.sqrt((df - 2) / chi_squared)
+        rows = None if self.returns is None else self.returns[:, held]
+        return Motion._make([self.market.mean[held] / self.steps, root, scales, rows, self.block])

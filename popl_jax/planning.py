@@ -1,0 +1,139 @@
+"""`plan`: what to hold in each of several periods, when trading costs money."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._base import Floats, InputError, checks, naming, results
+from ._running import Caps, DeviceLike, Problem, RunOptions, by_asset, fill_plans, trading_costs
+from .core._planning import Terms
+from .market import Market, require_market
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["Plan", "plan"]
+
+_LARGEST_HOLDINGS = 10  # times the most that may be held: more is money, not a multiple of capital
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Plan:
+    """Optimal plans, in multiples of the first capital. `gamma` is of the total, after costs.
+
+    Arrays have the broadcast shape. `loan` and `cost` add periods, and `weights` and `trades`
+    periods and assets. The optimal γ lies between `gamma` and `gamma + gap`.
+    """
+
+    gamma: np.ndarray
+    weights: np.ndarray
+    trades: np.ndarray
+    loan: np.ndarray
+    cost: np.ndarray
+    expected_return: np.ndarray
+    volatility: np.ndarray
+    gap: np.ndarray
+    converged: np.ndarray
+    alpha: np.ndarray
+    rate: np.ndarray
+    limit: np.ndarray
+    names: list[str]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each point and period, with `weight_<name>` and `trade_<name>` columns."""
+        periods, n = self.weights.shape[-2:]
+        whole = ("alpha", "rate", "limit", "gamma", "gap", "converged")
+        columns = {name: np.repeat(getattr(self, name), periods) for name in whole}
+        columns["period"] = np.tile(np.arange(1, periods + 1), self.gamma.size)
+        columns |= {"loan": self.loan.ravel(), "cost": self.cost.ravel()}
+        trades = {
+            f"trade_{name}": x
+            for name, x in zip(self.names, self.trades.reshape(-1, n).T, strict=True)
+        }
+        return results.Rows(columns, self.weights.reshape(-1, n), self.names, trades).frame()
+
+    def __repr__(self) -> str:
+        return results.describe(self, ("gamma", "loan", "cost"), f"{self.loan.shape[-1]} periods")
+
+
+def _stacked(markets: list[Market]) -> tuple[Floats, Floats]:
+    """In the first market's order of the assets."""
+    names, n = markets[0].names, len(markets[0])
+    checks.fits_in_memory(
+        80 * len(markets) * n * n, "Plan for fewer periods or assets.", "The plan"
+    )
+    orders = [naming.positions(names, m.names, f"markets[{i}]") for i, m in enumerate(markets)]
+    pairs = list(zip(markets, orders, strict=True))
+    return np.stack([m.mean[o] for m, o in pairs]), np.stack(
+        [m.cov[np.ix_(o, o)] for m, o in pairs]
+    )
+
+
+def plan(
+    markets: Market | Sequence[Market],
+    alpha: ArrayLike,
+    rate: ArrayLike = 0.0,
+    limit: ArrayLike = 0.0,
+    holdings: Any = None,
+    cost: Any = 0.0,
+    *,
+    period_rates: ArrayLike | None = None,
+    max_weight: Caps = None,
+    tol: float | None = None,
+    device: DeviceLike = None,
+    progress: bool | None = None,
+) -> Plan:
+    """Maximise what the total return of all periods meets with probability 1 − alpha.
+
+    Args:
+        markets: one for each period. A single one asks what to trade now.
+        holdings: today's, as multiples of capital: one for each asset, or a mapping from those
+            that are held. Without them the first purchase is free.
+        cost: for each unit traded: one number, one for each asset, or a mapping from all of them.
+        period_rates: one for each period, added to `rate`.
+
+    `alpha`, `rate` and `limit` broadcast. The other options are those of `solve`.
+    """
+    given = [markets] if isinstance(markets, Market) or not hasattr(markets, "__len__") else markets
+    if not (each := [require_market(market) for market in given]):
+        raise InputError("markets is empty. Give one Market for each period.")
+    first, periods, inputs = each[0], len(each), checks.point_inputs(alpha, rate, limit)
+    shape, options = (
+        checks.broadcast_shape(**inputs),
+        RunOptions.of("barrier", tol, device, progress=progress),
+    )
+    extra = checks.non_negative(
+        "period_rates", np.zeros(periods) if period_rates is None else period_rates
+    )
+    if extra.shape != (periods,):
+        raise InputError(
+            f"period_rates has shape {extra.shape}; give {periods}, one for each period."
+        )
+    cap = Problem.constrained(first, inputs, max_weight, None).cap
+    first._doubt_yearly(period_rates=extra)
+    start = checks.non_negative("holdings", by_asset("holdings", holdings, first.names, 0))
+    if start.sum() > _LARGEST_HOLDINGS * (1 + inputs["limit"].max(initial=0)):
+        raise InputError(
+            f"The holdings sum to {start.sum():,.6g}. They are multiples of own capital: divide "
+            "them by it (--capital)."
+        )
+    costs = np.tile(trading_costs(cost, first.names), (periods, 1))
+    costs[0] *= holdings is not None
+    sizes = {"weights": costs.shape, "trades": costs.shape, "loan": (periods,), "cost": (periods,)}
+    sizes |= dict.fromkeys(("gamma", "expected_return", "volatility", "gap", "converged"), ())
+    checks.fits_in_memory(16 * prod(shape) * costs.size, "Ask for fewer points at a time.")
+    out = {
+        x: np.empty((prod(shape), *size), bool if x == "converged" else float)
+        for x, size in sizes.items()
+    }
+    points = [np.broadcast_to(x, shape).ravel() for x in inputs.values()]
+    fill_plans(
+        *_stacked(each), Terms._make([0.0, extra, 0.0, start, costs, cap]), points, options, out
+    )
+    options.report(int(np.count_nonzero(~out["converged"])), prod(shape))
+    arrays = {name: x.reshape(shape + sizes[name]) for name, x in out.items()}
+    return Plan(**arrays, **results.echoed(inputs, shape), names=first.names)

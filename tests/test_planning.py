@@ -1,0 +1,122 @@
+import json
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import norm
+
+import popl_jax as pj
+from popl_jax.cli import main
+
+from .markets import KINDS
+from .oracles import DATA, factor_of, optimum
+
+pytestmark = pytest.mark.slow
+
+
+def clarabel_plan(markets, alpha, rates, limit, holdings, cost, cap=None):
+    scale, x = markets[0].scale, cp.Variable((len(markets), len(markets[0])), nonneg=True)
+    loan = cp.sum(x, axis=1) - 1
+    trades = [x[t] - (x[t - 1] if t else holdings) for t in range(holdings is None, len(markets))]
+    mean = sum(m.mean @ x[t] for t, m in enumerate(markets)) - rates @ loan
+    mean -= sum(cp.sum(cp.multiply(cost, cp.abs(trade))) for trade in trades)
+    risk = cp.hstack(
+        [0, *(factor_of(m.cov).T / scale @ x[t] for t, m in enumerate(markets) if m.cov.any())]
+    )
+    rules = [loan >= 0, loan <= limit] + ([] if cap is None else [x <= cap])
+    return scale * optimum(
+        cp.Problem(cp.Maximize(mean / scale + norm.ppf(alpha) * cp.norm(risk)), rules)
+    )
+
+
+def assert_optimal(markets, rng, cap=None):
+    n, scale = len(markets[0]), markets[0].scale
+    holdings = rng.dirichlet(np.ones(n)) * rng.choice([0, 1, 1], n) * rng.choice([1, 2])
+    cost = np.minimum(scale * rng.choice([0, 0.003, 0.05], n), 1)
+    extra = rng.uniform(0, 0.05, len(markets)) * scale
+    points = np.array([0.03, 0.3, 0.48]), 0.05 * scale, np.array([0, 2, 0.5])
+    found = pj.plan(markets, *points, holdings, cost, period_rates=extra, max_weight=cap)
+    np.testing.assert_array_equal(found.trades[:, 0], found.weights[:, 0] - holdings)
+    assert np.all((found.weights >= 0) & (found.weights <= (cap or np.inf)))
+    np.testing.assert_allclose(found.weights.sum(axis=-1) - 1, found.loan, atol=1e-11)
+    assert np.all((found.loan >= 0) & (found.loan <= points[2][:, None]))
+    for i, (alpha, limit) in enumerate(zip(points[0], points[2], strict=True)):
+        best = clarabel_plan(markets, alpha, points[1] + extra, limit, holdings, cost, cap)
+        assert found.gamma[i] == pytest.approx(best, abs=2e-7 * scale * (1 + limit))
+
+
+@pytest.mark.parametrize("cap", [None, 0.3])
+@pytest.mark.parametrize("kind", KINDS)
+def test_degenerate_kinds_against_clarabel(kind, cap):
+    rng = np.random.default_rng(0)
+    mean, factor = KINDS[kind](rng, 8)
+    markets = [
+        pj.Market(mean * rng.uniform(0.5, 1.5, 8), factor @ factor.T * x) for x in (1, 2, 0.5)
+    ]
+    assert_optimal(markets, rng, cap)
+
+
+def hard_markets():
+    cases = map(json.loads, (DATA / "hard-markets.jsonl").read_text().splitlines())
+    markets = [pj.Market(case["mean"], case["cov"]) for case in cases]
+    # Copies of their assets bring all to one size, which compiles once, and is harder still.
+    orders = [np.arange(max(map(len, markets))) % len(market) for market in markets]
+    return [pj.Market(m.mean[o], m.cov[np.ix_(o, o)]) for m, o in zip(markets, orders, strict=True)]
+
+
+def test_the_hard_markets():
+    for seed, market in enumerate(hard_markets()):
+        assert_optimal([market] * 3, np.random.default_rng(seed))
+
+
+def test_equal_markets_with_no_cost_are_one_long_period(port0):
+    alpha = np.array([0.01, 0.3])[:, None]
+    found = pj.plan([port0] * 3, alpha, [0.01, 0.07], 2)
+    long = pj.solve(port0.scaled(3), alpha, [0.03, 0.21], 2)
+    np.testing.assert_allclose(found.gamma, long.gamma, atol=1e-8)
+    np.testing.assert_allclose(found.weights, np.stack([long.weights] * 3, axis=2), atol=1e-3)
+    assert found.to_frame().shape == (12, 17)
+
+
+def test_what_is_not_worth_trading_is_not_traded_at_all(port0):
+    holdings = np.array([0.1, 0.5, 0.4, 0])
+    frozen = pj.plan([port0] * 3, 0.2, 0.03, 1, holdings, cost=0.9)
+    assert not frozen.trades.any()
+    risk = np.sqrt(3 * holdings @ port0.cov @ holdings)
+    assert frozen.gamma == pytest.approx(3 * port0.mean @ holdings + norm.ppf(0.2) * risk)
+    some = pj.plan([port0] * 3, 0.2, 0.2, 1, holdings, cost=[0.001, 0.001, 0.5, 0.5])
+    assert (some.trades[0, 0] > 0.1, some.trades[:, 2:].any(), some.trades[1:].any()) == (
+        True,
+        False,
+        False,
+    )
+
+
+def test_the_command_takes_holdings_from_a_file(tmp_path, port0, capsys):
+    (held := tmp_path / "held.csv").write_text('asset,holding\nasset2,"$6,000"\nasset4,4000\n')
+    line = f"plan port0 --periods 3 --holdings {held} --cost 0.5% --rate 1% --limit 1 --alpha 0.2"
+    assert main(line.split()) == 2
+    assert "--capital" in capsys.readouterr().err
+    assert main(f"{line} --capital 1e4 -o {tmp_path}/p.csv --plot {tmp_path}/p.png".split()) == 0
+    expected = pj.plan([port0] * 3, 0.2, 0.01, 1, {"asset2": 0.6, "asset4": 0.4}, 0.005)
+    pd.testing.assert_frame_equal(
+        pd.read_csv(tmp_path / "p.csv"), expected.to_frame(), check_dtype=False
+    )
+
+
+def test_a_backtest_pays_for_what_it_trades():
+    returns = np.random.default_rng(0).normal(0.02, 0.04, (16, 3))
+    free, paid = (pj.backtest(returns, 0.4, 12, {"flat": 0.001}, 1, cost=c) for c in (0, 0.01))
+    held, costs = None, []
+    for period in range(4):
+        wanted = pj.solve(
+            pj.Market.from_returns(returns[period : period + 12]), 0.4, 0.001, 1
+        ).weights
+        costs.append(0 if held is None else 0.01 * np.abs(wanted - held).sum())
+        grown = wanted * (1 + returns[period + 12])
+        held = grown / (grown.sum() - 1.001 - costs[-1])
+    np.testing.assert_allclose(
+        (free["borrower_return"] - paid["borrower_return"]).values.ravel(), costs, atol=1e-12
+    )
+    assert pj.summarize(paid)["no_loan_growth"].item() < pj.summarize(free)["no_loan_growth"].item()
