@@ -120,3 +120,13 @@ def test_a_backtest_pays_for_what_it_trades():
         (free["borrower_return"] - paid["borrower_return"]).values.ravel(), costs, atol=1e-12
     )
     assert pj.summarize(paid)["no_loan_growth"].item() < pj.summarize(free)["no_loan_growth"].item()
+
+
+@pytest.mark.parametrize("header", ["asset,holding", "Ticker,Value"])
+@pytest.mark.parametrize("cell", ["", "n/a", "about 3"])
+def test_a_first_holding_that_is_no_number_is_not_taken_for_a_header(
+    header, cell, tmp_path, capsys
+):
+    (held := tmp_path / "held.csv").write_text(f"{header}\nasset1,{cell}\nasset2,0.5\n")
+    assert main(["plan", "port0", "--holdings", str(held)]) == 2
+    assert "held.csv" in capsys.readouterr().err

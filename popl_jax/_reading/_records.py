@@ -10,6 +10,8 @@ from ._history import TEXT, _numbers
 from ._source import about
 from ._table import Hints
 
+_HEADER_ROWS = 20
+
 
 def read_records(path: PathLike, texts: int, titles: Sequence[str]) -> list[tuple]:
     """Rows of `texts` cells of text and then numbers, which are NaN where empty."""
@@ -19,11 +21,14 @@ def read_records(path: PathLike, texts: int, titles: Sequence[str]) -> list[tupl
         grid = grid.astype(TEXT).fillna("").apply(_numbers.trimmed)
         grid = grid.loc[(grid != "").any(axis=1)]
         grid = grid.loc[:, (grid != "").any(axis=0).cummax()]
+        for _, row in grid.iloc[:_HEADER_ROWS].iterrows():
+            if set(titles) <= set(header := [cell.lower() for cell in row]):
+                grid = grid.iloc[:, [header.index(title) for title in titles]]
+                break
         has_numbers = grid.iloc[:, texts:].apply(_numbers.looks_numeric).any(axis=1).to_numpy(bool)
-        first = int(np.argmax(has_numbers))
-        header = [cell.lower() for cell in grid.iloc[first - 1]] if first else []
-        if set(titles) <= set(header):
-            grid = grid.iloc[:, [header.index(title) for title in titles]]
+        # Only the first full row can be a header: a later one with no number is a faulty record.
+        full = (grid.iloc[: np.argmax(has_numbers), : len(titles)] != "").all(axis=1).to_numpy(bool)
+        first = int(np.argmax(full)) + 1 if full.any() else 0
         extra = (grid.iloc[first:, len(titles) :] != "").any(axis=None)
         if not has_numbers.any() or grid.shape[1] < len(titles) or extra:
             raise InputError(

@@ -29,6 +29,8 @@ def _groups(path: str, names: list[str]) -> dict[str, Any]:
                 if known[i] not in (None, share):
                     raise InputError(f"{path}: the group {group!r} has two bounds. Keep one.")
                 known[i] = share
+    if empty := [group for group, assets in members.items() if not assets]:
+        raise InputError(f"{path}: the group {empty[0]!r} has no assets. Name them, or remove it.")
     return {group: (assets, *bounds[group]) for group, assets in members.items()}
 
 
