@@ -8,6 +8,7 @@ from ._base import (
 from ._running.jobs import open_store as open_store
 from ._version import __version__ as __version__
 from .calibration import Calibration as Calibration, calibrate as calibrate
+from .card import RateCard as RateCard, report as report
 from .constraints import Constraints as Constraints
 from .grid import sweep as sweep
 from .io import load as load, load_returns as load_returns

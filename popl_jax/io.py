@@ -31,7 +31,7 @@ def load(
     periods_per_year: float | None = None,
     nearest_valid: bool = False,
 ) -> Market:
-    """A market from a name ("port0" to "port5") a file, a folder or a list of files.
+    """A market from a name ("port0" to "port5", "made-up-prices"), a file, a folder or several.
 
     A file may be a history or a typed market (CSV, TSV, Excel, Parquet; also in .gz or .zip), a
     saved market, or from OR-Library.

@@ -32,10 +32,12 @@ def test_examples(page, tmp_path, monkeypatch):
         assert main(shlex.split(line.removeprefix("$ popl "))) == 0, line
 
 
-def test_the_readmes_first_command_prints_a_frontier_and_rates(capsys):
-    for arguments in re.findall(r"bin/popl ([^&\n]+)", blocks(PAGES[0], "sh")[0]):
-        assert main(arguments.split()) == 0
-    assert {"gamma", "ceiling"} <= set(capsys.readouterr().out.split())
+@pytest.mark.slow
+def test_the_readmes_first_command_writes_a_card_with_a_rate(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (arguments,) = re.findall(r"bin/popl ([^&\n]+)", blocks(PAGES[0], "sh")[0])
+    assert main(arguments.split()) == 0
+    assert "suits both sides at" in (tmp_path / "card.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

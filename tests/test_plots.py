@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -85,3 +87,49 @@ def test_the_wrong_result_is_refused(port0):
     ):
         with pytest.raises(pj.InputError, match=message):
             plot(grid)
+
+
+@pytest.mark.parametrize("call", [pj.sweep, pj.solve])
+def test_the_x_axis_is_what_varies(port0, call):
+    rates, ceiling = np.linspace(0, 0.07, 8), pj.solve(port0, 0.2).gamma
+    lines = drawn(ax := pj.plots.frontier(call(port0, 0.2, rates, 2), Figure().add_subplot()))
+    expected = ceiling + 2 * np.maximum(ceiling - rates, 0)
+    np.testing.assert_allclose(lines["α = 0.2, M = 2"], [rates, expected])
+    assert "rate" in ax.get_xlabel()
+    lines = drawn(pj.plots.loan(call(port0, 0.2, 0.01, [0, 1, 2]), Figure().add_subplot()))
+    np.testing.assert_allclose(lines["α = 0.2, L = 0.01"], [[0, 1, 2]] * 2)
+
+
+def test_a_filtered_sweep_still_borrows(port0, ax):
+    grid = pj.sweep(port0, ALPHA, [0.03, 0.5], 2)
+    assert legend(pj.plots.frontier(grid.where(grid["loan"] > 0), ax)) == [
+        "L = 0.03, M = 2",
+        "no loan",
+    ]
+
+
+def test_equal_loans_are_drawn_apart_and_no_loan_is_said(port0, ax):
+    pj.plots.loan(pj.sweep(port0, ALPHA, [0.4, 0.5], 2), ax)
+    assert len({line.get_transform().transform((0.1, 0))[1] for line in ax.lines}) == 3
+    assert "No one borrows" in ax.texts[0].get_text()
+
+
+def test_the_mean_variance_frontier_starts_at_the_least_variance(port0, ax):
+    volatility, mean = drawn(pj.plots.mean_variance(port0, ax))["frontier"]
+    assert volatility[0] == pytest.approx(np.linalg.inv(port0.cov).sum() ** -0.5, rel=0.02)
+    assert (volatility[-1], mean[-1]) == pytest.approx((0.25, 0.08))
+
+
+@pytest.mark.filterwarnings("error:Glyph", "ignore::popl_jax.DataWarning")
+def test_chinese_names_get_a_font_or_their_code_points(port0, ax):
+    market = pj.Market(port0.mean, port0.cov, ["茅台", "b", "c", "d"])
+    assert {"茅台", r"\u8305\u53f0"} & set(legend(pj.plots.mix(pj.solve(market, ALPHA), ax)))
+    pj.plots.portfolio(pj.solve(market, 0.1), Figure().add_subplot()).figure.savefig(io.BytesIO())
+
+
+def test_datasets_are_labelled_for_xarrays_own_plots(port0, ax):
+    grid = pj.sweep(port0, ALPHA, weights=True)
+    grid["gamma"].plot(ax=ax)
+    assert ax.get_xlabel() == "accepted risk α [fraction]"
+    stressed = pj.stress(port0, {"flat": 0.03}, pj.Scenarios.estimation_error(port0, 60, 200), 0.2)
+    assert all("long_name" in x.attrs for found in (grid, stressed) for x in found.values())

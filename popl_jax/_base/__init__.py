@@ -1,4 +1,4 @@
-"""Helpers for every room. `checks`, `covariance`, `naming` and `results` are used as modules."""
+"""Helpers for every room. Those not named here, such as `checks`, are used as modules."""
 
 from .checks import MAX_ASSETS, Floats
 from .errors import (

@@ -47,9 +47,13 @@ class Rows(NamedTuple):
         return pd.concat([table, held, pd.DataFrame(dict(self.later), table.index)], axis=1)
 
 
-def holdings(weights: np.ndarray, names: list[str], most: int = 4) -> str:
-    order = [i for i in np.argsort(-weights, kind="stable") if weights[i] >= HELD]
-    return listed(order, lambda i: f"{names[i]} {weights[i]:.4f}", most) or "nothing"
+def held(weights: np.ndarray) -> list[int]:
+    """The positions of the holdings that show, largest first."""
+    return [i for i in np.argsort(-weights, kind="stable") if weights[i] >= HELD]
+
+
+def holdings(weights: np.ndarray, names: list[str]) -> str:
+    return listed(held(weights), lambda i: f"{names[i]} {weights[i]:.4f}", 4) or "nothing"
 
 
 def span(values: np.ndarray) -> str:

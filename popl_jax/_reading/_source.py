@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from .._base import DataWarning, InputError, PathLike, checks, listed, local_path, warn
-from ._formats import _archives, _datasets, _encoding, _orlib
+from ._formats import _archives, _datasets, _encoding, _made_up, _orlib
 from ._formats._saved import read_market
 from ._table import Hints, Stated, Table
 
@@ -81,7 +81,7 @@ def about(source: object) -> Iterator[None]:
     except FileNotFoundError as error:
         named = "" if error.filename in (None, str(source)) else f" as {error.filename}"
         raise InputError(
-            f"{source}: no such file{named}, nor a data set (port0 to port5)."
+            f"{source}: no such file{named}, nor a data set (port0 to port5, made-up-prices)."
         ) from None
     except OSError as error:
         mend = "Name a readable file."
@@ -89,6 +89,8 @@ def about(source: object) -> Iterator[None]:
 
 
 def _read_files(paths: Sequence[PathLike], hints: Hints) -> Stated | Table:
+    if list(paths) == [_made_up.NAME] and not os.path.exists(_made_up.NAME):
+        return _read_bytes(_made_up.prices_as_csv().encode(), _made_up.NAME, hints)
     unpacker = _archives.Unpacker()
     files = [file for path in paths for file in _archives.files_of(local_path(path))]
     contents = [item for file in files for item in unpacker.contents(file)]

@@ -2,6 +2,7 @@
 
 import io
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ import click
 
 from .._base import InputError, UncertifiedWarning, UnreachableWarning
 from .._version import __version__
-from . import _compiled, _lending, _periods, _portfolio
+from . import _card, _compiled, _lending, _periods, _portfolio
 
 __all__ = ["main"]
 
@@ -31,7 +32,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[*_portfolio.COMMANDS, *_lending.COMMANDS, *_periods.COMMANDS],
+    commands=[_card.report, *_portfolio.COMMANDS, *_lending.COMMANDS, *_periods.COMMANDS],
     context_settings={
         "help_option_names": ["-h", "--help"],
         "show_default": True,
@@ -42,11 +43,13 @@ class _Group(click.Group):
 def _popl() -> None:
     """Risk-averse portfolios bought partly with a loan, and the rate that suits both sides.
 
-    MARKET is port0 to port5, or a file: prices, returns or a typed market (CSV, TSV, Excel,
-    Parquet), a saved market, or OR-Library data; or a folder, or several files, of one ticker each.
+    MARKET is port0 to port5, made-up-prices, or a file: prices, returns or a typed market (CSV,
+    TSV, Excel, Parquet), a saved market, or OR-Library data; or a folder, or several files, of one
+    ticker each.
     VALUES are a list (2,3) or a range (0.01:0.49:100).
 
     \b
+      popl report made-up-prices --horizon 1y --funding-rate 4%/y -o card.html
       popl sweep port0 --rate 0.03 --limit 0,2
       popl rate prices.csv --horizon 1y
       popl stress port0
@@ -77,7 +80,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", UnreachableWarning)
             warnings.filterwarnings("always", _compiled.UNREADABLE)
             warnings.showwarning = show
-            _popl.main(arguments, "popl", standalone_mode=False)
+            typed = shlex.join(["popl", *(sys.argv[1:] if arguments is None else arguments)])
+            _popl.main(arguments, "popl", standalone_mode=False, obj=typed)
             sys.stdout.flush()
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())

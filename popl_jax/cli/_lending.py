@@ -17,6 +17,7 @@ _MONEY = (
     *("uptake", "growth", "no_loan_growth", "drawdown", "no_loan_drawdown"),
     *("defaults", "lender_profit", "worst_loss", "trading_cost"),
 )
+_INFORMED = ("offered", "rate", "uptake", "informed_margin")
 _USES = {
     "estimation": {"count", "seed", "observations"},
     "shocks": {"count", "seed", *_SHOCKS},
@@ -112,11 +113,14 @@ _terms = opt.together(
 @click.option("--block", type=opt.WHOLE, help="For bootstrap: periods in a block.")
 @click.option("--window", type=opt.LENGTH, help="For rolling.  [default: a quarter of the history]")
 @click.option("--step", type=opt.LENGTH, help="For rolling: periods between windows.")
+@click.option(
+    "--by", type=click.Choice(["alpha", "limit"]), multiple=True, help="Keep these apart."
+)
 @opt.tail_df
 @opt.together(opt.market, opt.hardware, opt.scale_out, opt.output, opt.plot)
-def stress(scheduler: str | None, full: bool, **options: Any) -> None:
+def stress(scheduler: str | None, full: bool, by: tuple[str, ...], **options: Any) -> None:
     """Compare rate policies when the market is not what was estimated."""
-    from . import _report
+    from . import _report, _tables
     from ._setup import client_at, start
 
     run = start(options)
@@ -125,12 +129,21 @@ def stress(scheduler: str | None, full: bool, **options: Any) -> None:
     scenarios, what = _scenarios(run, market, options)
     with client_at(scheduler) as client:
         result = pj.stress(market, policies, scenarios, client=client, **options)
-    summary = pj.summarize(result)
+    summary = pj.summarize(result, list(dict.fromkeys(by))).reset_index()
 
     def text() -> str:
-        heading = f"{result.sizes['scenario']:,} scenarios: {what}. Means over alpha and limit."
-        table = _report.text_table(summary.T.rename_axis(index="", columns=None).reset_index())
-        lines = [heading, table, _report.certified(result["converged"])]
+        heading = f"{result.sizes['scenario']:,} scenarios: {what}."
+        if mixed := [x for x in ("alpha", "limit") if x not in by and result.sizes[x] > 1]:
+            heading += f" Means over {' and '.join(mixed)}; --by {mixed[0]} keeps them apart."
+        lines, keys = [_tables.prose(heading)], ["policy", *dict.fromkeys(by)]
+        others = [name for name in summary if name not in (*keys, *_INFORMED)]
+        for title, names in (
+            ("If borrowers know the scenario, and borrow only where it pays:", _INFORMED),
+            ("If they borrowed on the estimate, and then the scenario comes true:", others),
+        ):
+            table = _tables.text_table(summary[[*keys, *names]], run.report.period)
+            lines.append(f"\n{title}\n{table}")
+        lines.append(_tables.certified(result["converged"]))
         if not summary["offered"].any():
             lines.append(
                 "No policy offers a loan: the ceilings are too low. Try a longer --horizon."
@@ -138,7 +151,7 @@ def stress(scheduler: str | None, full: bool, **options: Any) -> None:
         return "\n".join(lines)
 
     rows = _report.rows_of(result, ("policy", "scenario", "alpha", "limit"))
-    run.report.show(rows if full else [summary.reset_index()], text)
+    run.report.show(rows if full else [summary], text)
     run.report.draw(result, "uptake", "profit")
 
 
@@ -151,7 +164,7 @@ def stress(scheduler: str | None, full: bool, **options: Any) -> None:
 def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
     """Walk forward through a history: breaches, and what each side earned."""
     from ..calibration import LEAST_ROWS
-    from . import _report
+    from . import _report, _tables
     from ._setup import start
 
     run = start(options)
@@ -176,8 +189,9 @@ def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
         promise = promise.merge(
             ceilings.to_dataframe().add_prefix("mean_").reset_index().drop_duplicates()
         )
-        tables = map(_report.text_table, (promise, summary.filter(["policy", *by, *_MONEY])))
-        return "\n\n".join([heading, *tables]) + f"\n{_report.certified(result['converged'])}"
+        money = summary.filter(["policy", *by, *_MONEY])
+        tables = (_tables.text_table(x, run.report.period) for x in (promise, money))
+        return "\n\n".join([heading, *tables]) + f"\n{_tables.certified(result['converged'])}"
 
     rows = _report.rows_of(result, ("policy", "period", "alpha", "limit"))
     run.report.show(rows if full else [summary], text)

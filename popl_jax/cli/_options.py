@@ -54,6 +54,8 @@ funding_rate = click.option(
     default=0.0,
     help="What the lender pays for money.",
 )
+slippage = click.option("--slippage", type=NUMBER, default=0.0, help="Share lost in a forced sale.")
+seed = click.option("--seed", type=WHOLE, default=0, help="Of the random draws.")
 cost = click.option(
     "--cost", type=ByAsset(), default=0.0, help="For each unit traded: 0.1%, or 0.1%,AAA=1%."
 )

@@ -8,7 +8,7 @@ import click
 import popl_jax as pj
 
 from . import _options as opt
-from ._numbers import Number, Values, by_asset
+from ._numbers import Values, by_asset
 
 
 def _holdings(path: str | None, capital: float | None) -> dict[str, float] | None:
@@ -27,30 +27,32 @@ def _holdings(path: str | None, capital: float | None) -> dict[str, float] | Non
     return held
 
 
-def _plan_text(result: Any) -> str:
-    from . import _report
+def _plan_text(result: Any, period: str) -> str:
+    from . import _report, _tables
 
     if result.gamma.size > 1:
         columns = {x: getattr(result, x).ravel() for x in ("alpha", "rate", "limit", "gamma")}
-        columns |= {"first_loan": result.loan[..., 0].ravel(), "cost": result.cost.sum(-1).ravel()}
-        return _report.readable(_report.Rows(columns | {"converged": result.converged.ravel()}))
+        columns |= {"loan": result.loan[..., 0].ravel(), "cost": result.cost.sum(-1).ravel()}
+        table = _report.Rows(columns | {"converged": result.converged.ravel()})
+        said = f"The rate is per {period}, and the loan is the first period's. Gamma is of all."
+        return f"{_tables.readable(table, '')}\n{_tables.prose(said)}"
     weights, trades = (x.reshape(-1, len(result.names)) for x in (result.weights, result.trades))
     shown = ((weights[0] != 0) | (trades[0] != 0)).nonzero()[0]
     now = {
         "asset": [result.names[i] for i in shown],
-        "today": (weights[0] - trades[0])[shown],
-        "trade": trades[0, shown],
-        "holding": weights[0, shown],
+        "today": _tables.percents((weights[0] - trades[0])[shown]),
+        "trade": _tables.percents(trades[0, shown]),
+        "holding": _tables.percents(weights[0, shown]),
     }
     later = {
         "period": range(1, len(weights) + 1),
         "loan": result.loan.ravel(),
-        "traded": abs(trades).sum(axis=1),
+        "traded": _tables.percents(abs(trades).sum(axis=1)),
         "cost": result.cost.ravel(),
     }
     total = f"Over the whole plan, after costs, gamma is {result.gamma.item():.3%}."
-    tables = "\n\n".join(map(_report.text_table, (now, later)))
-    proved = _report.certified(result.converged)
+    tables = "\n\n".join(map(_tables.text_table, (now, later)))
+    proved = _tables.certified(result.converged)
     return f"What to trade now, of own capital:\n{tables}\n{total} {proved}"
 
 
@@ -84,7 +86,7 @@ def plan(periods: int | None, then: tuple[str, ...], capital: float | None, **op
     options["holdings"] = _holdings(options["holdings"], capital)
     options["cost"] = by_asset(options["cost"], run.market.names)
     result = pj.plan(markets, **options)
-    run.report.show([result.to_frame()], lambda: _plan_text(result))
+    run.report.show([result.to_frame()], lambda: _plan_text(result, run.report.period))
     run.explain_no_loan(options["limit"], result.loan)
     run.report.draw(result, "plan")
 
@@ -92,33 +94,32 @@ def plan(periods: int | None, then: tuple[str, ...], capital: float | None, **op
 @click.command()
 @opt.together(opt.alpha("0.25"), opt.rate, opt.limit("0.5,1,2"))
 @opt.values("--maintenance", "0.25", "Least equity, as a share of the assets.")
-@click.option("--slippage", type=Number(), default=0.0, help="Share lost in a forced sale.")
+@opt.together(opt.slippage, opt.seed)
 @click.option("--paths", type=opt.WHOLE, default=100_000)
 @click.option("--steps", type=opt.WHOLE, help="Looks at the margin.  [default: 252, or rows]")
-@click.option("--seed", type=opt.WHOLE, default=0)
 @click.option("--history", is_flag=True, help="Draw the steps from blocks of the history.")
 @click.option("--block", type=opt.WHOLE, help="Rows in each of those blocks.")
 @opt.together(opt.tail_df, opt.funding_rate, opt.rules, opt.market)
 @opt.together(opt.device, opt.dtype, opt.output, opt.plot)
 def simulate(history: bool, **options: Any) -> None:
     """The life of the loan: margin calls, losses, and the lender's floor."""
-    from . import _report
+    from . import _report, _tables
     from ._setup import start
 
     run, dims = start(options), ("alpha", "rate", "limit", "maintenance")
     market = run.market_for_loan(options)
     result = pj.simulate(market, history=run.returns() if history else None, **options)
-    cases = result.drop_dims(["path", "time"])
+    cases, period = result.drop_dims(["path", "time"]), run.report.period
 
     def text() -> str:
-        heading = (
+        heading = _tables.prose(
             f"{result.attrs['paths']:,} paths of {result.attrs['steps']:,} steps: "
             f"{result.attrs['returns']}. After ± is the standard error."
         )
-        if cases["call_probability"].size > _report.MOST_ROWS:
+        if cases["call_probability"].size > _tables.MOST_ROWS:
             fields = ("call_probability", "default_probability", "expected_loss", "lender_profit")
-            return f"{heading}\n{_report.ranges({x: cases[x] for x in (*dims, *fields)})}"
-        return f"{heading}\n{_report.text_table(_report.margin_calls(cases))}"
+            return f"{heading}\n{_tables.ranges({x: cases[x] for x in (*dims, *fields)}, period)}"
+        return f"{heading}\n{_tables.text_table(_tables.margin_calls(cases), period)}"
 
     run.report.show(_report.rows_of(cases, dims), text)
     run.explain_no_loan(options["limit"], result["loan"])

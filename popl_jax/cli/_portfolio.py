@@ -76,7 +76,7 @@ def solve(calibrate: bool, capital: float | None, max_assets: Any, **options: An
 @opt.together(opt.market, opt.hardware, opt.scale_out, opt.output, opt.plot)
 def sweep(scheduler: str | None, **options: Any) -> None:
     """The frontier: every combination of alpha, rate and limit."""
-    from . import _report
+    from . import _report, _tables
     from ._setup import client_at, start
 
     run, dims = start(options), ("alpha", "rate", "limit")
@@ -85,12 +85,12 @@ def sweep(scheduler: str | None, **options: Any) -> None:
         result = pj.sweep(found, client=client, **options)
 
     def text() -> str:
-        if result["gamma"].size <= _report.MOST_ROWS:
-            return _report.readable(next(_report.rows_of(result, dims)))
+        if result["gamma"].size <= _tables.MOST_ROWS:
+            return _tables.readable(next(_report.rows_of(result, dims)), run.report.period)
         fields = (*dims, "gamma", "loan", "expected_return", "volatility", "gap")
         grid = " x ".join(f"{result.sizes[dim]:,} {dim}" for dim in dims)
-        ranges = _report.ranges({name: result[name] for name in fields})
-        return f"{grid}\n{ranges}\n{_report.certified(result['converged'])}"
+        ranges = _tables.ranges({name: result[name] for name in fields}, run.report.period)
+        return f"{grid}\n{ranges}\n{_tables.certified(result['converged'])}"
 
     run.report.show(_report.rows_of(result, dims), text)
     run.explain_no_loan(options["limit"], result["loan"][:, options["rate"].argmin()])
@@ -165,18 +165,20 @@ def _model(name: str, summary: str, parameter: str, meaning: str) -> click.Comma
     metavar="FILE",
     help="Save it: .json, or a table as .csv, .tsv, .xlsx or .parquet.",
 )
-@opt.market
+@opt.together(opt.market, opt.plot)
 def market(output: str | None, **options: Any) -> None:
     """The means and volatilities read from a file."""
-    from ._report import save_market, text_table
+    from ._report import save_market
     from ._setup import refuse_overwriting, start
+    from ._tables import text_table
 
     refuse_overwriting(options["market"], output)
-    found = start(options).market
+    found = (run := start(options)).market
     if output:
         save_market(found, output)
     columns = {"asset": found.names, "mean": found.mean, "volatility": found.volatility}
-    click.echo(text_table(columns))
+    click.echo(text_table(columns, run.report.period))
+    run.report.draw(found, "mean_variance")
 
 
 COMMANDS = [

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,7 @@ from .._base import (
     listed,
     writable,
 )
+from .._version import __version__
 from ..market import Market, as_market
 from . import _compiled
 from ._numbers import PerYear, by_asset
@@ -130,6 +131,18 @@ class Run:
         return self.found
 
 
+def _inputs(run: Run) -> list[tuple[str, str]]:
+    """How the result was made, with the defaults that applied."""
+    context, found = click.get_current_context(), run.found
+    read = repr(found) if isinstance(found, Market) else _reading.describe(found)
+    facts = {"command": context.obj, "version": __version__, "read": read, "period": run.period}
+    for option in context.command.params:
+        defaulted = context.get_parameter_source(option.name or "") == ParameterSource.DEFAULT
+        if defaulted and isinstance(option.default, str | int | float):
+            facts[f"{option.opts[0]} (default)"] = option.default
+    return [(name, str(value)) for name, value in facts.items()]
+
+
 def start(options: dict[str, Any]) -> Run:
     """Take the market and output options out of `options`, leaving the library's keywords."""
     # The commonest slips are refused before a large file is read or JAX is started.
@@ -151,6 +164,7 @@ def start(options: dict[str, Any]) -> Run:
     if not isinstance(found, Market):
         per = f"; figures are per {run.period}" if horizon != 1 else ""
         note(f"read {source}: {_reading.describe(found)}{per}")
+    run.report = replace(report, period=str(run.period), inputs=_inputs(run))
     options.update({name: run.per_period(value) for name, value in options.items()})
     if "max_share" in options:
         names = found.names if isinstance(found, Market) else list(found.columns)

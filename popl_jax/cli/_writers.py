@@ -4,7 +4,7 @@ import json
 import math
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from io import TextIOWrapper
 from itertools import chain
 from pathlib import Path
@@ -12,9 +12,10 @@ from typing import Any, TextIO, cast
 
 import pandas as pd
 
-from .._base import DataWarning, InputError, replacing, warn
+from .._base import DataWarning, InputError, quantities, replacing, warn
 
 Blocks = Iterable[pd.DataFrame]
+Inputs = Sequence[tuple[str, str]]
 
 _EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_576, 16_384
 
@@ -53,9 +54,16 @@ def _json(blocks: Blocks, file: TextIO) -> None:
     file.write("\n]\n")
 
 
-def _excel(blocks: Blocks, path: Path) -> None:
+def _number_format(title: str) -> str | None:
+    if title.startswith(("weight_", "trade_")) or quantities.is_percentage(title):
+        return "0.000%"
+    return {"gap": "0E+00", "amount": "#,##0.00", "loan": "#,##0.000"}.get(title)
+
+
+def _excel(blocks: Blocks, path: Path, inputs: Inputs) -> None:
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
+    from openpyxl.utils import get_column_letter
 
     kept, rows = [], 1
     for block in blocks:
@@ -66,17 +74,31 @@ def _excel(blocks: Blocks, path: Path) -> None:
     book = Workbook(write_only=True)
     sheet = book.create_sheet("popl")
 
-    def cell(value: Any) -> Any:
-        if not isinstance(value, str):
+    def cell(value: Any, shown_as: str | None = None) -> Any:
+        if isinstance(value, str):
+            made = WriteOnlyCell(sheet, re.sub(r"[\x00-\x08\x0b-\x1f]", " ", value))
+            made.data_type = "s"  # never a formula
+        elif shown_as and isinstance(value, float):
+            made = WriteOnlyCell(sheet, _plain(value))
+            made.number_format = shown_as
+        else:
             return _plain(value)
-        text = WriteOnlyCell(sheet, re.sub(r"[\x00-\x08\x0b-\x1f]", " ", value))
-        text.data_type = "s"  # never a formula
-        return text
+        return made
 
-    sheet.append([cell(name) for name in kept[0].columns])
+    titles = list(kept[0].columns)
+    formats = [_number_format(title) for title in titles]
+    sheet.freeze_panes = "A2"
+    for i, title in enumerate(titles):
+        sheet.column_dimensions[get_column_letter(i + 1)].width = min(max(len(title), 9) + 2, 40)
+    sheet.append([cell(title) for title in titles])
     for block in kept:
         for row in block.itertuples(index=False, name=None):
-            sheet.append([cell(value) for value in row])
+            sheet.append(list(map(cell, row, formats)))
+    if inputs:
+        record = book.create_sheet("inputs")
+        record.column_dimensions["A"].width = 20
+        for row in inputs:
+            record.append(list(map(cell, row)))
     book.save(path)
 
 
@@ -114,10 +136,12 @@ def to_standard_output(blocks: Blocks, form: str) -> None:
     stream(blocks if form == "json" else map(checked, blocks), sys.stdout, form)
 
 
-def write(blocks: Blocks, path: Path, form: str) -> None:
+def write(blocks: Blocks, path: Path, form: str, inputs: Inputs = ()) -> None:
     with replacing(path) as draft:
-        if form in ("xlsx", "parquet"):
-            (_excel if form == "xlsx" else _parquet)(blocks, draft)
+        if form == "xlsx":
+            _excel(blocks, draft, inputs)
+        elif form == "parquet":
+            _parquet(blocks, draft)
         else:
             with draft.open("w", encoding="utf-8", newline="") as file:
                 stream(blocks, file, form)

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 from scipy import special
 
-from .._base import DataWarning, Floats, InputError, checks, covariance, listed, warn
+from .._base import DataWarning, Floats, InputError, checks, covariance, listed, quantities, warn
 from .._running import (
     DeviceLike,
     Fields,
@@ -167,7 +167,7 @@ def backtest(
     loss = np.clip(-1 - own_return, 0, deal.debt)
     breach = mix_return < ceiling - slack
     statistic, p_value = kupiec(breach.sum(axis=0), periods, alpha)
-    return xr.Dataset(
+    result = xr.Dataset(
         {
             "ceiling": (_EACH, ceiling),
             "mix_return": (_EACH, mix_return),
@@ -202,3 +202,4 @@ def backtest(
         }
         | options.attrs(),
     )
+    return quantities.labelled(result)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._base import DataWarning, Floats, InputError, checks, warn
+from .._base import DataWarning, Floats, InputError, checks, quantities, warn
 from .._running import (
     DeviceLike,
     Fields,
@@ -171,7 +171,8 @@ def simulate(
         "returns": moves.name,
     }
     attrs |= {"slippage": slippage, "funding_rate": funding_rate}
-    return xr.Dataset(variables, axes | {"time": np.linspace(0, 1, moves.steps + 1)}, attrs)
+    axes["time"] = np.linspace(0, 1, moves.steps + 1)
+    return quantities.labelled(xr.Dataset(variables, axes, attrs))
 
 
 def _warn_of(unseen: dict[str, Any], under: np.ndarray, paths: int) -> None:

@@ -1,6 +1,6 @@
 """Plots of results. Each takes an optional `ax` and returns the axes."""
 
-from ._holdings import cardinality, portfolio
+from ._holdings import cardinality, mean_variance, portfolio
 from ._lending import breaches, profit, uptake, wealth
 from ._periods import calls, paths, plan
 from ._portfolio import ceiling, frontier, gain, loan, mix
@@ -13,6 +13,7 @@ __all__ = [
     "frontier",
     "gain",
     "loan",
+    "mean_variance",
     "mix",
     "paths",
     "plan",

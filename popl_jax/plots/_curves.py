@@ -1,4 +1,4 @@
-"""Results as curves against α."""
+"""Results as curves against what varies: α if it does, else the rate, else the limit."""
 
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from ..portfolio import Solution
 from . import _style
 
 _MOST_CURVES, _MOST_LIMITS = 8, 2
+AXES = {"alpha": _style.ALPHA, "rate": _style.RATE, "limit": _style.LIMIT}
 
 
 class Curve(NamedTuple):
@@ -19,13 +20,14 @@ class Curve(NamedTuple):
     gamma: np.ndarray
     loan: np.ndarray
 
-    def label(self) -> str:
-        parts = []
-        for symbol, values in (("L", self.rate), ("M", self.limit)):
-            values = values[self.limit > 0]
-            parts.append(f"{symbol} = {values[0]:.3g}" if np.ptp(values) == 0 else f"{symbol} by α")
-        # Such a curve hides under the one with no loan.
-        return ", ".join(parts) + ("" if self.loan.max() > 0 else " (never borrows)")
+    def label(self, across: str) -> str:
+        parts = [] if across == "alpha" else [f"α = {self.alpha[0]:.3g}"]
+        for name, symbol in (("rate", "L"), ("limit", "M")):
+            values = getattr(self, name)[self.limit > 0]
+            if name != across:
+                parts.append(f"{symbol} by α" if np.ptp(values) else f"{symbol} = {values[0]:.3g}")
+        # Such a curve hides under the one with no loan. NaN is what `where` filtered out.
+        return ", ".join(parts) + " (never borrows)" * bool((self.loan <= 0).all())
 
 
 class Curves(NamedTuple):
@@ -33,12 +35,17 @@ class Curves(NamedTuple):
     no_loan: Curve | None
     separable: bool
     thinned: bool
+    across: str
 
 
 def ceiling_of(gamma: np.ndarray, rate: np.ndarray, loan: np.ndarray) -> np.ndarray:
     """γ with no loan, by separation; it does not hold under caps."""
     borrowed = np.maximum(loan, 0)
     return (gamma + rate * borrowed) / (1 + borrowed)
+
+
+def _across(sizes: list[int]) -> str:
+    return next((name for name, size in zip(AXES, sizes, strict=True) if size > 1), "alpha")
 
 
 def _of_sweep(result: xr.Dataset) -> tuple[list[Curve], bool]:
@@ -60,33 +67,43 @@ def _of_sweep(result: xr.Dataset) -> tuple[list[Curve], bool]:
     ], thinned
 
 
-def _of_solution(result: Solution) -> tuple[list[Curve], bool]:
-    varying = [i for i in range(result.alpha.ndim) if np.ptp(result.alpha, axis=i).any()]
+def _along(fields: list[np.ndarray], across: str) -> tuple[list[Curve], bool]:
+    x = fields[Curve._fields.index(across)]
+    varying = [i for i in range(x.ndim) if np.ptp(x, axis=i).any()]
     if len(varying) != 1:
-        raise InputError("This plot needs several values of alpha, along one axis of the result.")
-    length = result.alpha.shape[varying[0]]
-    rows = [
-        np.moveaxis(getattr(result, f), varying[0], -1).reshape(-1, length) for f in Curve._fields
-    ]
-    order, shown = np.argsort(rows[0][0]), _style.spread_out(len(rows[0]), _MOST_CURVES)
+        raise InputError("This plot needs several values of alpha, rate or limit, along one axis.")
+    rows = [np.moveaxis(f, varying[0], -1).reshape(-1, x.shape[varying[0]]) for f in fields]
+    order = np.argsort(rows[Curve._fields.index(across)][0])
+    shown = _style.spread_out(len(rows[0]), _MOST_CURVES)
     return [Curve(*(row[i, order] for row in rows)) for i in shown], shown.size < len(rows[0])
 
 
 def curves(result: xr.Dataset | Solution) -> Curves:
     if isinstance(result, Solution):
-        (found, thinned), separable = _of_solution(result), not result._capped
+        across = _across([np.unique(getattr(result, name)).size for name in AXES])
+        found, thinned = _along([getattr(result, f) for f in Curve._fields], across)
+        separable = not result._capped
     else:
         result = _style.dataset(result, "sweep")
-        (found, thinned), separable = _of_sweep(result), not result.attrs["capped"]
+        across, separable = _across([result.sizes[x] for x in AXES]), not result.attrs["capped"]
+        if across == "alpha":
+            found, thinned = _of_sweep(result)
+        else:
+            fields = xr.broadcast(*(result[name] for name in Curve._fields))
+            found, thinned = _along([x.values for x in fields], across)
     no_loan = next((curve for curve in found if not curve.limit.any()), None)
-    if no_loan is None and separable:
-        alpha, rate, limit, gamma, loan = found[0]
-        no_loan = Curve(alpha, rate, 0 * limit, ceiling_of(gamma, rate, loan), np.minimum(loan, 0))
-    return Curves([curve for curve in found if curve.limit.any()], no_loan, separable, thinned)
+    found = [curve for curve in found if curve.limit.any() and not np.isnan(curve.gamma).all()]
+    if no_loan is None and separable and found:
+        ceiling = np.fmax.reduce([ceiling_of(x.gamma, x.rate, x.loan) for x in found])
+        no_loan = found[0]._replace(gamma=ceiling, loan=np.minimum(found[0].loan, 0))
+    return Curves(found, no_loan, separable, thinned, across)
 
 
-def jumps(curve: Curve, separable: bool) -> list[tuple[int, float]]:
-    """Each step after which the loan jumps, and the α at which it does."""
+def jumps(curve: Curve, separable: bool, across: str) -> list[tuple[int, float]]:
+    """Each step after which the loan jumps, and the place at which it does."""
+    if across == "limit":
+        return []
+    x = getattr(curve, across)
     change = np.abs(np.diff(curve.loan))
     if not separable:  # caps make the loan grow gradually, once it has jumped away from 0
         leaves_zero = (curve.loan[:-1] == 0) | (curve.loan[1:] == 0)
@@ -94,9 +111,8 @@ def jumps(curve: Curve, separable: bool) -> list[tuple[int, float]]:
     margin = ceiling_of(curve.gamma, curve.rate, curve.loan) - curve.rate
     found = []
     for i in np.flatnonzero(change > 1e-6):
-        crosses = separable and curve.rate[i] == curve.rate[i + 1] and margin[i] * margin[i + 1] < 0
+        steady = across == "rate" or curve.rate[i] == curve.rate[i + 1]
+        crosses = separable and steady and margin[i] * margin[i + 1] < 0
         share = margin[i] / (margin[i] - margin[i + 1]) if crosses else 0.5
-        found.append(
-            (int(i), float(curve.alpha[i] + share * (curve.alpha[i + 1] - curve.alpha[i])))
-        )
+        found.append((int(i), float(x[i] + share * (x[i + 1] - x[i]))))
     return found

@@ -1,12 +1,14 @@
-"""What is held: one portfolio, and what a limit on the number of assets costs."""
+"""What is held: one portfolio, what a limit on its assets costs, and the efficient ones."""
 
 from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
 from .._base import InputError
+from ..market import Market, require_market
+from ..models import markowitz
 from ..portfolio import Solution
 from . import _style
 
@@ -32,8 +34,9 @@ def portfolio(solution: Solution, ax: Axes | None = None, *, most: int = 20) -> 
     ax.invert_yaxis()
     ax.margins(x=0.12)
     ax.grid(False, axis="y")
-    ax.xaxis.set_major_formatter(PercentFormatter(1))
-    return ax
+    if not sizes:
+        _style.say(ax, "It holds nothing.")
+    return _style.finished(ax, "The portfolio", "x")
 
 
 def cardinality(solutions: Mapping[int, Solution], ax: Axes | None = None) -> Axes:
@@ -45,7 +48,7 @@ def cardinality(solutions: Mapping[int, Solution], ax: Axes | None = None) -> Ax
         np.array([getattr(solutions[k], f).ravel() for k in counts]) for f in ("gamma", "gap")
     )
     first = solutions[counts[0]]
-    ax = _style.axes(ax, "most assets held, K", "return γ, met with probability 1 − α")
+    ax = _style.axes(ax, "most assets held, K", _style.GAMMA)
     for i, point in enumerate(_style.spread_out(first.gamma.size, 8)):
         label = f"α = {first.alpha.flat[point]:.3g}"
         if first.limit.any():
@@ -56,4 +59,20 @@ def cardinality(solutions: Mapping[int, Solution], ax: Axes | None = None) -> Ax
         )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     _style.legend(ax)
-    return ax
+    return _style.finished(ax, "What holding few assets costs", "y")
+
+
+def mean_variance(market: Market, ax: Axes | None = None, *, most: int = 12) -> Axes:
+    """The efficient frontier with no loan, and the assets, which are named if at most `most`."""
+    lowest = markowitz(market, require_market(market).mean.min()).expected_return
+    efficient = markowitz(market, np.linspace(min(lowest, top := market.mean.max()), top, 200))
+    ax = _style.axes(ax, "volatility, per period", "expected return, per period")
+    ax.plot(efficient.volatility, efficient.expected_return, color="black", label="frontier")
+    ax.plot(market.volatility, market.mean, "o", ms=4, color=_style.colour(0), label="assets")
+    if len(market) <= most:
+        for name, *at in zip(market.names, market.volatility, market.mean, strict=True):
+            place = (at[0], at[1])
+            ax.annotate(_style.literal(name), place, (4, -9), textcoords="offset points", size=8)
+    ax.margins(0.12)
+    _style.legend(ax)
+    return _style.finished(ax, "The mean-variance frontier", "xy")

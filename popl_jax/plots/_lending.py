@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
 from scipy.stats import binom
 
+from .._base import quantities
 from ..lending import informed_margin
 from . import _style
 
@@ -16,7 +16,7 @@ def uptake(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """From `stress`: the share of scenarios in which a rate is taken, and each policy's rate."""
     result = _style.dataset(result, "stress")
     result = result.isel(alpha=_style.spread_out(result.sizes["alpha"], 3))
-    ax = _style.axes(ax, "interest rate L, per period", "scenarios in which the loan is taken")
+    ax = _style.axes(ax, _style.RATE, "scenarios in which the loan is taken")
     ceilings = np.sort(result["ceiling"].transpose("alpha", "scenario").values, axis=1)
     posted = result["rate"].transpose("policy", "alpha").values
     top = 1.05 * max(np.quantile(ceilings, 0.995), np.nan_to_num(posted).max(), 0)
@@ -34,9 +34,10 @@ def uptake(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         label = _style.literal(name) + (" (no offer)" if np.isnan(own).all() else "")
         ax.plot(own, shares, _MARKERS[i % len(_MARKERS)], color=_style.colour(i), label=label)
     ax.set(ylim=(-0.03, 1.03), xlim=(0, rates[-1]))
-    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    if top == 0:
+        _style.say(ax, "No scenario has a positive ceiling.")
     _style.legend(ax, beside=True)
-    return ax
+    return _style.finished(ax, "Uptake by informed borrowers", "xy")
 
 
 def _book(values: xr.DataArray) -> xr.DataArray:
@@ -57,8 +58,10 @@ def _cumulative_profit(result: xr.Dataset, ax: Axes | None) -> Axes:
     ax.axhline(0, color="0.5", linewidth=0.8)
     if result["period"].dtype.kind == "M":
         ax.tick_params(axis="x", labelrotation=30)
+    if not result["loan"].any():
+        _style.say(ax, "No loan was ever taken.")
     _style.legend(ax)
-    return ax
+    return _style.finished(ax, "What the loan earned", "y")
 
 
 def profit(result: xr.Dataset, ax: Axes | None = None) -> Axes:
@@ -69,7 +72,7 @@ def profit(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     result = _style.dataset(result, "stress", "backtest")
     if result.attrs["kind"] == "backtest":
         return _cumulative_profit(result, ax)
-    ax = _style.axes(ax, "per unit of borrowers' capital (mean; 5% to 95% of scenarios)", "policy")
+    ax = _style.axes(ax, "of borrowers' capital, per period (mean; 5% to 95%)", "policy")
     bars = {
         "profit on loans already taken": result["lender_profit"],
         "margin if borrowers know the scenario": informed_margin(result),
@@ -83,14 +86,21 @@ def profit(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     for row, loss in zip(rows, _book(result["expected_loss"]).values.mean(axis=1), strict=True):
         # Often too small to see beside the profit.
         ax.text(
-            0, row + 0.27, f" loss {loss:.2g}", color=_style.COLOURS[3], va="center", size="small"
+            0,
+            row + 0.27,
+            f" loss {quantities.percent(loss)}",
+            color=_style.COLOURS[3],
+            va="center",
+            size="small",
         )
     ax.axvline(0, color="0.3", linewidth=0.8)
     ax.set_yticks(rows, [_style.literal(name) for name in result["policy"].values])
     ax.set_ylim(rows.size - 0.5, -0.5)
     ax.grid(False, axis="y")
-    _style.legend(ax, loc="lower left", bbox_to_anchor=(0, 1))
-    return ax
+    _style.legend(ax, loc="lower left", bbox_to_anchor=(0, 1.08))
+    if not (result["loan"].any() or result["demand"].any()):
+        _style.say(ax, "No loan is taken under any policy.")
+    return _style.finished(ax, "The lender's profit", "x")
 
 
 def breaches(result: xr.Dataset, ax: Axes | None = None) -> Axes:
@@ -112,7 +122,7 @@ def breaches(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         colour, label = _style.COLOURS[3 * (name == "model")], f"{name}, in {periods:,} periods"
         ax.plot(result["alpha"], observed, "o", color=colour, label=label)
     _style.legend(ax, loc="upper left")
-    return ax
+    return _style.finished(ax, "How often the promise was broken", "xy")
 
 
 def wealth(result: xr.Dataset, ax: Axes | None = None) -> Axes:
@@ -141,4 +151,4 @@ def wealth(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     if result["period"].dtype.kind == "M":
         ax.tick_params(axis="x", labelrotation=30)
     _style.legend(ax)
-    return ax
+    return _style.finished(ax, "The borrower's wealth")

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+from matplotlib.transforms import ScaledTranslation
 
 from .._base import InputError
 from ..portfolio import Solution
@@ -22,56 +24,68 @@ def _styled(found: _curves.Curves) -> Iterator[tuple[_curves.Curve, dict[str, An
     for i, curve in enumerate(found.borrowing):
         hue = rates.index(curve.rate.tobytes()) if len(rates) > 1 else i
         dash = _style.DASHES[limits.index(curve.limit.tobytes()) % len(_style.DASHES)]
-        yield curve, {"color": _style.colour(hue), "linestyle": dash, "label": curve.label()}
+        yield (
+            curve,
+            {"color": _style.colour(hue), "linestyle": dash, "label": curve.label(found.across)},
+        )
     if found.no_loan is not None:
         yield found.no_loan, {"color": "black", "linewidth": 1.2, "label": "no loan"}
 
 
-def _finish(ax: Axes, found: _curves.Curves, beside: bool = False) -> Axes:
-    _style.legend(ax, beside, title="some of the grid" if found.thinned else None)
-    return ax
+def _finish(ax: Axes, found: _curves.Curves, title: str, percent: str, beside: bool) -> Axes:
+    if ax.lines:
+        _style.legend(ax, beside, title="some of the grid" if found.thinned else None)
+    else:
+        _style.say(ax, "No point is left to show.")
+    return _style.finished(ax, title, percent + "x" * (found.across != "limit"))
 
 
 def frontier(result: xr.Dataset | Solution, ax: Axes | None = None) -> Axes:
-    """γ against α for each rate and limit, beside the curve with no loan.
+    """γ against α, or else the rate or limit that varies, beside the curve with no loan.
 
     Under `max_weight` that curve is drawn only if the result includes limit 0.
     """
     found = _curves.curves(result)
-    ax = _style.axes(ax, _style.ALPHA, "return γ, met with probability 1 − α")
+    ax = _style.axes(ax, _curves.AXES[found.across], _style.GAMMA)
     for curve, style in _styled(found):
         marker = "o" if curve.alpha.size <= 12 else None
-        ax.plot(curve.alpha, curve.gamma, marker=marker, markersize=3, **style)
-    return _finish(ax, found)
+        ax.plot(getattr(curve, found.across), curve.gamma, marker=marker, markersize=3, **style)
+    return _finish(ax, found, "What the borrower can count on", "y", beside=False)
 
 
 def loan(
     result: xr.Dataset | Solution, ax: Axes | None = None, *, paper_sign: bool = False
 ) -> Axes:
-    """The loan against α, with jumps dotted. `paper_sign` shows the paper's x₀ = −loan."""
+    """The loan on the same axis, with jumps dotted. `paper_sign` shows the paper's x₀ = −loan."""
     found, sign = _curves.curves(result), -1 if paper_sign else 1
     ax = _style.axes(
-        ax, _style.ALPHA, "x₀ = −loan" if paper_sign else "loan, in units of own capital"
+        ax,
+        _curves.AXES[found.across],
+        "x₀ = −loan" if paper_sign else "loan, in units of own capital",
     )
-    # Curves often coincide, so each is thinner than the one under it.
-    widths = np.linspace(1.6 + 0.9 * min(len(found.borrowing), 5), 1.0, len(found.borrowing) + 1)
-    for (curve, style), width in zip(_styled(found), widths, strict=False):
-        x, y = curve.alpha, sign * curve.loan
-        for i, at in reversed(_curves.jumps(curve, found.separable)):
-            ax.plot([at, at], y[i : i + 2], color=style["color"], linestyle=":", linewidth=1.2)
+    for place, (curve, style) in enumerate(_styled(found)):
+        x, y = getattr(curve, found.across), sign * curve.loan
+        # Curves often coincide, so each is drawn a line's width from the one before.
+        lift = 2.0 * (len(found.borrowing) / 2 - place)
+        moved = ax.transData + ScaledTranslation(0, lift / 72, ax.figure.dpi_scale_trans)
+        ax.update_datalim(np.column_stack([x, y]))
+        for i, at in reversed(_curves.jumps(curve, found.separable, found.across)):
+            ax.plot([at, at], y[i : i + 2], ":", color=style["color"], lw=1.2, transform=moved)
             x, y = np.insert(x, i + 1, [at] * 3), np.insert(y, i + 1, [y[i], np.nan, y[i + 1]])
-        style |= {"linewidth": width, "linestyle": "-", "marker": "o" if x.size == 1 else None}
-        ax.plot(x, y, solid_capstyle="butt", **style)
+        ax.plot(x, y, marker="o" if x.size == 1 else None, transform=moved, **style)
+    if not any((curve.loan > 0).any() for curve in found.borrowing) and ax.lines:
+        _style.say(ax, "No one borrows at these rates and limits.")
     most = max((curve.limit.max() for curve in found.borrowing), default=1)
     ax.update_datalim([(0, sign * most)], updatex=False)
-    return _finish(ax, found, beside=True)
+    ax.autoscale_view()
+    return _finish(ax, found, "The loan taken", "", beside=True)
 
 
 def ceiling(decision: RateDecision, ax: Axes | None = None) -> Axes:
     """The band from floor to ceiling against α, at the first limit, and the rate decided."""
     if not isinstance(decision, RateDecision):
         raise InputError("This plot takes the result of decide_rate.")
-    ax = _style.axes(ax, _style.ALPHA, "interest rate L, per period")
+    ax = _style.axes(ax, _style.ALPHA, _style.RATE)
     alpha, first = np.unique(decision.alpha, return_index=True)
     top, bottom = decision.ceiling.ravel()[first], np.zeros(alpha.size)
     marker: dict[str, Any] = {"marker": "o" if alpha.size <= 12 else None, "markersize": 3}
@@ -96,12 +110,12 @@ def ceiling(decision: RateDecision, ax: Axes | None = None) -> Axes:
             label = f"rate at share {share:g}"
             ax.plot(alpha, rate, "--", color=_style.colour(i), label=label, **marker)
     else:
-        ax.plot([], [], " ", label="no rate suits both sides")
+        _style.say(ax, "No rate suits both sides.")
     if alpha[0] < decision.min_alpha < alpha[-1]:
         label = f"no rate below α = {decision.min_alpha:.3g}"
         ax.axvline(decision.min_alpha, color="0.4", linestyle=":", label=label)
     _style.legend(ax)
-    return ax
+    return _style.finished(ax, "Rates that suit both sides", "xy")
 
 
 def gain(result: xr.Dataset, ax: Axes | None = None, *, limit: float | None = None) -> Axes:
@@ -125,15 +139,17 @@ def gain(result: xr.Dataset, ax: Axes | None = None, *, limit: float | None = No
     alpha, rate = result["alpha"].values, result["rate"].values
     gamma, borrowed = at("gamma", limit), at("loan", limit)
     no_loan = at("gamma", 0) if capped else _curves.ceiling_of(gamma, rate[:, None], borrowed)
-    ax = _style.axes(ax, _style.ALPHA, "interest rate L, per period")
-    gained = np.ma.masked_where(borrowed <= 0, gamma - no_loan)
+    ax = _style.axes(ax, _style.ALPHA, _style.RATE)
+    gained = np.ma.masked_where(~(borrowed > 0), gamma - no_loan)
     ax.grid(False)
     ax.set_facecolor("0.93")
     top = gained.max() if gained.count() else result.attrs["scale"]
     mesh = ax.pcolormesh(alpha, rate, gained, cmap="viridis", vmin=0, vmax=top, rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label=f"borrower's gain in γ at M = {limit:g}")
+    ax.figure.colorbar(
+        mesh, ax=ax, format=PercentFormatter(1), label=f"gain in γ per period, at M = {limit:g}"
+    )
     span = ax.get_ylim()
-    line = no_loan[0]
+    line = np.fmax.reduce(no_loan)
     if capped:  # the last rate that is still taken
         line = np.where(
             borrowed.max(axis=0) > 0, ((borrowed > 0) * rate[:, None]).max(axis=0), np.nan
@@ -141,7 +157,9 @@ def gain(result: xr.Dataset, ax: Axes | None = None, *, limit: float | None = No
     ax.plot(alpha, line, color=_style.COLOURS[3], linewidth=2, label="ceiling: no loan above it")
     ax.set_ylim(span)
     _style.legend(ax, loc="upper left")
-    return ax
+    if not gained.count():
+        _style.say(ax, "No one borrows at these rates.")
+    return _style.finished(ax, "What the loan adds", "xy")
 
 
 def _holdings(result: Any) -> tuple[np.ndarray, np.ndarray, list[str]]:
@@ -152,7 +170,7 @@ def _holdings(result: Any) -> tuple[np.ndarray, np.ndarray, list[str]]:
     if "weights" not in result:
         raise InputError("This plot needs the weights; sweep with weights=True.")
     weights = result["weights"].isel(rate=0, limit=0).transpose("alpha", "asset")
-    return result["alpha"].values, weights.values, list(result["asset"].values)
+    return result["alpha"].values, weights.fillna(0).values, list(result["asset"].values)
 
 
 def mix(
@@ -172,4 +190,4 @@ def mix(
     ax.stackplot(alpha, layers, labels=labels, colors=colours, edgecolor="white", linewidth=0.4)
     ax.set(xlim=(alpha[0], alpha[-1]), ylim=(0, 1))
     _style.legend(ax, beside=True, reverse=True)
-    return ax
+    return _style.finished(ax, "The mix", "xy")

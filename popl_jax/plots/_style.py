@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
 
 from .._base import InputError
+from . import _fonts
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#F0E442", "#332288")
 GREY = "#BBBBBB"
 DASHES = ("-", "--", "-.", ":")
-ALPHA = "accepted risk α"
+ALPHA, RATE, LIMIT = "accepted risk α", "interest rate L, per period", "loan limit M"
+GAMMA = "return γ per period, met with chance 1 − α"
 
 
 def colour(index: int) -> str:
@@ -35,7 +36,10 @@ def finished(ax: Axes, title: str, percent: str = "") -> Axes:
     """`percent` names the axes that hold fractions."""
     ax.set_title(title, loc="left", fontsize="medium", fontweight="bold")
     for name in percent:
-        getattr(ax, f"{name}axis").set_major_formatter(PercentFormatter(1))
+        getattr(ax, f"{name}axis").set_major_formatter(
+            lambda x, _: f"{100 * round(x, 12) + 0:.6g}%"
+        )
+    _fonts.add_fallbacks(ax)
     return ax
 
 
@@ -59,7 +63,7 @@ def layers(shares: np.ndarray, names: list[str], most: int) -> list[tuple[str, s
 def literal(name: object) -> str:
     """A name as plain text: matplotlib would typeset `$A$`, and hide `_A` from a legend."""
     text = " ".join(str(name).split())
-    text = (text if len(text) <= 28 else text[:27] + "…").replace("$", r"\$")
+    text = _fonts.spelled(text if len(text) <= 28 else text[:27] + "…").replace("$", r"\$")
     return " " + text if text.startswith("_") else text
 
 

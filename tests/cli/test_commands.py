@@ -30,7 +30,7 @@ def test_csv_holds_the_librarys_numbers(popl, port0):
 
 
 def test_tables_are_short(popl):
-    assert "yes  asset4 1.0000\n" in popl("solve port0 --alpha 0.499").out
+    assert "asset4 100.0%\n" in popl("solve port0 --alpha 0.498,0.499").out
     large = popl("sweep port0 --alpha 0.01:0.49:100 --rate 0:0.05:100").out
     assert len(large.splitlines()) < 15
     assert "10,000 of 10,000 certified" in large

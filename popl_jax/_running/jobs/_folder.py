@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from ..._base import InputError, PathLike, listed, local_path, missing_extra
+from ..._base import InputError, PathLike, listed, local_path, missing_extra, quantities
 from . import _receipts
 
 FORMAT, FORMAT_VERSION = "popl-store", 2
@@ -73,7 +73,7 @@ def open_store(path: PathLike) -> xr.Dataset:
             f"{path} is damaged: {listed(lost)} lost or cut short. Copy it again, or run the same "
             "job again, which computes only what is missing."
         )
-    return xr.open_zarr(folder, consolidated=True, zarr_format=2)
+    return quantities.labelled(xr.open_zarr(folder, consolidated=True, zarr_format=2))
 
 
 def check_target(path: PathLike) -> Path:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..._base import quantities
 from .._batching import Fields, boxes, empty
 from .._options import RunOptions
 from .._progress import Advance, silent
@@ -49,7 +50,8 @@ class Job(ABC):
 
     def dataset(self, out: Fields) -> xr.Dataset:
         found = {name: (self.variables[name].dims, array) for name, array in out.items()}
-        return xr.Dataset({**self.known, **found}, {**self.axes, **self.labels}, dict(self.attrs))
+        whole = xr.Dataset({**self.known, **found}, {**self.axes, **self.labels}, dict(self.attrs))
+        return quantities.labelled(whole)
 
     def pieces(self) -> list[Chunk]:
         shape = tuple(len(self.axes[dim]) for dim in self.chunks)

@@ -1,0 +1,127 @@
+"""What each figure is called, its unit, and how it is written for people."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+TIMED, FRACTION, MULTIPLE = "fraction per period", "fraction", "multiple of own capital"
+
+_TITLES = {
+    TIMED: {
+        "gamma": "return γ, met with probability 1 − α",
+        "rate": "interest rate L",
+        "funding_rate": "lender's cost of money",
+        "ceiling": "highest rate at which the loan is taken",
+        "floor": "rate at which the lender breaks even",
+        "expected_return": "expected return",
+        "volatility": "volatility",
+        "mean": "mean return",
+        "target": "target return",
+        "mix_return": "return of the mix",
+        "return": "return",
+        "borrower_return": "borrower's return",
+        "borrower_gain": "borrower's gain in γ",
+        "lender_gain": "lender's gain",
+        "lender_profit": "lender's profit",
+        "informed_margin": "margin from borrowers who know the scenario",
+        "expected_loss": "lender's expected loss",
+        "loss": "lender's loss",
+        "growth": "compounded growth",
+        "trading_cost": "cost of trading",
+        "mean_shift": "shift in the means",
+        "gap": "proved bound on the shortfall in γ",
+    },
+    FRACTION: {
+        "alpha": "accepted risk α",
+        "share": "lender's share of the gain",
+        "maintenance": "maintenance margin",
+        "offered": "share of borrowers with an offer",
+        "uptake": "share of loans taken",
+        "breach_rate": "share of periods with a return under γ",
+        "breach_probability": "chance of a return under γ",
+        "estimation_breach": "chance that an estimated promise is broken",
+        "default_probability": "chance of default",
+        "call_probability": "chance of a margin call",
+        "drawdown": "deepest fall from a peak",
+        "cost": "cost of trading",
+        "time": "share of the loan's term",
+    },
+    MULTIPLE: {
+        "limit": "loan limit M",
+        "safe_limit": "largest limit at which a rate suits both sides",
+        "loan": "loan",
+        "demand": "loan of a borrower who knows the scenario",
+        "weights": "holding",
+        "wealth": "compounded wealth",
+    },
+    "": {
+        "converged": "certified optimal",
+        "breach": "return under γ",
+        "kupiec_statistic": "Kupiec's likelihood ratio",
+        "kupiec_pvalue": "Kupiec's p-value",
+        "volatility_factor": "factor on the volatilities",
+        "correlation_shift": "shift in the correlations",
+        "mix_value": "value of the mix, from 1",
+        "under_margin": "under the margin on the first day",
+        "call_unseen": "no path reached a call",
+        "default_unseen": "no path reached a default",
+        "breach_unseen": "no path reached a breach",
+    },
+}
+_KNOWN = {name: (text, unit) for unit, titles in _TITLES.items() for name, text in titles.items()}
+_PREFIXES = {
+    "mean_": "on average",
+    "model_": "by the model",
+    "calibrated_": "calibrated",
+    "base_": "in the base market",
+    "no_loan_": "with no loan",
+    "worst_": "at worst",
+}
+
+
+def described(name: str) -> tuple[str, str]:
+    """A figure's title and unit; both empty if it is not known."""
+    if name in _KNOWN:
+        return _KNOWN[name]
+    stem, _, last = name.rpartition("_")
+    forms = [(name.removeprefix(x), text) for x, text in _PREFIXES.items() if name.startswith(x)]
+    if last == "error":
+        forms = [(stem, "standard error")]
+    elif last[:1] == "q" and last[1:].isdigit():
+        forms = [(stem, f"{last[1:]}% quantile")]
+    for plain, text in forms:
+        if (found := described(plain))[0]:
+            return f"{found[0]}, {text}", found[1]
+    return "", ""
+
+
+def is_percentage(name: str) -> bool:
+    return described(name)[1] in (TIMED, FRACTION) and not name.endswith("gap")
+
+
+def labelled(dataset: "xr.Dataset") -> "xr.Dataset":
+    """With the `long_name` and `units` that xarray's plots show."""
+    for name, variable in dataset.variables.items():
+        attrs = zip(("long_name", "units"), described(str(name)), strict=True)
+        variable.attrs.update({key: text for key, text in attrs if text})
+    return dataset
+
+
+def percent(value: Any) -> str:
+    """To two decimals, or to two digits where those would hide it."""
+    if not math.isfinite(value):
+        return "-" if math.isnan(value) else "none"
+    return f"{100 * value:.2g}%" if 0 < abs(value) < 1e-3 else f"{value + 0:,.2%}"
+
+
+def risk(alpha: Any) -> str:
+    return f"{100 * alpha:.4g}%"
+
+
+def estimate(value: Any, error: Any) -> str:
+    """A simulated figure with its standard error; or its bound, if no path showed any."""
+    if value == 0 and error > 0:
+        return f"< {percent(error)}"
+    return f"{percent(value)} ± {percent(error)}" if error > 0 else percent(value)

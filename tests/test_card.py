@@ -1,0 +1,106 @@
+import re
+import shutil
+import subprocess
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import popl_jax as pj
+from popl_jax.cli import main
+
+pytestmark = pytest.mark.slow
+NAMES = ["<script>alert(1)</script>", "{{ 7 * 7 }}", "贵州茅台", "x" * 200]
+
+
+def rows(page, section):
+    body = re.search(rf'<section id="{section}">.*?<tbody>(.*?)</tbody>', page, re.DOTALL)[1]
+    cells = (re.findall(r"<t[hd].*?>(.*?)</t[hd]>", row) for row in body.split("</tr>")[:-1])
+    return [[re.sub("<.*?>", "", cell) for cell in row] for row in cells]
+
+
+def fractions(cells):
+    return [np.nan if cell == "-" else float(cell.rstrip("%")) / 100 for cell in cells]
+
+
+@pytest.fixture(scope="module")
+def returns():
+    return pj.load_returns("made-up-prices")
+
+
+def test_the_card_holds_the_librarys_numbers_as_yearly_rates(returns, tmp_path, capsys):
+    line = "report made-up-prices --horizon 6m --funding-rate 4%/y --alpha 0.1,0.4 --max-share 0.3"
+    path = tmp_path / "card.html"
+    assert main([*line.split(), "-o", str(path)]) == 0
+    page, rules = path.read_text("utf-8"), pj.Constraints(max_share=0.3)
+    calibration = pj.calibrate(returns, [0.1, 0.4], 26, constraints=rules)
+    decision = pj.decide_rate(calibration, funding_rate=0.02, tail_df=5)
+    expected = [decision.floor, decision.ceiling, decision.model_ceiling, decision.rate]
+    shown = [fractions(row[1:5]) for row in rows(page, "rates")]
+    np.testing.assert_allclose(shown, 2 * np.transpose(expected), atol=5.1e-5)
+    assert f"at {2 * decision.rate[1]:.2%} a year" in " ".join(capsys.readouterr().out.split())
+    assert max(fractions(row[1] for row in rows(page, "portfolio"))) == 0.3
+    walk = pj.backtest(returns, [0.1, 0.4], 519, horizon=26, calibrate=True, constraints=rules)
+    breaches = fractions(row[1] for row in rows(page, "walk"))
+    np.testing.assert_allclose(breaches, walk["breach_rate"], atol=5.1e-4)
+    assert (len(rows(page, "calls")), line in page, pj.__version__ in page) == (5, True, True)
+
+
+def test_it_says_why_no_rate_suits_and_what_it_warned_of(returns):
+    with pytest.warns(pj.DataWarning, match="too short"):
+        card = pj.report(returns.iloc[:100], [0.1, 0.4], horizon="1y", funding_rate=0.9)
+    assert card.answer.startswith("No rate makes")
+    assert "Left out, since no loan is made" in card.html
+    assert "too short" in card.html.partition('id="warnings"')[2]
+
+
+@pytest.fixture(scope="module")
+def stated():
+    port0 = pj.load("port0")
+    return pj.report(pj.Market(port0.mean, port0.cov, NAMES), [0.1, 0.3], funding_rate=0.01)
+
+
+def test_with_no_history_it_leaves_out_what_needs_one(stated):
+    assert "model alone" in stated.answer
+    assert "per period" in stated.answer
+    assert "Left out, since it needs a history" in stated.html
+    assert not re.search(r"<script|https?:|\bnan\b", stated.html)
+    assert stated._repr_html_().count("<") == 2
+
+
+@pytest.mark.parametrize("width", [360, 1200])
+def test_in_a_browser_names_stay_text_and_the_page_fits(stated, tmp_path, width):
+    if not (browser := next(filter(shutil.which, ["chromium", "google-chrome"]), None)):
+        pytest.skip("needs Chromium")
+    stated.save(tmp_path / "card.html")
+    (tmp_path / "look.html").write_text(f"""<iframe src="card.html" width="{width}" onload="
+        const page = this.contentDocument, root = page.documentElement;
+        const names = [...page.querySelectorAll('#portfolio tbody th')].map(x => x.textContent);
+        const drawn = [...page.images].map(x => x.naturalWidth > 0);
+        document.body.textContent = [root.scrollWidth <= root.clientWidth, page.scripts.length,
+            drawn, ...names.sort().map(encodeURIComponent)].join('|')"></iframe>""")
+    flags = "--headless --no-sandbox --disable-background-networking --allow-file-access-from-files"
+    call = [browser, *flags.split(), f"--user-data-dir={tmp_path}/profile", "--dump-dom"]
+    seen = subprocess.run(
+        [*call, (tmp_path / "look.html").as_uri()], capture_output=True, text=True, timeout=120
+    ).stdout
+    fits, scripts, drawn, *names = re.search("<body>(.*?)\\s*</body>", seen, re.DOTALL)[1].split(
+        "|"
+    )
+    assert (fits, scripts, drawn) == ("true", "0", "true,true")
+    assert list(map(unquote, names)) == sorted(NAMES)
+
+
+@pytest.mark.parametrize("bad", [{"limit": 0}, {"slippage": 2}, {"maintenance": 1}, {"seed": -1}])
+def test_bad_terms_are_refused_even_where_their_section_is_left_out(bad):
+    with pytest.raises(pj.InputError, match=next(iter(bad))):
+        pj.report("port0", funding_rate=0.5, **bad)
+
+
+def test_the_made_up_history_is_fixed_and_hides_no_file(returns, tmp_path, monkeypatch):
+    assert (returns.shape, returns.attrs["periods_per_year"]) == ((1559, 8), 52)
+    assert returns.to_numpy().sum() == pytest.approx(26.461811, rel=1e-6)
+    monkeypatch.chdir(tmp_path)
+    pd.DataFrame({"mine": [100, 101, 99.5, 102]}).to_csv("made-up-prices", index=False)
+    assert list(pj.load_returns("made-up-prices")) == ["mine"]
