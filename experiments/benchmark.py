@@ -12,7 +12,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from bench import arrivals, measure, periods, rules, scale, solvers
+from bench import arrivals, card, measure, periods, rules, scale, solvers
 
 GROUPS = {
     group.__name__: group
@@ -29,6 +29,7 @@ GROUPS = {
         scale.grid,
         scale.capped_grid,
         scale.command,
+        card.report,
         scale.stress,
         scale.calibrated,
         scale.reading,

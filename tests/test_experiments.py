@@ -39,7 +39,7 @@ def test_the_tour_runs(monkeypatch):
     nbclient.NotebookClient(notebook, timeout=300).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any(output.get("text", "").startswith("Running on") for output in outputs)
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == 5
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 8
 
 
 def test_the_promise_holds_on_a_public_history(tmp_path):

@@ -101,11 +101,15 @@ def is_percentage(name: str) -> bool:
     return described(name)[1] in (TIMED, FRACTION) and not name.endswith("gap")
 
 
+def attributes(name: str) -> dict[str, str]:
+    """The `long_name` and `units` that xarray's plots show."""
+    pairs = zip(("long_name", "units"), described(name), strict=True)
+    return {key: text for key, text in pairs if text}
+
+
 def labelled(dataset: "xr.Dataset") -> "xr.Dataset":
-    """With the `long_name` and `units` that xarray's plots show."""
     for name, variable in dataset.variables.items():
-        attrs = zip(("long_name", "units"), described(str(name)), strict=True)
-        variable.attrs.update({key: text for key, text in attrs if text})
+        variable.attrs.update(attributes(str(name)))
     return dataset
 
 

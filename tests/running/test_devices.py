@@ -112,7 +112,9 @@ def test_every_kernel_lowers_for_cuda_without_calling_python_or_a_cpu_library(dt
             assert dtype == np.float64 or "f64" not in text
             lowered.add(kernel)
     assert lowered | (only_float64 if dtype == np.float32 else set()) >= {
-        value for value in vars(kernels).values() if hasattr(value, "lower") and callable(value)
+        value
+        for value in vars(kernels).values()
+        if hasattr(value, "eval_shape") and callable(value)
     }
 
 

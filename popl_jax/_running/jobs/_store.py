@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._base import InputError, PathLike, flush, replacing, sibling
+from ..._base import InputError, PathLike, flush, quantities, replacing, sibling
 from ..._version import __version__
 from .._batching import Fields
 from . import _receipts
@@ -74,9 +74,9 @@ class Store:
             frame = job.dataset({}).assign_attrs({key: manifest[key] for key in _STAMP})
             codec = _codecs(version, np.dtype(float))["compressors"]
             encoding = {name: {"compressors": (codec,)} for name in frame.variables}
-            frame.to_zarr(
-                draft, zarr_format=2, consolidated=False, encoding=encoding, write_empty_chunks=True
-            )
+            # Through Zarr, since older xarrays cannot pass it on.
+            with zarr.config.set({"array.write_empty_chunks": True}):
+                frame.to_zarr(draft, zarr_format=2, consolidated=False, encoding=encoding)
             group = zarr.open_group(draft, mode="r+", zarr_format=2)
             for name in names:
                 (dims, dtype), shape = job.variables[name], job.shape(name, {})
@@ -85,7 +85,7 @@ class Store:
                     shape=shape,
                     chunks=tuple(job.chunks.get(d, n) for d, n in zip(dims, shape, strict=True)),
                     dtype=dtype,
-                    attributes={"_ARRAY_DIMENSIONS": list(dims)},
+                    attributes={"_ARRAY_DIMENSIONS": list(dims), **quantities.attributes(name)},
                     **_codecs(version, dtype),
                 )
             zarr.consolidate_metadata(draft, zarr_format=2)

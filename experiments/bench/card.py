@@ -1,0 +1,28 @@
+"""The row for the rate card."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from .measure import Row, duration, once
+
+
+def report() -> Iterator[Row]:
+    rng, days = np.random.default_rng(0), pd.bdate_range("1995-01-02", periods=30 * 261)
+    returns = rng.normal(6e-4, 0.015, (days.size, 20)) + rng.normal(0, 0.01, (days.size, 1))
+    prices = pd.DataFrame(100 * np.cumprod(1 + returns, axis=0), days).add_prefix("stock")
+    line = "-m popl_jax report prices.csv --horizon 1y --funding-rate 4%/y"
+    with tempfile.TemporaryDirectory() as folder:
+        prices.to_csv(Path(folder, "prices.csv"), index_label="date")
+        how = {"cwd": folder, "env": os.environ | {"POPL_CACHE_DIR": folder}, "check": True}
+        call = [sys.executable, *line.split()]
+        seconds, done = once(lambda: subprocess.run(call, capture_output=True, **how))
+    assert b"suits both sides" in done.stdout  # so that no section was left out
+    work = "`popl report`, 20 assets × 30 years of days, whole process, empty compile cache"
+    yield Row(work, duration(seconds), "", "", "≤ 30 s", seconds <= 30)
