@@ -260,7 +260,7 @@ def _step(markets: Periods, terms: Terms, state: State) -> State:
     average = (jnp.sum(_flat(products)) + square.head) / (jnp.sum(_flat(live)) + weights.size)
     reached = 1 / jnp.maximum(jnp.maximum(primal, dual), 1)
     level = average * (1 - reached) ** 2 * (1 - (1 - _CENTRING) * reached)
-    trust, bias = jnp.minimum(jnp.sqrt(reached), 4 * reached**2), scaled_risk.times(scaled_witness)
+    trust, bias = jnp.sqrt(reached), scaled_risk.times(scaled_witness)
     change, _, _, primal, dual = newton(
         refined,
         each(
