@@ -172,7 +172,7 @@ def _factorised(
     return solve
 
 
-def _step(markets: Periods, terms: Terms, state: State) -> State:
+def _step(markets: Periods, terms: Terms, state: State, least_gap: Scalar) -> State:
     k, (weights, turnover, risk, slack, multiplier, witness) = terms.k, state
     live = _live(terms, slack)
     missed = each(jnp.subtract, _room(terms, weights, turnover), slack)
@@ -257,9 +257,12 @@ def _step(markets: Periods, terms: Terms, state: State) -> State:
         solved, each(jnp.negative, products), Point(-square.head, -square.tail)
     )
     # As in one period, the cone's barrier weighs as much as the bounds of all the holdings.
-    average = (jnp.sum(_flat(products)) + square.head) / (jnp.sum(_flat(live)) + weights.size)
+    count = jnp.sum(_flat(live)) + weights.size
+    average = (jnp.sum(_flat(products)) + square.head) / count
     reached = 1 / jnp.maximum(jnp.maximum(primal, dual), 1)
     level = average * (1 - reached) ** 2 * (1 - (1 - _CENTRING) * reached)
+    # To go further would only spoil the matrix, while the multipliers may still need mending.
+    level = jnp.maximum(level, least_gap / count)
     trust, bias = jnp.sqrt(reached), scaled_risk.times(scaled_witness)
     change, _, _, primal, dual = newton(
         refined,
@@ -292,8 +295,10 @@ def solve_plan(markets: Periods, terms: Terms, tol: Scalar) -> Path:
     # No one borrows above all that a unit could earn or save; more would spoil the scaling.
     tame = terms._replace(rate=jnp.minimum(terms.rate, 2 + 2 * jnp.max(terms.cost)))
 
+    wanted = _MARGIN * allowed_gap(tol, 1, terms.limit)
+
     def advance(progress: _Progress) -> _Progress:
-        state = _step(markets, tame, progress.state)
+        state = _step(markets, tame, progress.state, wanted / 2)
         price = state.multiplier
         exposure = -_pull(markets, state.witness / jnp.maximum(jnp.linalg.norm(state.witness), 1))
         proof = Proof(exposure, price.buy - price.sell, tame.rate + price.most - price.least)
@@ -308,7 +313,7 @@ def solve_plan(markets: Periods, terms: Terms, tol: Scalar) -> Path:
         return _Progress(state, best, error, bound, progress.steps + 1)
 
     def unfinished(progress: _Progress) -> Flag:
-        is_open = progress.error > _MARGIN * allowed_gap(tol, 1, terms.limit)
+        is_open = progress.error > wanted
         return is_open & (progress.steps < _MAX_STEPS) & jnp.isfinite(progress.state.risk.head)
 
     far = jnp.asarray(jnp.inf, scale.dtype)
