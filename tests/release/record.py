@@ -19,7 +19,7 @@ from popl_jax.cli import _popl, main
 DATA = Path(__file__).parents[1] / "data"
 MODULES = (
     "", ".core", ".plots", ".policies", ".market", ".portfolio", ".grid", ".rates", ".models",
-    ".io", ".cli",
+    ".io", ".cli", ".constraints", ".orders", ".planning", ".calibration", ".card",
 )  # fmt: skip
 COMMANDS = (
     "solve port0 --alpha 0.05,0.3 --rate 0.03 --limit 2",
@@ -37,6 +37,11 @@ COMMANDS = (
     "stress PRICES --scenarios rolling --window 27 --alpha 0.4 --rate 0.0001 --full",
     "backtest PRICES --window 20 --alpha 0.2,0.45",
     "backtest PRICES --window 26 --alpha 0.45 --full",
+    "rate made-up-prices --horizon 1y --alpha 0.1,0.4 --calibrate --funding-rate 4%/y --tail-df 5",
+    "solve port0 --alpha 0.3 --max-share 0.6 --max-assets 2,3",
+    "solve PRICES --alpha 0.3 --capital 10000",
+    "plan port0 --periods 3 --alpha 0.2 --rate 0.03 --limit 1 --cost 0.005",
+    "simulate port0 --alpha 0.3 --rate 0.03 --limit 2.5 --paths 256 --steps 20 --seed 1",
 )
 
 
@@ -103,6 +108,7 @@ def datasets():
         pj.sweep(market, 0.1, weights=True, deposit_rate=0),
         pj.stress(market, {"flat": 0.01}, scenarios, 0.1, tail_df=4),
         pj.backtest(returns, 0.1, 26),
+        pj.simulate(market, 0.3, 0.03, 0, paths=256, steps=20),
     )
     return {
         result.attrs["kind"]: {name: list(result[name].dims) for name in result.variables}
@@ -117,6 +123,7 @@ def stored_jobs():
     n, made = len(market), pj.Scenarios
     history = (np.arange(12 * n).reshape(12, n) ** 2 % 17 - 7) / 128  # exact on any machine
     fitted = {"robust": pj.policies.Robust(0.8), "most": pj.policies.MaxProfit()}
+    rules = pj.Constraints(max_share=0.75, groups={"first": ([0], 0.375, 0.5)})
     plain = {
         "flat": 0.01,
         "half": pj.policies.ShareOfCeiling(0.5),
@@ -141,6 +148,9 @@ def stored_jobs():
         "estimation": stress(made.estimation_error(market, 30, 3).scaled(2), funding_rate=0.01),
         "bootstrap": stress(made.bootstrap(history, 3, block=2, shrinkage=True), fitted),
         "rolling": stress(made.rolling(history, 6, 2)),
+        "ruled sweep": sweep(constraints=rules),
+        "ruled stress": stress(made.shocks(market, [0, -0.01]), constraints=rules),
+        "factor sweep": lambda store: pj.sweep(pj.load(DATA / "market-v2.json"), 0.4, store=store),
     }
 
 
@@ -152,6 +162,22 @@ def stored(job):
         return {"fingerprint": result.attrs["fingerprint"], "values": values.ravel().tolist()}
 
 
+def promised(part):
+    """The release, name and value of every entry of that part of the records."""
+    return [
+        (release.name, name, value)
+        for release in sorted(DATA.glob("release-*"))
+        for name, value in json.loads((release / f"{part}.json").read_text()).items()
+    ]
+
+
+def _shape(part, value):
+    """What makes an entry new. Numbers that an earlier release pins need no second record."""
+    if part == "output":
+        return list(value[0])
+    return value["fingerprint"] if part == "stores" else value
+
+
 def record(folder):
     parts = {
         "signatures": signatures(),
@@ -160,6 +186,10 @@ def record(folder):
         "output": {line: json.loads(printed(line, "json")) for line in COMMANDS},
         "stores": {name: stored(job) for name, job in stored_jobs().items()},
     }
+    for part, entries in parts.items():
+        for _, name, old in promised(part):
+            if name in entries and _shape(part, old) == _shape(part, entries[name]):
+                del entries[name]
     folder.mkdir()  # fails if it exists: a release is recorded once
     for name, part in parts.items():
         rows = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in part.items())

@@ -3,6 +3,7 @@
 import io
 import json
 import pickle
+import re
 import shutil
 
 import numpy as np
@@ -21,9 +22,8 @@ RELEASES = sorted(DATA.glob("release-*"))
 
 def promised(part):
     return [
-        pytest.param(name, value, id=f"{release.name}: {name}")
-        for release in RELEASES
-        for name, value in json.loads((release / f"{part}.json").read_text()).items()
+        pytest.param(name, value, id=f"{release}: {name}")
+        for release, name, value in record.promised(part)
     ]
 
 
@@ -85,15 +85,16 @@ def test_columns_keep_their_places_and_numbers(line, rows):
     as_json = pd.DataFrame(json.loads(record.printed(line, "json")))
     as_csv = pd.read_csv(io.StringIO(record.printed(line, "csv")))
     assert list(as_csv) == list(as_json)
-    # Weights under a cap are certified through γ, which is flat in them.
-    accuracy = 1e-4 if "--max-weight" in line else 1e-9
+    # Weights under a cap, or in a plan, are certified through γ, which is flat in them. A
+    # simulation's draws are float32, whose last bits differ between builds of XLA.
+    accuracy = 1e-4 if re.search("--max-weight|^plan|^simulate", line) else 1e-9
     pd.testing.assert_frame_equal(as_json.iloc[:, : old.shape[1]], old, rtol=0, atol=accuracy)
 
 
 @pytest.mark.parametrize(("name", "old"), promised("stores"))
 @pytest.mark.slow
-def test_a_job_keeps_its_fingerprint_and_its_draws(name, old):
-    if name == "shock grid":
+def test_a_job_keeps_its_fingerprint_and_its_draws(name, old, request):
+    if "0.1.0: shock grid" in request.node.name:
         pytest.skip("corrected: every shock is judged. Its stores resume, as tested below.")
     new = record.stored(record.stored_jobs()[name])
     assert new["fingerprint"] == old["fingerprint"]
