@@ -27,6 +27,7 @@ GROUPS = {
         periods.plans,
         periods.simulation,
         scale.grid,
+        scale.kept_grid,
         scale.capped_grid,
         scale.command,
         card.report,

@@ -49,6 +49,9 @@ class _Sweep(Job):
         sides = box_shape(shape, self.options.chunk_size or route.chunk_points(shapes, weights))
         self.chunks = dict(zip(axes, sides, strict=True))
 
+    def begin(self) -> None:
+        self._route.begin()
+
     def fill(self, chunk: Chunk, out: Fields, advance: Advance) -> None:
         alpha, rate, limit = np.ix_(*(values[chunk[dim]] for dim, values in self._axes.items()))
         self._route.fill(alpha, rate, limit, out, advance)

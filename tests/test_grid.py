@@ -25,6 +25,20 @@ def test_a_sweep_is_solve_at_every_combination(port0, options):
         np.testing.assert_allclose(values.values.ravel(), getattr(flat, name).ravel(), atol=1e-14)
 
 
+@pytest.mark.parametrize("deposit_rate", [None, -0.01, 0.02])
+@pytest.mark.parametrize(
+    "alpha", [[0.01, 0.02, 0.3, 0.03], [0.01, 0.02], [0.4, 0.01], [1e-4, 0.01]]
+)
+def test_long_rows_in_which_no_one_borrows(port0, alpha, deposit_rate):
+    axes = alpha, np.linspace(0.02, 0.06, 20), np.linspace(0, 3, 20)
+    grid = pj.sweep(port0, *axes, weights=True, deposit_rate=deposit_rate)
+    points = (x.ravel() for x in np.meshgrid(*axes, indexing="ij"))
+    flat = pj.solve(port0, *points, deposit_rate=deposit_rate)
+    assert (grid["loan"].sel(alpha=0.01) <= 0).all()
+    for name, values in grid.items():
+        np.testing.assert_allclose(values.values.ravel(), getattr(flat, name).ravel(), atol=1e-14)
+
+
 @pytest.mark.parametrize("size", [1, 3, 9])
 def test_chunks_do_not_change_the_result(port0, size):
     whole = pj.sweep(port0, **AXES, weights=True)
@@ -45,9 +59,7 @@ def test_working_memory_does_not_grow_with_the_grid(port0):
         grid = pj.sweep(port0, np.linspace(0.01, 0.49, risks), np.zeros(100), np.ones(100))
         kept, peak = tracemalloc.get_traced_memory()
         tracemalloc.stop()
-        assert (
-            kept - grid.nbytes < len(grid) * 2**22
-        )  # each field is rounded out to whole huge pages
+        assert kept - grid.nbytes < len(grid) * 2**22  # each is rounded out to whole huge pages
         return peak - kept
 
     pj.sweep(port0, np.full(100, 0.1))

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import ndtri
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import popl_jax as pj
-from popl_jax._base import risk_multiple
+from popl_jax._base import load_lapack, risk_multiple, serial_blas
 
 from .markets import KINDS
 from .oracles import assert_consistent, clarabel, random_points
@@ -188,3 +189,15 @@ assert pj.core.solve(market.mean, market.cov, 0.1, method="gradient").gamma.dtyp
 assert not jax.config.jax_enable_x64
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_blas_threads_are_limited_only_meanwhile():
+    def threads():
+        return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
+
+    load_lapack()
+    with threadpool_limits(2, "blas"):
+        with pytest.raises(KeyError), serial_blas(), serial_blas():
+            inside = threads()
+            raise KeyError
+        assert (min(inside), threads()) == (1, {2})

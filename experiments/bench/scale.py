@@ -24,9 +24,12 @@ _BYTES_A_POINT = 41  # five float64 and a flag
 _GB = 1e9
 
 
+def _axes(risks: int) -> tuple[np.ndarray, ...]:
+    return np.linspace(0.01, 0.49, risks), np.linspace(0, 0.003, 100), np.linspace(0, 3, 100)
+
+
 def _sweep(market: pj.Market, risks: int) -> int:
-    axes = np.linspace(0.01, 0.49, risks), np.linspace(0, 0.003, 100), np.linspace(0, 3, 100)
-    return pj.sweep(market, *axes).nbytes
+    return pj.sweep(market, *_axes(risks)).nbytes
 
 
 def _memory(work: str, seconds: float, peak: float, most: float) -> Row:
@@ -60,9 +63,21 @@ def grid() -> Iterator[Row]:
     )
 
 
+def kept_grid() -> Iterator[Row]:
+    """Results that are dropped leave warm pages to the next. Those that are kept get new ones."""
+    market, kept = pj.load("port5"), list[object]()
+    runs = {
+        "ours": lambda: kept.append(pj.sweep(market, *_axes(100))),
+        "numpy": lambda: kept.append(np.full(_BYTES_A_POINT * 10**6 // 8, 1.0)),
+    }
+    ours, theirs = race(runs, rounds=15).values()
+    work = "100 × 100 × 100 sweep, port5, every result kept"
+    yield at_most(work, ours.seconds, "NumPy fill", theirs.seconds, None)
+
+
 def capped_grid() -> Iterator[Row]:
     market, sample = pj.load("port2"), 4096
-    axes = np.linspace(0.01, 0.49, 100), np.linspace(0, 0.003, 100), np.linspace(0, 3, 100)
+    axes = _axes(100)
     at = tuple(np.random.default_rng(0).integers(100, size=(3, sample)))
     points = [values[index] for values, index in zip(axes, at, strict=True)]
     runs = {

@@ -25,4 +25,4 @@ from .files import (
 from .naming import default_names
 from .normal import risk_multiple
 from .period import Period
-from .threads import Item, serial_blas, spread, workers
+from .threads import Item, load_lapack, serial_blas, spread, workers

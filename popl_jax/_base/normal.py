@@ -29,7 +29,13 @@ _FAR_TAIL = (
 
 
 def _ratio(coefficients: tuple[tuple[float, ...], ...], x: Floats) -> Floats:
-    return np.polyval(coefficients[0], x) / np.polyval(coefficients[1], x)
+    """By Horner's rule, on both polynomials at once."""
+    highest, *others = np.array(coefficients).T[..., None]
+    both = highest.repeat(x.size, axis=1)
+    for coefficient in others:
+        both *= x
+        both += coefficient
+    return both[0] / both[1]
 
 
 def risk_multiple(alpha: Floats) -> Floats:

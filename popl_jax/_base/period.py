@@ -13,6 +13,7 @@ _DURATION = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([dwmqy])\s*", re.IGNORECASE)
 _A_YEAR = {"d": 365, "w": 52, "m": 12, "q": 4, "y": 1}
 _DAILY = 200  # periods a year, or more
 _QUIET = 0.05  # a typical volatility under this is seldom a year's
+_LEAST_YEARLY = 0.005  # a smaller rate is no more likely a year's than a week's
 _SAY_PERIOD = (
     "The data do not say how many periods make a year. Pass periods_per_year= "
     "(--periods-per-year): 252 for daily data, 52 for weekly, 12 for monthly."
@@ -98,18 +99,20 @@ class Period:
 
     def doubt_yearly(self, mean: np.ndarray, volatility: np.ndarray, **amounts: Any) -> None:
         """Warn of a rate or target that is usual for a year, and absurd for this period."""
-        if not self.is_short(volatility):
-            return
         for name, values in amounts.items():
             given = np.asarray([] if values is None else values, float).ravel()[:100_000]
-            if not (given := given[np.abs(given) > 0]).size:
+            if not (np.abs(given) >= _LEAST_YEARLY).any():
                 continue
-            typical, best = float(np.median(given)), max(mean.max(), 0)
+            if not self.is_short(volatility):
+                return
+            typical, best = float(np.median(given[np.abs(given) > 0])), max(mean.max(), 0)
             if self.years is None:
-                absurd = typical > max(best, 0.005)
+                absurd = typical > max(best, _LEAST_YEARLY)
             else:
                 yearly = typical / self.years
-                absurd = typical >= 0.005 and (yearly > 1 or (yearly > 0.3 and typical > best))
+                absurd = typical >= _LEAST_YEARLY and (
+                    yearly > 1 or (yearly > 0.3 and typical > best)
+                )
             if absurd or typical < -max(6 * volatility.max(), 0.02):
                 mend = "Scale the market with horizon= (--horizon): 252 for daily data."
                 if self.years is not None:

@@ -20,11 +20,16 @@ def workers() -> int:
 
 
 @cache
-def _blas(with_scipy: bool) -> Any:
+def _blas(with_scipy: bool) -> list[Any]:
     """NumPy's BLAS, and once it is loaded SciPy's, which is the one that JAX calls."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def load_lapack() -> None:
+    """Before JAX first calls it, since `serial_blas` can limit only what is loaded."""
+    import scipy.linalg  # noqa: F401
 
 
 _blas_lock = threading.Lock()
@@ -36,10 +41,16 @@ def serial_blas() -> Iterator[None]:
     if not _blas_lock.acquire(blocking=False):  # another call holds the limit, and will lift it
         yield
         return
+    before = []
     try:
-        with _blas("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas"):
-            yield
+        # Not threadpoolctl's `limit`, whose survey of the libraries outlasts a small solve.
+        for library in _blas("scipy.linalg" in sys.modules):
+            before.append((library, library.get_num_threads()))
+            library.set_num_threads(1)
+        yield
     finally:
+        for library, threads in reversed(before):
+            library.set_num_threads(threads)
         _blas_lock.release()
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._base import MAX_ASSETS, Floats, risk_multiple
+from ..._base import MAX_ASSETS, Floats, load_lapack, risk_multiple
 from ...core._problem import allowed_gap, plain_rounding
 from .._batching import Fields, allocate, field_types, flattened
 from .._options import RunOptions
@@ -42,7 +42,7 @@ class DirectRoute(Route):
     ) -> None:
         (alpha, rate, limit), flat = flattened((alpha, rate, limit), out)
         if self._solver == "barrier":
-            import scipy.linalg  # noqa: F401  (its threads can be limited only once it is loaded)
+            load_lapack()
         shared = jax.tree.map(
             lambda value: np.asarray(value, self.options.dtype),
             (self._caps(), self.problem.deposit_rate, self.options.tol),

@@ -21,13 +21,16 @@ class FrontierRoute(SeparatedRoute):
         super().__init__(problem, options, "frontier")
         self._ridge = ridge
 
+    def begin(self) -> None:
+        placement = self.options.placement
+        with placement.computing(device := placement.devices[0]):
+            self._prepared_on(device)
+
     def _tracing(self) -> tuple[Any, ...]:
         rules, dtype = self.problem.rules, self.options.dtype
-        return (
-            ()
-            if rules is None
-            else (rules.padded(self._width, dtype), None, dtype.type(self._ridge))
-        )
+        if rules is None:
+            return ()
+        return rules.padded(self._width, dtype), None, dtype.type(self._ridge)
 
     @property
     def _most_lanes(self) -> int:

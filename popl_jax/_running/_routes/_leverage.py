@@ -1,7 +1,8 @@
 """From the best mix at each α to the optimum at each (α, L, M), by separation.
 
 Whether to borrow does not depend on M, so every field is a straight line in M. On a grid its two
-coefficients are small arrays, and each field is written in place.
+coefficients are small arrays, and each field is written in place. At an α where no one borrows the
+line is flat, and a plain fill is quicker still.
 """
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._batching import Box, Fields, box_shape, boxes, part, spans
 from .._problem import Problem
 
 _THREAD_POINTS = 2**20  # fewer are written before a thread has started
+_LONG_ROW = 256
 _CACHED_POINTS = 2**16  # BLAS clears its output before it adds to it
 
 
@@ -33,7 +35,7 @@ def _write_line(start: Floats | float, slope: Floats, limit: Floats, out: np.nda
 def _lever(
     mix: Fields, rate: Floats, limit: Floats, deposit_rate: float | None, out: Fields
 ) -> None:
-    """Fill all of `out` but `converged`. It is contiguous, and the inputs broadcast to it."""
+    """Fill `out`. It is contiguous, and the inputs broadcast to it."""
     ceiling = mix["gamma"]
     choice = best_loan(ceiling, rate, 1.0, deposit_rate)
     borrows = np.maximum(choice, 0)
@@ -61,6 +63,17 @@ def _lever(
             np.multiply(mix["weights"], 1 + out["loan"][..., None], out=out["weights"])
 
 
+def _idle_rows(mix: Fields, rate: Floats, deposit_rate: float | None, out: Fields) -> int:
+    """How many leading rows of a grid hold just their mix. The ceiling rises with α."""
+    ceiling = mix["gamma"]
+    if ceiling.size != len(ceiling) or not 1 < ceiling.size <= out["gap"].size / _LONG_ROW:
+        return 0
+    idle = ceiling + mix["gap"] <= rate.min()
+    if deposit_rate is not None:
+        idle &= ceiling >= deposit_rate
+    return idle.size if idle.all() else int(idle.argmin())
+
+
 def expand(
     problem: Problem, tol: float, mixes: Fields, rate: Floats, limit: Floats, out: Fields
 ) -> None:
@@ -69,10 +82,20 @@ def expand(
     def work(box: Box) -> None:
         mix = {name: part(array, box) for name, array in mixes.items()}
         chunk = {name: array[box] for name, array in out.items()}
-        _lever(mix, part(rate, box), part(limit, box), problem.deposit_rate, chunk)
-        chunk["converged"][...] = all_certified or (
-            chunk["gap"] <= allowed_gap(tol, problem.scale, part(limit, box))
-        )
+        rates, limits, converged = part(rate, box), part(limit, box), chunk.pop("converged")
+        idle = _idle_rows(mix, rates, problem.deposit_rate, chunk)
+        for name, array in chunk.items() if idle else ():
+            array[:idle] = 0 if name == "loan" else mix[name][:idle]
+        if idle < len(converged):
+            rest = (slice(idle, None),)
+            _lever(
+                {name: part(array, rest) for name, array in mix.items()},
+                part(rates, rest),
+                part(limits, rest),
+                problem.deposit_rate,
+                {name: array[rest] for name, array in chunk.items()},
+            )
+        converged[...] = all_certified or chunk["gap"] <= allowed_gap(tol, problem.scale, limits)
 
     with serial_blas():
         spread(work, boxes(shape, box_shape(shape, _THREAD_POINTS)))

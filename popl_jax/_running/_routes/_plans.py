@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._base import Floats, risk_multiple, serial_blas
+from ..._base import Floats, load_lapack, risk_multiple, serial_blas
 from ...core._planning import Terms
 from .._batching import Fields, padded, spans
 from .._options import RunOptions
@@ -17,8 +17,7 @@ def fill_plans(
     mean: Floats, cov: Floats, terms: Terms, points: list[Floats], options: RunOptions, out: Fields
 ) -> None:
     """`points` are flat α, L and M; `out` has one row for each."""
-    import scipy.linalg  # noqa: F401  (its threads can be limited only once it is loaded)
-
+    load_lapack()
     placement, count, lock = options.placement, len(points[0]), threading.Lock()
     size = placement.batch_size(
         count, placement.most_lanes(3 * cov.size + 200 * mean.size, on_cpu=1)

@@ -55,6 +55,9 @@ class Route(ABC):
     ) -> None:
         """Solve one chunk into `out`: contiguous arrays, to whose shape the inputs broadcast."""
 
+    def begin(self) -> None:  # noqa: B027
+        """Set a device to the work that all points share, so that the host need not wait for it."""
+
     def chunk_points(self, shapes: list[Shape], weights: bool) -> int:
         """How many points to ask `fill` for at once, given the shapes of α, L and M."""
         return min(_CHUNK_POINTS, _CHUNK_WEIGHTS // self.problem.n) if weights else _CHUNK_POINTS
@@ -64,6 +67,7 @@ class Route(ABC):
         grid = shape or (1,)
         mend = "Ask for fewer points, or use sweep, which can leave out weights or use a store."
         out = allocate(field_types(self.options.dtype, weights=True), grid, self.problem.n, mend)
+        self.begin()
         operands = [x.reshape((1,) * (len(grid) - x.ndim) + x.shape) for x in inputs]
         most = self.chunk_points([x.shape for x in operands], weights=True)
         with progress_bar(prod(grid), "points", self.options.progress) as advance:
@@ -85,6 +89,12 @@ class Route(ABC):
         market = padded_market(problem.mean, problem.cov, self._width, self.options.dtype)
         return _kernels.prepare(self._solver, *market, problem.n, *self._tracing())
 
+    def _prepared_on(self, device: Any) -> Any:
+        with self._lock:
+            if device not in self._prepared:
+                self._prepared[device] = self._prepare()
+            return self._prepared[device]
+
     def _tracing(self) -> tuple[Any, ...]:
         return ()
 
@@ -102,13 +112,11 @@ class Route(ABC):
         size = placement.batch_size(count, most_lanes)
 
         def work(span: slice, device: Any) -> None:
-            with self._lock:
-                if device not in self._prepared:
-                    self._prepared[device] = self._prepare()
+            prepared = self._prepared_on(device)
             batch = span if order is None else order[span]
             values = [lane[batch] for lane in lanes]
             arguments = (padded(lane, size, placement.dtype) for lane in values)
-            result = kernel(self._prepared[device], *arguments)
+            result = kernel(prepared, *arguments)
             for name, array in out.items():
                 array[batch] = unpadded(getattr(result, name), (len(values[0]), *array.shape[1:]))
             advance(len(values[0]))

@@ -30,6 +30,9 @@ class WorkingSetRoute(FrontierRoute):
         super().__init__(problem, options)
         self._assets, self._reach, self._frontier = np.zeros(0, int), 0.0, None
 
+    def begin(self) -> None:
+        """The set depends on the α that are asked for."""
+
     def _first_assets(self) -> np.ndarray:
         mean, rules = self.problem.mean, self.problem.rules
         if rules is None:

@@ -44,6 +44,9 @@ class Job(ABC):
     def inputs(self) -> list[Any]:
         """All that decides the result. Stores keep its fingerprint: change it only by migration."""
 
+    def begin(self) -> None:  # noqa: B027
+        """Start, on a device of this machine, what all chunks share."""
+
     def portion(self, chunk: Chunk) -> "tuple[Job, Chunk]":
         """As little as a worker needs to compute `chunk`: a job, and the chunk's place in that."""
         return self, chunk

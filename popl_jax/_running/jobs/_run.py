@@ -25,8 +25,10 @@ def _computed(
 
 def _in_memory(job: Job, advance: Advance) -> tuple[xr.Dataset, int]:
     checks.fits_in_memory(job.size(), "Write it to disk with store= (--store), or ask for less.")
-    out = job.allocate({})
-    if job.options.client is None:
+    if here := job.options.client is None:
+        job.begin()
+    result = job.dataset(out := job.allocate({}))  # labelled while the device works
+    if here:
         for chunk in job.pieces():  # straight into the result, which saves a copy of it
             job.fill(chunk, {name: out[name][job.index(name, chunk)] for name in out}, advance)
     else:
@@ -34,7 +36,7 @@ def _in_memory(job: Job, advance: Advance) -> tuple[xr.Dataset, int]:
             for chunk, fields in results:
                 for name, values in fields.items():
                     out[name][job.index(name, chunk)] = values
-    return job.dataset(out), uncertified(out)
+    return result, uncertified(out)
 
 
 def _in_store(job: Job, path: PathLike, advance: Advance) -> tuple[xr.Dataset, int]:
