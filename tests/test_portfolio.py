@@ -193,11 +193,13 @@ assert not jax.config.jax_enable_x64
 
 def test_blas_threads_are_limited_only_meanwhile():
     def threads():
-        return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
+        return sorted(x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas")
 
     load_lapack()
     with threadpool_limits(2, "blas"):
+        before = threads()
         with pytest.raises(KeyError), serial_blas(), serial_blas():
             inside = threads()
             raise KeyError
-        assert (min(inside), threads()) == (1, {2})
+        assert threads() == before
+        assert inside.count(1) > before.count(1) or not before

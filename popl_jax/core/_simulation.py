@@ -8,7 +8,7 @@ a share m of the assets when
 So one running minimum for each L serves every M and m: the first call is a binary search in it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,6 @@ from jaxtyping import Array, Float, Int
 from ._problem import Index, Matrix, Scalar, Vector
 
 Values = Float[Array, "steps+1 paths"]
-FIGURES = ("call", "default", "breach", "loss", "profit", "return")
 SCALE_GRID = (-6.0, 6.0)  # the normal quantiles that `Motion.scales` spans
 
 
@@ -40,6 +39,17 @@ class Loans(NamedTuple):
     maintenance: Float[Array, " cells"]
     funding_rate: Scalar
     slippage: Scalar
+
+
+class Figures(NamedTuple):
+    """What is averaged over the paths, in the order of `totals`. The first three are events."""
+
+    call_probability: Any
+    default_probability: Any
+    breach_probability: Any
+    expected_loss: Any
+    lender_profit: Any  # less that of a whole term, so that its variance is not lost in rounding
+    borrower_return: Any
 
 
 def _normals(key: Array, steps: int, n: int) -> Float[Array, "steps n"]:
@@ -101,12 +111,18 @@ def _first_under(lowest: Values, barrier: Float[Array, " cells"]) -> Int[Array, 
 
 
 def totals(value: Values, counted: Array, loans: Loans) -> Float[Array, "rates figures 2 cells"]:
-    """The sums, and sums of squares, of each of `FIGURES` over the `counted` paths."""
+    """The sums, and sums of squares, of each of `Figures` over the `counted` paths."""
     steps, limit = len(value) - 1, loans.limit[None]
     time = jnp.arange(steps + 1, dtype=value.dtype) / steps
     barrier = loans.limit / ((1 + loans.limit) * (1 - loans.maintenance))
     # Exactly at the margin is no call, whichever way the division was rounded.
     barrier *= 1 - 8 * jnp.finfo(value.dtype).eps
+
+    def of_event(happened: Array) -> list[Array]:
+        return [jnp.sum(happened * counted[:, None], axis=0)] * 2
+
+    def of_amount(amount: Array) -> list[Array]:
+        return [jnp.sum(amount**power * counted[:, None], axis=0) for power in (1, 2)]
 
     def at_rate(given: tuple[Scalar, Scalar]) -> Array:
         rate, ceiling = given
@@ -118,14 +134,16 @@ def totals(value: Values, counted: Array, loans: Loans) -> Float[Array, "rates f
         sold = (1 + limit) * _at(value, end) * (1 - loans.slippage * called)
         equity = sold - limit * (1 + rate * elapsed)
         loss, gain = jnp.maximum(-equity, 0), jnp.maximum(equity, 0) - 1
-        # Around the profit of a whole term, so that its variance is not lost in rounding.
         short = limit * (rate - loans.funding_rate) * (elapsed - 1) - loss
         breach = equity - 1 < (1 + limit) * ceiling - limit * rate
-        events = [jnp.sum(x * counted[:, None], axis=0) for x in (called, equity < 0, breach)]
-        amounts = [
-            [jnp.sum(x**power * counted[:, None], axis=0) for power in (1, 2)]
-            for x in (loss, short, gain)
-        ]
-        return jnp.array([[count, count] for count in events] + amounts)
+        figures = Figures(
+            call_probability=of_event(called),
+            default_probability=of_event(equity < 0),
+            breach_probability=of_event(breach),
+            expected_loss=of_amount(loss),
+            lender_profit=of_amount(short),
+            borrower_return=of_amount(gain),
+        )
+        return jnp.array([*figures])
 
     return lax.map(at_rate, (loans.rate, loans.promise))

@@ -17,18 +17,12 @@ from .._running import (
     summed_paths,
 )
 from ..constraints import Constraints
-from ..core._simulation import Loans
+from ..core._simulation import Figures, Loans
 from ..market import Market, require_market
 from ._motion import Moves
 
 _DIMS = ("alpha", "rate", "limit", "maintenance")
 _CHANCES = ("call", "default", "breach")
-_NAMES = (
-    *(f"{x}_probability" for x in _CHANCES),
-    "expected_loss",
-    "lender_profit",
-    "borrower_return",
-)
 _TRIAL_SPREADS = np.array([0, 0.03, 0.15, 0.6])  # over the funding rate, in volatilities of the mix
 _UNSEEN = 3  # an event that no path reached has, at 95%, a chance under this over their number
 _SAMPLE_PATHS = 40
@@ -46,20 +40,61 @@ def _floor(rates: Floats, profit: Floats, error: Floats) -> tuple[Floats, Floats
     return np.where(covered, floor, np.inf), np.where(covered, floor_error, np.nan)
 
 
-def _figures(
-    sums: Floats, paths: int, loans: Loans, shape: tuple[int, int]
-) -> tuple[Floats, Floats]:
-    """Means and standard errors, as figures by rates by limits by margins."""
-    mean, square = np.moveaxis(sums, 0, 2).swapaxes(0, 1) / paths
-    error = np.sqrt(np.maximum(square - mean**2, 0) / (paths - 1))
-    mean[4] += loans.limit * (loans.rate[:, None] - loans.funding_rate)
-    can_happen = np.stack([loans.limit > 0, loans.limit > 0, np.ones(loans.limit.shape, bool)])[
-        :, None
-    ]
-    error[:3] = np.where((mean[:3] == 0) & can_happen, _UNSEEN / paths, error[:3])
-    error[3] = np.where(mean[1] == 0, error[1] * loans.limit, error[3])
-    error[4] = np.where(mean[1] == 0, np.hypot(error[3], error[4]), error[4])
-    return mean.reshape(6, -1, *shape), error.reshape(6, -1, *shape)
+def _figures(sums: Floats, paths: int, loans: Loans, limits: int) -> tuple[Figures, Figures]:
+    """Means and standard errors, each as rates by limits by margins."""
+    means, squares = np.moveaxis(sums, 0, 2).swapaxes(0, 1) / paths
+    errors = np.sqrt(np.maximum(squares - means**2, 0) / (paths - 1))
+    mean, error = Figures(*means), Figures(*errors)  # views, written in place
+    mean.lender_profit[...] += loans.limit * (loans.rate[:, None] - loans.funding_rate)
+
+    no_default, has_loan = mean.default_probability == 0, loans.limit > 0
+    error.call_probability[(mean.call_probability == 0) & has_loan] = _UNSEEN / paths
+    error.default_probability[no_default & has_loan] = _UNSEEN / paths
+    error.breach_probability[mean.breach_probability == 0] = _UNSEEN / paths
+    np.copyto(error.expected_loss, error.default_probability * loans.limit, where=no_default)
+    np.hypot(error.expected_loss, error.lender_profit, out=error.lender_profit, where=no_default)
+    shape = (len(means), loans.rate.size, limits, -1)
+    return Figures(*means.reshape(shape)), Figures(*errors.reshape(shape))
+
+
+def _by_paths(
+    moves: Moves,
+    mixes: Fields,
+    axes: dict[str, Floats],
+    funding_rate: float,
+    slippage: float,
+    paths: int,
+    seed: int,
+    options: RunOptions,
+) -> Fields:
+    """The figures and the floor, with their errors, and some paths of each mix."""
+    alpha, rate, limit, maintenance = axes.values()
+    shape, scale = tuple(values.size for values in axes.values()), moves.market.scale
+    limits = np.append(0, limit)  # the first stands for a borrower who takes no loan
+    cells = [x.ravel() for x in np.meshgrid(limits, maintenance, indexing="ij")]
+    out = {name + suffix: np.empty(shape) for name in Figures._fields for suffix in ("", "_error")}
+    out |= {name: np.empty((alpha.size, *shape[2:])) for name in ("floor", "floor_error")}
+    samples = []
+    with progress_bar(alpha.size * paths, "paths", options.progress) as advance:
+        for i, mix in enumerate(mixes["weights"]):
+            ceiling, risk, held = mixes["gamma"][i], mixes["volatility"][i], np.flatnonzero(mix)
+            trials = funding_rate + _TRIAL_SPREADS * max(risk, slippage, 0.01 * scale)
+            rates = np.concatenate([trials, rate])
+            promise = np.full(rates.size, ceiling - 100 * options.tol * scale * (risk == 0))
+            loans = Loans._make([rates, promise, *cells, funding_rate, slippage])
+            sums, sample = summed_paths(
+                moves.of_assets(held), mix[held], loans, paths, moves.steps, seed, options, advance
+            )
+            mean, error = _figures(sums, paths, loans, limits.size)
+            profits = (x.lender_profit[: trials.size, 1:] for x in (mean, error))
+            out["floor"][i], out["floor_error"][i] = _floor(trials, *profits)
+            borrows = (ceiling > rate)[:, None, None]
+            for suffix, found in (("", mean), ("_error", error)):
+                for name, x in found._asdict().items():
+                    asked = x[trials.size :]
+                    out[name + suffix][i] = np.where(borrows, asked[:, 1:], asked[:, :1])
+            samples.append(sample[:_SAMPLE_PATHS])
+    return out | {"mix_value": np.array(samples)}
 
 
 def simulate(
@@ -95,9 +130,8 @@ def simulate(
         history: returns to draw the steps from, in circular blocks of `block` rows.
         chunk_size: the most paths that a device works on at once. It does not change the result.
     """
-    axes = checks.point_inputs(alpha, rate, limit) | {
-        "maintenance": checks.within_unit("maintenance", maintenance)
-    }
+    axes = checks.point_inputs(alpha, rate, limit)
+    axes["maintenance"] = checks.within_unit("maintenance", maintenance)
     axes = {name: checks.axis(name, values) for name, values in axes.items()}
     alpha, rate, limit, maintenance = axes.values()
     checks.refuse(
@@ -110,81 +144,46 @@ def simulate(
     funding_rate = checks.scalar("funding_rate", funding_rate)
     moves = Moves.of(require_market(market), steps, tail_df, history, block)
     options = RunOptions.of("auto", None, device, dtype, progress, chunk_size=chunk_size)
-    shape = tuple(values.size for values in axes.values())
-    checks.fits_in_memory(
-        120 * int(np.prod(shape)) + 10**5 * limit.size * maintenance.size, "Ask for less."
-    )
+    cells = limit.size * maintenance.size
+    checks.fits_in_memory((120 * alpha.size * rate.size + 10**5) * cells, "Ask for less.")
     market._doubt_yearly(rate=rate, funding_rate=funding_rate)
     mixes = route_for(Problem.of(market, constraints), RunOptions.of(device=device)).mixes(alpha)
     market._explain_no_loan(lambda: limit.any() and mixes["gamma"].max() <= rate.min())
 
-    limits = np.append(0, limit)  # the first stands for a borrower who takes no loan
-    cells = [x.ravel() for x in np.meshgrid(limits, maintenance, indexing="ij")]
-    out: Fields = {name + suffix: np.empty(shape) for name in _NAMES for suffix in ("", "_error")}
-    floors, samples = np.empty((2, alpha.size, *shape[2:])), []
-    with progress_bar(alpha.size * paths, "paths", progress) as advance:
-        for i, (ceiling, mix) in enumerate(zip(mixes["gamma"], mixes["weights"], strict=True)):
-            trials = funding_rate + _TRIAL_SPREADS * max(
-                mixes["volatility"][i], slippage, 0.01 * market.scale
-            )
-            rates, held = np.concatenate([trials, rate]), np.flatnonzero(mix)
-            promise = np.full(
-                rates.size,
-                ceiling - 100 * options.tol * market.scale * (mixes["volatility"][i] == 0),
-            )
-            loans = Loans._make([rates, promise, *cells, funding_rate, slippage])
-            sums, sample = summed_paths(
-                moves.of_assets(held), mix[held], loans, paths, moves.steps, seed, options, advance
-            )
-            mean, error = _figures(sums, paths, loans, (limits.size, maintenance.size))
-            floors[:, i] = _floor(trials, mean[4, : trials.size, 1:], error[4, : trials.size, 1:])
-            borrows = (ceiling > rate)[:, None, None]
-            for suffix, found in (("", mean), ("_error", error)):
-                for name, x in zip(_NAMES, found[:, trials.size :], strict=True):
-                    out[name + suffix][i] = np.where(borrows, x[:, 1:], x[:, :1])
-            samples.append(sample[:_SAMPLE_PATHS])
+    out = _by_paths(moves, mixes, axes, funding_rate, slippage, paths, seed, options)
+    samples, floors = out.pop("mix_value"), {x: out.pop(x) for x in ("floor", "floor_error")}
     under = 1 - maintenance < limit[:, None] / (1 + limit[:, None]) * (1 - 1e-14)
-    floors[:, :, under | (limit == 0)[:, None]] = np.nan
     unseen = {
-        f"{x}_unseen": (_DIMS, (out[f"{x}_probability"] == 0) & (out[f"{x}_probability_error"] > 0))
-        for x in _CHANCES
+        event: (out[f"{event}_probability"] == 0) & (out[f"{event}_probability_error"] > 0)
+        for event in _CHANCES
     }
     _warn_of(unseen, under, paths)
-    each = ("alpha", "limit", "maintenance")
+
+    each, no_floor = ("alpha", "limit", "maintenance"), under | (limit == 0)[:, None]
     variables: dict[str, Any] = {
-        name: (_DIMS, x.astype(options.dtype)) for name, x in out.items()
-    } | unseen
-    variables |= {
+        **{name: (_DIMS, x.astype(options.dtype)) for name, x in out.items()},
+        **{f"{event}_unseen": (_DIMS, flags) for event, flags in unseen.items()},
         "loan": (_DIMS[:3], (mixes["gamma"][:, None] > rate)[..., None] * limit),
-        "floor": (each, floors[0]),
-        "floor_error": (each, floors[1]),
+        **{name: (each, np.where(no_floor, np.nan, x)) for name, x in floors.items()},
         "under_margin": (each[1:], under),
         "ceiling": (("alpha",), mixes["gamma"]),
         "converged": (("alpha",), mixes["converged"]),
-        "mix_value": (("alpha", "path", "time"), np.array(samples)),
+        "mix_value": (("alpha", "path", "time"), samples),
     }
-    attrs = {
-        "kind": "simulation",
-        "paths": paths,
-        "steps": moves.steps,
-        "seed": str(seed),
-        "returns": moves.name,
-    }
-    attrs |= {"slippage": slippage, "funding_rate": funding_rate}
+    attrs = {"kind": "simulation", "paths": paths, "steps": moves.steps, "seed": str(seed)}
+    attrs |= {"returns": moves.name, "slippage": slippage, "funding_rate": funding_rate}
     axes["time"] = np.linspace(0, 1, moves.steps + 1)
     return quantities.labelled(xr.Dataset(variables, axes, attrs))
 
 
-def _warn_of(unseen: dict[str, Any], under: np.ndarray, paths: int) -> None:
+def _warn_of(unseen: Fields, under: np.ndarray, paths: int) -> None:
     if under.any():
         warn(
             f"{under.sum():,} of {under.size:,} pairs of limit and maintenance are under the "
             "margin on the first day, and are sold at once. `under_margin` marks them.",
             DataWarning,
         )
-    if events := [
-        name.removesuffix("_unseen") for name, (_, flags) in unseen.items() if flags.any()
-    ]:
+    if events := [event for event, flags in unseen.items() if flags.any()]:
         warn(
             f"In some cases no path reached a {' or a '.join(events)}. That chance is not known to "
             f"be 0, only under {_UNSEEN / paths:.2g}; `{events[0]}_unseen` marks them.",

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...core._control import in_turn_on_cpu
 from ...core._planning import Path, Periods, Terms, prepare_periods, solve_plan
 from ...core._problem import (
     Index,
@@ -27,7 +28,6 @@ from ...core._solvers import (
     Frontier,
     Mix,
     best_mix,
-    in_turn_on_cpu,
     relax,
     row_prices,
     solve_directly,
@@ -103,9 +103,8 @@ def node_mixes(
     def one(mean: Vector, cov: Matrix, rules: Rules, k: Scalar, ridge: Scalar) -> tuple[Mix, Array]:
         frontier = trace(Moments.of(mean, cov), rules, k, ridge)
         mix = best_mix(frontier, k)
-        return mix._replace(
-            gamma=jnp.where(frontier.best > -jnp.inf, mix.gamma, -jnp.inf)
-        ), row_prices(frontier, k)
+        gamma = jnp.where(frontier.best > -jnp.inf, mix.gamma, -jnp.inf)
+        return mix._replace(gamma=gamma), row_prices(frontier, k)
 
     return jax.vmap(in_turn_on_cpu(one), (0, 0, 0, None, None))(mean, cov, rules, k, ridge)
 
@@ -135,9 +134,9 @@ def on_base(
     weights: Float[Array, "markets lanes n"], mean: Vector, cov: Matrix
 ) -> dict[str, Array]:
     """What each market's mixes are worth in another."""
-    market, held = Moments.of(mean, cov), weights
-    risk = jax.vmap(in_turn_on_cpu(jax.vmap(volatility, (None, 0))), (None, 0))(market, held)
-    return {"base_mean": jnp.sum(held * mean[None, None], axis=-1), "base_volatility": risk}
+    market = Moments.of(mean, cov)
+    risk = jax.vmap(in_turn_on_cpu(jax.vmap(volatility, (None, 0))), (None, 0))(market, weights)
+    return {"base_mean": jnp.sum(weights * mean[None, None], axis=-1), "base_volatility": risk}
 
 
 @partial(jax.jit, static_argnums=0)

@@ -92,9 +92,8 @@ def certify(markets: Periods, terms: Terms, tol: Scalar, weights: Holdings, boun
     risk = resolved_volatility(variance, jnp.linalg.norm(jnp.sum(markets.sigma * weights, axis=1)))
     gamma = mean - terms.k * risk
     gap = jnp.maximum(bound - gamma, 0) + plain_rounding(risk.dtype, 1, terms.k) * (1 + terms.limit)
-    converged = jnp.all(jax.vmap(region.contains)(weights)) & (
-        gap <= allowed_gap(tol, 1, terms.limit)
-    )
+    feasible = jnp.all(jax.vmap(region.contains)(weights))
+    converged = feasible & (gap <= allowed_gap(tol, 1, terms.limit))
     return Path(gamma, weights, trades, loan, cost, mean, risk, gap, converged)
 
 
@@ -111,16 +110,12 @@ def settled(terms: Terms, weights: Holdings, empty: Marks, still: Marks) -> Hold
             total < 1 + hair, 1, jnp.where(total > 1 + terms.limit - hair, 1 + terms.limit, total)
         )
         # The assets that are traded anyway make up the difference.
-        room = jnp.where(
-            stays | empty,
-            0,
-            now
-            if terms.cap is None
-            else jnp.where(wanted > total, jnp.minimum(now, cap - now), now),
-        )
-        now = jnp.clip(
-            now + (wanted - total) * room / jnp.where(jnp.any(room > 0), jnp.sum(room), 1), 0, cap
-        )
+        room = now
+        if terms.cap is not None:
+            room = jnp.where(wanted > total, jnp.minimum(now, cap - now), now)
+        room = jnp.where(stays | empty, 0, room)
+        all_room = jnp.where(jnp.any(room > 0), jnp.sum(room), 1)
+        now = jnp.clip(now + (wanted - total) * room / all_room, 0, cap)
         return now, now
 
     return lax.scan(one, terms.start, (weights, empty, still))[1]

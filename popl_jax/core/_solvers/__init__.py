@@ -1,7 +1,7 @@
 """The solvers. Each hands in weights and a witness, and `_problem` judges them."""
 
-from .._control import in_turn_on_cpu
-from ._cone import Point, Scaling
+from . import _mehrotra as mehrotra
+from ._cone import Point, Scaling, Turn
 from ._frontier import Frontier, trace
 from ._methods import (
     RIDGES,

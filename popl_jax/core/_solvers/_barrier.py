@@ -17,11 +17,11 @@ from jaxtyping import Array, Bool, Float
 
 from .._control import in_turn_on_cpu
 from .._problem import Candidate, Matrix, Moments, Region, Scalar, Vector, Witness
-from ._cone import Point, Scaling
+from . import _mehrotra as mehrotra
+from ._cone import Point, Scaling, Turn
 
 MAX_STEPS = 60
-_FAR, _NEAR = 0.8, 0.998  # the share of the way to the boundary that a step may go
-_CENTRING = 0.3  # step counts change little between 0.1 and 1
+_NEAR = 0.998
 _EIGENVALUE_ULPS = 8  # of the largest: smaller ones are the eigensolver's noise
 _RIDGE_ULPS = 16  # keeps the factorisation alive along flat directions, such as duplicate assets
 
@@ -66,9 +66,8 @@ class _Goal(NamedTuple):
 
 class _Move(NamedTuple):
     change: State
-    scaled_risk: Point
-    scaled_witness: Point
-    primal_shrinkage: Scalar  # 1 / the longest step that stays inside
+    turn: Turn
+    primal_shrinkage: Scalar
     dual_shrinkage: Scalar
 
 
@@ -100,12 +99,11 @@ def init(model: Model, k: Scalar, region: Region) -> State:
     headroom = jnp.maximum(room - point, jnp.finfo(room.dtype).eps ** 0.5 * room)
     slack = jnp.stack([point, jnp.where(problem.bounded[1], headroom, 1)])
     tail = k * (point[:n] @ model.factor)
-    length = jnp.linalg.norm(tail)
-    level = _CENTRING * (0.1 + length) / n
-    head = n * level / 2 + jnp.hypot(n * level / 2, length)
+    level = mehrotra.CENTRING * (0.1 + jnp.linalg.norm(tail)) / n
+    risk = mehrotra.central_risk(tail, n * level)
     multiplier = jnp.where(problem.bounded, level / jnp.where(problem.bounded, slack, 1), 0)
     price = jnp.max(model.mean) + level * n / 2
-    return State(slack, multiplier, price, Point(head, tail), -tail / head)
+    return State(slack, multiplier, price, risk, -tail / risk.head)
 
 
 def _substitute(upper: Matrix, side: Vector) -> Vector:
@@ -141,14 +139,10 @@ def step(model: Model, k: Scalar, region: Region, state: State) -> State:
     slack = jnp.where(bounded, state.slack, 1)
     signs = jnp.array([[1], [-1]], point.dtype)
     cone = Scaling.of(state.risk, Point(jnp.ones_like(k), state.witness))
-    axis, eta_squared = cone.axis, cone.eta**2
-    bend = 2 / (1 + 2 * axis.tail @ axis.tail)
+    eta_squared = cone.eta**2
 
     def through_factor(vector: Vector) -> Vector:
         return k * (model.factor @ vector)
-
-    def cone_response(tail: Vector) -> Vector:
-        return (tail - bend * (axis.tail @ tail) * axis.tail) / eta_squared
 
     # The two bank variables are eliminated. γ is flat along x, so the budget row is folded into
     # the matrix with the weight `tie`, which keeps it definite.
@@ -159,17 +153,16 @@ def step(model: Model, k: Scalar, region: Region, state: State) -> State:
     untied = 1 / (1 + full_tie * give)
     tie = full_tie * untied
     free = movable[:n].astype(point.dtype)
-    spike = through_factor(axis.tail) * jnp.sqrt(bend / eta_squared)
+    spike = through_factor(cone.axis.tail) * jnp.sqrt(cone.bend / eta_squared)
     ridge = _RIDGE_ULPS * jnp.finfo(point.dtype).eps * ((k * model.sigma) ** 2 / eta_squared + tie)
     diagonal = jnp.where(movable[:n], curvature[:n] + ridge, 1)
     stationarity = problem.gain - state.price + jnp.sum(signs * multiplier, axis=0)
 
     def goal_for(products: Sides, cone_product: Point) -> _Goal:
-        scaled_sum = cone_product.over(cone.scaled, cone.determinant)
-        aim = cone.apply(scaled_sum)
+        scaled_sum, aim = cone.wanted(cone_product)
         force = stationarity + jnp.sum(signs * products / slack, axis=0)
         budget = 1 - jnp.sum(point) - bank_give @ force[n:]
-        risk_force = through_factor(state.witness + cone_response(aim.tail))
+        risk_force = through_factor(state.witness + cone.response(aim.tail))
         side = free * (force[:n] + risk_force + tie * budget)
         return _Goal(products, scaled_sum, aim, force, budget, side)
 
@@ -180,20 +173,13 @@ def step(model: Model, k: Scalar, region: Region, state: State) -> State:
         d_point = jnp.concatenate([d_holdings, bank_give * (force[n:] - d_price)])
         d_slack = jnp.where(bounded, signs * d_point[None], 0)
         d_multiplier = (products - multiplier * d_slack) / slack
-        d_tail = k * (d_holdings @ model.factor)
-        d_risk = Point(aim.head - bend * axis.head * (axis.tail @ (aim.tail - d_tail)), d_tail)
-        scaled_risk = cone.invert(d_risk)
-        scaled_witness = Point(
-            scaled_sum.head - scaled_risk.head, scaled_sum.tail - scaled_risk.tail
-        )
-        change = State(d_slack, d_multiplier, d_price, d_risk, cone_response(aim.tail - d_tail))
+        turn = cone.turn(scaled_sum, aim, k * (d_holdings @ model.factor))
         dual_fall = jnp.max(-d_multiplier / jnp.where(bounded, multiplier, 1))
         return _Move(
-            change,
-            scaled_risk,
-            scaled_witness,
-            jnp.maximum(jnp.max(-d_slack / slack), cone.shrinkage(scaled_risk)),
-            jnp.maximum(dual_fall, cone.shrinkage(scaled_witness)),
+            State(d_slack, d_multiplier, d_price, turn.risk, turn.witness),
+            turn,
+            jnp.maximum(jnp.max(-d_slack / slack), cone.shrinkage(turn.scaled_risk)),
+            jnp.maximum(dual_fall, cone.shrinkage(turn.scaled_witness)),
         )
 
     products, square = slack * multiplier, cone.scaled.times(cone.scaled)
@@ -206,24 +192,17 @@ def step(model: Model, k: Scalar, region: Region, state: State) -> State:
     # The cone's barrier weighs as much as all n bounds together. At weight 1 the path hugs the
     # cone's curved wall, which takes half as many steps again.
     average = (jnp.sum(products) + square.head) / (jnp.sum(bounded, dtype=point.dtype) + n)
-    reached = 1 / jnp.maximum(jnp.maximum(guess.primal_shrinkage, guess.dual_shrinkage), 1)
-    level = average * (1 - reached) ** 2 * (1 - (1 - _CENTRING) * reached)
+    reached = mehrotra.reach(guess.primal_shrinkage, guess.dual_shrinkage)
+    level = mehrotra.next_level(average, reached)
     # The correction grows as 1/reached², and taken whole after a short predictor it can stall.
     trust = jnp.minimum(jnp.sqrt(reached), 4 * reached**2)
     bias = guess.change.slack * guess.change.multiplier
-    cone_bias = guess.scaled_risk.times(guess.scaled_witness)
     goal = goal_for(
         jnp.where(bounded, level - products - trust * bias, 0),
-        Point(
-            n * level - square.head - trust * cone_bias.head, -square.tail - trust * cone_bias.tail
-        ),
+        mehrotra.corrected(square, guess.turn, n * level, trust),
     )
     move = newton(goal, in_turn_on_cpu(_substitute)(upper, goal.side))
-    # A blocked step stays further from the boundary, or the iterates jam against the cone.
-    blocked = jnp.maximum(jnp.maximum(move.primal_shrinkage, move.dual_shrinkage), 1)
-    approach = _FAR + (_NEAR - _FAR) / blocked
-    primal = approach / jnp.maximum(move.primal_shrinkage, approach)
-    dual = approach / jnp.maximum(move.dual_shrinkage, approach)
+    primal, dual = mehrotra.step_lengths(move.primal_shrinkage, move.dual_shrinkage, _NEAR)
     change = move.change
     return State(
         state.slack + primal * change.slack,

@@ -1,4 +1,4 @@
-"""Algebra of the second-order cone {(head, tail): head ≥ ‖tail‖}, for the barrier.
+"""Algebra of the second-order cone {(head, tail): head ≥ ‖tail‖}, for the interior points.
 
 The Nesterov-Todd scaling W of a primal s and a dual λ is the symmetric map with Wλ = W⁻¹s.
 It is η times a hyperbolic rotation by a point w of unit determinant.
@@ -18,6 +18,9 @@ class Point(NamedTuple):
     def dot(self, other: "Point") -> Scalar:
         return self.head * other.head + self.tail @ other.tail
 
+    def minus(self, other: "Point") -> "Point":
+        return Point(self.head - other.head, self.tail - other.tail)
+
     def determinant(self) -> Scalar:
         length = jnp.linalg.norm(self.tail)
         return (self.head - length) * (self.head + length)
@@ -35,6 +38,15 @@ class Point(NamedTuple):
         along = by.tail @ self.tail
         tail = self.tail + (sign * self.head + along / (1 + by.head)) * by.tail
         return Point(factor * (by.head * self.head + sign * along), factor * tail)
+
+
+class Turn(NamedTuple):
+    """The cone's part of a Newton step, as it is and as scaled. The witness's head stays at 1."""
+
+    risk: Point
+    witness: Vector
+    scaled_risk: Point
+    scaled_witness: Point
 
 
 class Scaling(NamedTuple):
@@ -60,6 +72,26 @@ class Scaling(NamedTuple):
 
     def invert(self, point: Point) -> Point:
         return point.rotated(self.axis, -1, 1 / self.eta)
+
+    @property
+    def bend(self) -> Scalar:
+        return 2 / (1 + 2 * self.axis.tail @ self.axis.tail)
+
+    def response(self, tail: Vector) -> Vector:
+        """How far the witness moves for a move of the risk's tail: (I − bend·wwᵀ)/η²."""
+        return (tail - self.bend * (self.axis.tail @ tail) * self.axis.tail) / self.eta**2
+
+    def wanted(self, product: Point) -> tuple[Point, Point]:
+        """For a wanted change in the Jordan product: the sum of the scaled moves, and W of that."""
+        scaled_sum = product.over(self.scaled, self.determinant)
+        return scaled_sum, self.apply(scaled_sum)
+
+    def turn(self, scaled_sum: Point, aim: Point, d_tail: Vector) -> Turn:
+        """The rest of the step, from what was `wanted` and the move of the risk's tail."""
+        axis, missed = self.axis, aim.tail - d_tail
+        risk = Point(aim.head - self.bend * axis.head * (axis.tail @ missed), d_tail)
+        scaled_risk = self.invert(risk)
+        return Turn(risk, self.response(missed), scaled_risk, scaled_sum.minus(scaled_risk))
 
     def shrinkage(self, scaled_move: Point) -> Scalar:
         """1/t for the largest t that keeps `scaled` + t·move in the cone; ≤ 0 if all do."""
