@@ -30,11 +30,15 @@ __all__ = ["sweep"]
 class _Sweep(Job):
     unit = "points"
 
-    def __init__(self, route: Route, axes: dict[str, Floats], names: list[str] | None) -> None:
+    def __init__(
+        self, route: Route, axes: dict[str, Floats], market: Market, weights: bool
+    ) -> None:
+        names = market.names if weights else None
         self._route, self._axes, self._names = route, axes, names
-        self.options, problem, weights = route.options, route.problem, names is not None
+        self.options, problem = route.options, route.problem
         attrs: dict[str, Any] = {"kind": "sweep", **self.options.attrs()}
         attrs |= {"scale": problem.scale, "capped": int(problem.cap is not None)}
+        attrs["time_unit"] = str(market._period)
         if problem.deposit_rate is not None:
             attrs["deposit_rate"] = problem.deposit_rate
         assets = {"asset": np.array(names, dtype=str)} if weights else {}
@@ -100,7 +104,7 @@ def sweep(
     axes = {name: checks.axis(name, values) for name, values in inputs.items()}
     options = RunOptions.of(method, tol, device, dtype, progress, store, client, chunk_size)
     problem = Problem.constrained(market, axes, max_weight, deposit_rate, constraints)
-    grid = run(_Sweep(route_for(problem, options), axes, market.names if weights else None))
+    grid = run(_Sweep(route_for(problem, options), axes, market, bool(weights)))
     best_case = {"rate": int(axes["rate"].argmin()), "limit": int(axes["limit"].argmax())}
     market._explain_no_loan(lambda: axes["limit"].any() and grid["loan"][best_case].max() <= 0)
     return grid

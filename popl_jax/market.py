@@ -168,7 +168,7 @@ class Market:
         if isinstance(risk, factors.Factors):
             risk = factors.Factors(risk.loadings[assets], risk.specific[assets])
         else:
-            risk = risk[np.ix_(assets, assets)]
+            risk = factors.block(risk, np.array(assets))
         return Market._of(self._mean[assets], risk, names, **self._facts())
 
     def _facts(self, factor: float = 1) -> dict[str, Any]:
@@ -290,6 +290,13 @@ def as_market(
         _warn_of_scaling_again(found, horizon)
         return found._like(found.mean * horizon, found._risk * horizon, horizon)
     return found.scaled(horizon)
+
+
+def period_of(found: "Market | pd.DataFrame") -> Period:
+    """That of a market, or of one row of clean returns."""
+    if isinstance(found, Market):
+        return found._period
+    return Period(per_year=found.attrs["periods_per_year"])
 
 
 def history(returns: "pd.DataFrame | ArrayLike") -> "pd.DataFrame":

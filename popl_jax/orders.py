@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._base import InputError, checks, factors, risk_multiple
-from ._running import by_asset
+from ._base.per_asset import by_asset
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._base import Floats, InputError, checks, naming, results
-from ._running import Caps, DeviceLike, Problem, RunOptions, by_asset, fill_plans, trading_costs
+from ._base import DataWarning, Floats, InputError, checks, naming, results, warn
+from ._base.per_asset import by_asset, trading_costs
+from ._running import Caps, DeviceLike, Problem, RunOptions, fill_plans
 from .core._planning import Terms
 from .market import Market, require_market
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 __all__ = ["Plan", "plan"]
 
 _LARGEST_HOLDINGS = 10  # times the most that may be held: more is money, not a multiple of capital
+_LIKE_LENGTHS = 1.25  # a month is like four weeks, or five
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -68,9 +70,20 @@ def _stacked(markets: list[Market]) -> tuple[Floats, Floats]:
     )
     orders = [naming.positions(names, m.names, f"markets[{i}]") for i, m in enumerate(markets)]
     pairs = list(zip(markets, orders, strict=True))
-    return np.stack([m.mean[o] for m, o in pairs]), np.stack(
-        [m.cov[np.ix_(o, o)] for m, o in pairs]
-    )
+    means, covs = [m.mean[o] for m, o in pairs], [m.cov[np.ix_(o, o)] for m, o in pairs]
+    return np.stack(means), np.stack(covs)
+
+
+def _doubt_lengths(markets: list[Market]) -> None:
+    """`rate` is charged in every period alike, which cannot be right for a week and for a year."""
+    known = [(years, str(m._period)) for m in markets if (years := m._period.years)]
+    if known and max(known)[0] > _LIKE_LENGTHS * min(known)[0]:
+        warn(
+            f"One market is per {min(known)[1]} and another per {max(known)[1]}, but rate is "
+            "charged alike in each. Give them one horizon (--horizon), or leave rate at 0 and give "
+            "period_rates (--period-rates).",
+            DataWarning,
+        )
 
 
 def plan(
@@ -102,19 +115,19 @@ def plan(
     if not (each := [require_market(market) for market in given]):
         raise InputError("markets is empty. Give one Market for each period.")
     first, periods, inputs = each[0], len(each), checks.point_inputs(alpha, rate, limit)
-    shape, options = (
-        checks.broadcast_shape(**inputs),
-        RunOptions.of("barrier", tol, device, progress=progress),
-    )
-    extra = checks.non_negative(
-        "period_rates", np.zeros(periods) if period_rates is None else period_rates
-    )
+    shape = checks.broadcast_shape(**inputs)
+    options = RunOptions.of("barrier", tol, device, progress=progress)
+    extra = np.zeros(periods) if period_rates is None else period_rates
+    extra = checks.non_negative("period_rates", extra)
     if extra.shape != (periods,):
         raise InputError(
             f"period_rates has shape {extra.shape}; give {periods}, one for each period."
         )
     cap = Problem.constrained(first, inputs, max_weight, None).cap
-    first._doubt_yearly(period_rates=extra)
+    if inputs["rate"].any():
+        _doubt_lengths(each)
+    for period, market in {market._period: market for market in reversed(each)}.items():
+        market._doubt_yearly(period_rates=extra[[other._period == period for other in each]])
     start = checks.non_negative("holdings", by_asset("holdings", holdings, first.names, 0))
     if start.sum() > _LARGEST_HOLDINGS * (1 + inputs["limit"].max(initial=0)):
         raise InputError(

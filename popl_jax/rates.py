@@ -51,6 +51,7 @@ class RateDecision:
     safe_limit: np.ndarray | None = None
     model_ceiling: np.ndarray | None = None
     _hint: str = ""
+    _time_unit: str = "period"
     _COLUMNS = (
         *("alpha", "share", "limit", "ceiling", "viable", "rate"),
         *("lender_gain", "borrower_gain", "gap", "converged"),
@@ -133,7 +134,7 @@ def _lenders_side(
             raise InputError("tail_df bears only on the floor. Give a funding_rate too, if only 0.")
         rate = rate_from_share(ceiling, share, scale)
         return {"rate": rate, "lender_gain": limit * rate}
-    from ._base.losses import Law, Lender  # with SciPy, which a plain rate does without
+    from ._losses import Law, Lender  # with SciPy, which a plain rate does without
 
     moments = (mixes[name].astype(float) for name in ("expected_return", "volatility"))
     lender = Lender(Law.of(tail_df), next(moments), next(moments), inputs["funding_rate"])
@@ -187,16 +188,10 @@ def decide_rate(
     shape = checks.broadcast_shape(**inputs)
     checks.fits_in_memory(80 * prod(shape), "Ask for fewer points at a time.")
     if calibration is None:
-        mixes, more = (
-            route_for(problem := Problem.of(market, constraints), options).mixes(inputs["alpha"]),
-            {},
-        )
-        min_alpha = _min_alpha(
-            market,
-            inputs.get("funding_rate", np.zeros(1)).min(initial=np.inf),
-            problem,
-            constraints,
-        )
+        problem = Problem.of(market, constraints)
+        mixes, more = route_for(problem, options).mixes(inputs["alpha"]), {}
+        cheapest = inputs.get("funding_rate", np.zeros(1)).min(initial=np.inf)
+        min_alpha = _min_alpha(market, cheapest, problem, constraints)
     else:
         mixes, min_alpha = vars(calibration) | {"gamma": calibration.ceiling}, float("nan")
         more = {"model_ceiling": calibration.model_ceiling}
@@ -212,5 +207,6 @@ def decide_rate(
         weights=np.broadcast_to(mixes["weights"], (*shape, len(market))),
         min_alpha=min_alpha,
         names=market.names,
+        _time_unit=str(market._period),
         _hint=market._period.hint(market.volatility),
     )

@@ -1,4 +1,6 @@
+import io
 import json
+import re
 
 import cvxpy as cp
 import numpy as np
@@ -130,3 +132,47 @@ def test_a_first_holding_that_is_no_number_is_not_taken_for_a_header(
     (held := tmp_path / "held.csv").write_text(f"{header}\nasset1,{cell}\nasset2,0.5\n")
     assert main(["plan", "port0", "--holdings", str(held)]) == 2
     assert "held.csv" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("total", "said"), [("1", None), ("1.001", None), ("", None), ("1.3", "sum to 1.")]
+)
+def test_a_total_under_the_holdings_is_checked_and_left_out(total, said, tmp_path, capsys):
+    (held := tmp_path / "held.csv").write_text(f"asset2,0.6\nasset4,0.4\nTotal,{total}\n")
+    status = main(f"plan port0 --periods 3 --holdings {held} --format csv".split())
+    out, err = capsys.readouterr()
+    if said:
+        assert (status, said in err) == (2, True)
+    else:
+        first = pd.read_csv(io.StringIO(out)).iloc[0]
+        today = first.filter(like="weight_").to_numpy() - first.filter(like="trade_").to_numpy()
+        assert today.tolist() == pytest.approx([0, 0.6, 0, 0.4])
+
+
+@pytest.mark.parametrize(("encoding", "status"), [("utf-8", 0), ("cp1252", 0), ("gbk", 2)])
+@pytest.mark.filterwarnings("default")
+def test_holdings_in_a_code_page(encoding, status, tmp_path, port0, capsys):
+    pj.Market(port0.mean, port0.cov, ["Nestlé", "贵州茅台", "Total", "d"]).save(tmp_path / "m.json")
+    name = "贵州茅台" if encoding == "gbk" else "Nestlé"
+    (tmp_path / "held.csv").write_text(f"{name},0.7\nTotal,0.3\n", encoding)
+    assert (
+        main(f"plan {tmp_path}/m.json --periods 3 --holdings {tmp_path}/held.csv".split()) == status
+    )
+    out, err = capsys.readouterr()
+    assert ("save the file as UTF-8" in err) == bool(status)
+    assert status or re.search(r"Total +30.00%", out)
+
+
+def test_periods_of_unlike_lengths_need_rates_of_their_own(port0, tmp_path):
+    year = pj.Market(port0.mean, port0.cov, horizon=12, periods_per_year=12)
+    markets = [year.scaled("3m"), year, year]
+    with pytest.warns(pj.DataWarning, match="per quarter and another per year"):
+        pj.plan(markets, 0.3, 0.01, 1)
+    for i, market in enumerate(markets):
+        market.save(tmp_path / f"{i}.json")
+    line = f"plan {tmp_path}/0.json --then {tmp_path}/1.json --then {tmp_path}/2.json --alpha 0.3"
+    line += f" --limit 1 --period-rates 4%/y,4%/y,2%/y -o {tmp_path}/p.csv"
+    assert main(line.split()) == 0
+    expected = pj.plan(markets, 0.3, 0, 1, period_rates=[0.01, 0.04, 0.02])
+    assert expected.loan[1:].all()
+    assert pd.read_csv(tmp_path / "p.csv")["gamma"][0] == pytest.approx(expected.gamma)

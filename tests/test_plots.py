@@ -133,3 +133,25 @@ def test_datasets_are_labelled_for_xarrays_own_plots(port0, ax):
     assert ax.get_xlabel() == "accepted risk α [fraction]"
     stressed = pj.stress(port0, {"flat": 0.03}, pj.Scenarios.estimation_error(port0, 60, 200), 0.2)
     assert all("long_name" in x.attrs for found in (grid, stressed) for x in found.values())
+
+
+def test_labels_name_the_markets_own_period(port0):
+    yearly = pj.Market(port0.mean, port0.cov, periods_per_year=1)
+    grid = pj.sweep(yearly, [0.1, 0.3], [0.01, 0.02], 1)
+    stressed = pj.stress(yearly, {"flat": 0.01}, pj.Scenarios.shocks(yearly, [0, -0.01]), 0.3)
+    best = pj.solve(yearly, 0.1, [0.01, 0.02], 1)
+    for plot, result in (
+        ("frontier", grid),
+        ("gain", grid),
+        ("loan", best),
+        ("cardinality", {4: best}),
+        ("ceiling", pj.decide_rate(yearly, [0.1, 0.3])),
+        ("mean_variance", yearly),
+        ("uptake", stressed),
+        ("profit", stressed),
+    ):
+        figure = getattr(pj.plots, plot)(result, Figure().add_subplot()).figure
+        labels = " ".join(ax.get_xlabel() + ax.get_ylabel() for ax in figure.axes)
+        assert ("per year" in labels, "per period" in labels) == (True, False), plot
+    del grid.attrs["time_unit"]  # as in an older store
+    assert "per period" in pj.plots.frontier(grid, Figure().add_subplot()).get_ylabel()

@@ -40,9 +40,9 @@ def checked(cov: Floats, label: str = "cov") -> Floats:
         return cov
     sigma = np.sqrt(np.abs(np.diagonal(cov)))
     unit = np.maximum(sigma, _QUIETEST * sigma.max() or np.sqrt(np.abs(cov).max()))
-    correlation = cov / unit / unit[:, None]
+    scaled = cov / unit / unit[:, None]
     if not symmetric:
-        skew = np.abs(correlation - correlation.T)
+        skew = np.abs(scaled - scaled.T)
         i, j = np.unravel_index(np.argmax(skew), skew.shape)
         if skew[i, j] > _ROUNDING:
             raise InputError(
@@ -50,7 +50,7 @@ def checked(cov: Floats, label: str = "cov") -> Floats:
                 f"{cov[j, i]:.9g}. Fill in both triangles alike."
             )
         return checked((cov + cov.T) / 2, label)
-    values, vectors = np.linalg.eigh(correlation)
+    values, vectors = np.linalg.eigh(scaled)
     if values[0] < -_ROUNDING * np.sqrt(len(cov)):
         i = np.argmin(np.diagonal(cov))
         if cov[i, i] < 0:
@@ -90,6 +90,13 @@ def nearest_valid(cov: Floats) -> Floats:
     return (sigma[:, None] * factor) @ (sigma[:, None] * factor).T
 
 
+def correlation(cov: Floats) -> Floats:
+    """A riskless asset has 0, even with itself."""
+    sigma = np.sqrt(np.diagonal(cov))
+    unit = np.where(sigma > 0, sigma, 1)
+    return cov / unit / unit[:, None]
+
+
 def root(cov: Floats) -> Floats:
     """A square A with AAᵀ = cov, singular or not.
 
@@ -97,8 +104,7 @@ def root(cov: Floats) -> Floats:
     scenarios whatever signs the machine's eigensolver picks.
     """
     sigma = np.sqrt(np.diagonal(cov))
-    unit = np.where(sigma > 0, sigma, 1)
-    values, vectors = np.linalg.eigh(cov / unit / unit[:, None])
+    values, vectors = np.linalg.eigh(correlation(cov))
     values = np.where(values > 8 * _EPS * values[-1], values, 0)
     return sigma[:, None] * ((vectors * np.sqrt(values)) @ vectors.T)
 

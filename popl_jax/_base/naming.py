@@ -64,6 +64,13 @@ def labels_of(value: Any, attribute: str, source: str) -> list[str] | None:
     return unique_names(labels, source)
 
 
+def order_by_name(wanted: list[str], labels: list[str], source: str) -> list[int]:
+    """As `positions`; but as many assets are taken in their order if either side has no names."""
+    if len(wanted) == len(labels) and default_names(len(wanted)) in (wanted, labels):
+        return list(range(len(wanted)))
+    return positions(wanted, labels, source)
+
+
 def positions(wanted: Sequence[str], labels: Sequence[str], source: str) -> list[int]:
     """Where each wanted name stands among `labels`, which must hold just those names."""
     where = {label: i for i, label in enumerate(labels)}

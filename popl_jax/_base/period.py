@@ -9,6 +9,7 @@ import numpy as np
 from . import checks
 from .errors import DataWarning, InputError, warn
 
+ASSUMED_OBSERVATIONS = 60  # five years of months, where a market does not know its own
 _DURATION = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([dwmqy])\s*", re.IGNORECASE)
 _A_YEAR = {"d": 365, "w": 52, "m": 12, "q": 4, "y": 1}
 _DAILY = 200  # periods a year, or more
@@ -18,6 +19,10 @@ _SAY_PERIOD = (
     "The data do not say how many periods make a year. Pass periods_per_year= "
     "(--periods-per-year): 252 for daily data, 52 for weekly, 12 for monthly."
 )
+
+
+def is_nearly_whole(rows: float) -> bool:
+    return abs(rows - round(rows)) <= 0.1 * rows
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,7 @@ class Period:
     def whole_rows(self, name: str, value: Any, least: int = 1) -> int:
         if not isinstance(value, str):
             return checks.whole(name, value, least)
-        if abs((rows := self.rows(name, value)) - round(rows)) > 0.1 * rows:
+        if not is_nearly_whole(rows := self.rows(name, value)):
             raise InputError(f"{name}={value!r} is {rows:.3g} rows; give a whole number of them.")
         return checks.whole(name, round(rows), least)
 
@@ -66,14 +71,8 @@ class Period:
     def __str__(self) -> str:
         if self.years is None:
             return "period" if self.horizon == 1 else f"{self.horizon:g} periods"
-        for word, unit in (
-            ("year", "y"),
-            ("quarter", "q"),
-            ("month", "m"),
-            ("week", "w"),
-            ("day", "d"),
-        ):
-            if np.isclose(self.rows("", f"1{unit}"), self.horizon):
+        for word in ("year", "quarter", "month", "week", "day"):
+            if np.isclose(self.rows("", f"1{word[0]}"), self.horizon):
                 return word
         if self.years > 1:
             return f"{self.years:.3g} years"

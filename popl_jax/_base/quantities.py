@@ -97,8 +97,17 @@ def described(name: str) -> tuple[str, str]:
     return "", ""
 
 
+def _shown_unit(name: str) -> str:
+    """A gap is far too small to read as a percentage, and is shown bare."""
+    return "" if name.endswith("gap") else described(name)[1]
+
+
 def is_percentage(name: str) -> bool:
-    return described(name)[1] in (TIMED, FRACTION) and not name.endswith("gap")
+    return _shown_unit(name) in (TIMED, FRACTION)
+
+
+def is_timed(name: str) -> bool:
+    return _shown_unit(name) == TIMED
 
 
 def attributes(name: str) -> dict[str, str]:

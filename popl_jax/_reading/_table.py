@@ -12,6 +12,7 @@ from .._base import Floats, InputError, checks, listed
 if TYPE_CHECKING:
     import pandas as pd
 
+NONE_LEFT = "columns and exclude leave no asset. Keep at least one."
 PLAIN = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"  # a number as a program writes it
 
 # (period, asset) -> the row and column as the user would look them up
@@ -74,7 +75,7 @@ class Hints:
         if unknown := [name for name in asked if name not in offered and name not in names]:
             raise InputError(f"There is no {listed(unknown)} to choose. It has {listed(names)}.")
         if not (kept := self.chosen(names)):
-            raise InputError("columns and exclude leave no asset. Keep at least one.")
+            raise InputError(NONE_LEFT)
         place = {name: i for i, name in enumerate(self.columns or ())}
         return sorted(kept, key=lambda i: place.get(names[i], 0))
 

@@ -7,5 +7,5 @@ from ._placement import DeviceLike, Placement
 from ._problem import Caps, Problem
 from ._progress import Advance, progress_bar
 from ._routes import Route, each_batch, fill_plans, frontier_route, route_for
-from ._rules import MixRules, by_asset, checked_rules, trading_costs
+from ._rules import MixRules, checked_rules
 from ._stack import Recipe, Stack

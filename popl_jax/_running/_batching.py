@@ -91,6 +91,14 @@ def padded_market(
     return padded(mean, size, dtype), wide
 
 
+def keep_better(out: Fields, index: np.ndarray, again: Fields) -> None:
+    """Put the rows of a second try at `index` of `out`, where they have the better proof."""
+    before = out["gap"][index]
+    better = (again["gap"] < before) | np.isnan(before) | again.get("converged", False)
+    for name, array in out.items():
+        array[index[better]] = again[name][better]
+
+
 def flattened(inputs: Sequence[np.ndarray], out: Fields) -> tuple[list[np.ndarray], Fields]:
     """One lane for each point: the inputs expanded, and views of the outputs."""
     shape = out["gap"].shape

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from .._base import Floats, InputError, checks, factors
 from .._base.covariance import market_scale
+from .._base.per_asset import by_asset
 from ..constraints import Constraints
 from ..market import Market, require_market
-from ._rules import MixRules, by_asset, checked_rules
+from ._rules import MixRules, checked_rules
 
 Caps = ArrayLike | Mapping[str, float] | None
 

@@ -1,13 +1,12 @@
 """`Constraints` as arrays for one market's assets, checked to be possible."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from .._base import Floats, InputError, checks, listed, naming
+from .._base import Floats, InputError, checks
+from .._base.per_asset import by_asset, places_of
 from ..constraints import Constraints
 from ..core._problem import Rules
 
@@ -53,15 +52,8 @@ class MixRules:
 
     def identity(self) -> list[Any]:
         """For a store. The time limit is left out, so that a run may resume with more."""
-        return [
-            self.lower,
-            self.upper,
-            self.rows,
-            self.least,
-            self.most,
-            self.max_assets,
-            self.min_position,
-        ]
+        linear = self.lower, self.upper, self.rows, self.least, self.most
+        return [*linear, self.max_assets, self.min_position]
 
     def allows_count(self, mix: Floats) -> Any:
         """Whether mixes, assets last, keep the two rules that need a search."""
@@ -110,51 +102,12 @@ class MixRules:
         return None if found.x is None else found.x[:n] * (found.x[n:] > 0.5 if extra else 1)
 
 
-def _places(what: str, assets: Any, names: list[str]) -> list[int]:
-    by_name, places = {name: i for i, name in enumerate(names)}, []
-    for asset in assets:
-        is_position = isinstance(asset, Integral) and 0 <= int(asset) < len(names)
-        if str(asset) not in by_name and not is_position:
-            raise InputError(
-                f"{what} names {asset!r}, which the market lacks. It has {listed(names)}."
-            )
-        places.append(by_name.get(str(asset), asset))
-    return places
-
-
-def by_asset(what: str, given: Any, names: list[str], default: float) -> Floats:
-    """One number, one for each asset, or a mapping from some of them, as one for each."""
-    given = naming.as_pandas(given)
-    values = np.full(len(names), default, float)
-    if isinstance(given, Mapping) or naming.labels_of(given, "index", what):
-        naming.unique_names(given.keys(), what)
-        values[_places(what, given.keys(), names)] = checks.numbers(
-            what, [x for _, x in given.items()]
-        )
-    elif given is not None:
-        if (numbers := checks.numbers(what, given)).shape not in ((), values.shape):
-            raise InputError(
-                f"{what} has shape {numbers.shape}; give one number, {len(names)} numbers, "
-                "or a mapping from asset names."
-            )
-        values[:] = numbers
-    return values
-
-
-def trading_costs(cost: Any, names: list[str]) -> Floats:
-    costs = by_asset("cost", cost, names, np.nan)
-    if np.isnan(costs).any():
-        lacking = listed(names[i] for i in np.flatnonzero(np.isnan(costs)))
-        raise InputError(f"cost has no number for {lacking}. Give one for every asset.")
-    return checks.within_unit("cost", costs)
-
-
 def _arrays(constraints: Constraints, names: list[str]) -> MixRules:
     n, groups = len(names), constraints.groups or {}
     rows, sums = np.zeros((1 + len(groups), n)), np.ones((2, 1 + len(groups)))
     rows[0] = 1
     for i, (name, (assets, least, most)) in enumerate(groups.items(), 1):
-        rows[i, _places(f"The group {name!r}", assets, names)] = 1
+        rows[i, places_of(f"The group {name!r}", assets, names)] = 1
         ends = [0 if least is None else least, 1 if most is None else most]
         sums[:, i] = checks.within_unit(f"The group {name!r}: share", ends)
     lower = checks.within_unit("min_share", by_asset("min_share", constraints.min_share, names, 0))
@@ -162,44 +115,33 @@ def _arrays(constraints: Constraints, names: list[str]) -> MixRules:
     least = float(constraints.min_position or 0)
     most = int(min(constraints.max_assets or n, (1 + _ROUNDING) // least if least else n))
     lower, upper = np.where(lower > 0, np.maximum(lower, least), 0), upper * (upper >= least)
-    return MixRules(
-        lower,
-        upper,
-        rows,
-        sums[0],
-        sums[1],
-        most if most < n else None,
-        least,
-        constraints.time_limit,
-    )
+    max_assets = most if most < n else None
+    return MixRules(lower, upper, rows, sums[0], sums[1], max_assets, least, constraints.time_limit)
 
 
 def _conflict(constraints: Constraints, names: list[str]) -> list[str]:
     """Rules that cannot all hold, though any fewer of them can."""
-    trials: dict[str, dict[str, Any]] = {
-        rule: {rule: None}
-        for rule in ("max_share", "min_share", "max_assets", "min_position")
-        if getattr(constraints, rule) is not None
-    }
     needed = []
-    for rule in [*trials, *((name,) for name in constraints.groups or {})]:
-        others = {name: x for name, x in (constraints.groups or {}).items() if (name,) != rule}
-        fewer = (
-            replace(constraints, **trials[rule])
-            if isinstance(rule, str)
-            else replace(constraints, groups=others)
-        )
-        if _is_possible(_arrays(fewer, names)):
-            needed.append(rule if isinstance(rule, str) else f"the group {rule[0]!r}")
+
+    def try_without(title: str, **changes: Any) -> None:
+        nonlocal constraints
+        if _is_possible(_arrays(fewer := replace(constraints, **changes), names)):
+            needed.append(title)
         else:
             constraints = fewer
+
+    for rule in ("max_share", "min_share", "max_assets", "min_position"):
+        if getattr(constraints, rule) is not None:
+            try_without(rule, **{rule: None})
+    for group in list(constraints.groups or ()):
+        others = {name: x for name, x in (constraints.groups or {}).items() if name != group}
+        try_without(f"the group {group!r}", groups=others)
     return needed
 
 
 def _is_possible(rules: MixRules) -> bool:
-    return rules.is_simplex or (
-        bool((rules.least <= rules.most).all()) and rules.some_mix() is not None
-    )
+    ordered = bool((rules.least <= rules.most).all())
+    return rules.is_simplex or (ordered and rules.some_mix() is not None)
 
 
 def checked_rules(constraints: Constraints | None, names: list[str]) -> MixRules | None:

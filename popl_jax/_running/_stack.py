@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base import Floats, covariance
 from ._batching import empty
 from ._rules import MixRules
 
@@ -16,6 +17,19 @@ class Recipe(NamedTuple):
     make: Callable[..., tuple[Any, Any]]
     shared: tuple[Any, ...]
     room: int = 0  # the numbers that making one market holds, beyond a few n × n
+
+    @classmethod
+    def of_rows(cls, returns: Floats, shrink: bool, length: int) -> "Recipe":
+        """The estimate from a market's own `length` rows, and if given, which of them count."""
+        return cls(_shrunk if shrink else _sample, (returns,), 2 * length * returns.shape[1])
+
+
+def _sample(returns: Any, rows: Any, counted: Any = None) -> tuple[Any, Any]:
+    return covariance.estimate(returns[rows], False, counted)
+
+
+def _shrunk(returns: Any, rows: Any, counted: Any = None) -> tuple[Any, Any]:
+    return covariance.estimate(returns[rows], True, counted)
 
 
 def made(make: Callable[..., Any], arguments: tuple, order: Any, horizon: Any) -> tuple[Any, Any]:

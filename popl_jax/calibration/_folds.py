@@ -6,11 +6,11 @@ through it. Every fold of every window is one market of a single stack.
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Floats, covariance
+from .._base import Floats
 from .._running import Fields, MixRules, Recipe, RunOptions, Stack, each_batch, progress_bar, spans
 
 BLOCKS = 8
@@ -24,14 +24,6 @@ class Windows(NamedTuple):
     horizon: float
     shrink: bool
     rules: MixRules | None
-
-
-def _sample(returns: Any, rows: Any, counted: Any) -> tuple[Any, Any]:
-    return covariance.estimate(returns[rows], False, counted)
-
-
-def _shrunk(returns: Any, rows: Any, counted: Any) -> tuple[Any, Any]:
-    return covariance.estimate(returns[rows], True, counted)
 
 
 def _fill(
@@ -52,11 +44,8 @@ def _fill(
             (low, high), start = blocks[fold % BLOCKS], starts[fold // BLOCKS]
             unseen[fold // BLOCKS, :, low:high] = weights @ returns[start + low : start + high].T
 
-    n = returns.shape[1]
-    recipe = Recipe(_shrunk if windows.shrink else _sample, (returns,), 2 * length * n)
-    stack = Stack(
-        recipe, own, np.arange(len(folds)), n, horizon=windows.horizon, rules=windows.rules
-    )
+    recipe, numbers = Recipe.of_rows(returns, windows.shrink, length), np.arange(len(folds))
+    stack = Stack(recipe, own, numbers, returns.shape[1], None, windows.horizon, windows.rules)
     each_batch(stack, alpha, options, consume, weights=True)
     certified[...] = folds.reshape(len(starts), BLOCKS, -1).all(axis=1)
 

@@ -1,4 +1,4 @@
-"""Everything that the card says, computed through the public functions."""
+"""Everything that the card says."""
 
 import warnings
 from dataclasses import dataclass, field
@@ -10,13 +10,15 @@ import xarray as xr
 
 from .. import _reading, policies
 from .._base import InputError, checks
+from .._base.period import is_nearly_whole
+from .._running import checked_rules
 from ..calibration import LEAST_ROWS, calibrate
 from ..constraints import Constraints
-from ..lending import Scenarios, backtest, simulate, stress, summarize
+from ..lending import Scenarios, backtest, estimates_from_rows, simulate, stress, summarize
 from ..market import Market, as_market
 from ..rates import RateDecision, decide_rate
 
-TAIL_DF, PATHS, ASSUMED_OBSERVATIONS = 5, 20_000, 60
+TAIL_DF, PATHS = 5, 20_000
 _MOST_PERIODS, _FEWEST_STEPS = 250, 5
 _SCENARIOS, _SEARCHED_SCENARIOS = 1000, 100
 
@@ -42,7 +44,7 @@ class Findings:
     decision: RateDecision
     walk: xr.Dataset | None = None
     stressed: pd.DataFrame | None = None
-    scenarios: int = 0
+    scenarios: Scenarios | None = None
     life: xr.Dataset | None = None
     left_out: dict[str, str] = field(default_factory=dict)
 
@@ -55,7 +57,7 @@ class Findings:
 
 def _walk_forward(found: Findings, returns: pd.DataFrame) -> None:
     rows, window = round(found.market.horizon), max(len(returns) // 3, LEAST_ROWS)
-    if abs(rows - found.market.horizon) > 0.1 * rows:
+    if not is_nearly_whole(found.market.horizon):
         found.left_out["walk"] = "the loan's term is no whole number of the history's rows"
     elif len(returns) < window + 2 * rows:
         found.left_out["walk"] = f"it needs {window + 2 * rows:,} returns or more"
@@ -82,17 +84,13 @@ def _stress(found: Findings) -> None:
         "Taken in 95% of scenarios": policies.Robust(0.95),
         "Most profit": policies.MaxProfit(),
     }
-    rules = terms.constraints
-    searches = rules is not None and (rules.max_assets or rules.min_position)
-    found.scenarios = _SEARCHED_SCENARIOS if searches else _SCENARIOS
-    scenarios = Scenarios.estimation_error(
-        market.scaled(1 / market.horizon),
-        market.observations or ASSUMED_OBSERVATIONS,
-        found.scenarios,
-        seed=terms.seed,
-    ).scaled(market.horizon)
+    rules = checked_rules(terms.constraints, market.names)
+    count = _SEARCHED_SCENARIOS if rules is not None and rules.needs_search else _SCENARIOS
+    found.scenarios = scenarios = estimates_from_rows(market, count=count, seed=terms.seed)
     borrower = found.decision.alpha[i], terms.limit, terms.funding_rate
-    result = stress(market, named, scenarios, *borrower, tail_df=TAIL_DF, constraints=rules)
+    result = stress(
+        market, named, scenarios, *borrower, tail_df=TAIL_DF, constraints=terms.constraints
+    )
     found.stressed = summarize(result)
 
 
@@ -132,12 +130,13 @@ def examine(source: Market | pd.DataFrame, horizon: Any, shrinkage: Any, terms: 
     for name in ("share", "maintenance", "slippage"):
         if checks.scalar(name, checks.within_unit(name, getattr(terms, name))) == 1:
             raise InputError(f"{name} must be under 1.")
-    market, left_out = as_market(source, horizon, shrinkage), {}
+    left_out = {}
     returns = None if isinstance(source, Market) else source
     offer: dict[str, Any] = {x: getattr(terms, x) for x in ("share", "limit", "funding_rate")}
     if returns is None or len(returns) < LEAST_ROWS:
         why = f"it needs a history of {LEAST_ROWS} returns or more"
         left_out, returns = dict.fromkeys(("calibration", "walk"), why), None
+        market = as_market(source, horizon, shrinkage)
         decision = decide_rate(
             market, alpha, tail_df=TAIL_DF, constraints=terms.constraints, **offer
         )
@@ -145,6 +144,7 @@ def examine(source: Market | pd.DataFrame, horizon: Any, shrinkage: Any, terms: 
         calibration = calibrate(
             returns, alpha, horizon, shrinkage=shrinkage, constraints=terms.constraints
         )
+        market = calibration.market
         decision = decide_rate(calibration, tail_df=TAIL_DF, **offer)
     stated = f"the means and covariance of {len(market):,} assets"
     read = stated if isinstance(source, Market) else _reading.describe(source)

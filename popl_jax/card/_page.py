@@ -47,7 +47,7 @@ def _rules(found: Findings) -> list[str]:
     return [f"{name.replace('_', ' ')} {x}" for name, x in given.items() if x is not None]
 
 
-def page(found: Findings, source: str, command: str, warned: list[str]) -> str:
+def page(found: Findings, answer: list[str], source: str, command: str, warned: list[str]) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -66,9 +66,9 @@ def page(found: Findings, source: str, command: str, warned: list[str]) -> str:
     calls = None if life is None else life.drop_dims(["path", "time"]).to_dataframe().reset_index()
     return environment.get_template("card.html.jinja").render(
         vars(found),
-        answer=_words.answer(found),
+        answer=answer,
         unit=_words.unit(found),
-        period=str(found.market._period),
+        term=_words.term(found),
         featured=found.featured,
         too_often=_words.too_often(found),
         holdings=[(found.market.names[i], mix[i]) for i in results.held(mix)],
@@ -76,7 +76,6 @@ def page(found: Findings, source: str, command: str, warned: list[str]) -> str:
         pictures=_pictures(found),
         rules=_rules(found),
         tail_df=_findings.TAIL_DF,
-        observations=found.market.observations or _findings.ASSUMED_OBSERVATIONS,
         source=source,
         command=command,
         warned=warned,

@@ -61,8 +61,9 @@ def noted() -> Iterator[list[str]]:
 
 
 def card_of(found: Findings, source: str, command: str, warned: list[str]) -> RateCard:
-    text = page(found, source, command, warned)
-    return RateCard(html=text, answer=" ".join(answer(found)), decision=found.decision)
+    said = answer(found)
+    text = page(found, said, source, command, warned)
+    return RateCard(html=text, answer=" ".join(said), decision=found.decision)
 
 
 def report(

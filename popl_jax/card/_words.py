@@ -13,6 +13,11 @@ def unit(found: Findings) -> str:
     return "per period" if found.market._period.years is None else "a year"
 
 
+def term(found: Findings) -> str:
+    period = str(found.market._period)
+    return period if period[0].isdigit() else f"one {period}"
+
+
 def yearly(found: Findings, rate: float) -> str:
     """In simple proportion, as a rate typed with /y is converted."""
     return quantities.percent(rate / (found.market._period.years or 1))
@@ -56,7 +61,7 @@ def answer(found: Findings) -> list[str]:
     """A headline, and then what qualifies it."""
     decision, period = found.decision, found.market._period
     loan = f"loan of {100 * found.terms.limit:g}% of own capital"
-    loan += "" if period.years is None else f", for a term of {_term(str(period))},"
+    loan += "" if period.years is None else f", for a term of {term(found)},"
     if not decision.viable.any():
         said = [f"No rate makes a {loan} suit both sides.", *_why_none(found)]
     else:
@@ -80,7 +85,3 @@ def answer(found: Findings) -> list[str]:
     if not decision.converged.all():
         said.append("Some portfolios are not certified optimal: see the warnings.")
     return said
-
-
-def _term(period: str) -> str:
-    return period if period[0].isdigit() else f"one {period}"

@@ -6,11 +6,11 @@ import click
 
 import popl_jax as pj
 
+from .._base.period import ASSUMED_OBSERVATIONS
 from . import _options as opt
 from ._numbers import by_asset, number, timed
 
 _SPELLINGS = "fixed:RATE, share:SHARE, table:ALPHA=RATE,..., robust:COVERAGE or max-profit"
-_OBSERVATIONS = 60  # five years of months: assumed where no history says how much data there was
 _SHOCKS = ("mean_shift", "volatility_factor", "correlation_shift")
 _NO_LOAN: dict[str, Any] = {"policies": None, "limit": 0, "funding_rate": 0, "cost": 0}
 _MONEY = (
@@ -58,6 +58,8 @@ def _policies(run: Any, options: dict[str, Any], defaults: tuple[str, ...]) -> d
 
 def _scenarios(run: Any, market: Any, options: dict[str, Any]) -> tuple[Any, str]:
     """The scenarios asked for, and a line that says what they are."""
+    from ..lending import estimates_from_rows
+
     every = {name for names in _USES.values() for name in names}
     given = {name: x for name in sorted(every) if (x := options.pop(name)) is not None}
     kind = options.pop("scenarios") or next(
@@ -73,11 +75,8 @@ def _scenarios(run: Any, market: Any, options: dict[str, Any]) -> tuple[Any, str
             given["mean_shift"] = [-share * market.volatility.mean() for share in (0, 0.1, 0.25)]
         return pj.Scenarios.shocks(market, **given), "shocks to the market"
     if kind == "estimation":
-        given.setdefault("observations", market.observations or _OBSERVATIONS)
-        scenarios = pj.Scenarios.estimation_error(market.scaled(1 / market.horizon), **given)
-        return scenarios.scaled(
-            market.horizon
-        ), f"estimates from {given['observations']} observations"
+        drawn = estimates_from_rows(market, given.pop("observations", None), **given)
+        return drawn, f"estimates from {drawn._observations} observations"
     if kind == "rolling":
         given.setdefault("window", max(len(run.returns()) // 4, 2))
     scenarios = getattr(pj.Scenarios, kind)(run.returns(), shrinkage=run.shrinkage, **given)
@@ -103,7 +102,7 @@ _terms = opt.together(
 @click.option(
     "--observations",
     type=opt.WHOLE,
-    help=f"For estimation.  [default: the history's, or {_OBSERVATIONS}]",
+    help=f"For estimation.  [default: the history's, or {ASSUMED_OBSERVATIONS}]",
 )
 @opt.optional_values("--mean-shift", "For shocks: added to every mean.")
 @opt.optional_values("--volatility-factor", "For shocks: multiplies every volatility.")
@@ -120,7 +119,7 @@ _terms = opt.together(
 @opt.together(opt.market, opt.hardware, opt.scale_out, opt.output, opt.plot)
 def stress(scheduler: str | None, full: bool, by: tuple[str, ...], **options: Any) -> None:
     """Compare rate policies when the market is not what was estimated."""
-    from . import _report, _tables
+    from . import _report, _tables, _texts
     from ._setup import client_at, start
 
     run = start(options)
@@ -143,7 +142,7 @@ def stress(scheduler: str | None, full: bool, by: tuple[str, ...], **options: An
         ):
             table = _tables.text_table(summary[[*keys, *names]], run.report.period)
             lines.append(f"\n{title}\n{table}")
-        lines.append(_tables.certified(result["converged"]))
+        lines.append(_texts.certified(result["converged"]))
         if not summary["offered"].any():
             lines.append(
                 "No policy offers a loan: the ceilings are too low. Try a longer --horizon."
@@ -164,7 +163,7 @@ def stress(scheduler: str | None, full: bool, by: tuple[str, ...], **options: An
 def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
     """Walk forward through a history: breaches, and what each side earned."""
     from ..calibration import LEAST_ROWS
-    from . import _report, _tables
+    from . import _report, _tables, _texts
     from ._setup import start
 
     run = start(options)
@@ -191,7 +190,7 @@ def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
         )
         money = summary.filter(["policy", *by, *_MONEY])
         tables = (_tables.text_table(x, run.report.period) for x in (promise, money))
-        return "\n\n".join([heading, *tables]) + f"\n{_tables.certified(result['converged'])}"
+        return "\n\n".join([heading, *tables]) + f"\n{_texts.certified(result['converged'])}"
 
     rows = _report.rows_of(result, ("policy", "period", "alpha", "limit"))
     run.report.show(rows if full else [summary], text)

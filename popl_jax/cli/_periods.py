@@ -1,6 +1,5 @@
 """Commands over time: plans with costs, and margin calls."""
 
-import math
 from typing import Any
 
 import click
@@ -8,10 +7,10 @@ import click
 import popl_jax as pj
 
 from . import _options as opt
-from ._numbers import Values, by_asset
+from ._numbers import PerYear, Values, by_asset
 
 
-def _holdings(path: str | None, capital: float | None) -> dict[str, float] | None:
+def _holdings(path: str | None, capital: float | None, names: list[str]) -> dict[str, float] | None:
     from .. import _reading
     from .._base import checks
 
@@ -19,41 +18,17 @@ def _holdings(path: str | None, capital: float | None) -> dict[str, float] | Non
         if capital is not None:
             raise pj.InputError("--capital divides --holdings. Give those, or drop it.")
         return None
-    held, unit = dict[str, float](), 1 if capital is None else checks.positive("capital", capital)
-    for asset, amount in _reading.read_records(path, 1, ("asset", "holding")):
-        if math.isnan(amount):
-            raise pj.InputError(f"{path}: {asset!r} has no holding. Write 0 if none is held.")
-        held[asset] = held.get(asset, 0) + amount / unit  # several lots of one asset
-    return held
+    unit = 1 if capital is None else checks.positive("capital", capital)
+    return {asset: amount / unit for asset, amount in _reading.read_holdings(path, names).items()}
 
 
-def _plan_text(result: Any, period: str) -> str:
-    from . import _report, _tables
-
-    if result.gamma.size > 1:
-        columns = {x: getattr(result, x).ravel() for x in ("alpha", "rate", "limit", "gamma")}
-        columns |= {"loan": result.loan[..., 0].ravel(), "cost": result.cost.sum(-1).ravel()}
-        table = _report.Rows(columns | {"converged": result.converged.ravel()})
-        said = f"The rate is per {period}, and the loan is the first period's. Gamma is of all."
-        return f"{_tables.readable(table, '')}\n{_tables.prose(said)}"
-    weights, trades = (x.reshape(-1, len(result.names)) for x in (result.weights, result.trades))
-    shown = ((weights[0] != 0) | (trades[0] != 0)).nonzero()[0]
-    now = {
-        "asset": [result.names[i] for i in shown],
-        "today": _tables.percents((weights[0] - trades[0])[shown]),
-        "trade": _tables.percents(trades[0, shown]),
-        "holding": _tables.percents(weights[0, shown]),
-    }
-    later = {
-        "period": range(1, len(weights) + 1),
-        "loan": result.loan.ravel(),
-        "traded": _tables.percents(abs(trades).sum(axis=1)),
-        "cost": result.cost.ravel(),
-    }
-    total = f"Over the whole plan, after costs, gamma is {result.gamma.item():.3%}."
-    tables = "\n\n".join(map(_tables.text_table, (now, later)))
-    proved = _tables.certified(result.converged)
-    return f"What to trade now, of own capital:\n{tables}\n{total} {proved}"
+def _period_rates(typed: Any, markets: list[Any]) -> Any:
+    """A yearly one is converted by the length of its own period."""
+    if not isinstance(typed, PerYear):
+        return typed
+    if len(typed.value) != len(markets):
+        return typed.value  # which `plan` refuses
+    return [market.per_period(rate) for market, rate in zip(markets, typed.value, strict=True)]
 
 
 @click.command()
@@ -69,24 +44,26 @@ def _plan_text(result: Any, period: str) -> str:
 def plan(periods: int | None, then: tuple[str, ...], capital: float | None, **options: Any) -> None:
     """What to trade now, and in later periods, when trading costs money."""
     from .._base import checks
+    from . import _texts
     from ._setup import refuse_overwriting, start
 
     if then and periods not in (None, len(then) + 1):
         raise pj.InputError(f"--then makes {len(then) + 1} periods. Drop --periods.")
     refuse_overwriting((*then, options["holdings"] or ""), options["output"], options["plot"])
-    unread = dict(options)
+    period_rates = options.pop("period_rates")
     run = start(options)
-    markets = [run.market_for_loan(options)]
-    markets += [start(unread | {"market": (source,)}).market for source in then]
+    markets = [run.market_for_loan(options, period_rates is not None)]
+    markets += [run.another_market(source) for source in then]
     if periods is not None and not then:
         markets *= checks.whole("periods", periods)
     options = opt.crossed(options, "alpha", "rate", "limit")
     if run.report.plot and any(options[x].size > 1 for x in ("alpha", "rate", "limit")):
         raise pj.InputError("--plot shows one plan. Give one --alpha, --rate and --limit.")
-    options["holdings"] = _holdings(options["holdings"], capital)
+    options["holdings"] = _holdings(options["holdings"], capital, run.market.names)
     options["cost"] = by_asset(options["cost"], run.market.names)
-    result = pj.plan(markets, **options)
-    run.report.show([result.to_frame()], lambda: _plan_text(result, run.report.period))
+    result = pj.plan(markets, period_rates=_period_rates(period_rates, markets), **options)
+    exported = map(pj.Plan.to_frame, [result])  # made only if asked for
+    run.report.show(exported, lambda: _texts.plan(result, run.report.period))
     run.explain_no_loan(options["limit"], result.loan)
     run.report.draw(result, "plan")
 
@@ -103,7 +80,7 @@ def plan(periods: int | None, then: tuple[str, ...], capital: float | None, **op
 @opt.together(opt.device, opt.dtype, opt.output, opt.plot)
 def simulate(history: bool, **options: Any) -> None:
     """The life of the loan: margin calls, losses, and the lender's floor."""
-    from . import _report, _tables
+    from . import _report, _tables, _texts
     from ._setup import start
 
     run, dims = start(options), ("alpha", "rate", "limit", "maintenance")
@@ -116,10 +93,10 @@ def simulate(history: bool, **options: Any) -> None:
             f"{result.attrs['paths']:,} paths of {result.attrs['steps']:,} steps: "
             f"{result.attrs['returns']}. After ± is the standard error."
         )
-        if cases["call_probability"].size > _tables.MOST_ROWS:
+        if cases["call_probability"].size > _texts.MOST_ROWS:
             fields = ("call_probability", "default_probability", "expected_loss", "lender_profit")
             return f"{heading}\n{_tables.ranges({x: cases[x] for x in (*dims, *fields)}, period)}"
-        return f"{heading}\n{_tables.text_table(_tables.margin_calls(cases), period)}"
+        return f"{heading}\n{_tables.text_table(_texts.margin_calls(cases), period)}"
 
     run.report.show(_report.rows_of(cases, dims), text)
     run.explain_no_loan(options["limit"], result["loan"])

@@ -76,7 +76,7 @@ def solve(calibrate: bool, capital: float | None, max_assets: Any, **options: An
 @opt.together(opt.market, opt.hardware, opt.scale_out, opt.output, opt.plot)
 def sweep(scheduler: str | None, **options: Any) -> None:
     """The frontier: every combination of alpha, rate and limit."""
-    from . import _report, _tables
+    from . import _report, _tables, _texts
     from ._setup import client_at, start
 
     run, dims = start(options), ("alpha", "rate", "limit")
@@ -85,12 +85,12 @@ def sweep(scheduler: str | None, **options: Any) -> None:
         result = pj.sweep(found, client=client, **options)
 
     def text() -> str:
-        if result["gamma"].size <= _tables.MOST_ROWS:
-            return _tables.readable(next(_report.rows_of(result, dims)), run.report.period)
+        if result["gamma"].size <= _texts.MOST_ROWS:
+            return _texts.readable(next(_report.rows_of(result, dims)), run.report.period)
         fields = (*dims, "gamma", "loan", "expected_return", "volatility", "gap")
         grid = " x ".join(f"{result.sizes[dim]:,} {dim}" for dim in dims)
         ranges = _tables.ranges({name: result[name] for name in fields}, run.report.period)
-        return f"{grid}\n{ranges}\n{_tables.certified(result['converged'])}"
+        return f"{grid}\n{ranges}\n{_texts.certified(result['converged'])}"
 
     run.report.show(_report.rows_of(result, dims), text)
     run.explain_no_loan(options["limit"], result["loan"][:, options["rate"].argmin()])
@@ -110,16 +110,8 @@ def sweep(scheduler: str | None, **options: Any) -> None:
 @opt.values("--share", "0.5", "The lender's share of the gain, in [0, 1).")
 @opt.limit("1")
 @opt.optional_values("--funding-rate", "What the lender pays for money. It adds the floor.")
-@opt.together(
-    opt.tail_df,
-    opt.calibrate,
-    opt.rules,
-    opt.method,
-    opt.market,
-    opt.hardware,
-    opt.output,
-    opt.plot,
-)
+@opt.together(opt.tail_df, opt.calibrate, opt.rules, opt.method)
+@opt.together(opt.market, opt.hardware, opt.output, opt.plot)
 def rate(calibrate: bool, **options: Any) -> None:
     """The interest rate that pays both borrower and lender."""
     from ._setup import note, start

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base import TABLE_ENDINGS, ending, replacing
 from .._base.results import Rows
-from ._tables import Cell, readable, text_table
+from . import _texts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -84,26 +84,14 @@ class Report:
         click.echo(text(), err=aside)
 
     def rows(self, table: Rows) -> None:
-        self.show([table], lambda: readable(table, self.period))
+        self.show([table], lambda: _texts.readable(table, self.period))
 
     def table(self, result: Any, weights: bool = True, **later: Any) -> None:
         self.rows(rows(result, weights, **later))
 
     def orders(self, orders: Any) -> None:
         totals = {name: getattr(orders, name) for name in ("capital", "loan", "cash", "gamma")}
-
-        def text() -> str:
-            columns = {"asset": orders.names, "amount": [Cell(f"{x:,.2f}") for x in orders.amounts]}
-            if not np.isnan(orders.prices).all():
-                columns["shares"] = [
-                    Cell("-" if np.isnan(x) else f"{x:,.0f}") for x in orders.shares
-                ]
-                columns["last price"] = [Cell(f"{x:,.6g}") for x in orders.prices]
-            money = ", ".join(f"{name} {totals[name]:,.2f}" for name in ("capital", "loan", "cash"))
-            bought = f"As bought, gamma is {orders.gamma:.3%}."
-            return f"{text_table(columns)}\n{money.capitalize()}. {bought}"
-
-        self.show([orders.to_frame().assign(**totals)], text)
+        self.show([orders.to_frame().assign(**totals)], lambda: _texts.orders(orders))
 
     def draw(self, result: Any, *panels: str) -> None:
         """One panel for each named function of `plots`."""
@@ -118,8 +106,5 @@ class Report:
         figure = Figure(figsize=(6.2 * across, 4.2 * down), layout="constrained")
         for i, panel in enumerate(panels):
             getattr(plots, panel)(result, ax=figure.add_subplot(down, across, i + 1))
-        for ax in figure.axes:  # a result does not know how long its period is
-            for label in (ax.xaxis.label, ax.yaxis.label):
-                label.set_text(label.get_text().replace("per period", f"per {self.period}"))
         with replacing(self.plot) as draft:
             figure.savefig(draft, dpi=130, format=Path(self.plot).suffix[1:].lower())

@@ -23,7 +23,7 @@ from .._base import (
     writable,
 )
 from .._version import __version__
-from ..market import Market, as_market
+from ..market import Market, as_market, period_of
 from . import _compiled
 from ._numbers import PerYear, by_asset
 from ._report import Report
@@ -56,12 +56,26 @@ def _report(form: str | None, output: str | None, plot: str | None) -> Report:
     return Report(form or "table", output, plot)
 
 
+def _period(found: Any, horizon: Any) -> Period:
+    own = period_of(found)
+    return own.times(own.factor(horizon))
+
+
+def _read(sources: tuple[str, ...], hints: _reading.Hints, horizon: Any) -> Any:
+    found = _reading.read(sources, hints, Market)
+    if not isinstance(found, Market):
+        per = f"; figures are per {_period(found, horizon)}" if horizon != 1 else ""
+        note(f"read {listed(sources, str, most=2)}: {_reading.describe(found)}{per}")
+    return found
+
+
 @dataclass
 class Run:
     source: str
     found: Any  # a Market, or a history of returns
     horizon: Any  # rows, or a duration
     shrinkage: bool
+    hints: _reading.Hints
     report: Report
 
     @cached_property
@@ -70,11 +84,11 @@ class Run:
 
     @property
     def period(self) -> Period:
-        if isinstance(self.found, Market):
-            own = Period(self.found.horizon, self.found.periods_per_year)
-        else:
-            own = Period(per_year=self.found.attrs["periods_per_year"])
-        return own.times(own.factor(self.horizon))
+        return _period(self.found, self.horizon)
+
+    def another_market(self, source: str) -> Market:
+        """Read with the same options."""
+        return as_market(_read((source,), self.hints, self.horizon), self.horizon, self.shrinkage)
 
     def per_period(self, typed: Any) -> Any:
         return self.period.from_yearly(typed.value) if isinstance(typed, PerYear) else typed
@@ -87,13 +101,13 @@ class Run:
         if hint and limit.any() and loan.max() <= 0:
             note(f"note: no one borrows. {hint}")
 
-    def market_for_loan(self, options: dict[str, Any]) -> Market:
+    def market_for_loan(self, options: dict[str, Any], has_other_rates: bool = False) -> Market:
         """The market, with `options` completed from it and half-stated loans pointed out."""
         source = click.get_current_context().get_parameter_source
         typed = {name for name in ("rate", "limit") if source(name) != ParameterSource.DEFAULT}
         if typed == {"rate"}:
             note("note: --rate with no --limit means no loan. Add one, as in --limit 1.")
-        if typed == {"limit"} and options["limit"].any():
+        if typed == {"limit"} and options["limit"].any() and not has_other_rates:
             note("note: --limit with no --rate means a free loan. Add one, as in --rate 3%.")
         if "max_weight" in options:
             options["max_weight"] = by_asset(options["max_weight"], self.market.names)
@@ -104,13 +118,11 @@ class Run:
         from ..calibration import LEAST_ROWS, calibrate
 
         if required:
-            unusable = {"max_weight": None, "method": "auto"}
-            if given := [
-                name for name, usual in unusable.items() if options.get(name, usual) != usual
-            ]:
-                raise InputError(
-                    f"--calibrate cannot take --{given[0].replace('_', '-')}. Drop one."
-                )
+            for name, usual in (("max_weight", None), ("method", "auto")):
+                if options.get(name, usual) != usual:
+                    raise InputError(
+                        f"--calibrate cannot take --{name.replace('_', '-')}. Drop one."
+                    )
         elif isinstance(self.found, Market) or options.get("max_weight") is not None:
             return None
         elif len(self.found) < LEAST_ROWS:
@@ -159,11 +171,8 @@ def start(options: dict[str, Any]) -> Run:
     hints = _reading.Hints(
         **{field.name: options.pop(field.name) for field in fields(_reading.Hints)}
     )
-    found, source = _reading.read(sources, hints, Market), listed(sources, str, most=2)
-    run = Run(source, found, horizon, options.pop("shrinkage"), report)
-    if not isinstance(found, Market):
-        per = f"; figures are per {run.period}" if horizon != 1 else ""
-        note(f"read {source}: {_reading.describe(found)}{per}")
+    found, source = _read(sources, hints, horizon), listed(sources, str, most=2)
+    run = Run(source, found, horizon, options.pop("shrinkage"), hints, report)
     run.report = replace(report, period=str(run.period), inputs=_inputs(run))
     options.update({name: run.per_period(value) for name, value in options.items()})
     if "max_share" in options:

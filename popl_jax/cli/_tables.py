@@ -7,14 +7,11 @@ from unicodedata import east_asian_width
 
 import numpy as np
 
-from .._base import listed, quantities, results
-from .._base.results import Rows
+from .._base import quantities
 
 if TYPE_CHECKING:
     import pandas as pd
-    import xarray as xr
 
-MOST_ROWS = 60
 _KEYS = ("max_assets", "policy", "asset", "alpha", "target", "rate", "limit", "maintenance")
 _GAP = "  "
 
@@ -41,7 +38,7 @@ def percents(values: Any) -> list[Cell]:
     return [Cell(quantities.percent(x)) for x in values]
 
 
-def _width(text: str) -> int:
+def width(text: str) -> int:
     return sum(1 + (east_asian_width(c) in "WF") for c in text)
 
 
@@ -54,8 +51,7 @@ def prose(text: str) -> str:
 
 
 def _unit(name: str, period: str) -> str:
-    is_timed = quantities.described(name)[1] == quantities.TIMED and name != "gap"
-    return f"/{period}" if period and is_timed else ""
+    return f"/{period}" if period and quantities.is_timed(name) else ""
 
 
 def _column(name: str, values: Any, unit: str, lines: int) -> list[str]:
@@ -63,21 +59,32 @@ def _column(name: str, values: Any, unit: str, lines: int) -> list[str]:
     is_text = all(isinstance(x, str) and not isinstance(x, Cell) for x in values)
     words = _cell("", name).replace("no_loan", "no-loan").split("_")
     cells = [*[""] * (lines - len(words)), *words, unit, *(_cell(name, x) for x in values)]
-    width = max(map(_width, cells))
-    pads = (" " * (width - _width(cell)) for cell in cells)
+    widest = max(map(width, cells))
+    pads = (" " * (widest - width(cell)) for cell in cells)
     return [cell + pad if is_text else pad + cell for cell, pad in zip(cells, pads, strict=True)]
+
+
+def _columns(table: "dict[str, Any] | pd.DataFrame", period: str) -> tuple[list[list[str]], int]:
+    """The columns as cells, and how many of the first name the row."""
+    given = {str(name): values for name, values in table.items()}
+    lines = max(name.replace("no_loan", "").count("_") + 1 for name in given)
+    leading = next((i for i, name in enumerate(given) if name not in _KEYS), 1)
+    return [_column(name, x, _unit(name, period), lines) for name, x in given.items()], leading or 1
+
+
+def room_beside_keys(table: dict[str, Any], period: str) -> int:
+    """The width of the widest column that a block could still take."""
+    columns, leading = _columns(table, period)
+    return _terminal() - sum(width(cells[0] + _GAP) for cells in columns[:leading])
 
 
 def text_table(table: "dict[str, Any] | pd.DataFrame", period: str = "") -> str:
     """Columns that do not fit go in further blocks, each led by those that name the row."""
-    given = {str(name): values for name, values in table.items()}
-    lines = max(name.replace("no_loan", "").count("_") + 1 for name in given)
-    columns = [_column(name, x, _unit(name, period), lines) for name, x in given.items()]
-    leading = next((i for i, name in enumerate(given) if name not in _KEYS), 1)
-    keys = columns[: max(leading, 1)]
+    columns, leading = _columns(table, period)
+    keys = columns[:leading]
     blocks = [[*keys]]
     for column in columns[len(keys) :]:
-        needed = _width(_GAP.join(cells[0] for cells in [*blocks[-1], column]))
+        needed = width(_GAP.join(cells[0] for cells in [*blocks[-1], column]))
         if needed > _terminal() and len(blocks[-1]) > len(keys):
             blocks.append([*keys])
         blocks[-1].append(column)
@@ -100,53 +107,3 @@ def ranges(fields: dict[str, Any], period: str) -> str:
     units = [_unit(name, period) for name in fields]
     table = text_table({"": list(fields), **columns, "unit": units})
     return f"{table}\nFor every row, add --format csv or --output FILE."
-
-
-def certified(converged: Any) -> str:
-    passed, total = int(converged.sum()), converged.size
-    return f"{passed:,} of {total:,} certified optimal."
-
-
-def _holdings(weights: np.ndarray, names: list[str]) -> str:
-    """The largest that fit beside the keys."""
-    held = results.held(weights)
-    texts = (
-        listed(held, lambda i: f"{names[i]} {weights[i]:.1%}", most) or "nothing"
-        for most in range(min(len(held), 12) or 1, 0, -1)
-    )
-    for text in texts:
-        if _width(text) <= _terminal() - 34:
-            break
-    return text
-
-
-def readable(rows: Rows, period: str) -> str:
-    """One point lists all its holdings, and several their largest; many give only their ranges."""
-    shown: dict[str, Any] = {**rows.columns, **rows.later}
-    if "max_assets" in shown:  # it names the row, though programs find it last
-        shown = {"max_assets": shown.pop("max_assets"), **shown}
-    if len(converged := shown["converged"]) > MOST_ROWS:
-        numbers = {name: x for name, x in shown.items() if x.dtype.kind == "f"}
-        return f"{ranges(numbers, period)}\n{certified(converged)}"
-    if rows.weights is None:
-        return text_table(shown, period)
-    if len(converged) > 1:
-        holdings = [_holdings(row, rows.names) for row in rows.weights]
-        return text_table(shown | {"holdings": holdings}, period)
-    held = results.held(rows.weights[0])
-    each = {
-        "asset": [rows.names[i] for i in held],
-        "of own capital": percents(rows.weights[0, held]),
-    }
-    return f"{text_table(shown, period)}\n\n{text_table(each) if held else 'It holds nothing.'}"
-
-
-def margin_calls(result: "xr.Dataset") -> dict[str, Any]:
-    """A simulation's cases, each figure with its error."""
-    cases = result.to_dataframe(["alpha", "rate", "limit", "maintenance"]).reset_index()
-    table = {x: cases[x] for x in ("alpha", "rate", "limit", "maintenance", "loan")}
-    for name in ("call_probability", "default_probability", "expected_loss", "floor"):
-        table[name] = list(map(Cell, map(quantities.estimate, cases[name], cases[f"{name}_error"])))
-    for i in np.flatnonzero(cases["under_margin"] & (cases["loan"] > 0)):
-        table["call_probability"][i] = Cell("under margin")
-    return table

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from scipy import special
 
 from .._base import DataWarning, Floats, InputError, checks, covariance, listed, quantities, warn
+from .._base.per_asset import trading_costs
 from .._running import (
     DeviceLike,
     Fields,
@@ -18,13 +19,12 @@ from .._running import (
     checked_rules,
     each_batch,
     progress_bar,
-    trading_costs,
 )
 from ..calibration import Windows, check_length, promises
 from ..constraints import Constraints
-from ..market import history
+from ..market import history, period_of
 from ._policies import Evidence, ShareOfCeiling, named_policies, typed_rates
-from ._scenarios import Scenarios, labels_for, period_of
+from ._scenarios import Scenarios, labels_for
 from ._terms import Deal, paid_for_trades
 
 if TYPE_CHECKING:
@@ -36,9 +36,8 @@ _EACH, _EVERY = ("period", "alpha"), ("policy", "period", "alpha", "limit")
 def kupiec(breaches: Floats, periods: int, alpha: Floats) -> tuple[Floats, Floats]:
     """The likelihood ratio for a breach rate of α (Kupiec 1995), and its χ²(1) p-value."""
     expected = periods * alpha
-    ratio = special.rel_entr(breaches, expected) + special.rel_entr(
-        periods - breaches, periods - expected
-    )
+    kept = special.rel_entr(periods - breaches, periods - expected)
+    ratio = special.rel_entr(breaches, expected) + kept
     statistic = np.maximum(2 * ratio, 0)
     return statistic, special.chdtrc(1, statistic)
 
@@ -69,6 +68,20 @@ def _walk(
         each_batch(stack, alpha, options, consume, weights=True)
     options.report(int(np.count_nonzero(~out["converged"])), out["converged"].size, rules)
     return out
+
+
+def _realised(
+    walk: Fields, deal: Deal, outcomes: Floats, costs: Floats
+) -> tuple[Floats, Floats, dict[str, Any]]:
+    """The returns with the loan and with none, after any costs; and the variables of those."""
+    own, alone = deal.levered(walk["mix_return"][..., None]), walk["mix_return"]
+    if not costs.any():
+        return own, alone, {}
+    paid = partial(paid_for_trades, walk["weights"], outcomes, costs)
+    own_costs, no_deal = paid(deal), Deal(*np.zeros((3, 1, *alone.shape, 1)))
+    alone = alone - paid(no_deal)[0, ..., 0]
+    variables = {"trading_cost": (_EVERY, own_costs), "no_loan_return": (_EACH, alone)}
+    return own - own_costs, alone, variables
 
 
 def backtest(
@@ -136,11 +149,8 @@ def backtest(
     slack = options.tol * walk["scale"][:, None]
     if calibrate:
         starts = horizon * np.arange(periods)
-        found = promises(
-            Windows(frame.to_numpy(), window, starts, horizon, bool(shrinkage), rules),
-            alpha,
-            options,
-        )
+        folded = Windows(frame.to_numpy(), window, starts, horizon, bool(shrinkage), rules)
+        found = promises(folded, alpha, options)
         broken = mix_return < ceiling - slack
         more = {
             "model_ceiling": (_EACH, ceiling),
@@ -156,14 +166,7 @@ def backtest(
     deal = Deal.struck(ceiling[..., None], rate[..., None], limit, funding_rate)
     if period.is_a_day and limit.any() and not deal.loan.any():
         warn(f"No loan was ever taken. {period.hint(volatility)}", DataWarning)
-    own_return, no_loan_return = deal.levered(mix_return[..., None]), mix_return
-    if costs.any():
-        paid = paid_for_trades(walk["weights"], outcomes, costs, deal)
-        alone = paid_for_trades(
-            walk["weights"], outcomes, costs, Deal(*np.zeros((3, 1, *ceiling.shape, 1)))
-        )
-        own_return, no_loan_return = own_return - paid, mix_return - alone[0, ..., 0]
-        more |= {"trading_cost": (_EVERY, paid), "no_loan_return": (_EACH, no_loan_return)}
+    own_return, no_loan_return, of_costs = _realised(walk, deal, outcomes, costs)
     loss = np.clip(-1 - own_return, 0, deal.debt)
     breach = mix_return < ceiling - slack
     statistic, p_value = kupiec(breach.sum(axis=0), periods, alpha)
@@ -186,6 +189,7 @@ def backtest(
             "wealth": (_EVERY, np.cumprod(np.maximum(1 + own_return, 0), axis=1)),
             "no_loan_wealth": (_EACH, np.cumprod(1 + no_loan_return, axis=0)),
             **more,
+            **of_costs,
         },
         coords={
             "policy": np.array(list(named)),
@@ -199,6 +203,7 @@ def backtest(
             "horizon": horizon,
             "funding_rate": funding_rate,
             "calibrated": int(calibrate),
+            "time_unit": str(period),
         }
         | options.attrs(),
     )

@@ -115,12 +115,8 @@ def _search(shocks: _Shocks, alpha: float, level: float, accuracy: float) -> tup
 
 
 def _roots(market: Market, shock: str) -> Floats:
-    unit = np.where(market.volatility > 0, market.volatility, 1)
-    correlation = market.cov / np.outer(unit, unit)
-    of_means, of_risks = (
-        covariance.root(market.horizon * market.cov),
-        covariance.root(correlation**2 / 2),
-    )
+    of_means = covariance.root(market.horizon * market.cov)
+    of_risks = covariance.root(covariance.correlation(market.cov) ** 2 / 2)
     return np.stack([(shock != "volatility") * of_means, (shock != "mean") * of_risks])
 
 

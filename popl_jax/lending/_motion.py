@@ -7,9 +7,10 @@ import numpy as np
 from scipy import special
 
 from .._base import Floats, InputError, checks, covariance, factors, naming
-from .._base.losses import Law
+from .._losses import Law
 from ..core._simulation import SCALE_GRID, Motion
 from ..market import Market, history
+from ._sources import block_length
 
 _STEPS = 252
 
@@ -40,22 +41,17 @@ class Moves:
                 "Each step is a row of the history, so steps must be the rows in the market's "
                 f"period. {f'Pass steps={rows:.0f}.' if knows_rows else 'Pass steps=.'}"
             )
-        names = list(frame.columns)
-        if len(names) == len(market) and naming.default_names(len(names)) in (names, market.names):
-            names = market.names
-        order = naming.positions(market.names, names, "history")
-        block = round(len(frame) ** (1 / 3)) if block is None else checks.whole("block", block)
+        order = naming.order_by_name(market.names, list(frame.columns), "history")
+        block = block_length(block, len(frame))
         return cls(market, steps or max(round(rows), 1), None, frame.to_numpy()[:, order], block)
 
     @property
     def name(self) -> str:
         if self.returns is not None:
             return f"blocks of {self.block} rows of the history"
-        return (
-            "lognormal"
-            if self.tail_df is None
-            else f"Student-t, {self.tail_df:g} degrees of freedom"
-        )
+        if self.tail_df is None:
+            return "lognormal"
+        return f"Student-t, {self.tail_df:g} degrees of freedom"
 
     def of_assets(self, held: np.ndarray) -> Motion:
         root = covariance.root(factors.block(self.market._risk, held) / self.steps).T

@@ -9,19 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import DataWarning, Floats, InputError, Period, checks, covariance, naming, warn
+from .._base.period import ASSUMED_OBSERVATIONS
 from .._running import MixRules, Stack
-from ..market import Market, history, require_market
+from ..market import Market, history, period_of, require_market
 from . import _sources
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _SHOCKS = ("mean_shift", "volatility_factor", "correlation_shift")
-_FITTING_DRAWS = 1000
-
-
-def period_of(returns: "pd.DataFrame") -> Period:
-    return Period(per_year=returns.attrs["periods_per_year"])
 
 
 def _doubt_observations(market: Market, observations: int) -> None:
@@ -94,12 +90,8 @@ class Scenarios:
         given = naming.given_names(names, n)
         covs = covariance.checked(covs.copy()) if covs.ndim == 2 else _checked_stack(covs)
         keeps_labels = labels and given and set(labels) == set(given)
-        self._set(
-            _sources.Explicit(means.copy(), covs),
-            count,
-            n,
-            labels if keeps_labels else given or labels,
-        )
+        source = _sources.Explicit(means.copy(), covs)
+        self._set(source, count, n, labels if keeps_labels else given or labels)
 
     def _set(self, source: _sources.Source, count: int, n: int, names: list[str] | None) -> None:
         checks.fits_in_memory(8 * count, "Ask for fewer scenarios.", "The list of scenarios")
@@ -122,7 +114,7 @@ class Scenarios:
         scenarios = cls.__new__(cls)
         names = base.names if isinstance(base, Market) else list(base.columns)
         scenarios._set(source, checks.whole("count", count), len(names), names)
-        scenarios._period = base._period if isinstance(base, Market) else period_of(base)
+        scenarios._period = period_of(base)
         scenarios._observations = rows
         return scenarios
 
@@ -175,19 +167,11 @@ class Scenarios:
         if observations is None:
             if require_market(market).observations is None:
                 raise InputError("The market does not know its observations. Pass observations=.")
-            rows = market.scaled(1 / market.horizon)
-            return cls.estimation_error(rows, market.observations, count, seed=seed).scaled(
-                market.horizon
-            )
+            return estimates_from_rows(market, market.observations, count=count, seed=seed)
         observations = checks.whole("observations", observations, 2)
         _doubt_observations(require_market(market), observations)
-        source = _sources.EstimationError(
-            checks.whole("seed", seed, 0),
-            0,
-            market.mean,
-            market.cov,
-            observations,
-        )
+        seed = checks.whole("seed", seed, 0)
+        source = _sources.EstimationError(seed, 0, market.mean, market.cov, observations)
         return cls._of(source, count, market, observations)
 
     @classmethod
@@ -202,7 +186,7 @@ class Scenarios:
     ) -> "Scenarios":
         """Estimates from the history resampled in blocks, by default ∛periods long."""
         frame = history(returns)
-        block = round(len(frame) ** (1 / 3)) if block is None else checks.whole("block", block)
+        block = _sources.block_length(block, len(frame))
         if block >= len(frame):
             raise InputError(
                 f"block = {block} must be under the {len(frame)} periods of the history."
@@ -246,76 +230,6 @@ class Scenarios:
         period = self._period and self._period.times(factor)
         return self._with(_horizon=self._horizon * factor, _period=period)
 
-    def _doubt_period(self, market: Market) -> None:
-        own, base = self._period, market._period
-        ratio = None
-        if own is not None and own.years and base.years:
-            ratio = base.years / own.years
-        elif own is not None and own.per_year == base.per_year and own.horizon != base.horizon:
-            ratio = base.horizon / own.horizon
-        elif not isinstance(self._source, _sources.ShockGrid | _sources.RandomShocks):
-            # With no dates to go by, variances a tenth or ten times the market's tell of it.
-            some = np.linspace(0, len(self) - 1, 5).astype(int)
-            variance = np.median([np.trace(self._stack().market(i)[1]) for i in some])
-            if variance > 0 and not 0.1 < (seen := np.trace(market.cov) / variance) < 10:
-                ratio = float(f"{seen:.2g}") or None
-        if ratio is not None and abs(np.log(ratio)) > 0.1:
-            warn(
-                f"The market's period is about {ratio:.3g} times the scenarios', so they cannot be "
-                f"compared. Pass scenarios.scaled({ratio:.6g}).",
-                DataWarning,
-            )
-
-    def _for_market(self, market: Market) -> "Scenarios":
-        if self._n != len(market):
-            raise InputError(
-                f"The scenarios have {self._n} assets and the market {len(market)}. "
-                "Make them from the same assets."
-            )
-        self._doubt_period(market)
-        unnamed = naming.default_names(self._n)
-        if (
-            self._names is None
-            or self._names == market.names
-            or unnamed in (self._names, market.names)
-        ):
-            return self
-        return self._with(_order=naming.positions(market.names, self._names, "scenarios"))
-
-    def _doubt_singular(self) -> None:
-        rows = self._observations
-        if rows is not None and rows <= self._n and not getattr(self._source, "shrink", False):
-            warn(
-                f"Each scenario is estimated from {rows:,} observations of {self._n:,} assets, so "
-                "its covariance is singular and its ceiling far too high. Give more "
-                "(--observations, --window), or shrink a history's estimates (--shrinkage).",
-                DataWarning,
-            )
-
-    def _split(self, halves_shocks: bool) -> "tuple[Scenarios, Scenarios]":
-        """Scenarios to fit a policy on, and different ones to judge it on."""
-        source, numbers = self._source, self._numbers
-        if isinstance(source, _sources.Seeded):
-            return self._with(_source=source.independent()), self
-        if isinstance(source, _sources.ShockGrid) and not halves_shocks:
-            ranges = source.shocks.min(axis=0), source.shocks.max(axis=0)
-            drawn = _sources.RandomShocks(0, 1, source.mean, source.cov, *ranges)
-            return self._with(_source=drawn, _numbers=np.arange(_FITTING_DRAWS), _details={}), self
-        if isinstance(source, _sources.Rolling):
-            # Earlier windows, then later ones that share no period with them.
-            overlap = (source.window - 1) // source.step
-            half = max(len(numbers) - overlap, 0) // 2
-            fitting, judging = numbers[:half], numbers[half + overlap :]
-        else:  # shuffled, since a given list is often in some order
-            shuffled = np.random.default_rng(0).permutation(numbers)
-            fitting, judging = map(np.sort, np.split(shuffled, [len(numbers) // 2]))
-        if not (len(fitting) and len(judging)):
-            raise InputError(
-                "A fitted policy is judged on scenarios that it was not fitted on, and these are "
-                "too few, or overlap too much, to split. Give more, or pass fit_scenarios."
-            )
-        return self._with(_numbers=fitting), self._with(_numbers=judging)
-
     def _part(self, span: slice) -> "Scenarios":
         """These scenarios alone, without the data of the others."""
         source, numbers = self._source.only(self._numbers[span])
@@ -348,6 +262,14 @@ class Scenarios:
         return (
             f"Scenarios({len(self):,} markets of {self._n} assets, {type(self._source).__name__})"
         )
+
+
+def estimates_from_rows(market: Market, rows: int | None = None, **draws: int) -> Scenarios:
+    """Estimation error from `rows` of data, however many of them the market's period spans."""
+    if rows is None:
+        rows = market.observations or ASSUMED_OBSERVATIONS
+    one_row = market.scaled(1 / market.horizon)
+    return Scenarios.estimation_error(one_row, rows, **draws).scaled(market.horizon)
 
 
 def labels_for(index: "pd.Index") -> np.ndarray:

@@ -172,6 +172,7 @@ def simulate(
     }
     attrs = {"kind": "simulation", "paths": paths, "steps": moves.steps, "seed": str(seed)}
     attrs |= {"returns": moves.name, "slippage": slippage, "funding_rate": funding_rate}
+    attrs["time_unit"] = str(market._period)
     axes["time"] = np.linspace(0, 1, moves.steps + 1)
     return quantities.labelled(xr.Dataset(variables, axes, attrs))
 

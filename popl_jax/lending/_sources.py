@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Floats, covariance
+from .._base import Floats, checks, covariance
 from .._running import Recipe
 
 Moments = tuple[Any, Any]
@@ -154,16 +154,9 @@ class EstimationError(Seeded):
         return generator.standard_normal(self._normals), generator.chisquare(self._freedoms)
 
 
-def _sample(returns: Any, rows: Any) -> Moments:
-    return covariance.estimate(returns[rows])
-
-
-def _shrunk(returns: Any, rows: Any) -> Moments:
-    return covariance.estimate(returns[rows], shrink=True)
-
-
-def of_rows(returns: Floats, shrink: bool, rows: int) -> Recipe:
-    return Recipe(_shrunk if shrink else _sample, (returns,), 2 * rows * returns.shape[1])
+def block_length(given: int | None, rows: int) -> int:
+    """For resampling a history in blocks."""
+    return round(rows ** (1 / 3)) if given is None else checks.whole("block", given)
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +169,7 @@ class Bootstrap(Seeded):
 
     @property
     def recipe(self) -> Recipe:
-        return of_rows(self.returns, self.shrink, len(self.returns))
+        return Recipe.of_rows(self.returns, self.shrink, len(self.returns))
 
     def own(self, index: int) -> tuple[Any, ...]:
         periods = len(self.returns)
@@ -193,7 +186,7 @@ class Rolling(Source):
 
     @property
     def recipe(self) -> Recipe:
-        return of_rows(self.returns, self.shrink, self.window)
+        return Recipe.of_rows(self.returns, self.shrink, self.window)
 
     def own(self, index: int) -> tuple[Any, ...]:
         return (index * self.step + np.arange(self.window),)

@@ -13,6 +13,19 @@ def _mean_over(values: xr.DataArray, kept: list[str]) -> xr.DataArray:
     return values.mean([dim for dim in values.dims if dim not in kept])
 
 
+def _worst(values: xr.DataArray, kept: list[str]) -> xr.DataArray:
+    return values.max([dim for dim in values.dims if dim not in kept])
+
+
+def _mean_and_tail(
+    values: xr.DataArray, kept: list[str], across: str, level: float
+) -> dict[str, xr.DataArray]:
+    # One number for each scenario or period, so even a store far larger than memory fits.
+    book, name = _mean_over(values, [*kept, across]).compute(), str(values.name)
+    tail = book.quantile(level, across).drop_vars("quantile")
+    return {name: book.mean(across), f"{name}_q{100 * level:02g}": tail}
+
+
 def _uptake(loan: xr.DataArray) -> xr.DataArray:
     return (loan > 0).where(loan["limit"] > 0)
 
@@ -29,23 +42,12 @@ def _stress(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.Da
         "uptake": _mean_over(_uptake(result["demand"]), kept),
     }
     columns["informed_margin"] = _mean_over(informed_margin(result), kept)
-    bad_end = dict.fromkeys(
-        ("breach_probability", "default_probability", "expected_loss"), 1 - tail
-    )
-    for name, level in (bad_end | {"lender_profit": tail}).items():
-        # One number for each scenario, so even a store far larger than memory fits.
-        book = _mean_over(result[name], [*kept, "scenario"]).compute()
-        columns[name] = book.mean("scenario")
-        columns[f"{name}_q{100 * level:02g}"] = book.quantile(level, "scenario").drop_vars(
-            "quantile"
-        )
+    for name in ("breach_probability", "default_probability", "expected_loss"):
+        columns |= _mean_and_tail(result[name], kept, "scenario", 1 - tail)
+    columns |= _mean_and_tail(result["lender_profit"], kept, "scenario", tail)
     if "estimation_breach" in result:
         columns["estimation_breach"] = _mean_over(result["estimation_breach"], kept)
     return columns
-
-
-def _worst(values: xr.DataArray, kept: list[str]) -> xr.DataArray:
-    return values.max([dim for dim in values.dims if dim not in kept])
 
 
 def _compounded(returns: xr.DataArray, kept: list[str]) -> tuple[xr.DataArray, xr.DataArray]:
@@ -55,9 +57,8 @@ def _compounded(returns: xr.DataArray, kept: list[str]) -> tuple[xr.DataArray, x
     peak = np.maximum(np.maximum.accumulate(path, axis=-1), 0)
     one = returns.isel(period=0, drop=True)
     growth = one.copy(data=np.expm1(path[..., -1] / path.shape[-1]))
-    return _mean_over(growth, kept), _worst(
-        one.copy(data=-np.expm1((path - peak).min(axis=-1))), kept
-    )
+    drawdown = one.copy(data=-np.expm1((path - peak).min(axis=-1)))
+    return _mean_over(growth, kept), _worst(drawdown, kept)
 
 
 def _backtest(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.DataArray]:
@@ -68,9 +69,7 @@ def _backtest(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.
     alone = "no_loan_return" if "no_loan_return" in result else "mix_return"  # after any costs
     columns["no_loan_return"] = _mean_over(result[alone], kept)
     for name in ("borrower_return", "lender_profit"):
-        book = _mean_over(result[name], [*kept, "period"])
-        columns[name] = book.mean("period")
-        columns[f"{name}_q{100 * tail:02g}"] = book.quantile(tail, "period").drop_vars("quantile")
+        columns |= _mean_and_tail(result[name], kept, "period", tail)
     for prefix, name in (("", "borrower_return"), ("no_loan_", alone)):
         columns[f"{prefix}growth"], columns[f"{prefix}drawdown"] = _compounded(result[name], kept)
     columns["defaults"] = _worst((result["loss"] > 0).sum("period"), kept)

@@ -10,7 +10,7 @@ from ..portfolio import Solution
 from . import _style
 
 _MOST_CURVES, _MOST_LIMITS = 8, 2
-AXES = {"alpha": _style.ALPHA, "rate": _style.RATE, "limit": _style.LIMIT}
+_AXES = ("alpha", "rate", "limit")
 
 
 class Curve(NamedTuple):
@@ -36,6 +36,7 @@ class Curves(NamedTuple):
     separable: bool
     thinned: bool
     across: str
+    x_label: str
 
 
 def ceiling_of(gamma: np.ndarray, rate: np.ndarray, loan: np.ndarray) -> np.ndarray:
@@ -45,7 +46,7 @@ def ceiling_of(gamma: np.ndarray, rate: np.ndarray, loan: np.ndarray) -> np.ndar
 
 
 def _across(sizes: list[int]) -> str:
-    return next((name for name, size in zip(AXES, sizes, strict=True) if size > 1), "alpha")
+    return next((name for name, size in zip(_AXES, sizes, strict=True) if size > 1), "alpha")
 
 
 def _of_sweep(result: xr.Dataset) -> tuple[list[Curve], bool]:
@@ -53,18 +54,13 @@ def _of_sweep(result: xr.Dataset) -> tuple[list[Curve], bool]:
     rates = _style.spread_out(
         result.sizes["rate"], _MOST_CURVES // max(min(limits.size, _MOST_LIMITS), 1)
     )
-    shown = (
-        limits[_style.spread_out(limits.size, _MOST_CURVES // rates.size)]
-        if limits.size
-        else limits
-    )
+    shown = limits[_style.spread_out(limits.size, _MOST_CURVES // rates.size)]
     thinned = rates.size < result.sizes["rate"] or shown.size < limits.size
     pairs = [(r, m) for r in rates for m in shown]
     pairs += [(0, m) for m in np.flatnonzero(result["limit"].values == 0)[:1]]
     points = (result.isel(rate=r, limit=m) for r, m in pairs)
-    return [
-        Curve(*np.broadcast_arrays(*(p[name].values for name in Curve._fields))) for p in points
-    ], thinned
+    fields = ([point[name].values for name in Curve._fields] for point in points)
+    return [Curve(*np.broadcast_arrays(*each)) for each in fields], thinned
 
 
 def _along(fields: list[np.ndarray], across: str) -> tuple[list[Curve], bool]:
@@ -80,12 +76,12 @@ def _along(fields: list[np.ndarray], across: str) -> tuple[list[Curve], bool]:
 
 def curves(result: xr.Dataset | Solution) -> Curves:
     if isinstance(result, Solution):
-        across = _across([np.unique(getattr(result, name)).size for name in AXES])
+        across = _across([np.unique(getattr(result, name)).size for name in _AXES])
         found, thinned = _along([getattr(result, f) for f in Curve._fields], across)
         separable = not result._capped
     else:
         result = _style.dataset(result, "sweep")
-        across, separable = _across([result.sizes[x] for x in AXES]), not result.attrs["capped"]
+        across, separable = _across([result.sizes[x] for x in _AXES]), not result.attrs["capped"]
         if across == "alpha":
             found, thinned = _of_sweep(result)
         else:
@@ -96,7 +92,8 @@ def curves(result: xr.Dataset | Solution) -> Curves:
     if no_loan is None and separable and found:
         ceiling = np.fmax.reduce([ceiling_of(x.gamma, x.rate, x.loan) for x in found])
         no_loan = found[0]._replace(gamma=ceiling, loan=np.minimum(found[0].loan, 0))
-    return Curves(found, no_loan, separable, thinned, across)
+    labels = {"alpha": _style.ALPHA, "rate": _style.rate_label(result), "limit": _style.LIMIT}
+    return Curves(found, no_loan, separable, thinned, across, labels[across])
 
 
 def jumps(curve: Curve, separable: bool, across: str) -> list[tuple[int, float]]:

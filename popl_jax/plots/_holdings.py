@@ -19,10 +19,8 @@ def portfolio(solution: Solution, ax: Axes | None = None, *, most: int = 20) -> 
         raise InputError("This plot takes one portfolio. Solve for a single alpha, rate and limit.")
     weights = solution.weights.ravel()
     held = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights > 1e-6)]
-    labels, sizes = (
-        [_style.literal(solution.names[i]) for i in held[:most]],
-        [*weights[held[:most]]],
-    )
+    labels = [_style.literal(solution.names[i]) for i in held[:most]]
+    sizes = [*weights[held[:most]]]
     colours = [_style.colour(0)] * len(sizes)
     if rest := held[most:].size:
         labels, sizes = [*labels, f"{rest} others"], [*sizes, weights[held[most:]].sum()]
@@ -48,7 +46,7 @@ def cardinality(solutions: Mapping[int, Solution], ax: Axes | None = None) -> Ax
         np.array([getattr(solutions[k], f).ravel() for k in counts]) for f in ("gamma", "gap")
     )
     first = solutions[counts[0]]
-    ax = _style.axes(ax, "most assets held, K", _style.GAMMA)
+    ax = _style.axes(ax, "most assets held, K", _style.gamma_label(first))
     for i, point in enumerate(_style.spread_out(first.gamma.size, 8)):
         label = f"α = {first.alpha.flat[point]:.3g}"
         if first.limit.any():
@@ -66,7 +64,8 @@ def mean_variance(market: Market, ax: Axes | None = None, *, most: int = 12) -> 
     """The efficient frontier with no loan, and the assets, which are named if at most `most`."""
     lowest = markowitz(market, require_market(market).mean.min()).expected_return
     efficient = markowitz(market, np.linspace(min(lowest, top := market.mean.max()), top, 200))
-    ax = _style.axes(ax, "volatility, per period", "expected return, per period")
+    per = _style.per(market)
+    ax = _style.axes(ax, f"volatility, {per}", f"expected return, {per}")
     ax.plot(efficient.volatility, efficient.expected_return, color="black", label="frontier")
     ax.plot(market.volatility, market.mean, "o", ms=4, color=_style.colour(0), label="assets")
     if len(market) <= most:

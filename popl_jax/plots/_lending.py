@@ -16,7 +16,7 @@ def uptake(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """From `stress`: the share of scenarios in which a rate is taken, and each policy's rate."""
     result = _style.dataset(result, "stress")
     result = result.isel(alpha=_style.spread_out(result.sizes["alpha"], 3))
-    ax = _style.axes(ax, _style.RATE, "scenarios in which the loan is taken")
+    ax = _style.axes(ax, _style.rate_label(result), "scenarios in which the loan is taken")
     ceilings = np.sort(result["ceiling"].transpose("alpha", "scenario").values, axis=1)
     posted = result["rate"].transpose("policy", "alpha").values
     top = 1.05 * max(np.quantile(ceilings, 0.995), np.nan_to_num(posted).max(), 0)
@@ -72,7 +72,7 @@ def profit(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     result = _style.dataset(result, "stress", "backtest")
     if result.attrs["kind"] == "backtest":
         return _cumulative_profit(result, ax)
-    ax = _style.axes(ax, "of borrowers' capital, per period (mean; 5% to 95%)", "policy")
+    ax = _style.axes(ax, f"of borrowers' capital, {_style.per(result)} (mean; 5% to 95%)", "policy")
     bars = {
         "profit on loans already taken": result["lender_profit"],
         "margin if borrowers know the scenario": informed_margin(result),
@@ -85,14 +85,8 @@ def profit(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         ax.hlines(height, *np.quantile(book, [0.05, 0.95], axis=1), color="black", linewidth=1)
     for row, loss in zip(rows, _book(result["expected_loss"]).values.mean(axis=1), strict=True):
         # Often too small to see beside the profit.
-        ax.text(
-            0,
-            row + 0.27,
-            f" loss {quantities.percent(loss)}",
-            color=_style.COLOURS[3],
-            va="center",
-            size="small",
-        )
+        said = f" loss {quantities.percent(loss)}"
+        ax.text(0, row + 0.27, said, color=_style.COLOURS[3], va="center", size="small")
     ax.axvline(0, color="0.3", linewidth=0.8)
     ax.set_yticks(rows, [_style.literal(name) for name in result["policy"].values])
     ax.set_ylim(rows.size - 0.5, -0.5)

@@ -70,7 +70,7 @@ def calls(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     It shows the least α that borrows, at the lowest rate.
     """
     result = _most_borrowed(result)
-    ax = _style.axes(ax, "loan limit M", "chance of a margin call")
+    ax = _style.axes(ax, _style.LIMIT, "chance of a margin call")
     for i, place in enumerate(_style.spread_out(result.sizes["maintenance"], 6)):
         one, colour = result.isel(maintenance=place), _style.colour(i)
         chance, error = one["call_probability"].values, one["call_probability_error"].values

@@ -46,7 +46,7 @@ def frontier(result: xr.Dataset | Solution, ax: Axes | None = None) -> Axes:
     Under `max_weight` that curve is drawn only if the result includes limit 0.
     """
     found = _curves.curves(result)
-    ax = _style.axes(ax, _curves.AXES[found.across], _style.GAMMA)
+    ax = _style.axes(ax, found.x_label, _style.gamma_label(result))
     for curve, style in _styled(found):
         marker = "o" if curve.alpha.size <= 12 else None
         ax.plot(getattr(curve, found.across), curve.gamma, marker=marker, markersize=3, **style)
@@ -58,11 +58,8 @@ def loan(
 ) -> Axes:
     """The loan on the same axis, with jumps dotted. `paper_sign` shows the paper's x₀ = −loan."""
     found, sign = _curves.curves(result), -1 if paper_sign else 1
-    ax = _style.axes(
-        ax,
-        _curves.AXES[found.across],
-        "x₀ = −loan" if paper_sign else "loan, in units of own capital",
-    )
+    quantity = "x₀ = −loan" if paper_sign else "loan, in units of own capital"
+    ax = _style.axes(ax, found.x_label, quantity)
     for place, (curve, style) in enumerate(_styled(found)):
         x, y = getattr(curve, found.across), sign * curve.loan
         # Curves often coincide, so each is drawn a line's width from the one before.
@@ -85,7 +82,7 @@ def ceiling(decision: RateDecision, ax: Axes | None = None) -> Axes:
     """The band from floor to ceiling against α, at the first limit, and the rate decided."""
     if not isinstance(decision, RateDecision):
         raise InputError("This plot takes the result of decide_rate.")
-    ax = _style.axes(ax, _style.ALPHA, _style.RATE)
+    ax = _style.axes(ax, _style.ALPHA, _style.rate_label(decision))
     alpha, first = np.unique(decision.alpha, return_index=True)
     top, bottom = decision.ceiling.ravel()[first], np.zeros(alpha.size)
     marker: dict[str, Any] = {"marker": "o" if alpha.size <= 12 else None, "markersize": 3}
@@ -139,15 +136,14 @@ def gain(result: xr.Dataset, ax: Axes | None = None, *, limit: float | None = No
     alpha, rate = result["alpha"].values, result["rate"].values
     gamma, borrowed = at("gamma", limit), at("loan", limit)
     no_loan = at("gamma", 0) if capped else _curves.ceiling_of(gamma, rate[:, None], borrowed)
-    ax = _style.axes(ax, _style.ALPHA, _style.RATE)
+    ax = _style.axes(ax, _style.ALPHA, _style.rate_label(result))
     gained = np.ma.masked_where(~(borrowed > 0), gamma - no_loan)
     ax.grid(False)
     ax.set_facecolor("0.93")
     top = gained.max() if gained.count() else result.attrs["scale"]
     mesh = ax.pcolormesh(alpha, rate, gained, cmap="viridis", vmin=0, vmax=top, rasterized=True)
-    ax.figure.colorbar(
-        mesh, ax=ax, format=PercentFormatter(1), label=f"gain in γ per period, at M = {limit:g}"
-    )
+    label = f"gain in γ {_style.per(result)}, at M = {limit:g}"
+    ax.figure.colorbar(mesh, ax=ax, format=PercentFormatter(1), label=label)
     span = ax.get_ylim()
     line = np.fmax.reduce(no_loan)
     if capped:  # the last rate that is still taken

@@ -7,14 +7,33 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from .._base import InputError
+from ..portfolio import Solution
+from ..rates import RateDecision
 from . import _fonts
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#F0E442", "#332288")
 GREY = "#BBBBBB"
 DASHES = ("-", "--", "-.", ":")
-ALPHA, RATE, LIMIT = "accepted risk α", "interest rate L, per period", "loan limit M"
-GAMMA = "return γ per period, met with chance 1 − α"
+ALPHA, LIMIT = "accepted risk α", "loan limit M"
+
+
+def per(result: Any) -> str:
+    """The unit of time of a dataset, a `Solution`, a `RateDecision` or a `Market`."""
+    if isinstance(result, xr.Dataset):
+        return f"per {result.attrs.get('time_unit', 'period')}"  # older stores do not say
+    if isinstance(result, RateDecision):
+        return f"per {result._time_unit}"
+    market = result._market if isinstance(result, Solution) else result
+    return f"per {'period' if market is None else market._period}"
+
+
+def rate_label(result: Any) -> str:
+    return f"interest rate L, {per(result)}"
+
+
+def gamma_label(result: Any) -> str:
+    return f"return γ {per(result)}, met with chance 1 − α"
 
 
 def colour(index: int) -> str:

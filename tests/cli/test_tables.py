@@ -8,6 +8,7 @@ import popl_jax as pj
     "line",
     [
         "solve port0 --alpha 0.1,0.2 --rate 3% --limit 2",
+        "solve made-up-prices --alpha 0.1,0.2 --rate 0.0001,0.00011 --limit 2 --max-assets 6,7",
         "rate port0 --funding-rate 1%",
         "sweep port0 --rate 0:0.05:100",
         "stress port0 --count 50 --by alpha",
@@ -17,7 +18,7 @@ def test_tables_fit_the_terminal(popl, monkeypatch, line):
     monkeypatch.setenv("COLUMNS", "72")
     text = popl(line).out
     assert max(map(len, text.splitlines())) <= 72
-    assert "/period" in text
+    assert "/period" in text or "/week" in text
 
 
 def test_one_point_lists_every_holding_in_its_unit_of_time(popl):

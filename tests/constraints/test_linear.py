@@ -171,3 +171,13 @@ def test_the_command_reads_groups(text, tmp_path, port0):
     rules = pj.Constraints(max_share=[0.6, 0.6, 0.3, 0.6], groups={"risky": ([1, 3], 0, 0.2)})
     expected = pj.solve(port0, 0.05, constraints=rules).gamma
     assert pd.read_csv(tmp_path / "out.csv")["gamma"][0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("bound", "said"),
+    [("#REF!", "formula's error"), ("some", "number. Correct it.\n"), ("\0", "CSV, in UTF-8")],
+)
+def test_a_faulty_bound_is_never_taken_for_none(bound, said, tmp_path, capsys):
+    (groups := tmp_path / "g.csv").write_text(f"group,assets,min,max\na,asset1,0.1,{bound}\n")
+    assert main(["solve", "port0", "--groups", str(groups)]) == 2
+    assert said in capsys.readouterr().err

@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 
 import popl_jax as pj
+from popl_jax.lending._trial import _split
 from popl_jax.policies import Fixed, MaxProfit, Robust, ShareOfCeiling, Table
 
 from ..markets import KINDS
@@ -113,7 +114,7 @@ def test_fitted_policies_are_judged_on_other_scenarios(port0, drawn):
     assert result["rate"].item() == pytest.approx(held_back.min(), abs=1e-7)
 
     history = np.random.default_rng(0).normal(0.01, 0.02, (50, 4))
-    fitting, judging = pj.Scenarios.rolling(history, 10, 3)._split(False)
+    fitting, judging = _split(pj.Scenarios.rolling(history, 10, 3), False)
     assert 3 * fitting._numbers.max() + 10 <= 3 * judging._numbers.min()
     with pytest.raises(pj.InputError, match="flatter"):
         pj.stress(port0, everyone, drawn, 0.3, fit_scenarios=drawn)

@@ -14,7 +14,7 @@ from popl_jax._running._routes import _kernels as kernels
 from popl_jax.core._planning import Terms
 from popl_jax.core._problem import Rules
 from popl_jax.core._simulation import Loans, Motion
-from popl_jax.lending._stress import _Ceilings
+from popl_jax.lending._stress_jobs import Ceilings
 
 ON_THREE_DEVICES = """
 import jax, numpy as np, popl_jax as pj
@@ -148,7 +148,7 @@ def test_each_chunk_of_a_large_stress_test_feeds_both_accelerators(monkeypatch, 
     def first_chunk(self, work, batches):
         raise Seen(len(batches))
 
-    job = _Ceilings(
+    job = Ceilings(
         pj.Scenarios.estimation_error(port0, 60, 10**6), np.array([0.1]), RunOptions.of()
     )
     pretend_gpus(monkeypatch, 2)

@@ -149,14 +149,13 @@ def _without_footnotes(body: pd.DataFrame) -> pd.DataFrame:
         else:
             least = 1 if rows[0].words else max(rows[0].numbers - 1, 1)  # labelled rows may taper
             is_data = not row.words or row.numbers >= least
-            is_data &= not re.fullmatch(r"(grand )?totals?:?|sum(me)?:?", opening, re.IGNORECASE)
+            is_data &= not _titles.says_total(opening)
         if is_data:
             break
         end -= 1
     cut = len(body) - len(rows) + end
-    if counted := [
-        line for line, row in zip(body.index[cut:], rows[end:], strict=True) if row.numbers
-    ]:
+    skipped = zip(body.index[cut:], rows[end:], strict=True)
+    if counted := [line for line, row in skipped if row.numbers]:
         warn(f"Row {listed(counted, str)} has numbers but was skipped as a footnote.", DataWarning)
     return body.iloc[:cut]
 

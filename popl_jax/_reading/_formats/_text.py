@@ -48,7 +48,7 @@ def cells(text: str, hints: Hints, columns: int | None = None) -> tuple[pd.DataF
     lines = text.split("\n")
     filled = [line for line in lines if line and not line.isspace()]
     if not filled:
-        raise InputError("The file is empty. Save the history again.")
+        raise InputError("The file is empty. Save it again.")
     _limits.check_table(len(lines), max(map(filled[0].count, _SEPARATORS[:-1])))
     sample = filled[: _SAMPLE_LINES // 2] + filled[_SAMPLE_LINES // 2 :][-_SAMPLE_LINES // 2 :]
     separator = _separator(sample, columns)

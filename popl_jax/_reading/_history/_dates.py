@@ -51,6 +51,7 @@ _BARE = (rf"{_CENTURY}\.?(?P<m>0[1-9]|1[012])", _CENTURY)
 _ANY = re.compile(re.sub(r"\?P<\w+>", "?:", "(?:" + "|".join((*_CLEAR, _DAY_FIRST)) + ")" + _TIME))
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _EXCEL_DAYS = (10_000, 80_000)  # 1927 to 2119
+UNIX_SECONDS = (1e8, 5e9)
 
 
 def _plain(text: str) -> str:
@@ -104,7 +105,7 @@ def counted(texts: pd.Series) -> pd.Index | None:
     if counts.between(*_EXCEL_DAYS).all():
         return pd.DatetimeIndex(pd.to_datetime(counts, unit="D", origin="1899-12-30"))
     for unit, size in (("s", 1), ("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
-        if counts.between(1e8 * size, 5e9 * size).all():
+        if counts.between(*(size * end for end in UNIX_SECONDS)).all():
             return pd.DatetimeIndex(pd.to_datetime(counts, unit=unit))
     return pd.Index(counts) if (counts % 1 == 0).all() else None
 

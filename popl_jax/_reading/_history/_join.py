@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ..._base import InputError, checks, naming
-from .._table import Table
+from .._table import NONE_LEFT, Table
 from ._calendar import oldest_first
 
 
 def joined(parts: list[tuple[str, Table]]) -> Table:
     """Each part has a name, which its one asset takes where the titles do not tell them apart."""
     if not parts:
-        raise InputError("columns and exclude leave no asset. Keep at least one.")
+        raise InputError(NONE_LEFT)
     tables = [table for _, table in parts]
     if len({table.percent_signs for table in tables}) > 1:
         raise InputError("Some have percent signs and others do not. Write all values alike.")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..._base import InputError, checks, listed
-from .._table import Hints, Stated, Table, place
+from .._table import NONE_LEFT, Hints, Stated, Table, place
 from . import _fields, _numbers, _titles, _when
 from ._columns import Columns, numbers_in, read_values
 from ._join import joined
@@ -166,7 +166,7 @@ def _history(columns: Columns, hints: Hints, dates: pd.Index | None = None) -> T
     others = [i for i in others if i != ticker]
     others = [others[i] for i in hints.chosen([columns.title(i) for i in others])]
     if not others:
-        raise InputError("columns and exclude leave no asset. Keep at least one.")
+        raise InputError(NONE_LEFT)
     if dates is None or ticker is None:
         table = _wide(columns, dates, others, hints)
     else:

@@ -30,6 +30,10 @@ _SPACES = "[ \u00a0\u202f\u2009'’]"
 # Threes, or the Indian 12,34,567.
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:(?:G\d{3})+|(?:G\d{2})+G\d{3})(?:D\d*)?"
 _EITHER_WAY = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+_MEND_STRAY = (
+    "Correct it, clear it if the value is missing, or leave out a column that is no asset with "
+    "exclude= (--exclude)."
+)
 
 
 class Numbers(NamedTuple):
@@ -53,6 +57,10 @@ def stacked(grid: pd.DataFrame) -> pd.Series:
 
 def is_unit(text: str) -> bool:
     return text.lower() in MISSING or re.fullmatch(rf"[\[(].*[\])]|%|{_CURRENCY}", text) is not None
+
+
+def is_error(cells: pd.Series) -> np.ndarray:
+    return cells.str.lower().str.startswith(_ERROR_CELLS, na=False).to_numpy(bool)
 
 
 def is_missing(cells: pd.Series) -> np.ndarray:
@@ -124,6 +132,7 @@ def parse(
     decimal: str | None,
     expected: str | None,
     locate: Callable[[int], str],
+    mend: str = _MEND_STRAY,
 ) -> Numbers:
     """Trimmed `cells`, column after column. `expected` is the likely decimal mark."""
     missing = is_missing(cells)
@@ -139,11 +148,7 @@ def parse(
     stray = ~(readable | missing)
     if stray.any():
         first = int(np.argmax(stray))
-        raise InputError(
-            f"{locate(first)}: {cells.iloc[first][:40]!r} is not a number. "
-            "Correct it, clear it if the value is missing, or leave out a column that is no "
-            "asset with exclude= (--exclude)."
-        )
+        raise InputError(f"{locate(first)}: {cells.iloc[first][:40]!r} is not a number. {mend}")
     bare = bare.str.replace("," if decimal == "." else ".", "").str.replace(",", ".")
     return Numbers(
         _floats(bare, missing),

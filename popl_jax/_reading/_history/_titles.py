@@ -88,6 +88,10 @@ def names_assets(title: str) -> bool:
     return _word(title) in _ASSET_TITLES and not re.fullmatch(r"asset\d+", title)
 
 
+def says_total(label: str) -> bool:
+    return re.fullmatch(r"(grand )?totals?:?|sum(me)?:?", label, re.IGNORECASE) is not None
+
+
 def may_count_rows(title: str) -> bool:
     return (_word(title) in _COUNTERS and not title.isdigit()) or title in ("t", "n", "No", "No.")
 

@@ -9,7 +9,7 @@ from . import _dates, _numbers, _titles
 from ._columns import SAMPLE, Columns, is_text
 from ._numbers import TEXT
 
-_EXCEL_DAYS, _UNIX_SECONDS = (15_000, 60_000), (1e8, 5e9)
+_LIKELY_EXCEL_DAYS = (15_000, 60_000)  # narrower than under a title, since a price may pose as one
 _SPACINGS = (1, 7, 28, 29, 30, 30.5, 31, 91, 92)  # days
 
 
@@ -42,7 +42,8 @@ def posing_dates(values: Floats, at_an_end: bool = True) -> pd.DatetimeIndex | N
         return None
     if 1800 <= distinct[0] <= distinct[-1] <= 2100 and (abs(steps) == 1).all() and steps.size > 3:
         return pd.to_datetime(values.astype(int).astype(str), format="%Y").as_unit("us")
-    for (low, high), day in ((_EXCEL_DAYS, 1), (_UNIX_SECONDS, 86400), (_UNIX_SECONDS, 86400e3)):
+    unix = _dates.UNIX_SECONDS
+    for (low, high), day in ((_LIKELY_EXCEL_DAYS, 1), (unix, 86400), (unix, 86400e3)):
         size = max(day / 86400, 1)
         even = steps.size > 8 and np.median(abs(steps)) / day in _SPACINGS
         if even and low * size <= distinct[0] <= distinct[-1] <= high * size:
@@ -185,9 +186,8 @@ def take_dates(
         del others[0]
     if dates is not None:
         for column in {*others[:3], *others[-3:]}:
-            if columns.title(column) not in (hints.columns or ()) and _repeats(
-                dates, columns, column
-            ):
+            is_named = columns.title(column) in (hints.columns or ())
+            if not is_named and _repeats(dates, columns, column):
                 others.remove(column)
     elif len(others) > 1:
         is_labels, dates = _labels(columns, others[0])

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._base import MAX_ASSETS, Floats, load_lapack, risk_multiple
 from ...core._problem import allowed_gap, plain_rounding
-from .._batching import Fields, allocate, field_types, flattened
+from .._batching import Fields, allocate, field_types, flattened, keep_better
 from .._options import RunOptions
 from .._problem import Problem
 from .._progress import Advance, silent
@@ -67,10 +67,7 @@ def retry_by_barrier(
     alpha, rate, limit = (lane[index] for lane in lanes)
     DirectRoute(problem, options.in_float64(), "barrier").fill(alpha, rate, limit, again)
     if options.dtype == np.float32:
-        again["gap"] += plain_rounding(np.float32, problem.scale, risk_multiple(alpha)) * (
-            1 + limit
-        )
+        rounding = plain_rounding(np.float32, problem.scale, risk_multiple(alpha))
+        again["gap"] += rounding * (1 + limit)
         again["converged"] &= again["gap"] <= allowed_gap(options.tol, problem.scale, limit)
-    better = again["converged"] | ~(out["gap"][index] <= again["gap"])
-    for name, array in out.items():
-        array[index[better]] = again[name][better]
+    keep_better(out, index, again)

@@ -8,7 +8,7 @@ import numpy as np
 from ..._base import Floats, risk_multiple
 from ...core._problem import plain_rounding
 from ...core._solvers import RIDGES
-from .._batching import Fields, flattened
+from .._batching import Fields, flattened, keep_better
 from .._options import RunOptions
 from .._problem import Problem
 from . import _kernels
@@ -61,10 +61,8 @@ def retry_mixes(problem: Problem, options: RunOptions, alpha: Floats, mixes: Fie
         return ~(mixes["gap"] <= options.tol * problem.scale)
 
     if problem.rules is None:
-        zero = np.zeros_like(alpha)
-        retry_by_barrier(
-            Problem(problem.mean, problem.risk), options, failed(), [alpha, zero, zero], mixes
-        )
+        no_loan = [alpha, np.zeros_like(alpha), np.zeros_like(alpha)]
+        retry_by_barrier(Problem(problem.mean, problem.risk), options, failed(), no_loan, mixes)
         return
     for ridge in (0, *RIDGES)[options.dtype == np.float64 :]:
         if not (index := np.flatnonzero(failed())).size:
@@ -73,6 +71,4 @@ def retry_mixes(problem: Problem, options: RunOptions, alpha: Floats, mixes: Fie
         exact = FrontierRoute(problem, options.in_float64(), ridge * np.finfo(float).eps)
         exact.read_mixes(alpha[index], again)
         again["gap"] += plain_rounding(options.dtype, problem.scale, risk_multiple(alpha[index]))
-        better = (again["gap"] < mixes["gap"][index]) | np.isnan(mixes["gap"][index])
-        for name, array in mixes.items():
-            array[index[better]] = again[name][better]
+        keep_better(mixes, index, again)

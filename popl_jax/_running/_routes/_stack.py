@@ -22,6 +22,22 @@ _CPU_ROOM = 2**24  # bytes: more than the cache, since the host pays about 1 ms 
 _ALPHA_STEP = 16  # on a CPU the α axis is padded to a multiple of this
 
 
+def _mend(
+    stack: Stack, position: int, alpha: Floats, options: RunOptions, allowed: float, mixes: Fields
+) -> None:
+    """One market's mixes, in place: a second try if any is unproved, and a search if needed."""
+    rules = stack.rules
+    if not (mixes["gap"] <= allowed).all():
+        linear = Problem(*stack.market(position), rules=rules and rules.linear())
+        retry_mixes(linear, options, alpha, mixes)
+    if rules and rules.needs_search and not rules.allows_count(mixes["weights"]).all():
+        problem, quiet = (
+            Problem(*stack.market(position), rules=rules),
+            replace(options, progress=False),
+        )
+        SearchRoute(problem, quiet, frontier_route).fill_mixes(alpha, mixes)
+
+
 def each_batch(
     stack: Stack,
     alpha: Floats,
@@ -47,10 +63,9 @@ def each_batch(
     size = placement.batch_size(count, placement.most_lanes(per_market, 128, _CPU_ROOM))
     shared: dict[Any, Any] = {}  # by device
     linear = stack.rules and stack.rules.linear()
-    rules, searches = (
-        linear and linear.padded(width, options.dtype),
-        stack.rules and stack.rules.needs_search,
-    )
+    rules = linear and linear.padded(width, options.dtype)
+    searches = stack.rules is not None and stack.rules.needs_search
+    keeps_weights = weights or searches or base is not None
     size = min(size, 8) if searches else size
 
     def work(span: slice, device: Any) -> None:
@@ -62,9 +77,7 @@ def each_batch(
             *market, facts = _kernels.stack(
                 stack.recipe.make, width, options.dtype, shared[device], stack.batch(span, size)
             )
-        found = _kernels.stacked_mixes(
-            bool(weights or base or searches), *market, stack.n, lanes, rules
-        )._asdict()
+        found = _kernels.stacked_mixes(keeps_weights, *market, stack.n, lanes, rules)._asdict()
         length = span.stop - span.start
         facts = {name: np.asarray(values)[:length] for name, values in facts.items()}
         mixes = {
@@ -73,16 +86,9 @@ def each_batch(
             if values is not None
         }
         allowed = options.tol * facts["scale"][:, None]
-        for i in np.flatnonzero(~(mixes["gap"] <= allowed).all(axis=1)).tolist():
+        for i in np.flatnonzero(searches | ~(mixes["gap"] <= allowed).all(axis=1)).tolist():
             own = {name: values[i] for name, values in mixes.items()}
-            retry_mixes(Problem(*stack.market(span.start + i), rules=linear), options, alpha, own)
-        for i in range(length) if stack.rules and searches else ():
-            if not stack.rules.allows_count(mixes["weights"][i]).all():  # type: ignore[union-attr]
-                problem = Problem(*stack.market(span.start + i), rules=stack.rules)
-                own = {name: values[i] for name, values in mixes.items()}
-                SearchRoute(problem, replace(options, progress=False), frontier_route).fill_mixes(
-                    alpha, own
-                )
+            _mend(stack, span.start + i, alpha, options, allowed[i, 0], own)
         if base is not None:
             with enable_x64(True):
                 worth = _kernels.on_base(

@@ -10,12 +10,12 @@ import numpy as np
 from ...._base import Floats
 from ....core._problem import Rules
 from ....core._solvers import RIDGES
-from ..._batching import Fields, padded, padded_assets, spans
+from ..._batching import Fields, keep_better, padded, padded_assets, spans
 from ..._problem import Problem
 from .. import _kernels
 
 OUT, UNDECIDED, HELD = 0, 1, 2
-_EXACT_AT_ONCE, _NARROWEST = 8, 16
+_EXACT_AT_ONCE, _WIDTHS = 8, (16, 64)
 
 
 class Counted(NamedTuple):
@@ -30,9 +30,8 @@ class Perspective:
     def __init__(self, cov: Floats, diagonal: Floats, most: int) -> None:
         self.root, self._most = np.sqrt(diagonal), most
         self._q = (cov - np.diag(diagonal)) / np.outer(self.root, self.root)
-        self._spare = -len(cov) % (
-            32 if len(cov) <= 128 else 128
-        )  # few widths, so few compilations
+        step = 32 if len(cov) <= 128 else 128  # few widths, so few compilations
+        self._spare = -len(cov) % step
         self._padded_q = np.pad(self._q, (0, self._spare)).astype(np.float32)
 
     def _relaxed(self, gain: Floats, states: np.ndarray, places: np.ndarray, v: Floats) -> Floats:
@@ -72,10 +71,8 @@ class Perspective:
 
 def node_bounds(problem: Problem, states: np.ndarray) -> tuple[Floats, Floats]:
     assert problem.rules is not None
-    rules = problem.rules
-    return np.maximum(rules.lower, rules.min_position * (states == HELD)), rules.upper * (
-        states != OUT
-    )
+    least = problem.rules.min_position * (states == HELD)
+    return np.maximum(problem.rules.lower, least), problem.rules.upper * (states != OUT)
 
 
 def _solve(problem: Problem, states: np.ndarray, k: float, width: int, ridge: float) -> Fields:
@@ -102,16 +99,12 @@ def exact(problem: Problem, states: np.ndarray, k: float, allowed_gap: float) ->
     parts = []
     for span in spans(len(states), _EXACT_AT_ONCE):
         widest = int(np.count_nonzero(states[span], axis=1).max())
-        width = (
-            _NARROWEST if widest <= _NARROWEST else 64 if widest <= 64 else padded_assets(problem.n)
-        )
+        width = next((x for x in _WIDTHS if widest <= x), padded_assets(problem.n))
         found = _solve(problem, states[span], k, width, 0.0)
         for ridge in RIDGES:
             if (failed := ~(found["gap"] <= allowed_gap) & (found["gamma"] != -np.inf)).any():
-                again = _solve(problem, states[span], k, width, ridge)
-                better = failed & ((again["gap"] < found["gap"]) | np.isnan(found["gap"]))
-                for name, values in found.items():
-                    values[better] = again[name][better]
+                again = _solve(problem, states[span][failed], k, width, ridge)
+                keep_better(found, np.flatnonzero(failed), again)
         parts.append(found)
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 

@@ -36,10 +36,8 @@ class SearchRoute(SeparatedRoute):
 
     def _search(self, alpha: float, linear: Fields) -> Fields:
         problem, scale, tol = self.problem, self.problem.scale, self.options.tol
-        deadline, k = (
-            time.monotonic() + self._rules.time_limit,
-            float(risk_multiple(np.array([alpha]))[0]),
-        )
+        deadline = time.monotonic() + self._rules.time_limit
+        k = float(risk_multiple(np.array([alpha]))[0])
         bound = np.nan_to_num(linear["gamma"] + linear["gap"], nan=problem.mean.max())
         search = Search(problem, k, tol * scale, float(bound))
         nearest = sorted(self._found, key=lambda other: abs(other - alpha))[:_NEIGHBOURS]

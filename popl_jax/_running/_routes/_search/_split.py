@@ -4,31 +4,22 @@ import time
 
 import numpy as np
 
-from ...._base import Floats
+from ...._base import Floats, covariance
 
 _SINGULAR = 1e-5  # a least eigenvalue of the correlations under this leaves d too small to use
 _BARRIERS = 0.3 ** np.arange(6)
 _STEPS = 6
 
 
-def _correlation(cov: Floats) -> Floats:
-    sigma = np.sqrt(np.diagonal(cov))
-    return cov / np.outer(sigma, sigma)
-
-
 def even_split(cov: Floats) -> Floats | None:
     """The same share of each variance; None for a singular covariance."""
-    if (
-        not np.diagonal(cov).all()
-        or (least := np.linalg.eigvalsh(_correlation(cov))[0]) < _SINGULAR
-    ):
-        return None
-    return 0.99 * least * np.diagonal(cov)
+    least = np.linalg.eigvalsh(covariance.correlation(cov))[0]
+    return None if least < _SINGULAR else 0.99 * least * np.diagonal(cov)
 
 
 def weighted_split(cov: Floats, worth: Floats, start: Floats, deadline: float) -> Floats:
     """Maximise worth·d/σ², by Newton's method on a log-det barrier, from a valid `start`."""
-    correlation, worth = _correlation(cov), worth / worth.mean()
+    correlation, worth = covariance.correlation(cov), worth / worth.mean()
     share = 0.7 * start / np.diagonal(cov)
 
     def value(share: Floats, barrier: float) -> float:

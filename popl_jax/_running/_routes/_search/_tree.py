@@ -71,9 +71,8 @@ class Search:
         for i, mix in enumerate(mixes):
             forced = (self._rules.lower > 0) if held is None else held[i]
             worth_it = forced | (mix > self._rules.min_position / 2 * mix.sum())
-            chosen = np.argsort(-np.where(forced, np.inf, mix))[
-                : min(self._most, max(worth_it.sum(), 1))
-            ]
+            size = min(self._most, max(worth_it.sum(), 1))
+            chosen = np.argsort(-np.where(forced, np.inf, mix))[:size]
             if (key := np.sort(self._assets[chosen]).tobytes()) not in self._tried:
                 self._tried.add(key)
                 trials.append(np.where(np.isin(np.arange(mix.size), chosen), HELD, OUT))
@@ -127,18 +126,13 @@ class Search:
         """Solve exactly where that can help. With the open nodes comes what to branch by."""
         undecided = nodes.states == UNDECIDED
         sizes = nodes.x * np.sqrt(self._problem.cov.diagonal())
-        few = (
-            np.count_nonzero((nodes.states == HELD) | (undecided & (sizes > 0)), axis=1)
-            <= self._most
-        )
+        used = (nodes.states == HELD) | (undecided & (sizes > 0))
+        few = np.count_nonzero(used, axis=1) <= self._most
         wanted = np.flatnonzero(few | (self._perspective is None or not self._rules.is_simplex))
         if not wanted.size:
             return nodes, sizes
-        found, bound, tilt = (
-            self._exact(nodes.states[wanted]),
-            nodes.bound.copy(),
-            nodes.tilt.copy(),
-        )
+        found = self._exact(nodes.states[wanted])
+        bound, tilt = nodes.bound.copy(), nodes.tilt.copy()
         proved = np.where(found["gamma"] == -np.inf, -np.inf, found["gamma"] + found["gap"])
         bound[wanted] = np.fmin(bound[wanted], proved)
         if self._is_ruled:
@@ -162,11 +156,9 @@ class Search:
 
     def _branch(self, nodes: Nodes, sizes: Floats) -> None:
         undecided = nodes.states == UNDECIDED
-        self._unsettled = nodes.bound[~undecided.any(axis=1)].max(initial=self._unsettled)
-        nodes, sizes = (
-            nodes.only(is_open := undecided.any(axis=1)),
-            np.where(undecided, sizes, -1)[is_open],
-        )
+        is_open = undecided.any(axis=1)
+        self._unsettled = nodes.bound[~is_open].max(initial=self._unsettled)
+        nodes, sizes = nodes.only(is_open), np.where(undecided, sizes, -1)[is_open]
         for choice in (OUT, HELD):
             states = nodes.states.copy()
             states[np.arange(len(states)), sizes.argmax(axis=1)] = choice
