@@ -1,6 +1,7 @@
 """Reproduce Tagawa (2020): Figures 1 to 20, Table 4, and a verdict on each claim."""
 
 import argparse
+import warnings
 from pathlib import Path
 
 from tagawa import claims, figures
@@ -12,6 +13,8 @@ READINGS = {"weekly": 1, "26 weeks": 26}
 
 
 def main() -> None:
+    # The weekly reading takes the paper's rates per week on purpose.
+    warnings.filterwarnings("ignore", ".* looks yearly", pj.DataWarning)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, required=True, metavar="DIR")
     folder = parser.parse_args().output

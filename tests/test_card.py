@@ -78,16 +78,17 @@ def test_in_a_browser_names_stay_text_and_the_page_fits(stated, tmp_path, width)
         const page = this.contentDocument, root = page.documentElement;
         const names = [...page.querySelectorAll('#portfolio tbody th')].map(x => x.textContent);
         const drawn = [...page.images].map(x => x.naturalWidth > 0);
-        document.body.textContent = [root.scrollWidth <= root.clientWidth, page.scripts.length,
+        const boxes = [root, ...page.querySelectorAll('#stress .scroll, #rates .scroll')];
+        const fits = boxes.every(x => x.scrollWidth <= x.clientWidth);
+        document.body.textContent = [fits, page.scripts.length,
             drawn, ...names.sort().map(encodeURIComponent)].join('|')"></iframe>""")
     flags = "--headless --no-sandbox --disable-background-networking --allow-file-access-from-files"
     call = [browser, *flags.split(), f"--user-data-dir={tmp_path}/profile", "--dump-dom"]
     seen = subprocess.run(
         [*call, (tmp_path / "look.html").as_uri()], capture_output=True, text=True, timeout=120
     ).stdout
-    fits, scripts, drawn, *names = re.search("<body>(.*?)\\s*</body>", seen, re.DOTALL)[1].split(
-        "|"
-    )
+    said = re.search("<body>(.*?)\\s*</body>", seen, re.DOTALL)[1]
+    fits, scripts, drawn, *names = said.split("|")
     assert (fits, scripts, drawn) == ("true", "0", "true,true")
     assert list(map(unquote, names)) == sorted(NAMES)
 

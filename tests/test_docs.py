@@ -1,15 +1,14 @@
-"""Every example in the manual runs, and every link leads somewhere."""
+"""Every example in the manual runs in an empty folder, and every link leads somewhere."""
 
 import re
 import shlex
-import shutil
 
 import pytest
 from matplotlib import pyplot
 
 from popl_jax.cli import main
 
-from .oracles import DATA, ROOT
+from .oracles import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -24,7 +23,6 @@ def blocks(page, language):
 @pytest.mark.slow
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    shutil.copy(DATA / "files" / "prices.csv", tmp_path)
     (tmp_path / "docs").mkdir()
     exec("\n".join(blocks(page, "python")), {})
     pyplot.close("all")

@@ -155,3 +155,14 @@ def test_labels_name_the_markets_own_period(port0):
         assert ("per year" in labels, "per period" in labels) == (True, False), plot
     del grid.attrs["time_unit"]  # as in an older store
     assert "per period" in pj.plots.frontier(grid, Figure().add_subplot()).get_ylabel()
+
+
+def test_the_users_title_is_the_only_one_whether_set_before_or_after(port0):
+    def titles(ax):
+        return [title for place in ("left", "center", "right") if (title := ax.get_title(place))]
+
+    before = pj.plots.mean_variance(port0, Figure().add_subplot(title="mine"))
+    after = pj.plots.mean_variance(port0, Figure().add_subplot())
+    assert titles(after) == ["The mean-variance frontier"]
+    after.set_title("mine")
+    assert titles(before) == titles(after) == ["mine"]

@@ -20,9 +20,12 @@ def _beside(calibration: Any) -> dict[str, Any]:
     return {"model_ceiling": calibration.model_ceiling, "calibrated_ceiling": calibration.ceiling}
 
 
-def _solved(run: Any, options: dict[str, Any], calibrate: bool) -> tuple[Any, dict[str, Any]]:
-    calibration = run.calibration(options, required=calibrate)
-    if calibrate:
+def _solved(
+    run: Any, options: dict[str, Any], calibrate: bool, compared: bool = True
+) -> tuple[Any, dict[str, Any]]:
+    """The optimum; and the two ceilings, if they are to be `compared` and can be had."""
+    calibration = run.calibration(options, required=calibrate) if calibrate or compared else None
+    if calibration is not None and calibrate:
         result = calibration.solve(**{x: options[x] for x in ("rate", "limit", "deposit_rate")})
     else:
         result = pj.solve(run.market, **options)
@@ -47,12 +50,12 @@ def solve(calibrate: bool, capital: float | None, max_assets: Any, **options: An
     options = opt.crossed(options, "alpha", "rate", "limit")
     if capital is not None and len(counts) > 1:
         raise pj.InputError("Orders are for one portfolio. Give one --max-assets.")
-    found = {counts[0]: _solved(run, options, calibrate)}
+    found = {counts[0]: _solved(run, options, calibrate, compared=capital is None)}
     for count in counts[1:]:
         rules = replace(options["constraints"], max_assets=count)
         found[count] = _solved(run, options | {"constraints": rules}, calibrate)
     result, beside = found[counts[0]]
-    if beside and not calibrate:
+    if not calibrate and run.can_calibrate(options):
         note(_BY_THE_MODEL)
     if capital is not None:
         run.report.orders(result.orders(capital, run.last_prices()))

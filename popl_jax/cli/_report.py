@@ -91,7 +91,7 @@ class Report:
 
     def orders(self, orders: Any) -> None:
         totals = {name: getattr(orders, name) for name in ("capital", "loan", "cash", "gamma")}
-        self.show([orders.to_frame().assign(**totals)], lambda: _texts.orders(orders))
+        self.show([orders.to_frame().assign(**totals)], lambda: _texts.orders(orders, self.period))
 
     def draw(self, result: Any, *panels: str) -> None:
         """One panel for each named function of `plots`."""

@@ -113,6 +113,12 @@ class Run:
             options["max_weight"] = by_asset(options["max_weight"], self.market.names)
         return self.market
 
+    def can_calibrate(self, options: dict[str, Any]) -> bool:
+        from ..calibration import LEAST_ROWS
+
+        has_history = not isinstance(self.found, Market) and len(self.found) >= LEAST_ROWS
+        return has_history and options.get("max_weight") is None
+
     def calibration(self, options: dict[str, Any], required: bool) -> Any:
         """The calibration of a history; None where it cannot be had and was not asked for."""
         from ..calibration import LEAST_ROWS, calibrate
@@ -123,10 +129,9 @@ class Run:
                     raise InputError(
                         f"--calibrate cannot take --{name.replace('_', '-')}. Drop one."
                     )
-        elif isinstance(self.found, Market) or options.get("max_weight") is not None:
-            return None
-        elif len(self.found) < LEAST_ROWS:
-            note(f"note: under {LEAST_ROWS} returns are too few for a calibrated ceiling.")
+        elif not self.can_calibrate(options):
+            if not isinstance(self.found, Market) and len(self.found) < LEAST_ROWS:
+                note(f"note: under {LEAST_ROWS} returns are too few for a calibrated ceiling.")
             return None
         shared = {
             name: options[name] for name in ("alpha", "constraints", "tol", "device", "dtype")

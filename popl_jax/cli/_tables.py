@@ -12,7 +12,10 @@ from .._base import quantities
 if TYPE_CHECKING:
     import pandas as pd
 
-_KEYS = ("max_assets", "policy", "asset", "alpha", "target", "rate", "limit", "maintenance")
+_KEYS = (
+    *("max_assets", "policy", "asset", "alpha", "target", "risk_aversion"),
+    *("share", "rate", "limit", "funding_rate", "maintenance"),
+)
 _GAP = "  "
 
 
@@ -29,6 +32,8 @@ def _cell(name: str, value: Any) -> str:
         return "-"
     if name in ("alpha", "share", "maintenance"):
         return quantities.risk(value)
+    if name.endswith("pvalue"):
+        return "< 0.001" if value < 0.001 else f"{value:.3f}"
     if quantities.is_percentage(name):
         return quantities.percent(value)
     return f"{value + 0:.0e}" if name == "gap" else f"{value + 0:.4g}"

@@ -35,8 +35,11 @@ def _holdings(weights: np.ndarray, names: list[str], room: int) -> str:
 def readable(rows: Rows, period: str) -> str:
     """One point lists all its holdings, and several their largest; many give only their ranges."""
     shown: dict[str, Any] = {**rows.columns, **rows.later}
-    if "max_assets" in shown:  # it names the row, though programs find it last
-        shown = {"max_assets": shown.pop("max_assets"), **shown}
+    # These two name the row, though programs find them last.
+    if "max_assets" in shown:
+        shown = {"max_assets": shown["max_assets"]} | shown
+    if "funding_rate" in shown:
+        shown = {name: shown[name] for name in ("alpha", "share", "limit", "funding_rate")} | shown
     if len(converged := shown["converged"]) > MOST_ROWS:
         numbers = {name: x for name, x in shown.items() if x.dtype.kind == "f"}
         return f"{ranges(numbers, period)}\n{certified(converged)}"
@@ -92,10 +95,10 @@ def plan(result: Any, period: str) -> str:
     return f"What to trade now, of own capital:\n{tables}\n{total} {proved}"
 
 
-def orders(bought: Any) -> str:
+def orders(bought: Any, period: str) -> str:
     columns = {"asset": bought.names, "amount": [Cell(f"{x:,.2f}") for x in bought.amounts]}
     if not np.isnan(bought.prices).all():
         columns["shares"] = [Cell("-" if np.isnan(x) else f"{x:,.0f}") for x in bought.shares]
         columns["last price"] = [Cell(f"{x:,.6g}") for x in bought.prices]
     money = f"Capital {bought.capital:,.2f}, loan {bought.loan:,.2f}, cash {bought.cash:,.2f}."
-    return f"{text_table(columns)}\n{money} As bought, gamma is {bought.gamma:.3%}."
+    return f"{text_table(columns)}\n{money} As bought, gamma is {bought.gamma:.3%} per {period}."

@@ -15,6 +15,7 @@ from . import _fonts
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#F0E442", "#332288")
 GREY = "#BBBBBB"
 DASHES = ("-", "--", "-.", ":")
+_TITLE_PLACES: tuple[Any, ...] = ("left", "center", "right")
 ALPHA, LIMIT = "accepted risk α", "loan limit M"
 
 
@@ -53,7 +54,9 @@ def axes(ax: Axes | None, x_label: str, y_label: str) -> Axes:
 
 def finished(ax: Axes, title: str, percent: str = "") -> Axes:
     """`percent` names the axes that hold fractions."""
-    ax.set_title(title, loc="left", fontsize="medium", fontweight="bold")
+    # In the usual place, so that the user's own title replaces it and never lies over it.
+    if not any(ax.get_title(place) for place in _TITLE_PLACES):
+        ax.set_title(title, fontsize="medium", fontweight="bold")
     for name in percent:
         getattr(ax, f"{name}axis").set_major_formatter(
             lambda x, _: f"{100 * round(x, 12) + 0:.6g}%"

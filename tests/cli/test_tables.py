@@ -46,3 +46,12 @@ def test_a_workbook_keeps_fractions_shows_percentages_and_records_its_inputs(pop
     )
     inputs = dict(book["inputs"].values)
     assert (inputs["command"], inputs["--limit (default)"]) == (f"popl {line}", "0")
+
+
+def test_every_block_of_a_wide_table_tells_its_rows_apart(popl, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    text = popl("rate port0 --alpha 0.3 --share 0.2,0.5 --limit 1,2 --funding-rate 1%,2%").out
+    blocks = [block.splitlines()[-8:] for block in text.strip().split("\n\n")]
+    keys = [[tuple(row.split()[:4]) for row in block] for block in blocks]
+    assert len(keys) > 1
+    assert all(each == keys[0] and len(set(each)) == 8 for each in keys)

@@ -67,7 +67,7 @@ def warn_of_jumps(returns: Floats, locate: Callable[[int, int], str], of_prices:
         found += [(int(np.argmax(jumps)), asset)] * bool(jumps.any())
     if found:
         period, asset = found[0]
-        more = f" {len(found) - 1:,} more assets have such jumps." if found[1:] else ""
+        more = f" {len(found):,} assets have such jumps." if found[1:] else ""
         warn(
             f"{locate(period, asset)}: the price jumps by a factor of "
             f"{1 + returns[period, asset]:.3g}, which was taken as a return. If it is a change of "
