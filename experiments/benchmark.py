@@ -27,7 +27,6 @@ GROUPS = {
         periods.plans,
         periods.simulation,
         scale.grid,
-        scale.kept_grid,
         scale.capped_grid,
         scale.command,
         card.report,

@@ -184,7 +184,12 @@ def scip(market: pj.Market, alpha: float, most: int, seconds: float) -> tuple[fl
     model.hideOutput()
     model.setParams({"limits/time": seconds, "limits/absgap": 1e-6})
     model.optimize()
-    return model.getPrimalbound() * market.scale, model.getStatus() in ("optimal", "gaplimit")
+    # Its own figure gains from its feasibility tolerance, so its mix is made exact and valued.
+    mix = np.array([max(model.getVal(x), 0) for x in w])
+    mix[np.argsort(-mix)[most:]] = 0
+    mix /= mix.sum()
+    gamma = market.mean @ mix + ndtri(alpha) * np.sqrt(mix @ market.cov @ mix)
+    return float(gamma), model.getStatus() in ("optimal", "gaplimit")
 
 
 def jaxopt(market: pj.Market, points: Points) -> Run:

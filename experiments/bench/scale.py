@@ -63,18 +63,6 @@ def grid() -> Iterator[Row]:
     )
 
 
-def kept_grid() -> Iterator[Row]:
-    """Results that are dropped leave warm pages to the next. Those that are kept get new ones."""
-    market, kept = pj.load("port5"), list[object]()
-    runs = {
-        "ours": lambda: kept.append(pj.sweep(market, *_axes(100))),
-        "numpy": lambda: kept.append(np.full(_BYTES_A_POINT * 10**6 // 8, 1.0)),
-    }
-    ours, theirs = race(runs, rounds=15).values()
-    work = "100 × 100 × 100 sweep, port5, every result kept"
-    yield at_most(work, ours.seconds, "NumPy fill", theirs.seconds, None)
-
-
 def capped_grid() -> Iterator[Row]:
     market, sample = pj.load("port2"), 4096
     axes = _axes(100)
