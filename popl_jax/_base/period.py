@@ -1,5 +1,6 @@
 """How long a market's period is, and what looks like a mistake about that."""
 
+import math
 import re
 from dataclasses import dataclass, replace
 from typing import Any
@@ -72,7 +73,7 @@ class Period:
         if self.years is None:
             return "period" if self.horizon == 1 else f"{self.horizon:g} periods"
         for word in ("year", "quarter", "month", "week", "day"):
-            if np.isclose(self.rows("", f"1{word[0]}"), self.horizon):
+            if math.isclose(self.rows("", f"1{word[0]}"), self.horizon, rel_tol=1e-5):
                 return word
         if self.years > 1:
             return f"{self.years:.3g} years"
@@ -109,9 +110,8 @@ class Period:
                 absurd = typical > max(best, _LEAST_YEARLY)
             else:
                 yearly = typical / self.years
-                absurd = typical >= _LEAST_YEARLY and (
-                    yearly > 1 or (yearly > 0.3 and typical > best)
-                )
+                too_high = yearly > 1 or (yearly > 0.3 and typical > best)
+                absurd = too_high and typical >= _LEAST_YEARLY
             if absurd or typical < -max(6 * volatility.max(), 0.02):
                 mend = "Scale the market with horizon= (--horizon): 252 for daily data."
                 if self.years is not None:

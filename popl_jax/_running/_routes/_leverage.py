@@ -13,7 +13,7 @@ from .._batching import Box, Fields, box_shape, boxes, part, spans
 from .._problem import Problem
 
 _THREAD_POINTS = 2**20  # fewer are written before a thread has started
-_LONG_ROW = 256
+_LONG_ROW = 256  # points for each α, from which looking for flat lines pays
 _CACHED_POINTS = 2**16  # BLAS clears its output before it adds to it
 
 
