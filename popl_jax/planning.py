@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._base import DataWarning, Floats, InputError, checks, naming, results, warn
+from ._base import DataWarning, Floats, InputError, Period, checks, naming, results, warn
 from ._base.per_asset import by_asset, trading_costs
 from ._running import Caps, DeviceLike, Problem, RunOptions, fill_plans
 from .core._planning import Terms
@@ -74,16 +74,21 @@ def _stacked(markets: list[Market]) -> tuple[Floats, Floats]:
     return np.stack(means), np.stack(covs)
 
 
-def _doubt_lengths(markets: list[Market]) -> None:
+def _doubt_rates(markets: list[Market], rate: Floats, period_rates: Floats) -> None:
     """`rate` is charged in every period alike, which cannot be right for a week and for a year."""
-    known = [(years, str(m._period)) for m in markets if (years := m._period.years)]
-    if known and max(known)[0] > _LIKE_LENGTHS * min(known)[0]:
+    places: dict[Period, list[int]] = {}
+    for i, market in enumerate(markets):
+        places.setdefault(market._period, []).append(i)
+    known = {period.years: period for period in places if period.years}
+    if rate.any() and known and max(known) > _LIKE_LENGTHS * min(known):
         warn(
-            f"One market is per {min(known)[1]} and another per {max(known)[1]}, but rate is "
-            "charged alike in each. Give them one horizon (--horizon), or leave rate at 0 and give "
-            "period_rates (--period-rates).",
+            f"One market is per {known[min(known)]} and another per {known[max(known)]}, but rate "
+            "is charged alike in each. Give them one horizon (--horizon), or leave rate at 0 and "
+            "give period_rates (--period-rates).",
             DataWarning,
         )
+    for alike in places.values():
+        markets[alike[0]]._doubt_yearly(period_rates=period_rates[alike])
 
 
 def plan(
@@ -124,10 +129,7 @@ def plan(
             f"period_rates has shape {extra.shape}; give {periods}, one for each period."
         )
     cap = Problem.constrained(first, inputs, max_weight, None).cap
-    if inputs["rate"].any():
-        _doubt_lengths(each)
-    for period, market in {market._period: market for market in reversed(each)}.items():
-        market._doubt_yearly(period_rates=extra[[other._period == period for other in each]])
+    _doubt_rates(each, inputs["rate"], extra)
     start = checks.non_negative("holdings", by_asset("holdings", holdings, first.names, 0))
     if start.sum() > _LARGEST_HOLDINGS * (1 + inputs["limit"].max(initial=0)):
         raise InputError(

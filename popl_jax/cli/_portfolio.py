@@ -24,12 +24,12 @@ def _solved(
     run: Any, options: dict[str, Any], calibrate: bool, compared: bool = True
 ) -> tuple[Any, dict[str, Any]]:
     """The optimum; and the two ceilings, if they are to be `compared` and can be had."""
-    calibration = run.calibration(options, required=calibrate) if calibrate or compared else None
-    if calibration is not None and calibrate:
-        result = calibration.solve(**{x: options[x] for x in ("rate", "limit", "deposit_rate")})
-    else:
-        result = pj.solve(run.market, **options)
-    return result, _beside(calibration)
+    if calibrate:
+        calibration = run.calibration(options, required=True)
+        terms = {name: options[name] for name in ("rate", "limit", "deposit_rate")}
+        return calibration.solve(**terms), _beside(calibration)
+    beside = _beside(run.calibration(options, required=False)) if compared else {}
+    return pj.solve(run.market, **options), beside
 
 
 @click.command()

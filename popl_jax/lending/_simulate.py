@@ -66,14 +66,14 @@ def _by_paths(
     paths: int,
     seed: int,
     options: RunOptions,
-) -> Fields:
-    """The figures and the floor, with their errors, and some paths of each mix."""
+) -> tuple[Fields, Fields, Floats]:
+    """The figures and the floor, each with its errors; and some paths of each mix."""
     alpha, rate, limit, maintenance = axes.values()
     shape, scale = tuple(values.size for values in axes.values()), moves.market.scale
     limits = np.append(0, limit)  # the first stands for a borrower who takes no loan
     cells = [x.ravel() for x in np.meshgrid(limits, maintenance, indexing="ij")]
     out = {name + suffix: np.empty(shape) for name in Figures._fields for suffix in ("", "_error")}
-    out |= {name: np.empty((alpha.size, *shape[2:])) for name in ("floor", "floor_error")}
+    floors = {name: np.empty((alpha.size, *shape[2:])) for name in ("floor", "floor_error")}
     samples = []
     with progress_bar(alpha.size * paths, "paths", options.progress) as advance:
         for i, mix in enumerate(mixes["weights"]):
@@ -87,14 +87,14 @@ def _by_paths(
             )
             mean, error = _figures(sums, paths, loans, limits.size)
             profits = (x.lender_profit[: trials.size, 1:] for x in (mean, error))
-            out["floor"][i], out["floor_error"][i] = _floor(trials, *profits)
+            floors["floor"][i], floors["floor_error"][i] = _floor(trials, *profits)
             borrows = (ceiling > rate)[:, None, None]
             for suffix, found in (("", mean), ("_error", error)):
                 for name, x in found._asdict().items():
                     asked = x[trials.size :]
                     out[name + suffix][i] = np.where(borrows, asked[:, 1:], asked[:, :1])
             samples.append(sample[:_SAMPLE_PATHS])
-    return out | {"mix_value": np.array(samples)}
+    return out, floors, np.array(samples)
 
 
 def simulate(
@@ -150,8 +150,9 @@ def simulate(
     mixes = route_for(Problem.of(market, constraints), RunOptions.of(device=device)).mixes(alpha)
     market._explain_no_loan(lambda: limit.any() and mixes["gamma"].max() <= rate.min())
 
-    out = _by_paths(moves, mixes, axes, funding_rate, slippage, paths, seed, options)
-    samples, floors = out.pop("mix_value"), {x: out.pop(x) for x in ("floor", "floor_error")}
+    out, floors, samples = _by_paths(
+        moves, mixes, axes, funding_rate, slippage, paths, seed, options
+    )
     under = 1 - maintenance < limit[:, None] / (1 + limit[:, None]) * (1 - 1e-14)
     unseen = {
         event: (out[f"{event}_probability"] == 0) & (out[f"{event}_probability_error"] > 0)

@@ -31,10 +31,8 @@ def _mend(
         linear = Problem(*stack.market(position), rules=rules and rules.linear())
         retry_mixes(linear, options, alpha, mixes)
     if rules and rules.needs_search and not rules.allows_count(mixes["weights"]).all():
-        problem, quiet = (
-            Problem(*stack.market(position), rules=rules),
-            replace(options, progress=False),
-        )
+        problem = Problem(*stack.market(position), rules=rules)
+        quiet = replace(options, progress=False)
         SearchRoute(problem, quiet, frontier_route).fill_mixes(alpha, mixes)
 
 

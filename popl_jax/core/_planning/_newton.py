@@ -102,10 +102,8 @@ class System:
         self._traded = stiff.buy + stiff.sell + (1 - self.live.buy)
         self._lean = (stiff.sell - stiff.buy) / self._traded
         self._own = stiff.empty + (0 if terms.cap is None else stiff.full)
-        self._budget, self._link = (
-            stiff.least + stiff.most,
-            4 * stiff.buy * stiff.sell / self._traded,
-        )
+        self._budget = stiff.least + stiff.most
+        self._link = 4 * stiff.buy * stiff.sell / self._traded
         weight = terms.k**2 / cone.eta**2
         self._by_blocks = factorised(markets.gram, weight, self._own, self._budget, self._link)
 
