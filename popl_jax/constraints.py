@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ._base import InputError, checks
+from ._base.groups import check_count
 
 __all__ = ["Constraints"]
 
@@ -15,7 +16,9 @@ class Constraints:
 
     Args:
         max_share, min_share: one number, one for each asset, or a mapping from assets.
-        groups: a mapping from names to (assets, least share, most share). Groups may overlap.
+        groups: names mapped to (assets or a mask, least share, most share). They may overlap.
+        sectors: the sector of each asset: a list, or a mapping that may have other assets too.
+        max_sector, min_sector: one number for every sector, or a mapping from sectors.
         max_assets: the most assets that may be held.
         min_position: the least share of an asset that is held at all.
         time_limit: seconds that the search for those two may take, for each α and market.
@@ -24,6 +27,9 @@ class Constraints:
     max_share: Any = None
     min_share: Any = None
     groups: Mapping[str, tuple[Sequence[Any], Any, Any]] | None = None
+    sectors: Any = None
+    max_sector: Any = None
+    min_sector: Any = None
     max_assets: int | None = None
     min_position: float | None = None
     time_limit: float = 60.0
@@ -38,8 +44,20 @@ class Constraints:
         if not isinstance(groups, Mapping) or not all(map(_is_group, groups.values())):
             raise InputError(
                 "groups must map names to (assets, least, most), as in "
-                "{'banks': (['JPM', 'BAC'], 0.0, 0.25)}."
+                "{'banks': (['JPM', 'BAC'], 0.0, 0.25)}. A map from assets to sectors goes in "
+                "sectors=, with max_sector=."
             )
+        check_count(len(groups))
+        if (self.sectors is None) != (self.max_sector is None and self.min_sector is None):
+            raise InputError(
+                "sectors (--sectors) goes with max_sector or min_sector (--max-sector, "
+                "--min-sector). Give both the map and a bound."
+            )
+        for name in ("max_sector", "min_sector"):
+            if _is_collection(bound := getattr(self, name)) and not hasattr(bound, "items"):
+                raise InputError(f"{name} must be one number, or numbers by the sector's name.")
+        if self.sectors is not None and not _is_collection(self.sectors):
+            raise InputError("sectors must map assets to sectors, as in {'JPM': 'banks'}.")
 
     def __repr__(self) -> str:
         given = (f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
@@ -49,4 +67,10 @@ class Constraints:
 def _is_group(group: Any) -> bool:
     if not isinstance(group, tuple | list) or len(group) != 3:
         return False
-    return hasattr(group[0], "__len__") and not isinstance(group[0], str)
+    return _is_collection(group[0])
+
+
+def _is_collection(given: Any) -> bool:
+    return bool(
+        hasattr(given, "__len__") and getattr(given, "ndim", 1) and not isinstance(given, str)
+    )

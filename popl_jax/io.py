@@ -74,14 +74,14 @@ def load_returns(
     Each option is needed only where the file leaves it open; the refusal then names it.
 
     Args:
-        kind: "prices" or "returns".
+        kind: "prices", "returns", or "growth" for 1 + return.
         percent: whether returns with no sign are in percent.
         dayfirst: whether 01/02/2024 is in February.
         decimal: "." or ",".
         sheet: the name of an Excel sheet.
         encoding: that of a text file, such as "shift_jis".
         table: of several in one file, its number from 1 or a part of its title.
-        columns, exclude: the assets to keep, or to leave out.
+        columns, exclude: the assets to keep, or to leave out: names, positions or a mask.
         min_history: leave out assets with fewer returns: a count, a share of the longest, or "5y".
         periods_per_year: where there are no dates to tell it by.
     """

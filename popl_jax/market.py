@@ -1,6 +1,6 @@
 """The validated market: a mean, a covariance and a name for each asset."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +20,8 @@ from ._base import (
     factors,
     listed,
     moments,
+    plausible,
+    slips,
     warn,
 )
 
@@ -43,6 +45,8 @@ class Market:
         periods_per_year: the rows of data in a year; 1 for yearly figures.
         nearest_valid: replace an indefinite covariance by the nearest valid one, and say how far.
     """
+
+    _doubted: Mapping[str, str] = {}  # what its history showed
 
     def __init__(
         self,
@@ -161,7 +165,9 @@ class Market:
 
     def _like(self, mean: Floats, risk: factors.Risk, factor: float = 1) -> "Market":
         """Other moments for these assets, over `factor` of these periods."""
-        return Market._of(mean, risk, self._names, **self._facts(factor))
+        market = Market._of(mean, risk, self._names, **self._facts(factor))
+        market._doubted = self._doubted
+        return market
 
     def _only(self, assets: list[int]) -> "Market":
         risk, names = self._risk, [self._names[i] for i in assets]
@@ -179,8 +185,17 @@ class Market:
             "periods_per_year": self.periods_per_year,
         }
 
-    def _doubt_yearly(self, **amounts: Any) -> None:
-        self._period.doubt_yearly(self._mean, self.volatility, **amounts)
+    def _doubts(self) -> plausible.Doubts:
+        """The assets that are not like any investment, by these moments or by their history."""
+        row = self._mean / self.horizon, self.volatility / self.horizon**0.5
+        found = plausible.of_moments(self._names, *row, self.periods_per_year, self.observations)
+        return found | {x: self._doubted[x] for x in self._names if x in self._doubted}
+
+    def _doubt_units(self, limit: Any = (), **amounts: Any) -> None:
+        slips.doubt_limit(limit)
+        volatility = self.volatility
+        for name, values in amounts.items():
+            slips.doubt_amount(name, values, self._period, self._mean, volatility)
 
     def _explain_no_loan(self, is_none: Callable[[], Any]) -> None:
         if self._period.is_a_day and is_none():
@@ -279,11 +294,13 @@ def as_market(
         covariance.warn_if_singular(len(found), found.shape[1], shrink)
         facts = {"observations": len(found), "periods_per_year": found.attrs["periods_per_year"]}
         returns, names = found.to_numpy(), list(found.columns)
+        doubts = _reading.fact(found, "doubts") or {}
         if shrink and len(names) > len(returns):
             found = cls._of(returns.mean(axis=0), factors.Factors.shrunk(returns), names, **facts)
         else:
             checks.asset_count(len(names), "The history")
             found = cls(*covariance.estimate(returns, shrink), names, **facts)
+        found._doubted = doubts
     elif shrink:
         raise InputError("shrinkage needs a history, and this is a mean and covariance. Drop it.")
     elif not isinstance(horizon, str) and 1 not in (horizon, found.horizon):

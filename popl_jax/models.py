@@ -65,7 +65,7 @@ def _solve_model(
 ) -> ModelSolution:
     route = frontier_route(Problem.of(market, constraints), RunOptions.of(tol=tol))
     shape = checks.broadcast_shape(**inputs)
-    market._doubt_yearly(rate=inputs["rate"], target=inputs.get("target"))
+    market._doubt_units(inputs["limit"], rate=inputs["rate"], target=inputs.get("target"))
     numbers = ("weights", *_NUMBERS, *["alpha"] * (model == "roy"))
     types = dict.fromkeys(numbers, np.dtype(float))
     types |= dict.fromkeys(_FLAGS, np.dtype(bool))

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 __all__ = ["Plan", "plan"]
 
+MAX_PERIODS = 100_000
 _LARGEST_HOLDINGS = 10  # times the most that may be held: more is money, not a multiple of capital
 _LIKE_LENGTHS = 1.25  # a month is like four weeks, or five
 
@@ -64,10 +65,7 @@ class Plan:
 
 def _stacked(markets: list[Market]) -> tuple[Floats, Floats]:
     """In the first market's order of the assets."""
-    names, n = markets[0].names, len(markets[0])
-    checks.fits_in_memory(
-        80 * len(markets) * n * n, "Plan for fewer periods or assets.", "The plan"
-    )
+    names = markets[0].names
     orders = [naming.positions(names, m.names, f"markets[{i}]") for i, m in enumerate(markets)]
     pairs = list(zip(markets, orders, strict=True))
     means, covs = [m.mean[o] for m, o in pairs], [m.cov[np.ix_(o, o)] for m, o in pairs]
@@ -88,7 +86,7 @@ def _doubt_rates(markets: list[Market], rate: Floats, period_rates: Floats) -> N
             DataWarning,
         )
     for alike in places.values():
-        markets[alike[0]]._doubt_yearly(period_rates=period_rates[alike])
+        markets[alike[0]]._doubt_units(period_rates=period_rates[alike])
 
 
 def plan(
@@ -117,10 +115,13 @@ def plan(
     `alpha`, `rate` and `limit` broadcast. The other options are those of `solve`.
     """
     given = [markets] if isinstance(markets, Market) or not hasattr(markets, "__len__") else markets
+    checks.whole("periods", len(given), 0, MAX_PERIODS)
     if not (each := [require_market(market) for market in given]):
         raise InputError("markets is empty. Give one Market for each period.")
     first, periods, inputs = each[0], len(each), checks.point_inputs(alpha, rate, limit)
     shape = checks.broadcast_shape(**inputs)
+    size = 80 * periods * len(first) ** 2
+    checks.fits_in_memory(size, "Plan for fewer periods or assets.", "The plan")
     options = RunOptions.of("barrier", tol, device, progress=progress)
     extra = np.zeros(periods) if period_rates is None else period_rates
     extra = checks.non_negative("period_rates", extra)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from ._base import checks, results
-from ._running import Caps, DeviceLike, Problem, RunOptions, field_types, route_for
+from ._running import Caps, DeviceLike, MixRules, Problem, RunOptions, field_types, route_for
 from .constraints import Constraints
 from .market import Market
 from .orders import Orders, orders_for
@@ -37,7 +37,8 @@ class Solution:
     rate: np.ndarray
     limit: np.ndarray
     names: list[str]
-    _capped: bool = False
+    _cap: np.ndarray | None = None
+    _rules: MixRules | None = None
     _market: Market | None = None
     _deposit_rate: float | None = None
     _COLUMNS = ("alpha", "rate", "limit", *field_types(np.dtype(float), weights=False))
@@ -100,7 +101,8 @@ def solve(
     return Solution(
         **arrays,
         names=market.names,
-        _capped=problem.cap is not None,
+        _cap=problem.cap,
+        _rules=problem.rules,
         _market=market,
         _deposit_rate=problem.deposit_rate,
     )

@@ -195,7 +195,7 @@ def decide_rate(
     else:
         mixes, min_alpha = vars(calibration) | {"gamma": calibration.ceiling}, float("nan")
         more = {"model_ceiling": calibration.model_ceiling}
-    market._doubt_yearly(funding_rate=inputs.get("funding_rate"))
+    market._doubt_units(inputs["limit"], funding_rate=inputs.get("funding_rate"))
     fields = _lenders_side(mixes, inputs, tail_df, market.scale) | more
     fields |= {"ceiling": mixes["gamma"], "gap": mixes["gap"], "converged": mixes["converged"]}
     fields["viable"] = ~np.isnan(fields["rate"])

@@ -33,17 +33,22 @@ def port0():
 
 
 @pytest.fixture(scope="session")
-def orlib():
-    """The path of an OR-Library file; skips the test if there is none."""
+def public_file():
+    """The path of a file of public data; skips the test if there is none."""
 
     def find(name):
         folder = os.environ.get("POPL_DATA_DIR")
-        found = list(Path(folder).glob(f"**/{name}.txt")) if folder else []
+        found = list(Path(folder).glob(f"**/{name}")) if folder else []
         if not found:
-            pytest.skip(f"needs OR-Library's {name}.txt under POPL_DATA_DIR")
+            pytest.skip(f"needs {name} under POPL_DATA_DIR")
         return found[0]
 
     return find
+
+
+@pytest.fixture(scope="session")
+def orlib(public_file):
+    return lambda name: public_file(f"{name}.txt")
 
 
 @pytest.fixture(scope="session")

@@ -39,3 +39,30 @@ def test_the_command_buys_at_the_last_prices(tmp_path):
     table, last = pd.read_json(out, dtype={"asset": str}), pd.read_csv(prices).iloc[-1]
     assert table["price"].tolist() == last[table["asset"]].tolist()
     assert table["amount"].sum() + table["cash"][0] == pytest.approx(1e5)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_whole_shares_keep_the_rules(seed):
+    rng = np.random.default_rng(seed)
+    market = pj.Market(rng.normal(0.06, 0.002, 16) - 0.02 * (np.arange(16) < 10), np.eye(16) / 25)
+    rules = pj.Constraints(max_share=0.15, groups={"weak": (range(10), 0.6, 1)})
+    prices = rng.uniform(80, 120, 16)
+    orders = pj.solve(market, 0.3, constraints=rules).orders(20_000, prices)
+    amounts = orders.to_frame().set_index("asset")["amount"][market.names].to_numpy()
+    assert amounts[:10].sum() >= 12_000 - 1e-6
+    assert amounts.max() <= 3000
+    assert (orders.loan, (orders.shares % 1).any()) == (0, False)
+    assert orders.cash < 2 * prices.max()
+
+
+def test_a_rule_that_whole_shares_cannot_keep_is_told(port0):
+    best = pj.solve(port0, 0.3, constraints=pj.Constraints(min_share=0.25))
+    with pytest.warns(pj.DataWarning, match="miss one by 50.00"):
+        best.orders(1000, [100.0] * 4)
+
+
+@pytest.mark.parametrize("limit", [0, 0.1])
+def test_float32_borrows_no_more_than_the_limit(port0, limit):
+    for alpha in np.linspace(0.1, 0.45, 12):
+        orders = pj.solve(port0, alpha, 0, limit, dtype="float32").orders(1e8)
+        assert (orders.loan, orders.cash) == (1e8 * limit, 0)

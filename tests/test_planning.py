@@ -176,3 +176,27 @@ def test_periods_of_unlike_lengths_need_rates_of_their_own(port0, tmp_path):
     expected = pj.plan(markets, 0.3, 0, 1, period_rates=[0.01, 0.04, 0.02])
     assert expected.loan[1:].all()
     assert pd.read_csv(tmp_path / "p.csv")["gamma"][0] == pytest.approx(expected.gamma)
+
+
+@pytest.mark.slow
+def test_a_large_plan_goes_a_step_at_a_time(port0, monkeypatch, capsys):
+    from popl_jax._running._routes import _kernels, _plans
+
+    def plan(**options):
+        markets = [port0, port0.scaled(1.1), port0]
+        return pj.plan(markets, [0.2, 0.3], 0.03, 1, [1, 0, 0, 0], 0.005, **options)
+
+    whole, advance, calls = plan(), _kernels.advance_plan, []
+    monkeypatch.setattr(_plans, "_STEP_WORK", 2 * _plans._PERIOD_WORK + 200)
+    np.testing.assert_allclose(plan(progress=True).weights, whole.weights, atol=1e-7)
+    assert "plans" in capsys.readouterr().err
+
+    def interrupted(*arguments):
+        calls.append(None)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return advance(*arguments)
+
+    monkeypatch.setattr(_kernels, "advance_plan", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        plan()

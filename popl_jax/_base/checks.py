@@ -97,11 +97,17 @@ def positive(name: str, value: ArrayLike) -> float:
     return number
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
+def whole(name: str, value: Any, least: int = 1, most: float = 2**63 - 1) -> int:
     is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not is_whole or value < least:
         raise InputError(f"{name} = {value!r} must be a whole number, {least} or more.")
+    if value > most:
+        raise InputError(f"{name} = {int(value):,} is too many; the limit is {most:,}.")
     return int(value)
+
+
+def seed(value: Any) -> int:
+    return whole("seed", value, 0, np.inf)
 
 
 def axis(name: str, values: Floats) -> Floats:

@@ -1,36 +1,26 @@
 """Arguments that have a number for each asset: one for all, a list, or a mapping from names."""
 
-from collections.abc import Mapping
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from . import checks, naming
+from . import checks, naming, picking
 from .checks import Floats
 from .errors import InputError, listed
 
 
-def places_of(what: str, assets: Any, names: list[str]) -> list[int]:
-    by_name, places = {name: i for i, name in enumerate(names)}, []
-    for asset in assets:
-        is_position = isinstance(asset, Integral) and 0 <= int(asset) < len(names)
-        if str(asset) not in by_name and not is_position:
-            raise InputError(
-                f"{what} names {asset!r}, which the market lacks. It has {listed(names)}."
-            )
-        places.append(by_name.get(str(asset), asset))
-    return places
+def by_asset(
+    what: str, given: Any, names: list[str], default: float, wider: bool = False
+) -> Floats:
+    """One number, one for each asset, or a mapping from some of them, as one for each.
 
-
-def by_asset(what: str, given: Any, names: list[str], default: float) -> Floats:
-    """One number, one for each asset, or a mapping from some of them, as one for each."""
+    A mapping that may be `wider` can have other assets too, as long as it has one of these.
+    """
     given = naming.as_pandas(given)
     values = np.full(len(names), default, float)
-    if isinstance(given, Mapping) or naming.labels_of(given, "index", what):
-        naming.unique_names(given.keys(), what)
-        places = places_of(what, given.keys(), names)
-        values[places] = checks.numbers(what, [x for _, x in given.items()])
+    if picking.is_labelled(given, what):
+        known = picking.entries(what, given, names, wider) or picking.entries(what, given, names)
+        values[list(known)] = checks.numbers(what, list(known.values()))
     elif given is not None:
         if (numbers := checks.numbers(what, given)).shape not in ((), values.shape):
             raise InputError(

@@ -1,4 +1,4 @@
-"""How long a market's period is, and what looks like a mistake about that."""
+"""How long a market's period is."""
 
 import math
 import re
@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from . import checks
-from .errors import DataWarning, InputError, warn
+from .errors import InputError
 
 ASSUMED_OBSERVATIONS = 60  # five years of months, where a market does not know its own
 _DURATION = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([dwmqy])\s*", re.IGNORECASE)
 _A_YEAR = {"d": 365, "w": 52, "m": 12, "q": 4, "y": 1}
+_ROW_NAMES = {252: "days", 313: "days", 365: "days", 52: "weeks", 12: "months"}
 _DAILY = 200  # periods a year, or more
 _QUIET = 0.05  # a typical volatility under this is seldom a year's
-_LEAST_YEARLY = 0.005  # a smaller rate is no more likely a year's than a week's
 _SAY_PERIOD = (
-    "The data do not say how many periods make a year. Pass periods_per_year= "
-    "(--periods-per-year): 252 for daily data, 52 for weekly, 12 for monthly."
+    "The data do not say how many periods make a year. Load them with periods_per_year= "
+    "(--periods-per-year): 252 for daily data, 52 for weekly, 12 for monthly. Or count in rows."
 )
 
 
@@ -45,7 +45,7 @@ class Period:
             raise InputError(f"{name}={duration!r} cannot be counted. {_SAY_PERIOD}")
         count, unit = checks.positive(name, float(found[1])), found[2].lower()
         if _DAILY <= self.per_year <= 366 and unit in "dw":  # days are trading days
-            return count * (1 if unit == "d" else 7 if self.per_year > 330 else 5)
+            return count * (1 if unit == "d" else 5 + (self.per_year > 290) + (self.per_year > 330))
         return count * self.per_year / _A_YEAR[unit]
 
     def whole_rows(self, name: str, value: Any, least: int = 1) -> int:
@@ -77,7 +77,7 @@ class Period:
                 return word
         if self.years > 1:
             return f"{self.years:.3g} years"
-        rows = {252: "days", 365: "days", 52: "weeks", 12: "months"}.get(int(self.per_year or 0))
+        rows = _ROW_NAMES.get(int(self.per_year or 0))
         return f"{self.horizon:g} {rows or 'periods'}"
 
     def is_short(self, volatility: np.ndarray) -> bool:
@@ -96,31 +96,3 @@ class Period:
             return ""
         longer = "'1y' (--horizon 1y)" if self.per_year else "252, 52 or 12 (--horizon) for a year"
         return f"These figures are per {self}; a longer loan needs horizon={longer}."
-
-    def doubt_yearly(self, mean: np.ndarray, volatility: np.ndarray, **amounts: Any) -> None:
-        """Warn of a rate or target that is usual for a year, and absurd for this period."""
-        for name, values in amounts.items():
-            given = np.asarray([] if values is None else values, float).ravel()[:100_000]
-            if not (np.abs(given) >= _LEAST_YEARLY).any():
-                continue
-            if not self.is_short(volatility):
-                return
-            typical, best = float(np.median(given[np.abs(given) > 0])), max(mean.max(), 0)
-            if self.years is None:
-                absurd = typical > max(best, _LEAST_YEARLY)
-            else:
-                yearly = typical / self.years
-                too_high = yearly > 1 or (yearly > 0.3 and typical > best)
-                absurd = too_high and typical >= _LEAST_YEARLY
-            if absurd or typical < -max(6 * volatility.max(), 0.02):
-                mend = "Scale the market with horizon= (--horizon): 252 for daily data."
-                if self.years is not None:
-                    mend = (
-                        f"If so, pass market.per_period({typical:g}) ({100 * typical:g}%/y in "
-                        "the command), or use horizon='1y' (--horizon 1y)."
-                    )
-                warn(
-                    f"{name} = {typical:g} looks yearly, but it is taken per {self}, in which the "
-                    f"best asset's mean is {mean.max():.3g}. {mend}",
-                    DataWarning,
-                )

@@ -65,6 +65,7 @@ _TITLES = {
         "correlation_shift": "shift in the correlations",
         "mix_value": "value of the mix, from 1",
         "under_margin": "under the margin on the first day",
+        "declined": "the rate is not under the borrower's ceiling",
         "call_unseen": "no path reached a call",
         "default_unseen": "no path reached a default",
         "breach_unseen": "no path reached a breach",

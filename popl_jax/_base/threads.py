@@ -54,8 +54,14 @@ def serial_blas() -> Iterator[None]:
         _blas_lock.release()
 
 
-def spread(work: Callable[[Item], None], items: Sequence[Item], threads: int | None = None) -> None:
-    """Call `work` on every item from a few threads. An error or Ctrl-C drops what is queued."""
+def spread(
+    work: Callable[[Item], None],
+    items: Sequence[Item],
+    threads: int | None = None,
+    stop: threading.Event | None = None,
+) -> None:
+    """Call `work` on every item from a few threads. An error or Ctrl-C drops what is queued,
+    and sets `stop` for long work that is under way."""
     threads = min(workers(), len(items)) if threads is None else threads
     if threads <= 1:
         for item in items:
@@ -66,4 +72,6 @@ def spread(work: Callable[[Item], None], items: Sequence[Item], threads: int | N
         for _ in pool.map(work, items):
             pass
     finally:
+        if stop is not None:
+            stop.set()
         pool.shutdown(cancel_futures=True)

@@ -9,7 +9,17 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from .._base import DataWarning, InputError, PathLike, checks, listed, local_path, warn
+from .._base import (
+    DataWarning,
+    InputError,
+    PathLike,
+    checks,
+    default_names,
+    listed,
+    local_path,
+    plausible,
+    warn,
+)
 from ._formats import _archives, _datasets, _encoding, _made_up, _orlib
 from ._formats._saved import read_market
 from ._table import Hints, Stated, Table
@@ -121,9 +131,21 @@ def _made(stated: Stated, hints: Hints, market: Any) -> Any:
         whole = market.from_factors(stated.mean, *stated.factors, names=stated.names, **period)
     else:
         whole = market(*stated[:3], **period, nearest_valid=hints.nearest_valid)
-    if hints.columns is None and hints.exclude is None:
-        return whole
-    return whole._only(hints.final_choice(whole.names, set()))
+    if hints.columns is not None or hints.exclude is not None:
+        whole = whole._only(hints.final_choice(whole.names, set()))
+    if doubts := whole._doubts():
+        warn(
+            f"{plausible.in_words(doubts)}, which is not like any investment. If a table is in "
+            "percent, pass percent=True (--percent); else check its units and its period.",
+            DataWarning,
+        )
+    return whole
+
+
+def _names_in(found: Stated | Table) -> list[str]:
+    if isinstance(found, Stated) and found.names is None:
+        return default_names(len(found.mean))
+    return list(map(str, found.names))
 
 
 def read(source: Source, hints: Hints, market: Any) -> Any:
@@ -136,8 +158,11 @@ def read(source: Source, hints: Hints, market: Any) -> Any:
         )
     with about(listed(paths, str, most=2)):
         if len(paths) == 1 and paths[0] in _datasets.NAMES:
-            return _made(_in_own_units(_datasets.load(paths[0]), hints), hints, market)
-        found = _read_files(paths, hints)
+            found: Any = _in_own_units(_datasets.load(paths[0]), hints)
+            hints = hints.by_name(lambda _: _names_in(found))
+        else:
+            hints = hints.by_name(lambda plain: _names_in(_read_files(paths, plain)))
+            found = _read_files(paths, hints)
         if isinstance(found, Stated):
             return _made(found, hints, market)
         if hints.nearest_valid:

@@ -1,13 +1,17 @@
 """What was read: a history, with the place that each value came from, or a stated market."""
 
+import csv
+import io
 import shlex
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Sequence, Sized
 from dataclasses import dataclass, field, replace
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._base import Floats, InputError, checks, listed
+from .._base import DataWarning, Floats, InputError, checks, listed, picking
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,6 +21,23 @@ PLAIN = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"  # a number as a program wr
 
 # (period, asset) -> the row and column as the user would look them up
 Locate = Callable[[int, int], str]
+
+
+@dataclass(frozen=True, eq=False)
+class _Unread:
+    """A mask or numbers, which mean nothing until the assets are known."""
+
+    given: Any
+
+
+def _choice(name: str, given: Any) -> tuple[str, ...] | _Unread:
+    if isinstance(given, _Unread):
+        return given
+    given = [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
+    given = given if isinstance(given, Sized) else list(given)
+    if picking.is_mask(name, given) or any(isinstance(x, Integral) for x in given):
+        return _Unread(given)
+    return tuple(map(str, given))
 
 
 @dataclass(frozen=True)
@@ -40,26 +61,54 @@ class Hints:
     def __post_init__(self) -> None:
         flag = (None, True, False)
         allowed = {
-            "kind": (None, "prices", "returns"),
+            "kind": (None, "prices", "returns", "growth"),
             "percent": flag,
             "dayfirst": flag,
             "decimal": (None, ".", ","),
         }
         for name, choices in allowed.items():
             if (value := getattr(self, name)) not in choices:
-                raise InputError(
-                    f"{name}={value!r} is unknown; use {choices[1]!r} or {choices[2]!r}."
-                )
-        if self.kind == "prices" and self.percent:
-            raise InputError("percent applies to returns, but kind is 'prices'. Drop one of them.")
+                known = " or ".join(map(repr, choices[1:]))
+                raise InputError(f"{name}={value!r} is unknown; use {known}.")
+        if self.kind not in (None, "returns") and self.percent:
+            raise InputError(f"percent applies to returns, but kind is {self.kind!r}. Drop one.")
         for name in ("columns", "exclude"):
             if (given := getattr(self, name)) is not None:
-                names = [given] if isinstance(given, str | int) else given
-                object.__setattr__(self, name, tuple(map(str, names)))
-        if self.columns == ():
+                object.__setattr__(self, name, _choice(name, given))
+        if isinstance(self.columns, tuple) and not self.columns:
             raise InputError("columns is empty. Name the assets to keep, or leave it out.")
         if self.periods_per_year is not None:
             checks.positive("periods_per_year", self.periods_per_year)
+
+    def by_name(self, read_names: "Callable[[Hints], Sequence[str]]") -> "Hints":
+        """With any mask or number as names, which takes a first look at what there is."""
+        choices = {name: getattr(self, name) for name in ("columns", "exclude")}
+        if not (waiting := {k: x.given for k, x in choices.items() if isinstance(x, _Unread)}):
+            return self
+        chosen: dict[str, Any] = dict.fromkeys(waiting)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", DataWarning)
+                names = list(read_names(replace(self, **chosen)))
+        except InputError:  # perhaps for the very column that a number names
+            if any(picking.is_mask(*choice) for choice in waiting.items()):
+                raise
+            chosen |= {name: [*map(str, given)] for name, given in waiting.items()}
+            return replace(self, **chosen)
+        for name, given in waiting.items():
+            titles = []  # which may be of a file or a field, and are checked later
+            if not picking.is_mask(name, given):
+                titles = [x for x in given if isinstance(x, str) and x not in names]
+                given = [x for x in given if x not in titles]
+            chosen[name] = [*(names[i] for i in picking.picked(name, given, names)), *titles]
+        return replace(self, **chosen)
+
+    def exclusion(self, names: Sequence[str]) -> str:
+        """The mend for columns that are no assets. It keeps those that are left out already."""
+        every, typed = [*dict.fromkeys([*(self.exclude or ()), *names])], io.StringIO()
+        csv.writer(typed, lineterminator="").writerow(every)
+        mend = f"pass exclude={every!r} (--exclude {shlex.quote(typed.getvalue())})"
+        return f"Remove {'them' if names[1:] else 'it'}, or {mend}."
 
     def chosen(self, names: Sequence[str]) -> list[int]:
         """The places of those that `columns` and `exclude` keep.
@@ -102,6 +151,10 @@ class Table:
     from_file: bool = True
     offered: set[str] = field(default_factory=set)  # titles and names that were there to choose
     periods_per_year: float | None = None  # if the source says
+    by_asset: bool = False  # each asset had rows, fields or a file of its own
+
+    def without(self, cells: np.ndarray) -> "Table":
+        return replace(self, values=np.where(cells, np.nan, self.values)) if cells.any() else self
 
     def only(self, assets: list[int]) -> "Table":
         return replace(
@@ -121,9 +174,3 @@ class Table:
 
 def place(row: object, column: str) -> str:
     return f"Row {row}, column {column!r}"
-
-
-def exclusion(names: Sequence[str]) -> str:
-    """The mend for columns that are no assets."""
-    shown = list(names[:5])
-    return f"Remove it, or pass exclude={shown!r} (--exclude {shlex.quote(','.join(shown))})."

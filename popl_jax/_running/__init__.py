@@ -1,11 +1,12 @@
 """A checked problem → a route → batches → devices. `jobs` adds stores and clusters."""
 
 from ._batching import Fields, allocate, box_shape, boxes, field_types, spans
+from ._feasible import checked_rules
 from ._options import RunOptions
 from ._paths import summed_paths
 from ._placement import DeviceLike, Placement
 from ._problem import Caps, Problem
 from ._progress import Advance, progress_bar
 from ._routes import Route, each_batch, fill_plans, frontier_route, route_for
-from ._rules import MixRules, checked_rules
+from ._rules import MixRules
 from ._stack import Recipe, Stack

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base import checks, workers
 from ..core._control import in_turn_on_cpu
 from ..core._simulation import Loans, Motion, totals, values
 from ._batching import spans
@@ -48,7 +49,11 @@ def summed_paths(
         + 12 * loans.limit.size * loans.rate.size
     )
     most = 4 if placement.on_cpu else placement.batch_size(count, placement.most_lanes(each, 1))
-    size = most if options.chunk_size is None else -(-options.chunk_size // _BLOCK)
+    size = most if options.chunk_size is None else min(-(-options.chunk_size // _BLOCK), count)
+    at_work = min(workers(), -(-count // size)) if placement.on_cpu else 0
+    checks.fits_in_memory(
+        at_work * (4 * each + 8 * _BLOCK * size * steps), "Take fewer steps.", "The simulation"
+    )
 
     def cast(x: Any) -> np.ndarray:
         return np.asarray(x, options.dtype if np.asarray(x).dtype.kind == "f" else np.int32)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from queue import SimpleQueue
+from threading import Event
 from typing import Any
 
 import jax
@@ -117,7 +118,9 @@ class Placement:
         ):
             yield
 
-    def run(self, work: Callable[[Item, Any], None], items: Sequence[Item]) -> None:
+    def run(
+        self, work: Callable[[Item, Any], None], items: Sequence[Item], stop: Event | None = None
+    ) -> None:
         """Call `work(item, device)` for every item, keeping all devices and cores busy.
 
         Each batch runs whole on one device, so no device waits for another's slowest lane.
@@ -139,4 +142,4 @@ class Placement:
                 idle.put(device)
 
         with serial_blas() if len(items) > 1 else nullcontext():
-            spread(on_idle_device, items, threads)
+            spread(on_idle_device, items, threads, stop)

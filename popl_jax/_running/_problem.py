@@ -14,7 +14,8 @@ from .._base.covariance import market_scale
 from .._base.per_asset import by_asset
 from ..constraints import Constraints
 from ..market import Market, require_market
-from ._rules import MixRules, checked_rules
+from ._feasible import checked_rules
+from ._rules import MixRules
 
 Caps = ArrayLike | Mapping[str, float] | None
 
@@ -79,7 +80,7 @@ class Problem:
             )
         plain = cls.of(market, constraints)
         deposit_rate = _checked_deposit_rate(deposit_rate, points["rate"])
-        market._doubt_yearly(rate=points["rate"], deposit_rate=deposit_rate)
+        market._doubt_units(points["limit"], rate=points["rate"], deposit_rate=deposit_rate)
         caps = _checked_caps(market, max_weight, points["limit"], deposit_rate is not None)
         return replace(plain, cap=caps, deposit_rate=deposit_rate)
 

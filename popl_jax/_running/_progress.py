@@ -8,12 +8,12 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
 
-Advance = Callable[[int], None]
+Advance = Callable[[float], None]
 
 _PATIENCE = 1.0  # seconds before a bar appears
 
 
-def silent(count: int) -> None:
+def silent(count: float) -> None:
     """An `Advance` for work that no one is watching."""
 
 
@@ -47,17 +47,17 @@ def progress_bar(total: int, unit: str, show: bool | None) -> Iterator[Advance]:
     if not _is_watched(show):
         yield silent
         return
-    lock, done, due = threading.Lock(), 0, 0.0
+    lock, done, due = threading.Lock(), 0.0, 0.0
     bar: Any = None
 
-    def advance(count: int) -> None:
+    def advance(count: float) -> None:
         nonlocal bar, done, due
         with lock:
             if not (done or show):  # timed from the first batch, since compiling is not long work
                 due = time.monotonic() + _PATIENCE
             done += count
             if bar is not None:
-                bar.update(count)
+                bar.update(min(count, total - bar.n))
             elif time.monotonic() >= due and (show or done < total):
                 if notebook and find_spec("ipywidgets"):
                     from tqdm.notebook import tqdm

@@ -1,16 +1,16 @@
-"""`Constraints` as arrays for one market's assets, checked to be possible."""
+"""Rules on the mix as arrays for one market's assets, and a mix that keeps them."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._base import Floats, InputError, checks
-from .._base.per_asset import by_asset, places_of
-from ..constraints import Constraints
+from .._base import Floats, InputError
 from ..core._problem import Rules
 
-_ROUNDING = 1e-13
+ROUNDING = 1e-13
+_PARTS = 1e6  # of the mix, as HiGHS counts it: its tolerance of 1e-7 is then a rounding
+_MOST_CHOICES = 20  # that miss by a rounding, after which the rules themselves are taken to
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,94 +65,62 @@ class MixRules:
         if (self.lower > self.upper).any():
             return None
         room, left = self.upper - self.lower, 1 - self.lower.sum()
-        if not -_ROUNDING <= left <= room.sum() + _ROUNDING:
+        largest = np.sort(self.upper)[-(self.max_assets or room.size) :]
+        if left < -ROUNDING or largest.sum() < 1 - ROUNDING:
             return None
         even = self.lower + room * (left / (room.sum() or 1))
         sums = self.rows[1:] @ even
         inside = (self.least[1:] <= sums).all() and (sums <= self.most[1:]).all()
-        return even if inside and gain is None and self.allows_count(even) else self._by_highs(gain)
+        if inside and gain is None and self.allows_count(even):
+            return even
+        return self._by_choice_of_assets(gain) if self.needs_search else self._by_highs(gain)
 
     def _by_highs(self, gain: Floats | None) -> Floats | None:
+        """Under the bounds and groups alone."""
         from scipy import optimize, sparse
 
-        n, extra = self.lower.size, self.lower.size * self.needs_search  # a 0 or 1 for each asset
-        rows = sparse.hstack(
-            [sparse.csr_array(self.rows), sparse.csr_array((len(self.rows), extra))]
-        )
-        rules = [optimize.LinearConstraint(rows, self.least, self.most)]
-        if extra:
-            eye, count = sparse.eye_array(n), np.repeat([0, 1], n)
-            rules += [
-                optimize.LinearConstraint(
-                    sparse.hstack([eye, -sparse.diags_array(self.upper)]), ub=0
-                ),
-                optimize.LinearConstraint(sparse.hstack([eye, -self.min_position * eye]), lb=0),
-                optimize.LinearConstraint(count, ub=self.max_assets or n),
-            ]
-        bounds = optimize.Bounds(
-            np.pad(self.lower, (0, extra)), np.append(self.upper, np.ones(extra))
-        )
-        cost = np.pad(np.zeros(n) if gain is None else -gain / (np.ptp(gain) or 1), (0, extra))
-        whole, limit = np.repeat([0, 1], [n, extra]), {"time_limit": max(self.time_limit, 10)}
+        sums = sparse.csr_array(self.rows), _PARTS * self.least, _PARTS * self.most
         found = optimize.milp(
-            cost, constraints=rules, integrality=whole, bounds=bounds, options=limit
+            _cost(gain, self.lower.size),
+            constraints=optimize.LinearConstraint(*sums),
+            bounds=optimize.Bounds(_PARTS * self.lower, _PARTS * self.upper),
         )
-        if found.x is None and found.status != 2:  # which is "infeasible"
-            raise InputError("No mix that keeps the rules was found in time. Raise time_limit.")
-        return None if found.x is None else found.x[:n] * (found.x[n:] > 0.5 if extra else 1)
+        return None if found.x is None else found.x / _PARTS
 
+    def _by_choice_of_assets(self, gain: Floats | None) -> Floats | None:
+        """HiGHS takes 1e-6 for a 0, so each choice is checked, and barred if it fails."""
+        from scipy import optimize, sparse
 
-def _arrays(constraints: Constraints, names: list[str]) -> MixRules:
-    n, groups = len(names), constraints.groups or {}
-    rows, sums = np.zeros((1 + len(groups), n)), np.ones((2, 1 + len(groups)))
-    rows[0] = 1
-    for i, (name, (assets, least, most)) in enumerate(groups.items(), 1):
-        rows[i, places_of(f"The group {name!r}", assets, names)] = 1
-        ends = [0 if least is None else least, 1 if most is None else most]
-        sums[:, i] = checks.within_unit(f"The group {name!r}: share", ends)
-    lower = checks.within_unit("min_share", by_asset("min_share", constraints.min_share, names, 0))
-    upper = checks.within_unit("max_share", by_asset("max_share", constraints.max_share, names, 1))
-    least = float(constraints.min_position or 0)
-    most = int(min(constraints.max_assets or n, (1 + _ROUNDING) // least if least else n))
-    lower, upper = np.where(lower > 0, np.maximum(lower, least), 0), upper * (upper >= least)
-    max_assets = most if most < n else None
-    return MixRules(lower, upper, rows, sums[0], sums[1], max_assets, least, constraints.time_limit)
-
-
-def _conflict(constraints: Constraints, names: list[str]) -> list[str]:
-    """Rules that cannot all hold, though any fewer of them can."""
-    needed = []
-
-    def try_without(title: str, **changes: Any) -> None:
-        nonlocal constraints
-        if _is_possible(_arrays(fewer := replace(constraints, **changes), names)):
-            needed.append(title)
-        else:
-            constraints = fewer
-
-    for rule in ("max_share", "min_share", "max_assets", "min_position"):
-        if getattr(constraints, rule) is not None:
-            try_without(rule, **{rule: None})
-    for group in list(constraints.groups or ()):
-        others = {name: x for name, x in (constraints.groups or {}).items() if name != group}
-        try_without(f"the group {group!r}", groups=others)
-    return needed
-
-
-def _is_possible(rules: MixRules) -> bool:
-    ordered = bool((rules.least <= rules.most).all())
-    return rules.is_simplex or (ordered and rules.some_mix() is not None)
-
-
-def checked_rules(constraints: Constraints | None, names: list[str]) -> MixRules | None:
-    """None if they allow every mix."""
-    if constraints is None:
+        n, rule = self.lower.size, optimize.LinearConstraint
+        eye, is_flag = sparse.eye_array(n), np.repeat([0, 1], n)
+        rows = sparse.hstack([sparse.csr_array(self.rows), sparse.csr_array(self.rows.shape)])
+        rules = [
+            rule(rows, self.least, self.most),
+            rule(sparse.hstack([eye, -sparse.diags_array(self.upper)]), ub=0),
+            rule(sparse.hstack([eye, -self.min_position * eye]), lb=0),
+            rule(is_flag, ub=self.max_assets or n),
+        ]
+        bounds = optimize.Bounds(np.pad(self.lower, (0, n)), np.append(self.upper, np.ones(n)))
+        for _ in range(_MOST_CHOICES):
+            found = optimize.milp(
+                np.pad(_cost(gain, n), (0, n)),
+                constraints=rules,
+                integrality=is_flag,
+                bounds=bounds,
+                options={"time_limit": max(self.time_limit, 10)},
+            )
+            if found.status == 2:  # which is "infeasible"
+                return None
+            if found.x is None:
+                raise InputError("No mix that keeps the rules was found in time. Raise time_limit.")
+            held = found.x[n:] > 0.5
+            least = np.maximum(self.lower, self.min_position * held)
+            chosen = replace(self, lower=least, upper=self.upper * held)
+            if (mix := chosen._by_highs(gain)) is not None:
+                return mix
+            rules.append(rule(np.pad(2.0 * held - 1, (n, 0)), ub=held.sum() - 1))
         return None
-    if not isinstance(constraints, Constraints):
-        raise InputError(f"constraints must be a Constraints, not {type(constraints).__name__}.")
-    if not _is_possible(rules := _arrays(constraints, names)):
-        raise InputError(
-            f"No mix of these {len(names):,} assets with shares that sum to 1 can keep "
-            f"{' and '.join(_conflict(constraints, names))}. Relax one of them."
-        )
-    return rules if rules.needs_search else rules.linear()
+
+
+def _cost(gain: Floats | None, n: int) -> Floats:
+    return np.zeros(n) if gain is None else -gain / (np.ptp(gain) or 1)

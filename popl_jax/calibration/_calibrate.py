@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._base import InputError, checks, results
-from .._running import DeviceLike, Problem, RunOptions, route_for
+from .._running import DeviceLike, MixRules, Problem, RunOptions, route_for
 from ..constraints import Constraints
 from ..core._problem import best_loan
 from ..market import Market, as_market, history
@@ -38,6 +38,7 @@ class Calibration:
     weights: np.ndarray
     names: list[str]
     market: Market
+    _rules: MixRules | None = None
     _COLUMNS = (
         "alpha",
         "ceiling",
@@ -71,7 +72,13 @@ class Calibration:
         arrays: dict[str, Any] = {
             name: np.asarray(x) for name, x in fields.items()
         } | results.echoed(inputs, shape)
-        return Solution(**arrays, names=self.names, _market=self.market, _deposit_rate=deposit_rate)
+        return Solution(
+            **arrays,
+            names=self.names,
+            _rules=self._rules,
+            _market=self.market,
+            _deposit_rate=deposit_rate,
+        )
 
     def to_frame(self, weights: bool = False) -> "pd.DataFrame":
         """One row for each α. `weights` adds the mix."""
@@ -120,4 +127,6 @@ def calibrate(
     found = {name: x.reshape(risks.shape) for name, x in promises(whole, flat, options).items()}
     found["converged"] = np.asarray(found["converged"] & mixes["converged"])
     found |= {"model_ceiling": mixes["gamma"], "gap": mixes["gap"], "weights": mixes["weights"]}
-    return Calibration(alpha=risks.copy(), **found, names=market.names, market=market)
+    return Calibration(
+        alpha=risks.copy(), **found, names=market.names, market=market, _rules=problem.rules
+    )

@@ -63,7 +63,7 @@ def _walk_forward(found: Findings, returns: pd.DataFrame) -> None:
         found.left_out["walk"] = f"it needs {window + 2 * rows:,} returns or more"
     else:
         found.walk = backtest(
-            returns.iloc[-(window + _MOST_PERIODS * rows) :],
+            _reading.sealed(returns.iloc[-(window + _MOST_PERIODS * rows) :]),
             found.decision.alpha,
             window,
             limit=0,
@@ -103,7 +103,7 @@ def _margin_calls(found: Findings, returns: pd.DataFrame | None) -> None:
     moves: dict[str, Any] = {"history": returns} if from_history else {"tail_df": TAIL_DF}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*` marks them")  # the card's table marks them itself
-        life = simulate(
+        found.life = simulate(
             found.market,
             decision.alpha[i],
             decision.rate[i],
@@ -114,18 +114,15 @@ def _margin_calls(found: Findings, returns: pd.DataFrame | None) -> None:
             slippage=terms.slippage,
             funding_rate=terms.funding_rate,
             constraints=terms.constraints,
+            always_borrow=True,  # the card's borrower goes by the calibrated ceiling
             **moves,
         )
-    if life["loan"].any():
-        found.life = life
-    else:
-        found.left_out["calls"] = "the simulated borrower goes by the model, and declines this rate"
 
 
 def examine(source: Market | pd.DataFrame, horizon: Any, shrinkage: Any, terms: Terms) -> Findings:
     alpha = np.unique(checks.axis("alpha", checks.risk_levels(terms.alpha)))
     checks.positive("limit", terms.limit)
-    checks.whole("seed", terms.seed, 0)
+    checks.seed(terms.seed)
     checks.scalar("funding_rate", terms.funding_rate)
     for name in ("share", "maintenance", "slippage"):
         if checks.scalar(name, checks.within_unit(name, getattr(terms, name))) == 1:

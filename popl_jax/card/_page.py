@@ -44,6 +44,7 @@ def _rules(found: Findings) -> list[str]:
     if rules is None:
         return []
     given = {x.name: getattr(rules, x.name) for x in fields(rules) if x.name != "time_limit"}
+    given["sectors"] = None  # the map may be long, and its bounds say that there is one
     return [f"{name.replace('_', ' ')} {x}" for name, x in given.items() if x is not None]
 
 
@@ -70,6 +71,7 @@ def page(found: Findings, answer: list[str], source: str, command: str, warned: 
         unit=_words.unit(found),
         term=_words.term(found),
         featured=found.featured,
+        void=bool(_words.doubted_holdings(found)),
         too_often=_words.too_often(found),
         holdings=[(found.market.names[i], mix[i]) for i in results.held(mix)],
         calls=calls,

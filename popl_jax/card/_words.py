@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import binom
 
-from .._base import quantities
+from .._base import plausible, quantities, results
 from ._findings import Findings
 
 _SURPRISE = 0.05  # breaches that a kept promise would give less often than this
@@ -57,8 +57,21 @@ def _why_none(found: Findings) -> list[str]:
     return said
 
 
+def doubted_holdings(found: Findings) -> plausible.Doubts:
+    """The assets that are not like any investment, and on which some row of the card rests."""
+    held = {found.market.names[i] for i in results.held(found.decision.weights.max(axis=0))}
+    return {name: why for name, why in found.market._doubts().items() if name in held}
+
+
 def answer(found: Findings) -> list[str]:
     """A headline, and then what qualifies it."""
+    if void := doubted_holdings(found):
+        return [
+            f"No rate can be given from these data: {plausible.in_words(void)}, which is not like "
+            "any investment.",
+            "The portfolios below rest on that, so do not act on their figures. Correct the data, "
+            "or leave out what is no asset, and make the card again.",
+        ]
     decision, period = found.decision, found.market._period
     loan = f"loan of {100 * found.terms.limit:g}% of own capital"
     loan += "" if period.years is None else f", for a term of {term(found)},"
@@ -80,6 +93,8 @@ def answer(found: Findings) -> list[str]:
             said.append(f"Take care: at {at}, the promise was broken more often than it allows.")
         if found.terms.funding_rate == 0:
             said.append("This lender pays nothing for money; give a funding rate for a real one.")
+    if doubts := found.market._doubts():
+        said.append(f"Check the data: {plausible.in_words(doubts)}, though no portfolio holds it.")
     if "calibration" in found.left_out:
         said.append("This rests on the model alone, whose promise real markets often break.")
     if not decision.converged.all():

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import shlex
 import sys
 import warnings
@@ -15,7 +16,8 @@ from . import _card, _compiled, _lending, _periods, _portfolio
 
 __all__ = ["main"]
 
-_UNCERTIFIED, _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
+_UNCERTIFIED, _BAD_INPUT, INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
+_NO_ROOM = "RESOURCE_EXHAUSTED|Out of memory"  # as XLA says it
 
 
 class _PipeClosed(Exception):
@@ -62,7 +64,7 @@ def _say(kind: str, message: object) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code."""
-    status = 0
+    status, words = 0, sys.argv[1:] if arguments is None else arguments
     if isinstance(sys.stdout, io.TextIOWrapper):  # a table may hold names that it cannot spell
         sys.stdout.reconfigure(errors="backslashreplace")
 
@@ -80,7 +82,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", UnreachableWarning)
             warnings.filterwarnings("always", _compiled.UNREADABLE)
             warnings.showwarning = show
-            typed = shlex.join(["popl", *(sys.argv[1:] if arguments is None else arguments)])
+            typed = shlex.join(["popl", *words])
             _popl.main(arguments, "popl", standalone_mode=False, obj=typed)
             sys.stdout.flush()
     except click.exceptions.NoArgsIsHelpError as error:
@@ -89,12 +91,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("error", error.format_message())
         return _BAD_INPUT
     except (click.Abort, KeyboardInterrupt):
-        _say("stopped", "interrupted; a run with --store resumes when started again.")
-        return _INTERRUPTED
+        resumes = any(word.startswith("--store") for word in words)
+        _say("stopped", "interrupted" + "; the same command resumes its --store" * resumes + ".")
+        return INTERRUPTED
     except (BrokenPipeError, _PipeClosed):
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _PIPE_CLOSED
-    except (InputError, OSError, MemoryError) as error:
-        _say("error", error if str(error) else "Out of memory. Ask for less, or use --store.")
+    except (InputError, OSError) as error:
+        _say("error", error)
+        return _BAD_INPUT
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError) and not re.search(_NO_ROOM, str(error)):
+            raise
+        options = getattr(_popl.commands.get(words[0]), "params", ())
+        has_store = any(option.name == "store" for option in options)
+        _say("error", "Out of memory. Ask for less" + ", or use --store" * has_store + ".")
         return _BAD_INPUT
     return status

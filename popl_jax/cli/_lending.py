@@ -35,7 +35,7 @@ def _policy(spelling: str, run: Any) -> Any:
     }
 
     def rate(text: str) -> float:
-        return run.per_period(timed(number, text))
+        return run.per_period("rate", timed(number, text))
 
     try:
         if spelling == "max-profit":

@@ -10,14 +10,25 @@ import click
 
 from .._base import DataWarning, InputError, checks, warn
 
-_TIMED = ("--rate", "--funding-rate", "--deposit-rate", "--target", "--mean-shift")
+TIMED = ("rate", "funding_rate", "deposit_rate", "target", "mean_shift")
+_TIMED = tuple(f"--{name.replace('_', '-')}" for name in TIMED)
 _FRACTIONS = ("--alpha", "--share", "--maintenance", *_TIMED)
 _PER_YEAR = re.compile(r"/y(?:r|ear)?\b", re.IGNORECASE)
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(,\d{3})+")
+_GROUPED_MONEY = re.compile(  # in threes, or as India's 12,34,567
+    r"(?P<whole>[1-9]\d{0,2}(?P<mark>[,.'’ \u00a0\u202f])(?:\d{2,3}(?P=mark))*\d{3})"
+    r"(?:(?!(?P=mark))[.,](?P<cents>\d+))?"
+)
 _WITH_COMMA = re.compile(r"\s*(-?\d+),(\d+)\s*(%?)\s*")
 
 
 def _with_point(text: str) -> str:
-    return f"{text.strip()!r} looks like a decimal comma. Write {text.strip().replace(',', '.')}"
+    if _THOUSANDS.fullmatch(text := text.strip()):
+        decimal = float(text.replace(",", "."))
+        return (
+            f"{text!r} has a comma. Write {text.replace(',', '')}, or {decimal:g} if it is decimal"
+        )
+    return f"{text!r} looks like a decimal comma. Write {text.replace(',', '.')}"
 
 
 def number(text: str) -> float:
@@ -27,10 +38,23 @@ def number(text: str) -> float:
     return float(text[:-1]) / 100 if text.endswith("%") else float(text)
 
 
+def money(flag: str, text: str) -> float:
+    text = text.strip(" $€£¥₹")
+    if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", text):
+        thousands = text.replace(".", "")
+        warn(
+            f"{flag} {text} was read as {float(text):g}. For thousands, write {thousands}.",
+            DataWarning,
+        )
+    elif found := _GROUPED_MONEY.fullmatch(text):
+        return float(f"{found['whole'].replace(found['mark'], '')}.{found['cents'] or 0}")
+    return number(text)
+
+
 def whole(text: str) -> int:
-    if re.fullmatch(r"\s*[-+]?\d+\s*", text):
-        return int(text)  # exactly, however long a seed is
-    if re.fullmatch(r"\d{1,3}(,\d{3})+", text) or not (value := number(text)).is_integer():
+    if re.fullmatch(r"\s*[-+]?\d+\s*", text) or _THOUSANDS.fullmatch(text):
+        return int(text.replace(",", ""))  # exactly, however long a seed is
+    if not (value := number(text)).is_integer():
         raise ValueError
     return int(value)
 
@@ -40,9 +64,9 @@ def _listed(flag: str, text: str, fractions: bool) -> list[str]:
     if meant := re.search(r"(?<![^,:=])\s*-?\d+,0\d+%?(?![^,:])", text):
         raise InputError(f"{flag} {_with_point(meant[0])}; a comma separates values.")
     pair = _WITH_COMMA.fullmatch(text)
-    if pair and (pair[3] or (fractions and int(pair[2]) > 0)):
+    if pair and (pair[3] or (fractions and int(pair[2]) > 0) or _THOUSANDS.fullmatch(text)):
         read = " and ".join(f"{number(item):.6g}" for item in text.split(","))
-        warn(f"{flag} {_with_point(text)} if so; it was read as {read}.", DataWarning)
+        warn(f"{flag} was read as {read}, but {_with_point(text)}.", DataWarning)
     return text.split(",")
 
 
@@ -88,6 +112,13 @@ class Number(_Spelling):
 
     def read(self, flag: str, text: str) -> float:
         return number(text)
+
+
+class Money(_Spelling):
+    name, example = "money", "50000 or 50,000"
+
+    def read(self, flag: str, text: str) -> float:
+        return money(flag, text)
 
 
 class Whole(_Spelling):
@@ -144,6 +175,8 @@ class ByAsset(_Spelling):
             return values[0] if len(values) == 1 else values
         if names.count("") > 1:
             raise ValueError
+        if len(set(names)) < len(names):
+            raise InputError(f"{flag} has {max(names, key=names.count)!r} twice. Keep one.")
         return dict(zip(names, values, strict=True))
 
 

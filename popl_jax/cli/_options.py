@@ -5,12 +5,12 @@ from typing import Any
 
 import click
 
-from ._numbers import ByAsset, Length, Names, Number, Values, Whole
+from ._numbers import ByAsset, Length, Money, Names, Number, Values, Whole
 
 Decorator = Callable[[Any], Any]
 
 ALPHAS = "0.05:0.45:9"
-NUMBER, WHOLE, LENGTH = Number(), Whole(), Length()
+NUMBER, WHOLE, LENGTH, MONEY = Number(), Whole(), Length(), Money()
 
 
 def values(flag: str, default: str | None, text: str) -> Decorator:
@@ -65,7 +65,11 @@ market = together(
         "--horizon", type=LENGTH, default=1, help="The holding period: rows of data, or 1y, 3m, 1w."
     ),
     click.option("--shrinkage", is_flag=True, help="Shrink the covariance (Ledoit-Wolf)."),
-    click.option("--kind", type=click.Choice(["prices", "returns"]), help="What the file holds."),
+    click.option(
+        "--kind",
+        type=click.Choice(["prices", "returns", "growth"]),
+        help="What the file holds. Growth is 1 + return.",
+    ),
     click.option("--percent/--no-percent", default=None, help="Whether 1.5 means 1.5%."),
     click.option("--dayfirst/--monthfirst", default=None, help="How to read 01/02/2024."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
@@ -109,7 +113,10 @@ linear_rules = together(
         "--max-share", type=ByAsset(), help="Most of the portfolio in each: 10%, or AAA=5%."
     ),
     click.option("--min-share", type=ByAsset(), help="Least of the portfolio in each: AAA=20%."),
-    click.option("--groups", metavar="FILE", help="A CSV of group,assets,min,max."),
+    click.option("--groups", metavar="FILE", help="A table of group,assets,min,max."),
+    click.option("--sectors", metavar="FILE", help="A table of ticker,sector."),
+    click.option("--max-sector", type=ByAsset(), help="Most in any sector: 30%, or 30%,Tech=20%."),
+    click.option("--min-sector", type=ByAsset(), help="Least in each sector: 5%, or Food=10%."),
 )
 search_rules = together(
     click.option(

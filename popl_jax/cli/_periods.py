@@ -24,11 +24,16 @@ def _holdings(path: str | None, capital: float | None, names: list[str]) -> dict
 
 def _period_rates(typed: Any, markets: list[Any]) -> Any:
     """A yearly one is converted by the length of its own period."""
-    if not isinstance(typed, PerYear):
-        return typed
-    if len(typed.value) != len(markets):
-        return typed.value  # which `plan` refuses
-    return [market.per_period(rate) for market, rate in zip(markets, typed.value, strict=True)]
+    from ._units import per_period
+
+    rates = typed.value if isinstance(typed, PerYear) else typed
+    if typed is None or len(rates) != len(markets):
+        return rates  # which `plan` refuses
+    each = map(PerYear, rates) if isinstance(typed, PerYear) else rates
+    return [
+        per_period("period_rates", rate, market._period, market.mean, market.volatility)
+        for market, rate in zip(markets, each, strict=True)
+    ]
 
 
 @click.command()
@@ -39,11 +44,12 @@ def _period_rates(typed: Any, markets: list[Any]) -> Any:
 )
 @click.option("--period-rates", type=Values("--rate"), help="One for each period, added to --rate.")
 @click.option("--holdings", metavar="FILE", help="Today's: a CSV of asset,holding.")
-@click.option("--capital", type=opt.NUMBER, help="Own capital, if the holdings are in money.")
+@click.option("--capital", type=opt.MONEY, help="Own capital, if the holdings are in money.")
 @opt.together(opt.market, opt.tol, opt.device, opt.output, opt.plot)
 def plan(periods: int | None, then: tuple[str, ...], capital: float | None, **options: Any) -> None:
     """What to trade now, and in later periods, when trading costs money."""
     from .._base import checks
+    from ..planning import MAX_PERIODS
     from . import _texts
     from ._setup import refuse_overwriting, start
 
@@ -55,7 +61,7 @@ def plan(periods: int | None, then: tuple[str, ...], capital: float | None, **op
     markets = [run.market_for_loan(options, period_rates is not None)]
     markets += [run.another_market(source) for source in then]
     if periods is not None and not then:
-        markets *= checks.whole("periods", periods)
+        markets *= checks.whole("periods", periods, most=MAX_PERIODS)
     options = opt.crossed(options, "alpha", "rate", "limit")
     if run.report.plot and any(options[x].size > 1 for x in ("alpha", "rate", "limit")):
         raise pj.InputError("--plot shows one plan. Give one --alpha, --rate and --limit.")
@@ -76,6 +82,9 @@ def plan(periods: int | None, then: tuple[str, ...], capital: float | None, **op
 @click.option("--steps", type=opt.WHOLE, help="Looks at the margin.  [default: 252, or rows]")
 @click.option("--history", is_flag=True, help="Draw the steps from blocks of the history.")
 @click.option("--block", type=opt.WHOLE, help="Rows in each of those blocks.")
+@click.option(
+    "--always-borrow", is_flag=True, help="Take the loan even where it would be declined."
+)
 @opt.together(opt.tail_df, opt.funding_rate, opt.rules, opt.market)
 @opt.together(opt.device, opt.dtype, opt.output, opt.plot)
 def simulate(history: bool, **options: Any) -> None:

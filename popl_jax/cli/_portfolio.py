@@ -36,7 +36,7 @@ def _solved(
 @opt.together(opt.alpha("0.05"), opt.loan, opt.calibrate, opt.caps, opt.linear_rules)
 @opt.optional_values("--max-assets", "Most assets held. Several are compared.")
 @opt.search_rules
-@click.option("--capital", type=opt.NUMBER, help="List what to buy with this much of one's own.")
+@click.option("--capital", type=opt.MONEY, help="List what to buy with this much of one's own.")
 @opt.together(opt.method, opt.market, opt.hardware, opt.output, opt.plot)
 def solve(calibrate: bool, capital: float | None, max_assets: Any, **options: Any) -> None:
     """The optimal portfolio, with its holdings."""

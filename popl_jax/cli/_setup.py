@@ -1,6 +1,5 @@
 """What every command does first: check its outputs, read its input, find compiled code."""
 
-import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
@@ -20,12 +19,13 @@ from .._base import (
     checks,
     ending,
     listed,
+    slips,
     writable,
 )
 from .._version import __version__
 from ..market import Market, as_market, period_of
-from . import _compiled
-from ._numbers import PerYear, by_asset
+from . import _compiled, _units
+from ._numbers import TIMED, by_asset
 from ._report import Report
 from ._rules import take_constraints
 
@@ -90,14 +90,20 @@ class Run:
         """Read with the same options."""
         return as_market(_read((source,), self.hints, self.horizon), self.horizon, self.shrinkage)
 
-    def per_period(self, typed: Any) -> Any:
-        return self.period.from_yearly(typed.value) if isinstance(typed, PerYear) else typed
+    @cached_property
+    def _moments(self) -> tuple[Any, Any]:
+        """Means and volatilities over the period, which need no covariance."""
+        found, factor = self.found, period_of(self.found).factor(self.horizon)
+        if isinstance(found, Market):
+            return found.mean * factor, found.volatility * factor**0.5
+        return found.to_numpy().mean(axis=0) * factor, found.to_numpy().std(axis=0) * factor**0.5
+
+    def per_period(self, name: str, typed: Any) -> Any:
+        return _units.per_period(name, typed, self.period, *self._moments)
 
     def explain_no_loan(self, limit: Any, loan: Any) -> None:
         # For daily data the library has warned already.
-        stated = isinstance(self.found, Market)
-        volatility = self.found.volatility if stated else self.found.std().to_numpy()
-        hint = "" if self.period.is_a_day else self.period.hint(volatility)
+        hint = "" if self.period.is_a_day else self.period.hint(self._moments[1])
         if hint and limit.any() and loan.max() <= 0:
             note(f"note: no one borrows. {hint}")
 
@@ -139,8 +145,7 @@ class Run:
         return calibrate(self.returns(), horizon=self.horizon, shrinkage=self.shrinkage, **shared)
 
     def last_prices(self) -> Any:
-        known = None if isinstance(self.found, Market) else self.found.attrs.get("last_prices")
-        return known and json.loads(known)
+        return None if isinstance(self.found, Market) else _reading.fact(self.found, "last_prices")
 
     def returns(self) -> Any:
         if isinstance(self.found, Market):
@@ -171,7 +176,8 @@ def start(options: dict[str, Any]) -> Run:
     if not isinstance(horizon, str):
         checks.positive("horizon", horizon)
     report = _report(*(options.pop(name, None) for name in ("form", "output", "plot")))
-    refuse_overwriting(sources, report.output, report.plot)
+    rules = filter(None, map(options.get, ("groups", "sectors")))
+    refuse_overwriting((*sources, *rules), report.output, report.plot)
     options["wide"] = options["shrinkage"]
     hints = _reading.Hints(
         **{field.name: options.pop(field.name) for field in fields(_reading.Hints)}
@@ -179,7 +185,9 @@ def start(options: dict[str, Any]) -> Run:
     found, source = _read(sources, hints, horizon), listed(sources, str, most=2)
     run = Run(source, found, horizon, options.pop("shrinkage"), hints, report)
     run.report = replace(report, period=str(run.period), inputs=_inputs(run))
-    options.update({name: run.per_period(value) for name, value in options.items()})
+    options |= {name: run.per_period(name, options[name]) for name in TIMED if name in options}
+    _units.doubt_fractions(options)
+    click.get_current_context().with_resource(slips.judged_as_typed())
     if "max_share" in options:
         names = found.names if isinstance(found, Market) else list(found.columns)
         options["constraints"] = take_constraints(options, names)

@@ -65,6 +65,9 @@ def margin_calls(result: "xr.Dataset") -> dict[str, Any]:
         table[name] = list(map(Cell, map(quantities.estimate, cases[name], cases[f"{name}_error"])))
     for i in np.flatnonzero(cases["under_margin"] & (cases["loan"] > 0)):
         table["call_probability"][i] = Cell("under margin")
+    for i in np.flatnonzero(cases["declined"] & (cases["loan"] < cases["limit"])):
+        table["call_probability"][i] = Cell("declined")
+        table["default_probability"][i] = table["expected_loss"][i] = Cell("-")
     return table
 
 

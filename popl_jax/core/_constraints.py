@@ -2,10 +2,32 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
-from .._base import InputError
+from .._base import InputError, naming, picking
+from .._base.groups import groups_of
 from ._problem import Rules, Vector
+
+
+def for_each_asset(what: str, given: Any, default: float, mean: Vector) -> Vector:
+    """One number, one for each asset, or a mapping from positions, as one for each."""
+    if picking.is_labelled(given := naming.as_pandas(given), what):
+        known = picking.entries(what, given, range(mean.size))
+        given = [known.get(i, default) for i in range(mean.size)]
+    array = jnp.asarray(default if given is None else given, mean.dtype)
+    if array.shape not in ((), mean.shape):
+        raise InputError(f"{what} has shape {array.shape}; give one number or {mean.size}.")
+    return jnp.broadcast_to(array, mean.shape)
+
+
+def _pick(what: str, assets: Any, places: range) -> Any:
+    """Their places; or a traced mask as it is."""
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(assets)):
+        return picking.picked(what, assets, places)
+    if (mask := jnp.asarray(assets)).dtype != bool or mask.shape != (len(places),):
+        raise InputError(f"{what} is traced, so it must be a mask of {len(places)} booleans.")
+    return mask
 
 
 def traced_rules(constraints: Any, mean: Vector) -> Rules:
@@ -13,28 +35,18 @@ def traced_rules(constraints: Any, mean: Vector) -> Rules:
         raise InputError("constraints must be a popl_jax.Constraints.")
     if constraints.max_assets is not None or constraints.min_position is not None:
         raise InputError("max_assets and min_position need a search. Use popl_jax.solve for them.")
-    n, by_position = mean.size, "core.solve has no names: give assets by position, from 0 to n - 1."
+    places = range(mean.size)
+    groups = groups_of(constraints, places, _pick)
 
-    def place(asset: Any) -> int:
-        if isinstance(asset, str) or not 0 <= asset < n:
-            raise InputError(f"constraints name the asset {asset!r}. {by_position}")
-        return int(asset)
+    def row(members: Any) -> Any:
+        if not isinstance(members, list):
+            return members
+        return jnp.asarray(list(map(set(members).__contains__, places)))
 
-    def shares(given: Any, default: float) -> Vector:
-        if hasattr(given, "items"):
-            given = {place(asset): share for asset, share in given.items()}
-            given = [given.get(i, default) for i in range(n)]
-        array = jnp.asarray(default if given is None else given, mean.dtype)
-        if array.shape not in ((), (n,)):
-            raise InputError(f"A bound on the shares has shape {array.shape}; give one or {n}.")
-        return jnp.broadcast_to(array, (n,))
-
-    groups = [(range(n), 1, 1), *(constraints.groups or {}).values()]
-    members = [set(map(place, assets)) for assets, _, _ in groups]
     return Rules(
-        shares(constraints.min_share, 0),
-        shares(constraints.max_share, 1),
-        jnp.array([[i in group for i in range(n)] for group in members], mean.dtype),
-        jnp.array([0 if least is None else least for _, least, _ in groups], mean.dtype),
-        jnp.array([1 if most is None else most for _, _, most in groups], mean.dtype),
+        for_each_asset("min_share", constraints.min_share, 0, mean),
+        for_each_asset("max_share", constraints.max_share, 1, mean),
+        jnp.array([row([*places]), *(row(group.members) for group in groups)], mean.dtype),
+        jnp.array([1, *(group.least for group in groups)], mean.dtype),
+        jnp.array([1, *(group.most for group in groups)], mean.dtype),
     )

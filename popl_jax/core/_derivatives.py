@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ._held import Held, mix_of, nearness
 from ._problem import (
     Flag,
     Mask,
@@ -52,14 +53,9 @@ class _Binding(NamedTuple):
     cap_prices: Vector
 
 
-def _near(dtype: jnp.dtype) -> float:
-    """A weight this close to a bound is at it. In float32 that rule would swallow real holdings."""
-    return 4 * float(jnp.finfo(dtype).eps) ** 0.5 / (1 if jnp.finfo(dtype).bits == 64 else 100)
-
-
 def _binding(inputs: Inputs, solution: Solution, kink_slope: Vector | Scalar) -> _Binding:
     region, weights, loan = inputs.region, solution.weights, solution.loan
-    near = _near(weights.dtype) * (1 + region.limit)
+    near = nearness(weights.dtype) * (1 + region.limit)
     market = Moments.of(inputs.mean, inputs.cov)
     smooth = jax.grad(volatility, argnums=1)(market, weights)
     slope = jnp.where(solution.volatility > 0, inputs.mean - inputs.k * smooth, kink_slope)
@@ -73,9 +69,13 @@ def _binding(inputs: Inputs, solution: Solution, kink_slope: Vector | Scalar) ->
         jnp.where(at_limit, jnp.inf, jnp.where(loan >= -near, region.rate, deposit_rate)),
     )
     whole_loan = at_limit & ((next_unit > region.rate) | (loan > near))
+    free = (weights > near) & ~capped
+    # Where caps fill the budget, the asset that sets the price of money makes up any change.
+    marginal = jnp.arange(weights.size) == jnp.argmax(slope == price)
+    marginal &= (slope == price) & ~jnp.any(free)
     return _Binding(
-        free=(weights > near) & ~capped,
-        capped=capped,
+        free=free | marginal,
+        capped=capped & ~marginal,
         total_is_held=at_limit | (jnp.abs(loan) <= near),
         whole_loan=whole_loan,
         price=price,
@@ -157,16 +157,11 @@ def tangent(inputs: Inputs, tangents: Inputs, outcome: Outcome) -> dict[str, Sca
     }
 
 
-def _mix_tangent(inputs: Inputs, tangents: Inputs, mix: Vector) -> Vector:
+def _mix_tangent(inputs: Inputs, tangents: Inputs, mix: Vector, held: Held) -> Vector:
     """Under rules ν becomes the sum of the prices of an asset's rows, and binding rows are held."""
     assert inputs.rules is not None
     rules, n = jax.lax.stop_gradient(inputs.rules), mix.size
-    near = _near(mix.dtype)
-    at_lower, at_upper = mix <= rules.lower + near, mix >= rules.upper - near
-    at_least, at_most = (
-        rules.rows @ mix <= rules.least + near,
-        rules.rows @ mix >= rules.most - near,
-    )
+    (at_lower, at_least), (at_upper, at_most) = (jnp.split(side, [n]) for side in held)
     scale = jax.lax.stop_gradient(Moments.of(inputs.mean, inputs.cov).scale)
 
     def conditions(unknowns: Unknowns, inputs: Inputs) -> Unknowns:
@@ -184,11 +179,12 @@ def _mix_tangent(inputs: Inputs, tangents: Inputs, mix: Vector) -> Vector:
     return _implicit(conditions, jnp.pad(mix, (0, len(rules.rows))), inputs, tangents)[:n]
 
 
-def ruled_tangent(inputs: Inputs, tangents: Inputs, outcome: Outcome) -> dict[str, Scalar | Vector]:
+def ruled_tangent(
+    inputs: Inputs, tangents: Inputs, outcome: Outcome, held: Held
+) -> dict[str, Scalar | Vector]:
     """As `tangent`. By separation the loan moves with the limit alone, and the mix does not."""
     loan, borrows = outcome.solution.loan, outcome.slope > inputs.region.rate
-    invested = loan > -1
-    mix = outcome.solution.weights / jnp.where(invested, 1 + loan, 1)
+    mix = mix_of(outcome.solution)
 
     def fields(inputs: Inputs, mix: Vector, loan: Scalar) -> dict[str, Scalar | Vector]:
         weights = (1 + loan) * mix
@@ -200,7 +196,7 @@ def ruled_tangent(inputs: Inputs, tangents: Inputs, outcome: Outcome) -> dict[st
 
     changes = (
         tangents,
-        _mix_tangent(inputs, tangents, mix),
+        _mix_tangent(inputs, tangents, mix, held),
         jnp.where(borrows, tangents.region.limit, 0),
     )
     return jax.jvp(fields, (inputs, mix, loan), changes)[1]

@@ -9,9 +9,10 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from .._base import InputError
-from ._constraints import traced_rules
-from ._control import in_turn_on_cpu, only_where
+from ._constraints import for_each_asset, traced_rules
+from ._control import in_their_mesh, in_turn_on_cpu, on_own_device, only_where
 from ._derivatives import Inputs, ruled_tangent, tangent
+from ._held import Held, held_bounds, mix_of
 from ._problem import (
     Flag,
     Matrix,
@@ -91,20 +92,41 @@ def _first_try(method: str, arguments: _Arguments) -> tuple[Outcome, Flag, tuple
     return outcome._replace(solution=marked), valid & ~converged, problem
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _optimum(method: str, arguments: _Arguments) -> Outcome:
+def _solved(method: str, arguments: _Arguments) -> Outcome:
     outcome, failed, problem = _first_try(method, arguments)
     retry = retry_by_barrier if arguments.rules is None else retry_with_ridges
     return only_where(failed, retry, outcome, problem) if method == "auto" else outcome
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _optimum(method: str, arguments: _Arguments) -> Outcome:
+    return on_own_device(partial(_solved, method), arguments)
+
+
+@jax.jit
+def _held(arguments: _Arguments, solution: Solution) -> Held:
+    mean, cov, k, _, rules = arguments.inputs()
+    assert rules is not None
+    with jax.default_matmul_precision("highest"):
+        return held_bounds(Moments.of(mean, cov), k, rules, mix_of(solution))
+
+
+@jax.jit
+def _with_tangents(arguments: _Arguments, changes: _Arguments) -> tuple[Inputs, Inputs]:
+    return jax.jvp(_Arguments.inputs, (arguments,), (changes,))
+
+
 @jax.jit
 @partial(jax.checkpoint, prevent_cse=False)  # so that only the derivatives asked for are compiled
-def _change(arguments: _Arguments, changes: _Arguments, outcome: Outcome) -> dict[str, jax.Array]:
+def _change(
+    inputs: Inputs, tangents: Inputs, outcome: Outcome, held: Held | None
+) -> dict[str, jax.Array]:
     with jax.default_matmul_precision("highest"):
-        inputs, tangents = jax.jvp(_Arguments.inputs, (arguments,), (changes,))
-        fields = (tangent if inputs.rules is None else ruled_tangent)(inputs, tangents, outcome)
-    poison = jnp.where(jnp.isnan(outcome.solution.gamma), jnp.nan, 1).astype(arguments.tol.dtype)
+        if held is None:
+            fields = tangent(inputs, tangents, outcome)
+        else:
+            fields = ruled_tangent(inputs, tangents, outcome, held)
+    poison = jnp.where(jnp.isnan(outcome.solution.gamma), jnp.nan, 1).astype(inputs.k.dtype)
     return {name: poison * change for name, change in fields.items()}
 
 
@@ -114,8 +136,12 @@ def _optimum_jvp(
 ) -> tuple[Outcome, Outcome]:
     outcome = _optimum(method, *primals)
     still = jax.tree.map(jax.custom_derivatives.zero_from_primal, outcome)
-    moved = still.solution._replace(**_change(*primals, *tangents, outcome))
-    return outcome, still._replace(solution=moved)
+    held = None
+    if primals[0].rules is not None:
+        held = on_own_device(_held, *jax.lax.stop_gradient((primals[0], outcome.solution)))
+    with in_their_mesh(primals):
+        changes = _change(*_with_tangents(*primals, *tangents), outcome, held)
+    return outcome, still._replace(solution=still.solution._replace(**changes))
 
 
 def solve(
@@ -137,7 +163,8 @@ def solve(
     float32. Wrong shapes raise `InputError`. Wrong values cannot raise under `jit`: they give NaN
     and `converged` false. Nothing warns here, so check `converged`.
 
-    `constraints` may have bounds and groups, with assets by position. Their numbers may be traced.
+    `constraints` may have bounds, groups and sectors, with assets by position or by a mask. Their
+    numbers and masks may be traced.
     """
     check_method(method)
     mean, cov = jnp.asarray(mean), jnp.asarray(cov)
@@ -157,16 +184,14 @@ def solve(
             )
         return array
 
-    cap = None if max_weight is None else jnp.asarray(max_weight, dtype)
-    if cap is not None and cap.shape not in ((), mean.shape):
-        raise InputError(f"max_weight has shape {cap.shape}; give one number or {mean.size}.")
+    mean, cov = mean.astype(dtype), cov.astype(dtype)
+    cap = None if max_weight is None else for_each_asset("max_weight", max_weight, jnp.inf, mean)
     region = Region(
         scalar("rate", rate),
         scalar("limit", limit),
-        None if cap is None else jnp.broadcast_to(cap, mean.shape),
+        cap,
         None if deposit_rate is None else scalar("deposit_rate", deposit_rate),
     )
-    mean, cov = mean.astype(dtype), cov.astype(dtype)
     tol = scalar("tol", default_tolerance(dtype) if tol is None else tol)
     if constraints is not None and (method != "auto" or cap is not None):
         raise InputError(

@@ -9,7 +9,17 @@ import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 from scipy import special
 
-from .._base import DataWarning, Floats, InputError, checks, covariance, listed, quantities, warn
+from .._base import (
+    DataWarning,
+    Floats,
+    InputError,
+    checks,
+    covariance,
+    listed,
+    quantities,
+    slips,
+    warn,
+)
 from .._base.per_asset import trading_costs
 from .._running import (
     DeviceLike,
@@ -128,7 +138,9 @@ def backtest(
     window, horizon = rows("window", window, 2), rows("horizon", horizon)
     period, volatility = period_of(frame).times(horizon), frame.std().to_numpy() * horizon**0.5
     means = frame.mean().to_numpy() * horizon
-    period.doubt_yearly(means, volatility, rate=typed_rates(named), funding_rate=funding_rate)
+    slips.doubt_limit(limit)
+    for name, values in (("rate", typed_rates(named)), ("funding_rate", funding_rate)):
+        slips.doubt_amount(name, values, period, means, volatility)
     periods, n = (len(frame) - window) // horizon, frame.shape[1]
     if periods < 1:
         raise InputError(

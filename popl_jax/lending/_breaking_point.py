@@ -131,7 +131,7 @@ def breaking_point(market: Market, alpha: float, rate: float, shock: str = "both
     if shock not in ("both", "mean", "volatility"):
         raise InputError(f"shock={shock!r} is unknown; choose 'both', 'mean' or 'volatility'.")
     shocks = _Shocks(require_market(market).mean, market.cov, _roots(market, shock))
-    market._doubt_yearly(rate=rate)
+    market._doubt_units(rate=rate)
     step, found, size = np.zeros(2 * len(market)), True, 0.0
     margin = _UNDERSHOOT * market.scale
     if solve(market, alpha).gamma > rate:

@@ -12,7 +12,7 @@ from ..core._simulation import SCALE_GRID, Motion
 from ..market import Market, history
 from ._sources import block_length
 
-_STEPS = 252
+_STEPS, _MOST_STEPS = 252, 1_000_000
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,8 @@ class Moves:
 
     @classmethod
     def of(cls, market: Market, steps: int | None, tail_df: Any, given: Any, block: Any) -> "Moves":
-        steps, df = None if steps is None else checks.whole("steps", steps), Law.of(tail_df).df
+        steps = None if steps is None else checks.whole("steps", steps, most=_MOST_STEPS)
+        df = Law.of(tail_df).df
         if given is None:
             if block is not None:
                 raise InputError("block is for a history. Give one, or leave block out.")
@@ -42,8 +43,9 @@ class Moves:
                 f"period. {f'Pass steps={rows:.0f}.' if knows_rows else 'Pass steps=.'}"
             )
         order = naming.order_by_name(market.names, list(frame.columns), "history")
-        block = block_length(block, len(frame))
-        return cls(market, steps or max(round(rows), 1), None, frame.to_numpy()[:, order], block)
+        block = min(block_length(block, len(frame)), _MOST_STEPS)
+        steps = steps or checks.whole("steps", max(round(rows), 1), most=_MOST_STEPS)
+        return cls(market, steps, None, frame.to_numpy()[:, order], block)
 
     @property
     def name(self) -> str:

@@ -17,6 +17,7 @@ from . import _sources
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST = 10**9  # scenarios
 _SHOCKS = ("mean_shift", "volatility_factor", "correlation_shift")
 
 
@@ -113,7 +114,7 @@ class Scenarios:
     ) -> "Scenarios":
         scenarios = cls.__new__(cls)
         names = base.names if isinstance(base, Market) else list(base.columns)
-        scenarios._set(source, checks.whole("count", count), len(names), names)
+        scenarios._set(source, checks.whole("count", count, most=_MOST), len(names), names)
         scenarios._period = period_of(base)
         scenarios._observations = rows
         return scenarios
@@ -148,7 +149,7 @@ class Scenarios:
         axes = [checks.axis(name, values) for name, values in zip(_SHOCKS, given, strict=True)]
         if count is not None:
             low, high = np.array([(x.min(), x.max()) for x in axes]).T
-            source = _sources.RandomShocks(checks.whole("seed", seed, 0), 0, *base, low, high)
+            source = _sources.RandomShocks(checks.seed(seed), 0, *base, low, high)
             return cls._of(source, count, market)
         checks.fits_in_memory(48 * prod(map(len, axes)), "Give fewer shocks, or a count.")
         grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
@@ -170,7 +171,7 @@ class Scenarios:
             return estimates_from_rows(market, market.observations, count=count, seed=seed)
         observations = checks.whole("observations", observations, 2)
         _doubt_observations(require_market(market), observations)
-        seed = checks.whole("seed", seed, 0)
+        seed = checks.seed(seed)
         source = _sources.EstimationError(seed, 0, market.mean, market.cov, observations)
         return cls._of(source, count, market, observations)
 
@@ -192,9 +193,7 @@ class Scenarios:
                 f"block = {block} must be under the {len(frame)} periods of the history."
             )
         shrink = covariance.wants_shrinkage(shrinkage)
-        source = _sources.Bootstrap(
-            checks.whole("seed", seed, 0), 0, frame.to_numpy(), block, shrink
-        )
+        source = _sources.Bootstrap(checks.seed(seed), 0, frame.to_numpy(), block, shrink)
         return cls._of(source, count, frame, len(frame))
 
     @classmethod

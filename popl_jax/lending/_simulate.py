@@ -1,13 +1,15 @@
 """`simulate`: the life of the loan, with margin calls."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._base import DataWarning, Floats, InputError, checks, quantities, warn
+from .._base import DataWarning, Floats, checks, quantities, warn
 from .._running import (
+    Advance,
     DeviceLike,
     Fields,
     Problem,
@@ -19,25 +21,14 @@ from .._running import (
 from ..constraints import Constraints
 from ..core._simulation import Figures, Loans
 from ..market import Market, require_market
+from ._break_even import SPREADS, break_even
 from ._motion import Moves
 
 _DIMS = ("alpha", "rate", "limit", "maintenance")
 _CHANCES = ("call", "default", "breach")
-_TRIAL_SPREADS = np.array([0, 0.03, 0.15, 0.6])  # over the funding rate, in volatilities of the mix
+_MOST_PATHS = 2**31 - 2**24 - 1
 _UNSEEN = 3  # an event that no path reached has, at 95%, a chance under this over their number
 _SAMPLE_PATHS = 40
-
-
-def _floor(rates: Floats, profit: Floats, error: Floats) -> tuple[Floats, Floats]:
-    """Where the profit, which is nearly linear in the rate, crosses 0 between the trial rates."""
-    high = np.clip(np.argmax(profit >= 0, axis=0), 1, None)
-    under, over = (np.take_along_axis(profit, x[None], 0)[0] for x in (high - 1, high))
-    with np.errstate(all="ignore"):
-        run = (rates[high] - rates[high - 1]) / (over - under)
-        floor = np.where(profit[0] >= 0, rates[0], rates[high - 1] - under * run)
-        floor_error = np.take_along_axis(error, high[None] - 1, 0)[0] * run
-    covered = (profit >= 0).any(axis=0)
-    return np.where(covered, floor, np.inf), np.where(covered, floor_error, np.nan)
 
 
 def _figures(sums: Floats, paths: int, loans: Loans, limits: int) -> tuple[Figures, Figures]:
@@ -57,44 +48,55 @@ def _figures(sums: Floats, paths: int, loans: Loans, limits: int) -> tuple[Figur
     return Figures(*means.reshape(shape)), Figures(*errors.reshape(shape))
 
 
-def _by_paths(
-    moves: Moves,
-    mixes: Fields,
-    axes: dict[str, Floats],
-    funding_rate: float,
-    slippage: float,
-    paths: int,
-    seed: int,
-    options: RunOptions,
-) -> tuple[Fields, Fields, Floats]:
-    """The figures and the floor, each with its errors; and some paths of each mix."""
-    alpha, rate, limit, maintenance = axes.values()
-    shape, scale = tuple(values.size for values in axes.values()), moves.market.scale
-    limits = np.append(0, limit)  # the first stands for a borrower who takes no loan
-    cells = [x.ravel() for x in np.meshgrid(limits, maintenance, indexing="ij")]
-    out = {name + suffix: np.empty(shape) for name in Figures._fields for suffix in ("", "_error")}
-    floors = {name: np.empty((alpha.size, *shape[2:])) for name in ("floor", "floor_error")}
-    samples = []
-    with progress_bar(alpha.size * paths, "paths", options.progress) as advance:
-        for i, mix in enumerate(mixes["weights"]):
-            ceiling, risk, held = mixes["gamma"][i], mixes["volatility"][i], np.flatnonzero(mix)
-            trials = funding_rate + _TRIAL_SPREADS * max(risk, slippage, 0.01 * scale)
-            rates = np.concatenate([trials, rate])
-            promise = np.full(rates.size, ceiling - 100 * options.tol * scale * (risk == 0))
-            loans = Loans._make([rates, promise, *cells, funding_rate, slippage])
-            sums, sample = summed_paths(
-                moves.of_assets(held), mix[held], loans, paths, moves.steps, seed, options, advance
-            )
-            mean, error = _figures(sums, paths, loans, limits.size)
-            profits = (x.lender_profit[: trials.size, 1:] for x in (mean, error))
-            floors["floor"][i], floors["floor_error"][i] = _floor(trials, *profits)
-            borrows = (ceiling > rate)[:, None, None]
-            for suffix, found in (("", mean), ("_error", error)):
-                for name, x in found._asdict().items():
-                    asked = x[trials.size :]
-                    out[name + suffix][i] = np.where(borrows, asked[:, 1:], asked[:, :1])
-            samples.append(sample[:_SAMPLE_PATHS])
-    return out, floors, np.array(samples)
+@dataclass(frozen=True)
+class _Simulation:
+    moves: Moves
+    axes: dict[str, Floats]
+    funding_rate: float
+    slippage: float
+    paths: int
+    seed: int
+    options: RunOptions
+
+    def _at(self, mix: Fields, rates: Floats, advance: Advance) -> tuple[Figures, Figures, Floats]:
+        """Means, errors and some paths. The first limit stands for a borrower with no loan."""
+        limits, held = np.append(0, self.axes["limit"]), np.flatnonzero(mix["weights"])
+        cells = [x.ravel() for x in np.meshgrid(limits, self.axes["maintenance"], indexing="ij")]
+        rounding = 100 * self.options.tol * self.moves.market.scale * (mix["volatility"] == 0)
+        promise = np.full(rates.size, mix["gamma"] - rounding)
+        loans = Loans._make([rates, promise, *cells, self.funding_rate, self.slippage])
+        draws = self.paths, self.moves.steps, self.seed
+        sums, sample = summed_paths(
+            self.moves.of_assets(held), mix["weights"][held], loans, *draws, self.options, advance
+        )
+        return *_figures(sums, self.paths, loans, limits.size), sample[:_SAMPLE_PATHS]
+
+    def of_mix(
+        self, mix: Fields, borrows: np.ndarray, has_floor: np.ndarray, advance: Advance
+    ) -> Fields:
+        unit = max(float(mix["volatility"]), self.slippage, 0.01 * self.moves.market.scale)
+        trials = self.funding_rate + SPREADS * unit
+        rates = np.concatenate([trials, self.axes["rate"]])
+        mean, error, sample = self._at(mix, rates, advance)
+        out = {"mix_value": sample}
+        for suffix, found in (("", mean), ("_error", error)):
+            for name, x in found._asdict().items():
+                asked = x[trials.size :]
+                out[name + suffix] = np.where(borrows[:, None, None], asked[:, 1:], asked[:, :1])
+
+        def profits(count: int, *figures: Any) -> Any:
+            return tuple(x.lender_profit[:count, 1:][:, has_floor] for x in figures[:2])
+
+        def trial(more: Floats) -> Any:
+            padded = np.resize(more, trials.size)  # one shape for every round
+            return profits(more.size, *self._at(mix, padded, lambda _: None))
+
+        profit, profit_error = profits(trials.size, mean, error)
+        floors = break_even(trials, profit, profit_error, unit, trial)
+        for name, values in zip(("floor", "floor_error"), floors, strict=True):
+            out[name] = np.full(has_floor.shape, np.nan)
+            out[name][has_floor] = values
+        return out
 
 
 def simulate(
@@ -112,6 +114,7 @@ def simulate(
     tail_df: float | None = None,
     history: Any = None,
     block: int | None = None,
+    always_borrow: bool = False,
     constraints: Constraints | None = None,
     device: DeviceLike = None,
     dtype: DTypeLike = "float64",
@@ -128,6 +131,8 @@ def simulate(
         slippage: the share of the assets lost in a forced sale.
         tail_df: Student-t steps with this many degrees of freedom, in place of lognormal ones.
         history: returns to draw the steps from, in circular blocks of `block` rows.
+        always_borrow: take the loan even at a rate above the model's ceiling, where the borrower
+            would have `declined` it.
         chunk_size: the most paths that a device works on at once. It does not change the result.
     """
     axes = checks.point_inputs(alpha, rate, limit)
@@ -137,45 +142,65 @@ def simulate(
     checks.refuse(
         "maintenance", maintenance, maintenance == 1, "allows no loan; it must be under 1."
     )
-    paths, seed = checks.whole("paths", paths, 2), checks.whole("seed", seed, 0)
-    if paths >= 2**31 - 2**24:
-        raise InputError(f"paths = {paths:,} is too many; the most is two billion.")
+    paths, seed = checks.whole("paths", paths, 2, _MOST_PATHS), checks.seed(seed)
     slippage = checks.scalar("slippage", checks.within_unit("slippage", slippage))
     funding_rate = checks.scalar("funding_rate", funding_rate)
     moves = Moves.of(require_market(market), steps, tail_df, history, block)
     options = RunOptions.of("auto", None, device, dtype, progress, chunk_size=chunk_size)
     cells = limit.size * maintenance.size
     checks.fits_in_memory((120 * alpha.size * rate.size + 10**5) * cells, "Ask for less.")
-    market._doubt_yearly(rate=rate, funding_rate=funding_rate)
+    market._doubt_units(limit, rate=rate, funding_rate=funding_rate)
     mixes = route_for(Problem.of(market, constraints), RunOptions.of(device=device)).mixes(alpha)
     market._explain_no_loan(lambda: limit.any() and mixes["gamma"].max() <= rate.min())
 
-    out, floors, samples = _by_paths(
-        moves, mixes, axes, funding_rate, slippage, paths, seed, options
-    )
     under = 1 - maintenance < limit[:, None] / (1 + limit[:, None]) * (1 - 1e-14)
+    declined, has_floor = ~(mixes["gamma"][:, None] > rate), ~under & (limit > 0)[:, None]
+    borrows = ~declined | bool(always_borrow)
+    simulation = _Simulation(moves, axes, funding_rate, slippage, paths, seed, options)
+    with progress_bar(alpha.size * paths, "paths", options.progress) as advance:
+        by_alpha = [
+            simulation.of_mix({k: x[i] for k, x in mixes.items()}, borrows[i], has_floor, advance)
+            for i in range(alpha.size)
+        ]
+    out = {name: np.stack([found[name] for found in by_alpha]) for name in by_alpha[0]}
+    samples, floors = out.pop("mix_value"), {x: out.pop(x) for x in ("floor", "floor_error")}
     unseen = {
         event: (out[f"{event}_probability"] == 0) & (out[f"{event}_probability_error"] > 0)
         for event in _CHANCES
     }
     _warn_of(unseen, under, paths)
+    if limit.any() and not borrows.all():
+        _warn_of_declining(alpha, rate, mixes["gamma"], declined)
 
-    each, no_floor = ("alpha", "limit", "maintenance"), under | (limit == 0)[:, None]
+    each = ("alpha", "limit", "maintenance")
+    order = [name + suffix for name in Figures._fields for suffix in ("", "_error")]
     variables: dict[str, Any] = {
-        **{name: (_DIMS, x.astype(options.dtype)) for name, x in out.items()},
+        **{name: (_DIMS, out[name].astype(options.dtype)) for name in order},
         **{f"{event}_unseen": (_DIMS, flags) for event, flags in unseen.items()},
-        "loan": (_DIMS[:3], (mixes["gamma"][:, None] > rate)[..., None] * limit),
-        **{name: (each, np.where(no_floor, np.nan, x)) for name, x in floors.items()},
+        "loan": (_DIMS[:3], borrows[..., None] * limit),
+        **{name: (each, x) for name, x in floors.items()},
         "under_margin": (each[1:], under),
         "ceiling": (("alpha",), mixes["gamma"]),
         "converged": (("alpha",), mixes["converged"]),
         "mix_value": (("alpha", "path", "time"), samples),
+        "declined": (_DIMS[:2], declined),
     }
     attrs = {"kind": "simulation", "paths": paths, "steps": moves.steps, "seed": str(seed)}
     attrs |= {"returns": moves.name, "slippage": slippage, "funding_rate": funding_rate}
     attrs["time_unit"] = str(market._period)
     axes["time"] = np.linspace(0, 1, moves.steps + 1)
     return quantities.labelled(xr.Dataset(variables, axes, attrs))
+
+
+def _warn_of_declining(alpha: Floats, rate: Floats, ceiling: Floats, declined: np.ndarray) -> None:
+    i, j = np.argwhere(declined)[0]
+    more = f" (and in {declined.sum() - 1:,} more cases)" * bool(declined.sum() > 1)
+    warn(
+        f"The borrower declined the loan at alpha {alpha[i]:g}{more}: the rate {rate[j]:.2%} is "
+        f"not under his ceiling {ceiling[i]:.2%}. Those figures are for no loan. To ask about the "
+        "loan anyway, pass always_borrow=True (--always-borrow).",
+        DataWarning,
+    )
 
 
 def _warn_of(unseen: Fields, under: np.ndarray, paths: int) -> None:

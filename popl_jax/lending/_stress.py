@@ -71,18 +71,20 @@ def stress(
 
     exact = RunOptions.of("auto", tol, device if client is None else None)
     base = route_for(problem := Problem.of(market, constraints), exact).mixes(alpha)
-    fitting_ceilings, fitted_on = None, None
+    fitting_ceilings, fitted_on, proved = None, None, base["converged"].all()
     if any(policy._fitted for policy in named.values()):
         fitting, scenarios = _trial.fitting_and_judging(
             market, scenarios, fit_scenarios, halves_shocks
         )
         fit = run(Ceilings(fitting, alpha, replace(options, store=None), problem.rules))
         fitting_ceilings, fitted_on = fit["ceiling"].values.astype(float), fitting._identity()
+        proved &= fit["converged"].values.all()
     evidence = Evidence(
         lambda: market, market.scale, alpha, base["gamma"], funding_rate, fitting_ceilings
     )
-    market._doubt_yearly(rate=typed_rates(named), funding_rate=funding_rate)
+    market._doubt_units(limit, rate=typed_rates(named), funding_rate=funding_rate)
     market._explain_no_loan(lambda: (base["gamma"] <= 0).all())
-    return run(
-        Stress(evidence, base, named, scenarios, fitted_on, limit, law, options, problem.rules)
-    )
+    job = Stress(evidence, base, named, scenarios, fitted_on, limit, law, options, problem.rules)
+    if not proved:
+        job.mark_as_unproved()
+    return run(job)

@@ -15,7 +15,7 @@ from .._running import (
     RunOptions,
     each_batch,
 )
-from .._running.jobs import Chunk, Job, Variable
+from .._running.jobs import Chunk, Job, Variable, fingerprint
 from ..core._problem import best_loan
 from ._policies import Evidence, Policy
 from ._scenarios import Scenarios
@@ -36,7 +36,7 @@ _CHUNK_CELLS = 2**20
 class Ceilings(Job):
     """Each scenario's ceiling at each α."""
 
-    unit = "scenarios"
+    unit, if_too_large = "scenarios", "A policy is fitted in memory, so ask for fewer scenarios."
     _held: Floats | None = None
     _base: Problem | None = None
     _inputs: list[Any]
@@ -88,6 +88,8 @@ class Ceilings(Job):
 
 
 class Stress(Ceilings):
+    if_too_large = Job.if_too_large
+
     def __init__(
         self,
         evidence: Evidence,
@@ -128,6 +130,11 @@ class Stress(Ceilings):
             self._base = Problem(market.mean, market.cov)
             self.variables["estimation_breach"] = self.variables["ceiling"]
         self.chunks = {"scenario": self._chunk_size(self._deal.loan.size)}
+
+    def mark_as_unproved(self) -> None:
+        """Where the base mixes or the fitted rates may differ once a search has more time."""
+        if self.time_limit is not None:
+            self.rests_on = fingerprint([self._held, self._rate])
 
     def _judge(self, span: slice, mixes: Fields, out: Fields) -> None:
         deal, law = self._deal, self._law

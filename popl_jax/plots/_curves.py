@@ -78,7 +78,7 @@ def curves(result: xr.Dataset | Solution) -> Curves:
     if isinstance(result, Solution):
         across = _across([np.unique(getattr(result, name)).size for name in _AXES])
         found, thinned = _along([getattr(result, f) for f in Curve._fields], across)
-        separable = not result._capped
+        separable = result._cap is None
     else:
         result = _style.dataset(result, "sweep")
         across, separable = _across([result.sizes[x] for x in _AXES]), not result.attrs["capped"]

@@ -82,6 +82,6 @@ def calls(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         label = "under the margin on the first day"
         ax.plot(result["limit"][under], np.ones(under.sum()), "kx", ms=9, label=label)
     if not result["loan"].any():
-        _style.say(ax, "No one borrows at this rate.")
+        _style.say(ax, "The borrower declined the loan at this rate.")
     _style.legend(ax)
     return _style.finished(ax, f"Margin calls at α = {float(result['alpha']):.3g}", percent="y")

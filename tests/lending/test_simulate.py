@@ -107,3 +107,28 @@ def test_the_command(tmp_path, capsys):
     assert main(f"{line} -o {tmp_path}/s.csv --plot {tmp_path}/s.png".split()) == 0
     assert "under margin" in capsys.readouterr().out
     assert pd.read_csv(tmp_path / "s.csv")["under_margin"].tolist() == [False, False, True]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::popl_jax.DataWarning")
+def test_the_floor_is_where_the_profit_crosses_zero():
+    market = pj.Market([0.2], [[0.2**2]])
+    terms = {"slippage": 0.25, "funding_rate": 0.01, "paths": 20_000, "always_borrow": True}
+    floors = pj.simulate(market, 0.3, 0, [3, 4, 5], 0, 50, **terms).squeeze()
+    there = pj.simulate(market, 0.3, floors["floor"], [3, 4, 5], 0, 50, **terms).squeeze()
+    assert (floors["floor"] > 0.015).all()
+    assert (abs(np.diag(there["lender_profit"])) < np.diag(there["lender_profit_error"]) / 2).all()
+
+
+@pytest.mark.slow
+def test_a_declined_loan_is_called_so_and_can_be_asked_about(port0, capsys):
+    from popl_jax.cli import main
+
+    with pytest.warns(pj.DataWarning, match="declined the loan.*always_borrow"):
+        assert pj.simulate(port0, 0.3, 0.06, 2.9, paths=500)["declined"].all()
+    with pytest.warns(pj.DataWarning, match="no path reached a default"):
+        taken = pj.simulate(port0, 0.3, 0.06, 2.9, paths=500, always_borrow=True)
+    assert (taken["loan"].item(), taken["call_probability"].item() > 0.3) == (2.9, True)
+    line = "simulate port0 --alpha 0.3 --rate 6% --limit 2.9 --paths 500"
+    assert main(line.split()) == 0
+    assert "declined" in capsys.readouterr().out

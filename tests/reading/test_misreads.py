@@ -124,7 +124,7 @@ def test_what_the_numbers_only_suggest_is_doubted(saved, frame, doubt):
         pj.load(saved(frame.to_csv()))
 
 
-@pytest.mark.parametrize("k", [DAYS.strftime("%y%m%d"), np.round(2000 + np.arange(60) / 12, 3)])
+@pytest.mark.parametrize("k", [DAYS.strftime("%y%m%d"), 100 + 7 * np.arange(60)])
 def test_other_even_steps_number_the_periods(saved, k):
     with pytest.warns(pj.DataWarning, match="even steps"):
         found = pj.load_returns(saved(PRICES.set_axis(k).rename_axis("k")[::-1].to_csv()))
@@ -154,6 +154,7 @@ POSING = {
     "YYYYMM": {"k": MONTHS.year * 100 + MONTHS.month},
     "YYYY.MM": {"k": MONTHS.year + MONTHS.month / 100},
     "YYYYMMDD": {"k": DAYS.strftime("%Y%m%d").astype(int)},
+    "decimal years": {"k": np.round(2000 + (np.arange(60) + 0.5) / 12, 2)},
     "years": {"k": np.arange(1960, 2020)},
     "Excel": {"k": (DAYS - pd.Timestamp("1899-12-30")).days},
     "Unix": {"k": DAYS.as_unit("ms").asi8},
@@ -190,8 +191,9 @@ def test_codes_for_a_missing_value(saved, code):
 def test_a_change_of_unit_or_a_split(saved, factor):
     split = PRICES.copy()
     split.iloc[20:, 1] *= factor
-    with pytest.warns(pj.DataWarning, match="Row 22, column 'B': the price jumps"):
+    with pytest.warns(pj.DataWarning) as said:
         pj.load(saved(split.to_csv()))
+    assert "Row 22, column 'B': the price jumps" in str(said[0].message)
 
 
 def test_a_total_return_is_preferred_and_a_restated_one_is_not(saved):

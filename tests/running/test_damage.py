@@ -1,5 +1,6 @@
 """A store that was copied in part, or has two writers, never gives a wrong number."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -115,3 +116,54 @@ def test_a_url_is_no_folder(url, port0, tmp_path, monkeypatch):
         with pytest.raises(pj.InputError, match="is a URL"):
             use(url)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_name_with_colons(tmp_path):
+    whole = jobs.small_sweep(store=tmp_path / "x::y" / "a::b.zarr")
+    xr.testing.assert_equal(pj.open_store(tmp_path / "x::y" / "a::b.zarr"), whole)
+    xr.testing.assert_equal(whole, jobs.small_sweep())
+
+
+NO_FLOCK = "import fcntl\ndef refuse(*_): raise OSError(38, 'no locks')\nfcntl.flock = refuse\n"
+
+
+@pytest.mark.slow
+def test_with_no_locks_a_dead_writer_blocks_no_one(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "fcntl", None)
+    monkeypatch.setitem(sys.modules, "filelock", None)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    command = [sys.executable, "-c", NO_FLOCK + STUCK, tmp_path]
+    with subprocess.Popen(command, cwd=ROOT, **pipes) as first:
+        try:
+            assert first.stdout.readline() == "writing\n"
+            with pytest.raises(pj.InputError, match="Another run is writing"):
+                jobs.sweep(store=tmp_path)
+        finally:
+            first.kill()
+    xr.testing.assert_equal(jobs.sweep(store=tmp_path), jobs.sweep())
+    (claim := tmp_path / ".popl" / "writer").write_text('{"host": "elsewhere", "pid": 1}')
+    (tmp_path / ".zgroup").unlink()
+    with pytest.raises(pj.InputError, match="died on another machine"):
+        jobs.sweep(store=tmp_path)
+    os.utime(claim, (0, 0))
+    xr.testing.assert_equal(jobs.sweep(store=tmp_path), jobs.sweep())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["sweep", "stress"])
+def test_more_time_reopens_the_searches_that_ran_out(kind, tmp_path):
+    rng = np.random.default_rng(0)
+    factor = rng.normal(0, 0.05, (12, 15))
+    market = pj.Market(rng.normal(0.06, 0.01, 12), factor @ factor.T)
+    shocks = pj.Scenarios.shocks(market, [0, -0.01])
+
+    def job(seconds, **store):
+        rules = {"constraints": pj.Constraints(max_assets=4, time_limit=seconds), **store}
+        if kind == "sweep":
+            return pj.sweep(market, [0.05, 0.1], chunk_size=1, **rules)
+        return pj.stress(market, {"flat": 0.0}, shocks, [0.05, 0.1], chunk_size=1, **rules)
+
+    with pytest.warns(pj.UncertifiedWarning, match="Raise time_limit"):
+        assert not job(1e-9, store=tmp_path)["converged"].all()
+    xr.testing.assert_allclose(job(60, store=tmp_path).load(), job(60))
+    assert pj.open_store(tmp_path)["converged"].all()

@@ -11,7 +11,7 @@ import pytest
 import popl_jax as pj
 from popl_jax._running import Placement, RunOptions, _paths
 from popl_jax._running._routes import _kernels as kernels
-from popl_jax.core._planning import Terms
+from popl_jax.core._planning import Planner, Terms
 from popl_jax.core._problem import Rules
 from popl_jax.core._simulation import Loans, Motion
 from popl_jax.lending._stress_jobs import Ceilings
@@ -80,6 +80,10 @@ def calls(dtype):
         terms = Terms(number, mean[:3], number, mean, markets[0], mean)
         periods = jax.eval_shape(kernels.periods, *markets)
         yield kernels.plans, (periods, terms, lanes, lanes, lanes, number)
+        planner = Planner(periods, terms, number)
+        yield kernels.begin_plan, (planner,)
+        for kernel in (kernels.advance_plan, kernels.finish_plan):
+            yield kernel, (planner, jax.eval_shape(kernels.begin_plan, planner))
     motion = Motion(mean, cov, lanes, None, np.int32(1))
     loans, seed = Loans(*[lanes] * 4, number, number), np.zeros(2, np.uint32)
     yield _paths._blocks, (5, (motion, mean, loans, seed, np.int32(9)), np.zeros(2, np.int32))
@@ -103,6 +107,7 @@ def calls(dtype):
 @pytest.mark.slow
 def test_every_kernel_lowers_for_cuda_without_calling_python_or_a_cpu_library(dtype):
     lowered, only_float64 = set(), {kernels.stack, kernels.on_base, kernels.periods, kernels.plans}
+    only_float64 |= {kernels.begin_plan, kernels.advance_plan, kernels.finish_plan}
     with Placement.of(None, dtype).computing(None):
         for kernel, arguments in calls(dtype):
             text = jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()
@@ -156,3 +161,26 @@ def test_each_chunk_of_a_large_stress_test_feeds_both_accelerators(monkeypatch, 
     with pytest.raises(Seen) as seen:
         job.fill({"scenario": slice(0, job._chunk_size(9))}, {}, None)
     assert seen.value.args[0] >= 2
+
+
+SHARDED = """
+import jax, numpy as np, popl_jax as pj
+from jax.sharding import NamedSharding, PartitionSpec
+market, mesh = pj.load("port0"), jax.make_mesh((2,), ("lanes",))
+means, alpha = market.mean + np.linspace(0, 0.01, 4)[:, None], np.linspace(0.1, 0.4, 4)
+def gamma(mean, alpha):
+    return pj.core.solve(mean, market.cov, alpha, 0.03, 2).gamma
+sharded = jax.device_put((means, alpha), NamedSharding(mesh, PartitionSpec("lanes")))
+values, slopes = jax.jit(jax.vmap(jax.value_and_grad(gamma)))(*sharded)
+assert len(values.sharding.device_set) == 2 and not values.is_fully_replicated
+for i in range(4):
+    best = pj.solve(pj.Market(means[i], market.cov), alpha[i], 0.03, 2)
+    np.testing.assert_allclose(np.asarray(values)[i], best.gamma, atol=1e-5)
+    np.testing.assert_allclose(np.asarray(slopes)[i], best.weights, atol=1e-4)
+"""
+
+
+@pytest.mark.slow
+def test_lanes_sharded_over_a_meshs_default_axes():
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    subprocess.run([sys.executable, "-c", SHARDED], env=os.environ | flags, check=True)

@@ -45,7 +45,9 @@ def _has_digits(row: list[str]) -> bool:
     return any(re.match(r"[^A-Za-z]*\d", cell) for cell in row[:50])
 
 
-def excel_table(data: bytes, name: str, hints: Hints) -> Stated | Table:
+def excel_cells(
+    data: bytes, hints: Hints, mend: str = "Choose with sheet= (--sheet)."
+) -> pd.DataFrame:
     """The named sheet, or the first that holds data, and a visible one if there is any."""
     with _limits.unless_damaged("an Excel workbook"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
@@ -68,9 +70,13 @@ def excel_table(data: bytes, name: str, hints: Hints) -> Stated | Table:
             )
     if others := [sheet.title for sheet in usable[1:] if sheet.sheet_state == chosen.sheet_state]:
         warn(
-            f"Read sheet {chosen.title!r}; {listed(others)} also hold data. "
-            "Choose with sheet= (--sheet).",
+            f"Read sheet {chosen.title!r}; {listed(others)} also hold data. {mend}",
             DataWarning,
         )
-    grid = pd.DataFrame(list(rows.values()), list(rows), dtype=object).fillna("").astype(TEXT)
-    return grid_table(grid, name, ".", hints)
+    width = max(map(len, rows.values()), default=0)
+    cells = [row + [""] * (width - len(row)) for row in rows.values()]
+    return pd.DataFrame(cells, list(rows), dtype=object).astype(TEXT)
+
+
+def excel_table(data: bytes, name: str, hints: Hints) -> Stated | Table:
+    return grid_table(excel_cells(data, hints), name, ".", hints)

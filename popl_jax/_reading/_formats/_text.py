@@ -29,11 +29,19 @@ def _widths(lines: list[str], separator: str) -> list[int]:
         raise InputError(f"It is not a table ({error}). Save it as CSV.") from None
 
 
-def _separator(sample: list[str], columns: int | None) -> str:
+def _separator_beside_lists(sample: list[str]) -> str | None:
+    """Where a cell may list names apart by another of these: the one that most rows share."""
+
+    def evenness(separator: str) -> tuple[int, int]:
+        counts = Counter(width for width in _widths(sample, separator) if width > 1)
+        return max(((rows, width) for width, rows in counts.items()), default=(0, 0))
+
+    best = max(_SEPARATORS[:-1], key=evenness)
+    return best if 2 * evenness(best)[0] >= len(sample) else None
+
+
+def _separator(sample: list[str]) -> str:
     numeric = [line for line in sample if re.search(r"\d", line)] or sample
-    for separator in _SEPARATORS[:-1]:  # a cell may list names, apart by another of these
-        if columns and set(_widths(numeric, separator)) == {columns}:
-            return separator
     one_title = re.fullmatch(r"[^,;\t|]+", sample[0]) is not None
     if one_title and all(re.fullmatch(r"\s*-?[\d.]+(,\d+)? ?%?\s*", line) for line in sample[1:]):
         return ";"  # one column, whose commas are decimal
@@ -43,7 +51,7 @@ def _separator(sample: list[str], columns: int | None) -> str:
     return ","
 
 
-def cells(text: str, hints: Hints, columns: int | None = None) -> tuple[pd.DataFrame, str | None]:
+def cells(text: str, hints: Hints, may_list: bool = False) -> tuple[pd.DataFrame, str | None]:
     """Every cell as text, by line number; and the decimal mark that the separator implies."""
     lines = text.split("\n")
     filled = [line for line in lines if line and not line.isspace()]
@@ -51,7 +59,7 @@ def cells(text: str, hints: Hints, columns: int | None = None) -> tuple[pd.DataF
         raise InputError("The file is empty. Save it again.")
     _limits.check_table(len(lines), max(map(filled[0].count, _SEPARATORS[:-1])))
     sample = filled[: _SAMPLE_LINES // 2] + filled[_SAMPLE_LINES // 2 :][-_SAMPLE_LINES // 2 :]
-    separator = _separator(sample, columns)
+    separator = (may_list and _separator_beside_lists(sample)) or _separator(sample)
     width = max(_widths(sample, separator))
     _limits.check_table(len(lines), width)
     _limits.check_width(width, "".join(sample[:10]), hints)

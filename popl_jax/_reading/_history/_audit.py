@@ -1,12 +1,11 @@
-"""Numbers that are not what they pose as: codes for a gap, flags, and jumps of a price's unit."""
+"""Numbers that are not what they pose as: codes for a gap, halts, flags, and changes of unit."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from ..._base import DataWarning, Floats, InputError, listed, warn
-from .._table import Hints, Table, exclusion
+from .._table import Hints, Table
 
 _CODES = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.99, -99999, -999999)
 # These could be prices, or returns in percent. They count only among returns as fractions.
@@ -33,7 +32,7 @@ def without_codes(table: Table) -> Table:
         f"and was read as one; {codes.sum():,} in all.",
         DataWarning,
     )
-    return replace(table, values=np.where(codes, np.nan, values))
+    return table.without(codes)
 
 
 def refuse_flags(table: Table, hints: Hints) -> None:
@@ -49,7 +48,26 @@ def refuse_flags(table: Table, hints: Hints) -> None:
     if flags:
         raise InputError(
             f"Column {listed(flags)} has only a few whole numbers: it is a flag, and no asset. "
-            f"{exclusion(flags)}"
+            f"{hints.exclusion(flags)}"
+        )
+
+
+def halts(table: Table) -> np.ndarray:
+    """Zeros that, among prices, mean no trading: a whole row of them, or of one asset's fields."""
+    zero = table.values == 0
+    if not zero.any():
+        return zero
+    zero &= (table.values > 0).any(axis=0) & ~(table.values < 0).any(axis=0)
+    return zero if table.by_asset else zero & (zero | np.isnan(table.values)).all(axis=1)[:, None]
+
+
+def warn_of_halts(table: Table, halted: np.ndarray) -> None:
+    if halted.any():
+        warn(
+            f"{table.locate(*map(int, np.argwhere(halted)[0]))}: a price of 0 was read as no "
+            f"trading, and left out; {halted.sum():,} in all. If an asset became worthless, write "
+            "a tiny price instead.",
+            DataWarning,
         )
 
 

@@ -1,24 +1,12 @@
-"""Which rows are periods, and how many of them make a year."""
-
-from datetime import timedelta
+"""Which rows are periods."""
 
 import numpy as np
 import pandas as pd
 
 from ..._base import DataWarning, Floats, InputError, warn
 from .._table import Table
+from . import _spacing
 
-# Periods a year, by the least and most days between rows.
-_SPACINGS = {
-    252: (0.9, 1.5),
-    52: (6, 8),
-    26: (13, 15),
-    12: (27, 34),
-    4: (85, 95),
-    2: (178, 187),
-    1: (360, 371),
-}
-_HOLE = 5  # a gap this many usual spacings long (and over a fortnight) is no holiday
 _FRIDAY, _SATURDAY, _SUNDAY = 4, 5, 6
 
 
@@ -40,24 +28,13 @@ def oldest_first(table: Table) -> np.ndarray:
 
 
 def warn_of_holes(dates: pd.Index) -> None:
-    if isinstance(dates, pd.DatetimeIndex) and len(dates) > 1:
-        gaps = dates[1:] - dates[:-1]
-        widest = gaps.argmax()
-        if gaps[widest] > max(_HOLE * gaps.median(), timedelta(days=14)):
-            warn(
-                f"The dates jump from {label(dates[widest])} to {label(dates[widest + 1])}, and "
-                "that counts as one period. Check for missing rows or a mistyped date.",
-                DataWarning,
-            )
-
-
-def periods_per_year(dates: pd.Index) -> int | None:
-    if not isinstance(dates, pd.DatetimeIndex) or len(dates) < 2:
-        return None
-    days = (dates[1:] - dates[:-1]).median() / timedelta(days=1)
-    found = next((count for count, (low, high) in _SPACINGS.items() if low <= days <= high), None)
-    every_day = min((dates.day_of_week == day).mean() for day in range(7)) > 0.07
-    return 365 if found == 252 and every_day else found
+    if (days := _spacing.gaps(dates)).size and _spacing.holes(days).any():
+        widest = days.argmax()
+        warn(
+            f"The dates jump from {label(dates[widest])} to {label(dates[widest + 1])}, and "
+            "that counts as one period. Check for missing rows or a mistyped date.",
+            DataWarning,
+        )
 
 
 def _by_day(values: Floats, dates: pd.DatetimeIndex) -> tuple[Floats, pd.DatetimeIndex]:
@@ -95,10 +72,8 @@ def periods(values: Floats, index: pd.Index, kind: str) -> tuple[Floats, pd.Inde
     if not isinstance(index, pd.DatetimeIndex):
         return values, index
     values, index = _by_day(values, index)
-    if (
-        periods_per_year(index) not in (252, 365)
-        or (shared := _shared_weekdays(values, index)).all()
-    ):
+    is_daily = len(index) > 1 and 0.9 <= np.median(_spacing.gaps(index)) <= 1.5
+    if not is_daily or (shared := _shared_weekdays(values, index)).all():
         return values, index
     if kind == "prices":
         return values[shared], index[shared]

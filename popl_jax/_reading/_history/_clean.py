@@ -1,42 +1,27 @@
 """The checks that every history gets, and the step from prices to returns."""
 
 import json
-import zlib
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ..._base import DataWarning, Floats, InputError, Period, checks, listed, warn
-from .._table import Hints, Table, exclusion
-from . import _audit, _calendar, _kind
-from ._calendar import label
+from ..._base import DataWarning, Floats, InputError, Period, checks, listed, plausible, warn
+from .._table import Hints, Table
+from . import _audit, _calendar, _kind, _spacing, _titles
+from ._facts import sealed
 
 _RECENT_ROWS = 5  # an older price is no quote
-_SPACING_NAMES = {
-    365: "daily",
-    252: "daily",
-    52: "weekly",
-    12: "monthly",
-    4: "quarterly",
-    1: "yearly",
-}
+_HIGHEST_RATE = 25  # percent
 
 
-def seal(returns: pd.DataFrame) -> int:
-    """By which returns that were cleaned are known again, and not doubted twice."""
-    labels = repr((returns.index[:3].tolist(), returns.index[-1:].tolist(), list(returns.columns)))
-    return zlib.crc32(
-        np.ascontiguousarray(returns.to_numpy(float)).data, zlib.crc32(labels.encode())
-    )
-
-
-def _check_shape(table: Table) -> None:
+def _check_shape(table: Table, hints: Hints) -> None:
     table.refuse(np.abs(table.values) > 1e100, "is not a usable number. Correct or clear it.")
     if (empty := np.isnan(table.values).all(axis=0)).any():
         names = [table.names[i] for i in np.flatnonzero(empty)]
         raise InputError(
             f"Column {listed(names)} is empty from row {table.rows[0]} to row {table.rows[-1]}. "
-            f"{exclusion(names)}"
+            f"{hints.exclusion(names)}"
         )
     if len(table.values) < 2:
         raise InputError(f"Row {table.rows[0]} is the only one; at least two returns are needed.")
@@ -97,6 +82,37 @@ def _complete(table: Table, values: Floats) -> np.ndarray:
     return complete
 
 
+def _doubts(returns: pd.DataFrame, levels: Floats | None, hints: Hints) -> plausible.Doubts:
+    names = list(returns.columns)
+    doubts = plausible.of_returns(names, returns.to_numpy(), returns.attrs["periods_per_year"])
+    # A bond's yield wanders just as a price does, so only its title can tell.
+    for i in np.flatnonzero(levels < _HIGHEST_RATE) if levels is not None else ():
+        if _titles.says_rate(names[i]) and names[i] not in (hints.columns or ()):
+            doubts[names[i]] = "the title and the size of an interest rate"
+    if doubts:
+        warn(
+            f"{plausible.in_words(doubts)}, which is not like any investment. If it is a volume, "
+            f"a rate or in another unit, the results are void. {hints.exclusion(list(doubts))}",
+            DataWarning,
+        )
+    return doubts
+
+
+def _as_values(table: Table, hints: Hints, order: np.ndarray) -> tuple[Table, str, bool]:
+    """The table of prices or returns, which of them it is, and whether it is in percent."""
+    kind, percent = _kind.decide(table.without(halts := _audit.halts(table)), hints, order)
+    if kind == "growth":
+        table.refuse(table.values < 0, "is negative, which 1 + return cannot be. Correct it.")
+        return replace(table, values=table.values - 1), "returns", False
+    if kind == "prices":
+        _audit.warn_of_halts(table, halts)
+        table = table.without(halts)
+        table.refuse(table.values <= 0, "is not a positive price. Correct it, or clear the cell.")
+    elif percent:
+        table.refuse(table.values < -100, "percent is a loss of more than everything. Correct it.")
+    return table, kind, percent
+
+
 def clean(table: Table, hints: Hints) -> pd.DataFrame:
     """Simple returns as fractions, oldest first, for the periods that all assets have."""
     if hints.columns or hints.exclude:
@@ -105,17 +121,13 @@ def clean(table: Table, hints: Hints) -> pd.DataFrame:
     order = _calendar.oldest_first(table)
     if hints.min_history is not None and (empty := np.isnan(table.values).all(axis=0)).any():
         table = table.only(np.flatnonzero(~empty).tolist() or [0])
-    _check_shape(table)
+    _check_shape(table, hints)
     _audit.refuse_flags(table, hints)
-    kind, percent = _kind.decide(table, hints, order)
-    if kind == "prices":
-        table.refuse(table.values <= 0, "is not a positive price. Correct it, or clear the cell.")
-    elif percent:
-        table.refuse(table.values < -100, "percent is a loss of more than everything. Correct it.")
+    table, kind, percent = _as_values(table, hints, order)
     values, index = _returns(table, order, kind, percent)
     given = hints.periods_per_year or table.periods_per_year
     if hints.min_history is not None:
-        per_year = given or _calendar.periods_per_year(index)
+        per_year = given or _spacing.periods_per_year(index, kind)
         table = _long_enough(table, hints, per_year, np.count_nonzero(~np.isnan(values), axis=0))
         values, index = _returns(table, order, kind, percent)
     if kind == "prices" and table.dates is not None:
@@ -131,22 +143,15 @@ def clean(table: Table, hints: Hints) -> pd.DataFrame:
     returns = pd.DataFrame(values[complete], index[complete], table.names)
     returns.index.name = "date" if isinstance(index, pd.DatetimeIndex) else "period"
     returns.attrs["kind"] = "returns in percent" if percent else kind
-    returns.attrs["periods_per_year"] = given or _calendar.periods_per_year(index)
-    if kind == "prices":  # as text, which pandas copies cheaply and Parquet can hold
-        last = pd.DataFrame(table.values[order[-_RECENT_ROWS:]]).ffill().iloc[-1]
-        returns.attrs["last_prices"] = json.dumps(last.tolist())
-    returns.attrs["seal"] = seal(returns)
-    return returns
-
-
-def describe(returns: pd.DataFrame) -> str:
-    """Assets, periods, date range, spacing and kind, in one line."""
-    (periods, n), index = returns.shape, returns.index
-    when = "no dates, taken as oldest first"
-    if isinstance(index, pd.DatetimeIndex):
-        gap = (index[1:] - index[:-1]).median()
-        every = f"every {label(gap).removeprefix('0 days ')}"
-        spacing = _SPACING_NAMES.get(_calendar.periods_per_year(index) or 0, every)
-        when = f"{label(index[0])} to {label(index[-1])}, {spacing}"
-    assets = f"{n:,} asset{'s' * (n > 1)} ({listed(returns.columns, most=3)})"
-    return f"{assets}, {periods:,} periods, {when}, from {returns.attrs['kind']}"
+    # Of the rows that are used, since a history may have been monthly before it was daily.
+    first, last = np.flatnonzero(complete)[[0, -1]]
+    returns.attrs["periods_per_year"] = given or _spacing.periods_per_year(
+        index[first : last + 1], kind
+    )
+    levels = None
+    if kind == "prices":
+        recent = pd.DataFrame(table.values[order[-_RECENT_ROWS:]]).ffill().iloc[-1]
+        returns.attrs["last_prices"] = json.dumps(recent.tolist())
+        levels = np.nanmax(table.values, axis=0)
+    returns.attrs["doubts"] = json.dumps(_doubts(returns, levels, hints))
+    return sealed(returns)

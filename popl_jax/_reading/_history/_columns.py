@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._base import Floats, InputError
-from .._table import Hints, Table, exclusion, place
+from .._table import Hints, Table, place
 from . import _numbers
 
 SAMPLE = 30  # cells from which a column's type is judged
@@ -44,11 +44,10 @@ def read_values(columns: Columns, keep: list[int], names: list[str], hints: Hint
 
     table = Table(np.empty(body.shape), names, None, rows, locate)
     in_text = np.array([isinstance(dtype, pd.StringDtype) for dtype in body.dtypes])
-    for i in np.flatnonzero(~in_text):
-        if body.dtypes.iloc[i].kind not in "fiu":
-            raise InputError(
-                f"{locate(0, int(i))}: {body.iloc[0, i]} is not a number. {exclusion([names[i]])}"
-            )
+    kinds = [dtype.kind for dtype in body.dtypes]
+    if odd := [int(i) for i in np.flatnonzero(~in_text) if kinds[i] not in "fiu"]:
+        mend = hints.exclusion([names[i] for i in odd])
+        raise InputError(f"{locate(0, odd[0])}: {body.iloc[0, odd[0]]} is not a number. {mend}")
     table.values[:, ~in_text] = body.iloc[:, ~in_text].to_numpy(float, na_value=np.nan)
     text, length = np.flatnonzero(in_text), len(body)
     if not text.size or not length:

@@ -12,7 +12,6 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._base import DataWarning, Floats, InputError, listed, warn
-from .._table import exclusion
 from . import _titles
 
 PRICE_STEP = 0.3  # a price typically moves less than this in a period; a return or a volume, more
@@ -150,8 +149,6 @@ def _sizes(titles: list[str], logs: Floats, step: Floats, is_price: np.ndarray) 
         values[i] = (apart < 0.3 * step[i]).any()
     jittery = large & (step > 0.08) & (np.nanstd(moves, axis=0) > np.nanstd(logs, axis=0))
     volumes = large & ((step > PRICE_STEP) | (jittery & (values.any() | (step > 0.2))))
-    if doubtful := [titles[i] for i in np.flatnonzero(jittery & ~volumes)]:
-        warn(f"{listed(doubtful)} jumps about like a volume. {exclusion(doubtful)}", DataWarning)
     return values | volumes
 
 

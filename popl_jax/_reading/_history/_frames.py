@@ -11,8 +11,9 @@ from ..._base import InputError, checks, naming
 from .._table import Hints, Stated, Table
 from . import _dates, _numbers, _titles
 from ._calendar import label
-from ._clean import clean, seal
+from ._clean import clean
 from ._columns import Columns
+from ._facts import inherited_period, is_sealed
 from ._layout import to_table
 from ._numbers import TEXT
 from ._when import posing_dates
@@ -21,6 +22,7 @@ from ._when import posing_dates
 def _as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data := naming.as_pandas(data), pd.DataFrame | pd.Series | dict):
         frame = pd.DataFrame(data)
+        frame.attrs = getattr(data, "attrs", {})
         return frame.T if isinstance(frame.columns, pd.DatetimeIndex) else frame
     array = checks.numbers(
         "The history", np.ma.filled(data, np.nan) if np.ma.is_masked(data) else data
@@ -70,14 +72,12 @@ def frame_table(frame: pd.DataFrame, hints: Hints, lone_name: str = "asset1") ->
 
 
 def returns_of(data: Any, hints: Hints, names: Iterable[Any] | None = None) -> pd.DataFrame:
-    frame, numeric = _as_frame(data), False
-    if "seal" in frame.attrs and hints == Hints(kind="returns") and names is None:
-        numeric = all(dtype.kind == "f" for dtype in frame.dtypes)
-    dated = isinstance(frame.index, pd.DatetimeIndex)
-    if numeric and frame.attrs["seal"] == seal(frame):
+    frame = _as_frame(data)
+    if hints == Hints(kind="returns") and names is None and is_sealed(frame):
         return frame
-    if hints.periods_per_year is None and not dated and frame.attrs.get("kind"):
-        hints = replace(hints, periods_per_year=frame.attrs.get("periods_per_year"))
+    if hints.periods_per_year is None:
+        hints = replace(hints, periods_per_year=inherited_period(frame))
+    hints = hints.by_name(lambda plain: frame_table(frame, plain).names)
     if isinstance(table := frame_table(frame, hints), Stated):
         raise InputError("This is a mean and a covariance, not a history. Use Market(mean, cov).")
     table.from_file = False

@@ -52,4 +52,5 @@ def joined(parts: list[tuple[str, Table]]) -> Table:
         tables[0].percent_signs,
         kinds.pop() if len(kinds) == 1 else None,
         offered=set().union(*(table.offered for table in tables)),
+        by_asset=all(table.by_asset for table in tables),
     )

@@ -41,7 +41,11 @@ def _price_or_return(
     beside = _titles.unadjusted_with_returns(titles, price)
     if beside is not None and hints.kind != "prices":
         pair = numbers_in(columns, [others[price], others[beside]], rows, hints).T
-        if hints.kind or _titles.is_crsp_price(titles[price]) or _fields.is_total_return(*pair):
+        if (
+            hints.kind == "returns"
+            or _titles.is_crsp_price(titles[price])
+            or _fields.is_total_return(*pair)
+        ):
             return others[beside], "returns"
     return others[price], "prices"
 
@@ -93,9 +97,8 @@ def _long(columns: Columns, dates: pd.Index, ticker: int, others: list[int], hin
         return f"{flat.locate(source, 0)} ({names[name]!r})"
 
     rows = flat.rows[np.unique(period, return_index=True)[1]]
-    return Table(
-        values, list(names), days, rows, locate, flat.percent_signs, flat.stated_kind or kind
-    )
+    kind = flat.stated_kind or kind
+    return Table(values, list(names), days, rows, locate, flat.percent_signs, kind, by_asset=True)
 
 
 def _assets(
@@ -110,14 +113,14 @@ def _assets(
         return [column], names, kind
     if kind is None and not set(hints.columns or ()) & set(names) and not hints.percent:
         values = numbers_in(columns, others, rows[-_JUDGED_ROWS:], hints)
-        if hints.kind != "returns" and (found := _fields.prices_among(names, values)):
+        if hints.kind in (None, "prices") and (found := _fields.prices_among(names, values)):
             chosen, names = found.columns, [name or columns.lone_name for name in found.names]
     return [others[i] for i in chosen], names, kind
 
 
 def _wide(columns: Columns, dates: pd.Index | None, others: list[int], hints: Hints) -> Table:
     keep, offered, kind = _assets(columns, dates, others, hints)
-    chosen = hints.chosen(offered)
+    chosen, has_fields = hints.chosen(offered), len(keep) < len(others)
     keep, names = [keep[i] for i in chosen], [offered[i] for i in chosen]
     checks.asset_count(len(keep), "The table", hints.wide)
     header = "The header" if columns.header_row is None else f"Row {columns.header_row}"
@@ -137,6 +140,7 @@ def _wide(columns: Columns, dates: pd.Index | None, others: list[int], hints: Hi
         seen[name] = column
     table = read_values(columns, keep, names, hints)
     table.dates, table.stated_kind, table.offered = dates, table.stated_kind or kind, set(offered)
+    table.by_asset = has_fields
     return table
 
 

@@ -4,13 +4,15 @@ import re
 
 import numpy as np
 
-from ..._base import DataWarning, Floats, InputError, warn
+from ..._base import DataWarning, Floats, InputError, listed, warn
 from .._table import Hints, Stated
 from . import _dates, _numbers
 from ._columns import Columns, is_text
 
 _MEAN = re.compile(r"mean|mu$|μ|return|expect|average|e\[|rendi|erwart|media|moyenne", re.I)
 _RISK = re.compile(r"vol|sigma|σ|s\.?d\.?$|st\w*\W*dev|std|risk", re.I)
+_ARITHMETIC, _COMPOUND = re.compile("arith", re.I), re.compile("compound|geom|cagr", re.I)
+_MOST_EXTRAS = 8  # columns beside a matrix whose titles name its assets
 _LAYOUT = "Put a column titled 'mean' beside it, and 'volatility' too if it holds correlations."
 _ASYMMETRY = 1e-6  # of the largest entry
 
@@ -38,13 +40,27 @@ def _cells(columns: Columns, first: int, hints: Hints) -> Floats | None:
     return np.where(numbers.percent, numbers.values / 100, numbers.values).reshape(-1, len(body)).T
 
 
+def _mean_titles(titles: list[str]) -> list[str]:
+    """The model's mean is the arithmetic one, which a compound return is not."""
+    if arithmetic := [title for title in titles if _ARITHMETIC.search(title)]:
+        return arithmetic
+    if len(titles) == 1 and _COMPOUND.search(titles[0]):
+        warn(
+            f"{listed(titles)} was taken as the mean, but a compound return is less than that by "
+            "about half the variance. Give the arithmetic return.",
+            DataWarning,
+        )
+    return titles
+
+
 def _market(matrix: Floats, extras: dict[str, Floats], names: list[str], hints: Hints) -> Stated:
-    means = [x for title, x in extras.items() if _MEAN.search(title)]
-    risks = [x for title, x in extras.items() if _RISK.search(title) and not _MEAN.search(title)]
+    of_means = [x for x in extras if any(p.search(x) for p in (_MEAN, _ARITHMETIC, _COMPOUND))]
+    risks = [x for title, x in extras.items() if _RISK.search(title) and title not in of_means]
     if len(extras) == 1 and not risks:
-        means = list(extras.values())
-    is_correlation = np.allclose(np.diagonal(matrix), 1)
-    if len(means) != 1 or len(risks) != len(extras) - 1 or (is_correlation and not risks):
+        of_means = list(extras)
+    is_correlation, unused = np.allclose(np.diagonal(matrix), 1), len(extras) - len(of_means)
+    means = [extras[title] for title in _mean_titles(of_means)]
+    if len(means) != 1 or len(risks) != unused or risks[1:] or (is_correlation and not risks):
         what = "correlation" if is_correlation else "covariance"
         raise InputError(f"This symmetric table is a {what} matrix, not a history. {_LAYOUT}")
     if is_correlation and not (risks[0] >= 0).all():
@@ -52,32 +68,40 @@ def _market(matrix: Floats, extras: dict[str, Floats], names: list[str], hints: 
     mean, cov = means[0], matrix * np.outer(risks[0], risks[0]) if is_correlation else matrix
     if hints.percent:
         mean, cov = mean / 100, cov / 100**2
-    elif hints.percent is None and (size := np.median(np.sqrt(np.diagonal(cov)))) > 2:
-        warn(
-            f"A typical volatility is {size:.3g}, which was taken as a fraction. Pass percent=True "
-            "(--percent) if the table is in percent.",
-            DataWarning,
-        )
     return Stated(mean, cov, names)
 
 
+def _label_columns(columns: Columns) -> int:
+    """How many lead the table. The last names the assets, and any before it their classes."""
+    titles = set(columns.levels[-1])
+    for i in range(min(columns.body.shape[1], 4) - 1, 0, -1):
+        if is_text(cells := columns.body.iloc[:, i]) and set(cells) <= titles - {""}:
+            return i + 1
+    if not is_text(opening := columns.body.iloc[:, 0]):
+        return 0
+    titled = columns.levels[-1][0].lower() in ("", "asset")
+    return int(titled or not _numbers.looks_numeric(opening).all())
+
+
 def stated_market(columns: Columns, hints: Hints) -> Stated | None:
-    """The market, if the columns hold a symmetric matrix with up to two rows or columns more."""
+    """The market, if the columns hold a symmetric matrix with a few rows or columns more."""
     (height, width), opening = columns.body.shape, columns.body.iloc[:, 0]
-    if abs(height - width) > 3 or _dates.looks_like_date(str(opening.iloc[0])):
+    if abs(height - width) > _MOST_EXTRAS or _dates.looks_like_date(str(opening.iloc[0])):
         return None
-    labelled: int = is_text(opening) and not _numbers.looks_numeric(opening).all()
-    labelled |= is_text(opening) and columns.levels[-1][0].lower() in ("", "asset")
-    labelled = int(labelled)
+    labelled = _label_columns(columns)
     if width == labelled or (cells := _cells(columns, labelled, hints)) is None:
         return None
     titles = [title.removeprefix("cov_") for title in columns.levels[-1][labelled:]]
-    labels = list(opening) if labelled else [f"row {i}" for i in range(height)]
+    labels = (
+        list(columns.body.iloc[:, labelled - 1])
+        if labelled
+        else [f"row {i}" for i in range(height)]
+    )
     if len(titles) < height:
         cells, titles, labels = cells.T, labels, titles
     n, spare = len(cells), cells.shape[1] - len(cells)
     named = labelled and set(labels) <= set(titles)
-    if spare > 2 or n < (1 if named and spare else 2 if named else 3):
+    if spare > (_MOST_EXTRAS if named else 2) or n < (1 if named and spare else 2 if named else 3):
         return None
     column_of = {title: i for i, title in enumerate(titles)}
     for start in range(spare, -1, -1):

@@ -6,28 +6,30 @@ from collections.abc import Sequence
 
 from ..._base import DataWarning, InputError, listed, warn
 
+# Words that change no field's meaning, as in Close_price, total_volume or price_usd.
+_PADDING = "(?:prices?|px|share|stock|daily|total|traded?|trading|usdt?|eur|gbp)*"
+_ADJ = "(?:split|div(?:idend)?|and)*adj(?:usted)?"
+
+
+def _field(core: str) -> re.Pattern[str]:
+    return re.compile(f"{_PADDING}(?:{core}){_PADDING}")
+
+
 # In order of preference: an adjusted close includes dividends and splits.
 _VALUE_FIELDS = (
-    (
-        "adjclose",
-        "adjustedclose",
-        "closeadj",
-        "adjclosing",
-        "adjusted",
-        "adjprice",
-        "totreturnindexgrossdvds",
-        "totreturnindexnetdvds",
+    _field(
+        f"{_ADJ}(?:close|closing|nav|last)?|(?:close|closing|nav)(?:price)?{_ADJ}"
+        "|totreturnindex(?:gross|net)dvds"
     ),
-    ("close", "closelast", "closeprice", "closingprice", "pxlast", "schluss", "schlusskurs"),
-    ("last", "lastprice", "price", "prices", "prc", "dlyprc", "mthprc", "nav", "kurs"),
-    ("return", "returns", "ret", "dlyret", "mthret", "totalreturn"),
+    _field("(?:un(?:adj|adjusted))?(?:close|closing)(?:last)?|pxlast|schluss(?:kurs)?"),
+    _field("last|prices?|(?:dly|mth)?prc|nav|kurs"),
+    re.compile("returns?|(?:dly|mth)?ret|totalreturn"),
 )
 _RETURNS = len(_VALUE_FIELDS) - 1
-_OTHER_FIELDS = frozenset(
-    {"open", "high", "low", "volume", "vol", "change", "dividends", "stocksplits", "capitalgains"}
-    | {"adjopen", "adjhigh", "adjlow", "adjvolume", "openint", "vwap", "turnover", "prevclose"}
-    | {"eröffnung", "erster", "hoch", "tief", "volumen", "openprice", "highprice", "lowprice"}
-    | {"pxopen", "pxhigh", "pxlow", "pxvolume", "curmktcap", "marketcap", "shrout", "retx"}
+_OTHER_FIELDS = _field(
+    f"(?:{_ADJ})?(?:open|opening|high|low|volumes?|vol)h?|change|dividends|stocksplits|capitalgains"
+    "|openint|vwap|turnover|prevclose|eröffnung|erster|hoch|tief|volumen|curmktcap|marketcaps?"
+    "|shrout|retx"
 )
 _ASSET_TITLES = frozenset(
     {"ticker", "symbol", "asset", "name", "stock", "security", "instrument", "isin", "permno"}
@@ -44,7 +46,12 @@ _CLOSE = re.compile(
     "|收盘|收盤|收市|終値|종가|ปด"
 )
 _EARLIER = re.compile("prev|prior|vort|anterior|veille|preced|poprz|пред|前[日收]|昨|전일")
-_ADJUSTED = re.compile("adj|ajust|bereinigt|rettific|skoryg|скорр|調整|复权|수정")
+_ADJUSTED = re.compile("(?<!un)adj|ajust|(?<!un)bereinigt|rettific|skoryg|скорр|調整|复权|수정")
+_RATE = re.compile(
+    r"\b(rates?|yields?|zins\w*|taux|tasa|rente|libor|euribor|sofr|sonia|estr|fed ?funds|dff|effr"
+    r"|dgs|dtb|tb ms|tnx|irx|tyx)\b"
+)
+_PRICED = re.compile(r"\b(exchange|fx|floating|high|dividend|fund|etf|index|nav|price)\b")
 
 
 def _word(title: str) -> str:
@@ -52,18 +59,21 @@ def _word(title: str) -> str:
 
 
 def _rank(title: str) -> int | None:
-    return next((i for i, words in enumerate(_VALUE_FIELDS) if _word(title) in words), None)
+    word = _word(title)
+    return next((i for i, field in enumerate(_VALUE_FIELDS) if field.fullmatch(word)), None)
 
 
 def is_field(title: str) -> bool:
-    return _rank(title) is not None or _word(title) in _OTHER_FIELDS
+    return _rank(title) is not None or _OTHER_FIELDS.fullmatch(_word(title)) is not None
+
+
+def without_accents(title: str) -> str:
+    letters = unicodedata.normalize("NFD", title)
+    return unicodedata.normalize("NFC", "".join(c for c in letters if not unicodedata.combining(c)))
 
 
 def _unaccented(title: str) -> str:
-    letters = unicodedata.normalize("NFD", title)
-    return _word(
-        unicodedata.normalize("NFC", "".join(c for c in letters if not unicodedata.combining(c)))
-    )
+    return _word(without_accents(title))
 
 
 def says_close(title: str) -> bool:
@@ -78,6 +88,12 @@ def unadjusted_with_returns(fields: Sequence[str], price: int) -> int | None:
     """The column of returns that stands beside this price, unless the price is adjusted."""
     returns = (i for i, title in enumerate(fields) if _rank(title) == _RETURNS)
     return next(returns, None) if _rank(fields[price]) in (1, 2) else None
+
+
+def says_rate(title: str) -> bool:
+    """An interest rate; not an exchange rate, nor a fund that is named for its yield."""
+    words = re.sub(r"[\W\d_]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).lower())
+    return bool(_RATE.search(words) and not _PRICED.search(words))
 
 
 def is_crsp_price(title: str) -> bool:

@@ -19,6 +19,17 @@ def _numeric(cells: pd.Series) -> Floats:
     return np.asarray(pd.to_numeric(cells.astype(object), errors="coerce"), dtype=float)
 
 
+def _decimal_years(values: Floats) -> pd.DatetimeIndex | None:
+    """Such as 2001.04, 2001.12, 2001.21. No price creeps through a year's number like that."""
+    steps = np.diff(values) * np.sign(values[-1] - values[0])
+    in_range = len(values) >= 8 and 1800 <= values.min() <= values.max() <= 2100
+    if not (in_range and (values % 1).any() and 0 <= steps.min() <= steps.max() <= 1.01):
+        return None
+    starts = pd.to_datetime(values.astype(int).astype(str), format="%Y")
+    days = (values % 1 * (365 + starts.is_leap_year)).round()
+    return (starts + pd.to_timedelta(days, unit="D")).as_unit("us")
+
+
 def posing_dates(values: Floats, at_an_end: bool = True) -> pd.DatetimeIndex | None:
     """The dates that these numbers are: evenly spaced ones, which prices never spell by chance."""
     distinct = np.unique(values)
@@ -38,6 +49,8 @@ def posing_dates(values: Floats, at_an_end: bool = True) -> pd.DatetimeIndex | N
             ):
                 return dates.as_unit("us")
     steps = np.diff(values)
+    if (years := _decimal_years(values)) is not None:
+        return years
     if not at_an_end or (values % 1).any() or not ((steps > 0).all() or (steps < 0).all()):
         return None
     if 1800 <= distinct[0] <= distinct[-1] <= 2100 and (abs(steps) == 1).all() and steps.size > 3:
@@ -185,7 +198,9 @@ def take_dates(
     if len(others) > 1 and _counts_rows(columns, others[0]):
         del others[0]
     if dates is not None:
-        for column in {*others[:3], *others[-3:]}:
+        opening = _numeric(columns.body.iloc[0, others].astype(object))
+        like_years = [i for i, x in zip(others, opening, strict=True) if 1800 <= x <= 2100]
+        for column in {*others[:3], *others[-3:], *like_years[:SAMPLE]}:
             is_named = columns.title(column) in (hints.columns or ())
             if not is_named and _repeats(dates, columns, column):
                 others.remove(column)

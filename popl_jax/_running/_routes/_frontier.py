@@ -42,7 +42,7 @@ class FrontierRoute(SeparatedRoute):
 
     def fill_mixes(self, alpha: Floats, mixes: Fields) -> None:
         self.read_mixes(alpha, mixes)
-        retry_mixes(self.problem, self.options, alpha, mixes)
+        retry_mixes(self.problem, self.options, alpha, mixes, type(self))
 
     def fill_model(self, model: str, inputs: list[Floats], out: Fields) -> None:
         """One of the paper's other models, at (its parameter, L, M)."""
@@ -54,7 +54,13 @@ class FrontierRoute(SeparatedRoute):
         self._run(kernel, lanes, self._most_lanes, flat)
 
 
-def retry_mixes(problem: Problem, options: RunOptions, alpha: Floats, mixes: Fields) -> None:
+def retry_mixes(
+    problem: Problem,
+    options: RunOptions,
+    alpha: Floats,
+    mixes: Fields,
+    route: type[FrontierRoute] = FrontierRoute,
+) -> None:
     """Mend, in place and in float64, the mixes that the frontier could not certify."""
 
     def failed() -> np.ndarray:
@@ -68,7 +74,7 @@ def retry_mixes(problem: Problem, options: RunOptions, alpha: Floats, mixes: Fie
         if not (index := np.flatnonzero(failed())).size:
             return
         again = room_for_mixes(index.size, problem.n if "weights" in mixes else None)
-        exact = FrontierRoute(problem, options.in_float64(), ridge * np.finfo(float).eps)
+        exact = route(problem, options.in_float64(), ridge * np.finfo(float).eps)
         exact.read_mixes(alpha[index], again)
         again["gap"] += plain_rounding(options.dtype, problem.scale, risk_multiple(alpha[index]))
         keep_better(mixes, index, again)

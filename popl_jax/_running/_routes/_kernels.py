@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...core._control import in_turn_on_cpu
-from ...core._planning import Path, Periods, Terms, prepare_periods, solve_plan
+from ...core._planning import Path, Periods, Planner, Terms, prepare_periods
 from ...core._problem import (
     Index,
     Matrix,
@@ -110,16 +110,16 @@ def node_mixes(
 
 
 periods = jax.jit(prepare_periods)
+begin_plan, advance_plan = jax.jit(Planner.begin), jax.jit(Planner.advance)
+finish_plan = jax.jit(Planner.finish)
 
 
 @jax.jit
 def plans(markets: Periods, terms: Terms, k: Lanes, rate: Lanes, limit: Lanes, tol: Scalar) -> Path:
-    """`terms` has what all points share, and the part of the rate that goes by period."""
-
     def one(
         markets: Periods, terms: Terms, k: Scalar, rate: Scalar, limit: Scalar, tol: Scalar
     ) -> Path:
-        return solve_plan(markets, terms._replace(k=k, rate=terms.rate + rate, limit=limit), tol)
+        return Planner.of(markets, terms.at(k, rate, limit), tol).solve()
 
     if k.size == 1:  # as on a CPU, where a plan is work enough for a thread
         return jax.tree.map(lambda x: x[None], one(markets, terms, k[0], rate[0], limit[0], tol))

@@ -16,18 +16,19 @@ from .._batching import Fields, padded_market, spans
 from .._options import RunOptions
 from .._problem import Problem
 from . import _kernels
-from ._frontier import FrontierRoute, retry_mixes
+from ._frontier import FrontierRoute
 
 _FIRST_WIDTH = 128
 _SAMPLED_CORNERS = 16  # priced to choose by; all are priced for the proof
 _FORGETFUL_ROUNDS = 8  # after which no asset leaves, so that the set cannot cycle
+_HEDGE_ULPS = 64
 _PRICED_AT_ONCE = 2048  # assets
 _ONE_AT_A_TIME = threading.Lock()  # the threads of a cluster's worker share a route, and its set
 
 
 class WorkingSetRoute(FrontierRoute):
-    def __init__(self, problem: Problem, options: RunOptions) -> None:
-        super().__init__(problem, options)
+    def __init__(self, problem: Problem, options: RunOptions, ridge: float = 0.0) -> None:
+        super().__init__(problem, options, ridge)
         self._assets, self._reach, self._frontier = np.zeros(0, int), 0.0, None
 
     def begin(self) -> None:
@@ -48,7 +49,8 @@ class WorkingSetRoute(FrontierRoute):
         market = padded_market(part.mean, part.cov, self._width, dtype)
         rules = part.rules and part.rules.padded(self._width, dtype)
         with self.options.placement.computing(self.options.placement.devices[0]):
-            found = _kernels.prepare("frontier", *market, assets.size, rules, dtype.type(largest_k))
+            tracing = rules, dtype.type(largest_k), dtype.type(self._ridge)
+            found = _kernels.prepare("frontier", *market, assets.size, *tracing)
         return jax.tree.map(np.asarray, found)._replace(scale=dtype.type(self.problem.scale))
 
     def _surpluses(self, assets: np.ndarray, frontier: Any, corners: np.ndarray) -> Any:
@@ -77,6 +79,9 @@ class WorkingSetRoute(FrontierRoute):
             self.options.tol / 1000 * self.problem.scale * frontier.t[corners]
             + 1e-14 * frontier.variance[corners]
         )
+        # No asset improves on a perfect hedge, whose surpluses are all rounding.
+        noise = _HEDGE_ULPS * np.finfo(frontier.t.dtype).eps * frontier.gross[corners] ** 2
+        least[(frontier.variance[corners] <= noise) & (frontier.t[corners] == 0)] = np.inf
         wanted = np.flatnonzero((surplus > least[:, None]).any(axis=0))
         if wanted.size <= room:
             return wanted
@@ -130,10 +135,9 @@ class WorkingSetRoute(FrontierRoute):
                 out["weights"][...] = 0
                 out["weights"][..., self._assets] = narrow["weights"]
 
-    def fill_mixes(self, alpha: Floats, mixes: Fields) -> None:
-        largest_k = float(risk_multiple(alpha).max())
-        self._on_working_set(largest_k, lambda narrow: self.read_mixes(alpha, narrow), mixes)
-        retry_mixes(self.problem, self.options, alpha, mixes)
+    def read_mixes(self, alpha: Floats, mixes: Fields) -> None:
+        largest_k, read = float(risk_multiple(alpha).max()), super().read_mixes
+        self._on_working_set(largest_k, lambda narrow: read(alpha, narrow), mixes)
 
     def fill_model(self, model: str, inputs: list[Floats], out: Fields) -> None:
         fill = super().fill_model

@@ -22,6 +22,11 @@ def zarr_module() -> Any:
     return zarr
 
 
+def on_disk(folder: Path, read_only: bool = False) -> Any:
+    """Given a bare path, Zarr would read a::b as a chain of URLs."""
+    return zarr_module().storage.LocalStore(folder, read_only=read_only)
+
+
 def read_manifest(path: Path) -> dict[str, Any]:
     try:
         manifest = json.loads((path / OWN / "job.json").read_text(encoding="utf-8"))
@@ -73,7 +78,8 @@ def open_store(path: PathLike) -> xr.Dataset:
             f"{path} is damaged: {listed(lost)} lost or cut short. Copy it again, or run the same "
             "job again, which computes only what is missing."
         )
-    return quantities.labelled(xr.open_zarr(folder, consolidated=True, zarr_format=2))
+    stored = on_disk(folder, read_only=True)
+    return quantities.labelled(xr.open_zarr(stored, consolidated=True, zarr_format=2))
 
 
 def check_target(path: PathLike) -> Path:

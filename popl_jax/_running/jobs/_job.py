@@ -35,7 +35,13 @@ class Job(ABC):
     chunks: dict[str, int]  # the dimensions that are cut, and the length of each cut
     options: RunOptions
     unit: str
+    if_too_large = "Write it to disk with store= (--store), or ask for less."
     rules: MixRules | None = None
+    rests_on: str | None = None  # the fingerprint of what all chunks share, if time cut that short
+
+    @property
+    def time_limit(self) -> float | None:
+        return self.rules.time_limit if self.rules and self.rules.needs_search else None
 
     @abstractmethod
     def fill(self, chunk: Chunk, out: Fields, advance: Advance) -> None: ...

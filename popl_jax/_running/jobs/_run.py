@@ -24,7 +24,7 @@ def _computed(
 
 
 def _in_memory(job: Job, advance: Advance) -> tuple[xr.Dataset, int]:
-    checks.fits_in_memory(job.size(), "Write it to disk with store= (--store), or ask for less.")
+    checks.fits_in_memory(job.size(), job.if_too_large)
     if here := job.options.client is None:
         job.begin()
     result = job.dataset(out := job.allocate({}))  # labelled while the device works

@@ -27,10 +27,12 @@ from ._folder import (
     damage,
     is_finished,
     is_vacant,
+    on_disk,
     read_manifest,
     zarr_module,
 )
 from ._job import Chunk, Job, fingerprint, uncertified
+from ._lock import sole_writer
 
 _STAMP = ("format_version", "package_version", "fingerprint")
 _AFTER_VERSION_1 = ("estimation_breach",)
@@ -76,8 +78,8 @@ class Store:
             encoding = {name: {"compressors": (codec,)} for name in frame.variables}
             # Through Zarr, since older xarrays cannot pass it on.
             with zarr.config.set({"array.write_empty_chunks": True}):
-                frame.to_zarr(draft, zarr_format=2, consolidated=False, encoding=encoding)
-            group = zarr.open_group(draft, mode="r+", zarr_format=2)
+                frame.to_zarr(on_disk(draft), zarr_format=2, consolidated=False, encoding=encoding)
+            group = zarr.open_group(on_disk(draft), mode="r+", zarr_format=2)
             for name in names:
                 (dims, dtype), shape = job.variables[name], job.shape(name, {})
                 group.create_array(
@@ -88,7 +90,7 @@ class Store:
                     attributes={"_ARRAY_DIMENSIONS": list(dims), **quantities.attributes(name)},
                     **_codecs(version, dtype),
                 )
-            zarr.consolidate_metadata(draft, zarr_format=2)
+            zarr.consolidate_metadata(on_disk(draft), zarr_format=2)
             (draft / OWN / "done").mkdir(parents=True)
             for name in GROUP_FILES:
                 (draft / name).rename(draft / OWN / f"held{name}")
@@ -117,21 +119,20 @@ class Store:
     def is_whole(self) -> bool:
         if not is_finished(self._path) or damage(self._path, self._manifest, thorough=True):
             return False
-        return all(self._receipt(chunk) is not None for chunk in self._job.pieces())
+        receipts = map(self._receipt, self._job.pieces())
+        return all(x is not None and not self._deserves_more_time(x) for x in receipts)
+
+    def _deserves_more_time(self, receipt: Any) -> bool:
+        """Whether a search for this chunk was cut short, at a lower time limit than today's."""
+        if (limit := self._job.time_limit) is None:
+            return False
+        cut_short = receipt["uncertified"] or "rests_on" in receipt
+        return bool(cut_short) and receipt.get("time_limit", 0) < limit
 
     @contextmanager
     def writing(self) -> Iterator[list[Chunk]]:
         """Hold the lock, and give the chunks to `write`. The store is finished if they all are."""
-        from filelock import FileLock, Timeout
-
-        try:  # the system's lock, which ends with the process that holds it
-            lock = FileLock(self._path / OWN / "lock").acquire(blocking=False)
-        except Timeout:
-            raise InputError(
-                f"Another run is writing to {self._path}. Wait for it to end, or stop it, and run "
-                "this again; or name another folder."
-            ) from None
-        with lock:
+        with sole_writer(self._path):
             self._reopen()
             yield [chunk for chunk in self._job.pieces() if not self._is_written(chunk)]
             for torn in self._path.glob("*/*.partial"):
@@ -151,12 +152,12 @@ class Store:
                 else:
                     flush(file)
                     file.replace(target)
-        self._arrays = {
-            name: zarr_module()
-            .open_array(self._path / name, mode="r+", zarr_format=2)
-            .with_config({"write_empty_chunks": True})
-            for name in self._names
-        }
+        self._manifest, zarr = read_manifest(self._path), zarr_module()
+        with zarr.config.set({"array.write_empty_chunks": True}):
+            self._arrays = {
+                name: zarr.open_array(on_disk(self._path / name), mode="r+", zarr_format=2)
+                for name in self._names
+            }
 
     def _key(self, chunk: Chunk, dims: Any) -> str:
         """The chunk's position, as Zarr names its file."""
@@ -178,6 +179,8 @@ class Store:
             return False
         if self._version == 1:
             return all(_receipts.is_whole_blosc(self._path / file) for file in self._files(chunk))
+        if self._deserves_more_time(receipt) or receipt.get("rests_on") != self._job.rests_on:
+            return False
         return not _receipts.broken(self._path, receipt["files"], thorough=True)
 
     def write(self, chunk: Chunk, fields: Fields) -> None:
@@ -190,6 +193,8 @@ class Store:
         receipt: Any = uncertified(fields)
         if self._version > 1:
             receipt = {"uncertified": receipt, "files": _receipts.seals(self._path, files)}
+            search = {"time_limit": self._job.time_limit, "rests_on": self._job.rests_on}
+            receipt |= {name: value for name, value in search.items() if value is not None}
         with replacing(self._receipt_path(chunk)) as draft:
             draft.write_text(json.dumps(receipt))
 

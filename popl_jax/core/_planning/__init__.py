@@ -1,4 +1,4 @@
 """Several periods, with a cost for each trade."""
 
 from ._problem import Path, Periods, Terms
-from ._solver import prepare_periods, solve_plan
+from ._solver import Planner, plan_scale, prepare_periods

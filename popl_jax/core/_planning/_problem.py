@@ -47,6 +47,10 @@ class Terms(NamedTuple):
     cost: Holdings
     cap: Vector | None
 
+    def at(self, k: Scalar, rate: Scalar, limit: Scalar) -> "Terms":
+        """One point's, from what all share and the part of the rate that goes by period."""
+        return self._replace(k=k, rate=self.rate + rate, limit=limit)
+
     def trades(self, weights: Holdings) -> Holdings:
         return jnp.diff(weights, axis=0, prepend=self.start[None])
 

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._control import select
-from .._problem import Flag, Index, Moments, Scalar, allowed_gap
+from .._problem import Flag, Index, Moments, Scalar, allowed_gap, safe_sqrt
 from .._solvers import SOLVERS, Point, mehrotra
 from ._newton import State, System, each, flat, live_sides, pull_of, room, tail_of
 from ._problem import Holdings, Path, Periods, Proof, Terms, certify, settled, upper_bound
@@ -18,14 +18,20 @@ _NEAR = 0.995
 _MARGIN = 0.1  # of the tolerance, so that weights that are really 0 stand clear of the others
 
 
-def prepare_periods(mean: Holdings, cov: Float[Array, "periods n n"]) -> Periods:
+def plan_scale(mean: Holdings, variance: Holdings) -> Scalar:
+    sigma = safe_sqrt(variance)
+    scale = jnp.maximum(jnp.abs(mean).sum(axis=0), jnp.linalg.norm(sigma, axis=0)).max()
+    return jnp.where(scale > 0, scale, 1)
+
+
+def prepare_periods(
+    mean: Holdings, cov: Float[Array, "periods n n"], scale: Scalar | None = None
+) -> Periods:
+    """A part of a plan's periods is given the `scale` of the whole."""
+    unit = plan_scale(mean, jnp.diagonal(cov, 0, 1, 2)) if scale is None else scale
     markets = jax.vmap(Moments.of)(mean, cov)
-    scale = jnp.maximum(jnp.abs(mean).sum(axis=0), jnp.linalg.norm(markets.sigma, axis=0)).max()
-    scale = jnp.where(scale > 0, scale, 1)
-    models = lax.map(
-        lambda market: SOLVERS["barrier"].prepare(market._replace(scale=scale)), markets
-    )
-    return Periods(models.mean, models.sigma, cov / scale**2, models.factor, models.gram, scale)
+    models = lax.map(lambda x: SOLVERS["barrier"].prepare(x._replace(scale=unit)), markets)
+    return Periods(models.mean, models.sigma, cov / unit**2, models.factor, models.gram, unit)
 
 
 def _start(markets: Periods, terms: Terms) -> State:
@@ -69,7 +75,7 @@ def _step(markets: Periods, terms: Terms, state: State, least_gap: Scalar) -> St
     )
 
 
-class _Progress(NamedTuple):
+class Progress(NamedTuple):
     state: State
     best: State
     error: Scalar
@@ -77,16 +83,42 @@ class _Progress(NamedTuple):
     steps: Index
 
 
-def solve_plan(markets: Periods, terms: Terms, tol: Scalar) -> Path:
-    scale = markets.scale
-    terms = terms._replace(rate=terms.rate / scale, cost=terms.cost / scale)
-    # No one borrows above all that a unit could earn or save; more would spoil the scaling.
-    tame = terms._replace(rate=jnp.minimum(terms.rate, 2 + 2 * jnp.max(terms.cost)))
+class Planner(NamedTuple):
+    """`solve` is the whole; its parts let the host take the steps of a large plan."""
 
-    wanted = _MARGIN * allowed_gap(tol, 1, terms.limit)
+    markets: Periods
+    terms: Terms  # in units of the scale
+    tol: Scalar
 
-    def advance(progress: _Progress) -> _Progress:
-        state = _step(markets, tame, progress.state, wanted / 2)
+    @classmethod
+    def of(cls, markets: Periods, terms: Terms, tol: Scalar) -> "Planner":
+        scale = markets.scale
+        return cls(markets, terms._replace(rate=terms.rate / scale, cost=terms.cost / scale), tol)
+
+    @property
+    def _tame(self) -> Terms:
+        """No one borrows above all that a unit could earn or save; more would spoil the scaling."""
+        terms = self.terms
+        return terms._replace(rate=jnp.minimum(terms.rate, 2 + 2 * jnp.max(terms.cost)))
+
+    @property
+    def wanted(self) -> Scalar:
+        return _MARGIN * allowed_gap(self.tol, 1, self.terms.limit)
+
+    def begin(self) -> Progress:
+        far, start = (
+            jnp.asarray(jnp.inf, self.markets.scale.dtype),
+            _start(self.markets, self._tame),
+        )
+        return Progress(start, start, far, far, jnp.array(0))
+
+    def is_open(self, progress: Progress) -> Flag:
+        going = (progress.error > self.wanted) & (progress.steps < _MAX_STEPS)
+        return going & jnp.isfinite(progress.state.risk.head)
+
+    def advance(self, progress: Progress) -> Progress:
+        markets, terms, tame = self.markets, self.terms, self._tame
+        state = _step(markets, tame, progress.state, self.wanted / 2)
         price = state.multiplier
         exposure = -pull_of(markets, state.witness / jnp.maximum(jnp.linalg.norm(state.witness), 1))
         proof = Proof(exposure, price.buy - price.sell, tame.rate + price.most - price.least)
@@ -98,27 +130,23 @@ def solve_plan(markets: Periods, terms: Terms, tol: Scalar) -> Path:
         error = jnp.maximum(jnp.abs(bound - value), outside)
         better = error < progress.error
         best, error = select(better, (state, error), (progress.best, progress.error))
-        return _Progress(state, best, error, bound, progress.steps + 1)
+        return Progress(state, best, error, bound, progress.steps + 1)
 
-    def unfinished(progress: _Progress) -> Flag:
-        is_open = progress.error > wanted
-        return is_open & (progress.steps < _MAX_STEPS) & jnp.isfinite(progress.state.risk.head)
+    def finish(self, progress: Progress) -> Path:
+        (markets, terms, tol), best = self, progress.best
 
-    far = jnp.asarray(jnp.inf, scale.dtype)
-    start = _start(markets, tame)
-    _, best, _, bound, _ = lax.while_loop(
-        unfinished, advance, _Progress(start, start, far, far, jnp.array(0))
-    )
+        def rounded(size: Scalar) -> Path:
+            slack, price = best.slack, best.multiplier
+            still = (slack.buy < size * price.buy) & (slack.sell < size * price.sell)
+            weights = settled(terms, best.weights, slack.empty < size * price.empty, still)
+            return certify(markets, terms, tol, weights, progress.bound)
 
-    def finished(size: Scalar) -> Path:
-        slack, price = best.slack, best.multiplier
-        still = (slack.buy < size * price.buy) & (slack.sell < size * price.sell)
-        weights = settled(terms, best.weights, slack.empty < size * price.empty, still)
-        return certify(markets, terms, tol, weights, bound)
+        # A slack far under its multiplier is really 0. The boldest rounding with a proof wins.
+        trials = lax.map(rounded, jnp.array([1.0, 1e-3, 0.0]) * len(terms.rate))
+        choice = jnp.where(trials.converged.any(), jnp.argmax(trials.converged), 2)
+        path = jax.tree.map(lambda field: field[choice], trials)
+        in_scale = ("gamma", "cost", "expected_return", "volatility", "gap")
+        return path._replace(**{name: markets.scale * getattr(path, name) for name in in_scale})
 
-    # A slack far under its multiplier is really 0. The boldest rounding that keeps the proof wins.
-    trials = lax.map(finished, jnp.array([1.0, 1e-3, 0.0]) * len(terms.rate))
-    choice = jnp.where(trials.converged.any(), jnp.argmax(trials.converged), 2)
-    path = jax.tree.map(lambda field: field[choice], trials)
-    in_scale = ("gamma", "cost", "expected_return", "volatility", "gap")
-    return path._replace(**{name: scale * getattr(path, name) for name in in_scale})
+    def solve(self) -> Path:
+        return self.finish(lax.while_loop(self.is_open, self.advance, self.begin()))

@@ -9,11 +9,13 @@ function's maximum over the rules falls apart into one for each asset and row: t
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from ._types import Flag, Scalar, Vector
+from ._types import Flag, Index, Scalar, Vector
 
 PerRow = Float[Array, " m"]
+_MOST_MENDS = 200
 
 
 class Rules(NamedTuple):
@@ -33,6 +35,28 @@ class Rules(NamedTuple):
         sums = self.rows @ mix
         inside = (sums >= self.least - self.rounding) & (sums <= self.most + self.rounding)
         return jnp.all(inside) & jnp.all((mix >= self.lower) & (mix <= self.upper))
+
+    def mended(self, mixes: Float[Array, "mixes n"]) -> Float[Array, "mixes n"]:
+        """Near-duplicates leave sums a little off their bounds; the free shares make that up."""
+
+        def missed(mixes: Float[Array, "mixes n"]) -> Float[Array, "mixes m"]:
+            sums = mixes @ self.rows.T
+            return jnp.clip(sums, self.least[None], self.most[None]) - sums
+
+        free = (mixes > self.lower[None]) & (mixes < self.upper[None])
+        movable = free.astype(mixes.dtype) @ self.rows.T
+
+        def is_off(carry: tuple[Array, Index]) -> Flag:
+            off = (jnp.abs(missed(carry[0])) > self.rounding / 2) & (movable > 0)
+            return jnp.any(off) & (carry[1] < _MOST_MENDS)
+
+        def mend_worst_row(carry: tuple[Array, Index]) -> tuple[Array, Index]:
+            each = jnp.where(movable > 0, missed(carry[0]) / jnp.maximum(movable, 1), 0)
+            row = jnp.argmax(jnp.abs(each) * movable, axis=1)
+            moved = carry[0] + jnp.take_along_axis(each, row[:, None], 1) * self.rows[row] * free
+            return jnp.clip(moved, self.lower[None], self.upper[None]), carry[1] + 1
+
+        return lax.while_loop(is_off, mend_worst_row, (mixes, jnp.array(0)))[0]
 
     def linear_maximum(self, slope: Vector, prices: PerRow) -> Scalar:
         """An upper bound on slope·w, valid at any `prices` and exact at the optimal ones."""

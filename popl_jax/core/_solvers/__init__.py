@@ -16,3 +16,4 @@ from ._methods import (
 from ._models import MODELS, Choice
 from ._perspective import relax
 from ._separation import Mix, best_mix, row_prices
+from ._vertex import cheapest_vertex

@@ -1,0 +1,104 @@
+"""A small table as text, under its titles."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..._base import DataWarning, Floats, InputError, PathLike, local_path, warn
+from .._formats import _archives, _encoding, _text
+from .._history import TEXT, _numbers, _titles
+from .._table import Hints
+
+_HEADER_ROWS = 20
+
+Role = Callable[[str], str | None]  # what a title says of its column
+
+
+@dataclass(frozen=True)
+class Cells:
+    body: pd.DataFrame  # by the file's row numbers
+    titles: list[str] | None
+    decimal: str | None
+
+    def title(self, column: int) -> str:
+        return (self.titles[column] if self.titles else "") or f"#{column + 1}"
+
+    def texts(self, column: int) -> pd.Series:
+        return self.body.iloc[:, column]
+
+    def has_numbers(self, column: int) -> bool:
+        return bool(_numbers.looks_numeric(self.texts(column)).any())
+
+    def numbers(self, column: int) -> tuple[Floats, np.ndarray]:
+        """NaN where empty, and a fraction where in percent; with which had that sign."""
+        cells = self.texts(column).reset_index(drop=True)
+
+        def locate(cell: int) -> str:
+            return f"Row {self.body.index[cell]}"
+
+        if (failed := _numbers.is_error(cells)).any():  # which is no way to leave a cell empty
+            cell = int(np.argmax(failed))
+            raise InputError(f"{locate(cell)}: {cells[cell]!r} is a formula's error. Correct it.")
+        found = _numbers.parse(cells, len(cells), None, self.decimal, locate, mend="Correct it.")
+        return np.where(found.percent, found.values / 100, found.values), found.percent
+
+
+def words(title: str) -> str:
+    """`MaxWeight_%` as `max weight %`, with no accents."""
+    spaced = _titles.without_accents(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title)).lower()
+    return " ".join(re.findall(r"[^\W\d_]+|[%<>≤≥]", spaced))
+
+
+def _decoded(data: bytes, names: list[str]) -> str:
+    try:
+        text, assumed = _encoding.decode(data, None)
+    except InputError:  # whose mends are for a history
+        raise InputError("It is not text. Save it as CSV, in UTF-8.") from None
+    # A name that the guess spells as the market does shows that the guess is right.
+    if assumed and not any(x in text for x in names if not x.isascii()):
+        warn(
+            "A file of groups or holdings is not UTF-8, so it was read as Windows-1252. If an "
+            "asset's name is then unknown, save the file as UTF-8.",
+            DataWarning,
+        )
+    return text
+
+
+def _grid(path: PathLike, names: list[str]) -> tuple[pd.DataFrame, str | None]:
+    _, data = next(_archives.Unpacker().contents(local_path(path)))
+    if data.startswith(_archives.ZIP):
+        from .._formats._excel import excel_cells
+
+        return excel_cells(data, Hints(), mend="Put the right one first."), "."
+    return _text.cells(_decoded(data, names), Hints(), may_list=True)
+
+
+def _header_row(grid: pd.DataFrame, role: Role, names: list[str]) -> int | None:
+    """The row whose titles say most; or else a full one of words, above all the records."""
+    head, known = grid.iloc[:_HEADER_ROWS], set(names)
+    has_numbers = head.apply(_numbers.looks_numeric).any(axis=1).to_numpy(bool)
+    is_record = has_numbers | head.isin(known).any(axis=1).to_numpy(bool)
+    said = [len(set(map(role, row)) - {None}) for row in head.to_numpy(object)]
+    said = [
+        count * (count > 2 or not record) for count, record in zip(said, is_record, strict=True)
+    ]
+    if max(said) > 1:
+        return said.index(max(said))
+    filled = (head != "").sum(axis=1).to_numpy()
+    first = int(np.argmax(filled))  # a later one with no number is a faulty record
+    return first if not is_record[first] and (said[first] or has_numbers.any()) else None
+
+
+def read_cells(path: PathLike, role: Role, names: list[str]) -> Cells:
+    grid, decimal = _grid(path, names)
+    grid = grid.astype(TEXT).fillna("").apply(_numbers.trimmed)
+    grid = grid.loc[(grid != "").any(axis=1)]
+    grid = grid.loc[:, (grid != "").any(axis=0).cummax()]
+    row = _header_row(grid, role, names) if len(grid) else None
+    titles = None if row is None else list(grid.iloc[row])
+    if (body := grid if row is None else grid.iloc[row + 1 :]).empty:
+        raise InputError("It has no rows under its titles. Add some.")
+    return Cells(body, titles, decimal)

@@ -1,0 +1,83 @@
+"""Whole shares for given amounts of money: near them, for no more in all, and within the rules."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ._base import Floats
+
+_REACH = 2  # shares from the amount wanted
+_BREACH_COST = 1000  # for each unit of money, where straying from the optimum costs 1
+_MOST_NODES = 200  # and no time limit, so that the same inputs give the same orders
+_ROUNDING = 1e-9
+
+
+class Bounds(NamedTuple):
+    """In money, on sums of the holdings: a row for each asset, and one for each group."""
+
+    rows: Floats
+    least: Floats
+    most: Floats
+
+    def missed(self, amounts: Floats) -> Floats:
+        sums = self.rows @ amounts
+        return np.maximum(np.maximum(self.least - sums, sums - self.most), 0)
+
+
+def _nearest_first(wanted: Floats, prices: Floats) -> Floats:
+    """Rounded down; then up, nearest first, while the money saved pays for it."""
+    shares = np.floor(wanted / prices + _ROUNDING)
+    short = wanted / prices - shares
+    saved = np.nansum(short * prices)
+    for i in np.argsort(-np.nan_to_num(short)):
+        if short[i] > 0.5 and prices[i] <= saved:
+            shares[i], saved = shares[i] + 1, saved - prices[i]
+    return shares
+
+
+def _within(bounds: Bounds, wanted: Floats, prices: Floats, start: Floats) -> Floats:
+    """The least breach, and then the least distance. The unknowns are the changes from `start`,
+    each asset's distance from its amount, and each row's breach."""
+    from scipy import optimize, sparse
+
+    priced, n, m = ~np.isnan(prices), prices.size, len(bounds.rows)
+    unit, held = np.nanmedian(prices), np.where(priced, start * prices, wanted)
+    cost = sparse.diags_array(np.where(priced, prices, 0) / unit)
+    sums, now = sparse.csr_array(bounds.rows) @ cost, bounds.rows @ held
+    each, every = sparse.eye_array(n), sparse.eye_array(m)
+    blocks = [
+        ([cost, -each, None], wanted - held),
+        ([-cost, -each, None], held - wanted),
+        ([sums, None, -every], bounds.most - now),
+        ([-sums, None, -every], now - bounds.least),
+        ([sparse.csr_array(cost.diagonal()[None]), None, None], [np.sum(wanted - held)]),
+    ]
+    matrix, room = (
+        sparse.block_array([x for x, _ in blocks]),
+        np.concatenate([x for _, x in blocks]),
+    )
+    found = optimize.milp(
+        np.repeat([0, 1, _BREACH_COST], [n, n, m]),
+        constraints=optimize.LinearConstraint(matrix, ub=room / unit),
+        integrality=np.repeat([1, 0], [n, n + m]),
+        bounds=optimize.Bounds(
+            np.pad(-np.fmin(start, _REACH) * priced, (0, n + m)),
+            np.append(_REACH * priced, np.full(n + m, np.inf)),
+        ),
+        options={"node_limit": _MOST_NODES, "mip_rel_gap": 0.01},
+    )
+    if found.x is None:
+        return start
+    shares = start + found.x[:n].round()
+    overspent = np.nansum(shares * prices - wanted) > _ROUNDING * wanted.sum()
+    return start if overspent else shares
+
+
+def whole_shares(wanted: Floats, prices: Floats, bounds: Bounds | None) -> Floats:
+    """NaN where there is no price; that amount is bought as it is."""
+    shares = _nearest_first(wanted, prices)
+    if bounds is None or np.isnan(prices).all():
+        return shares
+    missed = bounds.missed(np.where(np.isnan(prices), wanted, shares * prices))
+    kept = missed.max(initial=0) <= _ROUNDING * wanted.sum()
+    return shares if kept else _within(bounds, wanted, prices, shares)

@@ -1,0 +1,39 @@
+"""Typed amounts in the library's units. They are judged here, where a /y can still be seen."""
+
+from typing import Any
+
+import numpy as np
+
+from .._base import DataWarning, Floats, Period, slips, warn
+from ._numbers import PerYear
+
+_DEAREST_TRADE = 0.05
+
+
+def per_period(name: str, typed: Any, period: Period, mean: Floats, risk: Floats) -> Any:
+    if not isinstance(typed, PerYear):
+        slips.doubt_amount(name, typed, period, mean, risk, typed=True)
+        return typed
+    slips.doubt_percent(name, typed.value, "/y")
+    return period.from_yearly(typed.value)
+
+
+def _numbers(typed: Any) -> np.ndarray:
+    return np.array([*typed.values()] if isinstance(typed, dict) else typed, float, ndmin=1)
+
+
+def doubt_fractions(options: dict[str, Any]) -> None:
+    """Of those that were likely typed in percent, and would pass in silence."""
+    if _DEAREST_TRADE <= (cost := _numbers(options.get("cost", 0)).max()) <= 1:
+        warn(
+            f"--cost {cost:g} is {cost:.0%} of each trade. For {cost:g}%, add the sign.",
+            DataWarning,
+        )
+    if options.get("max_weight") is not None:
+        cap = _numbers(options["max_weight"]).min()
+        if max(4, 1 + np.max(options["limit"])) < cap <= 100:
+            warn(
+                f"--max-weight {cap:g} is {cap:g} times own capital, and caps nothing. For "
+                f"{cap:g}%, add the sign.",
+                DataWarning,
+            )

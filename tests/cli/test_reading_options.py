@@ -1,0 +1,76 @@
+"""Every reading option against every command: each gives what the plain file gives."""
+
+import io
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from popl_jax.cli import _options, _popl
+
+_DATES = pd.date_range("2019-01-04", periods=90, freq="W-FRI", name="Date")
+_MOVES = np.random.default_rng(0).normal(0.006, 0.02, (90, 3)).round(4)
+RETURNS = pd.DataFrame(_MOVES, _DATES, ["A", "B", "Ж"])
+COMMANDS = {
+    "solve": "--alpha 0.4 --rate 2%/y --limit 1 --calibrate",
+    "sweep": "--alpha 0.4 --rate 2%/y --limit 1",
+    "rate": "--alpha 0.4 --funding-rate 1%/y",
+    "market": "",
+    "markowitz": "--target 5%/y",
+    "roy": "--target 1%/y",
+    "mean-variance": "--risk-aversion 0.5",
+    "stress": "--alpha 0.4 --scenarios rolling --window 1y --step 3m --rate 2%/y",
+    "backtest": "--alpha 0.4 --window 1y --rate 2%/y",
+    "plan": "--alpha 0.4 --rate 2%/y --limit 1",
+    "simulate": "--alpha 0.2 --rate 2%/y --limit 2.9 --always-borrow --paths 128 --history",
+    "report": "--alpha 0.4 --funding-rate 1%/y",
+}
+
+
+def _workbook():
+    with pd.ExcelWriter(data := io.BytesIO(), engine="openpyxl") as book:
+        (2 * RETURNS).to_excel(book, sheet_name="Other")
+        RETURNS.to_excel(book, sheet_name="Ours")
+    return data.getvalue()
+
+
+FILES = {
+    "--kind growth": lambda: (1 + RETURNS).to_csv(),
+    "--percent": lambda: (100 * RETURNS).to_csv(),
+    "--dayfirst": lambda: RETURNS.to_csv(date_format="%d/%m/%Y"),
+    "--decimal ,": lambda: RETURNS.to_csv(sep=";", decimal=","),
+    "--sheet Ours": _workbook,
+    "--encoding cp1251": lambda: RETURNS.to_csv().encode("cp1251"),
+    "--table 2": lambda: f"Twice\n{(2 * RETURNS).to_csv()}\nOurs\n{RETURNS.to_csv()}",
+    "--columns A,B,Ж": lambda: RETURNS.assign(X=0.05).to_csv(),
+    "--exclude X": lambda: RETURNS.assign(X="none given").to_csv(),
+    "--min-history 1y": lambda: RETURNS.assign(X=RETURNS["A"][-9:]).to_csv(),
+    "--periods-per-year 52": lambda: RETURNS.to_csv(index=False),
+}
+
+
+def test_no_command_or_option_is_left_out():
+    assert set(COMMANDS) == set(_popl.commands)
+    options = _options.market(lambda: None).__click_params__
+    untested = {x.opts[0] for x in options} - {option.split()[0] for option in FILES}
+    assert untested == {"market", "--horizon", "--shrinkage", "--nearest-valid"}  # all below
+
+
+def figures(popl, command, content, option=""):
+    Path("data").write_bytes(content if isinstance(content, bytes) else content.encode())
+    out = popl(f"{command} data --horizon 3m {COMMANDS[command]} {option}").out
+    if command == "report":
+        out += " ".join(re.findall(r"<td>(.*?)</td>", Path("card.html").read_text("utf-8")))
+    return re.sub(r" +\de[-+]\d\d", "", out)  # a gap is rounding
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", COMMANDS)
+def test_each_option_gives_the_plain_files_answer(popl, command):
+    plain = figures(popl, command, RETURNS.to_csv())
+    for option, content in FILES.items():
+        assert figures(popl, command, content(), option) == plain, option
+    assert figures(popl, command, RETURNS.to_csv(), "--shrinkage") != plain
+    assert "for a stated" in popl(f"{command} data {COMMANDS[command]} --nearest-valid", code=2).err
