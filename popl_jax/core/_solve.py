@@ -28,6 +28,14 @@ from ._problem import (
 from ._solvers import Outcome, check_method, retry_by_barrier, retry_with_ridges, solve_first
 
 
+@jax.custom_jvp
+def _risk_multiple(alpha: Scalar) -> Scalar:
+    return -on_own_device(ndtri, alpha)  # its loop cannot be batched over explicit axes
+
+
+_risk_multiple.defjvps(lambda change, k, _: -change * (2 * jnp.pi) ** 0.5 * jnp.exp(k**2 / 2))
+
+
 class _Arguments(NamedTuple):
     mean: Vector
     cov: Matrix
@@ -38,7 +46,11 @@ class _Arguments(NamedTuple):
 
     def inputs(self) -> Inputs:
         return Inputs(
-            self.mean, (self.cov + self.cov.T) / 2, -ndtri(self.alpha), self.region, self.rules
+            self.mean,
+            (self.cov + self.cov.T) / 2,
+            _risk_multiple(self.alpha),
+            self.region,
+            self.rules,
         )
 
 
