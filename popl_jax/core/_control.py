@@ -1,9 +1,7 @@
 """Control flow that stays cheap under `vmap`, on a CPU and on an accelerator."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from itertools import compress
 from math import isqrt
 from typing import Any, TypeVar
 
@@ -11,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool
 
 Tree = TypeVar("Tree")
@@ -72,58 +69,6 @@ def in_turn_on_cpu(function: Callable[..., Any], shared: int = 0) -> Callable[..
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
-
-
-def _explicit_mesh(arguments: Any) -> Any:
-    meshes = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arguments))
-    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
-
-
-def in_their_mesh(arguments: Any) -> AbstractContextManager[Any]:
-    """So that constants can be batched beside arguments that are sharded."""
-    mesh = _explicit_mesh(arguments)
-    return nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh)
-
-
-def on_own_device(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`; where vmap's lanes are sharded, each device runs its own alone.
-
-    On a mesh with explicit axes, JAX cannot type a loop over lanes that lie on several devices.
-    """
-    if (mesh := _explicit_mesh(arguments)) is None:
-        return function(*arguments)
-    leaves, tree = jax.tree.flatten(arguments)
-
-    def over(flat: Callable[..., Any], specs: list[tuple], lanes: tuple) -> Callable[..., Any]:
-        """`specs` and `lanes` name the mesh's axis for each vmap so far, by argument and in all."""
-
-        @custom_vmap
-        def run(*leaves: Array) -> Any:
-            wanted = tuple(NamedSharding(mesh, PartitionSpec(*spec)) for spec in specs)
-            ends: dict[str, Any] = {
-                "in_specs": tuple(x.spec for x in wanted),
-                "out_specs": PartitionSpec(*lanes),
-            }
-            with jax.sharding.use_abstract_mesh(mesh):
-                local = jax.shard_map(flat, mesh=mesh, check_vma=False, **ends)
-                return local(*jax.sharding.reshard(leaves, wanted))
-
-        @run.def_vmap
-        def rule(size: int, batched: list[bool], *leaves: Array) -> tuple[Any, Any]:
-            leading = (jax.typeof(x).sharding.spec[0] for x in compress(leaves, batched))
-            axis = next(filter(None, leading), None)
-            wider = [
-                (axis, *spec) if has else spec for spec, has in zip(specs, batched, strict=True)
-            ]
-            mapped = jax.vmap(flat, tuple(0 if has else None for has in batched))
-            result = over(mapped, wider, (axis, *lanes))(*leaves)
-            return result, jax.tree.map(lambda _: True, result)
-
-        return run
-
-    return jax.jit(over(lambda *x: function(*jax.tree.unflatten(tree, x)), [()] * len(leaves), ()))(
-        *leaves
-    )
 
 
 @custom_vmap

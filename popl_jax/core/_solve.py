@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from .._base import InputError
 from ._constraints import for_each_asset, traced_rules
-from ._control import in_their_mesh, in_turn_on_cpu, on_own_device, only_where
+from ._control import in_turn_on_cpu, only_where
 from ._derivatives import Inputs, ruled_tangent, tangent
 from ._held import Held, held_bounds, mix_of
 from ._problem import (
@@ -25,6 +25,7 @@ from ._problem import (
     default_tolerance,
     safe_sqrt,
 )
+from ._sharding import in_their_mesh, on_own_device
 from ._solvers import Outcome, check_method, retry_by_barrier, retry_with_ridges, solve_first
 
 
