@@ -38,6 +38,13 @@ def test_the_right_moments(name, options):
         np.testing.assert_allclose(getattr(market, field), right, atol=1e-6)
 
 
+def test_a_typed_market_in_any_order_with_notes(saved):
+    typed = pd.read_csv(FILES / "labelled_matrix.csv").assign(Notes="seen").iloc[:, ::-1]
+    market = pj.load(saved(typed.rename(columns=str.upper).to_csv(index=False)))
+    assert market.names == ["Bills", "Bonds", "Shares"]
+    np.testing.assert_allclose(market.cov, pj.load(FILES / "labelled_matrix.csv").cov)
+
+
 def test_one_plus_return_is_asked_about_and_prices_near_one_are_not(saved):
     with pytest.raises(pj.InputError, match="kind='growth'"):
         pj.load(FILES / "gross_returns.csv")

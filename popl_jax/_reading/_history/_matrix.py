@@ -1,6 +1,8 @@
 """A typed market: means beside a covariance, or beside volatilities and correlations."""
 
 import re
+from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -71,16 +73,23 @@ def _market(matrix: Floats, extras: dict[str, Floats], names: list[str], hints: 
     return Stated(mean, cov, names)
 
 
-def _label_columns(columns: Columns) -> int:
-    """How many lead the table. The last names the assets, and any before it their classes."""
-    titles = set(columns.levels[-1])
-    for i in range(min(columns.body.shape[1], 4) - 1, 0, -1):
-        if is_text(cells := columns.body.iloc[:, i]) and set(cells) <= titles - {""}:
-            return i + 1
-    if not is_text(opening := columns.body.iloc[:, 0]):
-        return 0
-    titled = columns.levels[-1][0].lower() in ("", "asset")
-    return int(titled or not _numbers.looks_numeric(opening).all())
+def _names_first(columns: Columns) -> Columns:
+    """If a column repeats the titles: that one, then the numbers, with no classes or notes."""
+    body, titles = columns.body, columns.levels[-1]
+    place = {title.casefold(): i for i, title in enumerate(titles) if title}
+    opening = body.iloc[0].astype(str).str.casefold()
+    for i in np.flatnonzero(opening.isin(place)):
+        names = list(body.iloc[:, i].astype(str))
+        folded = set(map(str.casefold, names))
+        if is_text(body.iloc[:, i]) and len(folded) == len(names) and folded <= set(place):
+            spelled = {place[name.casefold()]: name for name in names}
+            beside = [j for j in range(len(titles)) if j not in spelled and j != i]
+            texts = body.iloc[:, beside].astype(_numbers.TEXT).fillna("")
+            filled = compress(beside, (_numbers.looks_numeric(x).any() for _, x in texts.items()))
+            kept = [int(i), *filled, *spelled]
+            level = ["asset", *(spelled.get(j, titles[j]) for j in kept[1:])]
+            return replace(columns, body=body.iloc[:, kept], levels=[level])
+    return columns
 
 
 def stated_market(columns: Columns, hints: Hints) -> Stated | None:
@@ -88,15 +97,14 @@ def stated_market(columns: Columns, hints: Hints) -> Stated | None:
     (height, width), opening = columns.body.shape, columns.body.iloc[:, 0]
     if abs(height - width) > _MOST_EXTRAS or _dates.looks_like_date(str(opening.iloc[0])):
         return None
-    labelled = _label_columns(columns)
+    columns = _names_first(columns)
+    width, opening = columns.body.shape[1], columns.body.iloc[:, 0]
+    titled = columns.levels[-1][0].lower() in ("", "asset")
+    labelled = int(is_text(opening) and (titled or not _numbers.looks_numeric(opening).all()))
     if width == labelled or (cells := _cells(columns, labelled, hints)) is None:
         return None
     titles = [title.removeprefix("cov_") for title in columns.levels[-1][labelled:]]
-    labels = (
-        list(columns.body.iloc[:, labelled - 1])
-        if labelled
-        else [f"row {i}" for i in range(height)]
-    )
+    labels = list(opening) if labelled else [f"row {i}" for i in range(height)]
     if len(titles) < height:
         cells, titles, labels = cells.T, labels, titles
     n, spare = len(cells), cells.shape[1] - len(cells)
