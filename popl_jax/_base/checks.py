@@ -110,6 +110,11 @@ def seed(value: Any) -> int:
     return whole("seed", value, 0, np.inf)
 
 
+def block_length(given: int | None, rows: int) -> int:
+    """For resampling a history in blocks."""
+    return round(rows ** (1 / 3)) if given is None else whole("block", given)
+
+
 def axis(name: str, values: Floats) -> Floats:
     """One dimension of a grid, as a copy that the result can own."""
     if values.ndim > 1 or values.size == 0:

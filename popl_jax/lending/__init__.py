@@ -1,9 +1,11 @@
-"""The lender's side: policies, scenarios, stress tests and backtests."""
+"""The lender's side, with a room for each question.
 
-from ._backtest import backtest
-from ._breaking_point import BreakingPoint, breaking_point
-from ._policies import Fixed, MaxProfit, Robust, ShareOfCeiling, Table
-from ._scenarios import Scenarios, estimates_from_rows
-from ._simulate import simulate
-from ._stress import stress
-from ._summary import informed_margin, summarize
+_charge     what to charge: the floor, rates and policies
+_what_if    what if: scenarios, stress tests, breaking points and backtests
+_life       the life of a loan: margin calls along simulated paths
+"""
+
+import lazy_loader
+
+# A plain rate need not wait for xarray and SciPy, so the names in __init__.pyi load on first use.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

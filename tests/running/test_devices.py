@@ -14,7 +14,7 @@ from popl_jax._running._routes import _kernels as kernels
 from popl_jax.core._planning import Planner, Terms
 from popl_jax.core._problem import Rules
 from popl_jax.core._simulation import Loans, Motion
-from popl_jax.lending._stress_jobs import Ceilings
+from popl_jax.lending._what_if._stress_jobs import Ceilings
 
 ON_THREE_DEVICES = """
 import jax, numpy as np, popl_jax as pj

@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._base import Floats, InputError, checks
-from ..market import Market
-from ..rates import rate_from_share
+from ..._base import Floats, InputError, checks
+from ...market import Market
+from ._decision import rate_from_share
 
 # Of the scale. A borrower takes no loan at the ceiling itself, which is known only to its gap.
 _UNDERCUT = 1e-7

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ._base import Floats, InputError, checks
+from ..._base import Floats, InputError, checks
 
 _TINY_LIMIT = 1e-6  # under it the two puts cancel, and the limit at 0 is as good
 _MOST_STEPS = 100

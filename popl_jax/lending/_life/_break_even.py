@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Floats
+from ..._base import Floats
 
 SPREADS = np.array([0, 0.03, 0.15, 0.6])  # of the first trials, over the funding rate
 _MOST_ROUNDS, _WIDEST = 12, 10.0

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 from scipy import special
 
-from .._base import (
+from ..._base import (
     DataWarning,
     Floats,
     InputError,
@@ -20,8 +20,8 @@ from .._base import (
     slips,
     warn,
 )
-from .._base.per_asset import trading_costs
-from .._running import (
+from ..._base.per_asset import trading_costs
+from ..._running import (
     DeviceLike,
     Fields,
     MixRules,
@@ -30,12 +30,11 @@ from .._running import (
     each_batch,
     progress_bar,
 )
-from ..calibration import Windows, check_length, promises
-from ..constraints import Constraints
-from ..market import history, period_of
-from ._policies import Evidence, ShareOfCeiling, named_policies, typed_rates
+from ...calibration import Windows, check_length, promises
+from ...constraints import Constraints
+from ...market import history, period_of
+from .._charge import Deal, Evidence, ShareOfCeiling, named_policies, paid_for_trades, typed_rates
 from ._scenarios import Scenarios, labels_for
-from ._terms import Deal, paid_for_trades
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,19 +7,18 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._base import PathLike, checks
-from .._losses import Law
-from .._running import (
+from ..._base import PathLike, checks
+from ..._running import (
     DeviceLike,
     Problem,
     RunOptions,
     route_for,
 )
-from .._running.jobs import run, started_in_version
-from ..constraints import Constraints
-from ..market import Market, require_market
+from ..._running.jobs import run, started_in_version
+from ...constraints import Constraints
+from ...market import Market, require_market
+from .._charge import Evidence, Law, named_policies, typed_rates
 from . import _trial
-from ._policies import Evidence, named_policies, typed_rates
 from ._scenarios import Scenarios
 from ._stress_jobs import Ceilings, Stress
 

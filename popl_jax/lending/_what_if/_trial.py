@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base import DataWarning, InputError, naming, warn
-from .._running.jobs import fingerprint
-from ..market import Market
+from ..._base import DataWarning, InputError, naming, warn
+from ..._running.jobs import fingerprint
+from ...market import Market
 from . import _sources
 from ._scenarios import Scenarios
 

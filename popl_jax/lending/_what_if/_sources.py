@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Floats, checks, covariance
-from .._running import Recipe
+from ..._base import Floats, covariance
+from ..._running import Recipe
 
 Moments = tuple[Any, Any]
 
@@ -152,11 +152,6 @@ class EstimationError(Seeded):
     def own(self, index: int) -> tuple[Any, ...]:
         generator = self.generator(index)
         return generator.standard_normal(self._normals), generator.chisquare(self._freedoms)
-
-
-def block_length(given: int | None, rows: int) -> int:
-    """For resampling a history in blocks."""
-    return round(rows ** (1 / 3)) if given is None else checks.whole("block", given)
 
 
 @dataclass(frozen=True, eq=False)

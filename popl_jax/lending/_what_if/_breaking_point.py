@@ -16,11 +16,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from .._base import Floats, InputError, UncertifiedWarning, checks, covariance, serial_blas, warn
-from .._running import Problem, RunOptions, route_for
-from ..market import Market, require_market
-from ..models import roy
-from ..portfolio import solve
+from ..._base import Floats, InputError, UncertifiedWarning, checks, covariance, serial_blas, warn
+from ..._running import Problem, RunOptions, route_for
+from ...market import Market, require_market
+from ...models import roy
+from ...portfolio import solve
 
 _PENALTY = 10.0  # the constraint is scaled to a slope near 1, so each round gains about a digit
 _ROUNDS, _STEPS = 30, 200

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._base import Floats, InputError, checks, covariance, factors, naming
-from .._losses import Law
-from ..core._simulation import SCALE_GRID, Motion
-from ..market import Market, history
-from ._sources import block_length
+from ..._base import Floats, InputError, checks, covariance, factors, naming
+from ...core._simulation import SCALE_GRID, Motion
+from ...market import Market, history
+from .._charge import Law
 
 _STEPS, _MOST_STEPS = 252, 1_000_000
 
@@ -43,7 +42,7 @@ class Moves:
                 f"period. {f'Pass steps={rows:.0f}.' if knows_rows else 'Pass steps=.'}"
             )
         order = naming.order_by_name(market.names, list(frame.columns), "history")
-        block = min(block_length(block, len(frame)), _MOST_STEPS)
+        block = min(checks.block_length(block, len(frame)), _MOST_STEPS)
         steps = steps or checks.whole("steps", max(round(rows), 1), most=_MOST_STEPS)
         return cls(market, steps, None, frame.to_numpy()[:, order], block)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._base import InputError, listed
+from ..._base import InputError, listed
 
 
 def _mean_over(values: xr.DataArray, kept: list[str]) -> xr.DataArray:

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Floats
-from .._losses import Law
-from .._running import (
+from ..._base import Floats
+from ..._running import (
     Advance,
     Fields,
     MixRules,
@@ -15,11 +14,10 @@ from .._running import (
     RunOptions,
     each_batch,
 )
-from .._running.jobs import Chunk, Job, Variable, fingerprint
-from ..core._problem import best_loan
-from ._policies import Evidence, Policy
+from ..._running.jobs import Chunk, Job, Variable, fingerprint
+from ...core._problem import best_loan
+from .._charge import Deal, Evidence, Law, Policy
 from ._scenarios import Scenarios
-from ._terms import Deal
 
 _DIMS = ("policy", "scenario", "alpha", "limit")
 _OUTCOMES = (

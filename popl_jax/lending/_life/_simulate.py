@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._base import DataWarning, Floats, checks, quantities, warn
-from .._running import (
+from ..._base import DataWarning, Floats, checks, quantities, warn
+from ..._running import (
     Advance,
     DeviceLike,
     Fields,
@@ -18,9 +18,9 @@ from .._running import (
     route_for,
     summed_paths,
 )
-from ..constraints import Constraints
-from ..core._simulation import Figures, Loans
-from ..market import Market, require_market
+from ...constraints import Constraints
+from ...core._simulation import Figures, Loans
+from ...market import Market, require_market
 from ._break_even import SPREADS, break_even
 from ._motion import Moves
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Floats
-from ..core._problem import best_loan
+from ..._base import Floats
+from ...core._problem import best_loan
 
 
 class Deal(NamedTuple):

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import DataWarning, Floats, InputError, Period, checks, covariance, naming, warn
-from .._base.period import ASSUMED_OBSERVATIONS
-from .._running import MixRules, Stack
-from ..market import Market, history, period_of, require_market
+from ..._base import DataWarning, Floats, InputError, Period, checks, covariance, naming, warn
+from ..._base.period import ASSUMED_OBSERVATIONS
+from ..._running import MixRules, Stack
+from ...market import Market, history, period_of, require_market
 from . import _sources
 
 if TYPE_CHECKING:
@@ -187,7 +187,7 @@ class Scenarios:
     ) -> "Scenarios":
         """Estimates from the history resampled in blocks, by default ∛periods long."""
         frame = history(returns)
-        block = _sources.block_length(block, len(frame))
+        block = checks.block_length(block, len(frame))
         if block >= len(frame):
             raise InputError(
                 f"block = {block} must be under the {len(frame)} periods of the history."

@@ -1,0 +1,212 @@
+"""The rate decision (the paper's section 4.2): a rate between the lender's floor and γ₀*."""
+
+import warnings
+from dataclasses import dataclass, replace
+from math import prod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from ..._base import DataWarning, Floats, InputError, UnreachableWarning, checks, results
+from ..._running import DeviceLike, Fields, Problem, RunOptions, route_for
+from ...calibration import Calibration
+from ...constraints import Constraints
+from ...market import Market
+from ...models import roy
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["RateDecision", "decide_rate"]
+
+# Of the scale. A ceiling must be above 0, and cash that pays nothing must not count as reaching it.
+_ABOVE_ZERO = 1e-12
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class RateDecision:
+    """At any rate from `floor`, or else 0, up to `ceiling`, the loan is taken and both sides gain.
+
+    Where `viable` is false there is no such rate, and `rate` and the gains are NaN. No rate exists
+    for an α under `min_alpha`, which is NaN if there is none under 0.5, or for a calibration.
+    `floor` and `safe_limit` need a funding rate, and `model_ceiling` a calibration; else None.
+    """
+
+    alpha: np.ndarray
+    share: np.ndarray
+    limit: np.ndarray
+    ceiling: np.ndarray
+    viable: np.ndarray
+    rate: np.ndarray
+    lender_gain: np.ndarray
+    borrower_gain: np.ndarray
+    gap: np.ndarray
+    converged: np.ndarray
+    weights: np.ndarray
+    min_alpha: float
+    names: list[str]
+    funding_rate: np.ndarray | None = None
+    floor: np.ndarray | None = None
+    safe_limit: np.ndarray | None = None
+    model_ceiling: np.ndarray | None = None
+    _hint: str = ""
+    _time_unit: str = "period"
+    _COLUMNS = (
+        *("alpha", "share", "limit", "ceiling", "viable", "rate"),
+        *("lender_gain", "borrower_gain", "gap", "converged"),
+        *("funding_rate", "floor", "safe_limit", "model_ceiling"),
+    )
+
+    def _cause(self) -> str:
+        if self.safe_limit is not None and (safe := self.safe_limit[~self.viable]).max() > 0:
+            return f"; some would suit at a limit under {safe.max():.3g}"
+        least = "0" if self.floor is None else "what the lender pays for money"
+        if self.model_ceiling is not None:
+            return f": the calibrated ceiling is under {least}"
+        if np.isnan(self.min_alpha):
+            mean = "a positive mean" if self.floor is None else f"a mean above {least}"
+            return f", nor at any other: no asset has {mean}"
+        exists = "one exists" if self.floor is None else "the ceiling covers the funding"
+        if self.alpha[~self.viable].max() > self.min_alpha and self.floor is None:
+            exists = "one may exist"
+        return f"; {exists} for alpha above {self.min_alpha:.6g}"
+
+    @property
+    def message(self) -> str:
+        """Where no rate exists, and what would mend that; empty if every α has one."""
+        if self.viable.all():
+            return ""
+        none = f"no rate suits both sides at alpha {results.span(self.alpha[~self.viable])}"
+        return none + self._cause() + (self._hint and f". {self._hint}")
+
+    def to_frame(self, weights: bool = False) -> "pd.DataFrame":
+        """One row for each point. `weights` adds the no-loan mix."""
+        return results.Rows.of(self, weights).frame()
+
+    def __repr__(self) -> str:
+        floor = ("floor",) * (self.floor is not None)
+        return results.describe(self, ("alpha", *floor, "ceiling", "rate"), self.message)
+
+
+def rate_from_share(
+    ceiling: np.ndarray, share: np.ndarray | float, scale: float, floor: Any = 0.0
+) -> np.ndarray:
+    viable = ceiling > floor + _ABOVE_ZERO * scale
+    floor = np.where(viable, floor, np.nan).astype(np.result_type(ceiling, floor))
+    return np.asarray(floor + share * (ceiling - floor))
+
+
+def _min_alpha(market: Market, funding_rate: float, problem: Problem, constraints: Any) -> float:
+    """Under rules that need a search it is that of the others, so still no rate exists below it."""
+    target, rules = max(funding_rate, 0) + _ABOVE_ZERO * market.scale, problem.rules
+    if rules is not None and rules.needs_search:
+        constraints = replace(constraints, max_assets=None, min_position=None)
+    if market.mean.max() <= target:
+        return float("nan")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UnreachableWarning)  # the rules may bar the best assets
+        warnings.simplefilter("ignore", DataWarning)
+        alpha = roy(market, target, constraints=constraints).alpha
+    assert alpha is not None
+    return float(alpha)
+
+
+def _calibrated_share(
+    calibration: Calibration, second: Any, share: Any, options: RunOptions
+) -> Any:
+    """A calibration stands for two arguments, so the share comes second."""
+    if options != RunOptions.of():
+        raise InputError(
+            "A calibration is solved already. Give tol, device and dtype to calibrate."
+        )
+    if second is not None and (np.array_equal(second, calibration.alpha) or np.any(share != 0.5)):
+        raise InputError("A calibration has its own alpha. Leave that out, and name share=.")
+    return share if second is None else second
+
+
+def _lenders_side(
+    mixes: Fields, inputs: dict[str, Floats], tail_df: float | None, scale: float
+) -> Fields:
+    ceiling, share, limit = mixes["gamma"], inputs["share"], inputs["limit"]
+    if "funding_rate" not in inputs:
+        if tail_df is not None:
+            raise InputError("tail_df bears only on the floor. Give a funding_rate too, if only 0.")
+        rate = rate_from_share(ceiling, share, scale)
+        return {"rate": rate, "lender_gain": limit * rate}
+    from ._losses import Law, Lender  # with SciPy, which a plain rate does without
+
+    moments = (mixes[name].astype(float) for name in ("expected_return", "volatility"))
+    lender = Lender(Law.of(tail_df), next(moments), next(moments), inputs["funding_rate"])
+    rate = rate_from_share(ceiling, share, scale, floor := lender.floor(limit))
+    return {
+        "rate": rate,
+        "lender_gain": limit * np.maximum(lender.margin(rate, limit), 0),
+        "floor": floor,
+        "safe_limit": lender.safe_limit(ceiling.astype(float)),
+    }
+
+
+def decide_rate(
+    market: Market | Calibration,
+    alpha: ArrayLike | None = None,
+    share: ArrayLike = 0.5,
+    *,
+    limit: ArrayLike = 1.0,
+    funding_rate: ArrayLike | None = None,
+    tail_df: float | None = None,
+    constraints: Constraints | None = None,
+    method: str = "auto",
+    tol: float | None = None,
+    device: DeviceLike = None,
+    dtype: DTypeLike = "float64",
+) -> RateDecision:
+    """The rate floor + share·(ceiling − floor), at which a loan pays both sides.
+
+    A `Calibration` stands in for `market` and `alpha`. `alpha`, `share`, `limit` and
+    `funding_rate` broadcast.
+
+    Args:
+        share: the lender's part of the room between floor and ceiling, in [0, 1).
+        funding_rate: what the lender pays for money. The floor then covers that and the expected
+            loss. Without it the floor is 0, as in the paper.
+        tail_df: take the loss under Student-t tails with this many degrees of freedom.
+    """
+    options, calibration = RunOptions.of(method, tol, device, dtype), None
+    if isinstance(market, Calibration):
+        if constraints is not None:
+            raise InputError("A calibration is solved already. Give constraints to calibrate.")
+        share = _calibrated_share(calibration := market, alpha, share, options)
+        market, alpha = calibration.market, calibration.alpha
+    inputs = {
+        "alpha": checks.risk_levels(alpha),
+        "share": checks.share_of_ceiling(share),
+        "limit": checks.non_negative("limit", limit),
+    }
+    if funding_rate is not None:
+        inputs["funding_rate"] = checks.finite("funding_rate", funding_rate)
+    shape = checks.broadcast_shape(**inputs)
+    checks.fits_in_memory(80 * prod(shape), "Ask for fewer points at a time.")
+    if calibration is None:
+        problem = Problem.of(market, constraints)
+        mixes, more = route_for(problem, options).mixes(inputs["alpha"]), {}
+        cheapest = inputs.get("funding_rate", np.zeros(1)).min(initial=np.inf)
+        min_alpha = _min_alpha(market, cheapest, problem, constraints)
+    else:
+        mixes, min_alpha = vars(calibration) | {"gamma": calibration.ceiling}, float("nan")
+        more = {"model_ceiling": calibration.model_ceiling}
+    market._doubt_units(inputs["limit"], funding_rate=inputs.get("funding_rate"))
+    fields = _lenders_side(mixes, inputs, tail_df, market.scale) | more
+    fields |= {"ceiling": mixes["gamma"], "gap": mixes["gap"], "converged": mixes["converged"]}
+    fields["viable"] = ~np.isnan(fields["rate"])
+    fields["borrower_gain"] = inputs["limit"] * (mixes["gamma"] - fields["rate"])
+    market._explain_no_loan(lambda: not fields["viable"].any())
+    return RateDecision(
+        **results.echoed(inputs, shape),
+        **{name: np.array(np.broadcast_to(x, shape)) for name, x in fields.items()},
+        weights=np.broadcast_to(mixes["weights"], (*shape, len(market))),
+        min_alpha=min_alpha,
+        names=market.names,
+        _time_unit=str(market._period),
+        _hint=market._period.hint(market.volatility),
+    )

@@ -1,0 +1,3 @@
+"""The life of a loan."""
+
+from ._simulate import simulate
