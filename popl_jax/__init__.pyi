@@ -11,12 +11,16 @@ from .calibration import Calibration as Calibration, calibrate as calibrate
 from .card import RateCard as RateCard, report as report
 from .constraints import Constraints as Constraints
 from .grid import sweep as sweep
-from .io import load as load, load_returns as load_returns
+from .io import load as load, load_rates as load_rates, load_returns as load_returns
 from .lending import (
     BreakingPoint as BreakingPoint,
+    LendingValue as LendingValue,
+    PostedRate as PostedRate,
     Scenarios as Scenarios,
     backtest as backtest,
     breaking_point as breaking_point,
+    lending_value as lending_value,
+    post_rate as post_rate,
     simulate as simulate,
     stress as stress,
     summarize as summarize,

@@ -1,16 +1,17 @@
-"""Reading markets and histories."""
+"""Reading markets, histories and interest rates."""
 
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from ._base import checks
+from . import _reading
+from ._base import PathLike, checks
 from ._reading import Hints, Source, read
 from .market import Market, as_market
 
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["load", "load_returns"]
+__all__ = ["load", "load_rates", "load_returns"]
 
 
 def load(
@@ -87,3 +88,27 @@ def load_returns(
     """
     layout = kind, percent, dayfirst, decimal, sheet, encoding, table
     return read(source, Hints(*layout, columns, exclude, min_history, periods_per_year), None)
+
+
+def load_rates(
+    path: PathLike,
+    unit: str | None = None,
+    *,
+    column: str | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> "pd.Series":
+    """Interest rates by date, as yearly fractions: a `funding_rate` for `backtest`.
+
+    Args:
+        unit: the file's: "%/y" for percent a year, as FRED's; "1/y" for a fraction a year; or as
+            "1/360" and "%/12" for a part of a year. It is asked for unless the rates have percent
+            signs or pass 2.
+        column: the rate's title, if there are several.
+
+    The other options are those of `load_returns`.
+    """
+    hints = Hints("returns", None, dayfirst, decimal, sheet, encoding, columns=column)
+    return _reading.read_rates(path, unit, hints)

@@ -3,6 +3,6 @@
 A number stands for `Fixed`, and any `function(market, alpha) -> rates` is a policy too.
 """
 
-from .lending import Fixed, MaxProfit, Robust, ShareOfCeiling, Table
+from .lending import Fixed, MaxProfit, Posted, Robust, Secured, ShareOfCeiling, Table
 
-__all__ = ["Fixed", "MaxProfit", "Robust", "ShareOfCeiling", "Table"]
+__all__ = ["Fixed", "MaxProfit", "Posted", "Robust", "Secured", "ShareOfCeiling", "Table"]

@@ -50,3 +50,17 @@ def test_the_promise_holds_on_a_public_history(tmp_path):
     printed = subprocess.check_output([sys.executable, *line], cwd=tmp_path, text=True)
     model, calibrated = map(int, re.findall(r"(\d) of 6", printed))
     assert (model < 3, calibrated >= 5, (tmp_path / "p.png").exists()) == (True, True, True)
+
+
+def test_lending_values_hold_on_a_public_history(public_file):
+    line = [ROOT / "experiments" / "limits.py", public_file("DowJones.csv"), "--accounts", "50"]
+    row = subprocess.check_output([sys.executable, *line], text=True).splitlines()[-1]
+    at_99, at_999, lent, loss, _, flat_loss, _ = map(float, re.findall(r"([\d.]+)(?:%| bp)", row))
+    assert (at_99 <= 1, at_999 <= 0.1, lent >= 40, loss <= flat_loss / 2) == (True,) * 4
+
+
+def test_the_manuals_comparison_of_lending_rules_is_the_one_printed(public_file):
+    public_file("rf.csv")
+    line = [sys.executable, ROOT / "experiments" / "lending.py"]
+    table = subprocess.check_output(line, encoding="utf-8", env=os.environ | {"PYTHONUTF8": "1"})
+    assert table.partition("\n\n")[0] in (ROOT / "docs" / "lending.md").read_text("utf-8")

@@ -67,6 +67,12 @@ def block(risk: Risk, assets: np.ndarray) -> Floats:
     return risk.block(assets) if isinstance(risk, Factors) else risk[np.ix_(assets, assets)]
 
 
+def variances(risk: Risk, mixes: Floats) -> Floats:
+    if isinstance(risk, Factors):
+        return ((mixes @ risk.loadings) ** 2).sum(axis=1) + mixes**2 @ risk.specific
+    return (mixes @ risk * mixes).sum(axis=1)
+
+
 def outside(risk: Risk, assets: np.ndarray, mixes: Floats) -> tuple[Floats, Floats]:
     """Two matrices whose product is the covariance of mixes of `assets` with each other asset."""
     if isinstance(risk, Factors):

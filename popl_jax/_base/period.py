@@ -14,6 +14,7 @@ ASSUMED_OBSERVATIONS = 60  # five years of months, where a market does not know 
 _DURATION = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([dwmqy])\s*", re.IGNORECASE)
 _A_YEAR = {"d": 365, "w": 52, "m": 12, "q": 4, "y": 1}
 _ROW_NAMES = {252: "days", 313: "days", 365: "days", 52: "weeks", 12: "months"}
+_WEEKDAYS = 260  # a year
 _DAILY = 200  # periods a year, or more
 _QUIET = 0.05  # a typical volatility under this is seldom a year's
 _SAY_PERIOD = (
@@ -47,6 +48,16 @@ class Period:
         if _DAILY <= self.per_year <= 366 and unit in "dw":  # days are trading days
             return count * (1 if unit == "d" else 5 + (self.per_year > 290) + (self.per_year > 330))
         return count * self.per_year / _A_YEAR[unit]
+
+    def rows_in_days(self, days: float) -> float:
+        """Trading days: rows of daily data, and fifths of a week."""
+        assert self.per_year is not None
+        return days if _DAILY <= self.per_year <= 366 else days * self.per_year / _WEEKDAYS
+
+    def trading_rows(self, name: str, duration: str) -> float:
+        """As `rows`, but days are trading days in any data."""
+        rows, (count, unit) = self.rows(name, duration), _DURATION.findall(duration)[0]
+        return self.rows_in_days(float(count)) if unit in "dD" else rows
 
     def whole_rows(self, name: str, value: Any, least: int = 1) -> int:
         if not isinstance(value, str):

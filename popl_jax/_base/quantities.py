@@ -15,6 +15,12 @@ _TITLES = {
         "funding_rate": "lender's cost of money",
         "ceiling": "highest rate at which the loan is taken",
         "floor": "rate at which the lender breaks even",
+        "rival_rate": "a rival's rate",
+        "best_rate": "rate that earns the lender most",
+        "rate_alone": "rate that this α would get alone",
+        "alpha_rates": "rate that this α would get alone",
+        "alpha_rates_claim": "lender's gain that the rates by α claim",
+        "alpha_rates_gain": "lender's gain once all claim the cheapest rate",
         "expected_return": "expected return",
         "volatility": "volatility",
         "mean": "mean return",
@@ -44,13 +50,18 @@ _TITLES = {
         "estimation_breach": "chance that an estimated promise is broken",
         "default_probability": "chance of default",
         "call_probability": "chance of a margin call",
+        "call_rate": "share of loans that were called",
+        "clients": "share of the clients",
+        "haircut": "fall that is seldom exceeded before a sale",
+        "lending_value": "most debt for each unit of collateral",
         "drawdown": "deepest fall from a peak",
         "cost": "cost of trading",
         "time": "share of the loan's term",
     },
     MULTIPLE: {
         "limit": "loan limit M",
-        "safe_limit": "largest limit at which a rate suits both sides",
+        "safe_limit": "limit at which the lender only breaks even on average",
+        "lending_limit": "most that may be lent against the mix",
         "loan": "loan",
         "demand": "loan of a borrower who knows the scenario",
         "weights": "holding",
@@ -65,6 +76,7 @@ _TITLES = {
         "correlation_shift": "shift in the correlations",
         "mix_value": "value of the mix, from 1",
         "under_margin": "under the margin on the first day",
+        "called": "sold after a margin call",
         "declined": "the rate is not under the borrower's ceiling",
         "call_unseen": "no path reached a call",
         "default_unseen": "no path reached a default",
@@ -78,6 +90,7 @@ _PREFIXES = {
     "calibrated_": "calibrated",
     "base_": "in the base market",
     "no_loan_": "with no loan",
+    "known_": "as known at the start",
     "worst_": "at worst",
 }
 
@@ -128,6 +141,12 @@ def percent(value: Any) -> str:
     if not math.isfinite(value):
         return "-" if math.isnan(value) else "none"
     return f"{100 * value:.2g}%" if 0 < abs(value) < 1e-3 else f"{value + 0:,.2%}"
+
+
+def percent_down(value: Any) -> str:
+    """For a rate just under a ceiling: rounded up, it would lose that client."""
+    step = 1e-4 if not 0 < value < 1e-3 else 10.0 ** (math.floor(math.log10(value)) - 1)
+    return percent(math.floor(value / step + 1e-9) * step)
 
 
 def risk(alpha: Any) -> str:

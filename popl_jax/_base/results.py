@@ -24,7 +24,8 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, result: Any, weights: bool) -> "Rows":
         fields = {name: getattr(result, name) for name in result._COLUMNS}
-        columns = {name: x.ravel() for name, x in fields.items() if x is not None}
+        shape = result.converged.shape
+        columns = {k: np.broadcast_to(x, shape).ravel() for k, x in fields.items() if x is not None}
         held = result.weights.reshape(-1, len(result.names)) if weights else None
         return cls(columns, held, result.names)
 

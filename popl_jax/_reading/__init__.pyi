@@ -1,5 +1,6 @@
 from ._formats._saved import write_market as write_market
 from ._history import describe as describe, fact as fact, returns_of as returns_of, sealed as sealed
+from ._rates import read_rates as read_rates
 from ._records import (
     read_groups as read_groups,
     read_holdings as read_holdings,

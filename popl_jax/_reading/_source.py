@@ -98,7 +98,7 @@ def about(source: object) -> Iterator[None]:
         raise InputError(f"{source}: cannot read it ({error.strerror}). {mend}") from None
 
 
-def _read_files(paths: Sequence[PathLike], hints: Hints) -> Stated | Table:
+def read_files(paths: Sequence[PathLike], hints: Hints) -> Stated | Table:
     if list(paths) == [_made_up.NAME] and not os.path.exists(_made_up.NAME):
         return _read_bytes(_made_up.prices_as_csv().encode(), _made_up.NAME, hints)
     unpacker = _archives.Unpacker()
@@ -161,8 +161,8 @@ def read(source: Source, hints: Hints, market: Any) -> Any:
             found: Any = _in_own_units(_datasets.load(paths[0]), hints)
             hints = hints.by_name(lambda _: _names_in(found))
         else:
-            hints = hints.by_name(lambda plain: _names_in(_read_files(paths, plain)))
-            found = _read_files(paths, hints)
+            hints = hints.by_name(lambda plain: _names_in(read_files(paths, plain)))
+            found = read_files(paths, hints)
         if isinstance(found, Stated):
             return _made(found, hints, market)
         if hints.nearest_valid:

@@ -18,15 +18,19 @@ _BLOCK = 128  # paths
 _CHUNKS_AT_ONCE = 64
 
 
-@partial(jax.jit, static_argnums=0)
-def _blocks(steps: int, shared: tuple, firsts: jax.Array) -> tuple[jax.Array, jax.Array]:
+@partial(jax.jit, static_argnums=(0, 1))
+def _blocks(
+    steps: int, delay: int, shared: tuple, firsts: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     def one(shared: tuple, first: jax.Array) -> tuple[jax.Array, jax.Array]:
         motion, mix, loans, seed, paths = shared
         numbers = first + jnp.arange(_BLOCK, dtype=first.dtype)
         value = values(
-            motion, mix, jax.random.wrap_key_data(seed, impl="threefry2x32"), numbers, steps
+            motion, mix, jax.random.wrap_key_data(seed, impl="threefry2x32"), numbers, steps + delay
         )
-        return totals(value, (numbers < paths).astype(value.dtype), loans), value
+        return totals(value, (numbers < paths).astype(value.dtype), loans, delay), value[
+            : steps + 1
+        ]
 
     found, value = jax.vmap(in_turn_on_cpu(one), (None, 0))(shared, firsts)
     return found, value[0].T
@@ -38,6 +42,7 @@ def summed_paths(
     loans: Loans,
     paths: int,
     steps: int,
+    delay: int,
     seed: int,
     options: RunOptions,
     advance: Advance,
@@ -45,7 +50,7 @@ def summed_paths(
     """`totals` over all the paths; and the values along the first few."""
     placement, count = options.placement, -(-paths // _BLOCK)
     each = (
-        _BLOCK * (6 * steps * len(mix) + 24 * loans.limit.size)
+        _BLOCK * (6 * (steps + delay) * len(mix) + 24 * loans.limit.size)
         + 12 * loans.limit.size * loans.rate.size
     )
     most = 4 if placement.on_cpu else placement.batch_size(count, placement.most_lanes(each, 1))
@@ -66,7 +71,7 @@ def summed_paths(
 
     def work(span: slice, _: Any) -> None:
         found, value = _blocks(
-            steps, shared, _BLOCK * (span.start + np.arange(size, dtype=np.int32))
+            steps, delay, shared, _BLOCK * (span.start + np.arange(size, dtype=np.int32))
         )
         done[span.start] = np.asarray(found)[: span.stop - span.start]
         if span.start == 0:

@@ -14,8 +14,17 @@ from .._base.period import is_nearly_whole
 from .._running import checked_rules
 from ..calibration import LEAST_ROWS, calibrate
 from ..constraints import Constraints
-from ..lending import Scenarios, backtest, estimates_from_rows, simulate, stress, summarize
-from ..market import Market, as_market
+from ..lending import (
+    Scenarios,
+    backtest,
+    delay_in_steps,
+    estimates_from_rows,
+    lending_value,
+    simulate,
+    stress,
+    summarize,
+)
+from ..market import Market, as_market, period_of
 from ..rates import RateDecision, decide_rate
 
 TAIL_DF, PATHS = 5, 20_000
@@ -30,6 +39,7 @@ class Terms:
     limit: float
     share: float
     maintenance: float
+    delay: int | str
     slippage: float
     constraints: Constraints | None
     seed: int
@@ -42,6 +52,7 @@ class Findings:
     read: str
     shrunk: bool
     decision: RateDecision
+    lending_limit: np.ndarray | None = None
     walk: xr.Dataset | None = None
     stressed: pd.DataFrame | None = None
     scenarios: Scenarios | None = None
@@ -111,6 +122,7 @@ def _margin_calls(found: Findings, returns: pd.DataFrame | None) -> None:
             terms.maintenance,
             paths=PATHS,
             seed=terms.seed,
+            delay=terms.delay,
             slippage=terms.slippage,
             funding_rate=terms.funding_rate,
             constraints=terms.constraints,
@@ -123,6 +135,7 @@ def examine(source: Market | pd.DataFrame, horizon: Any, shrinkage: Any, terms: 
     alpha = np.unique(checks.axis("alpha", checks.risk_levels(terms.alpha)))
     checks.positive("limit", terms.limit)
     checks.seed(terms.seed)
+    delay_in_steps(terms.delay, period_of(source).per_year)
     checks.scalar("funding_rate", terms.funding_rate)
     for name in ("share", "maintenance", "slippage"):
         if checks.scalar(name, checks.within_unit(name, getattr(terms, name))) == 1:
@@ -146,6 +159,8 @@ def examine(source: Market | pd.DataFrame, horizon: Any, shrinkage: Any, terms: 
     stated = f"the means and covariance of {len(market):,} assets"
     read = stated if isinstance(source, Market) else _reading.describe(source)
     found = Findings(terms, market, read, bool(shrinkage), decision, left_out=left_out)
+    if market.periods_per_year is not None:
+        found.lending_limit = lending_value(source, decision.weights).limit
     if returns is not None:
         _walk_forward(found, returns)
     _stress(found)

@@ -49,7 +49,9 @@ def _why_none(found: Findings) -> list[str]:
     best += f", at a risk of {quantities.risk(decision.alpha[i])}"
     said = [f"The best that a borrower can count on is {best}, and the lender {needs}."]
     if (safe := decision.safe_limit.max()) > 0:
-        said.append(f"A loan under {safe:.0%} of own capital would suit some.")
+        said.append(
+            f"With some, he would break even on average on a loan under {safe:.0%} of own capital."
+        )
     if decision.model_ceiling is not None and (decision.model_ceiling > decision.floor).any():
         said.append("The model alone would allow a loan, but not once it is tested out of sample.")
     if found.market._period.is_short(found.market.volatility):
@@ -91,6 +93,12 @@ def answer(found: Findings) -> list[str]:
         if (broken := too_often(found) & decision.viable).any():
             at = _borrowers(decision.alpha, broken)
             said.append(f"Take care: at {at}, the promise was broken more often than it allows.")
+        most = found.lending_limit
+        if most is not None and (over := decision.viable & (found.terms.limit > most)).any():
+            said.append(
+                f"Take care: at {_borrowers(decision.alpha, over)}, the loan is above the lending "
+                f"limit of the portfolio, which is as low as {most[over].min():.0%} of own capital."
+            )
         if found.terms.funding_rate == 0:
             said.append("This lender pays nothing for money; give a funding rate for a real one.")
     if doubts := found.market._doubts():

@@ -12,7 +12,7 @@ import click
 
 from .._base import InputError, UncertifiedWarning, UnreachableWarning
 from .._version import __version__
-from . import _card, _compiled, _lending, _periods, _portfolio
+from . import _card, _compiled, _lending, _periods, _portfolio, _rates
 
 __all__ = ["main"]
 
@@ -34,7 +34,13 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[_card.report, *_portfolio.COMMANDS, *_lending.COMMANDS, *_periods.COMMANDS],
+    commands=[
+        _card.report,
+        *_portfolio.COMMANDS,
+        *_rates.COMMANDS,
+        *_lending.COMMANDS,
+        *_periods.COMMANDS,
+    ],
     context_settings={
         "help_option_names": ["-h", "--help"],
         "show_default": True,
@@ -53,7 +59,8 @@ def _popl() -> None:
     \b
       popl report made-up-prices --horizon 1y --funding-rate 4%/y -o card.html
       popl sweep port0 --rate 0.03 --limit 0,2
-      popl rate prices.csv --horizon 1y
+      popl rate prices.csv --horizon 1y --post --funding-rate 4%/y
+      popl limit prices.csv
       popl stress port0
     """
 

@@ -13,7 +13,7 @@ from . import _options as opt
 @click.option("--limit", type=opt.NUMBER, default=1.0, help="The loan, per unit of own capital.")
 @click.option("--share", type=opt.NUMBER, default=0.5, help="The lender's share of the gain.")
 @click.option("--maintenance", type=opt.NUMBER, default=0.25, help="Least equity, of the assets.")
-@opt.together(opt.slippage, opt.seed, opt.rules, opt.market)
+@opt.together(opt.delay, opt.slippage, opt.seed, opt.rules, opt.market)
 @click.option("--output", "-o", metavar="FILE", default="card.html", help="The page to write.")
 @click.pass_obj
 def report(typed: str, output: str, **options: Any) -> None:

@@ -1,5 +1,7 @@
 """Commands for the lender: stress tests and backtests."""
 
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import click
@@ -8,15 +10,24 @@ import popl_jax as pj
 
 from .._base.period import ASSUMED_OBSERVATIONS
 from . import _options as opt
-from ._numbers import by_asset, number, timed
+from ._numbers import NumberOrFile, by_asset, number, timed
 
-_SPELLINGS = "fixed:RATE, share:SHARE, table:ALPHA=RATE,..., robust:COVERAGE or max-profit"
+_SPELLINGS = (
+    "fixed:RATE, share:SHARE, posted:SHARE, table:ALPHA=RATE,..., robust:COVERAGE or max-profit; "
+    "in a backtest, secured:POLICY holds one to the lending limit"
+)
 _SHOCKS = ("mean_shift", "volatility_factor", "correlation_shift")
 _NO_LOAN: dict[str, Any] = {"policies": None, "limit": 0, "funding_rate": 0, "cost": 0}
-_MONEY = (
-    *("uptake", "growth", "no_loan_growth", "drawdown", "no_loan_drawdown"),
-    *("defaults", "lender_profit", "worst_loss", "trading_cost"),
-)
+_NO_LOAN |= {"maintenance": None, "delay": 0, "slippage": 0}
+_SIDES = {
+    "The borrowers": (
+        *("uptake", "loan", "growth", "no_loan_growth", "worst_borrower_return"),
+        *("drawdown", "no_loan_drawdown", "trading_cost"),
+    ),
+    "The lender, for each unit of their capital": (
+        *("rate", "lender_profit", "worst_lender_profit", "call_rate", "defaults", "worst_loss"),
+    ),
+}
 _INFORMED = ("offered", "rate", "uptake", "informed_margin")
 _USES = {
     "estimation": {"count", "seed", "observations"},
@@ -26,11 +37,12 @@ _USES = {
 }
 
 
-def _policy(spelling: str, run: Any) -> Any:
+def _policy(spelling: str, run: Any, clients: Any) -> Any:
     kind, _, argument = spelling.partition(":")
     made: dict[str, Any] = {
         "fixed": pj.policies.Fixed,
         "share": pj.policies.ShareOfCeiling,
+        "posted": partial(pj.policies.Posted, clients=clients),
         "robust": pj.policies.Robust,
     }
 
@@ -40,6 +52,10 @@ def _policy(spelling: str, run: Any) -> Any:
     try:
         if spelling == "max-profit":
             return pj.policies.MaxProfit()
+        if kind == "secured":
+            return pj.policies.Secured(_policy(argument, run, clients))
+        if spelling == "posted":
+            return made[kind]()
         if kind == "table":
             pairs = (pair.split("=") for pair in argument.split(","))
             return pj.policies.Table({number(alpha): rate(text) for alpha, text in pairs})
@@ -53,7 +69,20 @@ def _policy(spelling: str, run: Any) -> Any:
 def _policies(run: Any, options: dict[str, Any], defaults: tuple[str, ...]) -> dict[str, Any]:
     rates = options.pop("rate")
     fixed = [] if rates is None else [f"fixed:{rate:.12g}" for rate in rates]
-    return {name: _policy(name, run) for name in [*options.pop("policy"), *fixed] or defaults}
+    names, clients = [*options.pop("policy"), *fixed] or defaults, options.pop("clients")
+    if clients is not None and not any("posted" in name for name in names):
+        raise pj.InputError("--clients is for --policy posted:SHARE. Add that, or drop it.")
+    return {name: _policy(name, run, clients) for name in names}
+
+
+def _dated_rates(run: Any, path: Path, unit: str | None) -> Any:
+    from ._setup import note
+
+    rates = pj.load_rates(path, unit, dayfirst=run.hints.dayfirst)
+    dates = f"{rates.index[0]:%Y-%m-%d} to {rates.index[-1]:%Y-%m-%d}"
+    span = f"{rates.min():.2%} to {rates.max():.2%} a year"
+    note(f"read {path} as {rates.attrs['unit']}: {span}, {dates}")
+    return rates
 
 
 def _scenarios(run: Any, market: Any, options: dict[str, Any]) -> tuple[Any, str]:
@@ -89,7 +118,7 @@ _terms = opt.together(
     opt.alpha(),
     opt.limit("2"),
     opt.rules,
-    opt.funding_rate,
+    opt.optional_values("--clients", "For posted: the weight of each alpha.  [default: equal]"),
     click.option("--full", is_flag=True, help="Export every scenario or period, not the summary."),
 )
 
@@ -115,7 +144,7 @@ _terms = opt.together(
 @click.option(
     "--by", type=click.Choice(["alpha", "limit"]), multiple=True, help="Keep these apart."
 )
-@opt.tail_df
+@opt.together(opt.funding_rate, opt.tail_df)
 @opt.together(opt.market, opt.hardware, opt.scale_out, opt.output, opt.plot)
 def stress(scheduler: str | None, full: bool, by: tuple[str, ...], **options: Any) -> None:
     """Compare rate policies when the market is not what was estimated."""
@@ -159,15 +188,37 @@ def stress(scheduler: str | None, full: bool, by: tuple[str, ...], **options: An
 @click.option(
     "--window", type=opt.LENGTH, help="Returns in each estimate.  [default: half the history]"
 )
+@click.option(
+    "--funding-rate",
+    type=NumberOrFile("--funding-rate"),
+    default=0.0,
+    help="What the lender pays for money: a rate, or a file of dated ones.",
+)
+@click.option("--funding-unit", help="That file's: %/y as FRED's, 1/y, or 1/360 for a day.")
+@click.option("--maintenance", type=opt.NUMBER, help="Call loans under this equity, of the assets.")
+@opt.together(opt.delay, opt.slippage)
+@click.option("--lending-limit", is_flag=True, help="Make every policy secured.")
 @opt.together(opt.cost, opt.calibrate, opt.market, opt.hardware, opt.output, opt.plot)
 def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
     """Walk forward through a history: breaches, and what each side earned."""
     from ..calibration import LEAST_ROWS
     from . import _report, _tables, _texts
-    from ._setup import start
+    from ._setup import refuse_overwriting, start
 
+    unit, rates = options.pop("funding_unit"), None
+    if isinstance(options["funding_rate"], Path):
+        refuse_overwriting(
+            (rates := options.pop("funding_rate"),), options["output"], options["plot"]
+        )
+    elif unit is not None:
+        raise pj.InputError("--funding-unit is for a file as --funding-rate. Give one, or drop it.")
     run = start(options)
+    if rates is not None:
+        options["funding_rate"] = _dated_rates(run, rates, unit)
     policies, returns = _policies(run, options, ("share:0.5",)), run.returns()
+    if options.pop("lending_limit"):
+        secured = pj.policies.Secured
+        policies = {k: x if isinstance(x, secured) else secured(x) for k, x in policies.items()}
     window = max(len(returns) // 2, 2) if window is None else window
     options |= {"policies": policies, "horizon": run.horizon, "shrinkage": run.shrinkage}
     options["cost"] = by_asset(options["cost"], list(returns))
@@ -188,9 +239,13 @@ def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
         promise = promise.merge(
             ceilings.to_dataframe().add_prefix("mean_").reset_index().drop_duplicates()
         )
-        money = summary.filter(["policy", *by, *_MONEY])
-        tables = (_tables.text_table(x, run.report.period) for x in (promise, money))
-        return "\n\n".join([heading, *tables]) + f"\n{_texts.certified(result['converged'])}"
+        if "called" in result:
+            heading += f" {_texts.sale(result.attrs, 'row')}"
+        parts = [_tables.prose(heading), _tables.text_table(promise, run.report.period)]
+        for side, names in _SIDES.items():
+            table = summary.filter(["policy", *by, *names])
+            parts.append(f"{side}:\n{_tables.text_table(table, run.report.period)}")
+        return "\n\n".join(parts) + f"\n{_texts.certified(result['converged'])}"
 
     rows = _report.rows_of(result, ("policy", "period", "alpha", "limit"))
     run.report.show(rows if full else [summary], text)

@@ -4,13 +4,14 @@ import csv
 import re
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
 
 from .._base import DataWarning, InputError, checks, warn
 
-TIMED = ("rate", "funding_rate", "deposit_rate", "target", "mean_shift")
+TIMED = ("rate", "funding_rate", "rival_rate", "deposit_rate", "target", "mean_shift")
 _TIMED = tuple(f"--{name.replace('_', '-')}" for name in TIMED)
 _FRACTIONS = ("--alpha", "--share", "--maintenance", *_TIMED)
 _PER_YEAR = re.compile(r"/y(?:r|ear)?\b", re.IGNORECASE)
@@ -112,6 +113,14 @@ class Number(_Spelling):
 
     def read(self, flag: str, text: str) -> float:
         return number(text)
+
+
+class NumberOrFile(Number):
+    name, example = "number or file", "4%, 4%/y, or a file that exists"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        is_file = isinstance(value, str) and Path(value).expanduser().is_file()
+        return Path(value) if is_file else super().convert(value, param, ctx)
 
 
 class Money(_Spelling):

@@ -59,12 +59,11 @@ seed = click.option("--seed", type=WHOLE, default=0, help="Of the random draws."
 cost = click.option(
     "--cost", type=ByAsset(), default=0.0, help="For each unit traded: 0.1%, or 0.1%,AAA=1%."
 )
-market = together(
+delay = click.option(
+    "--delay", type=LENGTH, default=0, help="From a margin call to the sale: steps, or 5d."
+)
+reading = together(
     click.argument("market", nargs=-1, required=True),
-    click.option(
-        "--horizon", type=LENGTH, default=1, help="The holding period: rows of data, or 1y, 3m, 1w."
-    ),
-    click.option("--shrinkage", is_flag=True, help="Shrink the covariance (Ledoit-Wolf)."),
     click.option(
         "--kind",
         type=click.Choice(["prices", "returns", "growth"]),
@@ -81,6 +80,13 @@ market = together(
     click.option("--min-history", type=LENGTH, help="Leave out assets with less: 500, 80% or 5y."),
     click.option("--periods-per-year", type=NUMBER, help="Where the data have no dates."),
     click.option("--nearest-valid", is_flag=True, help="Mend an indefinite covariance."),
+)
+market = together(
+    click.option(
+        "--horizon", type=LENGTH, default=1, help="The holding period: rows of data, or 1y, 3m, 1w."
+    ),
+    click.option("--shrinkage", is_flag=True, help="Shrink the covariance (Ledoit-Wolf)."),
+    reading,
 )
 tol = click.option(
     "--tol", type=NUMBER, help="Relative gap allowed.  [default: 1e-8; float32: 1e-4]"

@@ -77,7 +77,7 @@ def plan(periods: int | None, then: tuple[str, ...], capital: float | None, **op
 @click.command()
 @opt.together(opt.alpha("0.25"), opt.rate, opt.limit("0.5,1,2"))
 @opt.values("--maintenance", "0.25", "Least equity, as a share of the assets.")
-@opt.together(opt.slippage, opt.seed)
+@opt.together(opt.delay, opt.slippage, opt.seed)
 @click.option("--paths", type=opt.WHOLE, default=100_000)
 @click.option("--steps", type=opt.WHOLE, help="Looks at the margin.  [default: 252, or rows]")
 @click.option("--history", is_flag=True, help="Draw the steps from blocks of the history.")
@@ -100,7 +100,8 @@ def simulate(history: bool, **options: Any) -> None:
     def text() -> str:
         heading = _tables.prose(
             f"{result.attrs['paths']:,} paths of {result.attrs['steps']:,} steps: "
-            f"{result.attrs['returns']}. After ± is the standard error."
+            f"{result.attrs['returns']}. {_texts.sale(result.attrs, 'step')} After ± is the "
+            "standard error."
         )
         if cases["call_probability"].size > _texts.MOST_ROWS:
             fields = ("call_probability", "default_probability", "expected_loss", "lender_profit")

@@ -1,4 +1,4 @@
-"""Commands for the borrower's problem and the rate decision."""
+"""Commands for the borrower's problem."""
 
 from dataclasses import replace
 from typing import Any
@@ -9,26 +9,18 @@ import popl_jax as pj
 
 from . import _options as opt
 
-_BY_THE_MODEL = (
-    "note: the model's promise is often broken. Go by the calibrated one with --calibrate."
-)
-
-
-def _beside(calibration: Any) -> dict[str, Any]:
-    if calibration is None:
-        return {}
-    return {"model_ceiling": calibration.model_ceiling, "calibrated_ceiling": calibration.ceiling}
-
 
 def _solved(
     run: Any, options: dict[str, Any], calibrate: bool, compared: bool = True
 ) -> tuple[Any, dict[str, Any]]:
     """The optimum; and the two ceilings, if they are to be `compared` and can be had."""
+    from ._setup import ceilings
+
     if calibrate:
         calibration = run.calibration(options, required=True)
         terms = {name: options[name] for name in ("rate", "limit", "deposit_rate")}
-        return calibration.solve(**terms), _beside(calibration)
-    beside = _beside(run.calibration(options, required=False)) if compared else {}
+        return calibration.solve(**terms), ceilings(calibration)
+    beside = ceilings(run.calibration(options, required=False)) if compared else {}
     return pj.solve(run.market, **options), beside
 
 
@@ -41,7 +33,7 @@ def _solved(
 def solve(calibrate: bool, capital: float | None, max_assets: Any, **options: Any) -> None:
     """The optimal portfolio, with its holdings."""
     from . import _report
-    from ._setup import note, start
+    from ._setup import BY_THE_MODEL, note, start
 
     counts = [None] if max_assets is None else [int(x) if x % 1 == 0 else x for x in max_assets]
     options["max_assets"] = counts[0]
@@ -56,7 +48,7 @@ def solve(calibrate: bool, capital: float | None, max_assets: Any, **options: An
         found[count] = _solved(run, options | {"constraints": rules}, calibrate)
     result, beside = found[counts[0]]
     if not calibrate and run.can_calibrate(options):
-        note(_BY_THE_MODEL)
+        note(BY_THE_MODEL)
     if capital is not None:
         run.report.orders(result.orders(capital, run.last_prices()))
     elif len(found) == 1:
@@ -108,37 +100,6 @@ def sweep(scheduler: str | None, **options: Any) -> None:
     run.report.draw(result, *(panel for panel, shown in wanted.items() if shown))
 
 
-@click.command()
-@opt.alpha()
-@opt.values("--share", "0.5", "The lender's share of the gain, in [0, 1).")
-@opt.limit("1")
-@opt.optional_values("--funding-rate", "What the lender pays for money. It adds the floor.")
-@opt.together(opt.tail_df, opt.calibrate, opt.rules, opt.method)
-@opt.together(opt.market, opt.hardware, opt.output, opt.plot)
-def rate(calibrate: bool, **options: Any) -> None:
-    """The interest rate that pays both borrower and lender."""
-    from ._setup import note, start
-
-    run, funded = start(options), options["funding_rate"] is not None
-    several = len(set(options["alpha"])) > 1
-    options = opt.crossed(options, "alpha", "share", "limit", *["funding_rate"] * funded)
-    calibration = run.calibration(options, required=calibrate)
-    if calibrate:
-        terms = {x: options[x] for x in ("share", "limit", "funding_rate", "tail_df")}
-        decision, beside = pj.decide_rate(calibration, **terms), {}
-    else:
-        decision, beside = pj.decide_rate(run.market, **options), _beside(calibration)
-        beside.pop("model_ceiling", None)  # it is `ceiling`
-        if beside:
-            note(_BY_THE_MODEL)
-    run.report.table(decision, weights=False, **beside)
-    if decision.message:
-        note(decision.message)
-    if decision.viable.any() and not funded:
-        note("note: this lender pays nothing for money and never loses. Add --funding-rate.")
-    run.report.draw(decision, "ceiling", *["mix"] * several)
-
-
 def _model(name: str, summary: str, parameter: str, meaning: str) -> click.Command:
     @click.command(name, help=summary)
     @opt.values(f"--{parameter}", None, meaning)
@@ -179,7 +140,6 @@ def market(output: str | None, **options: Any) -> None:
 COMMANDS = [
     solve,
     sweep,
-    rate,
     market,
     _model("markowitz", "Least variance for a target mean.", "target", "Least expected return."),
     _model(

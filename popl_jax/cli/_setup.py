@@ -30,6 +30,15 @@ from ._report import Report
 from ._rules import take_constraints
 
 _FILE_FORMS = (*TABLE_ENDINGS, "json")
+BY_THE_MODEL = (
+    "note: the model's promise is often broken. Go by the calibrated one with --calibrate."
+)
+
+
+def ceilings(calibration: Any) -> dict[str, Any]:
+    if calibration is None:
+        return {}
+    return {"model_ceiling": calibration.model_ceiling, "calibrated_ceiling": calibration.ceiling}
 
 
 def note(message: str) -> None:
@@ -81,6 +90,10 @@ class Run:
     @cached_property
     def market(self) -> Market:
         return as_market(self.found, self.horizon, self.shrinkage)
+
+    @property
+    def names(self) -> list[str]:
+        return self.found.names if isinstance(self.found, Market) else list(self.found.columns)
 
     @property
     def period(self) -> Period:
@@ -172,25 +185,25 @@ def start(options: dict[str, Any]) -> Run:
     for name in ("rate", "limit"):
         typed = options.get(name)
         checks.non_negative(name, () if typed is None else getattr(typed, "value", typed))
-    sources, horizon = options.pop("market"), options.pop("horizon")
+    sources, horizon = options.pop("market"), options.pop("horizon", 1)
     if not isinstance(horizon, str):
         checks.positive("horizon", horizon)
     report = _report(*(options.pop(name, None) for name in ("form", "output", "plot")))
     rules = filter(None, map(options.get, ("groups", "sectors")))
     refuse_overwriting((*sources, *rules), report.output, report.plot)
-    options["wide"] = options["shrinkage"]
+    shrinkage = options.pop("shrinkage", None)
+    options["wide"] = shrinkage is not False  # a command with no covariance has no such option
     hints = _reading.Hints(
         **{field.name: options.pop(field.name) for field in fields(_reading.Hints)}
     )
     found, source = _read(sources, hints, horizon), listed(sources, str, most=2)
-    run = Run(source, found, horizon, options.pop("shrinkage"), hints, report)
+    run = Run(source, found, horizon, bool(shrinkage), hints, report)
     run.report = replace(report, period=str(run.period), inputs=_inputs(run))
     options |= {name: run.per_period(name, options[name]) for name in TIMED if name in options}
     _units.doubt_fractions(options)
     click.get_current_context().with_resource(slips.judged_as_typed())
     if "max_share" in options:
-        names = found.names if isinstance(found, Market) else list(found.columns)
-        options["constraints"] = take_constraints(options, names)
+        options["constraints"] = take_constraints(options, run.names)
     _compiled.keep()
     return run
 

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _KEYS = (
-    *("max_assets", "policy", "asset", "alpha", "target", "risk_aversion"),
+    *("max_assets", "policy", "asset", "account", "alpha", "target", "risk_aversion"),
     *("share", "rate", "limit", "funding_rate", "maintenance"),
 )
 _GAP = "  "
@@ -30,12 +30,14 @@ def _cell(name: str, value: Any) -> str:
         return "".join(c if c.isprintable() else " " for c in str(value))
     if np.isnan(value):
         return "-"
-    if name in ("alpha", "share", "maintenance"):
+    if name in ("alpha", "share") or (name == "maintenance" and round(value, 4) == value):
         return quantities.risk(value)
     if name.endswith("pvalue"):
         return "< 0.001" if value < 0.001 else f"{value:.3f}"
     if quantities.is_percentage(name):
         return quantities.percent(value)
+    if name.endswith("_limit"):
+        return f"{value:.2f}" if value < 100 else "> 100"
     return f"{value + 0:.0e}" if name == "gap" else f"{value + 0:.4g}"
 
 

@@ -40,6 +40,8 @@ def readable(rows: Rows, period: str) -> str:
         shown = {"max_assets": shown["max_assets"]} | shown
     if "funding_rate" in shown:
         shown = {name: shown[name] for name in ("alpha", "share", "limit", "funding_rate")} | shown
+    if "safe_limit" in shown:  # which is its name for programs, and is not safe
+        shown["break-even_limit"] = shown.pop("safe_limit")
     if len(converged := shown["converged"]) > MOST_ROWS:
         numbers = {name: x for name, x in shown.items() if x.dtype.kind == "f"}
         return f"{ranges(numbers, period)}\n{certified(converged)}"
@@ -55,6 +57,84 @@ def readable(rows: Rows, period: str) -> str:
         "of own capital": percents(rows.weights[0, held]),
     }
     return f"{text_table(shown, period)}\n\n{text_table(each) if held else 'It holds nothing.'}"
+
+
+def sale(attrs: dict[Any, Any], step: str) -> str:
+    delay = attrs["delay"]
+    when = f"{delay:,} {step}{'s' * (delay > 1)} later" if delay else "at once (see --delay)"
+    return f"After a margin call all is sold {when}, less {quantities.risk(attrs['slippage'])}."
+
+
+def _of_pool(result: Any, per: str) -> list[str]:
+    percent, down = quantities.percent, quantities.percent_down
+    if not result.viable:
+        rival = np.inf if result.rival_rate is None else result.rival_rate
+        most = min(result.ceiling[result.limit > 0].max(), rival)
+        needs = f"needs {percent(result.floor)} {per}"
+        needs = needs if np.isfinite(result.floor) else "loses at any rate"
+        return [
+            f"No rate suits both sides. The lender {needs}, and no client pays over "
+            f"{percent(most)}."
+        ]
+    gains = (
+        f"Post {down(result.rate)} {per}. {result.clients @ result.borrows:.0%} of the clients "
+        f"then borrow. On all clients' own capital, the lender gains {percent(result.lender_gain)} "
+        f"{per} and the borrowers {percent(result.borrower_gain)}. The lender breaks even at "
+        f"{percent(result.floor)}, and earns most at {down(result.best_rate)}."
+    )
+    by_alpha = (
+        f"A rate for each alpha alone would seem to earn him {percent(result.alpha_rates_claim)}. "
+        f"But all would claim the cheapest, {percent(np.fmin.reduce(result.alpha_rates))}, which "
+        f"earns {percent(result.alpha_rates_gain)}."
+    )
+    return [gains, by_alpha] if result.alpha.size > 1 else [gains]
+
+
+def posted(result: Any, lending_limit: np.ndarray | None, period: str) -> str:
+    clients = {name: getattr(result, name) for name in ("alpha", "clients", "limit")}
+    clients |= {} if lending_limit is None else {"lending_limit": lending_limit}
+    clients["ceiling"] = result.ceiling
+    if result.alpha.size > MOST_ROWS:
+        table = ranges(clients, period)
+    else:
+        clients |= {"borrows": result.borrows, "rate_alone": result.alpha_rates}
+        table = text_table(clients, period)
+    answer, *more = map(prose, _of_pool(result, f"per {period}"))
+    return "\n\n".join([answer, table, *more]) + f"\n{certified(result.converged)}"
+
+
+def lending_values(table: Any, result: Any) -> str:
+    from ..lending import BASEL_HAIRCUTS, FINRA_MAINTENANCE, REG_T_LENDS
+
+    scale = (result.days / 10) ** 0.5
+    basel = " to ".join(f"{x * scale:.0%}" for x in BASEL_HAIRCUTS.values())
+    shown = {name: table[name] for name in table}
+    for name in {"collateral", "most_debt"} & set(shown):
+        shown[name] = [Cell(f"{x:,.2f}") for x in shown[name]]
+    shown["limit"] = [Cell(f"{x:.2f}") for x in shown["limit"]]
+    label, *_ = shown
+    rules = {
+        "Basel": {"haircut": basel},
+        "Reg T, FINRA": {
+            "maintenance": quantities.percent(FINRA_MAINTENANCE),
+            "lending_value": quantities.percent(REG_T_LENDS),
+            "limit": f"{REG_T_LENDS / (1 - REG_T_LENDS):.2f}",
+        },
+    }
+    columns = {
+        name: [
+            *values,
+            *(rule if name == label else Cell(x.get(name, "")) for rule, x in rules.items()),
+        ]
+        for name, values in shown.items()
+    }
+    meaning = (
+        f"The haircut is the fall in {result.days:g} trading days that is exceeded with a chance "
+        f"of at most {quantities.risk(1 - result.confidence)}; Basel's are for main-index and "
+        "other shares. Lend up to the lending value of the collateral, which is the limit times "
+        "own capital, and call the loan when equity is under the maintenance."
+    )
+    return f"{text_table(columns)}\n\n{prose(meaning)}"
 
 
 def margin_calls(result: "xr.Dataset") -> dict[str, Any]:

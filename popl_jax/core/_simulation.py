@@ -1,10 +1,6 @@
 """The life of a loan against a mix that is bought and held.
 
-With V the mix's value from 1, the assets are (1 + M)·V and the debt is M·(1 + L·t). Equity is under
-a share m of the assets when
-
-    V/(1 + L·t) < M/((1 + M)·(1 − m)).
-
+By `_margin`'s rule a call comes when the cover, which depends on L alone, falls under a barrier.
 So one running minimum for each L serves every M and m: the first call is a binary search in it.
 """
 
@@ -16,6 +12,7 @@ from jax import lax
 from jax.extend.random import threefry_2x32
 from jaxtyping import Array, Float, Int
 
+from ._margin import Margin, cover
 from ._problem import Index, Matrix, Scalar, Vector
 
 Values = Float[Array, "steps+1 paths"]
@@ -110,13 +107,17 @@ def _first_under(lowest: Values, barrier: Float[Array, " cells"]) -> Int[Array, 
     return lax.fori_loop(0, halvings, halve, jnp.zeros((lowest.shape[1], barrier.size), jnp.int32))
 
 
-def totals(value: Values, counted: Array, loans: Loans) -> Float[Array, "rates figures 2 cells"]:
-    """The sums, and sums of squares, of each of `Figures` over the `counted` paths."""
-    steps, limit = len(value) - 1, loans.limit[None]
+def totals(
+    value: Values, counted: Array, loans: Loans, delay: int
+) -> Float[Array, "rates figures 2 cells"]:
+    """The sums, and sums of squares, of each of `Figures` over the `counted` paths.
+
+    These run `delay` steps beyond the term.
+    """
+    steps, limit = len(value) - 1 - delay, loans.limit[None]
     time = jnp.arange(steps + 1, dtype=value.dtype) / steps
-    barrier = loans.limit / ((1 + loans.limit) * (1 - loans.maintenance))
-    # Exactly at the margin is no call, whichever way the division was rounded.
-    barrier *= 1 - 8 * jnp.finfo(value.dtype).eps
+    margin = Margin(loans.maintenance, delay, loans.slippage)
+    barrier = margin.barrier(loans.limit)
 
     def of_event(happened: Array) -> list[Array]:
         return [jnp.sum(happened * counted[:, None], axis=0)] * 2
@@ -126,13 +127,12 @@ def totals(value: Values, counted: Array, loans: Loans) -> Float[Array, "rates f
 
     def at_rate(given: tuple[Scalar, Scalar]) -> Array:
         rate, ceiling = given
-        cover = value * (1 / (1 + rate * time[:, None]))
-        lowest = lax.scan(lambda low, now: (jnp.minimum(low, now),) * 2, cover[0], cover)[1]
-        first = _first_under(lowest, barrier)
-        called, end = first <= steps, jnp.minimum(first, steps)
-        elapsed = end.astype(value.dtype) / steps
-        sold = (1 + limit) * _at(value, end) * (1 - loans.slippage * called)
-        equity = sold - limit * (1 + rate * elapsed)
+        covered = cover(value[: steps + 1], rate, time[:, None])
+        lowest = lax.scan(lambda low, now: (jnp.minimum(low, now),) * 2, covered[0], covered)[1]
+        last = margin.last_step(first := _first_under(lowest, barrier), steps)
+        called, elapsed, equity = margin.settle(
+            _at(value, last), first <= steps, last.astype(value.dtype) / steps, limit, rate
+        )
         loss, gain = jnp.maximum(-equity, 0), jnp.maximum(equity, 0) - 1
         short = limit * (rate - loans.funding_rate) * (elapsed - 1) - loss
         breach = equity - 1 < (1 + limit) * ceiling - limit * rate

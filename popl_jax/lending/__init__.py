@@ -1,6 +1,7 @@
 """The lender's side, with a room for each question.
 
 _charge     what to charge: the floor, rates and policies
+_limits     how much to lend: haircuts and lending values
 _what_if    what if: scenarios, stress tests, breaking points and backtests
 _life       the life of a loan: margin calls along simulated paths
 """

@@ -1,13 +1,24 @@
 from ._charge import (
     Fixed as Fixed,
     MaxProfit as MaxProfit,
+    Posted as Posted,
+    PostedRate as PostedRate,
     RateDecision as RateDecision,
     Robust as Robust,
+    Secured as Secured,
     ShareOfCeiling as ShareOfCeiling,
     Table as Table,
     decide_rate as decide_rate,
+    post_rate as post_rate,
 )
-from ._life import simulate as simulate
+from ._life import delay_in_steps as delay_in_steps, simulate as simulate
+from ._limits import (
+    BASEL_HAIRCUTS as BASEL_HAIRCUTS,
+    FINRA_MAINTENANCE as FINRA_MAINTENANCE,
+    REG_T_LENDS as REG_T_LENDS,
+    LendingValue as LendingValue,
+    lending_value as lending_value,
+)
 from ._what_if import (
     BreakingPoint as BreakingPoint,
     Scenarios as Scenarios,

@@ -1,5 +1,6 @@
 """Plots of results. Each takes an optional `ax` and returns the axes."""
 
+from ._charging import gains, haircuts
 from ._holdings import cardinality, mean_variance, portfolio
 from ._lending import breaches, profit, uptake, wealth
 from ._periods import calls, paths, plan
@@ -12,6 +13,8 @@ __all__ = [
     "ceiling",
     "frontier",
     "gain",
+    "gains",
+    "haircuts",
     "loan",
     "mean_variance",
     "mix",

@@ -119,8 +119,15 @@ def breaches(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     return _style.finished(ax, "How often the promise was broken", "xy")
 
 
+def _to_ruin(periods: np.ndarray, path: np.ndarray, foot: float) -> tuple[np.ndarray, np.ndarray]:
+    if end := int(np.argmax(path <= 0)):
+        return periods[: end + 1], np.append(path[:end], foot)
+    start = periods[0] - (periods[:2][-1] - periods[0])
+    return np.array([start, periods[0]]), np.array([1, foot])
+
+
 def wealth(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """From `backtest`: compounded wealth on a log scale, with a loan and without. × marks ruin.
+    """From `backtest`: wealth on a log scale, with a loan and without. Ruin falls to a ×.
 
     It shows up to three α, at the largest limit.
     """
@@ -129,20 +136,23 @@ def wealth(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     borrows = np.flatnonzero((result["loan"] > 0).any(["policy", "period"]).values)
     places = borrows if borrows.size else np.arange(result.sizes["alpha"])
     ax = _style.axes(ax, "period", "wealth, from 1 (log scale)")
-    for i, place in enumerate(places[_style.spread_out(places.size, 3)]):
-        one, colour = result.isel(alpha=place), _style.colour(i)
-        title, periods = f"α = {float(one['alpha']):.3g}", one["period"].values
+    shown = result.isel(alpha=places[_style.spread_out(places.size, 3)], policy=slice(3))
+    left, periods = shown["wealth"].where(shown["wealth"] > 0, 1), shown["period"].values
+    # A log scale has no 0, so ruin is drawn as a fall to the foot of the axis.
+    foot = min(float(left.min()), float(shown["no_loan_wealth"].min()), 1) / 10 or 1e-3
+    for i in range(shown.sizes["alpha"]):
+        one, colour = shown.isel(alpha=i), _style.colour(i)
+        title = f"α = {float(one['alpha']):.3g}"
         paths = one["wealth"].transpose("policy", "period").values[: 3 * borrows.size]
         for name, path, dash in zip(one["policy"].values, paths, ("-", "--", "-."), strict=False):
             label = f"{title}, {_style.literal(name)}" + (": ruined" if path[-1] <= 0 else "")
-            ax.plot(periods, np.where(path > 0, path, np.nan), dash, color=colour, label=label)
+            when, drawn = (periods, path) if path[-1] > 0 else _to_ruin(periods, path, foot)
+            ax.plot(when, drawn, dash, color=colour, label=label)
             if path[-1] <= 0:
-                last = int(np.argmax(path <= 0))
-                before = path[last - 1] if last else 1
-                ax.plot(periods[max(last - 1, 0)], before, "x", color=colour, ms=10, mew=2.5)
+                ax.plot(when[-1], foot, "x", color=colour, ms=10, mew=2.5)
         ax.plot(periods, one["no_loan_wealth"], ":", color=colour, label=f"{title}, no loan")
     ax.set_yscale("log")
     if result["period"].dtype.kind == "M":
         ax.tick_params(axis="x", labelrotation=30)
-    _style.legend(ax)
+    _style.legend(ax, beside=shown["wealth"].isel(period=0).size > 3)
     return _style.finished(ax, "The borrower's wealth")

@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from .._base import InputError
+from ..lending import PostedRate
 from ..portfolio import Solution
 from ..rates import RateDecision
 from . import _fonts
@@ -20,10 +21,10 @@ ALPHA, LIMIT = "accepted risk α", "loan limit M"
 
 
 def per(result: Any) -> str:
-    """The unit of time of a dataset, a `Solution`, a `RateDecision` or a `Market`."""
+    """The unit of time of a dataset, a `Solution`, a rate's result or a `Market`."""
     if isinstance(result, xr.Dataset):
         return f"per {result.attrs.get('time_unit', 'period')}"  # older stores do not say
-    if isinstance(result, RateDecision):
+    if isinstance(result, RateDecision | PostedRate):
         return f"per {result._time_unit}"
     market = result._market if isinstance(result, Solution) else result
     return f"per {'period' if market is None else market._period}"

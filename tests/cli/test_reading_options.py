@@ -17,6 +17,7 @@ COMMANDS = {
     "solve": "--alpha 0.4 --rate 2%/y --limit 1 --calibrate",
     "sweep": "--alpha 0.4 --rate 2%/y --limit 1",
     "rate": "--alpha 0.4 --funding-rate 1%/y",
+    "limit": "",
     "market": "",
     "markowitz": "--target 5%/y",
     "roy": "--target 1%/y",
@@ -60,7 +61,8 @@ def test_no_command_or_option_is_left_out():
 
 def figures(popl, command, content, option=""):
     Path("data").write_bytes(content if isinstance(content, bytes) else content.encode())
-    out = popl(f"{command} data --horizon 3m {COMMANDS[command]} {option}").out
+    term = "--horizon 3m" * (command != "limit")
+    out = popl(f"{command} data {term} {COMMANDS[command]} {option}").out
     if command == "report":
         out += " ".join(re.findall(r"<td>(.*?)</td>", Path("card.html").read_text("utf-8")))
     return re.sub(r" +\de[-+]\d\d", "", out)  # a gap is rounding
@@ -72,5 +74,5 @@ def test_each_option_gives_the_plain_files_answer(popl, command):
     plain = figures(popl, command, RETURNS.to_csv())
     for option, content in FILES.items():
         assert figures(popl, command, content(), option) == plain, option
-    assert figures(popl, command, RETURNS.to_csv(), "--shrinkage") != plain
+    assert command == "limit" or figures(popl, command, RETURNS.to_csv(), "--shrinkage") != plain
     assert "for a stated" in popl(f"{command} data {COMMANDS[command]} --nearest-valid", code=2).err

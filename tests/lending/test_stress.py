@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from popl_jax.lending._what_if._trial import _split
 
 import popl_jax as pj
+from popl_jax.lending._what_if._trial import _split
 from popl_jax.policies import Fixed, MaxProfit, Robust, ShareOfCeiling, Table
 
 from ..markets import KINDS

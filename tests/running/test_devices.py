@@ -86,7 +86,7 @@ def calls(dtype):
             yield kernel, (planner, jax.eval_shape(kernels.begin_plan, planner))
     motion = Motion(mean, cov, lanes, None, np.int32(1))
     loans, seed = Loans(*[lanes] * 4, number, number), np.zeros(2, np.uint32)
-    yield _paths._blocks, (5, (motion, mean, loans, seed, np.int32(9)), np.zeros(2, np.int32))
+    yield _paths._blocks, (5, 1, (motion, mean, loans, seed, np.int32(9)), np.zeros(2, np.int32))
     rules = Rules(0 * mean, mean, np.ones((2, 6), dtype), mean[:2], mean[:2])
     nodes = jax.tree.map(lambda x: np.stack([x, x]), (mean, cov, rules))
     yield kernels.prepare, ("frontier", mean, cov, 6, rules, number, number)

@@ -1,4 +1,4 @@
-from ._deal import Deal as Deal, paid_for_trades as paid_for_trades
+from ._deal import Deal as Deal
 from ._decision import RateDecision as RateDecision, decide_rate as decide_rate
 from ._losses import Law as Law
 from ._policies import (
@@ -6,9 +6,12 @@ from ._policies import (
     Fixed as Fixed,
     MaxProfit as MaxProfit,
     Policy as Policy,
+    Posted as Posted,
     Robust as Robust,
+    Secured as Secured,
     ShareOfCeiling as ShareOfCeiling,
     Table as Table,
     named_policies as named_policies,
     typed_rates as typed_rates,
 )
+from ._posted import PostedRate as PostedRate, post_rate as post_rate

@@ -60,7 +60,7 @@ class RateDecision:
 
     def _cause(self) -> str:
         if self.safe_limit is not None and (safe := self.safe_limit[~self.viable]).max() > 0:
-            return f"; some would suit at a limit under {safe.max():.3g}"
+            return f"; the lender would break even on average at a limit under {safe.max():.3g}"
         least = "0" if self.floor is None else "what the lender pays for money"
         if self.model_ceiling is not None:
             return f": the calibrated ceiling is under {least}"
@@ -112,14 +112,18 @@ def _min_alpha(market: Market, funding_rate: float, problem: Problem, constraint
     return float(alpha)
 
 
-def _calibrated_share(
-    calibration: Calibration, second: Any, share: Any, options: RunOptions
-) -> Any:
-    """A calibration stands for two arguments, so the share comes second."""
+def calibrated_mixes(calibration: Calibration, constraints: Any, options: RunOptions) -> Fields:
+    if constraints is not None:
+        raise InputError("A calibration is solved already. Give constraints to calibrate.")
     if options != RunOptions.of():
         raise InputError(
             "A calibration is solved already. Give tol, device and dtype to calibrate."
         )
+    return vars(calibration) | {"gamma": calibration.ceiling}
+
+
+def _calibrated_share(calibration: Calibration, second: Any, share: Any) -> Any:
+    """A calibration stands for two arguments, so the share comes second."""
     if second is not None and (np.array_equal(second, calibration.alpha) or np.any(share != 0.5)):
         raise InputError("A calibration has its own alpha. Leave that out, and name share=.")
     return share if second is None else second
@@ -174,9 +178,8 @@ def decide_rate(
     """
     options, calibration = RunOptions.of(method, tol, device, dtype), None
     if isinstance(market, Calibration):
-        if constraints is not None:
-            raise InputError("A calibration is solved already. Give constraints to calibrate.")
-        share = _calibrated_share(calibration := market, alpha, share, options)
+        mixes = calibrated_mixes(calibration := market, constraints, options)
+        share = _calibrated_share(calibration, alpha, share)
         market, alpha = calibration.market, calibration.alpha
     inputs = {
         "alpha": checks.risk_levels(alpha),
@@ -193,8 +196,7 @@ def decide_rate(
         cheapest = inputs.get("funding_rate", np.zeros(1)).min(initial=np.inf)
         min_alpha = _min_alpha(market, cheapest, problem, constraints)
     else:
-        mixes, min_alpha = vars(calibration) | {"gamma": calibration.ceiling}, float("nan")
-        more = {"model_ceiling": calibration.model_ceiling}
+        more, min_alpha = {"model_ceiling": calibration.model_ceiling}, float("nan")
     market._doubt_units(inputs["limit"], funding_rate=inputs.get("funding_rate"))
     fields = _lenders_side(mixes, inputs, tail_df, market.scale) | more
     fields |= {"ceiling": mixes["gamma"], "gap": mixes["gap"], "converged": mixes["converged"]}

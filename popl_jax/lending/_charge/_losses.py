@@ -79,6 +79,10 @@ class Lender:
         loss = self.law.expected_loss(*self._own_return(rate, size), size * (1 + rate)) / size
         return rate - self.funding - loss
 
+    def repaid(self, rate: Floats, limit: Floats) -> Floats:
+        """The chance of that, which is the margin's slope in the rate."""
+        return 1 - self.law.below(*self._own_return(rate, np.maximum(limit, _TINY_LIMIT)), -1.0)
+
     def floor(self, limit: Floats) -> Floats:
         """The least rate, from 0 up, with no negative margin; infinite if there is none.
 
@@ -90,7 +94,7 @@ class Lender:
         hopeless = (1 + size) * assets <= size * (1 + self.funding)
         rate = np.maximum(self.funding, 0) + np.zeros(hopeless.shape)
         for _ in range(_MOST_STEPS):
-            repaid = 1 - self.law.below(*self._own_return(rate, size), -1.0)
+            repaid = self.repaid(rate, size)
             step = np.where(hopeless, 0, -self.margin(rate, size) / np.maximum(repaid, 1e-12))
             rate = rate + np.maximum(step, 0)
             if (step <= 1e-13 * (1 + rate)).all():

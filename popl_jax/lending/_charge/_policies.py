@@ -1,7 +1,7 @@
 """Rules that post a rate for each α."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, ClassVar
@@ -10,10 +10,10 @@ import numpy as np
 
 from ..._base import Floats, InputError, checks
 from ...market import Market
+from .._limits import Rule
 from ._decision import rate_from_share
-
-# Of the scale. A borrower takes no loan at the ceiling itself, which is known only to its gap.
-_UNDERCUT = 1e-7
+from ._losses import Law, Lender
+from ._pool import UNDERCUT, Pool, client_weights
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,10 @@ class Evidence:
     alpha: Floats
     ceiling: Floats
     funding_rate: float
+    mix_mean: Floats
+    mix_volatility: Floats
+    limit: Floats  # the largest, for each α
+    law: Law
     fitting_ceilings: Floats | None = None  # scenarios by α, for policies that are fitted
 
 
@@ -68,6 +72,55 @@ class ShareOfCeiling(Policy):
 
 
 @dataclass(frozen=True)
+class Posted(Policy):
+    """One rate for every α, as `post_rate` gives it at the largest limit.
+
+    `clients` is the weight of each α; equal by default.
+    """
+
+    share: float = 0.5
+    clients: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        share = checks.scalar("share", checks.share_of_ceiling(self.share))
+        object.__setattr__(self, "share", share)
+        if self.clients is not None:
+            object.__setattr__(self, "clients", tuple(client_weights(self.clients).tolist()))
+
+    def _rates(self, evidence: Evidence) -> Floats:
+        moments, count = (evidence.mix_mean, evidence.mix_volatility), evidence.alpha.size
+        lender = Lender(evidence.law, *moments, np.asarray(evidence.funding_rate))
+        clients = client_weights(self.clients, count)
+        pool = Pool(lender, evidence.ceiling, evidence.limit, clients, evidence.scale)
+        return np.full(count, pool.best(self.share))
+
+
+@dataclass(frozen=True)
+class Secured(Policy):
+    """For a backtest: the rates of `policy`, on loans no larger than their mix's lending limit,
+    and called at its maintenance. The other arguments are those of `lending_value`."""
+
+    policy: Any
+    days: float = 10
+    confidence: float = 0.999
+    erosion: float = 0.5
+    jump: float = 0.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "policy", _as_policy("Secured", self.policy))
+        if isinstance(self.policy, Secured) or self.policy._fitted:
+            raise InputError("Secured takes a rate, a function, or a policy that is not fitted.")
+        _ = self._rule
+
+    @property
+    def _rule(self) -> Rule:
+        return Rule(self.days, self.confidence, self.erosion, self.jump)
+
+    def _rates(self, evidence: Evidence) -> Floats:
+        return self.policy._rates(evidence)
+
+
+@dataclass(frozen=True)
 class Table(Policy):
     """Rates by α, such as the paper's Table 4. An α that is absent, or has None, gets no loan."""
 
@@ -91,7 +144,7 @@ class Table(Policy):
 def _undercut_ceilings(evidence: Evidence) -> Floats:
     """Just under each fitting scenario's ceiling, highest first: row i wins i + 1 of them."""
     assert evidence.fitting_ceilings is not None
-    return np.sort(evidence.fitting_ceilings, axis=0)[::-1] - _UNDERCUT * evidence.scale
+    return np.sort(evidence.fitting_ceilings, axis=0)[::-1] - UNDERCUT * evidence.scale
 
 
 @dataclass(frozen=True)
@@ -152,28 +205,29 @@ def _posted(name: str, values: Any) -> Floats:
     return rates
 
 
+def _as_policy(name: str, policy: Any) -> Policy:
+    if isinstance(policy, Policy):
+        return policy
+    if isinstance(policy, Real):
+        return Fixed(float(policy))
+    if callable(policy) and not isinstance(policy, type):
+        return _Own(name, policy)
+    raise InputError(
+        f"Policy {name!r} is {policy!r}. Give a rate, a function(market, alpha), or an "
+        "instance from popl_jax.policies, such as Robust()."
+    )
+
+
 def named_policies(policies: Any) -> dict[str, Policy]:
     if not isinstance(policies, Mapping) or not policies:
         raise InputError(
             "policies must map names to policies, as in {'half': policies.ShareOfCeiling(0.5)}."
         )
-
-    def as_policy(name: str, policy: Any) -> Policy:
-        if isinstance(policy, Policy):
-            return policy
-        if isinstance(policy, Real):
-            return Fixed(float(policy))
-        if callable(policy) and not isinstance(policy, type):
-            return _Own(name, policy)
-        raise InputError(
-            f"Policy {name!r} is {policy!r}. Give a rate, a function(market, alpha), or an "
-            "instance from popl_jax.policies, such as Robust()."
-        )
-
-    return {str(name): as_policy(str(name), policy) for name, policy in policies.items()}
+    return {str(name): _as_policy(str(name), policy) for name, policy in policies.items()}
 
 
 def typed_rates(policies: dict[str, Policy]) -> list[Any]:
     """The rates that the user wrote, and so may have written in the wrong unit."""
-    fixed = [p.rate for p in policies.values() if isinstance(p, Fixed)]
-    return fixed + [r for p in policies.values() if isinstance(p, Table) for r in p.rates.values()]
+    plain = [p.policy if isinstance(p, Secured) else p for p in policies.values()]
+    fixed = [p.rate for p in plain if isinstance(p, Fixed)]
+    return fixed + [rate for p in plain if isinstance(p, Table) for rate in p.rates.values()]

@@ -22,6 +22,7 @@ from ...constraints import Constraints
 from ...core._simulation import Figures, Loans
 from ...market import Market, require_market
 from ._break_even import SPREADS, break_even
+from ._held import checked_maintenance, delay_in_steps
 from ._motion import Moves
 
 _DIMS = ("alpha", "rate", "limit", "maintenance")
@@ -53,6 +54,7 @@ class _Simulation:
     moves: Moves
     axes: dict[str, Floats]
     funding_rate: float
+    delay: int
     slippage: float
     paths: int
     seed: int
@@ -65,7 +67,7 @@ class _Simulation:
         rounding = 100 * self.options.tol * self.moves.market.scale * (mix["volatility"] == 0)
         promise = np.full(rates.size, mix["gamma"] - rounding)
         loans = Loans._make([rates, promise, *cells, self.funding_rate, self.slippage])
-        draws = self.paths, self.moves.steps, self.seed
+        draws = self.paths, self.moves.steps, self.delay, self.seed
         sums, sample = summed_paths(
             self.moves.of_assets(held), mix["weights"][held], loans, *draws, self.options, advance
         )
@@ -109,6 +111,7 @@ def simulate(
     paths: int = 100_000,
     seed: int = 0,
     *,
+    delay: int | str = 0,
     slippage: float = 0.0,
     funding_rate: float = 0.0,
     tail_df: float | None = None,
@@ -128,6 +131,7 @@ def simulate(
     Args:
         maintenance: the least equity, as a share of the assets, at the end of each step.
         steps: in the term of the loan: 252, or with a history the rows in the market's period.
+        delay: from a call to the sale: steps, or a duration such as "5d".
         slippage: the share of the assets lost in a forced sale.
         tail_df: Student-t steps with this many degrees of freedom, in place of lognormal ones.
         history: returns to draw the steps from, in circular blocks of `block` rows.
@@ -136,16 +140,14 @@ def simulate(
         chunk_size: the most paths that a device works on at once. It does not change the result.
     """
     axes = checks.point_inputs(alpha, rate, limit)
-    axes["maintenance"] = checks.within_unit("maintenance", maintenance)
+    axes["maintenance"] = checked_maintenance(maintenance)
     axes = {name: checks.axis(name, values) for name, values in axes.items()}
     alpha, rate, limit, maintenance = axes.values()
-    checks.refuse(
-        "maintenance", maintenance, maintenance == 1, "allows no loan; it must be under 1."
-    )
     paths, seed = checks.whole("paths", paths, 2, _MOST_PATHS), checks.seed(seed)
     slippage = checks.scalar("slippage", checks.within_unit("slippage", slippage))
     funding_rate = checks.scalar("funding_rate", funding_rate)
     moves = Moves.of(require_market(market), steps, tail_df, history, block)
+    delay = delay_in_steps(delay, market._period.years and moves.steps / market._period.years)
     options = RunOptions.of("auto", None, device, dtype, progress, chunk_size=chunk_size)
     cells = limit.size * maintenance.size
     checks.fits_in_memory((120 * alpha.size * rate.size + 10**5) * cells, "Ask for less.")
@@ -156,7 +158,7 @@ def simulate(
     under = 1 - maintenance < limit[:, None] / (1 + limit[:, None]) * (1 - 1e-14)
     declined, has_floor = ~(mixes["gamma"][:, None] > rate), ~under & (limit > 0)[:, None]
     borrows = ~declined | bool(always_borrow)
-    simulation = _Simulation(moves, axes, funding_rate, slippage, paths, seed, options)
+    simulation = _Simulation(moves, axes, funding_rate, delay, slippage, paths, seed, options)
     with progress_bar(alpha.size * paths, "paths", options.progress) as advance:
         by_alpha = [
             simulation.of_mix({k: x[i] for k, x in mixes.items()}, borrows[i], has_floor, advance)
@@ -187,7 +189,7 @@ def simulate(
     }
     attrs = {"kind": "simulation", "paths": paths, "steps": moves.steps, "seed": str(seed)}
     attrs |= {"returns": moves.name, "slippage": slippage, "funding_rate": funding_rate}
-    attrs["time_unit"] = str(market._period)
+    attrs |= {"time_unit": str(market._period), "delay": delay}
     axes["time"] = np.linspace(0, 1, moves.steps + 1)
     return quantities.labelled(xr.Dataset(variables, axes, attrs))
 
@@ -207,7 +209,7 @@ def _warn_of(unseen: Fields, under: np.ndarray, paths: int) -> None:
     if under.any():
         warn(
             f"{under.sum():,} of {under.size:,} pairs of limit and maintenance are under the "
-            "margin on the first day, and are sold at once. `under_margin` marks them.",
+            "margin on the first day, and are called at once. `under_margin` marks them.",
             DataWarning,
         )
     if events := [event for event, flags in unseen.items() if flags.any()]:

@@ -33,13 +33,15 @@ from ..._running import (
 from ...calibration import Windows, check_length, promises
 from ...constraints import Constraints
 from ...market import history, period_of
-from .._charge import Deal, Evidence, ShareOfCeiling, named_policies, paid_for_trades, typed_rates
+from .._charge import Evidence, Law, Policy, ShareOfCeiling, named_policies, typed_rates
+from ._funding import funding_along, is_series
+from ._loans import EACH, EVERY, Schedule, Variables, checked_margin, money, terms_of
 from ._scenarios import Scenarios, labels_for
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_EACH, _EVERY = ("period", "alpha"), ("policy", "period", "alpha", "limit")
+_PROMISE = ("gamma", "expected_return", "volatility")
 
 
 def kupiec(breaches: Floats, periods: int, alpha: Floats) -> tuple[Floats, Floats]:
@@ -61,7 +63,7 @@ def _walk(
 ) -> Fields:
     """For each window and α: the certified ceiling, and what its mix went on to return."""
     shape = (len(outcomes), alpha.size)
-    out: Fields = {name: np.empty(shape) for name in ("gamma", "gap", "mix_return")}
+    out: Fields = {name: np.empty(shape) for name in (*_PROMISE, "gap", "mix_return")}
     if keep_weights:
         out["weights"] = np.empty((*shape, outcomes.shape[1]))
     out |= {"converged": np.empty(shape, bool), "scale": np.empty(len(outcomes))}
@@ -79,18 +81,33 @@ def _walk(
     return out
 
 
-def _realised(
-    walk: Fields, deal: Deal, outcomes: Floats, costs: Floats
-) -> tuple[Floats, Floats, dict[str, Any]]:
-    """The returns with the loan and with none, after any costs; and the variables of those."""
-    own, alone = deal.levered(walk["mix_return"][..., None]), walk["mix_return"]
-    if not costs.any():
-        return own, alone, {}
-    paid = partial(paid_for_trades, walk["weights"], outcomes, costs)
-    own_costs, no_deal = paid(deal), Deal(*np.zeros((3, 1, *alone.shape, 1)))
-    alone = alone - paid(no_deal)[0, ..., 0]
-    variables = {"trading_cost": (_EVERY, own_costs), "no_loan_return": (_EACH, alone)}
-    return own - own_costs, alone, variables
+def _calibrate(walk: Fields, folded: Windows, alpha: Floats, options: RunOptions) -> Variables:
+    """Put the calibrated promise in `walk`. The model's is returned."""
+    found, ceiling = promises(folded, alpha, options), walk["gamma"]
+    broken = walk["mix_return"] < ceiling - options.tol * walk["scale"][:, None]
+    walk |= dict(zip(_PROMISE, (found[x] for x in ("ceiling", *_PROMISE[1:])), strict=True))
+    walk["converged"] = walk["converged"] & found["converged"]
+    return {"model_ceiling": (EACH, ceiling), "model_breach_rate": ("alpha", broken.mean(axis=0))}
+
+
+def _posted(
+    policies: dict[str, Policy],
+    windows: Scenarios,
+    walk: Fields,
+    alpha: Floats,
+    funding: Floats,
+    limit: Floats,
+) -> Floats:
+    """Policies by periods by α."""
+    rates = np.empty((len(policies), *walk["gamma"].shape))
+    largest, law = np.broadcast_to(limit.max(axis=-1), rates.shape), Law()
+    for period, scale in enumerate(walk["scale"]):
+        ceiling, mean, risk = (walk[name][period] for name in _PROMISE)
+        known = partial(Evidence, partial(windows.__getitem__, period), scale, alpha, ceiling)
+        for i, policy in enumerate(policies.values()):
+            evidence = known(funding[period], mean, risk, largest[i, period], law)
+            rates[i, period] = policy._rates(evidence)
+    return rates
 
 
 def backtest(
@@ -99,10 +116,13 @@ def backtest(
     window: int | str,
     policies: Mapping[str, Any] | None = None,
     limit: ArrayLike = 1.0,
-    funding_rate: float = 0.0,
+    funding_rate: Any = 0.0,
     *,
     horizon: int | str = 1,
     cost: Any = 0.0,
+    maintenance: float | None = None,
+    delay: int | str = 0,
+    slippage: float = 0.0,
     calibrate: bool = False,
     constraints: Constraints | None = None,
     shrinkage: str | bool | None = None,
@@ -119,6 +139,11 @@ def backtest(
     Args:
         returns: simple returns, periods by assets, as from `load_returns`.
         policies: as for `stress`, but not fitted ones; by default half the ceiling.
+            `Secured` holds a policy's loans to their lending limits.
+        funding_rate: one number for the holding period; or yearly rates by date, as a series or
+            a file for `load_rates`.
+        maintenance, delay, slippage: margin calls, as in `simulate`, with a step for each row.
+            There are none by default.
         cost: for each unit traded, as in `plan`. It lowers the returns, but not the promise.
         calibrate: promise, and post rates, by the ceiling that `calibrate` gives on each window.
     """
@@ -126,11 +151,10 @@ def backtest(
     if fitted := [name for name, policy in named.items() if policy._fitted]:
         raise InputError(
             f"Policy {listed(fitted)} is fitted on scenarios, and a backtest has none. "
-            "Use Fixed, ShareOfCeiling, Table or a function."
+            "Use Fixed, ShareOfCeiling, Posted, Table or a function."
         )
     alpha = checks.axis("alpha", checks.risk_levels(alpha))
     limit = checks.axis("limit", checks.non_negative("limit", limit))
-    funding_rate = checks.scalar("funding_rate", funding_rate)
     options = RunOptions.of("auto", tol, device, dtype, progress)
     frame = history(returns)
     rows = period_of(frame).whole_rows
@@ -138,84 +162,64 @@ def backtest(
     period, volatility = period_of(frame).times(horizon), frame.std().to_numpy() * horizon**0.5
     means = frame.mean().to_numpy() * horizon
     slips.doubt_limit(limit)
-    for name, values in (("rate", typed_rates(named)), ("funding_rate", funding_rate)):
+    flat_funding = None if is_series(funding_rate) else checks.scalar("funding_rate", funding_rate)
+    for name, values in (("rate", typed_rates(named)), ("funding_rate", flat_funding)):
         slips.doubt_amount(name, values, period, means, volatility)
-    periods, n = (len(frame) - window) // horizon, frame.shape[1]
+    when = Schedule(frame.to_numpy(), period.per_year, window, horizon)
+    periods, n = when.periods, frame.shape[1]
     if periods < 1:
         raise InputError(
             f"window = {window} and horizon = {horizon} leave nothing to test in {len(frame)} "
             "returns. Shorten the window."
         )
-    checks.fits_in_memory(80 * len(named) * periods * alpha.size * limit.size, "Ask for less.")
+    margin = checked_margin(named, maintenance, delay, slippage, when.per_year)
+    funding = funding_along(funding_rate, frame, window, horizon, periods)
+    checks.fits_in_memory(120 * len(named) * periods * alpha.size * limit.size, "Ask for less.")
     covariance.warn_if_singular(window, n, covariance.wants_shrinkage(shrinkage))
     if calibrate:
         check_length(window, alpha, horizon, "A window")
 
     windows = Scenarios.rolling(frame, window, horizon, shrinkage=shrinkage).scaled(horizon)
-    ahead = frame.iloc[window : window + periods * horizon]
-    outcomes = np.prod(1 + ahead.to_numpy().reshape(periods, horizon, n), axis=1) - 1
     rules, costs = checked_rules(constraints, list(frame)), trading_costs(cost, list(frame))
-    walk = _walk(windows, outcomes, alpha, options, rules, keep_weights=bool(costs.any()))
-    ceiling, mix_return, more = walk["gamma"], walk["mix_return"], dict[str, Any]()
-    slack = options.tol * walk["scale"][:, None]
+    keep_weights = bool(costs.any()) or margin is not None
+    walk, of_model = _walk(windows, when.outcomes, alpha, options, rules, keep_weights), Variables()
     if calibrate:
         starts = horizon * np.arange(periods)
-        folded = Windows(frame.to_numpy(), window, starts, horizon, bool(shrinkage), rules)
-        found = promises(folded, alpha, options)
-        broken = mix_return < ceiling - slack
-        more = {
-            "model_ceiling": (_EACH, ceiling),
-            "model_breach_rate": ("alpha", broken.mean(axis=0)),
-        }
-        ceiling, walk["converged"] = found["ceiling"], walk["converged"] & found["converged"]
-    evidence = [
-        Evidence(partial(windows.__getitem__, i), walk["scale"][i], alpha, ceiling[i], funding_rate)
-        for i in range(periods)
-    ]
-    rate = np.array([[policy._rates(known) for known in evidence] for policy in named.values()])
-
-    deal = Deal.struck(ceiling[..., None], rate[..., None], limit, funding_rate)
-    if period.is_a_day and limit.any() and not deal.loan.any():
+        folded = Windows(when.returns, window, starts, horizon, bool(shrinkage), rules)
+        of_model = _calibrate(walk, folded, alpha, options)
+    terms = terms_of(named, limit, margin, walk.get("weights"), when)
+    rate = _posted(named, windows, walk, alpha, funding.known, terms.limit)
+    earned, of_options = money(walk, rate, terms, funding, costs, when)
+    if period.is_a_day and limit.any() and not earned["loan"][1].any():
         warn(f"No loan was ever taken. {period.hint(volatility)}", DataWarning)
-    own_return, no_loan_return, of_costs = _realised(walk, deal, outcomes, costs)
-    loss = np.clip(-1 - own_return, 0, deal.debt)
-    breach = mix_return < ceiling - slack
+
+    breach = walk["mix_return"] < walk["gamma"] - options.tol * walk["scale"][:, None]
     statistic, p_value = kupiec(breach.sum(axis=0), periods, alpha)
-    result = xr.Dataset(
-        {
-            "ceiling": (_EACH, ceiling),
-            "mix_return": (_EACH, mix_return),
-            "breach": (_EACH, breach),
-            "gap": (_EACH, walk["gap"]),
-            "converged": (_EACH, walk["converged"]),
-            "rate": (_EVERY[:3], rate),
-            "loan": (_EVERY, deal.loan),
-            "gamma": (_EVERY, deal.levered(ceiling[..., None])),
-            "borrower_return": (_EVERY, own_return + loss),
-            "loss": (_EVERY, loss),
-            "lender_profit": (_EVERY, deal.margin - loss),
-            "breach_rate": ("alpha", breach.mean(axis=0)),
-            "kupiec_statistic": ("alpha", statistic),
-            "kupiec_pvalue": ("alpha", p_value),
-            "wealth": (_EVERY, np.cumprod(np.maximum(1 + own_return, 0), axis=1)),
-            "no_loan_wealth": (_EACH, np.cumprod(1 + no_loan_return, axis=0)),
-            **more,
-            **of_costs,
-        },
-        coords={
-            "policy": np.array(list(named)),
-            "period": labels_for(ahead.index[horizon - 1 :: horizon]),
-            "alpha": alpha,
-            "limit": limit,
-        },
-        attrs={
-            "kind": "backtest",
-            "window": window,
-            "horizon": horizon,
-            "funding_rate": funding_rate,
-            "calibrated": int(calibrate),
-            "time_unit": str(period),
-        }
-        | options.attrs(),
-    )
-    return quantities.labelled(result)
+    compounded = {name: earned.pop(name) for name in ("wealth", "no_loan_wealth")}
+    variables = {
+        "ceiling": (EACH, walk["gamma"]),
+        "mix_return": (EACH, walk["mix_return"]),
+        "breach": (EACH, breach),
+        "gap": (EACH, walk["gap"]),
+        "converged": (EACH, walk["converged"]),
+        "rate": (EVERY[:3], rate),
+        **earned,
+        "breach_rate": ("alpha", breach.mean(axis=0)),
+        "kupiec_statistic": ("alpha", statistic),
+        "kupiec_pvalue": ("alpha", p_value),
+        **compounded,
+        **of_model,
+        **of_options,
+    }
+    if flat_funding is None:
+        paid = funding.paid(np.ones((1, periods)), horizon)[0]
+        variables["funding_rate"] = ("period", paid)
+        variables["known_funding_rate"], flat_funding = ("period", funding.known), paid.mean()
+    ends = labels_for(frame.index[window + horizon - 1 :: horizon])
+    coords = {"policy": np.array(list(named)), "period": ends, "alpha": alpha, "limit": limit}
+    attrs = {"kind": "backtest", "window": window, "horizon": horizon, "funding_rate": flat_funding}
+    attrs |= {"calibrated": int(calibrate), "time_unit": str(period), **options.attrs()}
+    if margin is not None:
+        attrs |= {"delay": margin.delay, "slippage": margin.slippage}
+        attrs |= {} if maintenance is None else {"maintenance": margin.maintenance}
+    return quantities.labelled(xr.Dataset(variables, coords, attrs))

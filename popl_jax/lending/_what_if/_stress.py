@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
-from ..._base import PathLike, checks
+from ..._base import InputError, PathLike, checks
 from ..._running import (
     DeviceLike,
     Problem,
@@ -17,7 +18,7 @@ from ..._running import (
 from ..._running.jobs import run, started_in_version
 from ...constraints import Constraints
 from ...market import Market, require_market
-from .._charge import Evidence, Law, named_policies, typed_rates
+from .._charge import Evidence, Law, Secured, named_policies, typed_rates
 from . import _trial
 from ._scenarios import Scenarios
 from ._stress_jobs import Ceilings, Stress
@@ -58,6 +59,11 @@ def stress(
     The other options are those of `sweep`.
     """
     named = named_policies(policies)
+    if any(isinstance(policy, Secured) for policy in named.values()):
+        raise InputError(
+            "Secured needs a history and margin calls, so it is for a backtest. Here, give "
+            "lending_value's limit as the limit."
+        )
     scenarios = _trial.for_market("scenarios", scenarios, require_market(market))
     alpha = checks.axis("alpha", checks.risk_levels(alpha))
     limit = checks.axis("limit", checks.non_negative("limit", limit))
@@ -78,8 +84,9 @@ def stress(
         fit = run(Ceilings(fitting, alpha, replace(options, store=None), problem.rules))
         fitting_ceilings, fitted_on = fit["ceiling"].values.astype(float), fitting._identity()
         proved &= fit["converged"].values.all()
+    mixes = base["expected_return"], base["volatility"], np.full(alpha.shape, limit.max()), law
     evidence = Evidence(
-        lambda: market, market.scale, alpha, base["gamma"], funding_rate, fitting_ceilings
+        lambda: market, market.scale, alpha, base["gamma"], funding_rate, *mixes, fitting_ceilings
     )
     market._doubt_units(limit, rate=typed_rates(named), funding_rate=funding_rate)
     market._explain_no_loan(lambda: (base["gamma"] <= 0).all())

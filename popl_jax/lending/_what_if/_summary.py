@@ -77,6 +77,12 @@ def _backtest(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.
     for name in ("model_breach_rate", "calibrated_breach_rate", "trading_cost"):
         if name in result:
             columns[name] = _mean_over(result[name], kept)
+    columns["loan"] = _mean_over(result["loan"], kept)
+    columns["rate"] = _mean_over(result["rate"].where(result["loan"] > 0), kept)
+    for name in ("lender_profit", "borrower_return"):
+        columns[f"worst_{name}"] = _mean_over(result[name], [*kept, "period"]).min("period")
+    if "called" in result:
+        columns["call_rate"] = _mean_over(result["called"].where(result["loan"] > 0), kept)
     return columns
 
 

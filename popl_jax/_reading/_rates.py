@@ -1,0 +1,65 @@
+"""A dated series of interest rates, such as FRED's, as yearly fractions."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from .._base import InputError, PathLike, listed
+from ._history import _audit, _calendar
+from ._source import about, read_files
+from ._table import Hints, Table
+
+_UNIT = re.compile(r"(%|1)/(y|[1-9]\d*)")
+_UNITS = {
+    "%/y": "percent a year",
+    "1/y": "a fraction a year",
+    "1/360": "a fraction for one day of 360",
+    "%/252": "percent a trading day",
+    "%/12": "percent a month",
+}
+_SURELY_YEARLY_PERCENT = 2.0  # no month has paid as much in dollars, and no year 200%
+_HIGHEST = 2.0
+
+
+def _factor(unit: str) -> float:
+    if not (found := _UNIT.fullmatch(unit)):
+        known = "; ".join(f"{name!r} is {meaning}" for name, meaning in _UNITS.items())
+        raise InputError(f"unit={unit!r} is unknown: {known}.")
+    return (0.01 if found[1] == "%" else 1) * (1 if found[2] == "y" else int(found[2]))
+
+
+def _evident_unit(rates: np.ndarray, has_signs: bool) -> str:
+    if has_signs or rates.max() > _SURELY_YEARLY_PERCENT:
+        return "%/y"
+    readings = (
+        f"{unit} ({meaning}: they average {rates.mean() * _factor(unit):.2%} a year)"
+        for unit, meaning in _UNITS.items()
+        if 8e-4 < np.abs(rates).max() * _factor(unit) < 0.25 or not rates.any()
+    )
+    raise InputError(
+        "The numbers do not show their unit. Pass unit= (--funding-unit): "
+        f"{', or '.join(readings) or '%/y'}."
+    )
+
+
+def read_rates(path: PathLike, unit: str | None, hints: Hints) -> pd.Series:
+    with about(path):
+        table = read_files([path], hints)
+        if not isinstance(table, Table) or not isinstance(table.dates, pd.DatetimeIndex):
+            raise InputError("It has no dates. Give a date and a rate in each row.")
+        if len(chosen := hints.final_choice(table.names, table.offered)) > 1:
+            raise InputError(f"The rate could be {listed(table.names)}. Keep one, or pass column=.")
+        dates, table = table.dates, _audit.without_codes(table.only(chosen))
+        order = _calendar.oldest_first(table)
+        rates = pd.Series(table.values[order, 0], dates[order], name=table.names[0]).dropna()
+        if rates.empty:
+            raise InputError("It has no rates. Fill them in.")
+        unit = unit or _evident_unit(rates.to_numpy(), table.percent_signs)
+        if table.percent_signs and not unit.startswith("%"):
+            raise InputError(f"The rates carry percent signs, so their unit is not {unit}.")
+        factor = _factor(unit)
+        table.refuse(np.abs(table.values) * factor > _HIGHEST, f"is no rate in {unit}. Check it.")
+    rates = rates * factor
+    rates.attrs["unit"] = _UNITS.get(unit, unit)
+    return rates.rename_axis("date")

@@ -1,0 +1,170 @@
+"""Commands for the lender's two decisions: what to charge, and how much to lend."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+import popl_jax as pj
+
+from . import _options as opt
+from ._numbers import Number
+
+_BREAK_EVEN = (
+    "note: at the break-even limit the lender only breaks even on average, and a bad year can ruin "
+    "him. Lend by the lending limit."
+)
+
+
+def _lending_limits(run: Any, mixes: np.ndarray, required: bool = False) -> np.ndarray | None:
+    """Of mixes whose assets are last; None if the period is not known."""
+    from ._setup import note
+
+    if run.period.per_year is None and not required:
+        note("note: a lending limit needs --periods-per-year.")
+        return None
+    flat = mixes.reshape(-1, mixes.shape[-1])
+    return pj.lending_value(run.found, flat).limit.reshape(mixes.shape[:-1])
+
+
+def _note_overlending(loan: np.ndarray, most: np.ndarray | None, mend: str) -> None:
+    from ._setup import note
+
+    if most is not None and (over := loan > most).any():
+        least = np.broadcast_to(most, over.shape)[over].min()
+        note(f"note: some loans are above their mix's lending limit, as low as {least:.2g}. {mend}")
+
+
+def _by_alpha(run: Any, options: dict[str, Any], calibrate: bool) -> None:
+    from ._report import rows
+    from ._setup import BY_THE_MODEL, ceilings, note
+
+    funded, several = options["funding_rate"] is not None, len(set(options["alpha"])) > 1
+    options = opt.crossed(options, "alpha", "share", "limit", *["funding_rate"] * funded)
+    calibration = run.calibration(options, required=calibrate)
+    if calibrate:
+        terms = {x: options[x] for x in ("share", "limit", "funding_rate", "tail_df")}
+        decision, beside = pj.decide_rate(calibration, **terms), {}
+    else:
+        decision, beside = pj.decide_rate(run.market, **options), ceilings(calibration)
+        beside.pop("model_ceiling", None)  # it is `ceiling`
+        if beside:
+            note(BY_THE_MODEL)
+    most = _lending_limits(run, decision.weights[:, :1, :1, :1]) if funded else None
+    run.report.rows(
+        rows(decision, False, **beside, **{} if most is None else {"lending_limit": most})
+    )
+    if decision.message:
+        note(decision.message)
+    if funded:
+        note(_BREAK_EVEN)
+        _note_overlending(decision.limit * decision.viable, most, "Lower --limit.")
+    elif decision.viable.any():
+        note("note: this lender pays nothing for money and never loses. Add --funding-rate.")
+    run.report.draw(decision, "ceiling", *["mix"] * several)
+
+
+def _single(options: dict[str, Any], name: str) -> float:
+    values = options.pop(name)
+    if values is not None and values.size > 1:
+        raise pj.InputError(f"--post gives one rate. Give one --{name.replace('_', '-')}.")
+    return 0.0 if values is None else float(values[0])
+
+
+def _posted(run: Any, options: dict[str, Any], pool: dict[str, Any], calibrate: bool) -> None:
+    from . import _texts
+    from ._report import rows
+    from ._setup import BY_THE_MODEL, note
+
+    if options["funding_rate"] is None:
+        note("note: this lender pays nothing for money. Add --funding-rate.")
+    secured, limit = pool.pop("lending_limit"), options.pop("limit")
+    pool |= {name: _single(options, name) for name in ("share", "funding_rate")}
+    pool["tail_df"] = options.pop("tail_df")
+    if not calibrate and run.can_calibrate(options):
+        note(BY_THE_MODEL)
+    if calibrate:
+        post = partial(pj.post_rate, run.calibration(options, required=True), **pool)
+    else:
+        post = partial(pj.post_rate, run.market, **options, **pool)
+    posted = post(limit=limit)
+    most = _lending_limits(run, posted.weights, required=secured)
+    if secured and most is not None:
+        if not (limit := np.minimum(posted.limit, most)).any():
+            raise pj.InputError("No mix has a lending value. Spread them, as with --max-share 10%.")
+        posted = post(limit=limit)
+    table = rows(posted, False, **{} if most is None else {"lending_limit": most})
+    run.report.show([table], lambda: _texts.posted(posted, most, run.report.period))
+    _note_overlending(posted.limit * posted.borrows, most, "Add --lending-limit.")
+    run.report.draw(posted, "gains")
+
+
+@click.command()
+@opt.alpha()
+@opt.values("--share", "0.5", "The lender's share of the gain, in [0, 1).")
+@opt.limit("1")
+@opt.optional_values("--funding-rate", "What the lender pays for money. It adds the floor.")
+@click.option(
+    "--post", is_flag=True, help="One rate for all, since only a borrower knows his alpha."
+)
+@opt.optional_values("--clients", "With --post: the weight of each alpha.  [default: equal]")
+@click.option("--rival-rate", type=Number("--rival-rate"), help="With --post: a rival's rate.")
+@click.option(
+    "--lending-limit", is_flag=True, help="With --post: lend no more than popl limit does."
+)
+@opt.together(opt.tail_df, opt.calibrate, opt.rules, opt.method)
+@opt.together(opt.market, opt.hardware, opt.output, opt.plot)
+def rate(calibrate: bool, post: bool, **options: Any) -> None:
+    """The interest rate that pays both borrower and lender."""
+    from ._setup import start
+
+    of_pool = ("clients", "rival_rate", "lending_limit")
+    given = [name for name in of_pool if options[name] is not None and options[name] is not False]
+    if given and not post:
+        raise pj.InputError(f"--{given[0].replace('_', '-')} is for --post. Add that.")
+    run = start(options)
+    pool = {name: options.pop(name) for name in of_pool}
+    if post:
+        _posted(run, options, pool, calibrate)
+    else:
+        _by_alpha(run, options, calibrate)
+
+
+@click.command()
+@click.option(
+    "--holdings", metavar="FILE", multiple=True, help="An account: asset,holding. Repeat it."
+)
+@click.option("--days", type=opt.NUMBER, default=10, help="Trading days from a call to the sale.")
+@click.option(
+    "--confidence", type=opt.NUMBER, default=0.999, help="That the haircut covers the fall."
+)
+@click.option("--erosion", type=opt.NUMBER, default=0.5, help="Share of equity lost before a call.")
+@click.option(
+    "--jump", type=opt.NUMBER, default=0.0, help="Share of the largest holding that may vanish."
+)
+@opt.together(opt.reading, opt.output, opt.plot)
+def limit(holdings: tuple[str, ...], **options: Any) -> None:
+    """How much to lend against each asset, or against an account."""
+    from .. import _reading
+    from . import _texts
+    from ._setup import refuse_overwriting, start
+
+    refuse_overwriting(holdings, options["output"], options["plot"])
+    run = start(options)
+    stems = [Path(path).stem for path in holdings]
+    labels = stems if len(set(stems)) == len(stems) else holdings
+    accounts = {
+        x: _reading.read_holdings(path, run.names) for x, path in zip(labels, holdings, strict=True)
+    }
+    values = pj.lending_value(run.found, accounts or None, **options)
+    table = values.to_frame().rename(columns={"name": "account" if accounts else "asset"})
+    if accounts:
+        table["collateral"] = [sum(map(abs, held.values())) for held in accounts.values()]
+        table["most_debt"] = table["collateral"] * table["lending_value"]
+    run.report.show([table], lambda: _texts.lending_values(table, values))
+    run.report.draw(values, "haircuts")
+
+
+COMMANDS = [rate, limit]

@@ -1,0 +1,186 @@
+"""`post_rate`: one rate for all, since α is private and every borrower claims the cheapest row."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from ..._base import Floats, InputError, checks, results
+from ..._running import DeviceLike, Problem, RunOptions, route_for
+from ...calibration import Calibration
+from ...constraints import Constraints
+from ...market import Market
+from ._decision import calibrated_mixes, rate_from_share
+from ._losses import Law, Lender
+from ._pool import Pool, client_weights
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CURVE_POINTS = 200
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class PostedRate:
+    """One rate for a pool. Gains are averaged over the clients, for each unit of own capital.
+
+    Where `viable` is false no rate pays both sides: `rate`, `best_rate` and the gains are NaN.
+    `floor` is the least rate at which the pool breaks even, and `best_rate` the lender's best.
+
+    `alpha_rates` are the rates that each α would get alone. They seem to earn `alpha_rates_claim`,
+    and do earn `alpha_rates_gain`, once everyone has claimed the cheapest.
+    `lender_curve` and `borrower_curve` are the gains at `rates`.
+    """
+
+    rate: float
+    viable: bool
+    floor: float
+    best_rate: float
+    lender_gain: float
+    borrower_gain: float
+    share: float
+    funding_rate: float
+    rival_rate: float | None
+    alpha: np.ndarray
+    clients: np.ndarray
+    limit: np.ndarray
+    ceiling: np.ndarray
+    borrows: np.ndarray
+    alpha_rates: np.ndarray
+    alpha_rates_claim: float
+    alpha_rates_gain: float
+    rates: np.ndarray
+    lender_curve: np.ndarray
+    borrower_curve: np.ndarray
+    weights: np.ndarray
+    gap: np.ndarray
+    converged: np.ndarray
+    names: list[str]
+    _time_unit: str = "period"
+    _COLUMNS = (
+        *("alpha", "clients", "limit", "ceiling", "borrows", "alpha_rates", "gap", "converged"),
+        *("rate", "viable", "floor", "best_rate", "lender_gain", "borrower_gain"),
+        *("alpha_rates_claim", "alpha_rates_gain", "share", "funding_rate", "rival_rate"),
+    )
+
+    def to_frame(self, weights: bool = False) -> "pd.DataFrame":
+        """One row for each α, with the pool's figures in every row. `weights` adds the mix."""
+        return results.Rows.of(self, weights).frame()
+
+    def __repr__(self) -> str:
+        said = "no rate suits both sides"
+        if self.viable:
+            said = f"rate {self.rate:.4g}, taken by {self.clients @ self.borrows:.0%} of clients"
+        return results.describe(self, ("alpha", "ceiling"), said)
+
+
+def _for_each_alpha(limit: ArrayLike, alpha: Floats) -> Floats:
+    limits = checks.non_negative("limit", limit)
+    if limits.size not in (1, alpha.size) or limits.ndim > 1:
+        raise InputError(f"limit has shape {limits.shape}; give one, or one for each alpha.")
+    if not limits.any():
+        raise InputError("limit is 0, so there is no loan to price. Give one above 0.")
+    return np.full(alpha.shape, limits)
+
+
+def _by_alpha(pool: Pool, share: float) -> dict[str, Any]:
+    rates = rate_from_share(pool.most, share, pool.scale, pool.lender.floor(pool.limit))
+    rates[pool.limit == 0] = np.nan
+    claim = np.nansum(pool.clients * pool.limit * pool.lender.margin(rates, pool.limit))
+    cheapest = np.fmin.reduce(rates, keepdims=True)
+    gain = 0.0 if np.isnan(cheapest) else pool.gains(cheapest).lender[0]
+    return {
+        "alpha_rates": rates,
+        "alpha_rates_claim": float(claim),
+        "alpha_rates_gain": float(gain),
+    }
+
+
+def _curves(pool: Pool, marked: list[float]) -> dict[str, Any]:
+    """With both ends of every piece, so that each jump is upright."""
+    top = max(pool.most.max(), float(pool.lender.funding), 0) or 0.1 * pool.scale
+    points = np.concatenate(
+        [np.linspace(0, 1.1 * top, _CURVE_POINTS), *pool.pieces, pool.most, marked]
+    )
+    rates = np.unique(points[(points >= 0) & (points <= 1.1 * top)])
+    lender, borrower, _, _ = pool.gains(rates)
+    return {"rates": rates, "lender_curve": lender, "borrower_curve": borrower}
+
+
+def post_rate(
+    market: Market | Calibration,
+    alpha: ArrayLike | None = None,
+    clients: ArrayLike | None = None,
+    share: float = 0.5,
+    limit: ArrayLike = 1.0,
+    funding_rate: float = 0.0,
+    rival_rate: float | None = None,
+    *,
+    tail_df: float | None = None,
+    constraints: Constraints | None = None,
+    method: str = "auto",
+    tol: float | None = None,
+    device: DeviceLike = None,
+    dtype: DTypeLike = "float64",
+) -> PostedRate:
+    """The one rate that maximises lender_gain^share × borrower_gain^(1 − share) over a pool.
+
+    A client borrows if the rate is under his ceiling and under `rival_rate`. A `Calibration` stands
+    in for `market` and `alpha`.
+
+    Args:
+        clients: the weight of each α; equal by default.
+        limit: one for all, or one for each α, such as `lending_value(returns, mixes).limit`.
+        rival_rate: at which a client could borrow as much elsewhere.
+
+    The other options are those of `decide_rate`.
+    """
+    options = RunOptions.of(method, tol, device, dtype)
+    share = checks.scalar("share", checks.share_of_ceiling(share))
+    funding_rate = checks.scalar("funding_rate", funding_rate)
+    if rival_rate is not None:
+        rival_rate = checks.scalar("rival_rate", checks.non_negative("rival_rate", rival_rate))
+    if isinstance(market, Calibration):
+        if alpha is not None and not np.array_equal(alpha, market.alpha):
+            raise InputError("A calibration has its own alpha. Leave that out, and name clients=.")
+        mixes = calibrated_mixes(market, constraints, options)
+        risks = checks.axis("alpha", market.alpha)
+        market = market.market
+    else:
+        risks = checks.axis("alpha", checks.risk_levels(alpha))
+        mixes = route_for(Problem.of(market, constraints), options).mixes(risks)
+    limits = _for_each_alpha(limit, risks)
+    market._doubt_units(limits, funding_rate=funding_rate, rival_rate=rival_rate)
+    ceiling, mean, risk = (
+        mixes[name].astype(float).ravel() for name in ("gamma", "expected_return", "volatility")
+    )
+    lender = Lender(Law.of(tail_df), mean, risk, np.asarray(funding_rate))
+    most = ceiling if rival_rate is None else np.minimum(ceiling, rival_rate)
+    pool = Pool(lender, most, limits, client_weights(clients, risks.size), market.scale)
+    rate, floor, best_rate = pool.best(share), pool.floor(), pool.best(1.0)
+    gains = pool.gains(np.array([rate]))
+    market._explain_no_loan(lambda: np.isnan(rate))
+    return PostedRate(
+        rate=rate,
+        viable=not np.isnan(rate),
+        floor=floor,
+        best_rate=best_rate,
+        lender_gain=float(np.maximum(gains.lender[0], 0)),
+        borrower_gain=float(gains.borrower[0]),
+        share=share,
+        funding_rate=funding_rate,
+        rival_rate=rival_rate,
+        alpha=risks,
+        clients=pool.clients,
+        limit=limits,
+        ceiling=ceiling,
+        borrows=pool.borrows(np.asarray(rate)),
+        weights=mixes["weights"].reshape(risks.size, -1),
+        gap=mixes["gap"].ravel(),
+        converged=mixes["converged"].ravel(),
+        names=market.names,
+        _time_unit=str(market._period),
+        **_by_alpha(pool, share),
+        **_curves(pool, [rate, floor]),
+    )

@@ -1,0 +1,162 @@
+"""`lending_value`: how much to lend against any portfolio."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ... import _reading
+from ..._base import (
+    DataWarning,
+    Floats,
+    InputError,
+    checks,
+    factors,
+    naming,
+    picking,
+    results,
+    warn,
+)
+from ..._base.per_asset import by_asset
+from ..._running import progress_bar, spans
+from ...market import Market
+from ._rule import Risk, Rule, doubt_history, shares_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_AT_ONCE = 2**19  # portfolios × rows, which stay in the cache
+_FIELDS = ("haircut", "maintenance", "lending_value", "limit")
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class LendingValue:
+    """One number for each of `names`; or single numbers, for one portfolio.
+
+    The fall over `days` exceeds the `haircut` with a chance of at most 1 − `confidence`.
+    A loan is called when equity is under `maintenance` times the collateral. `lending_value` is the
+    most debt for each unit of collateral, and `limit` for each unit of own capital.
+    """
+
+    haircut: np.ndarray
+    maintenance: np.ndarray
+    lending_value: np.ndarray
+    limit: np.ndarray
+    names: list[str]
+    days: float
+    confidence: float
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each asset or account."""
+        import pandas as pd
+
+        return pd.DataFrame({"name": self.names} | {x: getattr(self, x).ravel() for x in _FIELDS})
+
+    def __repr__(self) -> str:
+        spans = ", ".join(f"{name} {results.span(getattr(self, name))}" for name in _FIELDS)
+        count = f"{len(self.names):,} portfolios: " * bool(self.haircut.ndim)
+        return f"LendingValue({count}{spans}; over {self.days:g} days)"
+
+
+def _accounts(holdings: Any, names: list[str]) -> tuple[Floats, list[str] | None]:
+    """Accounts by assets, and their names; None for a single portfolio."""
+    if isinstance(holdings, Mapping) and any(hasattr(x, "items") for x in holdings.values()):
+        rows = [by_asset(f"The account {key!r}", x, names, 0) for key, x in holdings.items()]
+        return checks.finite("holdings", rows), list(map(str, holdings))
+    holdings = naming.as_pandas(holdings)
+    if picking.is_labelled(holdings, "holdings") and not hasattr(holdings, "columns"):
+        return checks.finite("holdings", by_asset("holdings", holdings, names, 0))[None], None
+    accounts = list(map(str, holdings.index)) if hasattr(holdings, "columns") else None
+    if naming.labels_of(holdings, "columns", "holdings' columns"):
+        places = picking.entries("holdings", {x: i for i, x in enumerate(holdings.columns)}, names)
+        amounts = np.zeros((len(holdings), len(names)))
+        amounts[:, list(places)] = checks.finite("holdings", holdings.fillna(0))
+        return amounts, accounts
+    amounts = checks.finite("holdings", holdings)
+    if amounts.ndim not in (1, 2) or amounts.shape[-1] != len(names):
+        raise InputError(
+            f"holdings has shape {amounts.shape}; give {len(names)} amounts, a mapping from "
+            "assets, or a table of accounts by assets."
+        )
+    if amounts.ndim == 1:
+        return amounts[None], None
+    return amounts, accounts or [f"account{i + 1}" for i in range(len(amounts))]
+
+
+def _source(returns: Any, periods_per_year: float | None) -> tuple[Any, list[str], float]:
+    """A market or a history, its assets, and its rows a year."""
+    if isinstance(returns, Market):
+        names, per_year = returns.names, periods_per_year or returns.periods_per_year
+    else:
+        hints = _reading.Hints(kind="returns", periods_per_year=periods_per_year)
+        returns = _reading.returns_of(returns, hints)
+        names, per_year = list(returns.columns), returns.attrs["periods_per_year"]
+    if per_year is None:
+        raise InputError(
+            "A haircut is for a number of days, and the data do not say how long a row is. Pass "
+            "periods_per_year= (--periods-per-year): 252 for days, 52 for weeks, 1 for years."
+        )
+    per_year = checks.positive("periods_per_year", per_year)
+    if isinstance(returns, Market):
+        warn(
+            "A mean and covariance hold no crisis, so this lending value knows neither the worst "
+            "year nor today's volatility, and may lend too much. Give the history of returns.",
+            DataWarning,
+        )
+        return returns, names, per_year
+    doubt_history(len(returns), per_year)
+    return returns.to_numpy(), names, per_year
+
+
+def _risk(source: Any, mixes: Floats | None, span: slice, per_year: float) -> Risk:
+    if not isinstance(source, Market):
+        return Risk.of_returns(source.T[span] if mixes is None else mixes @ source.T, per_year)
+    cov = source._risk
+    variance = cov.diagonal()[span] if mixes is None else factors.variances(cov, mixes)
+    return Risk.of_variances(*[np.maximum(variance, 0) / source.horizon] * 3)
+
+
+def lending_value(
+    returns: Any,
+    holdings: Any = None,
+    days: float = 10,
+    confidence: float = 0.999,
+    erosion: float = 0.5,
+    jump: float = 0.0,
+    *,
+    periods_per_year: float | None = None,
+    progress: bool | None = None,
+) -> LendingValue:
+    """How much to lend against a portfolio, against each of many, or against each asset alone.
+
+    Args:
+        returns: simple returns, as from `load_returns`. A `Market` will do, but knows no crisis.
+        holdings: amounts in any one unit, negative if short: one for each asset, a mapping from
+            some, or a table of accounts by assets. None is each asset alone.
+        days: the trading days from a margin call to the end of the sale.
+        confidence: the chance that the fall over those days is within the haircut.
+        erosion: the share of the first equity that may be lost before the call.
+        jump: the share of the largest holding that may vanish at once, as in a fraud.
+        periods_per_year: where the data do not say.
+    """
+    rule = Rule(days, confidence, erosion, jump)
+    source, assets, per_year = _source(returns, periods_per_year)
+    amounts, names = (None, assets) if holdings is None else _accounts(holdings, assets)
+    count = len(assets if amounts is None else amounts)
+    out = {name: np.empty(count) for name in _FIELDS}
+    with progress_bar(count, "portfolios", progress) as advance:
+        for span in spans(count, max(_AT_ONCE // len(source), 16)):
+            mixes, shares = None, np.array([[1.0], [0.0]])
+            if amounts is not None:
+                gross = np.abs(amounts[span]).sum(axis=1)
+                shares = shares_of(mixes := amounts[span] / np.where(gross > 0, gross, 1)[:, None])
+                shares[:, gross == 0] = np.nan  # nothing to lend against
+            risk = _risk(source, mixes, span, per_year)
+            for name, values in rule.figures(risk, shares, per_year).items():
+                out[name][span] = values
+            advance(span.stop - span.start)
+    figures = {name: x.reshape(() if names is None else -1) for name, x in out.items()}
+    return LendingValue(
+        **figures, names=names or ["portfolio"][:count], days=days, confidence=confidence
+    )
