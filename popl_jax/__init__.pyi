@@ -7,10 +7,12 @@ from ._base import (
 )
 from ._running.jobs import open_store as open_store
 from ._version import __version__ as __version__
+from .advice import Advice as Advice, advise as advise
 from .calibration import Calibration as Calibration, calibrate as calibrate
 from .card import RateCard as RateCard, report as report
 from .constraints import Constraints as Constraints
 from .grid import sweep as sweep
+from .holdings import Holdings as Holdings, load_holdings as load_holdings
 from .io import load as load, load_rates as load_rates, load_returns as load_returns
 from .lending import (
     BreakingPoint as BreakingPoint,
@@ -36,3 +38,4 @@ from .orders import Orders as Orders
 from .planning import Plan as Plan, plan as plan
 from .portfolio import Solution as Solution, solve as solve
 from .rates import RateDecision as RateDecision, decide_rate as decide_rate
+from .trades import Trades as Trades

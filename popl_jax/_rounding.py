@@ -1,15 +1,17 @@
 """Whole shares for given amounts of money: near them, for no more in all, and within the rules."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._base import Floats
+from ._base import DataWarning, Floats, checks, listed, results, warn
+from ._base.per_asset import by_asset
 
 _REACH = 2  # shares from the amount wanted
 _BREACH_COST = 1000  # for each unit of money, where straying from the optimum costs 1
 _MOST_NODES = 200  # and no time limit, so that the same inputs give the same orders
 _ROUNDING = 1e-9
+_NOTICED = 1e-4  # of the portfolio: a smaller miss is less than a price moves in a minute
 
 
 class Bounds(NamedTuple):
@@ -81,3 +83,42 @@ def whole_shares(wanted: Floats, prices: Floats, bounds: Bounds | None) -> Float
     missed = bounds.missed(np.where(np.isnan(prices), wanted, shares * prices))
     kept = missed.max(initial=0) <= _ROUNDING * wanted.sum()
     return shares if kept else _within(bounds, wanted, prices, shares)
+
+
+def checked_prices(prices: Any, names: list[str]) -> Floats:
+    known = by_asset("prices", prices, names, np.nan, wider=True)
+    wrong = (known <= 0) | np.isinf(known)
+    checks.refuse("prices", known, wrong, "is no price; it must be above 0.")
+    return known
+
+
+def in_money(rules: Any, cap: Any, held: np.ndarray, capital: float, total: float) -> Bounds | None:
+    """The rules in money. Shares are of the `total` that the optimum invests."""
+    each = np.eye(held.size)
+    if cap is not None:
+        return Bounds(each, np.zeros(held.size), capital * cap[held])
+    if rules is None:
+        return None
+    least = np.append(np.maximum(rules.lower[held], rules.min_position), rules.least[1:])
+    most = np.append(rules.upper[held], rules.most[1:])
+    return Bounds(np.vstack([each, rules.rows[1:, held]]), total * least, total * most)
+
+
+def warn_of_rounding(
+    names: list[str], wanted: Floats, amounts: Floats, prices: Floats, bounds: Bounds | None
+) -> None:
+    total = wanted.sum()
+    if (dear := np.flatnonzero((amounts == 0) & (wanted > results.HELD * total))).size:
+        named = listed(dear, lambda i: f"{names[i]!r} ({wanted[i]:,.2f}, at {prices[i]:,.6g})")
+        warn(
+            f"Not bought, since one share costs more than its amount: {named}. That is "
+            f"{wanted[dear].sum() / total:.1%} of the portfolio. Buy fractions of shares, or "
+            "leave those assets out (--exclude) and solve again.",
+            DataWarning,
+        )
+    if bounds is not None and (missed := bounds.missed(amounts).max(initial=0)) > _NOTICED * total:
+        warn(
+            f"No whole shares near the optimum keep all its bounds: these miss one by {missed:,.2f}"
+            f", or {missed / total:.2%} of the portfolio. Buy fractions of shares, or widen it.",
+            DataWarning,
+        )

@@ -6,27 +6,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._base import (
-    DataWarning,
-    Floats,
     InputError,
     checks,
     factors,
-    listed,
-    results,
     risk_multiple,
-    warn,
 )
-from ._base.per_asset import by_asset
-from ._rounding import Bounds, whole_shares
+from ._rounding import checked_prices, in_money, warn_of_rounding, whole_shares
 
 if TYPE_CHECKING:
     import pandas as pd
 
 __all__ = ["Orders"]
-
-_NOTICED = (
-    1e-4  # of the portfolio: a smaller miss of a bound is less than a price moves in a minute
-)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -61,38 +51,6 @@ def _invested(solution: Any) -> np.ndarray:
     return weights * (total / weights.sum()) if weights.any() else weights
 
 
-def _bounds(solution: Any, held: np.ndarray, capital: float, total: float) -> Bounds | None:
-    """The rules in money. Shares are of the `total` that the optimum invests."""
-    each, rules = np.eye(held.size), solution._rules
-    if solution._cap is not None:
-        return Bounds(each, np.zeros(held.size), capital * solution._cap[held])
-    if rules is None:
-        return None
-    least = np.append(np.maximum(rules.lower[held], rules.min_position), rules.least[1:])
-    most = np.append(rules.upper[held], rules.most[1:])
-    return Bounds(np.vstack([each, rules.rows[1:, held]]), total * least, total * most)
-
-
-def _warn_of_rounding(
-    names: list[str], wanted: Floats, amounts: Floats, prices: Floats, bounds: Bounds | None
-) -> None:
-    total = wanted.sum()
-    if (dear := np.flatnonzero((amounts == 0) & (wanted > results.HELD * total))).size:
-        named = listed(dear, lambda i: f"{names[i]!r} ({wanted[i]:,.2f}, at {prices[i]:,.6g})")
-        warn(
-            f"Not bought, since one share costs more than its amount: {named}. That is "
-            f"{wanted[dear].sum() / total:.1%} of the portfolio. Buy fractions of shares, or "
-            "leave those assets out (--exclude) and solve again.",
-            DataWarning,
-        )
-    if bounds is not None and (missed := bounds.missed(amounts).max(initial=0)) > _NOTICED * total:
-        warn(
-            f"No whole shares near the optimum keep all its bounds: these miss one by {missed:,.2f}"
-            f", or {missed / total:.2%} of the portfolio. Buy fractions of shares, or widen it.",
-            DataWarning,
-        )
-
-
 def orders_for(solution: Any, capital: float, prices: Any) -> Orders:
     market, capital = solution._market, checks.positive("capital", capital)
     if solution.gamma.size != 1:
@@ -101,15 +59,11 @@ def orders_for(solution: Any, capital: float, prices: Any) -> Orders:
         raise InputError("No portfolio was found, so there is nothing to buy. See its warning.")
     weights = _invested(solution)
     held = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
-    known = by_asset("prices", prices, market.names, np.nan, wider=True)
-    checks.refuse(
-        "prices", known, (known <= 0) | np.isinf(known), "is no price; it must be above 0."
-    )
-    wanted = capital * weights[held]
-    bounds = _bounds(solution, held, capital, wanted.sum())
+    known, wanted = checked_prices(prices, market.names), capital * weights[held]
+    bounds = in_money(solution._rules, solution._cap, held, capital, wanted.sum())
     shares = whole_shares(wanted, known[held], bounds)
     amounts = np.where(np.isnan(shares), wanted, shares * known[held])
-    _warn_of_rounding([solution.names[i] for i in held], wanted, amounts, known[held], bounds)
+    warn_of_rounding([solution.names[i] for i in held], wanted, amounts, known[held], bounds)
     k, cov = risk_multiple(solution.alpha.ravel())[0], factors.block(market._risk, held)
 
     def gamma(x: np.ndarray) -> float:

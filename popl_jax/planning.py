@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 from ._base import DataWarning, Floats, InputError, Period, checks, naming, results, warn
 from ._base.per_asset import by_asset, trading_costs
 from ._running import Caps, DeviceLike, Problem, RunOptions, fill_plans
+from .constraints import Constraints
 from .core._planning import Terms
 from .market import Market, require_market
+from .trades import Trades, trades_for
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,6 +47,8 @@ class Plan:
     rate: np.ndarray
     limit: np.ndarray
     names: list[str]
+    _problem: Problem | None = None
+    _costs: Floats | float = 0.0
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each point and period, with `weight_<name>` and `trade_<name>` columns."""
@@ -58,6 +62,19 @@ class Plan:
             for name, x in zip(self.names, self.trades.reshape(-1, n).T, strict=True)
         }
         return results.Rows(columns, self.weights.reshape(-1, n), self.names, trades).frame()
+
+    def orders(self, capital: float, prices: Any = None, *, fractional: bool = False) -> Trades:
+        """The first period's trades for `capital` of one's own, in shares where `prices` are given.
+
+        They are whole shares unless `fractional`. It needs a single point.
+        """
+        if self.gamma.size != 1:
+            raise InputError("Orders are for one plan. Plan for a single alpha, rate and limit.")
+        capital = checks.positive("capital", capital)
+        held, traded = (x.reshape(-1, len(self.names))[0] for x in (self.weights, self.trades))
+        today, wanted = capital * (held - traded), capital * held
+        terms = self.names, capital, self._costs, prices, fractional, self._problem
+        return trades_for(today, wanted, *terms)
 
     def __repr__(self) -> str:
         return results.describe(self, ("gamma", "loan", "cost"), f"{self.loan.shape[-1]} periods")
@@ -99,6 +116,7 @@ def plan(
     *,
     period_rates: ArrayLike | None = None,
     max_weight: Caps = None,
+    constraints: Constraints | None = None,
     tol: float | None = None,
     device: DeviceLike = None,
     progress: bool | None = None,
@@ -110,6 +128,7 @@ def plan(
         holdings: today's, as multiples of capital: one for each asset, or a mapping from those
             that are held. Without them the first purchase is free.
         cost: for each unit traded: one number, one for each asset, or a mapping from all of them.
+        constraints: bounds, groups and sectors, which hold in every period.
         period_rates: one for each period, added to `rate`.
 
     `alpha`, `rate` and `limit` broadcast. The other options are those of `solve`.
@@ -129,7 +148,11 @@ def plan(
         raise InputError(
             f"period_rates has shape {extra.shape}; give {periods}, one for each period."
         )
-    cap = Problem.constrained(first, inputs, max_weight, None).cap
+    problem = Problem.constrained(first, inputs, max_weight, None, constraints)
+    if (rules := problem.rules) is not None and rules.needs_search:
+        raise InputError(
+            "A plan takes bounds, groups and sectors, but not max_assets or min_position."
+        )
     _doubt_rates(each, inputs["rate"], extra)
     start = checks.non_negative("holdings", by_asset("holdings", holdings, first.names, 0))
     if start.sum() > _LARGEST_HOLDINGS * (1 + inputs["limit"].max(initial=0)):
@@ -147,9 +170,17 @@ def plan(
         for x, size in sizes.items()
     }
     points = [np.broadcast_to(x, shape).ravel() for x in inputs.values()]
-    fill_plans(
-        *_stacked(each), Terms._make([0.0, extra, 0.0, start, costs, cap]), points, options, out
+    ruled = (
+        (None, None) if rules is None else (rules.padded(len(first), options.dtype), rules.cone())
     )
+    terms = Terms._make([0.0, extra, 0.0, start, costs, problem.cap, *ruled])
+    fill_plans(*_stacked(each), terms, points, options, out)
     options.report(int(np.count_nonzero(~out["converged"])), prod(shape))
     arrays = {name: x.reshape(shape + sizes[name]) for name, x in out.items()}
-    return Plan(**arrays, **results.echoed(inputs, shape), names=first.names)
+    return Plan(
+        **arrays,
+        **results.echoed(inputs, shape),
+        names=first.names,
+        _problem=problem,
+        _costs=trading_costs(cost, first.names),
+    )

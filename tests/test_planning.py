@@ -12,7 +12,7 @@ import popl_jax as pj
 from popl_jax.cli import main
 
 from .markets import KINDS
-from .oracles import DATA, factor_of, optimum
+from .oracles import DATA, assert_keeps, factor_of, optimum, random_rules
 
 pytestmark = pytest.mark.slow
 
@@ -200,3 +200,52 @@ def test_a_large_plan_goes_a_step_at_a_time(port0, monkeypatch, capsys):
     monkeypatch.setattr(_kernels, "advance_plan", interrupted)
     with pytest.raises(KeyboardInterrupt):
         plan()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["plain", "duplicates", "tied_means", "riskless"])
+def test_rules_hold_in_every_period_and_the_plan_is_clarabels(kind):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        drawn = [KINDS[kind](rng, 8) for _ in range(3)]
+        lower, upper, groups = random_rules(rng, 8)
+        if seed % 2:  # one shape of the rules, which compiles once
+            lower, upper, groups = np.zeros(8), np.full(8, 0.25), {"a": ([0, 1, 2], 0.3, 0.5)}
+        elif kind != "plain":
+            continue
+        markets = [pj.Market(mean, factor @ factor.T) for mean, factor in drawn]
+        rules = pj.Constraints(min_share=lower, max_share=upper, groups=groups)
+        today = rng.dirichlet(np.ones(8))
+        found = pj.plan(markets, 0.3, 0.02, 1, today, 0.004, constraints=rules)
+        x = cp.Variable((3, 8), nonneg=True)
+        total, moves = cp.sum(x, axis=1), cp.diff(cp.vstack([today[None], x]), axis=0)
+        kept = [total >= 1, total <= 2]
+        for t in range(3):
+            kept += [x[t] >= lower * total[t], x[t] <= upper * total[t]]
+            for assets, least, most in groups.values():
+                share = cp.sum(x[t, assets])
+                kept += [share >= least * total[t], share <= most * total[t]]
+        risk = cp.norm(cp.hstack([factor.T @ x[t] for t, (_, factor) in enumerate(drawn)]))
+        gain = sum(mean @ x[t] for t, (mean, _) in enumerate(drawn)) - 0.02 * cp.sum(total - 1)
+        gamma = gain - 0.004 * cp.sum(cp.abs(moves)) + norm.ppf(0.3) * risk
+        best = optimum(cp.Problem(cp.Maximize(gamma), kept))
+        assert found.gamma - 1e-9 <= best <= found.gamma + found.gap + 1e-9
+        shares = found.weights / found.weights.sum(axis=1, keepdims=True)
+        assert_keeps(shares, lower - 1e-12, upper + 1e-12, groups)
+
+
+@pytest.mark.parametrize("fractional", [False, True])
+@pytest.mark.parametrize("limit", [0, 1])
+def test_the_first_trades_in_shares_pay_their_own_cost(port0, fractional, limit):
+    prices, owned = np.array([97.0, 13.5, 41.0, 55.0]), np.array([0, 2000.5, 100, 350.25])
+    capital = prices @ owned
+    found = pj.plan(port0, 0.3, 0.02, limit, prices * owned / capital, 0.005)
+    trades = found.orders(capital, prices, fractional=fractional)
+    table = trades.to_frame().set_index("asset").reindex(port0.names).fillna({"shares": 0})
+    after = (owned + table["shares"].to_numpy()) * prices
+    assert abs(after - capital * found.weights[0]).max() < prices.max() + trades.cost
+    assert trades.cost == pytest.approx(0.005 * abs(trades.amounts).sum())
+    assert after.sum() + trades.cost + trades.cash == pytest.approx(capital + trades.loan)
+    assert trades.loan <= limit * capital + 1e-3
+    assert (trades.shares % 1).any() == fractional
+    assert trades.amounts[0] < 0 < trades.amounts[-1]

@@ -29,6 +29,8 @@ def judged_as_typed() -> Iterator[None]:
 
 def _typical(values: Any) -> float:
     given = np.asarray([] if values is None else values, float).ravel()[:100_000]
+    if given.size < 2:  # a median would take a twentieth of a small solve
+        return next((x for x in given.tolist() if abs(x) >= _LEAST_YEARLY), 0.0)
     sizes = np.abs(given)
     return float(np.median(given[sizes > 0])) if (sizes >= _LEAST_YEARLY).any() else 0.0
 

@@ -105,9 +105,8 @@ class Hints:
 
     def exclusion(self, names: Sequence[str]) -> str:
         """The mend for columns that are no assets. It keeps those that are left out already."""
-        every, typed = [*dict.fromkeys([*(self.exclude or ()), *names])], io.StringIO()
-        csv.writer(typed, lineterminator="").writerow(every)
-        mend = f"pass exclude={every!r} (--exclude {shlex.quote(typed.getvalue())})"
+        every = [*dict.fromkeys([*(self.exclude or ()), *names])]
+        mend = f"pass exclude={every!r} (--exclude {typed_names(every)})"
         return f"Remove {'them' if names[1:] else 'it'}, or {mend}."
 
     def chosen(self, names: Sequence[str]) -> list[int]:
@@ -170,6 +169,12 @@ class Table:
             raise InputError(
                 f"{self.locate(period, asset)}: {self.values[period, asset]:g} {reason}"
             )
+
+
+def typed_names(names: Sequence[str]) -> str:
+    """As an option of the command takes them."""
+    csv.writer(typed := io.StringIO(), lineterminator="").writerow(names)
+    return shlex.quote(typed.getvalue())
 
 
 def place(row: object, column: str) -> str:

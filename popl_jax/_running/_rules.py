@@ -50,6 +50,12 @@ class MixRules:
         sums: list[Any] = [self.least.astype(dtype), self.most.astype(dtype)]
         return Rules(widened(self.lower), widened(self.upper), widened(self.rows), *sums)
 
+    def cone(self) -> Floats:
+        """Rows A with A·x ≥ 0 for holdings x, of any total, whose shares keep the bounds."""
+        sums = np.vstack([np.eye(self.lower.size), self.rows[1:]])
+        least, most = np.append(self.lower, self.least[1:]), np.append(self.upper, self.most[1:])
+        return np.vstack([(sums - least[:, None])[least > 0], (most[:, None] - sums)[most < 1]])
+
     def identity(self) -> list[Any]:
         """For a store. The time limit is left out, so that a run may resume with more."""
         linear = self.lower, self.upper, self.rows, self.least, self.most

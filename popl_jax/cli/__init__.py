@@ -12,7 +12,7 @@ import click
 
 from .._base import InputError, UncertifiedWarning, UnreachableWarning
 from .._version import __version__
-from . import _card, _compiled, _lending, _periods, _portfolio, _rates
+from . import _accounts, _card, _compiled, _lending, _periods, _portfolio, _rates
 
 __all__ = ["main"]
 
@@ -36,6 +36,7 @@ class _Group(click.Group):
     cls=_Group,
     commands=[
         _card.report,
+        _accounts.advise,
         *_portfolio.COMMANDS,
         *_rates.COMMANDS,
         *_lending.COMMANDS,
@@ -61,6 +62,7 @@ def _popl() -> None:
       popl sweep port0 --rate 0.03 --limit 0,2
       popl rate prices.csv --horizon 1y --post --funding-rate 4%/y
       popl limit prices.csv
+      popl advise prices.csv --rate 6.5%/y --holdings positions.csv
       popl stress port0
     """
 

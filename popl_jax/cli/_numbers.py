@@ -151,6 +151,13 @@ class Names(_Spelling):
         return [name.strip() for name in next(csv.reader([text]), [])]
 
 
+class Pairs(Names):
+    name, example = "pairs", "asset=Symbol,value=Total"
+
+    def read(self, flag: str, text: str) -> Any:
+        return dict(map(str.strip, pair.split("=", 1)) for pair in super().read(flag, text))  # type: ignore[arg-type,misc]
+
+
 class Values(_Spelling):
     name, example = "values", "a list 2,3 or a range start:stop:count, as in 0.01:0.49:100"
 

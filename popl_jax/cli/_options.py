@@ -81,11 +81,12 @@ reading = together(
     click.option("--periods-per-year", type=NUMBER, help="Where the data have no dates."),
     click.option("--nearest-valid", is_flag=True, help="Mend an indefinite covariance."),
 )
+shrinkage = click.option("--shrinkage", is_flag=True, help="Shrink the covariance (Ledoit-Wolf).")
 market = together(
     click.option(
         "--horizon", type=LENGTH, default=1, help="The holding period: rows of data, or 1y, 3m, 1w."
     ),
-    click.option("--shrinkage", is_flag=True, help="Shrink the covariance (Ledoit-Wolf)."),
+    shrinkage,
     reading,
 )
 tol = click.option(

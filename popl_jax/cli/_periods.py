@@ -6,20 +6,18 @@ import click
 
 import popl_jax as pj
 
-from . import _options as opt
+from . import _accounts, _options as opt
 from ._numbers import PerYear, Values, by_asset
 
 
-def _holdings(path: str | None, capital: float | None, names: list[str]) -> dict[str, float] | None:
-    from .. import _reading
-    from .._base import checks
+def _own_multiples(held: Any, capital: float | None, names: list[str]) -> tuple[Any, float | None]:
+    """Holdings as multiples of own capital; and that capital, if it is known."""
+    from ..holdings import account_in_money
 
-    if path is None:
-        if capital is not None:
-            raise pj.InputError("--capital divides --holdings. Give those, or drop it.")
-        return None
-    unit = 1 if capital is None else checks.positive("capital", capital)
-    return {asset: amount / unit for asset, amount in _reading.read_holdings(path, names).items()}
+    if capital is None and (held._is_bare or not held.in_money):
+        return held.values, None
+    amounts, capital = account_in_money(held, capital, names)
+    return amounts / capital, capital
 
 
 def _period_rates(typed: Any, markets: list[Any]) -> Any:
@@ -37,14 +35,16 @@ def _period_rates(typed: Any, markets: list[Any]) -> Any:
 
 
 @click.command()
-@opt.together(opt.alpha("0.05"), opt.loan, opt.max_weight, opt.cost)
+@opt.together(opt.alpha("0.05"), opt.loan, opt.max_weight, opt.linear_rules, opt.cost)
 @click.option("--periods", type=opt.WHOLE, help="How many, all alike.  [default: 1]")
 @click.option(
     "--then", metavar="MARKET", multiple=True, help="The next period's market. Repeat it."
 )
 @click.option("--period-rates", type=Values("--rate"), help="One for each period, added to --rate.")
-@click.option("--holdings", metavar="FILE", help="Today's: a CSV of asset,holding.")
-@click.option("--capital", type=opt.MONEY, help="Own capital, if the holdings are in money.")
+@click.option("--holdings", metavar="FILE", help="Today's: a broker's export, or asset,holding.")
+@click.option("--capital", type=opt.MONEY, help="Own capital. The trades are then in money too.")
+@click.option("--fractional", is_flag=True, help="Trade fractions of shares.")
+@_accounts.how_to_read
 @opt.together(opt.market, opt.tol, opt.device, opt.output, opt.plot)
 def plan(periods: int | None, then: tuple[str, ...], capital: float | None, **options: Any) -> None:
     """What to trade now, and in later periods, when trading costs money."""
@@ -56,7 +56,8 @@ def plan(periods: int | None, then: tuple[str, ...], capital: float | None, **op
     if then and periods not in (None, len(then) + 1):
         raise pj.InputError(f"--then makes {len(then) + 1} periods. Drop --periods.")
     refuse_overwriting((*then, options["holdings"] or ""), options["output"], options["plot"])
-    period_rates = options.pop("period_rates")
+    period_rates, fractional = options.pop("period_rates"), options.pop("fractional")
+    reading = _accounts.take_reading(options, options["holdings"] is not None)
     run = start(options)
     markets = [run.market_for_loan(options, period_rates is not None)]
     markets += [run.another_market(source) for source in then]
@@ -65,11 +66,25 @@ def plan(periods: int | None, then: tuple[str, ...], capital: float | None, **op
     options = opt.crossed(options, "alpha", "rate", "limit")
     if run.report.plot and any(options[x].size > 1 for x in ("alpha", "rate", "limit")):
         raise pj.InputError("--plot shows one plan. Give one --alpha, --rate and --limit.")
-    options["holdings"] = _holdings(options["holdings"], capital, run.market.names)
+    prices = run.last_prices()
+    if options["holdings"] is not None:
+        held = _accounts.account(options["holdings"], run, reading)
+        options["holdings"], capital = _own_multiples(held, capital, run.names)
+        prices = (prices or {}) | held._prices()
+    if fractional and capital is None:
+        raise pj.InputError("--fractional is for trades in money. Add --capital.")
     options["cost"] = by_asset(options["cost"], run.market.names)
     result = pj.plan(markets, period_rates=_period_rates(period_rates, markets), **options)
     exported = map(pj.Plan.to_frame, [result])  # made only if asked for
-    run.report.show(exported, lambda: _texts.plan(result, run.report.period))
+
+    def text() -> str:
+        said = _texts.plan(result, run.report.period)
+        if capital is None or result.gamma.size > 1:
+            return said
+        trades = result.orders(capital, prices or None, fractional=fractional)
+        return f"{said}\n\n{_texts.trades(trades)}"
+
+    run.report.show(exported, text)
     run.explain_no_loan(options["limit"], result.loan)
     run.report.draw(result, "plan")
 

@@ -10,18 +10,38 @@ import popl_jax as pj
 from . import _options as opt
 
 
-def _solved(
-    run: Any, options: dict[str, Any], calibrate: bool, compared: bool = True
-) -> tuple[Any, dict[str, Any]]:
-    """The optimum; and the two ceilings, if they are to be `compared` and can be had."""
+def _solved(run: Any, options: dict[str, Any], calibrate: bool) -> tuple[Any, dict[str, Any]]:
+    """The optimum; and the two ceilings, if they can be had."""
     from ._setup import ceilings
 
-    if calibrate:
-        calibration = run.calibration(options, required=True)
-        terms = {name: options[name] for name in ("rate", "limit", "deposit_rate")}
-        return calibration.solve(**terms), ceilings(calibration)
-    beside = ceilings(run.calibration(options, required=False)) if compared else {}
-    return pj.solve(run.market, **options), beside
+    calibration = run.calibration(options, required=calibrate)
+    if not calibrate:
+        return pj.solve(run.market, **options), ceilings(calibration)
+    terms = {name: options[name] for name in ("rate", "limit", "deposit_rate")}
+    return calibration.solve(**terms), ceilings(calibration)
+
+
+def _in_money(run: Any, result: Any, orders: Any, beside: dict[str, Any]) -> dict[str, float]:
+    """What a bad term, and the history's worst, would make of the orders."""
+    from ..advice import Past
+
+    risk, invested = (
+        {"alpha": result.alpha.item(), "rate": result.rate.item()},
+        orders.amounts.sum(),
+    )
+    interest = orders.loan * result.rate.item() - orders.cash * (result._deposit_rate or 0)
+    if beside:
+        risk["calibrated_ceiling"] = beside["calibrated_ceiling"].item()
+    risk["bad_outcome"] = (
+        invested * risk["calibrated_ceiling"] - interest
+        if beside
+        else orders.capital * orders.gamma
+    )
+    rows = round(run.market.horizon)
+    if not isinstance(run.found, pj.Market) and invested and 1 <= rows <= len(run.found):
+        worst = Past(run.found[orders.names], rows).worst(orders.amounts / invested)
+        risk["worst_outcome"] = invested * worst.mix_return - interest
+    return risk
 
 
 @click.command()
@@ -42,7 +62,7 @@ def solve(calibrate: bool, capital: float | None, max_assets: Any, **options: An
     options = opt.crossed(options, "alpha", "rate", "limit")
     if capital is not None and len(counts) > 1:
         raise pj.InputError("Orders are for one portfolio. Give one --max-assets.")
-    found = {counts[0]: _solved(run, options, calibrate, compared=capital is None)}
+    found = {counts[0]: _solved(run, options, calibrate)}
     for count in counts[1:]:
         rules = replace(options["constraints"], max_assets=count)
         found[count] = _solved(run, options | {"constraints": rules}, calibrate)
@@ -50,7 +70,8 @@ def solve(calibrate: bool, capital: float | None, max_assets: Any, **options: An
     if not calibrate and run.can_calibrate(options):
         note(BY_THE_MODEL)
     if capital is not None:
-        run.report.orders(result.orders(capital, run.last_prices()))
+        orders = result.orders(capital, run.last_prices())
+        run.report.orders(orders, _in_money(run, result, orders, beside))
     elif len(found) == 1:
         run.report.table(result, **beside)
     else:

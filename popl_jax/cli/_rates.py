@@ -9,7 +9,7 @@ import numpy as np
 
 import popl_jax as pj
 
-from . import _options as opt
+from . import _accounts, _options as opt
 from ._numbers import Number
 
 _BREAK_EVEN = (
@@ -134,7 +134,10 @@ def rate(calibrate: bool, post: bool, **options: Any) -> None:
 
 @click.command()
 @click.option(
-    "--holdings", metavar="FILE", multiple=True, help="An account: asset,holding. Repeat it."
+    "--holdings",
+    metavar="FILE",
+    multiple=True,
+    help="An account, as a broker exports it. Repeat it.",
 )
 @click.option("--days", type=opt.NUMBER, default=10, help="Trading days from a call to the sale.")
 @click.option(
@@ -144,19 +147,20 @@ def rate(calibrate: bool, post: bool, **options: Any) -> None:
 @click.option(
     "--jump", type=opt.NUMBER, default=0.0, help="Share of the largest holding that may vanish."
 )
-@opt.together(opt.reading, opt.output, opt.plot)
+@opt.together(_accounts.how_to_read, opt.reading, opt.output, opt.plot)
 def limit(holdings: tuple[str, ...], **options: Any) -> None:
     """How much to lend against each asset, or against an account."""
-    from .. import _reading
     from . import _texts
     from ._setup import refuse_overwriting, start
 
     refuse_overwriting(holdings, options["output"], options["plot"])
+    reading = _accounts.take_reading(options, bool(holdings))
     run = start(options)
     stems = [Path(path).stem for path in holdings]
     labels = stems if len(set(stems)) == len(stems) else holdings
     accounts = {
-        x: _reading.read_holdings(path, run.names) for x, path in zip(labels, holdings, strict=True)
+        x: _accounts.account(path, run, reading).values
+        for x, path in zip(labels, holdings, strict=True)
     }
     values = pj.lending_value(run.found, accounts or None, **options)
     table = values.to_frame().rename(columns={"name": "account" if accounts else "asset"})

@@ -89,9 +89,10 @@ class Report:
     def table(self, result: Any, weights: bool = True, **later: Any) -> None:
         self.rows(rows(result, weights, **later))
 
-    def orders(self, orders: Any) -> None:
+    def orders(self, orders: Any, risk: dict[str, Any]) -> None:
         totals = {name: getattr(orders, name) for name in ("capital", "loan", "cash", "gamma")}
-        self.show([orders.to_frame().assign(**totals)], lambda: _texts.orders(orders, self.period))
+        table = orders.to_frame().assign(**totals, **risk)
+        self.show([table], lambda: _texts.orders(orders, risk, self.period))
 
     def draw(self, result: Any, *panels: str) -> None:
         """One panel for each named function of `plots`."""

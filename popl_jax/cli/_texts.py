@@ -178,10 +178,43 @@ def plan(result: Any, period: str) -> str:
     return f"What to trade now, of own capital:\n{tables}\n{total} {proved}"
 
 
-def orders(bought: Any, period: str) -> str:
+def trades(found: Any) -> str:
+    rest = f"a loan of {found.loan:,.2f}" if found.loan else f"{found.cash:,.2f} in cash"
+    total = f"With capital {found.capital:,.2f}, these cost {found.cost:,.2f} and leave {rest}."
+    return (
+        "\n".join([*found._lines(), total]) if found.names else "No whole share is worth trading."
+    )
+
+
+def orders(bought: Any, risk: dict[str, Any], period: str) -> str:
+    from ..advice import how_often, outcome, term_of
+
     columns = {"asset": bought.names, "amount": [Cell(f"{x:,.2f}") for x in bought.amounts]}
     if not np.isnan(bought.prices).all():
         columns["shares"] = [Cell("-" if np.isnan(x) else f"{x:,.0f}") for x in bought.shares]
         columns["last price"] = [Cell(f"{x:,.6g}") for x in bought.prices]
-    money = f"Capital {bought.capital:,.2f}, loan {bought.loan:,.2f}, cash {bought.cash:,.2f}."
-    return f"{text_table(columns)}\n{money} As bought, gamma is {bought.gamma:.3%} per {period}."
+    capital, alpha, term = bought.capital, risk["alpha"], term_of(period)
+    money = f"Capital {capital:,.2f}, loan {bought.loan:,.2f}, cash {bought.cash:,.2f}."
+    said = [
+        f"At alpha {quantities.risk(alpha)}, gamma is the return that {how_often(alpha, term)} "
+        f"should fall short of, perhaps by far: {outcome(bought.gamma, capital)}."
+    ]
+    if "calibrated_ceiling" in risk:
+        said.append(
+            f"On data that the optimiser had not seen, such a bad {term} is "
+            f"{outcome(risk['bad_outcome'] / capital, capital)}. A loan pays only at a rate under "
+            f"the calibrated ceiling of {quantities.percent(risk['calibrated_ceiling'])}"
+            + (
+                ", so this one does not."
+                if bought.loan and risk["rate"] >= risk["calibrated_ceiling"]
+                else "."
+            )
+        )
+    if "worst_outcome" in risk:
+        worst = outcome(risk["worst_outcome"] / capital, capital)
+        said.append(
+            f"The history's worst {term} would have been {worst}; a crash may be far worse."
+        )
+    said.append("Before you act on these orders, run popl advise.")
+    gamma = f"As bought, gamma is {bought.gamma:.3%} per {period}."
+    return f"{text_table(columns)}\n{money} {gamma}\n{prose(' '.join(said))}"

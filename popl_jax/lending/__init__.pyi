@@ -11,9 +11,15 @@ from ._charge import (
     decide_rate as decide_rate,
     post_rate as post_rate,
 )
-from ._life import delay_in_steps as delay_in_steps, simulate as simulate
+from ._life import (
+    checked_maintenance as checked_maintenance,
+    delay_in_steps as delay_in_steps,
+    held_through as held_through,
+    simulate as simulate,
+)
 from ._limits import (
     BASEL_HAIRCUTS as BASEL_HAIRCUTS,
+    ENOUGH_YEARS as ENOUGH_YEARS,
     FINRA_MAINTENANCE as FINRA_MAINTENANCE,
     REG_T_LENDS as REG_T_LENDS,
     LendingValue as LendingValue,

@@ -17,6 +17,7 @@ COMMANDS = {
     "solve": "--alpha 0.4 --rate 2%/y --limit 1 --calibrate",
     "sweep": "--alpha 0.4 --rate 2%/y --limit 1",
     "rate": "--alpha 0.4 --funding-rate 1%/y",
+    "advise": "--rate 2%/y --capital 1000",
     "limit": "",
     "market": "",
     "markowitz": "--target 5%/y",

@@ -19,7 +19,8 @@ from popl_jax.cli import _popl, main
 DATA = Path(__file__).parents[1] / "data"
 MODULES = (
     "", ".core", ".plots", ".policies", ".market", ".portfolio", ".grid", ".rates", ".models",
-    ".io", ".cli", ".constraints", ".orders", ".planning", ".calibration", ".card",
+    ".io", ".cli", ".constraints", ".orders", ".planning", ".calibration", ".card", ".holdings",
+    ".advice", ".trades",
 )  # fmt: skip
 COMMANDS = (
     "solve port0 --alpha 0.05,0.3 --rate 0.03 --limit 2",
@@ -42,6 +43,10 @@ COMMANDS = (
     "solve PRICES --alpha 0.3 --capital 10000",
     "plan port0 --periods 3 --alpha 0.2 --rate 0.03 --limit 1 --cost 0.005",
     "simulate port0 --alpha 0.3 --rate 0.03 --limit 2.5 --paths 256 --steps 20 --seed 1",
+    "limit made-up-prices",
+    "rate made-up-prices --horizon 1y --alpha 0.2,0.4 --post --funding-rate 4%/y --lending-limit",
+    "backtest made-up-prices --horizon 1y --alpha 0.3 --policy secured:posted:0.5 --delay 5d",
+    "advise made-up-prices --rate 2%/y --alpha 0.3 --capital 50000 --fractional",
 )
 
 

@@ -37,7 +37,7 @@ def _separator_beside_lists(sample: list[str]) -> str | None:
         return max(((rows, width) for width, rows in counts.items()), default=(0, 0))
 
     best = max(_SEPARATORS[:-1], key=evenness)
-    return best if 2 * evenness(best)[0] >= len(sample) else None
+    return best if 3 * evenness(best)[0] >= len(sample) else None
 
 
 def _separator(sample: list[str]) -> str:
@@ -60,7 +60,7 @@ def cells(text: str, hints: Hints, may_list: bool = False) -> tuple[pd.DataFrame
     _limits.check_table(len(lines), max(map(filled[0].count, _SEPARATORS[:-1])))
     sample = filled[: _SAMPLE_LINES // 2] + filled[_SAMPLE_LINES // 2 :][-_SAMPLE_LINES // 2 :]
     separator = (may_list and _separator_beside_lists(sample)) or _separator(sample)
-    width = max(_widths(sample, separator))
+    width = max(_widths(filled if may_list else sample, separator))  # a statement is ragged
     _limits.check_table(len(lines), width)
     _limits.check_width(width, "".join(sample[:10]), hints)
     try:

@@ -2,7 +2,7 @@
 
 from ._clean import clean
 from ._columns import Columns
-from ._facts import describe, fact, sealed
+from ._facts import describe, fact, is_sealed, sealed
 from ._frames import frame_table, returns_of
 from ._join import joined
 from ._layout import to_table

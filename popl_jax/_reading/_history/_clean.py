@@ -151,7 +151,7 @@ def clean(table: Table, hints: Hints) -> pd.DataFrame:
     levels = None
     if kind == "prices":
         recent = pd.DataFrame(table.values[order[-_RECENT_ROWS:]]).ffill().iloc[-1]
-        returns.attrs["last_prices"] = json.dumps(recent.tolist())
+        returns.attrs["last_prices"] = json.dumps(dict(zip(table.names, recent, strict=True)))
         levels = np.nanmax(table.values, axis=0)
     returns.attrs["doubts"] = json.dumps(_doubts(returns, levels, hints))
     return sealed(returns)

@@ -126,6 +126,26 @@ def _floats(cells: pd.Series, missing: np.ndarray) -> Floats:
     return np.array(pc.cast(pa.array(cells.mask(missing)), pa.float64()), dtype=float)
 
 
+def where_readable(cells: pd.Series, decimal: str | None, expected: str | None) -> Floats:
+    """The numbers among cells of any kind, with percentages as fractions; NaN for the others."""
+    bare = _undressed(cells)
+    dot, comma = _readable(bare, "."), _readable(bare, ",")
+    evidence = {".": (dot & ~comma).sum(), ",": (comma & ~dot).sum()}
+    if decimal is None and any(evidence.values()):
+        decimal = max(evidence, key=evidence.__getitem__)
+    elif (
+        decimal is None and expected is None and (unclear := bare.str.fullmatch(_EITHER_WAY)).any()
+    ):
+        raise InputError(
+            f"In {bare[unclear].iloc[0]!r} the mark may be for decimals or thousands. Pass "
+            "decimal='.' or decimal=',' (--decimal)."
+        )
+    decimal = decimal or expected or "."
+    plain = bare.str.replace("," if decimal == "." else ".", "").str.replace(",", ".")
+    values = _floats(plain, ~(dot if decimal == "." else comma))
+    return np.where(cells.str.contains("%", regex=False).to_numpy(bool), values / 100, values)
+
+
 def parse(
     cells: pd.Series,
     length: int,

@@ -52,13 +52,13 @@ def words(title: str) -> str:
     return " ".join(re.findall(r"[^\W\d_]+|[%<>≤≥]", spaced))
 
 
-def _decoded(data: bytes, names: list[str]) -> str:
+def _decoded(data: bytes, names: list[str], encoding: str | None) -> str:
     try:
-        text, assumed = _encoding.decode(data, None)
+        text, assumed = _encoding.decode(data, encoding)
     except InputError:  # whose mends are for a history
         raise InputError("It is not text. Save it as CSV, in UTF-8.") from None
     # A name that the guess spells as the market does shows that the guess is right.
-    if assumed and not any(x in text for x in names if not x.isascii()):
+    if assumed and not any(name in text for name in names if not name.isascii()):
         warn(
             "A file of groups or holdings is not UTF-8, so it was read as Windows-1252. If an "
             "asset's name is then unknown, save the file as UTF-8.",
@@ -67,13 +67,21 @@ def _decoded(data: bytes, names: list[str]) -> str:
     return text
 
 
-def _grid(path: PathLike, names: list[str]) -> tuple[pd.DataFrame, str | None]:
+def read_grid(path: PathLike, names: list[str], hints: Hints) -> tuple[pd.DataFrame, str | None]:
+    """The trimmed cells of the rows that have any; and the likely decimal mark."""
     _, data = next(_archives.Unpacker().contents(local_path(path)))
+    decimal: str | None = "."
     if data.startswith(_archives.ZIP):
         from .._formats._excel import excel_cells
 
-        return excel_cells(data, Hints(), mend="Put the right one first."), "."
-    return _text.cells(_decoded(data, names), Hints(), may_list=True)
+        grid = excel_cells(data, hints, mend="Put the right one first.")
+    elif hints.sheet is not None:
+        raise InputError("sheet applies to Excel workbooks only. Leave it out.")
+    else:
+        grid, decimal = _text.cells(_decoded(data, names, hints.encoding), hints, may_list=True)
+    grid = grid.astype(TEXT).fillna("").apply(_numbers.trimmed)
+    grid = grid.loc[(grid != "").any(axis=1)]
+    return grid.loc[:, (grid != "").any(axis=0).cummax()], decimal
 
 
 def _header_row(grid: pd.DataFrame, role: Role, names: list[str]) -> int | None:
@@ -93,10 +101,7 @@ def _header_row(grid: pd.DataFrame, role: Role, names: list[str]) -> int | None:
 
 
 def read_cells(path: PathLike, role: Role, names: list[str]) -> Cells:
-    grid, decimal = _grid(path, names)
-    grid = grid.astype(TEXT).fillna("").apply(_numbers.trimmed)
-    grid = grid.loc[(grid != "").any(axis=1)]
-    grid = grid.loc[:, (grid != "").any(axis=0).cummax()]
+    grid, decimal = read_grid(path, names, Hints())
     row = _header_row(grid, role, names) if len(grid) else None
     titles = None if row is None else list(grid.iloc[row])
     if (body := grid if row is None else grid.iloc[row + 1 :]).empty:

@@ -1,50 +1,141 @@
-"""What is held today: an asset and an amount in each row."""
+"""One account, from what a broker exports or what its owner types."""
 
 import math
-import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
-from ..._base import InputError, PathLike, listed
-from .._history import _titles
+import numpy as np
+
+from ..._base import DataWarning, InputError, PathLike, listed, warn
 from .._source import about
-from ._cells import Cells, read_cells, words
+from .._table import Hints
+from ._cells import read_grid
+from ._layout import Layout, layout_of
+from ._positions import Position, Reader
+from ._statement import Block, blocks_of, positions_among
 
-_TOTAL_ROUNDING = 0.005  # of a total, whose parts were rounded
-_COUNT = re.compile(r"\b(shares|quantity|qty|units|stuck|anzahl|aantal|quantite|cantidad)\b")
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-def _role(title: str) -> str | None:
-    return said if (said := words(title)) in ("asset", "holding") else None
+@dataclass(frozen=True, repr=False, eq=False)
+class Holdings:
+    """`values` maps assets to money, and `cash` under 0 is a loan.
 
+    If the file had percentages, `in_money` is false and both are shares of the account. `shares`
+    has the assets whose number the file gave, `left_out` the values of those that were set aside,
+    and `read` says which columns were taken for what.
+    """
 
-def _columns(cells: Cells) -> tuple[int, int]:
-    roles = [_role(title) for title in cells.titles or ()]
-    filled = [i for i in range(cells.body.shape[1]) if (cells.texts(i) != "").any()]
-    if "asset" in roles and "holding" in roles:
-        return roles.index("asset"), roles.index("holding")
-    if filled != [0, 1] or not cells.has_numbers(1):
-        raise InputError("It must have the columns asset,holding, and a row with numbers.")
-    if _COUNT.search(words(cells.title(1))):
-        raise InputError(
-            f"Column {listed([cells.title(1)])} counts shares. Give what they are worth, under the "
-            "title 'holding'."
+    values: dict[str, float]
+    cash: float = 0.0
+    shares: dict[str, float] = field(default_factory=dict)
+    in_money: bool = True
+    left_out: dict[str, float] = field(default_factory=dict)
+    read: str = ""
+    _is_bare: bool = False  # amounts alone, whose unit the file does not say
+
+    @property
+    def equity(self) -> float:
+        return math.fsum(self.values.values()) + self.cash
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        shares = [self.shares.get(name, np.nan) for name in self.values]
+        return pd.DataFrame(
+            {"asset": [*self.values], "value": [*self.values.values()], "shares": shares}
         )
-    return 0, 1
+
+    def _prices(self) -> dict[str, float]:
+        """The file's own, which are in its currency and make its shares whole."""
+        return {
+            x: self.values[x] / count
+            for x, count in self.shares.items()
+            if count * self.values[x] > 0
+        }
+
+    def _summary(self) -> str:
+        def written(amount: float) -> str:
+            return f"{amount:,.2f}" if self.in_money else f"{amount:.2%}"
+
+        count, worth = len(self.values), written(self.equity - self.cash)
+        rest = f"a loan of {written(-self.cash)}" if self.cash < 0 else f"cash {written(self.cash)}"
+        return f"{count:,} asset{'s' * (count != 1)} worth {worth}, and {rest}"
+
+    def __repr__(self) -> str:
+        return f"Holdings({self._summary()}{'; ' * bool(self.read)}{self.read})"
 
 
-def read_holdings(path: PathLike, names: list[str]) -> dict[str, float]:
-    """An asset may have several lots. A last row that sums the others is checked, and left out."""
-    with about(path):
-        assets, amounts = _columns(cells := read_cells(path, _role, names))
-        rows = list(zip(cells.texts(assets), cells.numbers(amounts)[0].tolist(), strict=True))
-        (last, stated), held = rows[-1], dict[str, float]()
-        has_total = len(rows) > 1 and last not in names and _titles.says_total(last)
-        for asset, amount in rows[:-1] if has_total else rows:
-            if math.isnan(amount):
-                raise InputError(f"{asset!r} has no holding. Write 0 if none is held.")
-            held[asset] = held.get(asset, 0) + amount
-        if has_total and abs(stated - (total := sum(held.values()))) > _TOTAL_ROUNDING * abs(total):
-            raise InputError(
-                f"the row {last!r} says {stated:,.6g}, but the holdings sum to {total:,.6g}. "
-                "Add what is missing, or remove that row."
+def _in_words(block: Block, layout: Layout, rows: list[Position]) -> str:
+    taken = [(kind, i) for kind, i in layout._asdict().items() if i is not None and kind != "local"]
+    said = ", ".join(f"{block.title(i)!r} as the {kind}" for kind, i in taken)
+    said += "; shares × price agree with the values" * (layout.local is not None)
+    said += "; valued at the last prices" * any(np.isnan(x.value) for x in rows)
+    cash = dict.fromkeys(x.cash_label for x in rows if not x.name)
+    return said + f"; {listed(cash)} as cash" * bool(cash)
+
+
+def _summed(rows: list[Position], field: str) -> dict[str, float]:
+    sums: dict[str, float] = {}
+    for row in rows:
+        sums[row.name] = sums.get(row.name, 0) + float(getattr(row, field))
+    return sums
+
+
+def _valued(rows: list[Position], prices: Mapping[str, float]) -> list[Position]:
+    if unpriced := [x.name for x in rows if np.isnan(x.value) and not prices.get(x.name, 0) > 0]:
+        lacking = "the price history lacks them" if prices else "no prices were given"
+        raise InputError(
+            f"It has only a number of shares for {listed(unpriced)}, and {lacking}. Give a history "
+            "of their prices (prices=), or add a column of values."
+        )
+    return [x._replace(value=x.shares * prices[x.name]) if np.isnan(x.value) else x for x in rows]
+
+
+def _warn_of_skipped(others: list[Block], rows: list[Position]) -> None:
+    """A summary that states the same total needs no word."""
+    total, invested = sum(x.value for x in rows), sum(x.value for x in rows if x.name)
+    for block in others:
+        if (
+            not block.is_of_trades
+            and not np.isclose(block.numbers[..., None], [total, invested], rtol=1e-4).any()
+        ):
+            counted = block.body.index[np.isfinite(block.numbers).any(axis=1)]
+            warn(
+                f"Row {listed(counted, str)} has numbers, but stands apart from the positions and "
+                "was skipped. If it holds assets, cash or a loan, move it under the same titles.",
+                DataWarning,
             )
-    return held
+
+
+def read_holdings(
+    path: PathLike,
+    prices: Mapping[str, float],
+    hints: Hints,
+    columns: Mapping[str, str],
+    cash_rows: Collection[str],
+    leave_out: Collection[str],
+    exchange_rates: Mapping[str, float],
+) -> Holdings:
+    """`prices` has every asset of the history, with NaN where its price is not known."""
+    with about(path):
+        names, (grid, expected) = set(prices), read_grid(path, list(prices), hints)
+        blocks = blocks_of(grid, hints.decimal, expected, names)
+        layout = layout_of(block := positions_among(blocks, names), columns, names)
+        rows = Reader(block, layout, names, set(cash_rows), exchange_rates).positions()
+        present = {*block.texts.ravel(), *(x.name for x in rows)}
+        if unknown := [name for name in (*leave_out, *cash_rows) if name not in present]:
+            raise InputError(f"It has no row {listed(unknown)}. Check the spelling.")
+        aside = [x for x in rows if x.name in leave_out]
+        kept = _valued(given := [x for x in rows if x.name not in leave_out], prices)
+        _warn_of_skipped([x for x in blocks if x is not block], kept + aside)
+    values, left_out = _summed(kept, "value"), _summed(aside, "value")
+    has_cash, in_money = "" in values, layout.weight is None
+    cash = values.pop("", 0.0)
+    if not (in_money or has_cash):
+        cash = round(1 - sum(values.values()) - sum(left_out.values()), 12) + 0.0
+    shares = {name: count for name, count in _summed(kept, "shares").items() if np.isfinite(count)}
+    read, is_bare = _in_words(block, layout, given), layout.shares is None and not has_cash
+    return Holdings(values, cash, shares, in_money, left_out, read, is_bare)

@@ -33,6 +33,7 @@ class Sides(NamedTuple):
     sell: Holdings
     least: ByPeriod
     most: ByPeriod
+    rule: Float[Array, "periods r"]
 
 
 class State(NamedTuple):
@@ -60,17 +61,19 @@ def flat(sides: Sides) -> Array:
 
 
 def _moved(terms: Terms, weights: Holdings, turnover: Holdings) -> Sides:
-    """The linear part of each constraint. Without caps, `full` has no columns."""
+    """The linear part of each constraint. Without caps `full` has no columns, nor `rule`
+    without rules."""
     trades, total = jnp.diff(weights, axis=0, prepend=0), jnp.sum(weights, axis=1)
     full = -weights[:, : 0 if terms.cap is None else None]
-    return Sides(weights, full, turnover - trades, turnover + trades, total, -total)
+    rule = weights[:, :0] if terms.cone is None else weights @ terms.cone.T
+    return Sides(weights, full, turnover - trades, turnover + trades, total, -total, rule)
 
 
 def room(terms: Terms, weights: Holdings, turnover: Holdings) -> Sides:
-    empty, full, buy, sell, least, most = _moved(terms, weights, turnover)
+    empty, full, buy, sell, least, most, rule = _moved(terms, weights, turnover)
     full = full if terms.cap is None else full + terms.cap[None]
     buy, sell = buy.at[0].add(terms.start), sell.at[0].add(-terms.start)
-    return Sides(empty, full, buy, sell, least - 1, most + 1 + terms.limit)
+    return Sides(empty, full, buy, sell, least - 1, most + 1 + terms.limit, rule)
 
 
 def live_sides(terms: Terms, like: Sides) -> Sides:
@@ -78,6 +81,10 @@ def live_sides(terms: Terms, like: Sides) -> Sides:
     return each(jnp.ones_like, like)._replace(
         buy=1.0 * (terms.cost > 0), sell=1.0 * (terms.cost > 0)
     )
+
+
+def tilt_of(terms: Terms, prices: Float[Array, "periods r"]) -> Holdings | float:
+    return 0.0 if terms.cone is None else prices @ terms.cone
 
 
 def tail_of(markets: Periods, k: Scalar, weights: Holdings) -> Tail:
@@ -105,7 +112,10 @@ class System:
         self._budget = stiff.least + stiff.most
         self._link = 4 * stiff.buy * stiff.sell / self._traded
         weight = terms.k**2 / cone.eta**2
-        self._by_blocks = factorised(markets.gram, weight, self._own, self._budget, self._link)
+        gram = markets.gram
+        if terms.cone is not None:
+            gram += jnp.einsum("ri,tr,rj->tij", terms.cone, stiff.rule / weight, terms.cone)
+        self._by_blocks = factorised(gram, weight, self._own, self._budget, self._link)
 
         self._spike = self._pull(cone.axis.tail) * jnp.sqrt(cone.bend / cone.eta**2)
         self._per_spike = self._by_blocks(self._spike)
@@ -127,6 +137,7 @@ class System:
         met = self._own * first + (self._budget * jnp.sum(first, axis=1))[:, None]
         met += back_difference(self._link * jnp.diff(first, axis=0, prepend=0))
         met += self._pull(self.cone.response(self._tail(first)))
+        met += tilt_of(self._terms, self._stiff.rule * _moved(self._terms, first, first).rule)
         return first + self._solved(side - met)
 
     def move(self, products: Sides, cone_product: Point, refine: bool) -> Move:
@@ -140,7 +151,7 @@ class System:
         gain = self._markets.mean - terms.rate[:, None]
         side = gain + force.empty - (0 if terms.cap is None else force.full)
         on_risk = self._pull(state.witness + cone.response(aim.tail))
-        side += (force.least - force.most)[:, None] + on_risk
+        side += (force.least - force.most)[:, None] + on_risk + tilt_of(terms, force.rule)
         side += back_difference(force.sell - force.buy - self._lean * on_turnover)
 
         d_weights = self._refined(side) if refine else self._solved(side)

@@ -6,6 +6,7 @@ For any u with Σ uₜᵀCₜuₜ ≤ 1 and any toll |yₜ| ≤ cost, that is at
 slope in period t is μₜ − k·Cₜuₜ − yₜ + yₜ₊₁. Its maximum falls apart by period.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 from .._problem import (
     Flag,
     Region,
+    Rules,
     Scalar,
     Vector,
     allowed_gap,
@@ -46,6 +48,8 @@ class Terms(NamedTuple):
     start: Vector
     cost: Holdings
     cap: Vector | None
+    rules: Rules | None = None
+    cone: Float[Array, "r n"] | None = None  # the same rules, as cone·x ≥ 0 for any amount invested
 
     def at(self, k: Scalar, rate: Scalar, limit: Scalar) -> "Terms":
         """One point's, from what all share and the part of the rate that goes by period."""
@@ -62,6 +66,7 @@ class Proof(NamedTuple):
     exposure: Holdings
     toll: Holdings
     price: ByPeriod
+    tilt: Holdings | float = 0.0  # the rules' prices times their cone, which lowers no allowed plan
 
 
 class Path(NamedTuple):
@@ -83,9 +88,26 @@ def back_difference(values: Holdings) -> Holdings:
 
 def upper_bound(markets: Periods, terms: Terms, proof: Proof) -> Scalar:
     toll = jnp.clip(proof.toll, -terms.cost, terms.cost)
-    slope = markets.mean - terms.k * proof.exposure - back_difference(toll)
+    slope = markets.mean - terms.k * proof.exposure - back_difference(toll) + proof.tilt
     best = jax.vmap(lambda rate, *rest: terms.region(rate).linear_maximum(*rest))
     return jnp.sum(best(terms.rate, slope, proof.price)) + toll[0] @ terms.start
+
+
+def _keeps(rules: Rules, weights: Vector) -> Flag:
+    eased = rules._replace(lower=rules.lower - rules.rounding, upper=rules.upper + rules.rounding)
+    return eased.hold_for(weights / jnp.sum(weights))
+
+
+def _within(rules: Rules, weights: Vector, fixed: Array) -> Vector:
+    """The same amount, with what rounding left outside the rules moved inside."""
+    total = jnp.sum(weights)
+    lower, upper = total * rules.lower, total * rules.upper
+    inside = jnp.clip(weights, lower, upper)
+    stays = fixed & (jnp.abs(inside - weights) <= rules.rounding / 2)
+    inside = jnp.where(stays, weights, inside)
+    bounds = jnp.where(stays, inside, lower), jnp.where(stays, inside, upper)
+    scaled = Rules(*bounds, rules.rows, total * rules.least, total * rules.most)
+    return scaled.mended(inside[None], precision=1 / 256)[0]
 
 
 def certify(markets: Periods, terms: Terms, tol: Scalar, weights: Holdings, bound: Scalar) -> Path:
@@ -97,6 +119,8 @@ def certify(markets: Periods, terms: Terms, tol: Scalar, weights: Holdings, boun
     gamma = mean - terms.k * risk
     gap = jnp.maximum(bound - gamma, 0) + plain_rounding(risk.dtype, 1, terms.k) * (1 + terms.limit)
     feasible = jnp.all(jax.vmap(region.contains)(weights))
+    if terms.rules is not None:
+        feasible &= jnp.all(jax.vmap(partial(_keeps, terms.rules))(weights))
     converged = feasible & (gap <= allowed_gap(tol, 1, terms.limit))
     return Path(gamma, weights, trades, loan, cost, mean, risk, gap, converged)
 
@@ -120,6 +144,8 @@ def settled(terms: Terms, weights: Holdings, empty: Marks, still: Marks) -> Hold
         room = jnp.where(stays | empty, 0, room)
         all_room = jnp.where(jnp.any(room > 0), jnp.sum(room), 1)
         now = jnp.clip(now + (wanted - total) * room / all_room, 0, cap)
+        if terms.rules is not None:
+            now = _within(terms.rules, now, stays | empty)
         return now, now
 
     return lax.scan(one, terms.start, (weights, empty, still))[1]

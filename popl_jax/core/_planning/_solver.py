@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .._control import select
 from .._problem import Flag, Index, Moments, Scalar, allowed_gap, safe_sqrt
 from .._solvers import SOLVERS, Point, mehrotra
-from ._newton import State, System, each, flat, live_sides, pull_of, room, tail_of
+from ._newton import State, System, each, flat, live_sides, pull_of, room, tail_of, tilt_of
 from ._problem import Holdings, Path, Periods, Proof, Terms, certify, settled, upper_bound
 
 _MAX_STEPS = 80
@@ -121,7 +121,8 @@ class Planner(NamedTuple):
         state = _step(markets, tame, progress.state, self.wanted / 2)
         price = state.multiplier
         exposure = -pull_of(markets, state.witness / jnp.maximum(jnp.linalg.norm(state.witness), 1))
-        proof = Proof(exposure, price.buy - price.sell, tame.rate + price.most - price.least)
+        money, tilt = tame.rate + price.most - price.least, tilt_of(terms, price.rule)
+        proof = Proof(exposure, price.buy - price.sell, money, tilt)
         bound = jnp.fmin(progress.bound, upper_bound(markets, terms, proof))
         weights = state.weights
         value = jnp.sum(markets.mean * weights - terms.cost * jnp.abs(terms.trades(weights)))

@@ -36,8 +36,11 @@ class Rules(NamedTuple):
         inside = (sums >= self.least - self.rounding) & (sums <= self.most + self.rounding)
         return jnp.all(inside) & jnp.all((mix >= self.lower) & (mix <= self.upper))
 
-    def mended(self, mixes: Float[Array, "mixes n"]) -> Float[Array, "mixes n"]:
-        """Near-duplicates leave sums a little off their bounds; the free shares make that up."""
+    def mended(
+        self, mixes: Float[Array, "mixes n"], precision: float = 0.5
+    ) -> Float[Array, "mixes n"]:
+        """Near-duplicates leave sums a little off their bounds; the free shares make that up,
+        to that `precision` of the `rounding`."""
 
         def missed(mixes: Float[Array, "mixes n"]) -> Float[Array, "mixes m"]:
             sums = mixes @ self.rows.T
@@ -47,7 +50,7 @@ class Rules(NamedTuple):
         movable = free.astype(mixes.dtype) @ self.rows.T
 
         def is_off(carry: tuple[Array, Index]) -> Flag:
-            off = (jnp.abs(missed(carry[0])) > self.rounding / 2) & (movable > 0)
+            off = (jnp.abs(missed(carry[0])) > precision * self.rounding) & (movable > 0)
             return jnp.any(off) & (carry[1] < _MOST_MENDS)
 
         def mend_worst_row(carry: tuple[Array, Index]) -> tuple[Array, Index]:

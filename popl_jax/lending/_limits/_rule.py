@@ -23,7 +23,7 @@ _DECAY = 0.94  # RiskMetrics', for each row
 _REMEMBERED = 700  # rows, by which that has faded to nothing
 _FREEDOM = 4
 _STRESS_WEIGHT, _LEAST_CRISIS = 0.25, 2
-_ENOUGH_YEARS = 10  # to be likely to hold a crisis
+ENOUGH_YEARS = 10  # to be likely to hold a crisis
 _LOG_OF_RUIN = np.log(1e-6)
 
 
@@ -64,10 +64,10 @@ class Risk(NamedTuple):
 
 
 def doubt_history(rows: int, per_year: float, what: str = "The history") -> None:
-    if (years := rows / per_year) < _ENOUGH_YEARS:
+    if (years := rows / per_year) < ENOUGH_YEARS:
         warn(
             f"{what} is short: {years:.2g} years may hold no crisis, and a lending value cannot "
-            f"know one that it has not seen. Give {_ENOUGH_YEARS} years or more, or lend less.",
+            f"know one that it has not seen. Give {ENOUGH_YEARS} years or more, or lend less.",
             DataWarning,
         )
 

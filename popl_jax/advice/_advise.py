@@ -1,0 +1,191 @@
+"""`advise`: from a history and an account to plain advice."""
+
+import os
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .. import _reading
+from .._base import InputError, checks
+from .._base.per_asset import trading_costs
+from ..constraints import Constraints
+from ..holdings import Holdings, account_in_money, history_of, last_prices, load_holdings
+from ..lending import checked_maintenance
+from ..market import Market
+from ..trades import Trades
+from . import _words
+from ._case import Request, examine
+
+_LEAST_CAP = 0.1
+_FAR = 1.1  # a factor between two prices of one asset
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Advice:
+    """Print it. `answer` is its first sentence, and the other fields are its figures.
+
+    Amounts are in money, and negative for a loss. `bad_outcome` is what is missed with chance
+    `alpha`, and `worst_outcome` the history's worst term. Both are with no loan. Their twins
+    `_with_loan`, `fall_to_call` and `call_rate` are for the `loan`; or if none is advised, for the
+    `allowed_loan`. The last two are NaN if that is 0.
+    """
+
+    answer: str
+    borrow: bool
+    loan: float
+    allowed_loan: float
+    break_even_rate: float
+    capital: float
+    alpha: float
+    bad_outcome: float
+    bad_outcome_with_loan: float
+    worst_outcome: float
+    worst_outcome_with_loan: float
+    fall_to_call: float
+    call_rate: float
+    trades: Trades
+    converged: bool
+    _sections: list[_words.Section]
+
+    def _text(self, width: int = 100) -> str:
+        """The trades' table stands before the sentence on them."""
+        parts = []
+        for title, sentences in self._sections:
+            lines = [
+                textwrap.fill(x, width, initial_indent="  ", subsequent_indent="  ")
+                for x in sentences
+            ]
+            if title == "The trades":
+                lines[:0] = [f"  {line}" for line in self.trades._lines()]
+            parts.append("\n".join([textwrap.fill(title, width), *lines]))
+        return "\n\n".join(parts)
+
+    def __repr__(self) -> str:
+        return self._text()
+
+
+def _history(source: Any) -> Any:
+    if isinstance(source, str | os.PathLike):
+        source = _reading.read(source, _reading.Hints(), Market)
+    if isinstance(source, Market):
+        raise InputError("Advice needs a history, to see what went wrong in it. Give prices.")
+    if (returns := history_of(source)).attrs["periods_per_year"] is None:
+        raise InputError(
+            "Advice is for a length of time, and the data do not say how long a row is. Load them "
+            "with periods_per_year= (--periods-per-year)."
+        )
+    return returns
+
+
+def _capped(constraints: Constraints | None, n: int) -> Constraints:
+    """Unless a cap is given: a tenth, or twice an equal share."""
+    if not isinstance(constraints := constraints or Constraints(), Constraints):
+        raise InputError(f"constraints must be a Constraints, not {type(constraints).__name__}.")
+    if constraints.max_assets is not None or constraints.min_position is not None:
+        raise InputError(
+            "Advice takes bounds, groups and sectors, but not max_assets or min_position."
+        )
+    if constraints.max_share is not None:
+        return constraints
+    return replace(constraints, max_share=min(max(_LEAST_CAP, 2 / n), 1))
+
+
+def advise(
+    returns: Any,
+    rate: float,
+    capital: float | None = None,
+    holdings: Any = None,
+    *,
+    alpha: float = 0.1,
+    horizon: float | str = "1y",
+    limit: float = 1.0,
+    constraints: Constraints | None = None,
+    cost: Any = 0.001,
+    maintenance: float = 0.25,
+    prices: Any = None,
+    fractional: bool = False,
+    shrinkage: str | bool | None = None,
+    trust_history: bool = False,
+) -> Advice:
+    """Whether to borrow at `rate`, what a bad year costs, and what to trade.
+
+    Args:
+        returns: a path as for `load`, or a table of prices or of returns.
+        rate: the interest for the term, which is a year unless `horizon` says otherwise.
+        capital: own money. With `holdings` it is needed only if they do not say it.
+        holdings: a file for `load_holdings`, its result, or a mapping from assets to money.
+        alpha: the accepted chance of a term that is worse than the bad one shown.
+        limit: the most to borrow, of own capital. The lending limit may lower it.
+        constraints: bounds, groups and sectors. With no `max_share`, an asset gets at most a tenth
+            or twice an equal share.
+        cost: for each unit traded.
+        maintenance: the broker's least equity, as a share of the assets.
+        prices: today's, in place of the history's last.
+        fractional: trade fractions of shares.
+        trust_history: allow a loan even on a short history with no crash.
+    """
+    returns = _history(returns)
+    names, known = list(returns.columns), last_prices(returns)
+    if capital is None and holdings is None:
+        raise InputError(
+            "Give your capital (--capital 50,000), or your holdings (--holdings FILE)."
+        )
+    given = last_prices(prices)
+    if isinstance(holdings, str | os.PathLike):
+        holdings = load_holdings(holdings, known | {x: given[x] for x in names if x in given})
+    elif not isinstance(holdings, Holdings):
+        if not isinstance(holdings, Mapping | None) and not hasattr(holdings, "items"):
+            raise InputError(
+                "holdings must be a file, Holdings, or a mapping from assets to money."
+            )
+        amounts = {} if holdings is None else holdings
+        holdings = Holdings(
+            {str(x): checks.scalar("holdings", amount) for x, amount in amounts.items()}
+        )
+    today, capital = account_in_money(holdings, capital, names)
+    own = holdings._prices()
+    repriced = [x for x in own if abs(np.log(own[x] / known[x])) > np.log(_FAR) and x not in given]
+    rate = checks.scalar("rate", checks.non_negative("rate", rate))
+    limit = checks.scalar("limit", checks.non_negative("limit", limit))
+    case = examine(
+        Request(
+            returns=returns,
+            rate=rate,
+            capital=capital,
+            today=today,
+            prices=known | own | given,
+            alpha=checks.scalar("alpha", checks.risk_levels(alpha)),
+            horizon=horizon,
+            limit=limit,
+            constraints=_capped(constraints, len(names)),
+            costs=trading_costs(cost, names),
+            maintenance=checks.scalar("maintenance", checked_maintenance(maintenance)),
+            shrinkage=2 * len(names) > len(returns) if shrinkage is None else shrinkage,
+            fractional=bool(fractional),
+            trust_history=bool(trust_history),
+        )
+    )
+    case.calibration.market._doubt_units(limit, rate=rate)
+    said = _words.sections(case, holdings.left_out, repriced)
+    bad, worst, calls = case.risk.ceiling, case.risk.worst.mix_return, case.calls
+    return Advice(
+        answer=said[0].title,
+        borrow=case.borrows,
+        loan=case.trades.loan,
+        allowed_loan=case.allowed * capital,
+        break_even_rate=case.break_even,
+        capital=capital,
+        alpha=case.request.alpha,
+        bad_outcome=capital * bad,
+        bad_outcome_with_loan=capital * _words.levered(case, bad, case.loan),
+        worst_outcome=capital * worst,
+        worst_outcome_with_loan=capital * _words.levered(case, worst, case.loan),
+        fall_to_call=np.nan if calls is None else calls.fall,
+        call_rate=np.nan if calls is None else calls.share,
+        trades=case.trades,
+        converged=case.converged,
+        _sections=said,
+    )

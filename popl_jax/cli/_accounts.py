@@ -1,0 +1,82 @@
+"""Reading an account for a command, and the command that advises on one."""
+
+import shutil
+from typing import Any
+
+import click
+
+import popl_jax as pj
+
+from . import _options as opt
+from ._numbers import ByAsset, Names, Number, Pairs, by_asset
+
+_READING = ("holdings_columns", "leave_out", "cash_rows", "exchange_rates")
+
+how_to_read = opt.together(
+    click.option(
+        "--holdings-columns", type=Pairs(), help="Titles in that file: asset=Symbol,value=Total."
+    ),
+    click.option("--leave-out", type=Names(), help="Holdings to set aside."),
+    click.option("--cash-rows", type=Names(), help="Rows that are cash, under another name."),
+    click.option("--exchange-rates", type=ByAsset(), help="For a file in two currencies: USD=0.9."),
+)
+
+
+def take_reading(options: dict[str, Any], has_file: bool) -> dict[str, Any]:
+    """The keywords of `load_holdings`."""
+    given = {name: x for name in _READING if (x := options.pop(name)) is not None}
+    if given and not has_file:
+        raise pj.InputError(
+            f"--{next(iter(given)).replace('_', '-')} is for --holdings. Give those."
+        )
+    if not isinstance(rates := given.get("exchange_rates", {}), dict) or "" in rates:
+        raise pj.InputError("--exchange-rates names each currency, as in USD=0.9,GBP=1.2.")
+    return {name.removeprefix("holdings_"): x for name, x in given.items()}
+
+
+def account(path: str, run: Any, reading: dict[str, Any]) -> Any:
+    import warnings
+
+    from ..holdings import refuse_unknown
+    from ._setup import note
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The history lacks")  # which is refused below
+        held = pj.load_holdings(path, run.found, decimal=run.hints.decimal, **reading)
+    note(f"read {path}: {held._summary()}, with {held.read}")
+    refuse_unknown(held, run.names)
+    return held
+
+
+@click.command()
+@click.option("--rate", type=Number("--rate"), required=True, help="The loan's interest: 6.5%/y.")
+@click.option("--capital", type=opt.MONEY, help="Your own money.")
+@click.option("--holdings", metavar="FILE", help="Your broker's export of positions.")
+@click.option(
+    "--alpha", type=opt.NUMBER, default=0.1, help="Accepted chance of a worse year than shown."
+)
+@click.option("--horizon", type=opt.LENGTH, default="1y", help="The loan's term.")
+@click.option("--limit", type=opt.NUMBER, default=1.0, help="Most to borrow, of own capital.")
+@click.option("--cost", type=ByAsset(), default=0.001, help="For each unit traded: 0.1%,AAA=1%.")
+@click.option("--maintenance", type=opt.NUMBER, default=0.25, help="Your broker's least equity.")
+@click.option("--fractional", is_flag=True, help="Trade fractions of shares.")
+@click.option(
+    "--trust-history", is_flag=True, help="Allow a loan on a short history with no crash."
+)
+@opt.together(opt.linear_rules, how_to_read, opt.shrinkage, opt.reading, opt.output)
+def advise(holdings: str | None, **options: Any) -> None:
+    """Whether to borrow, what a bad year costs, and what to trade."""
+    from ._setup import refuse_overwriting, start
+
+    refuse_overwriting((holdings or "",), options["output"])
+    reading = take_reading(options, holdings is not None)
+    run = start(options)
+    options["cost"] = by_asset(options["cost"], run.names)
+    held = None if holdings is None else account(holdings, run, reading)
+    options |= {"horizon": run.horizon, "shrinkage": run.shrinkage or None}
+    advice = pj.advise(run.returns(), holdings=held, **options)
+    figures = {x: value for x, value in vars(advice).items() if isinstance(value, float | bool)}
+    table = advice.trades.to_frame()
+    table = (table if len(table) else table.reindex([0]).assign(asset="")).assign(**figures)
+    width = min(shutil.get_terminal_size((100, 24)).columns, 100)
+    run.report.show([table], lambda: advice._text(width))

@@ -1,0 +1,123 @@
+"""An account as it stands today."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from . import _reading
+from ._base import DataWarning, Floats, InputError, PathLike, checks, listed, naming, warn
+from ._reading import Hints, Holdings
+from .market import Market
+
+__all__ = ["Holdings", "load_holdings"]
+
+_ROUNDING = 0.01
+
+
+def history_of(table: Any) -> Any:
+    """Clean returns, from a table of prices or of returns."""
+    is_clean = hasattr(table, "attrs") and hasattr(table, "columns") and _reading.is_sealed(table)
+    return table if is_clean else _reading.returns_of(table, Hints())
+
+
+def last_prices(prices: Any) -> dict[str, float]:
+    """For every asset that `prices` knows; NaN where it has no price."""
+    if isinstance(prices, str | os.PathLike | list | tuple):
+        prices = _reading.read(prices, Hints(), Market)
+    if prices is None or isinstance(prices, Market):
+        return dict.fromkeys(getattr(prices, "names", ()), np.nan)
+    if hasattr(prices := naming.as_pandas(prices), "columns"):
+        prices = history_of(prices)
+        known = _reading.fact(prices, "last_prices") or {}
+        return {name: known.get(name, np.nan) for name in prices.columns}
+    if not hasattr(prices, "items"):
+        raise InputError("prices must be a price history, or a mapping from assets to prices.")
+    return {str(name): float(checks.numbers("prices", price)) for name, price in prices.items()}
+
+
+def _texts(given: Iterable[Any] | None) -> list[str]:
+    return [given] if isinstance(given, str) else list(map(str, given or ()))
+
+
+def _unknown_assets(held: Holdings, names: Iterable[str]) -> str:
+    """What to say of holdings that a history lacks; empty if there are none."""
+    known = set(names)
+    if not (lacking := [name for name, x in held.values.items() if x and name not in known]):
+        return ""
+    flag = _reading.typed_names(every := [*held.left_out, *lacking])
+    return (
+        f"The history lacks {listed(lacking, lambda x: f'{x!r} ({held.values[x]:,.6g})')}. Add "
+        f"prices for it; or set it aside with leave_out={every!r} (--leave-out {flag}); or if it "
+        "is cash, name it in cash_rows= (--cash-rows)."
+    )
+
+
+def refuse_unknown(held: Holdings, names: Iterable[str]) -> None:
+    if said := _unknown_assets(held, names):
+        raise InputError(said)
+
+
+def account_in_money(
+    held: Holdings, capital: float | None, names: list[str]
+) -> tuple[Floats, float]:
+    """The holdings in the order of `names`, and own capital."""
+    refuse_unknown(held, names)
+    amounts = np.array([held.values.get(name, 0.0) for name in names])
+    if short := [name for name, amount in held.values.items() if amount < 0]:
+        raise InputError(
+            f"{listed(short)} is held short, and the model is long-only. Set it aside with "
+            "leave_out= (--leave-out)."
+        )
+    if capital is None and not held.in_money:
+        raise InputError(
+            "The holdings are percentages. Give the account's worth as capital (--capital)."
+        )
+    if capital is None and held.equity <= 0:
+        raise InputError(
+            f"The account is worth {held.equity:,.2f}, so it has no capital to invest."
+        )
+    capital = held.equity if capital is None else checks.positive("capital", capital)
+    if held.in_money and held.cash and abs(capital - held.equity) > _ROUNDING * capital:
+        raise InputError(
+            f"capital is {capital:,.2f}, but the holdings and their cash come to "
+            f"{held.equity:,.2f}. Leave capital out, or put new money in the file as cash."
+        )
+    return amounts * (1 if held.in_money else capital), capital
+
+
+def load_holdings(
+    path: PathLike,
+    prices: Any = None,
+    *,
+    columns: Mapping[str, str] | None = None,
+    leave_out: Iterable[str] | None = None,
+    cash_rows: Iterable[str] | None = None,
+    exchange_rates: Mapping[str, float] | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> Holdings:
+    """One account, from a broker's export of positions or a table of asset,holding: CSV or Excel.
+
+    Args:
+        prices: a price history as a path, a frame or from `load_returns`; or a mapping. It values
+            rows that have only shares, and a warning names any holding that it lacks.
+        columns: titles for "asset", "value", "shares", "price" or "weight", where the file leaves
+            them open.
+        leave_out: holdings to set aside.
+        cash_rows: rows that are cash under a name that does not say so.
+        exchange_rates: what a unit of each other currency is worth, if the file has several.
+
+    The other options are those of `load_returns`.
+    """
+    known, hints = last_prices(prices), Hints(decimal=decimal, sheet=sheet, encoding=encoding)
+    rates = {
+        x: checks.positive("exchange_rates", rate) for x, rate in (exchange_rates or {}).items()
+    }
+    named = columns or {}, _texts(cash_rows), _texts(leave_out)
+    held = _reading.read_holdings(path, known, hints, *named, rates)
+    if known and (said := _unknown_assets(held, known)):
+        warn(said, DataWarning)
+    return held
