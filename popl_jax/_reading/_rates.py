@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._base import InputError, PathLike, listed
-from ._history import _audit, _calendar
+from ._history import _audit, _calendar, _numbers
 from ._source import about, read_files
 from ._table import Hints, Table
 
@@ -20,6 +20,7 @@ _UNITS = {
 }
 _SURELY_YEARLY_PERCENT = 2.0  # no month has paid as much in dollars, and no year 200%
 _HIGHEST = 2.0
+_MEND_STRAY = "Correct or clear it. If that column is not the rate, remove it, or pass column=."
 
 
 def _factor(unit: str) -> float:
@@ -45,7 +46,10 @@ def _evident_unit(rates: np.ndarray, has_signs: bool) -> str:
 
 def read_rates(path: PathLike, unit: str | None, hints: Hints) -> pd.Series:
     with about(path):
-        table = read_files([path], hints)
+        try:
+            table = read_files([path], hints)
+        except InputError as error:  # a history's mend names an option that rates do not have
+            raise InputError(str(error).replace(_numbers.MEND_STRAY, _MEND_STRAY)) from None
         if not isinstance(table, Table) or not isinstance(table.dates, pd.DatetimeIndex):
             raise InputError("It has no dates. Give a date and a rate in each row.")
         if len(chosen := hints.final_choice(table.names, table.offered)) > 1:

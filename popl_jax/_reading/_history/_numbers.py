@@ -30,7 +30,7 @@ _SPACES = "[ \u00a0\u202f\u2009'’]"
 # Threes, or the Indian 12,34,567.
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:(?:G\d{3})+|(?:G\d{2})+G\d{3})(?:D\d*)?"
 _EITHER_WAY = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
-_MEND_STRAY = (
+MEND_STRAY = (
     "Correct it, clear it if the value is missing, or leave out a column that is no asset with "
     "exclude= (--exclude)."
 )
@@ -152,7 +152,7 @@ def parse(
     decimal: str | None,
     expected: str | None,
     locate: Callable[[int], str],
-    mend: str = _MEND_STRAY,
+    mend: str = MEND_STRAY,
 ) -> Numbers:
     """Trimmed `cells`, column after column. `expected` is the likely decimal mark."""
     missing = is_missing(cells)
