@@ -3,7 +3,7 @@
 import os
 import textwrap
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,7 @@ class Advice:
     call_rate: float
     trades: Trades
     converged: bool
-    _sections: list[_words.Section]
+    _sections: list[_words.Section] = field(default_factory=list)
 
     def _text(self, width: int = 100) -> str:
         """The trades' table stands before the sentence on them."""

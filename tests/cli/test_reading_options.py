@@ -66,6 +66,8 @@ def figures(popl, command, content, option=""):
     out = popl(f"{command} data {term} {COMMANDS[command]} {option}").out
     if command == "report":
         out += " ".join(re.findall(r"<td>(.*?)</td>", Path("card.html").read_text("utf-8")))
+    if command == "advise":  # it names the worst term by its dates, or else by its rows
+        out = re.sub(r"\((rows \d+|\w+ \d{4}) to [\w ]+\)", "", " ".join(out.split()))
     return re.sub(r" +\de[-+]\d\d", "", out)  # a gap is rounding
 
 
