@@ -96,17 +96,21 @@ jobs.sweep(store=sys.argv[1])
 """
 
 
-@pytest.mark.slow
-def test_a_second_writer_is_told_until_the_first_dies(tmp_path):
+def assert_a_writer_blocks_until_killed(script, store):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-c", STUCK, tmp_path], cwd=ROOT, **pipes) as first:
+    with subprocess.Popen([sys.executable, "-c", script, store], cwd=ROOT, **pipes) as first:
         try:
             assert first.stdout.readline() == "writing\n"
             with pytest.raises(pj.InputError, match="Another run is writing"):
-                jobs.sweep(store=tmp_path)
+                jobs.sweep(store=store)
         finally:
             first.kill()
-    xr.testing.assert_equal(jobs.sweep(store=tmp_path), jobs.sweep())
+    xr.testing.assert_equal(jobs.sweep(store=store), jobs.sweep())
+
+
+@pytest.mark.slow
+def test_a_second_writer_is_told_until_the_first_dies(tmp_path):
+    assert_a_writer_blocks_until_killed(STUCK, tmp_path)
 
 
 @pytest.mark.parametrize("url", ["s3://bucket/x", Path("s3://bucket/x"), Path("zip::gs://b/x")])
@@ -131,16 +135,7 @@ NO_FLOCK = "import fcntl\ndef refuse(*_): raise OSError(38, 'no locks')\nfcntl.f
 def test_with_no_locks_a_dead_writer_blocks_no_one(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "fcntl", None)
     monkeypatch.setitem(sys.modules, "filelock", None)
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    command = [sys.executable, "-c", NO_FLOCK + STUCK, tmp_path]
-    with subprocess.Popen(command, cwd=ROOT, **pipes) as first:
-        try:
-            assert first.stdout.readline() == "writing\n"
-            with pytest.raises(pj.InputError, match="Another run is writing"):
-                jobs.sweep(store=tmp_path)
-        finally:
-            first.kill()
-    xr.testing.assert_equal(jobs.sweep(store=tmp_path), jobs.sweep())
+    assert_a_writer_blocks_until_killed(NO_FLOCK + STUCK, tmp_path)
     (claim := tmp_path / ".popl" / "writer").write_text('{"host": "elsewhere", "pid": 1}')
     (tmp_path / ".zgroup").unlink()
     with pytest.raises(pj.InputError, match="died on another machine"):
