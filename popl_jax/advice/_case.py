@@ -120,8 +120,9 @@ def examine(request: Request) -> Case:
     lending_limit = _lending_limit(request, calibration.weights)
     allowed = min(request.limit, by_broker, lending_limit)
     mix, converged = _target(request, calibration, allowed)
-    lending_limit = min(lending_limit, _lending_limit(request, mix))
-    allowed = min(allowed, lending_limit)
+    if request.today.any():  # else the mix is the calibration's own
+        lending_limit = min(lending_limit, _lending_limit(request, mix))
+        allowed = min(allowed, lending_limit)
     break_even = _risk(calibration, past, mix).ceiling - 2 * float(request.costs @ mix)
     is_blind = average_worst > -CRASH and years < ENOUGH_YEARS and not request.trust_history
     borrows = bool(
