@@ -15,14 +15,18 @@ from .grid import sweep as sweep
 from .holdings import Holdings as Holdings, load_holdings as load_holdings
 from .io import load as load, load_rates as load_rates, load_returns as load_returns
 from .lending import (
+    Book as Book,
     BreakingPoint as BreakingPoint,
     LendingValue as LendingValue,
+    Margins as Margins,
     PostedRate as PostedRate,
     Scenarios as Scenarios,
     backtest as backtest,
     breaking_point as breaking_point,
     lending_value as lending_value,
+    load_book as load_book,
     post_rate as post_rate,
+    replay as replay,
     simulate as simulate,
     stress as stress,
     summarize as summarize,

@@ -16,20 +16,22 @@ __all__ = ["Holdings", "load_holdings"]
 _ROUNDING = 0.01
 
 
-def history_of(table: Any) -> Any:
+def history_of(table: Any, keep_gaps: bool = False) -> Any:
     """Clean returns, from a table of prices or of returns."""
-    is_clean = hasattr(table, "attrs") and hasattr(table, "columns") and _reading.is_sealed(table)
-    return table if is_clean else _reading.returns_of(table, Hints())
+    is_frame = hasattr(table, "attrs") and hasattr(table, "columns")
+    if is_frame and _reading.is_sealed(table, keep_gaps):
+        return table
+    return _reading.returns_of(table, Hints(keep_gaps=keep_gaps))
 
 
 def last_prices(prices: Any) -> dict[str, float]:
     """For every asset that `prices` knows; NaN where it has no price."""
     if isinstance(prices, str | os.PathLike | list | tuple):
-        prices = _reading.read(prices, Hints(), Market)
+        prices = _reading.read(prices, Hints(keep_gaps=True), Market)
     if prices is None or isinstance(prices, Market):
         return dict.fromkeys(getattr(prices, "names", ()), np.nan)
     if hasattr(prices := naming.as_pandas(prices), "columns"):
-        prices = history_of(prices)
+        prices = history_of(prices, keep_gaps=True)
         known = _reading.fact(prices, "last_prices") or {}
         return {name: known.get(name, np.nan) for name in prices.columns}
     if not hasattr(prices, "items"):
@@ -39,6 +41,19 @@ def last_prices(prices: Any) -> dict[str, float]:
 
 def _texts(given: Iterable[Any] | None) -> list[str]:
     return [given] if isinstance(given, str) else list(map(str, given or ()))
+
+
+def wishes_of(
+    prices: Any,
+    hints: Hints,
+    columns: Any = None,
+    cash_rows: Any = None,
+    exchange_rates: Any = None,
+) -> _reading.Wishes:
+    rates = {
+        x: checks.positive("exchange_rates", rate) for x, rate in (exchange_rates or {}).items()
+    }
+    return _reading.Wishes(last_prices(prices), hints, columns or {}, _texts(cash_rows), rates)
 
 
 def _unknown_assets(held: Holdings, names: Iterable[str]) -> str:
@@ -112,12 +127,9 @@ def load_holdings(
 
     The other options are those of `load_returns`.
     """
-    known, hints = last_prices(prices), Hints(decimal=decimal, sheet=sheet, encoding=encoding)
-    rates = {
-        x: checks.positive("exchange_rates", rate) for x, rate in (exchange_rates or {}).items()
-    }
-    named = columns or {}, _texts(cash_rows), _texts(leave_out)
-    held = _reading.read_holdings(path, known, hints, *named, rates)
-    if known and (said := _unknown_assets(held, known)):
+    hints = Hints(decimal=decimal, sheet=sheet, encoding=encoding)
+    wishes = wishes_of(prices, hints, columns, cash_rows, exchange_rates)
+    held = _reading.read_holdings(path, wishes, _texts(leave_out))
+    if wishes.prices and (said := _unknown_assets(held, wishes.prices)):
         warn(said, DataWarning)
     return held

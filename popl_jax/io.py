@@ -69,6 +69,7 @@ def load_returns(
     exclude: Iterable[Any] | None = None,
     min_history: float | str | None = None,
     periods_per_year: float | None = None,
+    keep_gaps: bool = False,
 ) -> "pd.DataFrame":
     """The simple returns that all assets have: fractions, oldest first, one column an asset.
 
@@ -85,9 +86,11 @@ def load_returns(
         columns, exclude: the assets to keep, or to leave out: names, positions or a mask.
         min_history: leave out assets with fewer returns: a count, a share of the longest, or "5y".
         periods_per_year: where there are no dates to tell it by.
+        keep_gaps: keep the rows that some assets lack, with NaN, as `replay` wants them.
     """
     layout = kind, percent, dayfirst, decimal, sheet, encoding, table
-    return read(source, Hints(*layout, columns, exclude, min_history, periods_per_year), None)
+    hints = Hints(*layout, columns, exclude, min_history, periods_per_year, keep_gaps=keep_gaps)
+    return read(source, hints, None)
 
 
 def load_rates(

@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 TIMED, FRACTION, MULTIPLE = "fraction per period", "fraction", "multiple of own capital"
+MONEY = "money"
 
 _TITLES = {
     TIMED: {
@@ -57,6 +58,18 @@ _TITLES = {
         "drawdown": "deepest fall from a peak",
         "cost": "cost of trading",
         "time": "share of the loan's term",
+        "loan_to_value": "1 − equity/collateral",
+        "fall_to_call": "move against every holding that brings a margin call",
+        "proxied": "share of the collateral that rests on a proxy",
+    },
+    MONEY: {
+        "debt": "debt",
+        "lent": "all that is lent",
+        "tail_loss": "mean loss over the book's worst starts",
+        "episode_loss": "loss in the episode",
+        "expected_loss_of_book": "book's mean loss",
+        "worst_loss_of_book": "book's worst loss",
+        "expected_shortfall": "book's mean loss over its worst starts",
     },
     MULTIPLE: {
         "limit": "loan limit M",
@@ -76,6 +89,7 @@ _TITLES = {
         "correlation_shift": "shift in the correlations",
         "mix_value": "value of the mix, from 1",
         "under_margin": "under the margin on the first day",
+        "calls": "accounts that were called",
         "called": "sold after a margin call",
         "declined": "the rate is not under the borrower's ceiling",
         "call_unseen": "no path reached a call",
@@ -132,8 +146,24 @@ def attributes(name: str) -> dict[str, str]:
 
 def labelled(dataset: "xr.Dataset") -> "xr.Dataset":
     for name, variable in dataset.variables.items():
-        variable.attrs.update(attributes(str(name)))
+        if variable.attrs.get("units") != MONEY:
+            variable.attrs.update(attributes(str(name)))
     return dataset
+
+
+def in_money(dataset: "xr.Dataset", *names: str) -> "xr.Dataset":
+    """For figures that elsewhere are fractions."""
+    for name in names:
+        dataset[name].attrs["units"] = MONEY
+    return dataset
+
+
+def money(value: Any, digits: int | None = None) -> str:
+    """To so many `digits`; else in whole units, unless it is small."""
+    if not value or not math.isfinite(value):
+        return "-" if value else "0"
+    places = (digits or 3) - 1 - math.floor(math.log10(abs(value)))
+    return f"{round(value, places) if digits else value:,.{max(places, 0)}f}"
 
 
 def percent(value: Any) -> str:

@@ -8,10 +8,16 @@ from ._history import (
 )
 from ._rates import read_rates as read_rates
 from ._records import (
+    Accounts as Accounts,
     Holdings as Holdings,
+    Wishes as Wishes,
+    accounts_in as accounts_in,
+    accounts_of as accounts_of,
+    is_ledger as is_ledger,
+    read_book as read_book,
     read_groups as read_groups,
     read_holdings as read_holdings,
     read_sectors as read_sectors,
 )
-from ._source import Source as Source, read as read
+from ._source import Source as Source, about as about, read as read
 from ._table import Hints as Hints, typed_names as typed_names

@@ -26,7 +26,7 @@ from ._table import Hints, Stated, Table
 
 Source = PathLike | Sequence[PathLike]
 
-_PARQUET, _OLD_EXCEL = b"PAR1", b"\xd0\xcf\x11\xe0"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
 def _read_text(data: bytes, stem: str, hints: Hints) -> Stated | Table:
@@ -62,7 +62,7 @@ def _read_bytes(data: bytes, stem: str, hints: Hints) -> Stated | Table:
         return excel_table(data, stem, hints)
     if hints.sheet is not None:
         raise InputError("sheet applies to Excel workbooks only. Leave it out.")
-    if data.startswith(_PARQUET):
+    if data.startswith(_archives.PARQUET):
         from ._formats._parquet import parquet_table
 
         _refuse(hints, "table")
@@ -91,7 +91,8 @@ def about(source: object) -> Iterator[None]:
     except FileNotFoundError as error:
         named = "" if error.filename in (None, str(source)) else f" as {error.filename}"
         raise InputError(
-            f"{source}: no such file{named}, nor a data set (port0 to port5, made-up-prices)."
+            f"{source}: no such file{named}, nor a data set (port0 to port5, made-up-prices, "
+            "made-up-daily; or as a book, made-up-book)."
         ) from None
     except OSError as error:
         mend = "Name a readable file."
@@ -99,8 +100,8 @@ def about(source: object) -> Iterator[None]:
 
 
 def read_files(paths: Sequence[PathLike], hints: Hints) -> Stated | Table:
-    if list(paths) == [_made_up.NAME] and not os.path.exists(_made_up.NAME):
-        return _read_bytes(_made_up.prices_as_csv().encode(), _made_up.NAME, hints)
+    if (name := str(paths[0])) in _made_up.HISTORIES and not paths[1:] and not os.path.exists(name):
+        return _read_bytes(_made_up.HISTORIES[name]().encode(), name, hints)
     unpacker = _archives.Unpacker()
     files = [file for path in paths for file in _archives.files_of(local_path(path))]
     contents = [item for file in files for item in unpacker.contents(file)]

@@ -57,6 +57,7 @@ class Hints:
     periods_per_year: float | None = None
     nearest_valid: bool = False
     wide: bool = True  # whether more assets may be read than a whole covariance can have
+    keep_gaps: bool = False
 
     def __post_init__(self) -> None:
         flag = (None, True, False)

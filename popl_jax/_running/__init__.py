@@ -10,3 +10,4 @@ from ._progress import Advance, progress_bar
 from ._routes import Route, each_batch, fill_plans, frontier_route, route_for
 from ._rules import MixRules
 from ._stack import Recipe, Stack
+from ._windows import Windows

@@ -1,6 +1,5 @@
-"""The rate card: one page, from a history to the rate that suits both sides."""
+"""The rate card: one page, from a history to the rate to post. And a book, reviewed in words."""
 
-from ._findings import Terms, examine
-from ._report import RateCard, card_of, noted, report
+import lazy_loader
 
-__all__ = ["RateCard", "report"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -12,7 +12,7 @@ import click
 
 from .._base import InputError, UncertifiedWarning, UnreachableWarning
 from .._version import __version__
-from . import _accounts, _card, _compiled, _lending, _periods, _portfolio, _rates
+from . import _accounts, _book, _card, _compiled, _lending, _periods, _portfolio, _rates
 
 __all__ = ["main"]
 
@@ -39,6 +39,7 @@ class _Group(click.Group):
         _accounts.advise,
         *_portfolio.COMMANDS,
         *_rates.COMMANDS,
+        _book.book,
         *_lending.COMMANDS,
         *_periods.COMMANDS,
     ],
@@ -52,9 +53,9 @@ class _Group(click.Group):
 def _popl() -> None:
     """Risk-averse portfolios bought partly with a loan, and the rate that suits both sides.
 
-    MARKET is port0 to port5, made-up-prices, or a file: prices, returns or a typed market (CSV,
-    TSV, Excel, Parquet), a saved market, or OR-Library data; or a folder, or several files, of one
-    ticker each.
+    MARKET is port0 to port5, made-up-prices, made-up-daily, or a file: prices, returns or a typed
+    market (CSV, TSV, Excel, Parquet), a saved market, or OR-Library data; or a folder, or several
+    files, of one ticker each.
     VALUES are a list (2,3) or a range (0.01:0.49:100).
 
     \b
@@ -63,6 +64,7 @@ def _popl() -> None:
       popl rate prices.csv --horizon 1y --post --funding-rate 4%/y
       popl limit prices.csv
       popl advise prices.csv --rate 6.5%/y --holdings positions.csv
+      popl book made-up-book made-up-daily
       popl stress port0
     """
 

@@ -22,6 +22,11 @@ how_to_read = opt.together(
 )
 
 
+def check_exchange_rates(rates: Any) -> None:
+    if rates is not None and (not isinstance(rates, dict) or "" in rates):
+        raise pj.InputError("--exchange-rates names each currency, as in USD=0.9,GBP=1.2.")
+
+
 def take_reading(options: dict[str, Any], has_file: bool) -> dict[str, Any]:
     """The keywords of `load_holdings`."""
     given = {name: x for name in _READING if (x := options.pop(name)) is not None}
@@ -29,8 +34,7 @@ def take_reading(options: dict[str, Any], has_file: bool) -> dict[str, Any]:
         raise pj.InputError(
             f"--{next(iter(given)).replace('_', '-')} is for --holdings. Give those."
         )
-    if not isinstance(rates := given.get("exchange_rates", {}), dict) or "" in rates:
-        raise pj.InputError("--exchange-rates names each currency, as in USD=0.9,GBP=1.2.")
+    check_exchange_rates(given.get("exchange_rates"))
     return {name.removeprefix("holdings_"): x for name, x in given.items()}
 
 

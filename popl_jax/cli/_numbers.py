@@ -11,7 +11,15 @@ import click
 
 from .._base import DataWarning, InputError, checks, warn
 
-TIMED = ("rate", "funding_rate", "rival_rate", "deposit_rate", "target", "mean_shift")
+TIMED = (
+    "rate",
+    "funding_rate",
+    "rival_rate",
+    "deposit_rate",
+    "target",
+    "mean_shift",
+    "capital_cost",
+)
 _TIMED = tuple(f"--{name.replace('_', '-')}" for name in TIMED)
 _FRACTIONS = ("--alpha", "--share", "--maintenance", *_TIMED)
 _PER_YEAR = re.compile(r"/y(?:r|ear)?\b", re.IGNORECASE)
@@ -142,6 +150,13 @@ class Length(_Spelling):
 
     def read(self, flag: str, text: str) -> float | str:
         return text if re.fullmatch(r"[\d.]+[dwmqy]", text, re.IGNORECASE) else number(text)
+
+
+class Lengths(Length):
+    name, example = "lengths", "5d, or a list such as 2d,5d,10d"
+
+    def read(self, flag: str, text: str) -> Any:
+        return [Length.read(self, flag, piece.strip()) for piece in text.split(",")]
 
 
 class Names(_Spelling):

@@ -109,7 +109,8 @@ class Run:
         found, factor = self.found, period_of(self.found).factor(self.horizon)
         if isinstance(found, Market):
             return found.mean * factor, found.volatility * factor**0.5
-        return found.to_numpy().mean(axis=0) * factor, found.to_numpy().std(axis=0) * factor**0.5
+        mean, risk = (x.dropna().to_numpy() for x in (found.mean(), found.std(ddof=0)))
+        return mean * factor, risk * factor**0.5
 
     def per_period(self, name: str, typed: Any) -> Any:
         return _units.per_period(name, typed, self.period, *self._moments)
@@ -193,6 +194,7 @@ def start(options: dict[str, Any]) -> Run:
     refuse_overwriting((*sources, *rules), report.output, report.plot)
     shrinkage = options.pop("shrinkage", None)
     options["wide"] = shrinkage is not False  # a command with no covariance has no such option
+    options.setdefault("keep_gaps", False)
     hints = _reading.Hints(
         **{field.name: options.pop(field.name) for field in fields(_reading.Hints)}
     )

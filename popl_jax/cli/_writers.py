@@ -54,7 +54,9 @@ def _json(blocks: Blocks, file: TextIO) -> None:
     file.write("\n]\n")
 
 
-def _number_format(title: str) -> str | None:
+def _number_format(title: str, in_money: Sequence[str]) -> str | None:
+    if title in in_money or quantities.described(title)[1] == quantities.MONEY:
+        return "#,##0"
     if title.startswith(("weight_", "trade_")) or quantities.is_percentage(title):
         return "0.000%"
     return {"gap": "0E+00", "amount": "#,##0.00", "loan": "#,##0.000"}.get(title)
@@ -86,7 +88,7 @@ def _excel(blocks: Blocks, path: Path, inputs: Inputs) -> None:
         return made
 
     titles = list(kept[0].columns)
-    formats = [_number_format(title) for title in titles]
+    formats = [_number_format(title, kept[0].attrs.get("in_money", ())) for title in titles]
     sheet.freeze_panes = "A2"
     for i, title in enumerate(titles):
         sheet.column_dimensions[get_column_letter(i + 1)].width = min(max(len(title), 9) + 2, 40)

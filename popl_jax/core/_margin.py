@@ -6,6 +6,9 @@ m of the assets, which is when
 
     cover = V/(1 + L·t)  <  M/((1 + M)·(1 − m)) = barrier.
 
+An account with holdings h, negative if short, and debt D is called when Σ(h − m·|h|), valued at
+that step and over (1 + L·t), is under D. For one long holding that is the same.
+
 Nobody tops up. All is sold `delay` steps later, less `slippage`, and interest runs until then.
 """
 
@@ -26,15 +29,26 @@ def cover(value: Any, rate: Any, time: Any) -> Any:
     return value * (1 / (1 + rate * time))
 
 
+def lowered(barrier: Any, terms: int = 0) -> Any:
+    """Exactly at the margin is no call, however a sum of so many `terms` was rounded."""
+    return barrier - abs(barrier) * ((8 + terms) * jnp.finfo(barrier.dtype).eps)
+
+
+def owed(debt: Any, rate: Any, time: Any) -> Any:
+    return debt * (1 + rate * time)
+
+
 class Margin(NamedTuple):
     maintenance: Any
     delay: Any
     slippage: Any
 
+    def pledged(self, holdings: Any) -> Any:
+        """What they count for against the debt."""
+        return holdings - self.maintenance * abs(holdings)
+
     def barrier(self, loan: Any) -> Any:
-        exact = loan / ((1 + loan) * (1 - self.maintenance))
-        # Exactly at the margin is no call, whichever way the division was rounded.
-        return exact * (1 - 8 * jnp.finfo(exact.dtype).eps)
+        return lowered(loan / ((1 + loan) * self.pledged(1.0)))
 
     def last_step(self, first: Any, steps: int) -> Any:
         """That of the sale, or of the term's end. `first` is the call's, or beyond `steps`."""
@@ -43,4 +57,8 @@ class Margin(NamedTuple):
     def settle(self, value: Any, called: Any, elapsed: Any, loan: Any, rate: Any) -> Settlement:
         """With the `value` at the last step."""
         sold = (1 + loan) * value * (1 - self.slippage * called)
-        return Settlement(called, elapsed, sold - loan * (1 + rate * elapsed))
+        return Settlement(called, elapsed, sold - owed(loan, rate, elapsed))
+
+    def proceeds(self, holdings: Any) -> Any:
+        """What they fetch in a forced sale; a short costs more to buy back."""
+        return holdings - self.slippage * abs(holdings)

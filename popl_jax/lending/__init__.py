@@ -3,7 +3,7 @@
 _charge     what to charge: the floor, rates and policies
 _limits     how much to lend: haircuts and lending values
 _what_if    what if: scenarios, stress tests, breaking points and backtests
-_life       the life of a loan: margin calls along simulated paths
+_life       the life of a loan: margin calls along simulated paths, and a book through the past
 """
 
 import lazy_loader

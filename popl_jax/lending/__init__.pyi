@@ -12,10 +12,16 @@ from ._charge import (
     post_rate as post_rate,
 )
 from ._life import (
+    BY_RISK as BY_RISK,
+    Book as Book,
+    Margins as Margins,
     checked_maintenance as checked_maintenance,
     delay_in_steps as delay_in_steps,
     held_through as held_through,
+    load_book as load_book,
+    replay as replay,
     simulate as simulate,
+    start_label as start_label,
 )
 from ._limits import (
     BASEL_HAIRCUTS as BASEL_HAIRCUTS,

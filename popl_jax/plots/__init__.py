@@ -1,5 +1,6 @@
 """Plots of results. Each takes an optional `ax` and returns the axes."""
 
+from ._book import losses, rules
 from ._charging import gains, haircuts
 from ._holdings import cardinality, mean_variance, portfolio
 from ._lending import breaches, profit, uptake, wealth
@@ -16,12 +17,14 @@ __all__ = [
     "gains",
     "haircuts",
     "loan",
+    "losses",
     "mean_variance",
     "mix",
     "paths",
     "plan",
     "portfolio",
     "profit",
+    "rules",
     "uptake",
     "wealth",
 ]

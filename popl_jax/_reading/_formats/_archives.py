@@ -11,7 +11,7 @@ from typing import IO, Any
 from ..._base import InputError, ending
 from . import _limits
 
-ZIP, _GZIP = b"PK\x03\x04", b"\x1f\x8b"
+ZIP, PARQUET, _GZIP = b"PK\x03\x04", b"PAR1", b"\x1f\x8b"
 _ENDINGS = ("csv", "tsv", "txt", "xlsx", "parquet", "gz")
 _NOTES = ("readme", "license", "licence")
 

@@ -1,8 +1,6 @@
-"""A price history that is made up, so that there is something to try with no download."""
+"""Histories and a book that are made up, so that there is something to try with no download."""
 
 import numpy as np
-
-NAME = "made-up-prices"
 
 # A yearly mean, a loading on the common factor, and a yearly volatility of its own.
 _ASSETS = {
@@ -15,20 +13,61 @@ _ASSETS = {
     "made-up banks": (0.11, 1.2, 0.15),
     "made-up tech": (0.16, 1.3, 0.18),
 }
-_WEEKS = 30 * 52
+_WEEKS, _DAYS, _ACCOUNTS = 30 * 52, 16 * 252, 500
+# The common factor's crash: its first day, and the log fall of each day from then.
+_CRASH_DAY = 7 * 252
+_CRASH = np.array([-0.003] * 60 + [-0.04, -0.07, 0.01, -0.09, -0.06, -0.05] + [-0.015] * 15)
 
 
-def prices_as_csv() -> str:
+def _as_csv(dates: np.ndarray, returns: np.ndarray) -> str:
+    rows = (
+        ",".join([str(date), *map("{:.4f}".format, row)])
+        for date, row in zip(dates, 100 * np.cumprod(1 + returns, axis=0), strict=True)
+    )
+    return "\n".join([",".join(["date", *_ASSETS]), *rows])
+
+
+def _weekly_prices() -> str:
     """Thirty years of weeks, with fat tails and spells of high volatility."""
     draw = np.random.RandomState(0)  # NumPy promises never to change this stream
     mean, loading, own = np.array(list(_ASSETS.values())).T
     spell = np.exp(np.convolve(draw.normal(0, 0.08, _WEEKS + 25), np.ones(26), "valid") - 0.15)
     shocks = draw.standard_t(6, (_WEEKS, 1 + mean.size)) * (4 / 6 / 52) ** 0.5 * spell[:, None]
     returns = mean / 52 + 0.14 * shocks[:, :1] * loading + shocks[:, 1:] * own
-    prices = 100 * np.cumprod(1 + returns, axis=0)
-    dates = np.datetime64("1995-01-06") + 7 * np.arange(_WEEKS)
-    rows = (
-        ",".join([str(date), *map("{:.4f}".format, row)])
-        for date, row in zip(dates, prices, strict=True)
-    )
-    return "\n".join([",".join(["date", *_ASSETS]), *rows])
+    return _as_csv(np.datetime64("1995-01-06") + 7 * np.arange(_WEEKS), returns)
+
+
+def _daily_prices() -> str:
+    """Sixteen years of days, with a crash in the eighth that leaves volatility high for a while."""
+    draw = np.random.RandomState(1)
+    mean, loading, own = np.array(list(_ASSETS.values())).T
+    since = np.arange(_DAYS) - _CRASH_DAY
+    spell = 0.9 + 1.5 * np.exp(-np.abs(since - 65) / np.where(since < 65, 25, 90))
+    shocks = draw.standard_t(6, (_DAYS, 1 + mean.size)) * (4 / 6 / 252) ** 0.5 * spell[:, None]
+    common = 0.14 * shocks[:, :1]
+    common[_CRASH_DAY : _CRASH_DAY + _CRASH.size, 0] += np.expm1(_CRASH)
+    returns = (mean + 0.04 * loading) / 252 + common * loading + shocks[:, 1:] * own
+    weekdays = np.busday_offset(np.datetime64("2009-01-02"), np.arange(_DAYS * 261 // 252 + 2))
+    return _as_csv(weekdays[np.arange(weekdays.size) % 29 != 28][:_DAYS], returns)  # less holidays
+
+
+def book_as_csv() -> str:
+    """Accounts of one to five assets. A few are large, a few have a short, and a few owe much."""
+    draw, names = np.random.RandomState(2), list(_ASSETS)
+    rows = ["account,asset,value,debt,rate"]
+    for number in range(1, _ACCOUNTS + 1):
+        held = draw.permutation(len(names))[: draw.randint(1, 6)]
+        values = draw.lognormal(11.5, 1.2) * draw.dirichlet(np.ones(held.size))
+        if held.size > 2 and draw.rand() < 0.1:
+            values[values.argmin()] *= -1
+        debt = values.sum() - (1 - 0.7 * draw.beta(2, 2)) * np.abs(values).sum()
+        rate = 5.5 if values.sum() > 250_000 else 7.5
+        rows += [
+            f"M{number:03},{names[i]},{value:.2f},{debt:.2f},{rate}%"
+            for i, value in zip(held, values, strict=True)
+        ]
+    return "\n".join(rows)
+
+
+HISTORIES = {"made-up-prices": _weekly_prices, "made-up-daily": _daily_prices}
+BOOK = "made-up-book"

@@ -10,11 +10,15 @@ from .._table import Hints, Stated, Table
 from . import _limits
 
 
-def parquet_table(data: bytes, name: str, hints: Hints) -> Stated | Table:
+def parquet_frame(data: bytes) -> pd.DataFrame:
     with _limits.unless_damaged("Parquet"):
         metadata = pyarrow.parquet.read_metadata(io.BytesIO(data))
         _limits.check_table(metadata.num_rows, metadata.num_columns)
-        frame = pd.read_parquet(io.BytesIO(data))
+        return pd.read_parquet(io.BytesIO(data))
+
+
+def parquet_table(data: bytes, name: str, hints: Hints) -> Stated | Table:
+    frame = parquet_frame(data)
     if isinstance(frame.index, pd.RangeIndex):
         frame.index += 1
     return frame_table(frame, hints, name)

@@ -13,6 +13,7 @@ from ._facts import sealed
 
 _RECENT_ROWS = 5  # an older price is no quote
 _HIGHEST_RATE = 25  # percent
+_LONGEST_HALT = 21  # rows
 
 
 def _check_shape(table: Table, hints: Hints) -> None:
@@ -45,10 +46,25 @@ def _long_enough(table: Table, hints: Hints, per_year: float | None, returns: np
     return table.only(np.flatnonzero(~short).tolist())
 
 
-def _returns(table: Table, order: np.ndarray, kind: str, percent: bool) -> tuple[Floats, pd.Index]:
+def _bridged(prices: Floats) -> Floats:
+    """The last price stands through a short gap, so that the move across it is not lost."""
+    rows = np.arange(len(prices))
+    for column in (prices := prices.copy()).T:
+        if 0 < (known := np.flatnonzero(~np.isnan(column))).size < rows.size:
+            inside = rows[known[0] : known[-1]]
+            after = np.searchsorted(known, inside, side="right")
+            short = known[after] - known[after - 1] <= _LONGEST_HALT + 1
+            column[inside[short]] = column[known[after - 1][short]]
+    return prices
+
+
+def _returns(
+    table: Table, order: np.ndarray, kind: str, percent: bool, bridge: bool
+) -> tuple[Floats, pd.Index]:
     values = table.values[order] / 100 if percent else table.values[order]
     index = pd.RangeIndex(len(values)) if table.dates is None else table.dates[order]
     values, index = _calendar.periods(values, index, kind)
+    values = _bridged(values) if bridge and kind == "prices" else values
     return (values[1:] / values[:-1] - 1, index[1:]) if kind == "prices" else (values, index)
 
 
@@ -84,7 +100,11 @@ def _complete(table: Table, values: Floats) -> np.ndarray:
 
 def _doubts(returns: pd.DataFrame, levels: Floats | None, hints: Hints) -> plausible.Doubts:
     names = list(returns.columns)
-    doubts = plausible.of_returns(names, returns.to_numpy(), returns.attrs["periods_per_year"])
+    values, per_year = returns.to_numpy(), returns.attrs["periods_per_year"]
+    doubts = plausible.of_returns(names, values, per_year)
+    for i in np.flatnonzero(np.isnan(values).any(axis=0)):
+        if len(own := values[~np.isnan(values[:, i]), i : i + 1]) > 2:
+            doubts |= plausible.of_returns(names[i : i + 1], own, per_year)
     # A bond's yield wanders just as a price does, so only its title can tell.
     for i in np.flatnonzero(levels < _HIGHEST_RATE) if levels is not None else ():
         if _titles.says_rate(names[i]) and names[i] not in (hints.columns or ()):
@@ -114,7 +134,7 @@ def _as_values(table: Table, hints: Hints, order: np.ndarray) -> tuple[Table, st
 
 
 def clean(table: Table, hints: Hints) -> pd.DataFrame:
-    """Simple returns as fractions, oldest first, for the periods that all assets have."""
+    """Simple returns as fractions, oldest first. Gaps are kept as NaN, or their rows dropped."""
     if hints.columns or hints.exclude:
         table = table.only(hints.final_choice(table.names, table.offered))
     table = _audit.without_codes(table)
@@ -124,12 +144,12 @@ def clean(table: Table, hints: Hints) -> pd.DataFrame:
     _check_shape(table, hints)
     _audit.refuse_flags(table, hints)
     table, kind, percent = _as_values(table, hints, order)
-    values, index = _returns(table, order, kind, percent)
+    values, index = _returns(table, order, kind, percent, hints.keep_gaps)
     given = hints.periods_per_year or table.periods_per_year
     if hints.min_history is not None:
         per_year = given or _spacing.periods_per_year(index, kind)
         table = _long_enough(table, hints, per_year, np.count_nonzero(~np.isnan(values), axis=0))
-        values, index = _returns(table, order, kind, percent)
+        values, index = _returns(table, order, kind, percent, hints.keep_gaps)
     if kind == "prices" and table.dates is not None:
         _calendar.warn_of_holes(table.dates[order][~np.isnan(table.values[order]).all(axis=1)])
 
@@ -139,10 +159,14 @@ def clean(table: Table, hints: Hints) -> pd.DataFrame:
         return table.locate(order[later[0]], asset)
 
     _audit.warn_of_jumps(values, locate, kind == "prices")
-    complete = _complete(table, values)
+    complete = np.asarray(~np.isnan(values).all(axis=1))
+    if not hints.keep_gaps or complete.sum() < 2:
+        complete = _complete(table, values)
     returns = pd.DataFrame(values[complete], index[complete], table.names)
     returns.index.name = "date" if isinstance(index, pd.DatetimeIndex) else "period"
     returns.attrs["kind"] = "returns in percent" if percent else kind
+    if dropped := int(np.count_nonzero(~complete & ~np.isnan(values).all(axis=1))):
+        returns.attrs["dropped"] = dropped
     # Of the rows that are used, since a history may have been monthly before it was daily.
     first, last = np.flatnonzero(complete)[[0, -1]]
     returns.attrs["periods_per_year"] = given or _spacing.periods_per_year(

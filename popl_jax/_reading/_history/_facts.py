@@ -31,9 +31,10 @@ def sealed(returns: pd.DataFrame) -> pd.DataFrame:
     return returns
 
 
-def is_sealed(frame: pd.DataFrame) -> bool:
+def is_sealed(frame: pd.DataFrame, may_have_gaps: bool = False) -> bool:
     numeric = "seal" in frame.attrs and all(dtype.kind == "f" for dtype in frame.dtypes)
-    return numeric and frame.attrs["seal"] == _seal(frame)
+    is_same = numeric and frame.attrs["seal"] == _seal(frame)
+    return is_same and (may_have_gaps or not np.isnan(frame.to_numpy()).any())
 
 
 def inherited_period(frame: pd.DataFrame) -> float | None:

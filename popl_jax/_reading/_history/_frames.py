@@ -73,7 +73,8 @@ def frame_table(frame: pd.DataFrame, hints: Hints, lone_name: str = "asset1") ->
 
 def returns_of(data: Any, hints: Hints, names: Iterable[Any] | None = None) -> pd.DataFrame:
     frame = _as_frame(data)
-    if hints == Hints(kind="returns") and names is None and is_sealed(frame):
+    is_plain = hints == Hints(kind="returns", keep_gaps=hints.keep_gaps) and names is None
+    if is_plain and is_sealed(frame, hints.keep_gaps):
         return frame
     if hints.periods_per_year is None:
         hints = replace(hints, periods_per_year=inherited_period(frame))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from ..._base import DataWarning, Floats, InputError, PathLike, local_path, warn
 from .._formats import _archives, _encoding, _text
@@ -67,9 +68,35 @@ def _decoded(data: bytes, names: list[str], encoding: str | None) -> str:
     return text
 
 
-def read_grid(path: PathLike, names: list[str], hints: Hints) -> tuple[pd.DataFrame, str | None]:
+def first_file(path: PathLike) -> bytes:
+    return next(_archives.Unpacker().contents(local_path(path)))[1]
+
+
+def frame_as_grid(frame: pd.DataFrame) -> pd.DataFrame:
+    """As a file would hold it: titles in row 1, and a named index as its first columns."""
+    frame = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
+    columns = [
+        pd.concat([pd.Series([str(title)], dtype=TEXT), _as_text(cells)], ignore_index=True)
+        for title, cells in frame.items()
+    ]
+    return _tidied(pd.concat(columns, axis=1).set_axis(pd.RangeIndex(1, len(frame) + 2)))
+
+
+def _as_text(cells: pd.Series) -> pd.Series:
+    if cells.dtype.kind not in "fiu":
+        return cells.astype(object).where(cells.notna(), "").astype(str).astype(TEXT)
+    # Arrow writes the shortest text that reads back exactly, and far faster than Python.
+    return pd.Series(pa.array(cells, from_pandas=True).cast(pa.string()), dtype=TEXT)
+
+
+def _tidied(grid: pd.DataFrame) -> pd.DataFrame:
+    grid = grid.astype(TEXT).fillna("").apply(_numbers.trimmed)
+    grid = grid.loc[(grid != "").any(axis=1)]
+    return grid.loc[:, (grid != "").any(axis=0).cummax()]
+
+
+def grid_of(data: bytes, names: list[str], hints: Hints) -> tuple[pd.DataFrame, str | None]:
     """The trimmed cells of the rows that have any; and the likely decimal mark."""
-    _, data = next(_archives.Unpacker().contents(local_path(path)))
     decimal: str | None = "."
     if data.startswith(_archives.ZIP):
         from .._formats._excel import excel_cells
@@ -77,11 +104,13 @@ def read_grid(path: PathLike, names: list[str], hints: Hints) -> tuple[pd.DataFr
         grid = excel_cells(data, hints, mend="Put the right one first.")
     elif hints.sheet is not None:
         raise InputError("sheet applies to Excel workbooks only. Leave it out.")
+    elif data.startswith(_archives.PARQUET):
+        from .._formats._parquet import parquet_frame
+
+        return frame_as_grid(parquet_frame(data)), decimal
     else:
         grid, decimal = _text.cells(_decoded(data, names, hints.encoding), hints, may_list=True)
-    grid = grid.astype(TEXT).fillna("").apply(_numbers.trimmed)
-    grid = grid.loc[(grid != "").any(axis=1)]
-    return grid.loc[:, (grid != "").any(axis=0).cummax()], decimal
+    return _tidied(grid), decimal
 
 
 def _header_row(grid: pd.DataFrame, role: Role, names: list[str]) -> int | None:
@@ -101,7 +130,7 @@ def _header_row(grid: pd.DataFrame, role: Role, names: list[str]) -> int | None:
 
 
 def read_cells(path: PathLike, role: Role, names: list[str]) -> Cells:
-    grid, decimal = read_grid(path, names, Hints())
+    grid, decimal = grid_of(first_file(path), names, Hints())
     row = _header_row(grid, role, names) if len(grid) else None
     titles = None if row is None else list(grid.iloc[row])
     if (body := grid if row is None else grid.iloc[row + 1 :]).empty:

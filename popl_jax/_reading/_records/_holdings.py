@@ -3,20 +3,30 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ..._base import DataWarning, InputError, PathLike, listed, warn
 from .._source import about
 from .._table import Hints
-from ._cells import read_grid
+from ._cells import first_file, grid_of
 from ._layout import Layout, layout_of
 from ._positions import Position, Reader
 from ._statement import Block, blocks_of, positions_among
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+class Wishes(NamedTuple):
+    """How accounts are to be read."""
+
+    prices: Mapping[str, float]  # of every asset of the history; NaN where none is known
+    hints: Hints
+    columns: Mapping[str, str]
+    cash_rows: Collection[str]
+    exchange_rates: Mapping[str, float]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -110,27 +120,30 @@ def _warn_of_skipped(others: list[Block], rows: list[Position]) -> None:
             )
 
 
-def read_holdings(
-    path: PathLike,
-    prices: Mapping[str, float],
-    hints: Hints,
-    columns: Mapping[str, str],
-    cash_rows: Collection[str],
-    leave_out: Collection[str],
-    exchange_rates: Mapping[str, float],
-) -> Holdings:
-    """`prices` has every asset of the history, with NaN where its price is not known."""
+def read_holdings(path: PathLike, wishes: Wishes, leave_out: Collection[str]) -> Holdings:
     with about(path):
-        names, (grid, expected) = set(prices), read_grid(path, list(prices), hints)
-        blocks = blocks_of(grid, hints.decimal, expected, names)
-        layout = layout_of(block := positions_among(blocks, names), columns, names)
-        rows = Reader(block, layout, names, set(cash_rows), exchange_rates).positions()
-        present = {*block.texts.ravel(), *(x.name for x in rows)}
-        if unknown := [name for name in (*leave_out, *cash_rows) if name not in present]:
-            raise InputError(f"It has no row {listed(unknown)}. Check the spelling.")
-        aside = [x for x in rows if x.name in leave_out]
-        kept = _valued(given := [x for x in rows if x.name not in leave_out], prices)
-        _warn_of_skipped([x for x in blocks if x is not block], kept + aside)
+        held, present = holdings_in(first_file(path), wishes, leave_out)
+        refuse_absent((*leave_out, *wishes.cash_rows), present)
+    return held
+
+
+def refuse_absent(named: Collection[str], present: Collection[str]) -> None:
+    if unknown := [name for name in named if name not in present]:
+        raise InputError(f"It has no row {listed(unknown)}. Check the spelling.")
+
+
+def holdings_in(
+    data: bytes, wishes: Wishes, leave_out: Collection[str] = ()
+) -> tuple[Holdings, set[str]]:
+    """With every name that the file has."""
+    prices, hints, columns, cash_rows, exchange_rates = wishes
+    names, (grid, expected) = set(prices), grid_of(data, list(prices), hints)
+    blocks = blocks_of(grid, hints.decimal, expected, names)
+    layout = layout_of(block := positions_among(blocks, names), columns, names)
+    rows = Reader(block, layout, names, set(cash_rows), exchange_rates).positions()
+    aside = [x for x in rows if x.name in leave_out]
+    kept = _valued(given := [x for x in rows if x.name not in leave_out], prices)
+    _warn_of_skipped([x for x in blocks if x is not block], kept + aside)
     values, left_out = _summed(kept, "value"), _summed(aside, "value")
     has_cash, in_money = "" in values, layout.weight is None
     cash = values.pop("", 0.0)
@@ -138,4 +151,5 @@ def read_holdings(
         cash = round(1 - sum(values.values()) - sum(left_out.values()), 12) + 0.0
     shares = {name: count for name, count in _summed(kept, "shares").items() if np.isfinite(count)}
     read, is_bare = _in_words(block, layout, given), layout.shares is None and not has_cash
-    return Holdings(values, cash, shares, in_money, left_out, read, is_bare)
+    present = {*block.texts.ravel(), *(x.name for x in rows)}
+    return Holdings(values, cash, shares, in_money, left_out, read, is_bare), present

@@ -12,7 +12,6 @@ from ._cells import words
 from ._statement import Block
 
 KINDS = ("asset", "value", "shares", "price", "weight")
-_NAME_THEM = "as in columns={{{0!r}: {1!r}}} (--holdings-columns '{0}={1}')"
 _LABELS = ("symbol", "name", "isin")
 _ROUNDING = 0.006  # of a value, from a rounded price or a quote of another minute
 
@@ -26,9 +25,13 @@ class Layout(NamedTuple):
     local: int | None  # the value that is shares × price, in the asset's own currency
 
 
+def name_it(kind: str, title: str, flag: str) -> str:
+    return f"as in columns={{{kind!r}: {title!r}}} ({flag} '{kind}={title}')"
+
+
 def _ask(block: Block, kind: str, among: list[int]) -> InputError:
     titles = list(map(block.title, among))
-    mend = _NAME_THEM.format(kind, titles[-1] if titles else "its title")
+    mend = name_it(kind, titles[-1] if titles else "its title", block.flag)
     could = f"It could be {listed(titles)}. " if titles else ""
     return InputError(f"The titles do not say which column is the {kind}. {could}Name it, {mend}.")
 
@@ -138,7 +141,7 @@ def _lone_number(block: Block, unknown: list[int]) -> str:
         title = block.title(column)
         raise InputError(
             f"Column {title!r} may be money or a number of shares. Say which, "
-            f"{_NAME_THEM.format('value', title)}, or with 'shares'."
+            f"{name_it('value', title, block.flag)}, or with 'shares'."
         )
     return "value"
 

@@ -29,6 +29,42 @@ def _close(total: float, sums: Floats, share: float = _TOTAL_ROUNDING) -> bool:
     return bool((np.abs(sums - total) <= share * abs(total) + 1e-9).any())
 
 
+def kind_of(name: str, said: str, shares: float, price: float, counts_shares: bool) -> str:
+    """Of a row that names no known asset: "position", "cash", "loan" or "total"."""
+    is_counted, is_priced = np.isfinite(shares), np.isfinite(shares * price) and price != 1
+    # Where a total sums the shares too, only its bare name tells it from TotalEnergies.
+    if (_vocabulary.BARE_TOTAL if is_counted else _vocabulary.TOTAL).search(words(name)):
+        return "total"
+    # A money fund has a symbol, so there it is the description that tells.
+    is_described = price == 1 or (not is_counted and counts_shares)
+    telling = words(said if is_described else name)
+    if is_priced or _vocabulary.COMPANY.search(telling):
+        return "position"
+    if _vocabulary.LOAN.search(telling) and "fund" not in telling:
+        return "loan"
+    is_cash = _vocabulary.CASH.search(telling) or _vocabulary.is_currency(name)
+    return "cash" if is_cash else "position"
+
+
+def in_one_currency(
+    values: Floats, codes: np.ndarray, given: Mapping[str, float], from_prices: bool
+) -> Floats:
+    is_pence = np.isin(codes, ["GBp", "GBX"])
+    codes, values = (
+        np.where(is_pence, "GBP", codes),
+        values / np.where(is_pence & from_prices, 100, 1),
+    )
+    present = sorted(set(codes[np.isfinite(values)]) - {""})
+    if len(lacking := [code for code in present if code not in given]) > 1:
+        example = dict.fromkeys(lacking[1:], 1.0)
+        typed = ",".join(f"{code}=1.0" for code in example)
+        raise InputError(
+            f"The values are in {listed(present, str)}. Say what each is worth in "
+            f"{lacking[0]}, as in exchange_rates={example} (--exchange-rates {typed})."
+        )
+    return values * np.array([given.get(code, 1.0) for code in codes])
+
+
 @dataclass(frozen=True)
 class Reader:
     block: Block
@@ -77,20 +113,7 @@ class Reader:
             return values
         written = layout.price if stated is None else stated
         codes = np.array(currencies(block, [] if written is None else [written]), object)
-        if stated is None:  # a price in pence
-            values = np.where(np.isin(codes, ["GBp", "GBX"]), values / 100, values)
-        return values * self._rates(np.where(np.isin(codes, ["GBp", "GBX"]), "GBP", codes), values)
-
-    def _rates(self, codes: np.ndarray, values: Floats) -> Floats:
-        present, given = sorted(set(codes[np.isfinite(values)]) - {""}), self.exchange_rates
-        if len(lacking := [code for code in present if code not in given]) > 1:
-            example = dict.fromkeys(lacking[1:], 1.0)
-            typed = ",".join(f"{code}=1.0" for code in example)
-            raise InputError(
-                f"The values are in {listed(present, str)}. Say what each is worth in "
-                f"{lacking[0]}, as in exchange_rates={example} (--exchange-rates {typed})."
-            )
-        return np.array([given.get(code, 1.0) for code in codes])
+        return in_one_currency(values, codes, self.exchange_rates, from_prices=stated is None)
 
     def _label(self, i: int) -> tuple[str, str]:
         """The row's name, as the history spells it; and all that it says in words."""
@@ -109,19 +132,7 @@ class Reader:
             return "cash"
         if name in self.names:
             return "position"
-        is_counted, is_priced = np.isfinite(shares), np.isfinite(shares * price) and price != 1
-        # Where a total sums the shares too, only its bare name tells it from TotalEnergies.
-        if (_vocabulary.BARE_TOTAL if is_counted else _vocabulary.TOTAL).search(words(name)):
-            return "total"
-        # A money fund has a symbol, so there it is the description that tells.
-        is_described = price == 1 or (not is_counted and self.layout.shares is not None)
-        telling = words(said if is_described else name)
-        if is_priced or _vocabulary.COMPANY.search(telling):
-            return "position"
-        if _vocabulary.LOAN.search(telling) and "fund" not in telling:
-            return "loan"
-        is_cash = _vocabulary.CASH.search(telling) or _vocabulary.is_currency(name)
-        return "cash" if is_cash else "position"
+        return kind_of(name, said, shares, price, self.layout.shares is not None)
 
     def _refuse_stray(self, i: int, name: str, kind: str) -> None:
         """A row with no number is a heading, unless it looks like a position."""

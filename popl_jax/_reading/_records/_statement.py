@@ -20,6 +20,7 @@ class Block:
     titles: list[str]
     body: pd.DataFrame  # text, by the file's row numbers
     numbers: Floats  # NaN where a cell is none; a percentage is a fraction
+    flag: str = "--holdings-columns"  # that names its columns
 
     @cached_property
     def roles(self) -> list[str | None]:

@@ -2,6 +2,9 @@
 
 import re
 
+import numpy as np
+import pandas as pd
+
 from .._history._titles import without_accents
 from ._cells import words
 
@@ -71,6 +74,31 @@ CASH = _any(
     r"\w*guthaben \w*konto \w*saldo especes efectivo contant\w* kontant\w* caixa gotowka",
     "現金 现金 預り金 예수금",
 )
+SIDE = _any(r"^side$ long_short ^l_s$ direction position_type")
+SHORT = ("short", "s", "sell", "sh")
+# What a title of a book may say, best last; and what shows that it is about something else.
+_IN_BOOK = {
+    "account": (
+        [
+            _any(r"^loan_(id|no|number|ref\w*)$"),
+            _any(r"client customer borrower portfolio kunde\w* cliente klant", "顧客 客户"),
+            _any(r"accounts? acct acc konto\w* depot\w* compte cuenta conto rekening", "口座 账户"),
+        ],
+        _any(r"type value balance debt rate currency weight cash manager status total margin", "%"),
+    ),
+    "debt": (
+        [_any(r"debts? loans? debit borrowed owed drawn margin_balance \w*kredit\w* schuld\w* "
+              r"dette emprunt deuda prestamo debito lening", "借入 负债")],
+        _any(r"id no number ref\w* type date limit rate to ratio currency purpose interest", "%"),
+    ),
+    "cash": ([_any(r"cash bargeld guthaben especes efectivo")], _any(r"type flow dividend", "%")),
+    "rate": (
+        [_any(r"^interest( %)?$"),
+         _any(r"rates? apr \w*zins\w* taux tasa tasso rente", "金利 利率")],
+        _any(r"exchange fx change maintenance coupon advance haircut dividend tax type "
+             r"funding base"),
+    ),
+}  # fmt: skip
 _CODES = "USD EUR GBP GBX CHF JPY CAD AUD NZD HKD CNY SGD INR KRW SEK NOK DKK PLN CZK BRL MXN ZAR"
 _SIGNS = {"$": "USD", "€": "EUR", "£": "GBP", "¥": "JPY"}
 _CURRENCY = re.compile(rf"\b(?:{'|'.join(_CODES.split())}|GBp)\b|[$€£¥]")
@@ -79,6 +107,26 @@ _CURRENCY = re.compile(rf"\b(?:{'|'.join(_CODES.split())}|GBp)\b|[$€£¥]")
 def role(title: str) -> str | None:
     said = words(title)
     return next((name for name, pattern in _ROLES.items() if pattern.search(said)), None)
+
+
+def rank_in_book(kind: str, title: str) -> int:
+    """How surely a title is that of the account, its debt, cash or rate; 0 if it is not."""
+    (fitting, other), said = _IN_BOOK[kind], words(title)
+    rank = max((i for i, pattern in enumerate(fitting, 1) if pattern.search(said)), default=0)
+    return 0 if other.search(said) or not rank else 2 * rank - ("name" in said.split())
+
+
+def sums_accounts(cell: str) -> bool:
+    """As "Total" or "A17 Total" does, and "Total Wealth Ltd" does not."""
+    said = words(cell) if re.search("(?i)tot|sum|gesamt|razem|[^ -~]", cell) else ""
+    return bool(BARE_TOTAL.search(said) or re.search(r" (sub ?)?total$", said))
+
+
+def currencies_in(cells: pd.Series) -> np.ndarray:
+    if not cells.str.contains("[A-Z$€£¥]").any():
+        return np.full(len(cells), "", object)
+    codes, marks = cells.str.replace(r"[\d.,]+", " ", regex=True).factorize()
+    return np.array(list(map(currency_in, marks)), object)[codes]
 
 
 def currency_in(cell: str) -> str:

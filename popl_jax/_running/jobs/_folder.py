@@ -68,7 +68,7 @@ def damage(path: Path, manifest: dict[str, Any], thorough: bool) -> list[str]:
 
 
 def open_store(path: PathLike) -> xr.Dataset:
-    """Open, lazily, the result that `sweep` or `stress` wrote with `store=`."""
+    """Open, lazily, the result that `sweep`, `stress` or `replay` wrote with `store=`."""
     zarr_module()
     manifest = read_manifest(folder := local_path(path))
     if not is_finished(folder):

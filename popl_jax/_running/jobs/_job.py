@@ -99,7 +99,7 @@ def compute(job: Job, chunk: Chunk, advance: Advance = silent) -> Fields:
 
 
 def uncertified(out: Fields) -> int:
-    return int(out["converged"].size - np.count_nonzero(out["converged"]))
+    return int(np.count_nonzero(~out["converged"])) if "converged" in out else 0
 
 
 def fingerprint(inputs: list[Any]) -> str:

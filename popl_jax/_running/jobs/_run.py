@@ -59,5 +59,6 @@ def run(job: Job) -> xr.Dataset:
             result, failed = _in_memory(job, advance)
         else:
             result, failed = _in_store(job, options.store, advance)
-    options.report(failed, result["converged"].size, job.rules)
+    if failed:
+        options.report(failed, result["converged"].size, job.rules)
     return result

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from ..._base import InputError, PathLike, flush, quantities, replacing, sibling
 from ..._version import __version__
@@ -28,6 +29,7 @@ from ._folder import (
     is_finished,
     is_vacant,
     on_disk,
+    open_store,
     read_manifest,
     zarr_module,
 )
@@ -47,6 +49,24 @@ def _codecs(version: int, dtype: np.dtype) -> dict[str, Any]:
     return {"fill_value": fill, "compressors": Blosc() if version == 1 else Zstd(-1, checksum=True)}
 
 
+def _own_manifest(path: PathLike, inputs: str) -> dict[str, Any]:
+    if (manifest := read_manifest(check_target(path)))["fingerprint"] != inputs:
+        raise InputError(
+            f"{path} holds a job with different inputs, and was left as it is. "
+            "Name another folder, or delete that one to start again."
+        )
+    return manifest
+
+
+def finished(path: PathLike, inputs: list[Any]) -> xr.Dataset | None:
+    """The result for these inputs if the store has all of it, for a job that is dear to set up."""
+    if is_vacant(folder := check_target(path)):
+        return None
+    manifest = _own_manifest(path, fingerprint(inputs))
+    is_whole = is_finished(folder) and not damage(folder, manifest, thorough=True)
+    return open_store(path) if is_whole else None
+
+
 class Store:
     """The store of one job: created if the folder is new or empty, else checked to be its own."""
 
@@ -55,12 +75,7 @@ class Store:
         inputs = fingerprint(job.inputs())
         if is_vacant(self._path):
             self._create(inputs)
-        self._manifest = read_manifest(self._path)
-        if self._manifest["fingerprint"] != inputs:
-            raise InputError(
-                f"{path} holds a job with different inputs, and was left as it is. "
-                "Name another folder, or delete that one to start again."
-            )
+        self._manifest = _own_manifest(path, inputs)
         job.chunks = self._manifest["chunks"]  # a resumed run may be on another machine
         self._version = self._manifest["format_version"]
         self._names = self._manifest.get("variables") or [

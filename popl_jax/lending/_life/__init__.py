@@ -1,4 +1,5 @@
 """The life of a loan."""
 
-from ._held import checked_maintenance, delay_in_steps, held_through
-from ._simulate import simulate
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

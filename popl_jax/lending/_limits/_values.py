@@ -61,6 +61,7 @@ class LendingValue:
 
 def _accounts(holdings: Any, names: list[str]) -> tuple[Floats, list[str] | None]:
     """Accounts by assets, and their names; None for a single portfolio."""
+    holdings = getattr(holdings, "holdings", holdings) if hasattr(holdings, "debt") else holdings
     if isinstance(holdings, Mapping) and any(hasattr(x, "items") for x in holdings.values()):
         rows = [by_asset(f"The account {key!r}", x, names, 0) for key, x in holdings.items()]
         return checks.finite("holdings", rows), list(map(str, holdings))
@@ -133,7 +134,7 @@ def lending_value(
     Args:
         returns: simple returns, as from `load_returns`. A `Market` will do, but knows no crisis.
         holdings: amounts in any one unit, negative if short: one for each asset, a mapping from
-            some, or a table of accounts by assets. None is each asset alone.
+            some, a table of accounts by assets, or a `Book`. None is each asset alone.
         days: the trading days from a margin call to the end of the sale.
         confidence: the chance that the fall over those days is within the haircut.
         erosion: the share of the first equity that may be lost before the call.

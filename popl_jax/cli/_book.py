@@ -1,0 +1,160 @@
+"""Reading a book for a command, and the command that replays one."""
+
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+import popl_jax as pj
+
+from . import _options as opt
+from ._numbers import ByAsset, Lengths, Names, Number, Pairs, number
+
+_READING = ("debts", "rate", "book_columns", "book_sheet", "cash_rows", "exchange_rates", "proxy")
+_OWN_RULE = "as it stands"
+_IN_MONEY = (
+    "collateral",
+    "equity",
+    "headroom",
+    "unvalued",
+    "expected_loss",
+    "loss",
+    "long",
+    "short",
+)
+
+how_to_read = opt.together(
+    click.option("--debts", metavar="FILE", help="A table of account, debt and perhaps rate."),
+    click.option("--rate", type=Number("--rate"), help="For loans that state none: 6%/y."),
+    click.option("--proxy", type=Pairs(), help="For missing years: NEW=OLD,IPO=1.5*average."),
+    click.option("--book-columns", type=Pairs(), help="Its titles: account=Client,debt=Drawn."),
+    click.option("--book-sheet", help="The Excel sheet that has the book."),
+    click.option("--cash-rows", type=Names(), help="Rows that are cash, under another name."),
+    click.option("--exchange-rates", type=ByAsset(), help="For a book in two currencies: USD=0.9."),
+)
+
+
+def refuse_without_book(options: dict[str, Any]) -> None:
+    if given := [name for name in _READING if options.pop(name) is not None]:
+        raise pj.InputError(f"--{given[0].replace('_', '-')} is for --book. Give one, or drop it.")
+
+
+def read(path: str, run: Any, history: Any, options: dict[str, Any]) -> tuple[Any, Any]:
+    """The book and its proxies, whose options are taken out of `options`."""
+    from ._accounts import check_exchange_rates
+    from ._setup import note
+
+    given = {x.removeprefix("book_"): options.pop(x) for x in _READING}
+    rate, proxies = given.pop("rate"), given.pop("proxy")
+    check_exchange_rates(given["exchange_rates"])
+    yearly = 0.0 if rate is None else rate / run.period.from_yearly(1.0)
+    book = pj.load_book(path, history, yearly_rate=yearly, decimal=run.hints.decimal, **given)
+    note(f"read {path}: {book._summary()}, with {book._read}")
+    return book, proxies
+
+
+def _rule(text: str, maintenance: float) -> Any:
+    from ..lending import BY_RISK
+
+    lent, slash, margin = text.partition("/")
+    try:
+        if text == BY_RISK:
+            return text
+        return pj.Margins(number(margin) if slash else maintenance, number(lent) if lent else None)
+    except ValueError:
+        raise pj.InputError(f"--rule {text} is not like 50%/25%, 50%, /30% or {BY_RISK}.") from None
+
+
+def _course(run: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of `replay` that say what the book goes through."""
+    source = click.get_current_context().get_parameter_source
+    shock, delays = options.pop("shock"), options.pop("delay")
+    starts = [start for typed in options.pop("starts") for start in typed]
+    if shock is None:
+        delay = delays if delays[1:] else delays[0]
+        return {"horizon": run.horizon, "delay": delay, "starts": starts or None}
+    if starts or any(source(x) != ParameterSource.DEFAULT for x in ("horizon", "delay")):
+        raise pj.InputError("A --shock takes no time. Drop --from, --horizon and --delay.")
+    if isinstance(shock, list):
+        raise pj.InputError("--shock names its assets, as in AAA=-40%,-10% for AAA and the rest.")
+    return {
+        "shock": {x or "*": move for x, move in shock.items()} if isinstance(shock, dict) else shock
+    }
+
+
+def _exported(review: Any, by: str) -> Any:
+    if by == "start":
+        table = review.result[["loss", "calls", "defaults", "proxied"]].to_dataframe().reset_index()
+    elif by == "asset":
+        table = review.book.exposures().reset_index()
+    else:
+        table = getattr(review, {"account": "accounts", "episode": "episodes", "rule": "cases"}[by])
+    table.attrs["in_money"] = _IN_MONEY
+    return table
+
+
+@click.command()
+@click.argument("path", metavar="BOOK")
+@click.option("--horizon", type=opt.LENGTH, default="1y", help="The loans' term.")
+@click.option("--maintenance", type=opt.NUMBER, default=0.25, help="Least equity, of the assets.")
+@click.option(
+    "--delay", type=Lengths(), default="5d", help="From a call to the sale: 5d or 2d,10d."
+)
+@opt.slippage
+@click.option("--from", "starts", type=Names(), multiple=True, help="Only from here: 2008-09-01.")
+@click.option("--shock", type=ByAsset(), help="In place of the history: -30%, or AAA=-50%,-10%.")
+@click.option(
+    "--rule", multiple=True, help="To compare: lent/maintenance as 50%/25%, or lending-values."
+)
+@click.option("--fully-drawn", is_flag=True, help="Under each --rule, all owe the most allowed.")
+@click.option("--tail", type=opt.NUMBER, default=0.05, help="Share of starts in the shortfall.")
+@opt.funding_rate
+@click.option(
+    "--capital-cost", type=Number("--capital-cost"), help="On the tail's loss.  [default: 10%/y]"
+)
+@click.option("--top", type=opt.WHOLE, default=5, help="Rows in each list.")
+@click.option(
+    "--by",
+    type=click.Choice(["account", "asset", "start", "episode", "rule"]),
+    help="The rows to export.  [default: account]",
+)
+@opt.together(how_to_read, opt.reading, opt.device, opt.scale_out, opt.output, opt.plot)
+def book(path: str, scheduler: str | None, top: int, by: str | None, **options: Any) -> None:
+    """A book of loans today, and what each past crisis would cost it.
+
+    BOOK is made-up-book; a table with a row for each position, or a column for each asset, and
+    each account's debt; or a folder with an export of each account.
+    """
+    from .._base import checks
+    from ..card import Review
+    from . import _tables
+    from ._setup import client_at, note, refuse_overwriting, start
+
+    refuse_overwriting((path, options["debts"] or ""), options["output"], options["plot"])
+    top, maintenance = checks.whole("--top", top), options.pop("maintenance")
+    if by and not options["output"] and options["form"] in (None, "table"):
+        raise pj.InputError("--by chooses the rows of --output or --format. Give one, or drop it.")
+    rules = {text: _rule(text, maintenance) for text in options.pop("rule")}
+    options["keep_gaps"] = True
+    run = start(options)
+    course, returns = _course(run, options), run.returns()
+    loans, proxies = read(path, run, returns, options)
+    terms = {"rules": {_OWN_RULE: maintenance} | rules} if rules else {"maintenance": maintenance}
+    with client_at(scheduler) as client:
+        result = pj.replay(
+            loans, returns, proxies=proxies, client=client, **terms, **course, **options
+        )
+    today = loans.today(returns, maintenance, proxies=proxies)
+    review = Review(loans, today, result, run.period.per_year)
+    if "floor" in result and result["loss"].any() and not options["funding_rate"]:
+        note("note: the floors are for a lender who pays nothing for money. Add --funding-rate.")
+
+    def text() -> str:
+        parts = [_tables.prose(" ".join(review.opening()))]
+        for title, table in review.tables(top):
+            cells = {x: [*map(_tables.Cell, texts)] for x, texts in [*table.items()][1:]}
+            parts.append(f"{_tables.prose(title)}:\n{_tables.text_table(table | cells)}")
+        return "\n\n".join([*parts, _tables.prose(" ".join(review.notes()))])
+
+    run.report.show([_exported(review, by or "account")], text)
+    run.report.draw(result, "losses", *["rules"] * bool(rules))

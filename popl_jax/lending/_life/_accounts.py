@@ -1,0 +1,127 @@
+"""Holdings as a sparse table of accounts by assets, and arguments with a number for each."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ... import _reading
+from ..._base import Floats, InputError, checks, default_names, listed, naming
+from ..._running import spans
+from ...holdings import wishes_of
+
+AT_ONCE = 1000  # accounts
+
+
+class Positions(NamedTuple):
+    accounts: list[str]
+    assets: list[str]
+    amounts: sparse.csr_array
+
+    def rows(self, which: slice | np.ndarray) -> Floats:
+        return self.amounts[which].toarray()
+
+    def blocks(self) -> Any:
+        return ((span, self.rows(span)) for span in spans(len(self.accounts), AT_ONCE))
+
+    def refuse(self, wrong: np.ndarray, name: str, values: Floats, reason: str) -> None:
+        if wrong.any():
+            i = int(wrong.argmax())
+            raise InputError(f"Account {self.accounts[i]!r}: {name} = {values[i]:g} {reason}")
+
+    def each(self, name: str, given: Any) -> Floats:
+        """One number, one for each account, or a mapping from every account."""
+        given, count = naming.as_pandas(given), len(self.accounts)
+        if isinstance(given, Mapping) or naming.labels_of(given, "index", name):
+            labels, given = zip(*given.items(), strict=True) if len(given) else ((), ())
+            if self.accounts != _numbered(len(labels)) or labels[0] in self.accounts:
+                given = np.array(given, object)[self._places(name, list(map(str, labels)))]
+        if (values := checks.numbers(name, given)).shape not in ((), (count,)):
+            raise InputError(
+                f"{name} has shape {values.shape}; give one number, {count:,} numbers, or a "
+                "mapping from the accounts."
+            )
+        values = np.broadcast_to(values, count).copy()
+        self.refuse(~np.isfinite(values), name, values, "is not a finite number; replace it.")
+        return values
+
+    def _places(self, name: str, labels: list[str]) -> list[int]:
+        where = {label: i for i, label in enumerate(labels)}
+        if lacking := [account for account in self.accounts if account not in where]:
+            raise InputError(f"{name} lacks account {listed(lacking)}. Give one for each account.")
+        if unknown := sorted(set(labels) - set(self.accounts)):
+            raise InputError(f"{name} has account {listed(unknown)}, and the book has not. Add it.")
+        return [where[account] for account in self.accounts]
+
+
+def _numbered(count: int) -> list[str]:
+    return [f"account{i + 1}" for i in range(count)]
+
+
+def _of_grid(grid: np.ndarray, accounts: list[str], assets: list[str]) -> Positions:
+    """A block at a time, since the grid may fill much of the memory. A blank is nothing held."""
+
+    def block(span: slice) -> Floats:
+        values = checks.numbers("holdings", grid[span])
+        if (wrong := np.isinf(values)).any():
+            row, column = np.argwhere(wrong)[0]
+            where = f"Account {accounts[span][row]!r}: its holding of {assets[column]!r}"
+            raise InputError(f"{where} is not a finite number; replace it.")
+        return np.nan_to_num(values)
+
+    cuts = spans(len(grid), AT_ONCE)
+    ends = np.cumsum([0, *(n for cut in cuts for n in np.count_nonzero(block(cut), axis=1))])
+    values, places = np.empty(ends[-1]), np.empty(ends[-1], np.int32)
+    for cut in cuts:
+        part, filled = sparse.csr_array(block(cut)), slice(ends[cut.start], ends[cut.stop])
+        values[filled], places[filled] = part.data, part.indices
+    ends = ends.astype(np.int32 if ends[-1] < 2**31 else np.int64)
+    return Positions(accounts, assets, sparse.csr_array((values, places, ends), shape=grid.shape))
+
+
+def of_records(found: _reading.Accounts) -> Positions:
+    places, assets = pd.factorize(found.assets)
+    if (wrong := ~np.isfinite(found.values)).any():
+        i = int(wrong.argmax())
+        where = f"Account {found.names[found.owners[i]]!r}: its holding of {found.assets[i]!r}"
+        raise InputError(f"{where} is not a finite number; replace it.")
+    shape = len(found.names), len(assets)
+    amounts = sparse.csr_array((found.values, (found.owners, places)), shape=shape)
+    return Positions(found.names, list(assets), amounts)
+
+
+def _of_mapping(given: Mapping[Any, Any]) -> _reading.Accounts:
+    held, names = {}, naming.unique_names(given, "holdings")
+    for name, account in zip(names, given.values(), strict=True):
+        if not isinstance(account, _reading.Holdings):
+            if not hasattr(account, "items"):
+                raise InputError(f"Account {name!r} must be a mapping from assets to money.")
+            values = checks.numbers(f"Account {name!r}", [x for _, x in account.items()])
+            assets = naming.unique_names(account.keys(), f"Account {name!r}")
+            account = _reading.Holdings(dict(zip(assets, values, strict=True)))
+        held[name] = account
+    return _reading.accounts_of(held, all(isinstance(x, _reading.Holdings) for x in given.values()))
+
+
+def read(holdings: Any) -> Positions | _reading.Accounts:
+    """A grid of amounts as it is; anything else as records, which may state debts and rates."""
+    holdings = naming.as_pandas(holdings)
+    if isinstance(holdings, Mapping):
+        return _of_mapping(holdings)
+    if isinstance(holdings, pd.Series) and holdings.index.nlevels > 1:
+        holdings = holdings.to_frame("value")
+    if isinstance(holdings, pd.DataFrame):
+        if _reading.is_ledger(holdings):
+            return _reading.accounts_in(holdings, wishes_of(None, _reading.Hints()))
+        accounts = naming.unique_names(holdings.index, "holdings' index")
+        assets = naming.labels_of(holdings, "columns", "holdings' columns")
+        grid = holdings.to_numpy(float, na_value=np.nan)
+        return _of_grid(grid, accounts, assets or default_names(grid.shape[1]))
+    is_grid = isinstance(holdings, np.ndarray) and holdings.dtype.kind in "fiu"
+    if isinstance(holdings, str) or hasattr(holdings, "__fspath__"):
+        raise InputError("holdings is a path. Read a file with load_book.")
+    if (grid := holdings if is_grid else checks.numbers("holdings", holdings)).ndim != 2:
+        raise InputError(f"holdings has shape {grid.shape}; give a table of accounts by assets.")
+    return _of_grid(grid, _numbered(len(grid)), default_names(grid.shape[1]))
