@@ -4,7 +4,7 @@
     python experiments/benchmark.py [GROUP ...]
 
 It uses whichever device JAX finds. The memory and cluster rows need Linux, and the 457 stocks
-need indtrack6.txt under POPL_DATA_DIR.
+need indtrack6.txt, and the replay daily/prices.csv, under POPL_DATA_DIR.
 """
 
 import argparse
@@ -12,7 +12,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from bench import arrivals, card, measure, periods, rules, scale, solvers
+from bench import arrivals, books, card, measure, periods, rules, scale, solvers
 
 GROUPS = {
     group.__name__: group
@@ -26,6 +26,7 @@ GROUPS = {
         rules.singular,
         periods.plans,
         periods.simulation,
+        books.replay,
         scale.grid,
         scale.capped_grid,
         scale.command,

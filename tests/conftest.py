@@ -8,6 +8,12 @@ import pytest
 import popl_jax as pj
 from popl_jax._running._placement import enable_x64
 
+# Compiling is most of the tests' time, and XLA's older emitters take half as long. An unknown flag
+# would end the process, so it is only for versions that are known to have it.
+if jax.__version_info__ < (0, 11):
+    _FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] = f"{_FLAGS} {os.environ.get('XLA_FLAGS', '')}".strip()
+
 
 @pytest.fixture(scope="session", autouse=True)
 def _isolated(tmp_path_factory, pytestconfig):

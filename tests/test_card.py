@@ -39,12 +39,56 @@ def test_the_card_holds_the_librarys_numbers_as_yearly_rates(returns, tmp_path, 
     expected = [decision.floor, decision.ceiling, decision.model_ceiling, decision.rate]
     shown = [fractions(row[1:5]) for row in rows(page, "rates")]
     np.testing.assert_allclose(shown, 2 * np.transpose(expected), atol=5.1e-5)
-    assert f"at {2 * decision.rate[1]:.2%} a year" in " ".join(capsys.readouterr().out.split())
+    posted = pj.post_rate(calibration, funding_rate=0.02, tail_df=5)
+    assert f"Lend at {2 * posted.rate:.2%} a year" in " ".join(capsys.readouterr().out.split())
     assert max(fractions(row[1] for row in rows(page, "portfolio"))) == 0.3
-    walk = pj.backtest(returns, [0.1, 0.4], 519, horizon=26, calibrate=True, constraints=rules)
-    breaches = fractions(row[1] for row in rows(page, "walk"))
-    np.testing.assert_allclose(breaches, walk["breach_rate"], atol=5.1e-4)
-    assert (len(rows(page, "calls")), line in page, pj.__version__ in page) == (5, True, True)
+    card = {"card": pj.policies.Secured(pj.policies.Posted())}
+    terms = {"horizon": 26, "maintenance": 0.25, "calibrate": True, "constraints": rules}
+    with pytest.warns(pj.DataWarning, match="before the first loan is short"):
+        walk = pj.backtest(returns, [0.1, 0.4], 519, card, 1, 0.02, **terms).squeeze()
+    table = np.array(rows(page, "walk"))
+    np.testing.assert_allclose(fractions(table[:, 1]), walk["breach_rate"], atol=5.1e-4)
+    assert table[:, 3].astype(int).tolist() == (walk["loan"] > 0).sum("period").values.tolist()
+    earned = 2 * walk["lender_profit"][:, 1].sum() / walk["loan"][:, 1].sum()
+    assert fractions(table[1:, 7]) == pytest.approx([float(earned)], abs=5.1e-5)
+    assert line in page and pj.__version__ in page
+
+
+def test_the_opening_and_the_body_are_of_one_contract():
+    returns, book = pj.load_returns("made-up-daily"), pj.load_book("made-up-book")
+    terms = {"limit": 4, "maintenance": 0.3, "delay": "10d", "slippage": 0.2}
+    card = pj.report(returns, [0.42, 0.48], horizon="1y", funding_rate=0.01, book=book, **terms)
+    assert "on its first day" in card.answer and "suits both sides" not in card.answer
+    assert card.borrows.all() and (card.limit / (1 + card.limit) < 0.9 * 0.7).all()
+    assert (card.decision.limit == 4).all()
+    rate, _, _, takers, profit, worst = re.findall("<dd>(.*?)</dd>", card.html)
+    own, *others = rows(card.html, "calls")
+    assert rate == f"{card.rate:.2%}" and [rate, takers, profit, "100%"] in [
+        row[:4] for row in rows(card.html, "stress")
+    ]
+    assert (own[0], own[4]) == ("This card", profit) and profit in card.answer
+    assert ["As asked, at a margin of 30%", "4×", "on the first day"] in [row[:3] for row in others]
+    pool = pj.Book((1 + card.limit)[:, None] * card.decision.weights, card.limit, card.rate)
+    past = pj.replay(pool, returns, "1y", card.maintenance, 10, 0.2)
+    loss = float(past["loss"].max() / card.limit.sum())
+    assert loss > 0.01 and fractions([own[5]]) == pytest.approx([loss], rel=0.05)
+    assert fractions([worst]) >= fractions([own[5]]) and worst in card.answer
+    assert "The most careful, at 42%" in card.html and "The boldest, at 48%" in card.html
+    lost = float(pj.replay(book, returns, "1y", 0.3, 10, 0.2)["loss"].max())
+    assert f"the book loses {float(f'{lost:.3g}'):,.0f}" in card.answer
+
+
+def test_a_calm_history_is_called_calm():
+    returns = pj.load_returns("made-up-daily").loc["2017":]
+    with pytest.warns(pj.DataWarning, match="history is short"):
+        card = pj.report(returns, [0.42, 0.48], horizon="1y", funding_rate=0.01)
+    assert "hold no crash" in card.answer
+
+
+def test_a_term_longer_than_the_history_is_refused(returns):
+    for source in (returns, pj.Market.from_returns(returns)):
+        with pytest.raises(pj.InputError, match="100 years cannot be judged from 30 years"):
+            pj.report(source, horizon="100y")
 
 
 def test_it_says_why_no_rate_suits_and_what_it_warned_of(returns):

@@ -23,6 +23,6 @@ def report() -> Iterator[Row]:
         how = {"cwd": folder, "env": os.environ | {"POPL_CACHE_DIR": folder}, "check": True}
         call = [sys.executable, *line.split()]
         seconds, done = once(lambda: subprocess.run(call, capture_output=True, **how))
-    assert b"suits both sides" in done.stdout  # so that no section was left out
+    assert b"Lend at" in done.stdout  # so that no section was left out
     work = "`popl report`, 20 assets × 30 years of days, whole process, empty compile cache"
     yield Row(work, duration(seconds), "", "", "≤ 30 s", seconds <= 30)

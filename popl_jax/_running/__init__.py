@@ -6,7 +6,7 @@ from ._options import RunOptions
 from ._paths import summed_paths
 from ._placement import DeviceLike, Placement
 from ._problem import Caps, Problem
-from ._progress import Advance, progress_bar
+from ._progress import Advance, progress_bar, stages
 from ._routes import Route, each_batch, fill_plans, frontier_route, route_for
 from ._rules import MixRules
 from ._stack import Recipe, Stack

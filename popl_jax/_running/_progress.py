@@ -11,6 +11,7 @@ from typing import Any
 Advance = Callable[[float], None]
 
 _PATIENCE = 1.0  # seconds before a bar appears
+_TICK = 0.25
 
 
 def silent(count: float) -> None:
@@ -38,6 +39,27 @@ def status_line(show: bool | None) -> Iterator[Callable[[str], None]]:
             line.update()
 
         yield write
+
+
+@contextmanager
+def stages(show: bool | None) -> Iterator[Callable[[str], None]]:
+    """A status line whose clock keeps running while a stage is silent."""
+    if not _is_watched(show):
+        yield lambda text: None
+        return
+    current, ended = [""], threading.Event()
+    with status_line(show) as write:
+
+        def tick() -> None:
+            while not ended.wait(_TICK):
+                write(current[-1])
+
+        (clock := threading.Thread(target=tick, daemon=True)).start()
+        try:
+            yield current.append
+        finally:
+            ended.set()
+            clock.join()
 
 
 @contextmanager

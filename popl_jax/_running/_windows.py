@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base import Floats
 from ..core import _replay
-from ._batching import padded, padded_assets, spans
+from ._batching import empty, padded, padded_assets, spans
 from ._placement import Placement
 
 _ROWS, _WIDTH = 1024, 64  # sizes are multiples of these, so that histories share compiled code
@@ -26,7 +26,8 @@ class Calls(NamedTuple):
 
 
 def _grown(values: Floats, rows: int, filler: float) -> Floats:
-    grown = np.full((rows, padded_assets(values.shape[1])), filler)
+    grown = empty((rows, padded_assets(values.shape[1])), values.dtype)
+    grown.fill(filler)
     grown[: len(values), : values.shape[1]] = values
     return grown
 
@@ -90,7 +91,11 @@ class Windows:
         count, highs = len(loans.debt), self._highs if (loans.holdings < 0).any() else None
         terms = (np.pad(x, (0, lanes - count)) for x in loans[1:])
         placed = jax.device_put(_replay.Loans(_grown(loans.holdings, lanes, 0.0), *terms))  # type: ignore[arg-type]
-        failing = np.asarray(_replay.suspects(placed, self._lows, highs, self.steps))
+        screens = [
+            _replay.suspects(placed, self._lows[x], None if highs is None else highs[x], self.steps)
+            for x in spans(len(self._lows), _ROWS)
+        ]
+        failing = np.concatenate(screens)
         windows, accounts = np.divmod(np.flatnonzero(failing[: self.starts.size]), lanes)
         rows, size = self.starts[windows], _PAIRS if placement.on_cpu else _ACCELERATOR_PAIRS
         (firsts, ends), values = _tiles(rows, size), jax.device_put(self._values)

@@ -11,12 +11,11 @@ from .._base import Floats, factors, risk_multiple
 from .._running import Problem
 from ..calibration import Calibration, calibrate
 from ..constraints import Constraints
-from ..lending import ENOUGH_YEARS, lending_value
+from ..lending import CRASH, ENOUGH_YEARS, average_worst_year, lending_value
 from ..planning import plan
 from ..trades import Trades, trades_for
 from ._past import Calls, Past, Spell
 
-CRASH = 0.2  # a history in which the average asset never lost this much in a year is calm
 _EROSION = 0.5  # of the first margin, that may go before the broker's call
 
 
@@ -103,18 +102,13 @@ def _risk(calibration: Calibration, past: Past, mix: Floats) -> Risk:
     return Risk(ceiling, float(calibration.expected_return + mean[0] - mean[1]), past.worst(mix))
 
 
-def _average_worst(returns: pd.DataFrame, per_year: float) -> float:
-    year = Past(returns, min(max(round(per_year), 1), len(returns)))
-    return year.worst(np.full(returns.shape[1], 1 / returns.shape[1])).mix_return
-
-
 def examine(request: Request) -> Case:
     returns, capital, names = request.returns, request.capital, list(request.returns.columns)
     rules = {"shrinkage": request.shrinkage, "constraints": request.constraints}
     calibration = calibrate(returns, request.alpha, request.horizon, **rules)
     market, per_year = calibration.market, returns.attrs["periods_per_year"]
     past = Past(returns, min(max(round(market.horizon), 1), len(returns)))
-    years, average_worst = len(returns) / per_year, _average_worst(returns, per_year)
+    years, average_worst = len(returns) / per_year, average_worst_year(returns.to_numpy(), per_year)
 
     by_broker = max((1 - _EROSION) / max(request.maintenance, 1e-9) - 1, 0)
     lending_limit = _lending_limit(request, calibration.weights)

@@ -1,48 +1,26 @@
 """Everything that the card says."""
 
-import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from .. import _reading, policies
-from .._base import InputError, checks
-from .._base.period import is_nearly_whole
-from .._running import checked_rules
-from ..calibration import LEAST_ROWS, calibrate
-from ..constraints import Constraints
-from ..lending import (
-    Scenarios,
-    backtest,
-    delay_in_steps,
-    estimates_from_rows,
-    lending_value,
-    simulate,
-    stress,
-    summarize,
-)
+from .. import _reading
+from .._base import Floats, InputError, factors
+from ..calibration import LEAST_ROWS, Calibration, calibrate
+from ..lending import average_worst_year, lending_value, post_rate
 from ..market import Market, as_market, period_of
 from ..rates import RateDecision, decide_rate
+from . import _evidence
+from ._contract import TAIL_DF, Contract, Terms
+from ._evidence import Loans, Misjudged, Walk
+from ._outlook import SLOW_SALE, Outlook, Variant, quietly
+from ._review import Review
 
-TAIL_DF, PATHS = 5, 20_000
-_MOST_PERIODS, _FEWEST_STEPS = 250, 5
-_SCENARIOS, _SEARCHED_SCENARIOS = 1000, 100
-
-
-@dataclass(frozen=True, kw_only=True)
-class Terms:
-    alpha: Any
-    funding_rate: float
-    limit: float
-    share: float
-    maintenance: float
-    delay: int | str
-    slippage: float
-    constraints: Constraints | None
-    seed: int
+Stage = Callable[[str], None]
 
 
 @dataclass
@@ -51,118 +29,124 @@ class Findings:
     market: Market
     read: str
     shrunk: bool
-    decision: RateDecision
-    lending_limit: np.ndarray | None = None
-    walk: xr.Dataset | None = None
-    stressed: pd.DataFrame | None = None
-    scenarios: Scenarios | None = None
-    life: xr.Dataset | None = None
+    clients: Floats
+    decision: RateDecision  # at the limit that was asked for
+    reasoning: RateDecision  # at the contract's loans
+    loan: Floats
+    maintenance: Floats
+    lending_limit: Floats | None
+    average_worst: float | None = None  # the worst year of equal shares
+    contract: Contract | None = None
+    withdrawn: Variant | None = None  # an offer that margin calls make a loss of
+    outlook: Outlook | None = None
+    variants: dict[str, Variant] = field(default_factory=dict)
+    other_rates: dict[float, Variant] = field(default_factory=dict)
+    crisis: dict[int, Floats] = field(default_factory=dict)
+    misjudged: Misjudged | None = None
+    walk: Walk | None = None
+    review: Review | None = None
     left_out: dict[str, str] = field(default_factory=dict)
 
     @property
-    def featured(self) -> int:
-        """The most careful borrower whom the loan suits; if there is none, the boldest."""
-        viable = self.decision.viable
-        return int(viable.argmax()) if viable.any() else viable.size - 1
+    def featured(self) -> dict[str, int]:
+        """The most careful borrower and the boldest; with no loan, those of all the clients."""
+        among = self.clients > 0 if self.contract is None else self.contract.borrows
+        first, last = map(int, np.flatnonzero(among)[[0, -1]])
+        return {"borrower": first} if first == last else {"most careful": first, "boldest": last}
 
 
-def _walk_forward(found: Findings, returns: pd.DataFrame) -> None:
-    rows, window = round(found.market.horizon), max(len(returns) // 3, LEAST_ROWS)
-    if not is_nearly_whole(found.market.horizon):
-        found.left_out["walk"] = "the loan's term is no whole number of the history's rows"
-    elif len(returns) < window + 2 * rows:
-        found.left_out["walk"] = f"it needs {window + 2 * rows:,} returns or more"
-    else:
-        found.walk = backtest(
-            _reading.sealed(returns.iloc[-(window + _MOST_PERIODS * rows) :]),
-            found.decision.alpha,
-            window,
-            limit=0,
-            horizon=rows,
-            calibrate=True,
-            constraints=found.terms.constraints,
-            shrinkage=found.shrunk,
+def _refuse_long_term(source: Market | pd.DataFrame, horizon: Any) -> None:
+    own = period_of(source)
+    term, rows = own.times(own.factor(horizon)), len(source)
+    if isinstance(source, Market):
+        rows = source.observations or np.inf  # type: ignore[assignment]
+    if term.horizon >= rows:
+        raise InputError(
+            f"A term of {term} cannot be judged from {own.times(rows / own.horizon)} of data. "
+            "Give a shorter horizon (--horizon), or a longer history."
         )
 
 
-def _stress(found: Findings) -> None:
-    terms, market, i = found.terms, found.market, found.featured
-    named: dict[str, Any] = (
-        {"This card": found.decision.rate[i]} if found.decision.viable[i] else {}
-    )
-    named |= {
-        "Half the model's ceiling": policies.ShareOfCeiling(0.5),
-        "Taken in 95% of scenarios": policies.Robust(0.95),
-        "Most profit": policies.MaxProfit(),
-    }
-    rules = checked_rules(terms.constraints, market.names)
-    count = _SEARCHED_SCENARIOS if rules is not None and rules.needs_search else _SCENARIOS
-    found.scenarios = scenarios = estimates_from_rows(market, count=count, seed=terms.seed)
-    borrower = found.decision.alpha[i], terms.limit, terms.funding_rate
-    result = stress(
-        market, named, scenarios, *borrower, tail_df=TAIL_DF, constraints=terms.constraints
-    )
-    found.stressed = summarize(result)
-
-
-def _margin_calls(found: Findings, returns: pd.DataFrame | None) -> None:
-    terms, decision, i = found.terms, found.decision, found.featured
-    if not decision.viable[i]:
-        found.left_out["calls"] = "no loan is made"
+def _look_ahead(found: Findings, outlook: Outlook, stage: Stage) -> None:
+    contract, terms = outlook.contract, found.terms
+    stage("simulating the loans")
+    if (offered := outlook.variant()).profit[0] <= 0:
+        found.withdrawn = offered
         return
-    from_history = returns is not None and found.market.horizon >= _FEWEST_STEPS
-    moves: dict[str, Any] = {"history": returns} if from_history else {"tail_df": TAIL_DF}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*` marks them")  # the card's table marks them itself
-        found.life = simulate(
-            found.market,
-            decision.alpha[i],
-            decision.rate[i],
-            terms.limit * np.array([0.5, 1, 1.5, 2, 2.5]),
-            terms.maintenance,
-            paths=PATHS,
-            seed=terms.seed,
-            delay=terms.delay,
-            slippage=terms.slippage,
-            funding_rate=terms.funding_rate,
-            constraints=terms.constraints,
-            always_borrow=True,  # the card's borrower goes by the calibrated ceiling
-            **moves,
-        )
+    found.contract, found.outlook = contract, outlook
+    found.variants = {"card": offered, "half": outlook.variant(1), "more": outlook.variant(2)}
+    is_asked = (contract.loan == terms.limit) & (contract.maintenance == terms.maintenance)
+    if not is_asked[contract.borrows].all():
+        found.variants["asked"] = outlook.variant(-1)
+    if outlook.has_slower_sale:
+        found.variants["slow"] = outlook.variant(delay=SLOW_SALE)
+    found.variants["uncalled"] = outlook.never_called()
+    found.other_rates = {rate: outlook.variant(rate=rate) for rate in contract.other_rates}
+    featured = list(found.featured.values())
+    found.crisis = {i: outlook.one(i, contract.rate, in_crisis=True) for i in featured}
+    stage("trying other estimates")
+    alpha, ceiling = found.decision.alpha[featured], contract.ceiling[featured]
+    found.misjudged = _evidence.misjudged(found.market, alpha, ceiling, terms)
 
 
-def examine(source: Market | pd.DataFrame, horizon: Any, shrinkage: Any, terms: Terms) -> Findings:
-    alpha = np.unique(checks.axis("alpha", checks.risk_levels(terms.alpha)))
-    checks.positive("limit", terms.limit)
-    checks.seed(terms.seed)
-    delay_in_steps(terms.delay, period_of(source).per_year)
-    checks.scalar("funding_rate", terms.funding_rate)
-    for name in ("share", "maintenance", "slippage"):
-        if checks.scalar(name, checks.within_unit(name, getattr(terms, name))) == 1:
-            raise InputError(f"{name} must be under 1.")
-    left_out = {}
-    returns = None if isinstance(source, Market) else source
-    offer: dict[str, Any] = {x: getattr(terms, x) for x in ("share", "limit", "funding_rate")}
-    if returns is None or len(returns) < LEAST_ROWS:
-        why = f"it needs a history of {LEAST_ROWS} returns or more"
-        left_out, returns = dict.fromkeys(("calibration", "walk"), why), None
-        market = as_market(source, horizon, shrinkage)
-        decision = decide_rate(
-            market, alpha, tail_df=TAIL_DF, constraints=terms.constraints, **offer
-        )
+def _moments(basis: Market | Calibration, mixes: Floats) -> tuple[Floats, Floats]:
+    if isinstance(basis, Calibration):
+        return basis.expected_return, basis.volatility
+    return mixes @ basis.mean, np.sqrt(np.maximum(factors.variances(basis._risk, mixes), 0))
+
+
+def examine(
+    source: Market | pd.DataFrame,
+    horizon: Any,
+    shrinkage: Any,
+    terms: Terms,
+    loans: Loans | None,
+    stage: Stage,
+) -> Findings:
+    alpha, clients = terms.checked(period_of(source).per_year)
+    _refuse_long_term(source, horizon)
+    stage("choosing the portfolios")
+    returns = None if isinstance(source, Market) or len(source) < LEAST_ROWS else source
+    offer: dict[str, Any] = {"share": terms.share, "funding_rate": terms.funding_rate}
+    basis: Any
+    if returns is None:
+        basis = market = as_market(source, horizon, shrinkage)
+        offer |= {"alpha": alpha, "constraints": terms.constraints}
     else:
-        calibration = calibrate(
-            returns, alpha, horizon, shrinkage=shrinkage, constraints=terms.constraints
+        rules = {"shrinkage": shrinkage, "constraints": terms.constraints, "progress": False}
+        basis = calibrate(returns, alpha, horizon, **rules)
+        market = basis.market
+    decide = partial(decide_rate, basis, tail_df=TAIL_DF, **offer)
+    reasoning = decision = decide(limit=terms.limit)
+    values = None if market.periods_per_year is None else lending_value(source, decision.weights)
+    loan, margin = terms.secured(values, alpha.size)
+    with quietly():
+        reasoning = decision if (loan == terms.limit).all() else decide(limit=loan)
+        can_lend = (loan * clients).any()
+        posted = can_lend and post_rate(
+            basis, clients=clients, limit=loan, tail_df=TAIL_DF, **offer
         )
-        market = calibration.market
-        decision = decide_rate(calibration, tail_df=TAIL_DF, **offer)
     stated = f"the means and covariance of {len(market):,} assets"
     read = stated if isinstance(source, Market) else _reading.describe(source)
-    found = Findings(terms, market, read, bool(shrinkage), decision, left_out=left_out)
+    secured = loan, margin, None if values is None else values.limit
+    found = Findings(terms, market, read, bool(shrinkage), clients, decision, reasoning, *secured)
+    if loans is not None:
+        stage("replaying the book")
+        found.review = _evidence.reviewed(loans, market, terms)
+    if posted and posted.viable:
+        contract, mixes = Contract.of(posted, margin, market._period), posted.weights
+        outlook = Outlook(terms, contract, market._period, mixes, *_moments(basis, mixes), returns)
+        _look_ahead(found, outlook, stage)
+    if returns is None:
+        why = f"it needs a history of {LEAST_ROWS} returns or more"
+        found.left_out |= dict.fromkeys(("calibration", "walk"), why)
+        return found
     if market.periods_per_year is not None:
-        found.lending_limit = lending_value(source, decision.weights).limit
-    if returns is not None:
-        _walk_forward(found, returns)
-    _stress(found)
-    _margin_calls(found, returns)
+        found.average_worst = average_worst_year(returns.to_numpy(), market.periods_per_year)
+    stage("walking forward through the history")
+    walk = _evidence.walk_forward(returns, market, alpha, clients, terms, found.shrunk)
+    if isinstance(walk, str):
+        found.left_out["walk"] = walk
+    else:
+        found.walk = walk
     return found

@@ -8,14 +8,17 @@ from functools import partial
 from typing import Any
 
 import jinja2
+import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from .. import plots
-from .._base import quantities, results
+from .._base import quantities
 from .._version import __version__
-from . import _findings, _words
+from . import _tables, _words
+from ._contract import TAIL_DF
 from ._findings import Findings
+from ._review import later, of_lent
 
 
 def _picture(plot: Callable[..., Any], result: Any, **labels: str) -> str:
@@ -26,17 +29,51 @@ def _picture(plot: Callable[..., Any], result: Any, **labels: str) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 
-def _pictures(found: Findings) -> dict[str, str]:
-    decision, years = found.decision, found.market._period.years or 1
-    rates = {x: getattr(decision, x) for x in ("ceiling", "floor", "model_ceiling")}
-    scaled: dict[str, Any] = {name: x / years for name, x in rates.items() if x is not None}
+def _rates(found: Findings) -> Callable[..., Any]:
+    years = found.market._period.years or 1
+
+    def plot(decision: Any, ax: Any) -> Any:
+        rates = {x: getattr(decision, x) for x in ("ceiling", "floor", "model_ceiling")}
+        scaled: dict[str, Any] = {name: x / years for name, x in rates.items() if x is not None}
+        scaled["floor"] = np.where(found.loan > 0, scaled["floor"], np.inf)
+        if found.contract is not None:
+            label = f"posted: {_words.yearly(found, found.contract.rate)}"
+            ax.axhline(found.contract.rate / years, color="#009E73", label=label)
+        return plots.ceiling(replace(decision, **scaled), ax)
+
+    return plot
+
+
+def _boldest_life(found: Findings) -> Any:
+    if found.outlook is None or found.contract is None:
+        return None
+    i = max(found.featured.values())
+    life = found.outlook.life(i, found.terms.delay, False).sel(rate=[found.contract.rate])
+    life = life.isel(maintenance=[0]).drop_duplicates("limit").sortby("limit")
+    return life.assign_coords(alpha=found.decision.alpha[[i]])
+
+
+def _pictures(found: Findings, life: Any) -> dict[str, str]:
     label = f"interest rate, {_words.unit(found)}"
-    made = {"rates": _picture(plots.ceiling, replace(decision, **scaled), ylabel=label)}
+    made = {"rates": _picture(_rates(found), found.reasoning, ylabel=label)}
     if found.walk is not None:
-        made["walk"] = _picture(plots.breaches, found.walk)
-    if found.life is not None:
-        made["calls"] = _picture(plots.calls, found.life)
+        made["walk"] = _picture(plots.breaches, found.walk.result)
+    if life is not None:
+        made["calls"] = _picture(plots.calls, life)
+    if found.review is not None:
+        made["book"] = _picture(plots.losses, found.review.result)
     return made
+
+
+def _sale(found: Findings, life: Any) -> str:
+    if life is None or not life.attrs["delay"]:
+        return "at once, which flatters the lender"
+    period = found.market._period
+    is_rows = found.outlook is not None and found.outlook.rows is not None
+    return later(
+        life.attrs["delay"],
+        period.per_year if is_rows else period.years and life.attrs["steps"] / period.years,
+    )
 
 
 def _rules(found: Findings) -> list[str]:
@@ -48,7 +85,9 @@ def _rules(found: Findings) -> list[str]:
     return [f"{name.replace('_', ' ')} {x}" for name, x in given.items() if x is not None]
 
 
-def page(found: Findings, answer: list[str], source: str, command: str, warned: list[str]) -> str:
+def page(
+    found: Findings, answer: list[list[str]], source: str, command: str, warned: list[str]
+) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -57,27 +96,26 @@ def page(found: Findings, answer: list[str], source: str, command: str, warned: 
         lstrip_blocks=True,
     )
     environment.filters |= {
-        "percent": quantities.percent,
         "risk": quantities.risk,
-        "estimate": quantities.estimate,
+        "of_lent": of_lent,
         "yearly": partial(_words.yearly, found),
-        "multiple": lambda x: f"{x:.3g}×" if x > 0 else "-",
     }
-    mix, life = found.decision.weights[found.featured], found.life
-    calls = None if life is None else life.drop_dims(["path", "time"]).to_dataframe().reset_index()
+    life = _boldest_life(found)
     return environment.get_template("card.html.jinja").render(
         vars(found),
+        found=found,
+        tables=_tables,
         answer=answer,
+        figures=_words.key_figures(found),
         unit=_words.unit(found),
         term=_words.term(found),
-        featured=found.featured,
         void=bool(_words.doubted_holdings(found)),
-        too_often=_words.too_often(found),
-        holdings=[(found.market.names[i], mix[i]) for i in results.held(mix)],
-        calls=calls,
-        pictures=_pictures(found),
+        even=np.ptp(found.clients) == 0,
+        life=life,
+        sale=_sale(found, life),
+        pictures=_pictures(found, life),
         rules=_rules(found),
-        tail_df=_findings.TAIL_DF,
+        tail_df=TAIL_DF,
         source=source,
         command=command,
         warned=warned,

@@ -3,7 +3,7 @@
 import html
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -12,24 +12,36 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _reading
-from .._base import DataWarning, PathLike, UncertifiedWarning, listed, replacing, warn
+from .._base import DataWarning, InputError, PathLike, UncertifiedWarning, listed, replacing, warn
+from .._running import stages
 from ..constraints import Constraints
+from ..lending import Book, load_book
 from ..market import Market, history
 from ..rates import RateDecision
-from ._findings import Findings, Terms, examine
+from ._contract import Terms
+from ._evidence import Loans
+from ._findings import Findings, examine
 from ._page import page
-from ._words import answer
+from ._words import answer, doubted_holdings
 
 _ALPHA = (0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class RateCard:
-    """The page as `html`, its opening words as `answer`, and the `decision` behind its rates."""
+    """The page as `html`, and its opening words as `answer`.
+
+    `rate` is the one to post, for the term; NaN if there is none. `limit`, `maintenance` and
+    `borrows` have an entry for each α. `decision` has each α's own rate at the limit asked for.
+    """
 
     html: str
     answer: str
     decision: RateDecision
+    rate: float = np.nan
+    limit: np.ndarray | None = None
+    maintenance: np.ndarray | None = None
+    borrows: np.ndarray | None = None
 
     def save(self, path: PathLike) -> None:
         with replacing(path) as draft:
@@ -62,8 +74,28 @@ def noted() -> Iterator[list[str]]:
 
 def card_of(found: Findings, source: str, command: str, warned: list[str]) -> RateCard:
     said = answer(found)
-    text = page(found, said, source, command, warned)
-    return RateCard(html=text, answer=" ".join(said), decision=found.decision)
+    contract = None if doubted_holdings(found) else found.contract
+    return RateCard(
+        html=page(found, said, source, command, warned),
+        answer=" ".join(sentence for paragraph in said for sentence in paragraph),
+        decision=found.decision,
+        rate=np.nan if contract is None else contract.rate,
+        limit=found.loan,
+        maintenance=found.maintenance,
+        borrows=np.zeros(found.loan.size, bool) if contract is None else contract.borrows,
+    )
+
+
+def _loans(book: Any, source: Any, is_named: bool, proxies: Any) -> Loans | None:
+    if book is None:
+        if proxies is not None:
+            raise InputError("proxies are for a book. Give one, or leave them out.")
+        return None
+    if is_named:
+        source = _reading.read(source, _reading.Hints(keep_gaps=True), Market)
+    if isinstance(source, Market):
+        raise InputError("A book is replayed through a history. Give one, and not a Market.")
+    return Loans(book if isinstance(book, Book) else load_book(book, source), source, proxies)
 
 
 def report(
@@ -80,15 +112,21 @@ def report(
     constraints: Constraints | None = None,
     shrinkage: str | bool | None = None,
     seed: int = 0,
+    clients: ArrayLike | None = None,
+    book: Book | PathLike | None = None,
+    proxies: Mapping[str, str] | None = None,
+    progress: bool | None = None,
 ) -> RateCard:
-    """One page: for whom a loan suits both sides, at what rate, and the evidence.
+    """One page: the rate to post, the limit and the margin, who will borrow, and the evidence.
 
     Args:
         source: a name or path as for `load`, returns as from `load_returns`, or a `Market`.
         horizon: the loan's term, in rows or as a duration such as "1y".
         funding_rate: what the lender pays for money, over that term.
+        limit: the loan that is asked for. The card offers less where a portfolio cannot bear it.
+        book: the loans already made, to be replayed through the history: a `Book`, or its path.
 
-    The other options are those of `decide_rate` and `simulate`.
+    The other options are those of `post_rate`, `simulate` and `replay`.
     """
     terms = Terms(
         alpha=alpha,
@@ -100,18 +138,22 @@ def report(
         slippage=slippage,
         constraints=constraints,
         seed=seed,
+        clients=clients,
     )
     paths = source if isinstance(source, list | tuple) else [source]
     is_named = all(isinstance(path, str | os.PathLike) for path in paths)
-    with noted() as warned:
+    with noted() as warned, stages(progress) as stage:
+        stage("reading")
         if is_named:
             read = _reading.read(source, _reading.Hints(wide=bool(shrinkage)), Market)
         else:
             read = source if isinstance(source, Market) else history(source)
-        found = examine(read, horizon, shrinkage, terms)
+        loans = _loans(book, source, is_named, proxies)
+        found = examine(read, horizon, shrinkage, terms, loans, stage)
     name = listed(paths, str, most=2) if is_named else f"a {type(source).__name__}"
     given = vars(terms) | {"alpha": np.asarray(alpha).tolist()}
     given |= {"horizon": horizon, "shrinkage": shrinkage}
+    given |= {} if book is None else {"book": book, "proxies": proxies}
     options = ", ".join(f"{key}={value!r}" for key, value in given.items())
     return card_of(
         found, name, f"pj.report({repr(name) if is_named else '...'}, {options})", warned

@@ -36,6 +36,11 @@ def count(number: Any, thing: str) -> str:
     return f"{int(number):,} {thing}{'s' * (int(number) != 1)}"
 
 
+def later(rows: int, per_year: float | None) -> str:
+    unit = str(Period(1, per_year))
+    return f"{count(rows, unit if unit.isalpha() else 'step')} later" if rows else "at once"
+
+
 def _columns(frame: pd.DataFrame, **ways: Callable[[Any], str]) -> Table:
     return {name: [way(x) for x in frame[name]] for name, way in ways.items()}
 
@@ -83,14 +88,8 @@ class Review:
         dims = [dim for dim in ("rule", "delay") if dim in found.dims]
         return found.to_dataframe(dims).reset_index() if dims else found.to_pandas().to_frame().T
 
-    def _delay(self, rows: int) -> str:
-        if not rows:
-            return "at once"
-        return f"{Period(int(rows), self.per_year)} later" if rows > 5 else self._short(rows)
-
-    def _short(self, rows: int) -> str:
-        unit = str(Period(1, self.per_year))
-        return f"{count(rows, unit if unit.isalpha() else 'row')} later"
+    def sale(self, delay: int) -> str:
+        return later(delay, self.per_year)
 
     def worst(self) -> str:
         first, lent = self.episodes.iloc[0], float(self.own["lent"])
@@ -108,7 +107,7 @@ class Review:
         return (
             f"{when} the book loses {exact(first['loss'])}, which is "
             f"{of_lent(first['loss'], lent)} of the {money(lent)} lent: {calls} called, and "
-            f"{first['defaults']:,} left a loss."
+            f"{first['defaults']:,.0f} left a loss."
         )
 
     def _on_average(self) -> list[str]:
@@ -128,10 +127,15 @@ class Review:
             return []
         attrs, starts = self.own.attrs, self.own.sizes["start"]
         terms, years = attrs["independent_terms"], attrs.get("independent_years", np.inf)
-        span = f"{years:.3g} years, which hold" if np.isfinite(years) else "a history that holds"
-        said = [
-            f"The {starts:,} windows overlap: they are {span} {count(terms, 'independent term')}."
-        ]
+        worth = count(terms, "independent term")
+        if years < np.inf:
+            in_years = count(years, "independent year") if years >= 1 else "under a year"
+            worth = (
+                in_years
+                if attrs["time_unit"] == "year"
+                else f"{in_years}, or {count(terms, 'term')}"
+            )
+        said = [f"The {starts:,} windows overlap, and amount to {worth}."]
         if years < ENOUGH_YEARS:
             said.append("So short a history may hold no crisis: the next could cost far more.")
         return said
@@ -154,7 +158,7 @@ class Review:
         attrs, today = self.own.attrs, self.today
         sale = "at the new prices"
         if self._through != "shock":
-            sale = self._delay(self.own["delay"].item() if "delay" in self.own else attrs["delay"])
+            sale = self.sale(self.own["delay"].item() if "delay" in self.own else attrs["delay"])
         said = [
             f"Nobody tops up. An account that is called is sold {sale}, and "
             f"{quantities.risk(attrs['slippage'])} is lost in the sale."
@@ -193,13 +197,15 @@ class Review:
             table[name] = ["-" if np.isnan(x) else f"{x / self._years:.1%}" for x in losing[name]]
         cheap = (accounts["floor"] > accounts["rate"]) & (accounts["expected_loss"] > 0)
         title = f"Who causes it: {whose} of the shortfall. Rates are yearly"
-        if self.book.yearly_rate.any():
-            title += f"; in the whole book {cheap.sum():,} with a loss pay less than their floor"
+        if self.book.yearly_rate.any() and cheap.any():
+            title += f". Loans with a loss and a rate under their floor: {cheap.sum():,}"
         yield title, table
 
     def _comparison(self) -> Table:
         cases = self.cases
-        table = _columns(cases, **{x: str for x in ("rule", "delay") if x in cases}, lent=money)
+        table = _columns(cases, rule=str) if "rule" in cases else {}
+        table |= {"sold": [*map(self.sale, cases["delay"])]} if "delay" in cases else {}
+        table |= _columns(cases, lent=money)
         if self._through == "history":
             table["expected_loss"] = [*map(rough, cases["expected_loss_of_book"])]
             table |= _columns(cases, expected_shortfall=rough)
@@ -221,10 +227,7 @@ class Review:
             yield "The worst terms that share no day" if is_chosen else "From each date", table
         yield from self._causes(top)
         if len(self.cases) > 1:
-            yield (
-                "The same book on other terms" + ". Delays are rows" * ("delay" in self.cases),
-                self._comparison(),
-            )
+            yield "The same book on other terms", self._comparison()
         largest = self.accounts.nlargest(top, "debt")
         table = _columns(largest, account=str, collateral=money, debt=money, loan_to_value=share)
         table |= _columns(largest, lending_value=share, headroom=money, fall_to_call=share)

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from .._base import InputError, ending
-from . import _options as opt
+from . import _book, _options as opt
 
 
 @click.command()
@@ -13,21 +13,32 @@ from . import _options as opt
 @click.option("--limit", type=opt.NUMBER, default=1.0, help="The loan, per unit of own capital.")
 @click.option("--share", type=opt.NUMBER, default=0.5, help="The lender's share of the gain.")
 @click.option("--maintenance", type=opt.NUMBER, default=0.25, help="Least equity, of the assets.")
-@opt.together(opt.delay, opt.slippage, opt.seed, opt.rules, opt.market)
+@opt.optional_values("--clients", "The weight of each alpha.  [default: equal]")
+@opt.together(opt.delay, opt.slippage, opt.seed)
+@click.option("--book", metavar="FILE", help="The loans already made, as for popl book.")
+@opt.together(_book.how_to_read, opt.rules, opt.market)
 @click.option("--output", "-o", metavar="FILE", default="card.html", help="The page to write.")
 @click.pass_obj
-def report(typed: str, output: str, **options: Any) -> None:
-    """One page for a committee: the rate, for whom, and the evidence."""
-    from ..card import Terms, card_of, examine, noted
+def report(typed: str, output: str, book: str | None, **options: Any) -> None:
+    """One page for a committee: the rate to post, the limit, and the evidence."""
+    from .._running import stages
+    from ..card import Loans, Terms, card_of, examine, noted
     from ._setup import refuse_overwriting, start
     from ._tables import prose
 
     if ending(output) not in ("html", "htm"):
         raise InputError(f"--output {output}: end the name in .html. A browser prints it to PDF.")
-    refuse_overwriting(options["market"], output)
+    refuse_overwriting((*(sources := options["market"]), book or ""), output)
+    if book is None:
+        _book.refuse_without_book(options)
     with noted() as warned:
-        run = start(options)
-        found = examine(run.found, run.horizon, run.shrinkage, Terms(**options))
+        run, loans = start(options), None
+        if book is not None:
+            history = run.with_gaps(sources)
+            found, proxies = _book.read(book, run, history, options)
+            loans = Loans(found, history, proxies)
+        with stages(None) as stage:
+            found = examine(run.found, run.horizon, run.shrinkage, Terms(**options), loans, stage)
     card = card_of(found, run.source, typed, warned)
     card.save(output)
     click.echo(f"{prose(card.answer)}\nThe card is in {output}.")

@@ -103,6 +103,17 @@ class Run:
         """Read with the same options."""
         return as_market(_read((source,), self.hints, self.horizon), self.horizon, self.shrinkage)
 
+    def with_gaps(self, sources: tuple[str, ...]) -> Any:
+        """Every asset and every row, whichever the portfolios are chosen from."""
+        self.returns()
+        hints = replace(self.hints, keep_gaps=True, min_history=None, columns=None, exclude=None)
+        try:
+            return _reading.read(sources, replace(hints, wide=True), None)
+        except InputError:  # what was left out may be no asset at all
+            return _reading.read(
+                sources, replace(self.hints, keep_gaps=True, min_history=None), None
+            )
+
     @cached_property
     def _moments(self) -> tuple[Any, Any]:
         """Means and volatilities over the period, which need no covariance."""

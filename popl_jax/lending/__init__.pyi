@@ -1,5 +1,6 @@
 from ._charge import (
     Fixed as Fixed,
+    Law as Law,
     MaxProfit as MaxProfit,
     Posted as Posted,
     PostedRate as PostedRate,
@@ -8,6 +9,7 @@ from ._charge import (
     Secured as Secured,
     ShareOfCeiling as ShareOfCeiling,
     Table as Table,
+    client_weights as client_weights,
     decide_rate as decide_rate,
     post_rate as post_rate,
 )
@@ -25,10 +27,12 @@ from ._life import (
 )
 from ._limits import (
     BASEL_HAIRCUTS as BASEL_HAIRCUTS,
+    CRASH as CRASH,
     ENOUGH_YEARS as ENOUGH_YEARS,
     FINRA_MAINTENANCE as FINRA_MAINTENANCE,
     REG_T_LENDS as REG_T_LENDS,
     LendingValue as LendingValue,
+    average_worst_year as average_worst_year,
     lending_value as lending_value,
 )
 from ._what_if import (

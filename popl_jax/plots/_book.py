@@ -42,7 +42,10 @@ def _accounts(result: xr.Dataset, ax: Axes | None) -> Axes:
 
 
 def losses(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """From `replay`: the book's loss by the day on which its term began; or, of one, by account."""
+    """From `replay`: the book's loss by the day on which its term began; or, of one, by account.
+
+    It has a line for each rule at the first delay, or else for each delay.
+    """
     if (result := _replay(result)).sizes["start"] == 1:
         return _accounts(result, ax)
     term, start = result.attrs["time_unit"], result["start"].values
@@ -50,14 +53,13 @@ def losses(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     places = start if start.dtype.kind in "Mi" else np.arange(start.size)
     style: dict[str, Any] = {"linewidth": 1.1}
     style |= {} if result.attrs["through"] == "history" else {"marker": "o", "linestyle": ""}
-    for i, j in np.ndindex(*(sizes := (result.sizes["rule"], result.sizes["delay"]))):
-        one = result.isel(rule=i, delay=j)
-        names = _style.literal(one["rule"].item()), f"delay {one['delay'].item()}"
-        label = ", ".join(name for name, size in zip(names, sizes, strict=True) if size > 1)
-        own: dict[str, Any] = {"linestyle": _style.DASHES[j % 4] if sizes[0] > 1 else "-"} | style
-        colour = _style.colour(i if sizes[0] > 1 else j)
-        ax.plot(places, one["loss"], color=colour, label=label or "loss", **own)
-    if "expected_shortfall" in result and sizes == (1, 1) and result["loss"].any():
+    by, other = ("rule", "delay") if result.sizes["rule"] > 1 else ("delay", "rule")
+    lines = result["loss"].isel({other: 0}).transpose(by, "start")
+    depth = np.argsort(np.argsort(-lines.values.sum(axis=1)))  # the smaller in front
+    for i, name in enumerate(lines[by].values):
+        label = _style.literal(name) if by == "rule" else f"delay {name}"
+        ax.plot(places, lines[i], color=_style.colour(i), label=label, zorder=2 + depth[i], **style)
+    if "expected_shortfall" in result and len(lines) == 1 and result["loss"].any():
         label = f"mean of the worst {quantities.risk(result.attrs['tail'])}"
         ax.axhline(float(result["expected_shortfall"][0, 0]), color="0.4", ls=":", label=label)
     if (proxied := result["proxied"].values.reshape(-1, start.size)[0]).any():
@@ -85,13 +87,16 @@ def rules(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         lent = float(one["lent"].max())
         worst = one["worst_loss_of_book"].values / (lent or np.nan)
         label = _style.literal(one["rule"].item())
-        ax.plot([lent] * worst.size, worst, "o-", color=_style.colour(i), lw=0.8, label=label)
+        ax.plot(
+            [lent] * worst.size, worst, "o-", color=_style.colour(i), label=label, clip_on=False
+        )
         for delay, loss in zip(one["delay"].values, worst, strict=True):
             if worst.size > 1 and delay == one["delay"].max():
                 place = {"xytext": (6, 2), "textcoords": "offset points", "size": "x-small"}
                 ax.annotate(f"delay {delay}", (lent, loss), **place)  # type: ignore[arg-type]
     ax.margins(0.15)
+    ax.set_ylim(bottom=0)
     ax.xaxis.set_major_locator(MaxNLocator(4))
     _in_money(ax, "x")
-    _style.legend(ax)
+    _style.legend(ax, beside=True)
     return _style.finished(ax, "What each rule lends, and loses", "y")

@@ -93,7 +93,8 @@ def ceiling(decision: RateDecision, ax: Axes | None = None) -> Axes:
         ax.plot(alpha, model, "-.", color="0.55", label="the model's ceiling", **marker)
     if decision.floor is not None:
         bottom = np.where(np.isfinite(floor := decision.floor.ravel()[first]), floor, np.nan)
-        label = f"floor at limit {decision.limit.ravel()[0]:g}"
+        limits = np.unique(decision.limit.ravel()[first])
+        label = "floor" + f" at limit {limits[0]:g}" * (limits.size == 1)
         ax.plot(alpha, bottom, color=_style.COLOURS[3], label=label, **marker)
     ax.axhline(0, color="0.5", linewidth=0.8)
     if (viable := top > bottom).any():

@@ -28,6 +28,7 @@ COMMANDS = {
     "plan": "--alpha 0.4 --rate 2%/y --limit 1",
     "simulate": "--alpha 0.2 --rate 2%/y --limit 2.9 --always-borrow --paths 128 --history",
     "report": "--alpha 0.4 --funding-rate 1%/y",
+    "book": "--maintenance 1%",
 }
 
 
@@ -60,12 +61,19 @@ def test_no_command_or_option_is_left_out():
     assert untested == {"market", "--horizon", "--shrinkage", "--nearest-valid"}  # all below
 
 
+def typed(command):
+    Path("book.csv").write_text("account,asset,value,debt\nx,A,100,97\ny,Ж,50,48", "utf-8")
+    return "book book.csv" if command == "book" else command
+
+
 def figures(popl, command, content, option=""):
     Path("data").write_bytes(content if isinstance(content, bytes) else content.encode())
     term = "--horizon 3m" * (command != "limit")
-    out = popl(f"{command} data {term} {COMMANDS[command]} {option}").out
+    out = popl(f"{typed(command)} data {term} {COMMANDS[command]} {option}").out
     if command == "report":
         out += " ".join(re.findall(r"<td>(.*?)</td>", Path("card.html").read_text("utf-8")))
+    if command == "book":  # as are its starts
+        out = " ".join(re.sub(r"\d{4}-\d\d-\d\d|period\s+\d+", "", out).split())
     if command == "advise":  # it names the worst term by its dates, or else by its rows
         out = re.sub(r"\((rows \d+|\w+ \d{4}) to [\w ]+\)", "", " ".join(out.split()))
     return re.sub(r" +\de[-+]\d\d", "", out)  # a gap is rounding
@@ -77,5 +85,7 @@ def test_each_option_gives_the_plain_files_answer(popl, command):
     plain = figures(popl, command, RETURNS.to_csv())
     for option, content in FILES.items():
         assert figures(popl, command, content(), option) == plain, option
-    assert command == "limit" or figures(popl, command, RETURNS.to_csv(), "--shrinkage") != plain
-    assert "for a stated" in popl(f"{command} data {COMMANDS[command]} --nearest-valid", code=2).err
+    if command not in ("limit", "book"):
+        assert figures(popl, command, RETURNS.to_csv(), "--shrinkage") != plain
+    refused = popl(f"{typed(command)} data {COMMANDS[command]} --nearest-valid", code=2)
+    assert "for a stated" in refused.err

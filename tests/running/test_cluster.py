@@ -41,6 +41,14 @@ def test_results_equal_the_local_ones(client, job, tmp_path):
     xr.testing.assert_equal(job(client=client, store=tmp_path), job())
 
 
+def test_a_replay(client):
+    book = pj.load_book("made-up-book")
+    returns = pj.load_returns("made-up-daily").iloc[1700:1900]
+    local = pj.replay(book, returns, 20)
+    assert local["tail_loss"].any()
+    xr.testing.assert_identical(pj.replay(book, returns, 20, client=client), local)
+
+
 def test_the_command_takes_a_scheduler(client, capsys):
     assert main(["sweep", "port0", "--format", "csv"]) == 0
     local = capsys.readouterr().out

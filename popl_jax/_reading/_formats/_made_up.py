@@ -46,7 +46,7 @@ def _daily_prices() -> str:
     shocks = draw.standard_t(6, (_DAYS, 1 + mean.size)) * (4 / 6 / 252) ** 0.5 * spell[:, None]
     common = 0.14 * shocks[:, :1]
     common[_CRASH_DAY : _CRASH_DAY + _CRASH.size, 0] += np.expm1(_CRASH)
-    returns = (mean + 0.04 * loading) / 252 + common * loading + shocks[:, 1:] * own
+    returns = (mean + 0.09 * loading) / 252 + common * loading + shocks[:, 1:] * own
     weekdays = np.busday_offset(np.datetime64("2009-01-02"), np.arange(_DAYS * 261 // 252 + 2))
     return _as_csv(weekdays[np.arange(weekdays.size) % 29 != 28][:_DAYS], returns)  # less holidays
 

@@ -16,7 +16,7 @@ from ._cells import first_file, frame_as_grid, grid_of
 from ._collateral import collateral_of
 from ._holdings import Holdings, Wishes, holdings_in, refuse_absent
 from ._layout import KINDS
-from ._ledger import OF_ACCOUNT, Ledger, names_accounts
+from ._ledger import OF_ACCOUNT, Ledger, names_accounts, plain_name
 
 
 class Accounts(NamedTuple):
@@ -82,7 +82,7 @@ def _of_exports(files: list[tuple[str, bytes]], wishes: Wishes) -> Accounts:
     held, present = dict[str, Holdings](), set[str]()
     of_positions = {kind: title for kind, title in wishes.columns.items() if kind in KINDS}
     for name, data in files:
-        if (account := _archives.stem(name)) in held:
+        if (account := plain_name(_archives.stem(name))) in held:
             raise InputError(f"Two files are for account {account!r}. Keep one.")
         with about(name), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DataWarning)

@@ -13,7 +13,7 @@ from . import _vocabulary
 from ._cells import words
 from ._holdings import Wishes, refuse_absent
 from ._layout import KINDS, Layout, agree, layout_of
-from ._ledger import BOOK_FLAG, Ledger
+from ._ledger import BOOK_FLAG, Ledger, plain_name
 from ._positions import in_one_currency, kind_of
 from ._statement import Block
 
@@ -50,8 +50,8 @@ def _is_wide(ledger: Ledger, wishes: Wishes) -> bool:
 
 def _spelled(names: list[str], known: Mapping[str, float]) -> list[str]:
     """As the history spells them."""
-    spellings = {name.casefold(): name for name in known}
-    return [x if x in known else spellings.setdefault(x.casefold(), x) for x in names]
+    spellings = {plain_name(name).casefold(): name for name in known}
+    return [x if x in known else spellings.setdefault(plain_name(x).casefold(), x) for x in names]
 
 
 def _wide(ledger: Ledger, wishes: Wishes) -> Collateral:

@@ -1,6 +1,7 @@
 """A lender's table: whose each row is, and what each account owes and pays."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,6 +22,10 @@ _LEAST_PERCENT, _MOST_FRACTION = (
     0.5,
     0.25,
 )  # between them a rate is dear as one and cheap as the other
+
+
+def plain_name(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).split())
 
 
 def _title_of(kind: str, titles: list[str], assets: Collection[str]) -> int | None:
@@ -103,8 +108,16 @@ class Ledger:
 
     @cached_property
     def _factorised(self) -> tuple[np.ndarray, list[str]]:
-        owners, names = pd.factorize(self.texts(self.places["account"]))
-        return owners, list(names)
+        """An account that is spelled in two ways would be two, each with the whole debt."""
+        rows, typed = pd.factorize(self.texts(self.places["account"]))
+        owners, names = pd.factorize(np.array([plain_name(x) for x in typed], object))
+        if (alike := pd.Index([x.casefold() for x in names]).duplicated(keep=False)).any():
+            warn(
+                f"Accounts {listed(names[alike])} differ only in capitals, and were kept apart. "
+                "If they are one, write it alike.",
+                DataWarning,
+            )
+        return owners[rows], list(names)
 
     @property
     def owners(self) -> np.ndarray:

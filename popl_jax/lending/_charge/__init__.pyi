@@ -14,4 +14,5 @@ from ._policies import (
     named_policies as named_policies,
     typed_rates as typed_rates,
 )
+from ._pool import client_weights as client_weights
 from ._posted import PostedRate as PostedRate, post_rate as post_rate

@@ -1,6 +1,6 @@
-"""Holdings as a sparse table of accounts by assets, and arguments with a number for each."""
+"""Holdings as a table of accounts by assets, and arguments with a number for each."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,16 +15,31 @@ from ...holdings import wishes_of
 AT_ONCE = 1000  # accounts
 
 
+def _dense(part: Any) -> Floats:
+    return part.toarray() if sparse.issparse(part) else part
+
+
 class Positions(NamedTuple):
     accounts: list[str]
     assets: list[str]
-    amounts: sparse.csr_array
+    parts: list[Any]  # of `AT_ONCE` accounts each; sparse where that is smaller
 
     def rows(self, which: slice | np.ndarray) -> Floats:
-        return self.amounts[which].toarray()
+        """Those of some accounts, in rising order."""
+        rows = np.arange(*which.indices(len(self.accounts))) if isinstance(which, slice) else which
+        found = np.empty((rows.size, len(self.assets)))
+        for part in np.unique(rows // AT_ONCE):
+            own = slice(*rows.searchsorted([part * AT_ONCE, (part + 1) * AT_ONCE]))
+            found[own] = _dense(self.parts[part][rows[own] % AT_ONCE])
+        return found
 
-    def blocks(self) -> Any:
-        return ((span, self.rows(span)) for span in spans(len(self.accounts), AT_ONCE))
+    def blocks(self) -> Iterator[tuple[slice, Floats]]:
+        return zip(spans(len(self.accounts), AT_ONCE), map(_dense, self.parts), strict=True)
+
+    def by_asset(self) -> Floats:
+        """The money that is long, and that which is short."""
+        sums = [(x.clip(0).sum(axis=0), (-x).clip(0).sum(axis=0)) for _, x in self.blocks()]
+        return np.sum(sums, axis=0) + np.zeros((2, len(self.assets)))
 
     def refuse(self, wrong: np.ndarray, name: str, values: Floats, reason: str) -> None:
         if wrong.any():
@@ -61,24 +76,18 @@ def _numbered(count: int) -> list[str]:
 
 
 def _of_grid(grid: np.ndarray, accounts: list[str], assets: list[str]) -> Positions:
-    """A block at a time, since the grid may fill much of the memory. A blank is nothing held."""
+    """A part at a time, since the grid may fill much of the memory. A blank is nothing held."""
 
-    def block(span: slice) -> Floats:
+    def part(span: slice) -> Any:
         values = checks.numbers("holdings", grid[span])
         if (wrong := np.isinf(values)).any():
             row, column = np.argwhere(wrong)[0]
             where = f"Account {accounts[span][row]!r}: its holding of {assets[column]!r}"
             raise InputError(f"{where} is not a finite number; replace it.")
-        return np.nan_to_num(values)
+        values = np.nan_to_num(values)
+        return values if np.count_nonzero(values) > values.size / 2 else sparse.csr_array(values)
 
-    cuts = spans(len(grid), AT_ONCE)
-    ends = np.cumsum([0, *(n for cut in cuts for n in np.count_nonzero(block(cut), axis=1))])
-    values, places = np.empty(ends[-1]), np.empty(ends[-1], np.int32)
-    for cut in cuts:
-        part, filled = sparse.csr_array(block(cut)), slice(ends[cut.start], ends[cut.stop])
-        values[filled], places[filled] = part.data, part.indices
-    ends = ends.astype(np.int32 if ends[-1] < 2**31 else np.int64)
-    return Positions(accounts, assets, sparse.csr_array((values, places, ends), shape=grid.shape))
+    return Positions(accounts, assets, list(map(part, spans(len(grid), AT_ONCE))))
 
 
 def of_records(found: _reading.Accounts) -> Positions:
@@ -89,7 +98,7 @@ def of_records(found: _reading.Accounts) -> Positions:
         raise InputError(f"{where} is not a finite number; replace it.")
     shape = len(found.names), len(assets)
     amounts = sparse.csr_array((found.values, (found.owners, places)), shape=shape)
-    return Positions(found.names, list(assets), amounts)
+    return Positions(found.names, list(assets), [amounts[x] for x in spans(shape[0], AT_ONCE)])
 
 
 def _of_mapping(given: Mapping[Any, Any]) -> _reading.Accounts:

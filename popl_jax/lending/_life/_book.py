@@ -36,7 +36,7 @@ class Book:
         if isinstance(found, _reading.Accounts):
             self._read, stated_debt, stated_rate = found.read, found.debt, found.yearly_rate
             found = _accounts.of_records(found)
-        if not found.amounts.nnz:
+        if not any(rows.any() for _, rows in found.blocks()):
             raise InputError("The book holds nothing. Give its accounts' holdings.")
         self._positions, self.accounts, self.assets = found, found.accounts, found.assets
         if debt is None and stated_debt is None:
@@ -118,11 +118,11 @@ class Book:
     def exposures(self) -> pd.DataFrame:
         """For each asset, largest first: what is held `long` and `short`, by how many `accounts`,
         and the `debt` that rests on it, where each account's is spread over its holdings."""
-        found = np.zeros((4, len(self.assets)))
+        found = np.pad(self._positions.by_asset(), ((0, 2), (0, 0)))
         for span, rows in self._positions.blocks():
             sizes, lent = np.abs(rows), np.maximum(self.debt[span], 0)
             gross = sizes.sum(axis=1)
-            found[:3] += [x.sum(axis=0) for x in (rows.clip(0), sizes - rows.clip(0), rows != 0)]
+            found[2] += np.count_nonzero(rows, axis=0)
             found[3] += lent / np.where(gross > 0, gross, 1) @ sizes
         index = pd.Index(self.assets, name="asset")
         table = pd.DataFrame(found.T, index, ["long", "short", "accounts", "debt"])
@@ -133,9 +133,8 @@ class Book:
         return len(self.accounts)
 
     def _summary(self) -> str:
-        amounts = self._positions.amounts.data
-        long, short = (amounts.sum(where=x) for x in (amounts > 0, amounts < 0))
-        shorts = f" and {-short:,.0f} short" * bool(short)
+        long, short = self._positions.by_asset().sum(axis=1)
+        shorts = f" and {short:,.0f} short" * bool(short)
         return (
             f"{len(self):,} account{'s' * (len(self) > 1)} with {long:,.0f} in "
             f"{len(self.assets):,} assets{shorts}; {self.debt.clip(0).sum():,.0f} lent"

@@ -76,9 +76,8 @@ class Collateral:
         self.per_year: float | None = history.attrs["periods_per_year"]
         assets, names = positions.assets, list(history.columns)
         places, columns = places_of(names), self._columns(assets, names)
-        amounts = positions.amounts
-        held = np.zeros(len(assets), bool)
-        held[amounts.indices] = True
+        self._long, self._short = positions.by_asset()
+        held = self._long + self._short > 0
         given = self._given(proxies, places)
         known = np.array([x is not None or i in given for i, x in enumerate(columns)])
         self.kept, self._unknown = np.flatnonzero(held & known), np.flatnonzero(held & ~known)
@@ -136,18 +135,19 @@ class Collateral:
         if not self._unknown.size:
             return
         names = [self.positions.assets[i] for i in self._unknown]
-        amounts = self.positions.amounts[:, self._unknown].tocoo()
         mend = f"a proxy, as in proxies={{%r: '{AVERAGE}'}} (--proxy '%s={AVERAGE}')"
-        if (amounts.data < 0).any():
-            i = int(amounts.data.argmin())
-            name, account = names[amounts.col[i]], self.positions.accounts[amounts.row[i]]
+        if (shorts := self._short[self._unknown]).any():
+            i = self._unknown[shorts.argmax()]
+            amounts = np.concatenate([rows[:, i].copy() for _, rows in self.positions.blocks()])
+            name, account = self.positions.assets[i], self.positions.accounts[amounts.argmin()]
             raise InputError(
                 f"Account {account!r} is short of {name!r}, which has no history, so its risk is "
                 f"not known. Add its prices, or {mend % (name, name)}."
             )
         warn(
-            f"The history lacks {listed(names)}: {amounts.sum():,.0f} of holdings have no lending "
-            f"value, and count as nothing. Add prices, or {mend % (names[0], names[0])}.",
+            f"The history lacks {listed(names)}: {self._long[self._unknown].sum():,.0f} of "
+            "holdings have no lending value, and count as nothing. Add prices, or "
+            f"{mend % (names[0], names[0])}.",
             DataWarning,
         )
 
@@ -155,24 +155,18 @@ class Collateral:
         return self.positions.rows(which)[:, self.kept]
 
     @cached_property
-    def _totals(self) -> tuple[Sums, Floats]:
-        sums, by_asset = np.empty((4, len(self.positions.accounts))), np.zeros(self.kept.size)
-        is_young = self.lacks.any(axis=0)
+    def sums(self) -> Sums:
+        sums, is_young = np.empty((4, len(self.positions.accounts))), self.lacks.any(axis=0)
         for span, rows in self.positions.blocks():
             kept = rows[:, self.kept]
             sizes, long = np.abs(kept), kept.clip(0)
             parts = long, sizes - long, sizes[:, is_young], rows[:, self._unknown]
             sums[:, span] = [x.sum(axis=1) for x in parts]
-            by_asset += sizes.sum(axis=0)
-        return Sums(*sums), by_asset
-
-    @property
-    def sums(self) -> Sums:
-        return self._totals[0]
+        return Sums(*sums)
 
     def proxied(self, starts: np.ndarray, rows: int) -> Floats:
         """The share of the collateral that has a proxy somewhere in each window."""
-        young, sizes = self.lacks.any(axis=0), self._totals[1]
+        young, sizes = self.lacks.any(axis=0), (self._long + self._short)[self.kept]
         count = np.pad(self.lacks[:, young].cumsum(axis=0), ((1, 0), (0, 0)))
         return (count[starts + rows] > count[starts]) @ sizes[young] / sizes.sum()
 

@@ -35,8 +35,9 @@ def _values(returns: Floats) -> Floats:
 
 
 def start_label(value: Any) -> str:
-    is_date = isinstance(value, np.datetime64 | pd.Timestamp)
-    return f"{pd.Timestamp(value):%Y-%m-%d}" if is_date else str(value)
+    if isinstance(value, np.datetime64 | pd.Timestamp):
+        return f"{pd.Timestamp(value):%Y-%m-%d}"
+    return value if isinstance(value, str) else f"period {value:.0f}"
 
 
 def _row(start: Any, index: pd.Index, latest: int) -> int:

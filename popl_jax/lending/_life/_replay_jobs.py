@@ -32,8 +32,7 @@ class Lending:
 
     @cached_property
     def identity(self) -> list[Any]:
-        parts = (self.positions.amounts[span] for span in spans(self.rate.size, AT_ONCE))
-        held, windows = [fingerprint([x.data, x.indices, x.indptr]) for x in parts], self.windows
+        held, windows = [fingerprint([rows]) for _, rows in self.positions.blocks()], self.windows
         sale = [windows.values, windows.starts, windows.steps, windows.delays, windows.slippage]
         return [self.positions.accounts, held, self.kept, self.rate, *self.rules, *sale]
 

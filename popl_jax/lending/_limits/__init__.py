@@ -1,4 +1,13 @@
 """How much to lend."""
 
-from ._rule import BASEL_HAIRCUTS, ENOUGH_YEARS, FINRA_MAINTENANCE, REG_T_LENDS, Rule, doubt_history
+from ._rule import (
+    BASEL_HAIRCUTS,
+    CRASH,
+    ENOUGH_YEARS,
+    FINRA_MAINTENANCE,
+    REG_T_LENDS,
+    Rule,
+    average_worst_year,
+    doubt_history,
+)
 from ._values import LendingValue, lending_value

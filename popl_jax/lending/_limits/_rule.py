@@ -24,6 +24,7 @@ _REMEMBERED = 700  # rows, by which that has faded to nothing
 _FREEDOM = 4
 _STRESS_WEIGHT, _LEAST_CRISIS = 0.25, 2
 ENOUGH_YEARS = 10  # to be likely to hold a crisis
+CRASH = 0.2  # a history in which the average asset never lost this much in a year is calm
 _LOG_OF_RUIN = np.log(1e-6)
 
 
@@ -61,6 +62,13 @@ class Risk(NamedTuple):
 
     def over(self, rows: float) -> Floats:
         return self.volatility * np.sqrt(rows + 2 * max(rows - 1, 0) * self.memory)
+
+
+def average_worst_year(returns: Floats, per_year: float) -> float:
+    """The least that equal shares returned, bought on any day and held for a year."""
+    rows = min(max(round(per_year), 1), len(returns))
+    logs = np.pad(np.log(np.maximum(1 + returns, 1e-12)).cumsum(axis=0), ((1, 0), (0, 0)))
+    return float(np.exp(logs[rows:] - logs[:-rows]).mean(axis=1).min() - 1)
 
 
 def doubt_history(rows: int, per_year: float, what: str = "The history") -> None:
