@@ -12,7 +12,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from bench import arrivals, books, card, measure, periods, rules, scale, solvers
+from bench import arrivals, books, card, measure, periods, rules, scale, solvers, training
 
 GROUPS = {
     group.__name__: group
@@ -40,6 +40,7 @@ GROUPS = {
         solvers.baseline,
         solvers.float32,
         arrivals.vmap,
+        training.gradients,
         arrivals.first_calls,
         arrivals.startup,
     )

@@ -14,6 +14,7 @@ from .constraints import Constraints as Constraints
 from .grid import sweep as sweep
 from .holdings import Holdings as Holdings, load_holdings as load_holdings
 from .io import load as load, load_rates as load_rates, load_returns as load_returns
+from .learning import Learned as Learned, learn as learn
 from .lending import (
     Book as Book,
     BreakingPoint as BreakingPoint,

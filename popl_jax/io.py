@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from . import _reading
-from ._base import PathLike, checks
+from ._base import Estimator, PathLike, checks
 from ._reading import Hints, Source, read
 from .market import Market, as_market
 
@@ -31,6 +31,7 @@ def load(
     min_history: float | str | None = None,
     periods_per_year: float | None = None,
     nearest_valid: bool = False,
+    estimator: Any = None,
 ) -> Market:
     """A market from a name ("port0" to "port5", "made-up-prices"), a file, a folder or several.
 
@@ -43,16 +44,19 @@ def load(
             otherwise.
         nearest_valid: mend a stated covariance that rounding has made indefinite.
         shrinkage: "ledoit-wolf", for histories with few periods.
+        estimator: "shrunk" or "bayes-stein", which shrink the means and the covariance; a function
+            from a frame of returns to (mean, cov); or a skfolio prior. The default is "sample".
 
     The other options are those of `load_returns`.
     """
     if not isinstance(horizon, str):
         checks.positive("horizon", horizon)
     layout = kind, percent, dayfirst, decimal, sheet, encoding, table
+    how = Estimator.of(estimator, shrinkage)
     hints = Hints(
-        *layout, columns, exclude, min_history, periods_per_year, nearest_valid, bool(shrinkage)
+        *layout, columns, exclude, min_history, periods_per_year, nearest_valid, how.shrinks
     )
-    return as_market(read(source, hints, Market), horizon, shrinkage)
+    return as_market(read(source, hints, Market), horizon, how)
 
 
 def load_returns(

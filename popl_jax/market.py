@@ -11,6 +11,7 @@ from . import _reading
 from ._base import (
     MAX_ASSETS,
     DataWarning,
+    Estimator,
     Floats,
     InputError,
     PathLike,
@@ -22,8 +23,10 @@ from ._base import (
     moments,
     plausible,
     slips,
+    views as _views,
     warn,
 )
+from ._base.per_asset import by_asset
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -163,6 +166,44 @@ class Market:
             _warn_of_scaling_again(self, factor)
         return self._like(self._mean * factor, self._risk * factor, factor)
 
+    def with_views(
+        self,
+        views: Mapping[Any, float],
+        confidence: Any = 0.5,
+        *,
+        weights: Any = None,
+        risk_aversion: float | None = None,
+        riskless_rate: float = 0.0,
+        tau: float = 0.0,
+    ) -> "Market":
+        """The market with your views blended into its means, by Black and Litterman's method.
+
+        Args:
+            views: an asset's mean, or for a pair how far the first beats the second; both for this
+                market's period.
+            confidence: from 0 to 1, for all views or for each: how far it alone would be followed.
+            weights: start from the means at which these holdings, such as market values, are
+                optimal, and not from the market's own.
+            risk_aversion: with `weights`, the premium for each unit of variance over the
+                `riskless_rate`. By default those holdings keep the mean that they have here.
+            tau: the prior means' covariance as a multiple of the returns'. Above 0, what is left of
+                that uncertainty is added to the covariance.
+        """
+        if not hasattr(views, "items"):
+            raise InputError("views must be a mapping, as in {'A': 0.08, ('A', 'B'): 0.02}.")
+        views, prior = dict(views.items()), self._mean
+        values = checks.finite("views", list(views.values()))
+        if weights is not None:
+            held = checks.finite("weights", by_asset("weights", weights, self._names, 0))
+            riskless = checks.scalar("riskless_rate", riskless_rate)
+            prior = _views.implied_means(prior, self._risk, held, risk_aversion, riskless)
+        elif risk_aversion is not None or riskless_rate:
+            raise InputError("risk_aversion and riskless_rate are for weights. Give those.")
+        self._doubt_units(view=values)
+        held_views = _views.picks(views, self._names), values, _views.confidences(confidence, views)
+        tau = checks.scalar("tau", checks.non_negative("tau", tau))
+        return self._like(*_views.blended(prior, self._risk, *held_views, tau))
+
     def _like(self, mean: Floats, risk: factors.Risk, factor: float = 1) -> "Market":
         """Other moments for these assets, over `factor` of these periods."""
         market = Market._of(mean, risk, self._names, **self._facts(factor))
@@ -214,11 +255,13 @@ class Market:
         exclude: Iterable[Any] | None = None,
         min_history: float | str | None = None,
         periods_per_year: float | None = None,
+        estimator: Any = None,
     ) -> "Market":
         """Estimate from prices, periods by assets, in any data frame. The options are `load`'s."""
         choice = {"columns": columns, "exclude": exclude, "min_history": min_history}
         hints = _hints("prices", None, dayfirst, periods_per_year, choice)
-        return as_market(_reading.returns_of(prices, hints, names), horizon, shrinkage, cls)
+        how = Estimator.of(estimator, shrinkage)
+        return as_market(_reading.returns_of(prices, hints, names), horizon, how, cls)
 
     @classmethod
     def from_returns(
@@ -234,11 +277,13 @@ class Market:
         exclude: Iterable[Any] | None = None,
         min_history: float | str | None = None,
         periods_per_year: float | None = None,
+        estimator: Any = None,
     ) -> "Market":
         """Estimate from simple returns, periods by assets; fractions unless `percent`."""
         choice = {"columns": columns, "exclude": exclude, "min_history": min_history}
         hints = _hints("returns", percent, dayfirst, periods_per_year, choice)
-        return as_market(_reading.returns_of(returns, hints, names), horizon, shrinkage, cls)
+        how = Estimator.of(estimator, shrinkage)
+        return as_market(_reading.returns_of(returns, hints, names), horizon, how, cls)
 
     def save(self, path: PathLike) -> None:
         """Write the market as JSON, which `popl_jax.load` reads back exactly."""
@@ -286,23 +331,24 @@ def require_market(market: Any) -> Market:
 
 
 def as_market(
-    found: "Market | pd.DataFrame", horizon: float | str, shrinkage: Any, cls: type[Market] = Market
+    found: "Market | pd.DataFrame",
+    horizon: float | str,
+    estimator: Estimator,
+    cls: type[Market] = Market,
 ) -> Market:
     """The market that was read, or the estimate from the clean returns that were."""
-    shrink = covariance.wants_shrinkage(shrinkage)
     if not isinstance(found, Market):
-        covariance.warn_if_singular(len(found), found.shape[1], shrink)
+        estimator = Estimator.of(estimator, None, found)
+        estimator.doubt(*found.shape)
         facts = {"observations": len(found), "periods_per_year": found.attrs["periods_per_year"]}
         returns, names = found.to_numpy(), list(found.columns)
         doubts = _reading.fact(found, "doubts") or {}
-        if shrink and len(names) > len(returns):
-            found = cls._of(returns.mean(axis=0), factors.Factors.shrunk(returns), names, **facts)
-        else:
-            checks.asset_count(len(names), "The history")
-            found = cls(*covariance.estimate(returns, shrink), names, **facts)
+        checks.asset_count(len(names), "The history", estimator.shrinks and len(names) > len(found))
+        found = cls._of(*estimator(returns), names, **facts)
         found._doubted = doubts
-    elif shrink:
-        raise InputError("shrinkage needs a history, and this is a mean and covariance. Drop it.")
+    elif not estimator.is_plain:
+        what = "shrinkage" if str(estimator) == "sample" else "estimator"
+        raise InputError(f"{what} needs a history, and this is a mean and covariance. Drop it.")
     elif not isinstance(horizon, str) and 1 not in (horizon, found.horizon):
         _warn_of_scaling_again(found, horizon)
         return found._like(found.mean * horizon, found._risk * horizon, horizon)

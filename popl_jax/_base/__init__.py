@@ -10,6 +10,7 @@ from .errors import (
     missing_extra,
     warn,
 )
+from .estimators import Estimator
 from .files import (
     PICTURE_ENDINGS,
     TABLE_ENDINGS,

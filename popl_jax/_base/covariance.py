@@ -115,34 +115,25 @@ def wants_shrinkage(shrinkage: str | bool | None) -> bool:
     return bool(shrinkage)
 
 
-def warn_if_singular(periods: int, n: int, shrink: bool) -> None:
-    if periods <= n and not shrink:
-        warn(
-            f"With {periods:,} returns for {n:,} assets the covariance is singular and "
-            "understates risk. Consider shrinkage='ledoit-wolf' (--shrinkage).",
-            DataWarning,
-        )
+def centre(returns: Any, counted: Any = None) -> tuple[Any, Any, Any]:
+    """The mean, the deviations from it, and their number. `counted` marks the periods to use."""
+    xp = returns.__array_namespace__()
+    if counted is None:
+        return (mean := returns.mean(axis=0)), returns - mean[None], len(returns)
+    periods = xp.sum(counted)
+    mean = xp.sum(xp.where(counted[:, None], returns, 0), axis=0) / periods
+    return mean, xp.where(counted[:, None], returns - mean[None], 0), periods
 
 
 def estimate(returns: Any, shrink: bool = False, counted: Any = None) -> tuple[Any, Any]:
-    """Mean and covariance of returns, periods by assets: sample (n − 1) or Ledoit-Wolf (2004).
-
-    It takes NumPy or JAX arrays. `counted` marks the periods to use, if not all.
-    """
-    (periods, n), xp = returns.shape, returns.__array_namespace__()
-    if counted is None:
-        mean = returns.mean(axis=0)
-        centred = returns - mean[None]
-    else:
-        periods = xp.sum(counted)
-        mean = xp.sum(xp.where(counted[:, None], returns, 0), axis=0) / periods
-        centred = xp.where(counted[:, None], returns - mean[None], 0)
+    """Mean and covariance of NumPy or JAX returns: sample (n − 1) or Ledoit-Wolf (2004)."""
+    mean, centred, periods = centre(returns, counted)
     scatter = centred.T @ centred
     if not shrink:
         return mean, scatter / (periods - 1)
     sample = scatter / periods
     weight, level = shrinkage(centred, sample, periods)
-    return mean, (1 - weight) * sample + weight * level * xp.eye(n)
+    return mean, (1 - weight) * sample + weight * level * mean.__array_namespace__().eye(mean.size)
 
 
 def shrinkage(centred: Any, products: Any, periods: Any) -> tuple[Any, Any]:

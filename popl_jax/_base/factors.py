@@ -41,6 +41,13 @@ class Factors:
         some = self.loadings[assets]
         return some @ some.T + np.diag(self.specific[assets])
 
+    def solve(self, columns: Floats, ridge: float) -> Floats:
+        """(C + ridge)⁻¹·columns, by Woodbury's identity."""
+        own = (self.specific + ridge)[:, None]
+        scaled, eye = self.loadings / own, np.eye(self.loadings.shape[1])
+        inner = np.linalg.solve(eye + self.loadings.T @ scaled, scaled.T @ columns)
+        return columns / own - scaled @ inner
+
     @cached_property
     def matrix(self) -> Floats:
         checks.asset_count(
@@ -65,6 +72,12 @@ def whole(risk: Risk) -> Floats:
 
 def block(risk: Risk, assets: np.ndarray) -> Floats:
     return risk.block(assets) if isinstance(risk, Factors) else risk[np.ix_(assets, assets)]
+
+
+def times(risk: Risk, columns: Floats) -> Floats:
+    if isinstance(risk, Factors):
+        return risk.loadings @ (risk.loadings.T @ columns) + risk.specific[:, None] * columns
+    return risk @ columns
 
 
 def variances(risk: Risk, mixes: Floats) -> Floats:

@@ -9,5 +9,5 @@ from ._problem import Caps, Problem
 from ._progress import Advance, progress_bar, stages
 from ._routes import Route, each_batch, fill_plans, frontier_route, route_for
 from ._rules import MixRules
-from ._stack import Recipe, Stack
+from ._stack import Estimates, Recipe, Stack, as_given
 from ._windows import Windows

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base import Floats, covariance
+from .._base import Estimator, Floats
 from ._batching import empty
 from ._rules import MixRules
 
@@ -18,18 +18,29 @@ class Recipe(NamedTuple):
     shared: tuple[Any, ...]
     room: int = 0  # the numbers that making one market holds, beyond a few n × n
 
-    @classmethod
-    def of_rows(cls, returns: Floats, shrink: bool, length: int) -> "Recipe":
-        """The estimate from a market's own `length` rows, and if given, which of them count."""
-        return cls(_shrunk if shrink else _sample, (returns,), 2 * length * returns.shape[1])
+
+def as_given(cov: Any, mean: Any) -> tuple[Any, Any]:
+    return mean, cov
 
 
-def _sample(returns: Any, rows: Any, counted: Any = None) -> tuple[Any, Any]:
-    return covariance.estimate(returns[rows], False, counted)
+class Estimates(NamedTuple):
+    """Markets from `length` rows each. The user's own estimator runs on the host."""
 
+    returns: Floats
+    estimator: Estimator
+    length: int
 
-def _shrunk(returns: Any, rows: Any, counted: Any = None) -> tuple[Any, Any]:
-    return covariance.estimate(returns[rows], True, counted)
+    @property
+    def recipe(self) -> Recipe:
+        if self.estimator.own is not None:
+            return Recipe(as_given, ())
+        return Recipe(self.estimator.rule, (self.returns,), 3 * self.length * self.returns.shape[1])
+
+    def own(self, rows: np.ndarray, *counted: np.ndarray) -> tuple[Any, ...]:
+        """For the market of these rows; and if it is given, of those among them that count."""
+        if self.estimator.own is None:
+            return rows, *counted
+        return self.estimator.by_user(self.returns, rows[counted])[::-1]
 
 
 def made(make: Callable[..., Any], arguments: tuple, order: Any, horizon: Any) -> tuple[Any, Any]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import _reading
-from .._base import InputError, checks
+from .._base import Estimator, InputError, checks
 from .._base.per_asset import trading_costs
 from ..constraints import Constraints
 from ..holdings import Holdings, account_in_money, history_of, last_prices, load_holdings
@@ -109,6 +109,7 @@ def advise(
     fractional: bool = False,
     shrinkage: str | bool | None = None,
     trust_history: bool = False,
+    estimator: Any = "shrunk",
 ) -> Advice:
     """Whether to borrow at `rate`, what a bad year costs, and what to trade.
 
@@ -126,6 +127,7 @@ def advise(
         prices: today's, in place of the history's last.
         fractional: trade fractions of shares.
         trust_history: allow a loan even on a short history with no crash.
+        estimator: as in `load`.
     """
     returns = _history(returns)
     names, known = list(returns.columns), last_prices(returns)
@@ -150,6 +152,8 @@ def advise(
     repriced = [x for x in own if abs(np.log(own[x] / known[x])) > np.log(_FAR) and x not in given]
     rate = checks.scalar("rate", checks.non_negative("rate", rate))
     limit = checks.scalar("limit", checks.non_negative("limit", limit))
+    if shrinkage is None and estimator in (None, "sample"):
+        shrinkage = 2 * len(names) > len(returns)
     case = examine(
         Request(
             returns=returns,
@@ -163,7 +167,7 @@ def advise(
             constraints=_capped(constraints, len(names)),
             costs=trading_costs(cost, names),
             maintenance=checks.scalar("maintenance", checked_maintenance(maintenance)),
-            shrinkage=2 * len(names) > len(returns) if shrinkage is None else shrinkage,
+            estimator=Estimator.of(estimator, shrinkage),
             fractional=bool(fractional),
             trust_history=bool(trust_history),
         )

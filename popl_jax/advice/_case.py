@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._base import Floats, factors, risk_multiple
+from .._base import Estimator, Floats, factors, risk_multiple
 from .._running import Problem
 from ..calibration import Calibration, calibrate
 from ..constraints import Constraints
@@ -32,7 +32,7 @@ class Request:
     constraints: Constraints
     costs: Floats
     maintenance: float
-    shrinkage: Any
+    estimator: Estimator
     fractional: bool
     trust_history: bool
 
@@ -104,7 +104,7 @@ def _risk(calibration: Calibration, past: Past, mix: Floats) -> Risk:
 
 def examine(request: Request) -> Case:
     returns, capital, names = request.returns, request.capital, list(request.returns.columns)
-    rules = {"shrinkage": request.shrinkage, "constraints": request.constraints}
+    rules: dict[str, Any] = {"estimator": request.estimator, "constraints": request.constraints}
     calibration = calibrate(returns, request.alpha, request.horizon, **rules)
     market, per_year = calibration.market, returns.attrs["periods_per_year"]
     past = Past(returns, min(max(round(market.horizon), 1), len(returns)))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._base import InputError, checks, results
+from .._base import Estimator, InputError, checks, results
 from .._running import DeviceLike, MixRules, Problem, RunOptions, route_for
 from ..constraints import Constraints
 from ..core._problem import best_loan
@@ -99,6 +99,7 @@ def calibrate(
     device: DeviceLike = None,
     dtype: DTypeLike = "float64",
     progress: bool | None = None,
+    estimator: Any = None,
 ) -> Calibration:
     """The ceiling that the whole procedure, estimate and optimiser, has earned out of sample.
 
@@ -112,7 +113,7 @@ def calibrate(
         raise InputError("A calibration needs the history, not a Market. Use load_returns.")
     risks, frame = checks.risk_levels(alpha), history(returns)
     options = RunOptions.of("auto", tol, device, dtype, progress)
-    market = as_market(frame, horizon, shrinkage)
+    market = as_market(frame, horizon, how := Estimator.of(estimator, shrinkage, frame))
     flat = checks.axis("alpha", risks.ravel())
     check_length(len(frame), flat, market.horizon, "A history")
     mixes = route_for(problem := Problem.of(market, constraints), options).mixes(risks)
@@ -121,7 +122,7 @@ def calibrate(
         len(frame),
         np.zeros(1, int),
         market.horizon,
-        bool(shrinkage),
+        how,
         problem.rules,
     )
     found = {name: x.reshape(risks.shape) for name, x in promises(whole, flat, options).items()}

@@ -10,8 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Floats
-from .._running import Fields, MixRules, Recipe, RunOptions, Stack, each_batch, progress_bar, spans
+from .._base import Estimator, Floats
+from .._running import (
+    Estimates,
+    Fields,
+    MixRules,
+    RunOptions,
+    Stack,
+    each_batch,
+    progress_bar,
+    spans,
+)
 
 BLOCKS = 8
 _GROUP_NUMBERS = 2**22  # out-of-sample returns held at once
@@ -22,7 +31,7 @@ class Windows(NamedTuple):
     length: int
     starts: np.ndarray
     horizon: float
-    shrink: bool
+    estimator: Estimator
     rules: MixRules | None
 
 
@@ -35,8 +44,10 @@ def _fill(
     counted = [(rows < low) | (rows >= high) for low, high in blocks]
     folds = np.empty((len(starts) * BLOCKS, alpha.size), bool)
 
-    def own(fold: int) -> tuple[np.ndarray, np.ndarray]:
-        return starts[fold // BLOCKS] + rows, counted[fold % BLOCKS]
+    estimates = Estimates(returns, windows.estimator, length)
+
+    def own(fold: int) -> tuple[np.ndarray, ...]:
+        return estimates.own(starts[fold // BLOCKS] + rows, counted[fold % BLOCKS])
 
     def consume(span: slice, mixes: Fields) -> None:
         folds[span] = mixes["converged"]
@@ -44,7 +55,7 @@ def _fill(
             (low, high), start = blocks[fold % BLOCKS], starts[fold // BLOCKS]
             unseen[fold // BLOCKS, :, low:high] = weights @ returns[start + low : start + high].T
 
-    recipe, numbers = Recipe.of_rows(returns, windows.shrink, length), np.arange(len(folds))
+    recipe, numbers = estimates.recipe, np.arange(len(folds))
     stack = Stack(recipe, own, numbers, returns.shape[1], None, windows.horizon, windows.rules)
     each_batch(stack, alpha, options, consume, weights=True)
     certified[...] = folds.reshape(len(starts), BLOCKS, -1).all(axis=1)

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from .. import _reading, policies
-from .._base import Floats, InputError
+from .._base import Estimator, Floats, InputError
 from .._base.period import is_nearly_whole
 from .._running import checked_rules
 from ..calibration import LEAST_ROWS
@@ -74,7 +74,7 @@ def walk_forward(
     alpha: Floats,
     clients: Floats,
     terms: Terms,
-    shrunk: bool,
+    estimator: Estimator,
 ) -> Walk | str:
     """The card's own rule, applied before each past term; or why that cannot be done."""
     rows, window = round(market.horizon), max(len(returns) // 3, LEAST_ROWS)
@@ -97,7 +97,7 @@ def walk_forward(
             slippage=terms.slippage,
             calibrate=True,
             constraints=terms.constraints,
-            shrinkage=shrunk,
+            estimator=estimator,
             progress=False,
         )
     return _walk_of(result.isel(policy=0, limit=0), clients)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _reading
-from .._base import Floats, InputError, factors
+from .._base import Estimator, Floats, InputError, factors
 from ..calibration import LEAST_ROWS, Calibration, calibrate
 from ..lending import average_worst_year, lending_value, post_rate
 from ..market import Market, as_market, period_of
@@ -28,7 +28,7 @@ class Findings:
     terms: Terms
     market: Market
     read: str
-    shrunk: bool
+    estimator: Estimator
     clients: Floats
     decision: RateDecision  # at the limit that was asked for
     reasoning: RateDecision  # at the contract's loans
@@ -36,6 +36,7 @@ class Findings:
     maintenance: Floats
     lending_limit: Floats | None
     average_worst: float | None = None  # the worst year of equal shares
+    shrunk_ceiling: Floats | None = None  # had the sample's means not been believed
     contract: Contract | None = None
     withdrawn: Variant | None = None  # an offer that margin calls make a loss of
     outlook: Outlook | None = None
@@ -98,7 +99,7 @@ def _moments(basis: Market | Calibration, mixes: Floats) -> tuple[Floats, Floats
 def examine(
     source: Market | pd.DataFrame,
     horizon: Any,
-    shrinkage: Any,
+    estimator: Estimator,
     terms: Terms,
     loans: Loans | None,
     stage: Stage,
@@ -110,11 +111,11 @@ def examine(
     offer: dict[str, Any] = {"share": terms.share, "funding_rate": terms.funding_rate}
     basis: Any
     if returns is None:
-        basis = market = as_market(source, horizon, shrinkage)
+        basis = market = as_market(source, horizon, estimator)
         offer |= {"alpha": alpha, "constraints": terms.constraints}
     else:
-        rules = {"shrinkage": shrinkage, "constraints": terms.constraints, "progress": False}
-        basis = calibrate(returns, alpha, horizon, **rules)
+        rules: dict[str, Any] = {"constraints": terms.constraints, "progress": False}
+        basis = calibrate(returns, alpha, horizon, estimator=estimator, **rules)
         market = basis.market
     decide = partial(decide_rate, basis, tail_df=TAIL_DF, **offer)
     reasoning = decision = decide(limit=terms.limit)
@@ -129,7 +130,7 @@ def examine(
     stated = f"the means and covariance of {len(market):,} assets"
     read = stated if isinstance(source, Market) else _reading.describe(source)
     secured = loan, margin, None if values is None else values.limit
-    found = Findings(terms, market, read, bool(shrinkage), clients, decision, reasoning, *secured)
+    found = Findings(terms, market, read, estimator, clients, decision, reasoning, *secured)
     if loans is not None:
         stage("replaying the book")
         found.review = _evidence.reviewed(loans, market, terms)
@@ -143,8 +144,13 @@ def examine(
         return found
     if market.periods_per_year is not None:
         found.average_worst = average_worst_year(returns.to_numpy(), market.periods_per_year)
+    if str(estimator) == "sample":
+        stage("trying shrunk means")
+        with quietly():
+            other = calibrate(returns, alpha, horizon, estimator="shrunk", **rules)
+        found.shrunk_ceiling = other.ceiling
     stage("walking forward through the history")
-    walk = _evidence.walk_forward(returns, market, alpha, clients, terms, found.shrunk)
+    walk = _evidence.walk_forward(returns, market, alpha, clients, terms, estimator)
     if isinstance(walk, str):
         found.left_out["walk"] = walk
     else:

@@ -12,7 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _reading
-from .._base import DataWarning, InputError, PathLike, UncertifiedWarning, listed, replacing, warn
+from .._base import (
+    DataWarning,
+    Estimator,
+    InputError,
+    PathLike,
+    UncertifiedWarning,
+    listed,
+    replacing,
+    warn,
+)
 from .._running import stages
 from ..constraints import Constraints
 from ..lending import Book, load_book
@@ -115,6 +124,7 @@ def report(
     clients: ArrayLike | None = None,
     book: Book | PathLike | None = None,
     proxies: Mapping[str, str] | None = None,
+    estimator: Any = None,
     progress: bool | None = None,
 ) -> RateCard:
     """One page: the rate to post, the limit and the margin, who will borrow, and the evidence.
@@ -126,7 +136,7 @@ def report(
         limit: the loan that is asked for. The card offers less where a portfolio cannot bear it.
         book: the loans already made, to be replayed through the history: a `Book`, or its path.
 
-    The other options are those of `post_rate`, `simulate` and `replay`.
+    The other options are those of `load`, `post_rate`, `simulate` and `replay`.
     """
     terms = Terms(
         alpha=alpha,
@@ -140,19 +150,20 @@ def report(
         seed=seed,
         clients=clients,
     )
+    how = Estimator.of(estimator, shrinkage)
     paths = source if isinstance(source, list | tuple) else [source]
     is_named = all(isinstance(path, str | os.PathLike) for path in paths)
     with noted() as warned, stages(progress) as stage:
         stage("reading")
         if is_named:
-            read = _reading.read(source, _reading.Hints(wide=bool(shrinkage)), Market)
+            read = _reading.read(source, _reading.Hints(wide=how.shrinks), Market)
         else:
             read = source if isinstance(source, Market) else history(source)
         loans = _loans(book, source, is_named, proxies)
-        found = examine(read, horizon, shrinkage, terms, loans, stage)
+        found = examine(read, horizon, how, terms, loans, stage)
     name = listed(paths, str, most=2) if is_named else f"a {type(source).__name__}"
     given = vars(terms) | {"alpha": np.asarray(alpha).tolist()}
-    given |= {"horizon": horizon, "shrinkage": shrinkage}
+    given |= {"horizon": horizon, "shrinkage": shrinkage, "estimator": str(how)}
     given |= {} if book is None else {"book": book, "proxies": proxies}
     options = ", ".join(f"{key}={value!r}" for key, value in given.items())
     return card_of(

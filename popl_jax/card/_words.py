@@ -14,6 +14,7 @@ from ._review import count, exact, of_lent, share
 
 _SURPRISE = 0.05  # breaches that a kept promise would give less often than this
 _FEW_TERMS = 5
+_WORTH_SAYING = 0.001  # a year
 
 
 def unit(found: Findings) -> str:
@@ -198,6 +199,22 @@ def _thin_record(found: Findings) -> list[str]:
     return said
 
 
+def _better_mix(found: Findings) -> list[str]:
+    """Where it would change a decision: the ceiling is higher, and above the cost of money."""
+    if (other := found.shrunk_ceiling) is None:
+        return []
+    gain, least = other - found.decision.ceiling, _WORTH_SAYING * (found.market._period.years or 0)
+    if not (higher := (gain > least) & (other > found.terms.funding_rate)).any():
+        return []
+    return [
+        f"Shrunk means (--estimator shrunk) give a higher calibrated ceiling at a risk of "
+        f"{_borrowers(found.decision.alpha, higher)}, by up to "
+        f"{yearly(found, gain[higher].max())} {unit(found)}"
+        + ", though a lower one at others" * bool((gain < -least).any())
+        + "."
+    ]
+
+
 def _cautions(found: Findings) -> list[str]:
     said, contract, walk = _thin_record(found), found.contract, found.walk
     if contract is not None:
@@ -248,4 +265,6 @@ def answer(found: Findings) -> list[list[str]]:
         loan = "loan" if less else f"loan of {100 * found.terms.limit:g}% of own capital"
         loan += "" if found.market._period.years is None else f" for {term(found)}"
         said = [f"No rate makes a {loan} suit both sides.", *less, *_why_none(found)]
-    return list(filter(None, [said[:1], said[1:], _of_book(found), _cautions(found)]))
+    return list(
+        filter(None, [said[:1], said[1:], _of_book(found), _cautions(found) + _better_mix(found)])
+    )

@@ -67,17 +67,20 @@ def account(path: str, run: Any, reading: dict[str, Any]) -> Any:
 @click.option(
     "--trust-history", is_flag=True, help="Allow a loan on a short history with no crash."
 )
-@opt.together(opt.linear_rules, how_to_read, opt.shrinkage, opt.reading, opt.output)
+@opt.together(
+    opt.linear_rules, how_to_read, opt.shrinkage, opt.estimator("shrunk"), opt.reading, opt.output
+)
 def advise(holdings: str | None, **options: Any) -> None:
     """Whether to borrow, what a bad year costs, and what to trade."""
     from ._setup import refuse_overwriting, start
 
     refuse_overwriting((holdings or "",), options["output"])
     reading = take_reading(options, holdings is not None)
+    shrinkage, estimator = options["shrinkage"], options["estimator"]
     run = start(options)
     options["cost"] = by_asset(options["cost"], run.names)
     held = None if holdings is None else account(holdings, run, reading)
-    options |= {"horizon": run.horizon, "shrinkage": run.shrinkage or None}
+    options |= {"horizon": run.horizon, "shrinkage": shrinkage or None, "estimator": estimator}
     advice = pj.advise(run.returns(), holdings=held, **options)
     figures = {x: value for x, value in vars(advice).items() if isinstance(value, float | bool)}
     table = advice.trades.to_frame()

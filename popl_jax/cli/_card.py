@@ -16,7 +16,7 @@ from . import _book, _options as opt
 @opt.optional_values("--clients", "The weight of each alpha.  [default: equal]")
 @opt.together(opt.delay, opt.slippage, opt.seed)
 @click.option("--book", metavar="FILE", help="The loans already made, as for popl book.")
-@opt.together(_book.how_to_read, opt.rules, opt.market)
+@opt.together(_book.how_to_read, opt.rules, opt.history)
 @click.option("--output", "-o", metavar="FILE", default="card.html", help="The page to write.")
 @click.pass_obj
 def report(typed: str, output: str, book: str | None, **options: Any) -> None:
@@ -38,7 +38,7 @@ def report(typed: str, output: str, book: str | None, **options: Any) -> None:
             found, proxies = _book.read(book, run, history, options)
             loans = Loans(found, history, proxies)
         with stages(None) as stage:
-            found = examine(run.found, run.horizon, run.shrinkage, Terms(**options), loans, stage)
+            found = examine(run.found, run.horizon, run.estimator, Terms(**options), loans, stage)
     card = card_of(found, run.source, typed, warned)
     card.save(output)
     click.echo(f"{prose(card.answer)}\nThe card is in {output}.")

@@ -108,7 +108,7 @@ def _scenarios(run: Any, market: Any, options: dict[str, Any]) -> tuple[Any, str
         return drawn, f"estimates from {drawn._observations} observations"
     if kind == "rolling":
         given.setdefault("window", max(len(run.returns()) // 4, 2))
-    scenarios = getattr(pj.Scenarios, kind)(run.returns(), shrinkage=run.shrinkage, **given)
+    scenarios = getattr(pj.Scenarios, kind)(run.returns(), estimator=run.estimator, **given)
     return scenarios.scaled(market.horizon), f"{kind} estimates from the history"
 
 
@@ -198,7 +198,7 @@ def stress(scheduler: str | None, full: bool, by: tuple[str, ...], **options: An
 @click.option("--maintenance", type=opt.NUMBER, help="Call loans under this equity, of the assets.")
 @opt.together(opt.delay, opt.slippage)
 @click.option("--lending-limit", is_flag=True, help="Make every policy secured.")
-@opt.together(opt.cost, opt.calibrate, opt.market, opt.hardware, opt.output, opt.plot)
+@opt.together(opt.cost, opt.calibrate, opt.history, opt.hardware, opt.output, opt.plot)
 def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
     """Walk forward through a history: breaches, and what each side earned."""
     from ..calibration import LEAST_ROWS
@@ -220,7 +220,7 @@ def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
         secured = pj.policies.Secured
         policies = {k: x if isinstance(x, secured) else secured(x) for k, x in policies.items()}
     window = max(len(returns) // 2, 2) if window is None else window
-    options |= {"policies": policies, "horizon": run.horizon, "shrinkage": run.shrinkage}
+    options |= {"policies": policies, "horizon": run.horizon, "estimator": run.estimator}
     options["cost"] = by_asset(options["cost"], list(returns))
     result = pj.backtest(returns, window=window, calibrate=calibrate, **options)
     if not calibrate and result.attrs["window"] >= LEAST_ROWS:

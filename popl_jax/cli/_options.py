@@ -82,12 +82,26 @@ reading = together(
     click.option("--nearest-valid", is_flag=True, help="Mend an indefinite covariance."),
 )
 shrinkage = click.option("--shrinkage", is_flag=True, help="Shrink the covariance (Ledoit-Wolf).")
-market = together(
+
+
+def estimator(default: str = "sample") -> Decorator:
+    choice = click.Choice(["sample", "shrunk", "bayes-stein"])
+    return click.option("--estimator", type=choice, default=default, help="Of a history's means.")
+
+
+history = together(
     click.option(
         "--horizon", type=LENGTH, default=1, help="The holding period: rows of data, or 1y, 3m, 1w."
     ),
     shrinkage,
+    estimator(),
     reading,
+)
+market = together(
+    click.option("--view", multiple=True, help="A mean, AAA=8%/y, or a lead, AAA-BBB=2%/y."),
+    optional_values("--view-confidence", "From 0 to 1, for all or each.  [default: 0.5]"),
+    click.option("--view-weights", type=ByAsset(), help="Start from the means that these imply."),
+    history,
 )
 tol = click.option(
     "--tol", type=NUMBER, help="Relative gap allowed.  [default: 1e-8; float32: 1e-4]"

@@ -14,6 +14,7 @@ from .. import _reading
 from .._base import (
     PICTURE_ENDINGS,
     TABLE_ENDINGS,
+    Estimator,
     InputError,
     Period,
     checks,
@@ -28,6 +29,7 @@ from . import _compiled, _units
 from ._numbers import TIMED, by_asset
 from ._report import Report
 from ._rules import take_constraints
+from ._views import Views
 
 _FILE_FORMS = (*TABLE_ENDINGS, "json")
 BY_THE_MODEL = (
@@ -83,13 +85,15 @@ class Run:
     source: str
     found: Any  # a Market, or a history of returns
     horizon: Any  # rows, or a duration
-    shrinkage: bool
+    estimator: Estimator
     hints: _reading.Hints
     report: Report
+    views: Views | None = None
 
     @cached_property
     def market(self) -> Market:
-        return as_market(self.found, self.horizon, self.shrinkage)
+        market = as_market(self.found, self.horizon, self.estimator)
+        return market if self.views is None else self.views.blend(market, self.per_period)
 
     @property
     def names(self) -> list[str]:
@@ -101,7 +105,9 @@ class Run:
 
     def another_market(self, source: str) -> Market:
         """Read with the same options."""
-        return as_market(_read((source,), self.hints, self.horizon), self.horizon, self.shrinkage)
+        if self.views is not None:
+            raise InputError("--view is for one market. Save each with popl market --view first.")
+        return as_market(_read((source,), self.hints, self.horizon), self.horizon, self.estimator)
 
     def with_gaps(self, sources: tuple[str, ...]) -> Any:
         """Every asset and every row, whichever the portfolios are chosen from."""
@@ -148,13 +154,15 @@ class Run:
         from ..calibration import LEAST_ROWS
 
         has_history = not isinstance(self.found, Market) and len(self.found) >= LEAST_ROWS
-        return has_history and options.get("max_weight") is None
+        return has_history and options.get("max_weight") is None and self.views is None
 
     def calibration(self, options: dict[str, Any], required: bool) -> Any:
         """The calibration of a history; None where it cannot be had and was not asked for."""
         from ..calibration import LEAST_ROWS, calibrate
 
         if required:
+            if self.views is not None:
+                raise InputError("A --view has no past to --calibrate it on. Drop one.")
             for name, usual in (("max_weight", None), ("method", "auto")):
                 if options.get(name, usual) != usual:
                     raise InputError(
@@ -167,7 +175,7 @@ class Run:
         shared = {
             name: options[name] for name in ("alpha", "constraints", "tol", "device", "dtype")
         }
-        return calibrate(self.returns(), horizon=self.horizon, shrinkage=self.shrinkage, **shared)
+        return calibrate(self.returns(), horizon=self.horizon, estimator=self.estimator, **shared)
 
     def last_prices(self) -> Any:
         return None if isinstance(self.found, Market) else _reading.fact(self.found, "last_prices")
@@ -203,14 +211,15 @@ def start(options: dict[str, Any]) -> Run:
     report = _report(*(options.pop(name, None) for name in ("form", "output", "plot")))
     rules = filter(None, map(options.get, ("groups", "sectors")))
     refuse_overwriting((*sources, *rules), report.output, report.plot)
-    shrinkage = options.pop("shrinkage", None)
-    options["wide"] = shrinkage is not False  # a command with no covariance has no such option
+    has_covariance, views = "shrinkage" in options, Views.taken(options)
+    estimator = Estimator.of(options.pop("estimator", None), options.pop("shrinkage", None) or None)
+    options["wide"] = estimator.shrinks or not has_covariance
     options.setdefault("keep_gaps", False)
     hints = _reading.Hints(
         **{field.name: options.pop(field.name) for field in fields(_reading.Hints)}
     )
     found, source = _read(sources, hints, horizon), listed(sources, str, most=2)
-    run = Run(source, found, horizon, bool(shrinkage), hints, report)
+    run = Run(source, found, horizon, estimator, hints, report, views)
     run.report = replace(report, period=str(run.period), inputs=_inputs(run))
     options |= {name: run.per_period(name, options[name]) for name in TIMED if name in options}
     _units.doubt_fractions(options)

@@ -2,5 +2,6 @@
 
 from ._problem import Solution
 from ._solve import solve
+from ._uptake import uptake
 
-__all__ = ["Solution", "solve"]
+__all__ = ["Solution", "solve", "uptake"]

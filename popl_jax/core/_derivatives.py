@@ -9,15 +9,13 @@ binding constraints held. For each asset strictly between its bounds these read
 which is ∇γ = price, multiplied through by σ so that it still holds at σ = 0.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from ._held import Held, mix_of, nearness
+from ._implicit import Unknowns, change_of_root
 from ._problem import (
     Flag,
     Mask,
@@ -31,8 +29,6 @@ from ._problem import (
     volatility,
 )
 from ._solvers import Outcome
-
-Unknowns = Float[Array, " n+1"]
 
 
 class Inputs(NamedTuple):
@@ -84,7 +80,8 @@ def _binding(inputs: Inputs, solution: Solution, kink_slope: Vector | Scalar) ->
     )
 
 
-def _conditions(unknowns: Unknowns, inputs: Inputs, binding: _Binding, scale: Scalar) -> Unknowns:
+def _conditions(unknowns: Unknowns, inputs: Inputs, facts: tuple[_Binding, Scalar]) -> Unknowns:
+    binding, scale = facts
     weights, multiplier, region = unknowns[:-1], unknowns[-1], inputs.region
     risk = volatility(Moments.of(inputs.mean, inputs.cov), weights)
     stationarity = (risk * inputs.mean - inputs.k * (inputs.cov @ weights)) / scale**2 - multiplier
@@ -99,30 +96,13 @@ def _conditions(unknowns: Unknowns, inputs: Inputs, binding: _Binding, scale: Sc
     return jnp.append(jnp.where(binding.free, stationarity, weights - bound), budget)
 
 
-def _least_norm_solve(apply: Callable[[Unknowns], Unknowns], target: Unknowns) -> Unknowns:
-    """Where the optimum is not unique, as with duplicate assets, take the least change."""
-
-    def solve(apply: Callable[[Unknowns], Unknowns], target: Unknowns) -> Unknowns:
-        matrix = jax.vmap(apply, out_axes=1)(jnp.eye(target.size, dtype=target.dtype))
-        return jnp.linalg.pinv(matrix, rtol=32 * jnp.finfo(target.dtype).eps) @ target
-
-    # As one linear operation, it is skipped whole where only γ is differentiated.
-    return jax.lax.custom_linear_solve(apply, target, solve, solve)
-
-
-def _implicit(conditions: Callable, root: Unknowns, inputs: Inputs, tangents: Inputs) -> Unknowns:
-    drift = jax.jvp(partial(conditions, root), (inputs,), (tangents,))[1]
-    response = jax.linearize(lambda unknowns: conditions(unknowns, inputs), root)[1]
-    return _least_norm_solve(response, -drift)
-
-
 def _weights_tangent(
     inputs: Inputs, tangents: Inputs, solution: Solution, binding: _Binding
 ) -> Vector:
     scale = jax.lax.stop_gradient(Moments.of(inputs.mean, inputs.cov).scale)
     root = jnp.append(solution.weights, solution.volatility * binding.price / scale**2)
-    conditions = partial(_conditions, binding=binding, scale=scale)
-    return _implicit(conditions, root, inputs, tangents)[:-1]
+    live = jnp.append(binding.free, True)
+    return change_of_root(_conditions, root, inputs, tangents, (binding, scale), live)[:-1]
 
 
 def tangent(inputs: Inputs, tangents: Inputs, outcome: Outcome) -> dict[str, Scalar | Vector]:
@@ -157,26 +137,27 @@ def tangent(inputs: Inputs, tangents: Inputs, outcome: Outcome) -> dict[str, Sca
     }
 
 
-def _mix_tangent(inputs: Inputs, tangents: Inputs, mix: Vector, held: Held) -> Vector:
+def _ruled_conditions(unknowns: Unknowns, inputs: Inputs, facts: tuple[Held, Scalar]) -> Unknowns:
     """Under rules ν becomes the sum of the prices of an asset's rows, and binding rows are held."""
     assert inputs.rules is not None
-    rules, n = jax.lax.stop_gradient(inputs.rules), mix.size
+    (held, scale), n, (lower, upper, rows, least, most) = facts, inputs.mean.size, inputs.rules
     (at_lower, at_least), (at_upper, at_most) = (jnp.split(side, [n]) for side in held)
+    mix, prices, rows = unknowns[:n], unknowns[n:], jax.lax.stop_gradient(rows)
+    risk = volatility(Moments.of(inputs.mean, inputs.cov), mix)
+    slope = (risk * inputs.mean - inputs.k * (inputs.cov @ mix)) / scale**2 - prices @ rows
+    of_assets = jnp.where(at_lower | at_upper, mix - jnp.where(at_upper, upper, lower), slope)
+    slack = rows @ mix - jnp.where(at_most, most, least)
+    return jnp.concatenate([of_assets, jnp.where(at_least | at_most, slack, prices)])
+
+
+def _mix_tangent(inputs: Inputs, tangents: Inputs, mix: Vector, held: Held) -> Vector:
     scale = jax.lax.stop_gradient(Moments.of(inputs.mean, inputs.cov).scale)
-
-    def conditions(unknowns: Unknowns, inputs: Inputs) -> Unknowns:
-        assert inputs.rules is not None
-        mix, prices, (lower, upper, _, least, most) = unknowns[:n], unknowns[n:], inputs.rules
-        risk = volatility(Moments.of(inputs.mean, inputs.cov), mix)
-        slope = (
-            risk * inputs.mean - inputs.k * (inputs.cov @ mix)
-        ) / scale**2 - prices @ rules.rows
-        of_assets = jnp.where(at_lower | at_upper, mix - jnp.where(at_upper, upper, lower), slope)
-        slack = rules.rows @ mix - jnp.where(at_most, most, least)
-        return jnp.concatenate([of_assets, jnp.where(at_least | at_most, slack, prices)])
-
+    live = (held.low | held.high) == (jnp.arange(held.low.size) >= mix.size)
     # The conditions are linear in the prices, so their values do not matter.
-    return _implicit(conditions, jnp.pad(mix, (0, len(rules.rows))), inputs, tangents)[:n]
+    root = jnp.pad(mix, (0, live.size - mix.size))
+    return change_of_root(_ruled_conditions, root, inputs, tangents, (held, scale), live)[
+        : mix.size
+    ]
 
 
 def ruled_tangent(

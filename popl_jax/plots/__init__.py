@@ -3,6 +3,7 @@
 from ._book import losses, rules
 from ._charging import gains, haircuts
 from ._holdings import cardinality, mean_variance, portfolio
+from ._learning import learning
 from ._lending import breaches, profit, uptake, wealth
 from ._periods import calls, paths, plan
 from ._portfolio import ceiling, frontier, gain, loan, mix
@@ -16,6 +17,7 @@ __all__ = [
     "gain",
     "gains",
     "haircuts",
+    "learning",
     "loan",
     "losses",
     "mean_variance",

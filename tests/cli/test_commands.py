@@ -193,3 +193,14 @@ def test_a_rate_for_a_stated_market_needs_neither_pandas_nor_scipy():
         "assert not {'pandas', 'xarray', 'scipy.linalg', 'scipy.special'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+
+
+def test_views(popl, port0):
+    line = "solve port0 --alpha 0.2 --view asset1=8% --view asset3-asset4=0.02 --format csv"
+    market = port0.with_views({"asset1": 0.08, ("asset3", "asset4"): 0.02}, [0.3, 0.8])
+    found = popl(f"{line} --view-confidence 0.3,0.8").table()
+    assert found["gamma"][0] == pytest.approx(float(pj.solve(market, 0.2).gamma))
+    yearly = "market made-up-prices --horizon 3m -o m.json --view-confidence 1 --view"
+    popl(yearly, "made-up tech-made-up gold=4%/y")
+    assert np.subtract(*pj.load("m.json").mean[[-1, 1]]) == pytest.approx(0.01)
+    assert "no past" in popl("solve made-up-prices --calibrate --view", "made-up gold=0", code=2).err

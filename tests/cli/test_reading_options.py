@@ -56,9 +56,9 @@ FILES = {
 
 def test_no_command_or_option_is_left_out():
     assert set(COMMANDS) == set(_popl.commands)
-    options = _options.market(lambda: None).__click_params__
+    options = _options.history(lambda: None).__click_params__
     untested = {x.opts[0] for x in options} - {option.split()[0] for option in FILES}
-    assert untested == {"market", "--horizon", "--shrinkage", "--nearest-valid"}  # all below
+    assert untested == {"market", "--horizon", "--shrinkage", "--estimator", "--nearest-valid"}
 
 
 def typed(command):
@@ -86,6 +86,7 @@ def test_each_option_gives_the_plain_files_answer(popl, command):
     for option, content in FILES.items():
         assert figures(popl, command, content(), option) == plain, option
     if command not in ("limit", "book"):
-        assert figures(popl, command, RETURNS.to_csv(), "--shrinkage") != plain
+        for option in ("--shrinkage", "--estimator bayes-stein"):
+            assert figures(popl, command, RETURNS.to_csv(), option) != plain, option
     refused = popl(f"{typed(command)} data {COMMANDS[command]} --nearest-valid", code=2)
     assert "for a stated" in refused.err

@@ -71,6 +71,7 @@ COUNTS = [
 def test_no_count_ends_in_a_traceback(popl, count):
     command, flag = count.split()
     needs = {"--block": "--history" * (command == "simulate")}.get(flag, "")
+    command += " made-up-book" * (command == "book")
     error = popl(f"{command} made-up-prices {needs} {flag} 1e30", code=2).err
     assert "the limit is" in error
     assert "--store" not in error

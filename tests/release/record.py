@@ -46,7 +46,7 @@ COMMANDS = (
     "limit made-up-prices",
     "rate made-up-prices --horizon 1y --alpha 0.2,0.4 --post --funding-rate 4%/y --lending-limit",
     "backtest made-up-prices --horizon 1y --alpha 0.3 --policy secured:posted:0.5 --delay 5d",
-    "advise made-up-prices --rate 2%/y --alpha 0.3 --capital 50000 --fractional",
+    "advise made-up-prices --rate 2%/y --alpha 0.3 --capital 50000 --estimator shrunk",
     "book made-up-book made-up-daily --by episode",
 )
 

@@ -82,6 +82,8 @@ def test_dataset_variables():
 @pytest.mark.slow
 def test_columns_keep_their_places_and_numbers(line, rows):
     old = pd.DataFrame(rows)
+    if line.startswith("advise") and "--estimator" not in line:  # as docs/upgrading.md says
+        line += " --estimator sample"
     as_json = pd.DataFrame(json.loads(record.printed(line, "json")))
     as_csv = pd.read_csv(io.StringIO(record.printed(line, "csv")))
     assert list(as_csv) == list(as_json)

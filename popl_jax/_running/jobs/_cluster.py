@@ -1,6 +1,5 @@
 """Chunks on a Dask cluster. Results come back to the caller, so workers need no shared disk."""
 
-import pickle
 import time
 from collections import Counter, deque
 from collections.abc import Generator
@@ -79,7 +78,9 @@ class _Dispatcher:
                 self._warn_if_empty()
 
     def _sent(self, job: Job) -> Any:
-        packed = pickle.dumps(job)
+        import cloudpickle  # which Dask brings; an estimator may be a notebook's function
+
+        packed = cloudpickle.dumps(job)
         if len(packed) <= _LARGEST_IN_GRAPH:
             return packed
         for _ in range(_RETRIES):

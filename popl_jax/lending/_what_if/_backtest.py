@@ -11,10 +11,10 @@ from scipy import special
 
 from ..._base import (
     DataWarning,
+    Estimator,
     Floats,
     InputError,
     checks,
-    covariance,
     listed,
     quantities,
     slips,
@@ -130,6 +130,7 @@ def backtest(
     device: DeviceLike = None,
     dtype: DTypeLike = "float64",
     progress: bool | None = None,
+    estimator: Any = None,
 ) -> xr.Dataset:
     """Estimate from `window` returns, post rates, hold for the next `horizon`, and repeat.
 
@@ -146,6 +147,7 @@ def backtest(
             There are none by default.
         cost: for each unit traded, as in `plan`. It lowers the returns, but not the promise.
         calibrate: promise, and post rates, by the ceiling that `calibrate` gives on each window.
+        estimator: as in `load`. It sees each window, and each fold, on its own.
     """
     named = named_policies({"half": ShareOfCeiling(0.5)} if policies is None else policies)
     if fitted := [name for name, policy in named.items() if policy._fitted]:
@@ -175,17 +177,17 @@ def backtest(
     margin = checked_margin(named, maintenance, delay, slippage, when.per_year)
     funding = funding_along(funding_rate, frame, window, horizon, periods)
     checks.fits_in_memory(120 * len(named) * periods * alpha.size * limit.size, "Ask for less.")
-    covariance.warn_if_singular(window, n, covariance.wants_shrinkage(shrinkage))
+    (how := Estimator.of(estimator, shrinkage, frame)).doubt(window, n)
     if calibrate:
         check_length(window, alpha, horizon, "A window")
 
-    windows = Scenarios.rolling(frame, window, horizon, shrinkage=shrinkage).scaled(horizon)
+    windows = Scenarios.rolling(frame, window, horizon, estimator=how).scaled(horizon)
     rules, costs = checked_rules(constraints, list(frame)), trading_costs(cost, list(frame))
     keep_weights = bool(costs.any()) or margin is not None
     walk, of_model = _walk(windows, when.outcomes, alpha, options, rules, keep_weights), Variables()
     if calibrate:
         starts = horizon * np.arange(periods)
-        folded = Windows(when.returns, window, starts, horizon, bool(shrinkage), rules)
+        folded = Windows(when.returns, window, starts, horizon, how, rules)
         of_model = _calibrate(walk, folded, alpha, options)
     terms = terms_of(named, limit, margin, walk.get("weights"), when)
     rate = _posted(named, windows, walk, alpha, funding.known, terms.limit)

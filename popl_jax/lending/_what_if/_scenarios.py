@@ -8,7 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base import DataWarning, Floats, InputError, Period, checks, covariance, naming, warn
+from ..._base import (
+    DataWarning,
+    Estimator,
+    Floats,
+    InputError,
+    Period,
+    checks,
+    covariance,
+    naming,
+    warn,
+)
 from ..._base.period import ASSUMED_OBSERVATIONS
 from ..._running import MixRules, Stack
 from ...market import Market, history, period_of, require_market
@@ -184,6 +194,7 @@ class Scenarios:
         block: int | None = None,
         seed: int = 0,
         shrinkage: str | bool | None = None,
+        estimator: Any = None,
     ) -> "Scenarios":
         """Estimates from the history resampled in blocks, by default ∛periods long."""
         frame = history(returns)
@@ -192,8 +203,8 @@ class Scenarios:
             raise InputError(
                 f"block = {block} must be under the {len(frame)} periods of the history."
             )
-        shrink = covariance.wants_shrinkage(shrinkage)
-        source = _sources.Bootstrap(checks.seed(seed), 0, frame.to_numpy(), block, shrink)
+        how = Estimator.of(estimator, shrinkage, frame)
+        source = _sources.Bootstrap(checks.seed(seed), 0, frame.to_numpy(), block, how)
         return cls._of(source, count, frame, len(frame))
 
     @classmethod
@@ -204,6 +215,7 @@ class Scenarios:
         step: int | str = 1,
         *,
         shrinkage: str | bool | None = None,
+        estimator: Any = None,
     ) -> "Scenarios":
         """Estimates from each run of `window` periods, `step` apart."""
         frame = history(returns)
@@ -212,8 +224,8 @@ class Scenarios:
         if window > len(frame):
             raise InputError(f"window = {window} exceeds the {len(frame)} periods of the history.")
         ends = frame.index[window - 1 :: step]
-        shrink = covariance.wants_shrinkage(shrinkage)
-        source = _sources.Rolling(frame.to_numpy(), window, step, shrink)
+        how = Estimator.of(estimator, shrinkage, frame)
+        source = _sources.Rolling(frame.to_numpy(), window, step, how)
         scenarios = cls._of(source, len(ends), frame, window)
         scenarios._details = {"window_end": labels_for(ends)}
         return scenarios

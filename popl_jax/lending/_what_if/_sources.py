@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._base import Floats, covariance
-from ..._running import Recipe
+from ..._base import Estimator, Floats, covariance
+from ..._running import Estimates, Recipe, as_given
 
 Moments = tuple[Any, Any]
 
@@ -33,7 +33,10 @@ class Source(ABC):
         return self, numbers
 
     def identity(self) -> list[Any]:
-        return [type(self).__name__, *(getattr(self, name) for name in self.__dataclass_fields__)]
+        given = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        if "estimator" in given:
+            given["estimator"] = given["estimator"].identity(given["returns"])
+        return [type(self).__name__, *given.values()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +53,6 @@ class Seeded(Source):
         return replace(self, stream=self.stream + 1)
 
 
-def _as_given(cov: Any, mean: Any) -> Moments:
-    return mean, cov
-
-
 @dataclass(frozen=True, eq=False)
 class Explicit(Source):
     mean: Floats
@@ -61,7 +60,7 @@ class Explicit(Source):
 
     @property
     def recipe(self) -> Recipe:
-        return Recipe(_as_given, (self.cov,) if self.cov.ndim == 2 else ())
+        return Recipe(as_given, (self.cov,) if self.cov.ndim == 2 else ())
 
     def own(self, index: int) -> tuple[Any, ...]:
         return (self.mean[index],) if self.cov.ndim == 2 else (self.cov[index], self.mean[index])
@@ -160,16 +159,21 @@ class Bootstrap(Seeded):
 
     returns: Floats
     block: int
-    shrink: bool
+    estimator: Estimator
+
+    @property
+    def _estimates(self) -> Estimates:
+        return Estimates(self.returns, self.estimator, len(self.returns))
 
     @property
     def recipe(self) -> Recipe:
-        return Recipe.of_rows(self.returns, self.shrink, len(self.returns))
+        return self._estimates.recipe
 
     def own(self, index: int) -> tuple[Any, ...]:
         periods = len(self.returns)
         starts = self.generator(index).integers(periods, size=-(-periods // self.block))
-        return ((starts[:, None] + np.arange(self.block)).ravel()[:periods] % periods,)
+        rows = (starts[:, None] + np.arange(self.block)).ravel()[:periods] % periods
+        return self._estimates.own(rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,11 +181,15 @@ class Rolling(Source):
     returns: Floats
     window: int
     step: int
-    shrink: bool
+    estimator: Estimator
+
+    @property
+    def _estimates(self) -> Estimates:
+        return Estimates(self.returns, self.estimator, self.window)
 
     @property
     def recipe(self) -> Recipe:
-        return Recipe.of_rows(self.returns, self.shrink, self.window)
+        return self._estimates.recipe
 
     def own(self, index: int) -> tuple[Any, ...]:
-        return (index * self.step + np.arange(self.window),)
+        return self._estimates.own(index * self.step + np.arange(self.window))

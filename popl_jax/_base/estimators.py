@@ -1,0 +1,157 @@
+"""How rows of returns become a mean and a covariance: by a named rule, or by the user's own."""
+
+import copy
+import threading
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from . import covariance, moments, naming, shrinking
+from .checks import Floats
+from .errors import DataWarning, InputError, listed, warn
+from .factors import Factors, Risk
+
+RULES = ("sample", "shrunk", "bayes-stein")
+_RIDGE = 1e-10  # of the mean variance, so that a singular covariance can be inverted
+_one_at_a_time = threading.RLock()  # the user's code need not be safe for threads
+
+
+def _units(variance: Any) -> Any:
+    return variance.__array_namespace__().where(variance > 0, variance, 1) ** 0.5
+
+
+@dataclass(frozen=True)
+class Rule:
+    """It is called on NumPy or JAX arrays, and is hashable so that its code is compiled once."""
+
+    means: str = "sample"
+    risk: str = "sample"  # or "ledoit-wolf", or "correlations" to keep the variances
+
+    def __call__(self, returns: Any, rows: Any = slice(None), counted: Any = None) -> Any:
+        returns, xp = returns[rows], returns.__array_namespace__()
+        if self.means == "sample":
+            return covariance.estimate(returns, self.risk != "sample", counted)
+        mean, centred, periods = covariance.centre(returns, counted)
+        variance, eye = (centred**2).sum(axis=0) / (periods - 1), xp.eye(mean.size)
+        if self.risk == "correlations":
+            scaled = centred / _units(variance)[None]
+            weight = covariance.shrinkage(scaled, products := scaled.T @ scaled / periods, periods)[
+                0
+            ]
+            sigma = variance**0.5 * (periods / (periods - 1)) ** 0.5
+            cov = (1 - weight) * products * xp.outer(sigma, sigma) + weight * xp.diag(variance)
+        else:
+            cov = covariance.estimate(returns, self.risk != "sample", counted)[1]
+        if self.means == "shrunk":
+            return shrinking.toward_average(mean, variance), cov
+        ridged = cov + _RIDGE * _units(xp.trace(cov) / mean.size) ** 2 * eye
+        return shrinking.bayes_stein(mean, lambda x: xp.linalg.solve(ridged, x), periods), cov
+
+    def as_factors(self, returns: Floats) -> tuple[Floats, Factors]:
+        """The same for more assets than rows, with no n × n matrix."""
+        mean, centred, periods = covariance.centre(returns)
+        variance = (centred**2).sum(axis=0) / (periods - 1)
+        if self.risk == "correlations":
+            scaled = centred / _units(variance)
+            weight = covariance.shrinkage(scaled, scaled @ scaled.T / periods, periods)[0]
+            risk = Factors(centred.T * np.sqrt((1 - weight) / (periods - 1)), weight * variance)
+        else:
+            risk = Factors.shrunk(returns)
+        if self.means == "bayes-stein":
+            ridge = _RIDGE * _units(risk.diagonal().mean()) ** 2
+            return shrinking.bayes_stein(mean, lambda x: risk.solve(x, ridge), periods), risk
+        return mean if self.means == "sample" else shrinking.toward_average(mean, variance), risk
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    rule: Rule = field(default_factory=Rule)
+    own: Any = None  # a function, or an object with skfolio's prior interface
+    labels: tuple[Any, Any] = (None, None)  # the history's dates and assets, for `own`
+
+    @classmethod
+    def of(cls, estimator: Any, shrinkage: Any, history: Any = None) -> "Estimator":
+        shrink = covariance.wants_shrinkage(shrinkage)
+        labels = getattr(history, "index", None), getattr(history, "columns", None)
+        if isinstance(estimator, Estimator):
+            return cls(estimator.rule, estimator.own, labels)
+        if estimator is None or isinstance(estimator, str):
+            if (name := "sample" if estimator is None else estimator) not in RULES:
+                raise InputError(
+                    f"estimator={name!r} is unknown; use {listed(RULES)} or a function."
+                )
+            usual = {"sample": "sample", "shrunk": "correlations", "bayes-stein": "ledoit-wolf"}
+            asked = "ledoit-wolf" if shrink else "sample"
+            return cls(Rule(name, usual[name] if shrinkage is None else asked))
+        if isinstance(estimator, type) or not (hasattr(estimator, "fit") or callable(estimator)):
+            raise InputError(
+                f"estimator={estimator!r} must be {listed(RULES)}, a function from returns to "
+                "(mean, cov), or an instance of a skfolio prior."
+            )
+        if shrink:
+            raise InputError("Your estimator gives its own covariance. Leave shrinkage out.")
+        return cls(own=estimator, labels=labels)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is all that a stated mean and covariance can be asked for."""
+        return self.own is None and self.rule == Rule()
+
+    @property
+    def shrinks(self) -> bool:
+        return self.rule.risk != "sample"
+
+    def doubt(self, periods: int, n: int) -> None:
+        if periods <= n and self.own is None and not self.shrinks:
+            warn(
+                f"With {periods:,} returns for {n:,} assets the covariance is singular and "
+                "understates risk. Consider shrinkage='ledoit-wolf' (--shrinkage).",
+                DataWarning,
+            )
+
+    def _fitted(self, frame: Any) -> Any:
+        if not hasattr(self.own, "fit"):
+            return self.own(frame)
+        (prior := copy.deepcopy(self.own)).fit(frame)
+        found = getattr(prior, "return_distribution_", getattr(prior, "prior_model_", None))
+        if found is None:
+            raise InputError(
+                f"{type(prior).__name__} has no return_distribution_ once fitted. Give a skfolio "
+                "prior, or wrap it in a function from returns to (mean, cov)."
+            )
+        return found.mu, found.covariance
+
+    def by_user(self, returns: Floats, rows: Any = slice(None)) -> tuple[Floats, Floats]:
+        import pandas as pd
+
+        index, names = self.labels
+        with _one_at_a_time:
+            found = self._fitted(pd.DataFrame(returns[rows].copy(), index[rows], names))
+        if not isinstance(found, tuple | list) or len(found) != 2:
+            raise InputError(f"The estimator must return (mean, cov), not {type(found).__name__}.")
+        try:
+            mean, cov, labels = moments.aligned(found[0], found[1], None)
+            order = naming.order_by_name(list(names), labels, "its mean")
+            return mean[order], covariance.checked(cov[np.ix_(order, order)])
+        except InputError as error:
+            span = " to ".join(str(x).removesuffix(" 00:00:00") for x in index[rows][[0, -1]])
+            raise InputError(f"The estimator, on rows {span}: {error}") from None
+
+    def __call__(self, returns: Floats) -> tuple[Floats, Risk]:
+        if self.own is not None:
+            return self.by_user(returns)
+        is_wide = self.shrinks and returns.shape[1] > len(returns)
+        return self.rule.as_factors(returns) if is_wide else self.rule(returns)
+
+    def identity(self, returns: Floats) -> Any:
+        """For a store. The user's own is known by its estimates from all rows and from half."""
+        if self.own is not None:
+            half = slice(max(len(returns) // 2, 2))
+            return [*self.by_user(returns), *self.by_user(returns, half)]
+        return self.shrinks if self.rule.means == "sample" else [self.rule.means, self.rule.risk]
+
+    def __str__(self) -> str:
+        if self.own is None:
+            return self.rule.means
+        return getattr(self.own, "__name__", type(self.own).__name__)

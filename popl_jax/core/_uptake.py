@@ -1,0 +1,16 @@
+"""The loan's jump, smoothed so that a rate can be trained."""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+
+def uptake(ceiling: ArrayLike, rate: ArrayLike, width: ArrayLike) -> jax.Array:
+    """The share of borrowers who take a loan at `rate`, if their ceilings lie about `ceiling`.
+
+    The spread is logistic, of scale `width`, in the rate's unit. At a width of 0 this is the exact
+    jump, which has no slope: 1 under the ceiling and else 0. A negative width gives NaN.
+    """
+    room, width = jnp.broadcast_arrays(jnp.subtract(*jnp.broadcast_arrays(ceiling, rate)), width)
+    smooth = jax.nn.sigmoid(room / jnp.where(width > 0, width, 1))
+    return jnp.where(width > 0, smooth, jnp.where(width == 0, jnp.heaviside(room, 0), jnp.nan))
