@@ -12,7 +12,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from bench import arrivals, books, card, measure, periods, rules, scale, solvers, training
+from bench import arrivals, books, card, measure, periods, rules, scale, solvers, tails, training
 
 GROUPS = {
     group.__name__: group
@@ -27,6 +27,8 @@ GROUPS = {
         periods.plans,
         periods.simulation,
         books.replay,
+        tails.cvar,
+        tails.large_cvar,
         scale.grid,
         scale.capped_grid,
         scale.command,

@@ -36,6 +36,7 @@ from .market import Market as Market
 from .models import (
     ModelSolution as ModelSolution,
     markowitz as markowitz,
+    mean_cvar as mean_cvar,
     mean_variance as mean_variance,
     roy as roy,
 )

@@ -41,6 +41,7 @@ class _Sweep(Job):
         attrs["time_unit"] = str(market._period)
         if problem.deposit_rate is not None:
             attrs["deposit_rate"] = problem.deposit_rate
+        attrs |= {"risk": "cvar"} if problem.is_cvar else {}
         assets = {"asset": np.array(names, dtype=str)} if weights else {}
         self.rules = problem.rules
         self.axes, self.attrs = axes | assets, attrs
@@ -69,6 +70,9 @@ class _Sweep(Job):
         else:
             terms = [problem.mean, problem.cov]
         terms += [problem.cap, problem.deposit_rate, self._axes, self._names, self.options.attrs()]
+        terms += ["cvar"] * problem.is_cvar
+        if problem.outcomes is not None:
+            terms += [problem.outcomes.by_asset, problem.outcomes.chances]
         return ["sweep", *terms, *([] if problem.rules is None else problem.rules.identity())]
 
 
@@ -90,6 +94,7 @@ def sweep(
     client: Any = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
+    risk: str = "var",
 ) -> xr.Dataset:
     """Solve the grid alpha × rate × limit. The fields and shared options are those of `solve`.
 
@@ -103,7 +108,7 @@ def sweep(
     inputs = checks.point_inputs(alpha, rate, limit)
     axes = {name: checks.axis(name, values) for name, values in inputs.items()}
     options = RunOptions.of(method, tol, device, dtype, progress, store, client, chunk_size)
-    problem = Problem.constrained(market, axes, max_weight, deposit_rate, constraints)
+    problem = Problem.constrained(market, axes, max_weight, deposit_rate, constraints, risk)
     grid = run(_Sweep(route_for(problem, options), axes, market, bool(weights)))
     best_case = {"rate": int(axes["rate"].argmin()), "limit": int(axes["limit"].argmax())}
     market._explain_no_loan(lambda: axes["limit"].any() and grid["loan"][best_case].max() <= 0)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _reading
+from . import _reading, _scenario_rows
 from ._base import (
     MAX_ASSETS,
     DataWarning,
@@ -26,6 +26,7 @@ from ._base import (
     views as _views,
     warn,
 )
+from ._base.outcomes import Outcomes
 from ._base.per_asset import by_asset
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ class Market:
     """
 
     _doubted: Mapping[str, str] = {}  # what its history showed
+    _outcomes: Outcomes | None = None
 
     def __init__(
         self,
@@ -86,9 +88,18 @@ class Market:
         self._observations = observations and checks.whole("observations", observations, 2)
 
     @classmethod
-    def _of(cls, mean: Floats, risk: factors.Risk, names: list[str], **facts: Any) -> "Market":
+    def _of(
+        cls,
+        mean: Floats,
+        risk: factors.Risk,
+        names: list[str],
+        outcomes: Outcomes | None = None,
+        **facts: Any,
+    ) -> "Market":
         if not isinstance(risk, factors.Factors):
-            return cls(mean, risk, names, **facts)
+            market = cls(mean, risk, names, **facts)
+            market._outcomes = outcomes
+            return market
         market = cls.__new__(cls)
         market._set(mean, risk, names, **facts)
         return market
@@ -115,6 +126,47 @@ class Market:
         return cls._of(
             *parts, horizon=horizon, observations=observations, periods_per_year=periods_per_year
         )
+
+    @classmethod
+    def from_scenarios(
+        cls,
+        returns: "pd.DataFrame | ArrayLike",
+        probabilities: ArrayLike | None = None,
+        *,
+        names: Iterable[Any] | None = None,
+        horizon: int | str = 1,
+        count: int | None = None,
+        block: int | None = None,
+        seed: int | None = None,
+        periods_per_year: float | None = None,
+    ) -> "Market":
+        """A market whose outcomes are these rows of simple returns: a history, or simulated.
+
+        `risk="cvar"` goes by the scenarios themselves, and all else by their mean and covariance.
+
+        Args:
+            probabilities: of each row; equal by default.
+            horizon: compound so many rows, or a duration such as "1y", into each scenario.
+            count, block, seed: for that: 10,000 scenarios, of blocks of ∛rows, from seed 0.
+        """
+        draws = {"count": count, "block": block, "seed": seed}
+        outcomes, labels, facts = _scenario_rows.scenarios(
+            returns, probabilities, names, horizon, periods_per_year, **draws
+        )
+        market = cls._of(*outcomes.moments(), labels, outcomes, **facts)
+        if "seal" in getattr(returns, "attrs", {}):
+            market._doubted = _reading.fact(returns, "doubts") or {}
+        return market
+
+    @property
+    def scenarios(self) -> Floats | None:
+        """Scenarios by assets, if it was made from them."""
+        return None if self._outcomes is None else self._outcomes.by_asset.T
+
+    @property
+    def probabilities(self) -> Floats | None:
+        """Of the `scenarios`."""
+        return None if self._outcomes is None else self._outcomes.chances
 
     @property
     def mean(self) -> Floats:
@@ -162,6 +214,12 @@ class Market:
         factor = self._period.factor(horizon)
         if factor == 1:
             return self
+        if self._outcomes is not None:
+            raise InputError(
+                "Scenarios cannot be scaled, since a tail does not grow as a normal one does. Make "
+                f"them for that term, with Market.from_scenarios(returns, horizon={horizon!r}); or "
+                "for the normal model alone, scale Market(market.mean, market.cov)."
+            )
         if not isinstance(horizon, str) and min(factor, self.horizon) >= _SCALED_TWICE:
             _warn_of_scaling_again(self, factor)
         return self._like(self._mean * factor, self._risk * factor, factor)
@@ -202,10 +260,16 @@ class Market:
         self._doubt_units(view=values)
         held_views = _views.picks(views, self._names), values, _views.confidences(confidence, views)
         tau = checks.scalar("tau", checks.non_negative("tau", tau))
-        return self._like(*_views.blended(prior, self._risk, *held_views, tau))
+        market = self._like(*_views.blended(prior, self._risk, *held_views, tau))
+        if self._outcomes is not None:
+            if tau:
+                raise InputError("A view moves scenarios, but tau cannot widen them. Leave it out.")
+            moved = self._outcomes.by_asset.T + (market.mean - self._mean)
+            market._outcomes = Outcomes.of(moved, self._outcomes.chances)
+        return market
 
     def _like(self, mean: Floats, risk: factors.Risk, factor: float = 1) -> "Market":
-        """Other moments for these assets, over `factor` of these periods."""
+        """A normal market of other moments for these assets, over `factor` of these periods."""
         market = Market._of(mean, risk, self._names, **self._facts(factor))
         market._doubted = self._doubted
         return market
@@ -216,7 +280,10 @@ class Market:
             risk = factors.Factors(risk.loadings[assets], risk.specific[assets])
         else:
             risk = factors.block(risk, np.array(assets))
-        return Market._of(self._mean[assets], risk, names, **self._facts())
+        listed = self._outcomes and Outcomes.of(
+            self._outcomes.by_asset[assets].T, self._outcomes.chances
+        )
+        return Market._of(self._mean[assets], risk, names, listed, **self._facts())
 
     def _facts(self, factor: float = 1) -> dict[str, Any]:
         horizon = self._period.times(factor).horizon
@@ -295,17 +362,23 @@ class Market:
 
     def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
         # Through the constructor, so that a copy is read-only too.
-        return partial(self._of, **self._facts()), (self._mean, self._risk, self._names)
+        return partial(self._of, **self._facts()), (
+            self._mean,
+            self._risk,
+            self._names,
+            self._outcomes,
+        )
 
     def __len__(self) -> int:
         return self._mean.size
 
     def __repr__(self) -> str:
         sigma, per = self.volatility, "" if self._period == Period() else f", per {self._period}"
+        count = "" if self._outcomes is None else f"; {self._outcomes.chances.size:,} scenarios"
         return (
             f"Market({len(self)} asset{'s' * (len(self) > 1)}: {listed(self._names, most=4)}; "
             f"mean {self._mean.min():.3g} to {self._mean.max():.3g}, "
-            f"volatility {sigma.min():.3g} to {sigma.max():.3g}{per})"
+            f"volatility {sigma.min():.3g} to {sigma.max():.3g}{per}{count})"
         )
 
 
@@ -349,7 +422,7 @@ def as_market(
     elif not estimator.is_plain:
         what = "shrinkage" if str(estimator) == "sample" else "estimator"
         raise InputError(f"{what} needs a history, and this is a mean and covariance. Drop it.")
-    elif not isinstance(horizon, str) and 1 not in (horizon, found.horizon):
+    elif not isinstance(horizon, str) and 1 not in (horizon, found.horizon) and not found._outcomes:
         _warn_of_scaling_again(found, horizon)
         return found._like(found.mean * horizon, found._risk * horizon, horizon)
     return found.scaled(horizon)

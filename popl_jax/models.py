@@ -1,4 +1,4 @@
-"""The paper's other models (section 2), all read off the one frontier.
+"""The paper's other models (section 2), all read off the one frontier; and mean and CVaR.
 
 Kataoka's model (eq. 13) is `solve` with limit 0.
 """
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from . import _mean_cvar
 from ._base import Floats, UnreachableWarning, checks, results, warn
 from ._running import Problem, RunOptions, allocate, frontier_route
 from .constraints import Constraints
@@ -17,7 +18,7 @@ from .market import Market
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["ModelSolution", "markowitz", "mean_variance", "roy"]
+__all__ = ["ModelSolution", "markowitz", "mean_cvar", "mean_variance", "roy"]
 
 _NUMBERS = ("loan", "expected_return", "volatility", "gap")
 _FLAGS = ("reachable", "converged")
@@ -28,7 +29,8 @@ class ModelSolution:
     """Optimal portfolios of one model. Where `reachable` is false the numbers are NaN.
 
     `gap` bounds the distance to the optimum: in variance for `markowitz`, in the objective for
-    `mean_variance`, and for `roy` in the return that could be promised at the `alpha` found.
+    `mean_variance`, in `gamma` for `mean_cvar`, and for `roy` in the return that could be
+    promised at the `alpha` found.
     """
 
     weights: np.ndarray
@@ -44,7 +46,8 @@ class ModelSolution:
     target: np.ndarray | None = None
     risk_aversion: np.ndarray | None = None
     alpha: np.ndarray | None = None
-    _COLUMNS = ("target", "risk_aversion", "rate", "limit", "alpha", *_NUMBERS, *_FLAGS)
+    gamma: np.ndarray | None = None
+    _COLUMNS = ("target", "risk_aversion", "rate", "limit", "alpha", "gamma", *_NUMBERS, *_FLAGS)
 
     def to_frame(self, weights: bool = True) -> "pd.DataFrame":
         """One row for each point, with a `weight_<name>` column for each asset."""
@@ -52,7 +55,7 @@ class ModelSolution:
 
     def __repr__(self) -> str:
         missed = np.count_nonzero(~self.reachable)
-        fields = ("alpha",) * (self.alpha is not None) + _NUMBERS[:-1]
+        fields = (*(x for x in ("alpha", "gamma") if getattr(self, x) is not None), *_NUMBERS[:-1])
         return results.describe(self, fields, f"{missed:,} out of reach" if missed else "")
 
 
@@ -66,11 +69,20 @@ def _solve_model(
     route = frontier_route(Problem.of(market, constraints), RunOptions.of(tol=tol))
     shape = checks.broadcast_shape(**inputs)
     market._doubt_units(inputs["limit"], rate=inputs["rate"], target=inputs.get("target"))
-    numbers = ("weights", *_NUMBERS, *["alpha"] * (model == "roy"))
+    numbers = (
+        "weights",
+        *_NUMBERS,
+        *["alpha"] * (model == "roy"),
+        *["gamma"] * ("alpha" in inputs),
+    )
     types = dict.fromkeys(numbers, np.dtype(float))
     types |= dict.fromkeys(_FLAGS, np.dtype(bool))
     out = allocate(types, shape, len(market), "Ask for fewer points at a time.")
-    route.fill_model(model, list(inputs.values()), out)
+    own = {name: x for name, x in out.items() if name != "gamma"}
+    route.fill_model(model, [x for name, x in inputs.items() if name != "alpha"], own)
+    if "alpha" in inputs:
+        (tail := Problem.of(market, constraints, "cvar")).doubt_tail(inputs["alpha"])
+        _mean_cvar.fill(tail, route.options, inputs, out)
     missed = ~out["reachable"]
     route.options.report(int(np.count_nonzero(~out["converged"] & ~missed)), missed.size)
     out["converged"][missed] = False
@@ -107,6 +119,23 @@ def markowitz(
     return _solve_model(
         "markowitz", market, parameter | checks.loan_inputs(rate, limit), tol, constraints
     )
+
+
+def mean_cvar(
+    market: Market,
+    alpha: ArrayLike,
+    target: ArrayLike,
+    rate: ArrayLike = 0.0,
+    limit: ArrayLike = 0.0,
+    *,
+    tol: float | None = None,
+    constraints: Constraints | None = None,
+) -> ModelSolution:
+    """The best `gamma`, the mean of the worst α of outcomes, with an expected return of at least
+    `target`. Other libraries' CVaR at the confidence 1 − α is −`gamma`. Broadcasts."""
+    inputs = {"alpha": checks.risk_levels(alpha), "target": checks.finite("target", target)}
+    inputs |= checks.loan_inputs(rate, limit)
+    return _solve_model("markowitz", market, inputs, tol, constraints)
 
 
 def roy(

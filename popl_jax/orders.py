@@ -11,6 +11,8 @@ from ._base import (
     factors,
     risk_multiple,
 )
+from ._base.normal import quantile_like_tail
+from ._base.outcomes import worst_share
 from ._rounding import checked_prices, in_money, warn_of_rounding, whole_shares
 
 if TYPE_CHECKING:
@@ -64,10 +66,14 @@ def orders_for(solution: Any, capital: float, prices: Any) -> Orders:
     shares = whole_shares(wanted, known[held], bounds)
     amounts = np.where(np.isnan(shares), wanted, shares * known[held])
     warn_of_rounding([solution.names[i] for i in held], wanted, amounts, known[held], bounds)
-    k, cov = risk_multiple(solution.alpha.ravel())[0], factors.block(market._risk, held)
+    alpha, cov = solution.alpha.ravel(), factors.block(market._risk, held)
+    k = risk_multiple(quantile_like_tail(alpha) if solution.risk == "cvar" else alpha)[0]
 
     def gamma(x: np.ndarray) -> float:
         rate = solution.rate.item() if x.sum() > 1 else solution._deposit_rate or 0
+        if (listed := market._outcomes) is not None and solution.risk == "cvar":
+            earned = x @ listed.by_asset[held] - rate * (x.sum() - 1)
+            return worst_share(earned, listed.chances, alpha.item())[1]
         return market.mean[held] @ x - rate * (x.sum() - 1) - k * np.sqrt(max(x @ cov @ x, 0))
 
     owed = round(float(amounts.sum() - capital), 8 - int(np.log10(capital)))

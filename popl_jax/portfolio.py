@@ -37,6 +37,7 @@ class Solution:
     rate: np.ndarray
     limit: np.ndarray
     names: list[str]
+    risk: str = "var"
     _cap: np.ndarray | None = None
     _rules: MixRules | None = None
     _market: Market | None = None
@@ -73,6 +74,7 @@ def solve(
     device: DeviceLike = None,
     dtype: DTypeLike = "float64",
     progress: bool | None = None,
+    risk: str = "var",
 ) -> Solution:
     """Maximise γ, the return that is met with probability 1 − alpha.
 
@@ -88,19 +90,22 @@ def solve(
         device: "cpu", "gpu", "gpu:1", a `jax.Device` or a list; by default all local ones.
         dtype: "float64" or "float32".
         progress: force the progress bar on or off.
+        risk: "cvar" makes γ the mean of the worst α of the outcomes: of the market's scenarios if
+            it has them, and else of its normal law.
 
     `alpha`, `rate` and `limit` broadcast as in NumPy. An uncertified point causes a warning.
     """
     inputs = checks.point_inputs(alpha, rate, limit)
     shape = checks.broadcast_shape(**inputs)
     options = RunOptions.of(method, tol, device, dtype, progress)
-    problem = Problem.constrained(market, inputs, max_weight, deposit_rate, constraints)
+    problem = Problem.constrained(market, inputs, max_weight, deposit_rate, constraints, risk)
     found = route_for(problem, options).points(shape, *inputs.values())
     market._explain_no_loan(lambda: inputs["limit"].any() and not (found["loan"] > 0).any())
     arrays = found | results.echoed(inputs, shape)
     return Solution(
         **arrays,
         names=market.names,
+        risk=risk,
         _cap=problem.cap,
         _rules=problem.rules,
         _market=market,

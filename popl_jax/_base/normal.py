@@ -51,3 +51,11 @@ def risk_multiple(alpha: Floats) -> Floats:
             else np.where(depth <= 5, near, _ratio(_FAR_TAIL, np.abs(depth - 5)))
         )
     return k
+
+
+def quantile_like_tail(alpha: Floats) -> Floats:
+    """The α whose quantile is the mean of the worst `alpha` of a normal law."""
+    from scipy.special import ndtr
+
+    k = risk_multiple(alpha.ravel()).reshape(alpha.shape)
+    return ndtr(-np.exp(-(k**2) / 2 - np.log(alpha)) / np.sqrt(2 * np.pi))

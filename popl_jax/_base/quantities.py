@@ -12,6 +12,8 @@ MONEY = "money"
 _TITLES = {
     TIMED: {
         "gamma": "return γ, met with probability 1 − α",
+        "value_at_risk": "return that is met with probability 1 − α",
+        "tail_return": "mean of the mix's worst α of periods",
         "rate": "interest rate L",
         "funding_rate": "lender's cost of money",
         "ceiling": "highest rate at which the loan is taken",
@@ -148,6 +150,8 @@ def labelled(dataset: "xr.Dataset") -> "xr.Dataset":
     for name, variable in dataset.variables.items():
         if variable.attrs.get("units") != MONEY:
             variable.attrs.update(attributes(str(name)))
+    if dataset.attrs.get("risk") == "cvar" and "gamma" in dataset:
+        dataset["gamma"].attrs["long_name"] = "return γ, the mean of the worst α"
     return dataset
 
 

@@ -20,6 +20,7 @@ from .._base import (
     plausible,
     warn,
 )
+from .._base.outcomes import Outcomes
 from ._formats import _archives, _datasets, _encoding, _made_up, _orlib
 from ._formats._saved import read_market
 from ._table import Hints, Stated, Table
@@ -132,6 +133,8 @@ def _made(stated: Stated, hints: Hints, market: Any) -> Any:
         whole = market.from_factors(stated.mean, *stated.factors, names=stated.names, **period)
     else:
         whole = market(*stated[:3], **period, nearest_valid=hints.nearest_valid)
+    if stated.scenarios is not None:
+        whole._outcomes = Outcomes.saved(*stated.scenarios, whole.mean)
     if hints.columns is not None or hints.exclude is not None:
         whole = whole._only(hints.final_choice(whole.names, set()))
     if doubts := whole._doubts():

@@ -137,6 +137,7 @@ class Stated(NamedTuple):
     names: Any = None
     period: dict[str, Any] | None = None  # its horizon, observations and periods_per_year
     factors: tuple[Any, Any] | None = None  # loadings and specific variances, in place of `cov`
+    scenarios: tuple[Any, Any] | None = None  # and their probabilities, beside `cov`
 
 
 @dataclass

@@ -8,25 +8,15 @@ from typing import Any
 import numpy as np
 
 from .._base import checks
+from .._base.memory import empty
 
 Fields = dict[str, np.ndarray]
 Box = tuple[slice, ...]
-
-_CACHE_LINE, _HUGE_PAGE = 64, 2**21
 
 
 def field_types(dtype: np.dtype, weights: bool) -> dict[str, np.dtype]:
     numbers = ["gamma", *["weights"] * weights, "loan", "expected_return", "volatility", "gap"]
     return dict.fromkeys(numbers, dtype) | {"converged": np.dtype(bool)}
-
-
-def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """`np.empty`, aligned for XLA to use in place; and if large, on whole huge pages, since
-    ragged ends would fault in 4 kB at a time."""
-    size = prod(shape) * dtype.itemsize
-    unit = _CACHE_LINE if size < 2 * _HUGE_PAGE else _HUGE_PAGE
-    room = np.empty(size + 2 * unit, np.uint8)
-    return np.ndarray(shape, dtype, room, offset=-room.__array_interface__["data"][0] % unit)
 
 
 def allocate(types: dict[str, np.dtype], shape: tuple[int, ...], n: int, mend: str = "") -> Fields:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import Floats, InputError, checks, factors
+from .._base import DataWarning, Floats, InputError, checks, factors, warn
 from .._base.covariance import market_scale
+from .._base.outcomes import Outcomes, is_cvar
 from .._base.per_asset import by_asset
 from ..constraints import Constraints
 from ..market import Market, require_market
@@ -19,6 +20,7 @@ from ._rules import MixRules
 
 Caps = ArrayLike | Mapping[str, float] | None
 
+_HANDFUL = 10  # scenarios
 _SUM_ROUNDING = 2e-14  # three caps of 1/3 must count as reaching 1
 
 
@@ -58,11 +60,27 @@ class Problem:
     cap: Floats | None = None
     deposit_rate: float | None = None
     rules: MixRules | None = None
+    is_cvar: bool = False
+    outcomes: Outcomes | None = None  # if γ is to come from them, and not from a normal law
 
     @classmethod
-    def of(cls, market: Market, constraints: Constraints | None = None) -> "Problem":
+    def of(
+        cls, market: Market, constraints: Constraints | None = None, measure: str = "var"
+    ) -> "Problem":
         rules = checked_rules(constraints, require_market(market).names)
-        return cls(market.mean, market._risk, rules=rules)
+        outcomes = market._outcomes if (cvar := is_cvar(measure)) else None
+        return cls(market.mean, market._risk, rules=rules, is_cvar=cvar, outcomes=outcomes)
+
+    def doubt_tail(self, alpha: Floats) -> None:
+        if self.outcomes is None or not alpha.size:
+            return
+        if (count := self.outcomes.in_tail(least := alpha.min())) < _HANDFUL - 1e-9:
+            warn(
+                f"At alpha {least:g} the tail is only {count:.2g} scenarios, so the mix is fitted "
+                f"to those few and γ is flattered. Give {np.ceil(_HANDFUL / least):,.0f} or more, "
+                "or raise alpha.",
+                DataWarning,
+            )
 
     @classmethod
     def constrained(
@@ -72,13 +90,15 @@ class Problem:
         max_weight: Caps,
         deposit_rate: float | None,
         constraints: Constraints | None = None,
+        measure: str = "var",
     ) -> "Problem":
         if constraints is not None and max_weight is not None:
             raise InputError(
                 "constraints cannot be combined with max_weight, under which the mix depends on "
                 "the loan. Cap the shares with max_share (--max-share) instead."
             )
-        plain = cls.of(market, constraints)
+        plain = cls.of(market, constraints, measure)
+        plain.doubt_tail(points["alpha"])
         deposit_rate = _checked_deposit_rate(deposit_rate, points["rate"])
         market._doubt_units(points["limit"], rate=points["rate"], deposit_rate=deposit_rate)
         caps = _checked_caps(market, max_weight, points["limit"], deposit_rate is not None)

@@ -24,6 +24,10 @@ class MixRules:
     min_position: float = 0.0
     time_limit: float = 60.0
 
+    @classmethod
+    def simplex(cls, n: int) -> "MixRules":
+        return cls(np.zeros(n), np.ones(n), np.ones((1, n)), np.ones(1), np.ones(1))
+
     @property
     def needs_search(self) -> bool:
         return self.max_assets is not None or self.min_position > 0

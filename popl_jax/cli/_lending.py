@@ -198,7 +198,7 @@ def stress(scheduler: str | None, full: bool, by: tuple[str, ...], **options: An
 @click.option("--maintenance", type=opt.NUMBER, help="Call loans under this equity, of the assets.")
 @opt.together(opt.delay, opt.slippage)
 @click.option("--lending-limit", is_flag=True, help="Make every policy secured.")
-@opt.together(opt.cost, opt.calibrate, opt.history, opt.hardware, opt.output, opt.plot)
+@opt.together(opt.cost, opt.calibrate, opt.risk, opt.history, opt.hardware, opt.output, opt.plot)
 def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
     """Walk forward through a history: breaches, and what each side earned."""
     from ..calibration import LEAST_ROWS
@@ -223,7 +223,7 @@ def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
     options |= {"policies": policies, "horizon": run.horizon, "estimator": run.estimator}
     options["cost"] = by_asset(options["cost"], list(returns))
     result = pj.backtest(returns, window=window, calibrate=calibrate, **options)
-    if not calibrate and result.attrs["window"] >= LEAST_ROWS:
+    if not calibrate and "risk" not in result.attrs and result.attrs["window"] >= LEAST_ROWS:
         beside = pj.backtest(returns, window=window, calibrate=True, **options | _NO_LOAN)
         result["calibrated_ceiling"] = beside["ceiling"]
         result["calibrated_breach_rate"] = beside["breach_rate"]
@@ -234,7 +234,7 @@ def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
         heading = (
             f"{result.sizes['period']:,} periods, on windows of {result.attrs['window']:,} returns."
         )
-        promise = summary.filter(regex="^alpha$|breach|kupiec").drop_duplicates()
+        promise = summary.filter(regex="^alpha$|breach|kupiec|tail_return").drop_duplicates()
         ceilings = result[[name for name in result if str(name).endswith("ceiling")]].mean("period")
         promise = promise.merge(
             ceilings.to_dataframe().add_prefix("mean_").reset_index().drop_duplicates()

@@ -115,6 +115,16 @@ method = click.option(
 calibrate = click.option(
     "--calibrate", is_flag=True, help="Go by the ceiling that held out of sample. Needs a history."
 )
+risk = click.option(
+    "--risk",
+    type=click.Choice(["var", "cvar"]),
+    default="var",
+    help="Gamma is the alpha-quantile, or the mean of all that is worse.",
+)
+draws = together(
+    click.option("--scenario-count", type=WHOLE, help="For a --horizon.  [default: 10,000]"),
+    click.option("--scenario-seed", type=WHOLE, help="[default: 0]"),
+)
 tail_df = click.option(
     "--tail-df", type=NUMBER, help="Student-t tails with these degrees of freedom."
 )

@@ -49,7 +49,7 @@ def _in_money(run: Any, result: Any, orders: Any, beside: dict[str, Any]) -> dic
 @opt.optional_values("--max-assets", "Most assets held. Several are compared.")
 @opt.search_rules
 @click.option("--capital", type=opt.MONEY, help="List what to buy with this much of one's own.")
-@opt.together(opt.method, opt.market, opt.hardware, opt.output, opt.plot)
+@opt.together(opt.method, opt.risk, opt.draws, opt.market, opt.hardware, opt.output, opt.plot)
 def solve(calibrate: bool, capital: float | None, max_assets: Any, **options: Any) -> None:
     """The optimal portfolio, with its holdings."""
     from . import _report
@@ -71,7 +71,7 @@ def solve(calibrate: bool, capital: float | None, max_assets: Any, **options: An
         note(BY_THE_MODEL)
     if capital is not None:
         orders = result.orders(capital, run.last_prices())
-        run.report.orders(orders, _in_money(run, result, orders, beside))
+        run.report.orders(orders, _in_money(run, result, orders, beside), result.risk)
     elif len(found) == 1:
         run.report.table(result, **beside)
     else:
@@ -83,11 +83,12 @@ def solve(calibrate: bool, capital: float | None, max_assets: Any, **options: An
     if len(found) > 1:
         run.report.draw({count: each for count, (each, _) in found.items()}, "cardinality")
     else:
-        run.report.draw(result, "portfolio" if result.gamma.size == 1 else "frontier")
+        panels = ["portfolio", *["outcomes"] * (result.risk == "cvar")]
+        run.report.draw(result, *(panels if result.gamma.size == 1 else ["frontier"]))
 
 
 @click.command()
-@opt.together(opt.alpha(), opt.loan, opt.caps, opt.rules, opt.method)
+@opt.together(opt.alpha(), opt.loan, opt.caps, opt.rules, opt.method, opt.risk, opt.draws)
 @click.option("--weights", is_flag=True, help="Keep the weights too.")
 @opt.together(opt.market, opt.hardware, opt.scale_out, opt.output, opt.plot)
 def sweep(scheduler: str | None, **options: Any) -> None:
@@ -135,6 +136,20 @@ def _model(name: str, summary: str, parameter: str, meaning: str) -> click.Comma
     return command
 
 
+@click.command("mean-cvar")
+@opt.together(opt.alpha("0.05"), opt.values("--target", None, "Least expected return."))
+@opt.together(opt.loan, opt.linear_rules, opt.draws, opt.market, opt.tol, opt.output)
+def mean_cvar(**options: Any) -> None:
+    """The best mean of the worst outcomes, for a target mean."""
+    from ._setup import start
+
+    options["risk"] = "cvar"
+    run = start(options)
+    del options["risk"]
+    arguments = opt.crossed(options, "alpha", "target", "rate", "limit")
+    run.report.table(pj.mean_cvar(run.market_for_loan(options), **arguments))
+
+
 @click.command()
 @click.option(
     "--output",
@@ -142,7 +157,8 @@ def _model(name: str, summary: str, parameter: str, meaning: str) -> click.Comma
     metavar="FILE",
     help="Save it: .json, or a table as .csv, .tsv, .xlsx or .parquet.",
 )
-@opt.together(opt.market, opt.plot)
+@click.option("--as-scenarios", is_flag=True, help="Keep a history's outcomes, for --risk cvar.")
+@opt.together(opt.draws, opt.market, opt.plot)
 def market(output: str | None, **options: Any) -> None:
     """The means and volatilities read from a file."""
     from ._report import save_market
@@ -150,7 +166,10 @@ def market(output: str | None, **options: Any) -> None:
     from ._tables import text_table
 
     refuse_overwriting(options["market"], output)
+    wants_scenarios = options["as_scenarios"]
     found = (run := start(options)).market
+    if wants_scenarios and found.scenarios is None:
+        run.returns()
     if output:
         save_market(found, output)
     columns = {"asset": found.names, "mean": found.mean, "volatility": found.volatility}
@@ -162,6 +181,7 @@ COMMANDS = [
     solve,
     sweep,
     market,
+    mean_cvar,
     _model("markowitz", "Least variance for a target mean.", "target", "Least expected return."),
     _model(
         "roy", "Least chance of a return below a target.", "target", "The return to stay above."

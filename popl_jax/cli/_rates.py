@@ -114,7 +114,7 @@ def _posted(run: Any, options: dict[str, Any], pool: dict[str, Any], calibrate: 
 @click.option(
     "--lending-limit", is_flag=True, help="With --post: lend no more than popl limit does."
 )
-@opt.together(opt.tail_df, opt.calibrate, opt.rules, opt.method)
+@opt.together(opt.tail_df, opt.calibrate, opt.rules, opt.method, opt.risk, opt.draws)
 @opt.together(opt.market, opt.hardware, opt.output, opt.plot)
 def rate(calibrate: bool, post: bool, **options: Any) -> None:
     """The interest rate that pays both borrower and lender."""

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 import numpy as np
 
-from .._base import TABLE_ENDINGS, ending, replacing
+from .._base import TABLE_ENDINGS, InputError, ending, replacing
 from .._base.results import Rows
 from . import _texts
 
@@ -51,6 +51,8 @@ def save_market(market: Any, path: str) -> None:
     if (form := ending(path)) not in TABLE_ENDINGS:
         market.save(path)
         return
+    if market.scenarios is not None:
+        raise InputError(f"A table would lose the scenarios. End {path} in .json.")
     import pandas as pd
 
     from . import _writers
@@ -89,10 +91,10 @@ class Report:
     def table(self, result: Any, weights: bool = True, **later: Any) -> None:
         self.rows(rows(result, weights, **later))
 
-    def orders(self, orders: Any, risk: dict[str, Any]) -> None:
+    def orders(self, orders: Any, risk: dict[str, Any], measure: str) -> None:
         totals = {name: getattr(orders, name) for name in ("capital", "loan", "cash", "gamma")}
         table = orders.to_frame().assign(**totals, **risk)
-        self.show([table], lambda: _texts.orders(orders, risk, self.period))
+        self.show([table], lambda: _texts.orders(orders, risk, self.period, measure))
 
     def draw(self, result: Any, *panels: str) -> None:
         """One panel for each named function of `plots`."""

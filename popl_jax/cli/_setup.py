@@ -89,10 +89,14 @@ class Run:
     hints: _reading.Hints
     report: Report
     views: Views | None = None
+    draws: dict[str, Any] | None = None  # if a history is to be taken as scenarios
 
     @cached_property
     def market(self) -> Market:
-        market = as_market(self.found, self.horizon, self.estimator)
+        if self.draws is None:
+            market = as_market(self.found, self.horizon, self.estimator)
+        else:
+            market = Market.from_scenarios(self.found, horizon=self.horizon, **self.draws)
         return market if self.views is None else self.views.blend(market, self.per_period)
 
     @property
@@ -154,7 +158,8 @@ class Run:
         from ..calibration import LEAST_ROWS
 
         has_history = not isinstance(self.found, Market) and len(self.found) >= LEAST_ROWS
-        return has_history and options.get("max_weight") is None and self.views is None
+        is_plain = self.views is None and self.draws is None
+        return has_history and is_plain and options.get("max_weight") is None
 
     def calibration(self, options: dict[str, Any], required: bool) -> Any:
         """The calibration of a history; None where it cannot be had and was not asked for."""
@@ -163,13 +168,17 @@ class Run:
         if required:
             if self.views is not None:
                 raise InputError("A --view has no past to --calibrate it on. Drop one.")
-            for name, usual in (("max_weight", None), ("method", "auto")):
+            for name, usual in (("max_weight", None), ("method", "auto"), ("risk", "var")):
                 if options.get(name, usual) != usual:
                     raise InputError(
                         f"--calibrate cannot take --{name.replace('_', '-')}. Drop one."
                     )
         elif not self.can_calibrate(options):
-            if not isinstance(self.found, Market) and len(self.found) < LEAST_ROWS:
+            if (
+                self.draws is None
+                and not isinstance(self.found, Market)
+                and len(self.found) < LEAST_ROWS
+            ):
                 note(f"note: under {LEAST_ROWS} returns are too few for a calibrated ceiling.")
             return None
         shared = {
@@ -198,6 +207,20 @@ def _inputs(run: Run) -> list[tuple[str, str]]:
     return [(name, str(value)) for name, value in facts.items()]
 
 
+def _draws(options: dict[str, Any], found: Any, estimator: Estimator) -> dict[str, Any] | None:
+    draws = {name: options.pop(f"scenario_{name}", None) for name in ("count", "seed")}
+    is_wanted = options.pop("as_scenarios", False) or options.get("risk") == "cvar"
+    if not is_wanted or isinstance(found, Market):
+        if given := [name for name, value in draws.items() if value is not None]:
+            if draws["count"] is not None:
+                checks.whole("--scenario-count", draws["count"])
+            raise InputError(f"--scenario-{given[0]} is for a history taken as scenarios. Drop it.")
+        return None
+    if not estimator.is_plain:
+        raise InputError("Scenarios are not estimated. Drop --estimator and --shrinkage.")
+    return draws
+
+
 def start(options: dict[str, Any]) -> Run:
     """Take the market and output options out of `options`, leaving the library's keywords."""
     # The commonest slips are refused before a large file is read or JAX is started.
@@ -219,7 +242,13 @@ def start(options: dict[str, Any]) -> Run:
         **{field.name: options.pop(field.name) for field in fields(_reading.Hints)}
     )
     found, source = _read(sources, hints, horizon), listed(sources, str, most=2)
-    run = Run(source, found, horizon, estimator, hints, report, views)
+    run = Run(
+        source, found, horizon, estimator, hints, report, views, _draws(options, found, estimator)
+    )
+    if options.get("risk") == "cvar":
+        market = found if isinstance(found, Market) else None
+        law = "a normal law" if market is not None and market.scenarios is None else "the scenarios"
+        note(f"gamma, and so each ceiling, is the mean of the worst alpha of {law}.")
     run.report = replace(report, period=str(run.period), inputs=_inputs(run))
     options |= {name: run.per_period(name, options[name]) for name in TIMED if name in options}
     _units.doubt_fractions(options)

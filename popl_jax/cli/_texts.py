@@ -186,7 +186,7 @@ def trades(found: Any) -> str:
     )
 
 
-def orders(bought: Any, risk: dict[str, Any], period: str) -> str:
+def orders(bought: Any, risk: dict[str, Any], period: str, measure: str) -> str:
     from ..advice import how_often, outcome, term_of
 
     columns = {"asset": bought.names, "amount": [Cell(f"{x:,.2f}") for x in bought.amounts]}
@@ -195,9 +195,11 @@ def orders(bought: Any, risk: dict[str, Any], period: str) -> str:
         columns["last price"] = [Cell(f"{x:,.6g}") for x in bought.prices]
     capital, alpha, term = bought.capital, risk["alpha"], term_of(period)
     money = f"Capital {capital:,.2f}, loan {bought.loan:,.2f}, cash {bought.cash:,.2f}."
+    meaning = f"the return that {how_often(alpha, term)} should fall short of, perhaps by far"
+    if measure == "cvar":
+        meaning = f"the mean return of the worst {how_often(alpha, term)}"
     said = [
-        f"At alpha {quantities.risk(alpha)}, gamma is the return that {how_often(alpha, term)} "
-        f"should fall short of, perhaps by far: {outcome(bought.gamma, capital)}."
+        f"At alpha {quantities.risk(alpha)}, gamma is {meaning}: {outcome(bought.gamma, capital)}."
     ]
     if "calibrated_ceiling" in risk:
         said.append(

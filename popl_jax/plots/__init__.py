@@ -5,6 +5,7 @@ from ._charging import gains, haircuts
 from ._holdings import cardinality, mean_variance, portfolio
 from ._learning import learning
 from ._lending import breaches, profit, uptake, wealth
+from ._outcomes import outcomes
 from ._periods import calls, paths, plan
 from ._portfolio import ceiling, frontier, gain, loan, mix
 
@@ -22,6 +23,7 @@ __all__ = [
     "losses",
     "mean_variance",
     "mix",
+    "outcomes",
     "paths",
     "plan",
     "portfolio",

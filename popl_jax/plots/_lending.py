@@ -100,7 +100,8 @@ def profit(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 def breaches(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """From `backtest`: how often the return fell below γ, against the α that was promised."""
     result = _style.dataset(result, "backtest").isel(policy=0, limit=0)
-    ax = _style.axes(ax, _style.ALPHA, "share of periods with return below γ")
+    promise = "its VaR" if result.attrs.get("risk") == "cvar" else "γ"
+    ax = _style.axes(ax, _style.ALPHA, f"share of periods with return below {promise}")
     periods, alpha = result.sizes["period"], np.linspace(1e-6, 0.5, 200)
     low, high = np.array(binom.interval(0.95, periods, alpha)) / periods
     ax.fill_between(alpha, low, high, color="0.88", label="95% range if the promise holds")

@@ -35,7 +35,11 @@ def rate_label(result: Any) -> str:
 
 
 def gamma_label(result: Any) -> str:
-    return f"return γ {per(result)}, met with chance 1 − α"
+    risk = (
+        result.attrs.get("risk") if isinstance(result, xr.Dataset) else getattr(result, "risk", "")
+    )
+    meaning = "the mean of the worst α" if risk == "cvar" else "met with chance 1 − α"
+    return f"return γ {per(result)}, {meaning}"
 
 
 def colour(index: int) -> str:

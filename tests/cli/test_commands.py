@@ -203,4 +203,6 @@ def test_views(popl, port0):
     yearly = "market made-up-prices --horizon 3m -o m.json --view-confidence 1 --view"
     popl(yearly, "made-up tech-made-up gold=4%/y")
     assert np.subtract(*pj.load("m.json").mean[[-1, 1]]) == pytest.approx(0.01)
-    assert "no past" in popl("solve made-up-prices --calibrate --view", "made-up gold=0", code=2).err
+    assert (
+        "no past" in popl("solve made-up-prices --calibrate --view", "made-up gold=0", code=2).err
+    )

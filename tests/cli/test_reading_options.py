@@ -21,6 +21,7 @@ COMMANDS = {
     "limit": "",
     "market": "",
     "markowitz": "--target 5%/y",
+    "mean-cvar": "--alpha 0.2 --target 5%/y --scenario-count 100",
     "roy": "--target 1%/y",
     "mean-variance": "--risk-aversion 0.5",
     "stress": "--alpha 0.4 --scenarios rolling --window 1y --step 3m --rate 2%/y",
@@ -85,7 +86,7 @@ def test_each_option_gives_the_plain_files_answer(popl, command):
     plain = figures(popl, command, RETURNS.to_csv())
     for option, content in FILES.items():
         assert figures(popl, command, content(), option) == plain, option
-    if command not in ("limit", "book"):
+    if command not in ("limit", "book", "mean-cvar"):
         for option in ("--shrinkage", "--estimator bayes-stein"):
             assert figures(popl, command, RETURNS.to_csv(), option) != plain, option
     refused = popl(f"{typed(command)} data {COMMANDS[command]} --nearest-valid", code=2)

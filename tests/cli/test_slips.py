@@ -63,7 +63,7 @@ COUNTS = [
     f"{name} {option.opts[0]}"
     for name, command in _popl.commands.items()
     for option in command.params
-    if isinstance(option.type, Whole) and option.name != "seed"
+    if isinstance(option.type, Whole) and "seed" not in option.name
 ]
 
 
@@ -71,6 +71,7 @@ COUNTS = [
 def test_no_count_ends_in_a_traceback(popl, count):
     command, flag = count.split()
     needs = {"--block": "--history" * (command == "simulate")}.get(flag, "")
+    needs += " --target 0 --horizon 1y" * (command == "mean-cvar")
     command += " made-up-book" * (command == "book")
     error = popl(f"{command} made-up-prices {needs} {flag} 1e30", code=2).err
     assert "the limit is" in error

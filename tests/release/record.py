@@ -47,6 +47,8 @@ COMMANDS = (
     "rate made-up-prices --horizon 1y --alpha 0.2,0.4 --post --funding-rate 4%/y --lending-limit",
     "backtest made-up-prices --horizon 1y --alpha 0.3 --policy secured:posted:0.5 --delay 5d",
     "advise made-up-prices --rate 2%/y --alpha 0.3 --capital 50000 --estimator shrunk",
+    "solve made-up-prices --alpha 0.1,0.3 --horizon 4w --risk cvar --scenario-count 500",
+    "rate made-up-prices --horizon 1y --alpha 0.3 --estimator bayes-stein",
     "book made-up-book made-up-daily --by episode",
 )
 

@@ -16,7 +16,13 @@ from ..._base import (
 )
 from .._table import Stated
 
-_FORMAT, _DENSE, _FACTORED = "popl-market", 1, 2  # a file has the lowest version that can hold it
+_FORMAT = "popl-market"
+_DENSE, _FACTORED, _LISTED = 1, 2, 3  # a file has the lowest version that can hold it
+_RISK = {
+    _DENSE: ("cov",),
+    _FACTORED: ("loadings", "specific_variance"),
+    _LISTED: ("cov", "scenarios", "probabilities"),
+}
 _PERIOD = ("horizon", "observations", "periods_per_year")
 
 
@@ -29,11 +35,18 @@ def write_market(market: Any, factors: Any, path: PathLike) -> None:
     title, matrix = ("cov", market.cov) if factors is None else ("loadings", factors.loadings)
     if factors is not None:
         head["specific_variance"] = factors.specific.tolist()
+    matrices = {title: matrix}
+    if market.scenarios is not None:
+        head |= {"format_version": _LISTED, "probabilities": market.probabilities.tolist()}
+        matrices["scenarios"] = market.scenarios
     with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:
-        file.write(json.dumps(head)[:-1] + f', "{title}": [')
-        for i, row in enumerate(matrix):  # row by row: a large matrix is never held as text
-            file.write(("," if i else "") + "\n" + json.dumps(row.tolist()))
-        file.write("\n]}\n")
+        file.write(json.dumps(head)[:-1])
+        for title, matrix in matrices.items():
+            file.write(f', "{title}": [')
+            for i, row in enumerate(matrix):  # row by row: a large matrix is never held as text
+                file.write(("," if i else "") + "\n" + json.dumps(row.tolist()))
+            file.write("\n]")
+        file.write("}\n")
 
 
 def read_market(text: str) -> Stated:
@@ -46,14 +59,15 @@ def read_market(text: str) -> Stated:
             f'This JSON is not a saved market: it lacks "format": "{_FORMAT}". '
             "Write one with Market(mean, cov).save(path)."
         )
-    if (version := saved.get("format_version")) not in (_DENSE, _FACTORED):
+    if (version := saved.get("format_version")) not in (*_RISK,):
         raise InputError(
             f"The market has format_version {version!r}, and this release reads "
-            f"the numbers {_DENSE} and {_FACTORED}. Correct it, or upgrade popl-jax."
+            f"the numbers {_DENSE} to {_LISTED}. Correct it, or upgrade popl-jax."
         )
-    risk = ("cov",) if version == _DENSE else ("loadings", "specific_variance")
+    risk = _RISK[version]  # type: ignore[index]
     if missing := [key for key in ("mean", *risk) if key not in saved]:
         raise InputError(f"The saved market lacks {listed(missing)}. Save it again.")
     period = {key: saved[key] for key in _PERIOD if saved.get(key) is not None}
-    factors = None if version == _DENSE else (saved["loadings"], saved["specific_variance"])
-    return Stated(saved["mean"], saved.get("cov"), saved.get("names"), period, factors)
+    factors = (saved["loadings"], saved["specific_variance"]) if version == _FACTORED else None
+    scenarios = (saved["scenarios"], saved["probabilities"]) if version == _LISTED else None
+    return Stated(saved["mean"], saved.get("cov"), saved.get("names"), period, factors, scenarios)

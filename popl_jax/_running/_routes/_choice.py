@@ -1,9 +1,12 @@
 """Which route a problem takes."""
 
+from dataclasses import replace
+
 from ..._base import InputError
 from .._options import RunOptions
 from .._problem import Problem
 from ._capped import CappedRoute
+from ._cvar import NormalTailRoute, ScenarioRoute
 from ._direct import DirectRoute
 from ._frontier import FrontierRoute
 from ._route import Route
@@ -19,7 +22,23 @@ def frontier_route(problem: Problem, options: RunOptions) -> FrontierRoute:
     return (WorkingSetRoute if problem.n > _MOST_TRACED_WHOLE else FrontierRoute)(problem, options)
 
 
+def scenario_route(problem: Problem, options: RunOptions, spare: int = 0) -> ScenarioRoute:
+    for name, given, mend in (
+        (f"method={options.method!r}", options.method != "auto", "Use method='auto'"),
+        ("max_weight", problem.cap is not None, "Cap the shares with max_share (--max-share)"),
+        ("max_assets or min_position", problem.rules and problem.rules.needs_search, "Drop them"),
+    ):
+        if given:
+            raise InputError(f"risk='cvar' on scenarios takes no {name}. {mend}.")
+    normal = Problem(problem.mean, problem.risk, rules=problem.rules)
+    return ScenarioRoute(problem, options, frontier_route(normal, options.in_float64()), spare)
+
+
 def route_for(problem: Problem, options: RunOptions) -> Route:
+    if problem.outcomes is not None:
+        return scenario_route(problem, options)
+    if problem.is_cvar:
+        return NormalTailRoute(route_for(replace(problem, is_cvar=False), options))
     if options.method != "auto":
         if problem.rules is not None:
             raise InputError(f"method={options.method!r} takes no constraints. Use method='auto'.")

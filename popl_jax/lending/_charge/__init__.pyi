@@ -1,6 +1,6 @@
 from ._deal import Deal as Deal
 from ._decision import RateDecision as RateDecision, decide_rate as decide_rate
-from ._losses import Law as Law
+from ._losses import Law as Law, law_for as law_for
 from ._policies import (
     Evidence as Evidence,
     Fixed as Fixed,

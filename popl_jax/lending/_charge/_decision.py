@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from ..._base import DataWarning, Floats, InputError, UnreachableWarning, checks, results
+from ..._base.outcomes import is_cvar
 from ..._running import DeviceLike, Fields, Problem, RunOptions, route_for
 from ...calibration import Calibration
 from ...constraints import Constraints
@@ -29,8 +30,8 @@ class RateDecision:
     """At any rate from `floor`, or else 0, up to `ceiling`, the loan is taken and both sides gain.
 
     Where `viable` is false there is no such rate, and `rate` and the gains are NaN. No rate exists
-    for an α under `min_alpha`, which is NaN if there is none under 0.5, or for a calibration.
-    `floor` and `safe_limit` need a funding rate, and `model_ceiling` a calibration; else None.
+    for an α under `min_alpha`, which is NaN if there is none under 0.5, for a calibration, or
+    for CVaR. `floor` and `safe_limit` need a funding rate, and `model_ceiling` a calibration.
     """
 
     alpha: np.ndarray
@@ -50,6 +51,7 @@ class RateDecision:
     floor: np.ndarray | None = None
     safe_limit: np.ndarray | None = None
     model_ceiling: np.ndarray | None = None
+    risk: str = "var"
     _hint: str = ""
     _time_unit: str = "period"
     _COLUMNS = (
@@ -64,6 +66,8 @@ class RateDecision:
         least = "0" if self.floor is None else "what the lender pays for money"
         if self.model_ceiling is not None:
             return f": the calibrated ceiling is under {least}"
+        if self.risk == "cvar":
+            return f": the mean of the worst outcomes is under {least}"
         if np.isnan(self.min_alpha):
             mean = "a positive mean" if self.floor is None else f"a mean above {least}"
             return f", nor at any other: no asset has {mean}"
@@ -112,7 +116,11 @@ def _min_alpha(market: Market, funding_rate: float, problem: Problem, constraint
     return float(alpha)
 
 
-def calibrated_mixes(calibration: Calibration, constraints: Any, options: RunOptions) -> Fields:
+def calibrated_mixes(
+    calibration: Calibration, constraints: Any, options: RunOptions, risk: str
+) -> Fields:
+    if is_cvar(risk):
+        raise InputError("A calibration is of a quantile, and takes no risk='cvar'. Give a Market.")
     if constraints is not None:
         raise InputError("A calibration is solved already. Give constraints to calibrate.")
     if options != RunOptions.of():
@@ -130,7 +138,7 @@ def _calibrated_share(calibration: Calibration, second: Any, share: Any) -> Any:
 
 
 def _lenders_side(
-    mixes: Fields, inputs: dict[str, Floats], tail_df: float | None, scale: float
+    mixes: Fields, inputs: dict[str, Floats], tail_df: float | None, scale: float, outcomes: Any
 ) -> Fields:
     ceiling, share, limit = mixes["gamma"], inputs["share"], inputs["limit"]
     if "funding_rate" not in inputs:
@@ -138,10 +146,12 @@ def _lenders_side(
             raise InputError("tail_df bears only on the floor. Give a funding_rate too, if only 0.")
         rate = rate_from_share(ceiling, share, scale)
         return {"rate": rate, "lender_gain": limit * rate}
-    from ._losses import Law, Lender  # with SciPy, which a plain rate does without
+    from ._losses import Lender, law_for  # with SciPy, which a plain rate does without
 
     moments = (mixes[name].astype(float) for name in ("expected_return", "volatility"))
-    lender = Lender(Law.of(tail_df), next(moments), next(moments), inputs["funding_rate"])
+    lender = Lender(
+        law_for(tail_df, outcomes, mixes), next(moments), next(moments), inputs["funding_rate"]
+    )
     rate = rate_from_share(ceiling, share, scale, floor := lender.floor(limit))
     return {
         "rate": rate,
@@ -164,6 +174,7 @@ def decide_rate(
     tol: float | None = None,
     device: DeviceLike = None,
     dtype: DTypeLike = "float64",
+    risk: str = "var",
 ) -> RateDecision:
     """The rate floor + share·(ceiling − floor), at which a loan pays both sides.
 
@@ -175,10 +186,11 @@ def decide_rate(
         funding_rate: what the lender pays for money. The floor then covers that and the expected
             loss. Without it the floor is 0, as in the paper.
         tail_df: take the loss under Student-t tails with this many degrees of freedom.
+        risk: as in `solve`. With "cvar" on scenarios, the loss comes from them too.
     """
     options, calibration = RunOptions.of(method, tol, device, dtype), None
     if isinstance(market, Calibration):
-        mixes = calibrated_mixes(calibration := market, constraints, options)
+        mixes = calibrated_mixes(calibration := market, constraints, options, risk)
         share = _calibrated_share(calibration, alpha, share)
         market, alpha = calibration.market, calibration.alpha
     inputs = {
@@ -191,14 +203,21 @@ def decide_rate(
     shape = checks.broadcast_shape(**inputs)
     checks.fits_in_memory(80 * prod(shape), "Ask for fewer points at a time.")
     if calibration is None:
-        problem = Problem.of(market, constraints)
+        (problem := Problem.of(market, constraints, risk)).doubt_tail(inputs["alpha"])
         mixes, more = route_for(problem, options).mixes(inputs["alpha"]), {}
         cheapest = inputs.get("funding_rate", np.zeros(1)).min(initial=np.inf)
-        min_alpha = _min_alpha(market, cheapest, problem, constraints)
+        min_alpha = (
+            np.nan if problem.is_cvar else _min_alpha(market, cheapest, problem, constraints)
+        )
     else:
         more, min_alpha = {"model_ceiling": calibration.model_ceiling}, float("nan")
     market._doubt_units(inputs["limit"], funding_rate=inputs.get("funding_rate"))
-    fields = _lenders_side(mixes, inputs, tail_df, market.scale) | more
+    fields = (
+        _lenders_side(
+            mixes, inputs, tail_df, market.scale, market._outcomes if risk == "cvar" else None
+        )
+        | more
+    )
     fields |= {"ceiling": mixes["gamma"], "gap": mixes["gap"], "converged": mixes["converged"]}
     fields["viable"] = ~np.isnan(fields["rate"])
     fields["borrower_gain"] = inputs["limit"] * (mixes["gamma"] - fields["rate"])
@@ -209,6 +228,7 @@ def decide_rate(
         weights=np.broadcast_to(mixes["weights"], (*shape, len(market))),
         min_alpha=min_alpha,
         names=market.names,
+        risk=risk,
         _time_unit=str(market._period),
         _hint=market._period.hint(market.volatility),
     )

@@ -14,6 +14,8 @@ import numpy as np
 from scipy import special
 
 from ..._base import Floats, InputError, checks
+from ..._base.outcomes import Outcomes
+from ..._running import Fields
 
 _TINY_LIMIT = 1e-6  # under it the two puts cancel, and the limit at 0 is as good
 _MOST_STEPS = 100
@@ -47,18 +49,55 @@ class Law:
         z, spread = self._standardised(mean, volatility, level)
         return np.where(spread > 0, self._cdf(z), z > rounding)
 
+    def _tail(self, z: Floats) -> Floats:
+        if (df := self.df) is None:
+            return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+        height = np.sqrt(df) / ((df - 1) * special.beta(0.5, df / 2))
+        return height * np.exp((1 - df) / 2 * np.log1p(z**2 / df))
+
     def _put(self, mean: Floats, volatility: Floats, strike: Floats | float) -> Floats:
         z, spread = self._standardised(mean, volatility, strike)
-        if (df := self.df) is None:
-            tail = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-        else:
-            height = np.sqrt(df) / ((df - 1) * special.beta(0.5, df / 2))
-            tail = height * np.exp((1 - df) / 2 * np.log1p(z**2 / df))
-        return np.where(spread > 0, spread * (z * self._cdf(z) + tail), np.maximum(z, 0))
+        return np.where(spread > 0, spread * (z * self._cdf(z) + self._tail(z)), np.maximum(z, 0))
 
     def expected_loss(self, mean: Floats, volatility: Floats, debt: Floats) -> Floats:
         loss = self._put(mean, volatility, -1.0) - self._put(mean, volatility, -1 - debt)
         return np.clip(loss, 0, debt)
+
+
+class Listed(Law):
+    """Each mix's own scenarios, which leverage only moves and stretches."""
+
+    def __init__(self, outcomes: Outcomes, mixes: Fields) -> None:
+        shape, count = mixes["volatility"].shape, outcomes.chances.size
+        weights = mixes["weights"].reshape(-1, len(outcomes.by_asset)).astype(float)
+        checks.fits_in_memory(64 * len(weights) * count, "Give fewer alphas.", "The lender's loss")
+        mean, risk = (mixes[x].reshape(-1, 1) for x in ("expected_return", "volatility"))
+        z = (weights @ outcomes.by_asset - mean) / np.where(risk > 0, risk, 1)
+        order = np.argsort(z, axis=1)
+        z, chances = np.take_along_axis(z, order, 1), outcomes.chances[order]
+        self._mix, self._count = np.arange(len(z)).reshape(shape), count
+        # Complex numbers sort by their real part first, so one search serves every mix.
+        self._keys = (self._mix.reshape(-1, 1) + 1j * z).ravel()
+        self._sums = np.pad(np.cumsum([chances, chances * z], axis=2), ((0, 0), (0, 0), (1, 0)))
+
+    def _under(self, z: Floats) -> Floats:
+        """The chance of less than z, and that times its mean."""
+        mix, z = np.broadcast_arrays(self._mix, np.nan_to_num(z))
+        return self._sums[:, mix, np.searchsorted(self._keys, mix + 1j * z) - mix * self._count]
+
+    def _cdf(self, z: Floats) -> Floats:
+        return self._under(z)[0]
+
+    def _tail(self, z: Floats) -> Floats:
+        return -self._under(z)[1]
+
+
+def law_for(tail_df: float | None, outcomes: Outcomes | None, mixes: Fields) -> Law:
+    if outcomes is None:
+        return Law.of(tail_df)
+    if tail_df is not None:
+        raise InputError("The scenarios have their own tails. Leave tail_df out.")
+    return Listed(outcomes, mixes)
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,10 @@ class Evidence:
 class Policy(ABC):
     _fitted: ClassVar[bool] = False
 
+    @property
+    def _weighs_losses(self) -> bool:
+        return isinstance(getattr(self, "policy", self), Posted)
+
     @abstractmethod
     def _rates(self, evidence: Evidence) -> Floats: ...
 

@@ -12,7 +12,7 @@ from ...calibration import Calibration
 from ...constraints import Constraints
 from ...market import Market
 from ._decision import calibrated_mixes, rate_from_share
-from ._losses import Law, Lender
+from ._losses import Lender, law_for
 from ._pool import Pool, client_weights
 
 if TYPE_CHECKING:
@@ -123,6 +123,7 @@ def post_rate(
     tol: float | None = None,
     device: DeviceLike = None,
     dtype: DTypeLike = "float64",
+    risk: str = "var",
 ) -> PostedRate:
     """The one rate that maximises lender_gain^share × borrower_gain^(1 − share) over a pool.
 
@@ -144,18 +145,20 @@ def post_rate(
     if isinstance(market, Calibration):
         if alpha is not None and not np.array_equal(alpha, market.alpha):
             raise InputError("A calibration has its own alpha. Leave that out, and name clients=.")
-        mixes = calibrated_mixes(market, constraints, options)
+        mixes = calibrated_mixes(market, constraints, options, risk)
         risks = checks.axis("alpha", market.alpha)
         market = market.market
     else:
         risks = checks.axis("alpha", checks.risk_levels(alpha))
-        mixes = route_for(Problem.of(market, constraints), options).mixes(risks)
+        (problem := Problem.of(market, constraints, risk)).doubt_tail(risks)
+        mixes = route_for(problem, options).mixes(risks)
     limits = _for_each_alpha(limit, risks)
     market._doubt_units(limits, funding_rate=funding_rate, rival_rate=rival_rate)
-    ceiling, mean, risk = (
+    ceiling, mean, volatility = (
         mixes[name].astype(float).ravel() for name in ("gamma", "expected_return", "volatility")
     )
-    lender = Lender(Law.of(tail_df), mean, risk, np.asarray(funding_rate))
+    law = law_for(tail_df, market._outcomes if risk == "cvar" else None, mixes)
+    lender = Lender(law, mean, volatility, np.asarray(funding_rate))
     most = ceiling if rival_rate is None else np.minimum(ceiling, rival_rate)
     pool = Pool(lender, most, limits, client_weights(clients, risks.size), market.scale)
     rate, floor, best_rate = pool.best(share), pool.floor(), pool.best(1.0)

@@ -1,6 +1,6 @@
 """`backtest`: walk forward through a history, deciding each period from earlier ones alone."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +20,7 @@ from ..._base import (
     slips,
     warn,
 )
+from ..._base.outcomes import is_cvar
 from ..._base.per_asset import trading_costs
 from ..._running import (
     DeviceLike,
@@ -32,11 +33,12 @@ from ..._running import (
 )
 from ...calibration import Windows, check_length, promises
 from ...constraints import Constraints
-from ...market import history, period_of
+from ...market import Market, history, period_of
 from .._charge import Evidence, Law, Policy, ShareOfCeiling, named_policies, typed_rates
 from ._funding import funding_along, is_series
 from ._loans import EACH, EVERY, Schedule, Variables, checked_margin, money, terms_of
 from ._scenarios import Scenarios, labels_for
+from ._tail_walk import TailWalk, kept
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,7 +94,8 @@ def _calibrate(walk: Fields, folded: Windows, alpha: Floats, options: RunOptions
 
 def _posted(
     policies: dict[str, Policy],
-    windows: Scenarios,
+    market_of: Callable[[int], Market],
+    law_of: Callable[[int], Law],
     walk: Fields,
     alpha: Floats,
     funding: Floats,
@@ -100,11 +103,12 @@ def _posted(
 ) -> Floats:
     """Policies by periods by α."""
     rates = np.empty((len(policies), *walk["gamma"].shape))
-    largest, law = np.broadcast_to(limit.max(axis=-1), rates.shape), Law()
+    largest = np.broadcast_to(limit.max(axis=-1), rates.shape)
     for period, scale in enumerate(walk["scale"]):
         ceiling, mean, risk = (walk[name][period] for name in _PROMISE)
-        known = partial(Evidence, partial(windows.__getitem__, period), scale, alpha, ceiling)
+        known = partial(Evidence, partial(market_of, period), scale, alpha, ceiling)
         for i, policy in enumerate(policies.values()):
+            law = law_of(period) if policy._weighs_losses else Law()
             evidence = known(funding[period], mean, risk, largest[i, period], law)
             rates[i, period] = policy._rates(evidence)
     return rates
@@ -131,6 +135,7 @@ def backtest(
     dtype: DTypeLike = "float64",
     progress: bool | None = None,
     estimator: Any = None,
+    risk: str = "var",
 ) -> xr.Dataset:
     """Estimate from `window` returns, post rates, hold for the next `horizon`, and repeat.
 
@@ -148,6 +153,8 @@ def backtest(
         cost: for each unit traded, as in `plan`. It lowers the returns, but not the promise.
         calibrate: promise, and post rates, by the ceiling that `calibrate` gives on each window.
         estimator: as in `load`. It sees each window, and each fold, on its own.
+        risk: "cvar" solves on each window's own scenarios, as `Market.from_scenarios` makes them.
+            A breach is then of their quantile, `value_at_risk`.
     """
     named = named_policies({"half": ShareOfCeiling(0.5)} if policies is None else policies)
     if fitted := [name for name, policy in named.items() if policy._fitted]:
@@ -177,25 +184,37 @@ def backtest(
     margin = checked_margin(named, maintenance, delay, slippage, when.per_year)
     funding = funding_along(funding_rate, frame, window, horizon, periods)
     checks.fits_in_memory(120 * len(named) * periods * alpha.size * limit.size, "Ask for less.")
-    (how := Estimator.of(estimator, shrinkage, frame)).doubt(window, n)
+    how, on_scenarios = Estimator.of(estimator, shrinkage, frame), is_cvar(risk)
+    if on_scenarios and (calibrate or not how.is_plain):
+        raise InputError(
+            "risk='cvar' goes by each window's own scenarios. Leave out calibrate, estimator and "
+            "shrinkage."
+        )
+    how.doubt(window, n)
     if calibrate:
         check_length(window, alpha, horizon, "A window")
 
     windows = Scenarios.rolling(frame, window, horizon, estimator=how).scaled(horizon)
     rules, costs = checked_rules(constraints, list(frame)), trading_costs(cost, list(frame))
     keep_weights = bool(costs.any()) or margin is not None
-    walk, of_model = _walk(windows, when.outcomes, alpha, options, rules, keep_weights), Variables()
+    if on_scenarios:
+        walk = (tails := TailWalk(frame, when)).walk(alpha, options, rules)
+        of_model, beliefs = kept(walk, alpha), (tails.market, partial(tails.law, walk))
+    else:
+        walk = _walk(windows, when.outcomes, alpha, options, rules, keep_weights)
+        of_model, beliefs = Variables(), (windows.__getitem__, lambda _: Law())  # type: ignore[assignment]
     if calibrate:
         starts = horizon * np.arange(periods)
         folded = Windows(when.returns, window, starts, horizon, how, rules)
         of_model = _calibrate(walk, folded, alpha, options)
     terms = terms_of(named, limit, margin, walk.get("weights"), when)
-    rate = _posted(named, windows, walk, alpha, funding.known, terms.limit)
+    rate = _posted(named, *beliefs, walk, alpha, funding.known, terms.limit)
     earned, of_options = money(walk, rate, terms, funding, costs, when)
     if period.is_a_day and limit.any() and not earned["loan"][1].any():
         warn(f"No loan was ever taken. {period.hint(volatility)}", DataWarning)
 
-    breach = walk["mix_return"] < walk["gamma"] - options.tol * walk["scale"][:, None]
+    promised = walk.get("value_at_risk", walk["gamma"])
+    breach = walk["mix_return"] < promised - options.tol * walk["scale"][:, None]
     statistic, p_value = kupiec(breach.sum(axis=0), periods, alpha)
     compounded = {name: earned.pop(name) for name in ("wealth", "no_loan_wealth")}
     variables = {
@@ -221,6 +240,7 @@ def backtest(
     coords = {"policy": np.array(list(named)), "period": ends, "alpha": alpha, "limit": limit}
     attrs = {"kind": "backtest", "window": window, "horizon": horizon, "funding_rate": flat_funding}
     attrs |= {"calibrated": int(calibrate), "time_unit": str(period), **options.attrs()}
+    attrs |= {"risk": risk} if on_scenarios else {}
     if margin is not None:
         attrs |= {"delay": margin.delay, "slippage": margin.slippage}
         attrs |= {} if maintenance is None else {"maintenance": margin.maintenance}

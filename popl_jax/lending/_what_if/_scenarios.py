@@ -279,7 +279,7 @@ def estimates_from_rows(market: Market, rows: int | None = None, **draws: int) -
     """Estimation error from `rows` of data, however many of them the market's period spans."""
     if rows is None:
         rows = market.observations or ASSUMED_OBSERVATIONS
-    one_row = market.scaled(1 / market.horizon)
+    one_row = market._like(market.mean, market._risk).scaled(1 / market.horizon)
     return Scenarios.estimation_error(one_row, rows, **draws).scaled(market.horizon)
 
 

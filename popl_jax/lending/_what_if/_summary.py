@@ -74,7 +74,7 @@ def _backtest(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.
         columns[f"{prefix}growth"], columns[f"{prefix}drawdown"] = _compounded(result[name], kept)
     columns["defaults"] = _worst((result["loss"] > 0).sum("period"), kept)
     columns["worst_loss"] = _worst(result["loss"], kept)
-    for name in ("model_breach_rate", "calibrated_breach_rate", "trading_cost"):
+    for name in ("model_breach_rate", "calibrated_breach_rate", "trading_cost", "tail_return"):
         if name in result:
             columns[name] = _mean_over(result[name], kept)
     columns["loan"] = _mean_over(result["loan"], kept)

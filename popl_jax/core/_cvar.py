@@ -1,0 +1,141 @@
+"""`core.solve_cvar`: one point on scenarios, as a pure JAX function."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.stats import norm
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from .._base import InputError
+from ._constraints import traced_rules
+from ._control import in_turn_on_cpu, only_where
+from ._problem import (
+    Moments,
+    Region,
+    Rules,
+    Scalar,
+    Solution,
+    Vector,
+    best_loan,
+    default_tolerance,
+    safe_sqrt,
+)
+from ._solvers import solve_first
+from ._tail import Sizes, Tail, TailMix, best_tail, first_sizes, unsolved
+
+PerScenario = Float[Array, " scenarios"]
+
+
+def _moments(returns: Float[Array, "n scenarios"], chances: PerScenario) -> Moments:
+    mean = returns @ chances
+    weighted = (returns - mean[:, None]) * jnp.sqrt(chances)[None]
+    return Moments.of(mean, weighted @ weighted.T / jnp.maximum(1 - chances @ chances, 1e-12))
+
+
+@in_turn_on_cpu
+def _working(problem: Tail, start: Vector) -> TailMix:
+    return best_tail(problem, first_sizes(problem.returns.shape, 32), unsolved(problem, start))
+
+
+def _whole(known: TailMix, problem: Tail) -> TailMix:
+    with jax.default_matmul_precision("highest"):
+        return in_turn_on_cpu(lambda *x: best_tail(x[0], Sizes(*x[0].returns.shape), x[1]))(
+            problem, known
+        )
+
+
+@jax.jit
+def _first_try(
+    returns: Float[Array, "n scenarios"],
+    chances: PerScenario,
+    alpha: Scalar,
+    tol: Scalar,
+    given: Rules | None,
+) -> tuple[Tail, TailMix, Array]:
+    with jax.default_matmul_precision("highest"):
+        market, zero, ones = _moments(returns, chances), 0 * alpha, jnp.ones_like(returns[:, 0])
+        rules = Rules(0 * ones, ones, ones[None], ones[:1], ones[:1]) if given is None else given
+        k = norm.pdf(norm.ppf(alpha)) / alpha
+        normal = solve_first("auto", market, k, Region(zero, zero, None, None), tol, given)
+        valid = (alpha > 0) & (alpha < 0.5) & jnp.all(chances >= 0) & (normal.slope != -jnp.inf)
+        valid &= (jnp.abs(jnp.sum(chances) - 1) < 1e-3) & jnp.all(jnp.isfinite(market.mean))
+        # With no gap allowed or barred, an invalid lane takes no round.
+        allowed = jnp.where(valid & jnp.all(rules.lower >= 0), tol * market.scale, jnp.nan)
+        problem = Tail(
+            returns, chances / jnp.sum(chances) / alpha, 0 * ones, rules, market.scale, allowed
+        )
+        found = _working(problem, jnp.nan_to_num(normal.solution.weights, nan=1 / ones.size))
+    return problem, found, found.gap > allowed
+
+
+@jax.custom_jvp
+def _with_no_slope(value: Array, inputs: Scalar) -> Array:
+    """Its derivative is NaN, where a silent 0 would be wrong."""
+    return value
+
+
+_with_no_slope.defjvps(None, lambda change, value, *_: jnp.nan * change + 0 * value)
+
+
+def solve_cvar(
+    returns: ArrayLike,
+    alpha: ArrayLike,
+    rate: ArrayLike = 0.0,
+    limit: ArrayLike = 0.0,
+    *,
+    probabilities: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
+    deposit_rate: ArrayLike | None = None,
+    constraints: Any = None,
+) -> Solution:
+    """As `solve`, with γ the mean of the worst α of `returns`, which are scenarios by assets.
+
+    γ is differentiable in every argument, by the envelope theorem. The weights are not: their
+    derivative, and that of the mean and the volatility, is NaN.
+    """
+    returns = jnp.asarray(returns)
+    dtype = jnp.promote_types(jnp.result_type(returns, float), jnp.float32)
+    if returns.ndim != 2 or not returns.size:
+        raise InputError(f"returns has shape {returns.shape}; it must be scenarios by assets.")
+    table, count = returns.astype(dtype).T, len(returns)
+    chances = jnp.full(count, 1 / count, dtype)
+    chances = chances if probabilities is None else jnp.asarray(probabilities, dtype)
+    tol = default_tolerance(dtype) if tol is None else tol
+    alpha, rate, limit, tol = point = [jnp.asarray(x, dtype) for x in (alpha, rate, limit, tol)]
+    if chances.shape != (count,) or any(x.ndim for x in point):
+        raise InputError(
+            f"core.solve_cvar takes one point, and {count} probabilities. Use jax.vmap for several."
+        )
+    rules = None if constraints is None else traced_rules(constraints, table[:, 0])
+    problem, mix, failed = _first_try(*jax.lax.stop_gradient((table, chances, alpha, tol, rules)))
+    mix = only_where(failed, _whole, mix, problem)
+
+    with jax.default_matmul_precision("highest"):
+        outcomes = mix.weights @ table
+        # The Lagrangian, with both solutions held still.
+        still, room = jax.lax.stop_gradient(outcomes), chances / jnp.sum(chances) / alpha
+        moving = mix.tail @ outcomes + room @ jnp.minimum(still - mix.level, 0)
+        if rules is not None:
+            moving += rules.linear_maximum(problem.returns @ mix.tail, mix.prices)
+        mean = chances @ still
+        variance = chances @ (still - mean) ** 2 / jnp.maximum(1 - chances @ chances, 1e-12)
+    region = Region(
+        rate, limit, None, None if deposit_rate is None else jnp.asarray(deposit_rate, dtype)
+    )
+    valid = jnp.isfinite(mix.gamma) & (rate >= 0) & (limit >= 0)
+    valid &= True if region.deposit_rate is None else region.deposit_rate <= rate
+    ceiling = mix.gamma + (moving - jax.lax.stop_gradient(moving))
+    loan = best_loan(mix.gamma, rate, limit, region.deposit_rate)
+    interest, inputs = region.interest(loan), jnp.sum(table) + alpha + jnp.sum(chances) + loan
+    others = (
+        (1 + loan) * mix.weights,
+        (1 + loan) * mean - interest,
+        (1 + loan) * safe_sqrt(variance),
+    )
+    weights, mean, volatility = (_with_no_slope(x, inputs) for x in jax.lax.stop_gradient(others))
+    gap = jax.lax.stop_gradient(mix.gap * (1 + limit * (mix.bound > rate)))
+    numbers = (1 + loan) * ceiling - interest, weights, loan, mean, volatility, gap
+    converged = valid & (mix.gap <= problem.allowed)
+    return Solution(*(jnp.where(valid, x, jnp.nan) for x in numbers), converged)  # type: ignore[call-arg,arg-type]
