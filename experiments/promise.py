@@ -1,6 +1,6 @@
 """Does the promise hold? Walk forward through public histories, by the model and calibrated.
 
-    python experiments/promise.py [FILE ...] [--output promise.png]
+    python experiments/promise.py [FILE ...] [--output promise.png] [--estimator shrunk]
 
 By default it reads the four weekly histories of Bruni, Cesarone, Scozzari and Tardella (2016,
 doi:10.1016/j.dib.2016.06.031) and OR-Library's indtrack6, from under POPL_DATA_DIR.
@@ -23,10 +23,13 @@ FILES = ("DowJones.csv", "FF49Industries.csv", "FTSE100.csv", "NASDAQ100.csv", "
 WAYS = {"model": "model_ceiling", "calibrated": "ceiling"}
 
 
-def walk(histories: list[pd.DataFrame], window: int, horizon: int) -> dict[str, dict]:
+def walk(
+    histories: list[pd.DataFrame], window: int, horizon: int, estimator: str | None = None
+) -> dict[str, dict]:
     """For each way: its breach rates by history and pooled, its pinball loss, its tests passed."""
     usable = [returns for returns in histories if len(returns) >= window + horizon]
-    runs = [pj.backtest(x, ALPHA, window, horizon=horizon, calibrate=True) for x in usable]
+    options = {"horizon": horizon, "calibrate": True, "estimator": estimator}
+    runs = [pj.backtest(x, ALPHA, window, **options) for x in usable]
     found = {}
     for way, name in WAYS.items():
         excess = [(run["mix_return"] - run[name]).values for run in runs]
@@ -68,6 +71,7 @@ def main() -> None:
     parser.add_argument("files", nargs="*", type=Path)
     parser.add_argument("--output", default="promise.png")
     parser.add_argument("--cases", default="104:1,104:13,260:52", help="window:horizon, in rows")
+    parser.add_argument("--estimator")
     given = parser.parse_args()
     folder = os.environ.get("POPL_DATA_DIR")
     files = given.files or [f for name in FILES if folder for f in Path(folder).glob(f"**/{name}")]
@@ -81,7 +85,7 @@ def main() -> None:
     print("|---" * (ALPHA.size + 3) + "|")
     for i, case in enumerate(cases, 1):
         window, horizon = map(int, case.split(":"))
-        found = walk(histories, window, horizon)
+        found = walk(histories, window, horizon, given.estimator)
         title = f"{window}, {horizon} ({found['model']['periods']:,} periods)"
         for way, figures in found.items():
             rates = " | ".join(f"{x:.3f}" for x in figures["pooled"])

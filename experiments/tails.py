@@ -4,7 +4,8 @@
 
 Every 13 weeks both choose, from the last 260, the mix with the best mean of the worst α of weeks.
 The table has what each promised, and that mean as the mixes then earned it, in percent a week and
-averaged over the histories. The error is by resampling whole quarters. The histories are mixes.py's.
+averaged over the histories. The error is by resampling whole quarters.
+The histories are those of mixes.py.
 """
 
 import argparse

@@ -8,12 +8,16 @@ from ._base.normal import quantile_like_tail
 from ._running import Fields, Lanes, MixRules, Problem, RunOptions, route_for, scenario_route
 from .core._problem import Rules
 
+_DUST = 1e-11  # what an interior point leaves of no loan
+
 
 def _programs(
     problem: Problem, width: int, points: Fields, start: Floats
 ) -> tuple[Floats, Floats, Rules]:
     """The loan is one more holding, which returns nothing and costs its rate."""
     n, (target, rate, limit) = problem.n, (points[x] for x in ("target", "rate", "limit"))
+    limit = limit * (rate < problem.mean.max())  # a dearer loan lowers both the mean and γ
+    rate = rate * (limit > 0)
     rules, count = problem.rules or MixRules.simplex(n), target.size
     cone = rules.cone()
     rows = np.zeros((count, 2 + len(cone), width))
@@ -42,6 +46,7 @@ def _on_scenarios(problem: Problem, options: RunOptions, points: Fields, start: 
     programs = _programs(problem, route.width, points, start)
     found = route.solve_lanes(Lanes(alpha, *programs, np.full(alpha.size, problem.scale), allowed))
     weights, loan = found["weights"][:, : problem.n], found["weights"][:, problem.n]
+    loan = loan * (loan > _DUST)
     return found | {
         "weights": weights,
         "loan": loan,

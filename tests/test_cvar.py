@@ -132,6 +132,12 @@ def test_the_frontier_of_mean_and_cvar(rules, shares):
         assert found.expected_return[i, j] >= targets[j] - 1e-11
 
 
+def test_the_frontiers_far_end_with_a_loan_that_is_far_too_dear():
+    market = pj.Market.from_scenarios(drawn(seed=6) / 1000)
+    found = pj.mean_cvar(market, 0.1, market.mean.max(), 0.01, [0, 1])
+    assert found.converged.all() and (found.weights[:, market.mean.argmax()] > 1 - 1e-9).all()
+
+
 def test_a_normal_market_has_the_closed_form(port0):
     k = norm.pdf(norm.ppf(ALPHA)) / ALPHA
     best, same = (

@@ -87,7 +87,7 @@ def _rows(name: str, returns: np.ndarray, target: float, others: bool) -> Iterat
     off = np.abs(gamma - times["warm"].value).max() / scale
     yield faster(work, seconds, "HiGHS, each α from the last", times["warm"].seconds, target, off)
     yield faster(work, seconds, "HiGHS, each α afresh", 5 * times["cold"].seconds, target, None)
-    for peer in filter(find_spec, _OTHERS) if others else ():
+    for peer in filter(find_spec, _OTHERS if others else ()):
         theirs, mix = once(lambda: _OTHERS[peer](returns, _ALPHA[4]))  # noqa: B023
         reached = np.sort(returns @ mix)[: round(_ALPHA[4] * len(returns))].mean()
         yield faster(work, seconds, peer, 20 * theirs, None, abs(gamma[4] - reached) / scale)
@@ -106,8 +106,8 @@ def cvar() -> Iterator[Row]:
 
 def large_cvar() -> Iterator[Row]:
     timed = (
-        "best = pj.solve(pj.Market.from_scenarios(returns), np.linspace(0.02, 0.4, 20), risk='cvar')"
-        "; assert best.converged.all()"
+        "best = pj.solve(pj.Market.from_scenarios(returns), np.linspace(0.02, 0.4, 20), "
+        "risk='cvar'); assert best.converged.all()"
     )
     small = in_new_process(_LARGE.format(count=20_000) + timed, timed)[0]
     first, peak = in_new_process(_LARGE.format(count=100_000), timed)

@@ -35,6 +35,10 @@ _FILE_FORMS = (*TABLE_ENDINGS, "json")
 BY_THE_MODEL = (
     "note: the model's promise is often broken. Go by the calibrated one with --calibrate."
 )
+_ON_ITS_OWN_PAST = (
+    "note: the mix is judged on the history that chose it, which flatters it. "
+    "popl backtest --risk cvar shows what such mixes went on to earn."
+)
 
 
 def ceilings(calibration: Any) -> dict[str, Any]:
@@ -249,6 +253,8 @@ def start(options: dict[str, Any]) -> Run:
         market = found if isinstance(found, Market) else None
         law = "a normal law" if market is not None and market.scenarios is None else "the scenarios"
         note(f"gamma, and so each ceiling, is the mean of the worst alpha of {law}.")
+        if market is None and click.get_current_context().info_name != "backtest":
+            note(_ON_ITS_OWN_PAST)
     run.report = replace(report, period=str(run.period), inputs=_inputs(run))
     options |= {name: run.per_period(name, options[name]) for name in TIMED if name in options}
     _units.doubt_fractions(options)

@@ -20,7 +20,7 @@ DATA = Path(__file__).parents[1] / "data"
 MODULES = (
     "", ".core", ".plots", ".policies", ".market", ".portfolio", ".grid", ".rates", ".models",
     ".io", ".cli", ".constraints", ".orders", ".planning", ".calibration", ".card", ".holdings",
-    ".advice", ".trades",
+    ".advice", ".trades", ".learning", ".sklearn",
 )  # fmt: skip
 COMMANDS = (
     "solve port0 --alpha 0.05,0.3 --rate 0.03 --limit 2",

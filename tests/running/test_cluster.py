@@ -49,6 +49,15 @@ def test_a_replay(client):
     xr.testing.assert_identical(pj.replay(book, returns, 20, client=client), local)
 
 
+def test_a_sweep_of_scenarios(client):
+    market = pj.Market.from_scenarios(np.random.default_rng(0).normal(0.01, 0.03, (500, 12)))
+    grids = (
+        pj.sweep(market, [0.05, 0.2, 0.4], 0, [0, 1], risk="cvar", chunk_size=2, client=x)
+        for x in (client, None)
+    )
+    xr.testing.assert_identical(*grids)
+
+
 def test_the_command_takes_a_scheduler(client, capsys):
     assert main(["sweep", "port0", "--format", "csv"]) == 0
     local = capsys.readouterr().out

@@ -6,11 +6,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..._base import Floats, factors, risk_multiple
+from ..._base import Floats, factors, risk_multiple, workers
 from ..._base.normal import quantile_like_tail
-from ...core._control import in_turn_on_cpu
 from ...core._problem import Rules, plain_rounding
 from ...core._tail import Sizes, Tail, best_tail, first_sizes, unsolved
 from .._batching import Fields, empty, padded_assets, spans
@@ -23,7 +23,8 @@ from ._route import Route, Shape
 from ._separated import SeparatedRoute, room_for_mixes
 
 _LARGEST_PADDED = 2**22  # numbers; beyond it a copy costs more than compiling again
-_CHUNK_ALPHAS = 64
+_CHUNK_ALPHAS, _IN_TURN = 64, 10
+_MOST_AT_A_GO = 2**28  # lanes × numbers, which take a few seconds
 
 
 class NormalTailRoute(Route):
@@ -56,14 +57,21 @@ class Lanes(NamedTuple):
     allowed: Floats
 
 
-@partial(jax.jit, static_argnums=0)
-def _best(sizes: Sizes, returns: Any, chances: Any, lanes: Lanes) -> dict[str, Any]:
-    def one(returns: Any, chances: Any, lane: Any) -> dict[str, Any]:
-        problem = Tail(returns, chances / lane.alpha, *lane[2:])
-        found = best_tail(problem, sizes, unsolved(problem, lane.start))
-        return {"weights": found.weights, "gamma": found.gamma, "bound": found.bound}
+@partial(jax.jit, static_argnums=(0, 1))
+def _best(sizes: Sizes, in_turn: bool, returns: Any, chances: Any, lanes: Lanes) -> dict[str, Any]:
+    """In turn, each lane's start is corrected as the last one's turned out to need."""
 
-    return jax.vmap(in_turn_on_cpu(one), (None, None, 0))(returns, chances, lanes)
+    def one(correction: Any, lane: Any) -> tuple[Any, dict[str, Any]]:
+        problem = Tail(returns, chances / lane.alpha, *lane[2:])
+        # The start's own assets stay held, since they are known to keep the rules.
+        least = lane.rules.lower + (lane.start - lane.rules.lower) / 64
+        start = jnp.clip(lane.start + correction, least, lane.rules.upper)
+        found = best_tail(problem, sizes, unsolved(problem, start))
+        fields = {"weights": found.weights, "gamma": found.gamma, "bound": found.bound}
+        return jnp.where(found.gap <= lane.allowed, found.weights - lane.start, 0), fields
+
+    none = jnp.zeros(len(returns), returns.dtype)
+    return (jax.lax.scan(one, none, lanes) if in_turn else jax.vmap(partial(one, none))(lanes))[1]
 
 
 class ScenarioRoute(SeparatedRoute):
@@ -99,26 +107,31 @@ class ScenarioRoute(SeparatedRoute):
         out = {"weights": lanes.start.copy(), "gamma": np.full(count, -np.inf)}
         out["bound"], stop = np.full(count, np.inf), threading.Event()
         held = np.count_nonzero(lanes.start > lanes.rules.lower, axis=1)
-        size = placement.most_lanes(32 * self._outcomes.chances.size, on_cpu=1)
-        size = placement.batch_size(count, min(size, _CHUNK_ALPHAS))
+        size, each = _IN_TURN, min(-(-count // workers()), _IN_TURN)
+        if placement.on_cpu:  # short enough for Ctrl-C
+            each = min(each, max(_MOST_AT_A_GO // self._outcomes.by_asset.size, 1))
+        else:
+            most = placement.most_lanes(self._outcomes.by_asset.size, 1)
+            size = each = placement.batch_size(count, min(most, _CHUNK_ALPHAS))
 
         def work(span: slice, device: Any) -> None:
             table, chances = self._prepared_on(device)
-            sizes = first_sizes(table.shape, int(held[span].max()))
-            index = np.arange(span.start, span.start + size).clip(max=span.stop - 1)
-            while not stop.is_set():
-                some = jax.tree.map(lambda x: x[index], lanes._replace(start=out["weights"]))
-                found = jax.device_get(_best(sizes, table, chances, some))
-                better = found["gamma"] > out["gamma"][index]
+            sizes, left = first_sizes(table.shape, int(held[span].max())), np.arange(count)[span]
+            while left.size and not stop.is_set():
+                index, is_padding = np.resize(left, size), np.arange(size) >= left.size
+                some = jax.tree.map(lambda x: x[index], lanes._replace(start=out["weights"]))  # noqa: B023
+                some.allowed[is_padding] = np.inf
+                found = _best(sizes, placement.on_cpu, table, chances, some)
+                found = {name: np.asarray(x)[: left.size] for name, x in found.items()}
+                better = found["gamma"] > out["gamma"][left]
                 for name in ("weights", "gamma"):
-                    out[name][index[better]] = found[name][better]
-                out["bound"][index] = np.fmin(out["bound"][index], found["bound"])
-                is_proved = (out["bound"][index] - out["gamma"][index] <= some.allowed).all()
-                if is_proved or sizes == table.shape:
-                    return
+                    out[name][left[better]] = found[name][better]
+                out["bound"][left] = np.fmin(out["bound"][left], found["bound"])
+                is_open = ~(out["bound"][left] - out["gamma"][left] <= lanes.allowed[left])
+                left = left[is_open & (sizes != table.shape)]
                 sizes = sizes.larger(*table.shape)
 
-        placement.run(work, spans(count, size), stop)
+        placement.run(work, spans(count, each), stop)
         out["gap"] = np.maximum(out.pop("bound") - out["gamma"], 0)
         out["gamma"][np.isinf(out["gamma"])] = np.nan
         return out

@@ -170,14 +170,16 @@ def _round(problem: Tail, sizes: Sizes, now: _Search) -> _Search:
 
 def best_tail(problem: Tail, sizes: Sizes, known: TailMix) -> TailMix:
     """At least as good as `known`, whose weights are the start. Larger `sizes` are surer."""
-    returns, room = problem[:2]
-    outcomes = known.weights @ returns
-    level = _rough_quantile(outcomes, room)
-    slope = returns @ _valid(jnp.where(outcomes <= level, room, 0), room) + problem.bonus
-    rounds = 1 if sizes == returns.shape else _MOST_ROUNDS
+    (returns, room), rounds = problem[:2], 1 if sizes == problem.returns.shape else _MOST_ROUNDS
 
     def going(now: _Search) -> Flag:
         return (now.best.gap > problem.allowed) & (now.rounds < rounds)
 
-    start = _Search(known, known.weights, outcomes, level, slope, jnp.array(0))
-    return repeat_while(going, lambda now: _round(problem, sizes, now), start, block=1).best
+    def search() -> TailMix:
+        outcomes = known.weights @ returns
+        level = _rough_quantile(outcomes, room)
+        slope = returns @ _valid(jnp.where(outcomes <= level, room, 0), room) + problem.bonus
+        start = _Search(known, known.weights, outcomes, level, slope, jnp.array(0))
+        return repeat_while(going, lambda now: _round(problem, sizes, now), start, block=1).best
+
+    return lax.cond(known.gap > problem.allowed, search, lambda: known)
