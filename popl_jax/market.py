@@ -275,11 +275,7 @@ class Market:
         return market
 
     def _only(self, assets: list[int]) -> "Market":
-        risk, names = self._risk, [self._names[i] for i in assets]
-        if isinstance(risk, factors.Factors):
-            risk = factors.Factors(risk.loadings[assets], risk.specific[assets])
-        else:
-            risk = factors.block(risk, np.array(assets))
+        risk, names = factors.only(self._risk, np.array(assets)), [self._names[i] for i in assets]
         listed = self._outcomes and Outcomes.of(
             self._outcomes.by_asset[assets].T, self._outcomes.chances
         )

@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 
 from ._base import DataWarning, Floats, InputError, Period, checks, naming, results, warn
 from ._base.per_asset import by_asset, trading_costs
-from ._running import Caps, DeviceLike, Problem, RunOptions, fill_plans
+from ._running import Calendar, Caps, DeviceLike, Problem, RunOptions, fill_plans
 from .constraints import Constraints
-from .core._planning import Terms
 from .market import Market, require_market
 from .trades import Trades, trades_for
 
@@ -80,13 +79,14 @@ class Plan:
         return results.describe(self, ("gamma", "loan", "cost"), f"{self.loan.shape[-1]} periods")
 
 
-def _stacked(markets: list[Market]) -> tuple[Floats, Floats]:
+def _aligned(markets: list[Market], first: Problem) -> list[Problem]:
     """In the first market's order of the assets."""
-    names = markets[0].names
-    orders = [naming.positions(names, m.names, f"markets[{i}]") for i, m in enumerate(markets)]
-    pairs = list(zip(markets, orders, strict=True))
-    means, covs = [m.mean[o] for m, o in pairs], [m.cov[np.ix_(o, o)] for m, o in pairs]
-    return np.stack(means), np.stack(covs)
+    names, problems = markets[0].names, {markets[0]: first}
+    for i, market in enumerate(markets):
+        if market not in problems:
+            order = list(naming.positions(names, market.names, f"markets[{i}]"))
+            problems[market] = Problem.of(market if order == sorted(order) else market._only(order))
+    return [problems[market] for market in markets]
 
 
 def _doubt_rates(markets: list[Market], rate: Floats, period_rates: Floats) -> None:
@@ -139,8 +139,7 @@ def plan(
         raise InputError("markets is empty. Give one Market for each period.")
     first, periods, inputs = each[0], len(each), checks.point_inputs(alpha, rate, limit)
     shape = checks.broadcast_shape(**inputs)
-    size = 80 * periods * len(first) ** 2
-    checks.fits_in_memory(size, "Plan for fewer periods or assets.", "The plan")
+    checks.fits_in_memory(1600 * periods * len(first), "Plan for fewer periods.", "The plan")
     options = RunOptions.of("barrier", tol, device, progress=progress)
     extra = np.zeros(periods) if period_rates is None else period_rates
     extra = checks.non_negative("period_rates", extra)
@@ -170,11 +169,7 @@ def plan(
         for x, size in sizes.items()
     }
     points = [np.broadcast_to(x, shape).ravel() for x in inputs.values()]
-    ruled = (
-        (None, None) if rules is None else (rules.padded(len(first), options.dtype), rules.cone())
-    )
-    terms = Terms._make([0.0, extra, 0.0, start, costs, problem.cap, *ruled])
-    fill_plans(*_stacked(each), terms, points, options, out)
+    fill_plans(Calendar(_aligned(each, problem), extra, start, costs), points, options, out)
     options.report(int(np.count_nonzero(~out["converged"])), prod(shape))
     arrays = {name: x.reshape(shape + sizes[name]) for name, x in out.items()}
     return Plan(

@@ -38,7 +38,7 @@ def test_a_loan_that_pays_and_each_of_its_figures():
     assert sum(held.values()) + advice.trades.cost == pytest.approx(50_000 + loan)
     assert max(held.values()) <= (50_000 + loan) / 2
     rules = pj.Constraints(max_share=0.5)
-    ceiling = pj.calibrate(RETURNS, 0.3, "1y", constraints=rules).ceiling
+    ceiling = pj.calibrate(RETURNS, 0.3, "1y", constraints=rules, estimator="shrunk").ceiling
     assert advice.break_even_rate == pytest.approx(ceiling - 0.002)
     assert advice.bad_outcome_with_loan == pytest.approx((50_000 + loan) * ceiling - 0.02 * loan)
     paths = held_paths(held) * (50_000 + loan) / sum(held.values())

@@ -151,7 +151,7 @@ def test_a_version_1_market_opens_and_a_newer_one_is_refused(tmp_path):
     market = pj.load(DATA / "market-v1.json")
     assert (market.names, market.mean.tolist()) == (["bonds", "0700"], [0.02, 0.09])
     assert market.cov.tolist() == [[0.0025, -0.001], [-0.001, 0.04]]
-    newer = json.loads((DATA / "market-v1.json").read_text()) | {"format_version": 3}
+    newer = json.loads((DATA / "market-v1.json").read_text()) | {"format_version": 4}
     (path := tmp_path / "newer.json").write_text(json.dumps(newer))
-    with pytest.raises(pj.InputError, match=r"format_version 3.*upgrade"):
+    with pytest.raises(pj.InputError, match=r"format_version 4.*upgrade"):
         pj.load(path)

@@ -136,6 +136,12 @@ def estimate(returns: Any, shrink: bool = False, counted: Any = None) -> tuple[A
     return mean, (1 - weight) * sample + weight * level * mean.__array_namespace__().eye(mean.size)
 
 
+def smaller_products(centred: Floats) -> Floats:
+    """XXᵀ or XᵀX, over the periods. `shrinkage` takes either."""
+    few = centred if len(centred) < centred.shape[1] else centred.T
+    return few @ few.T / len(centred)
+
+
 def shrinkage(centred: Any, products: Any, periods: Any) -> tuple[Any, Any]:
     """The weight and the variance of the target. `products` is XᵀX or XXᵀ, over the periods."""
     n, xp = centred.shape[1], centred.__array_namespace__()

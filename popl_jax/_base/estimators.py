@@ -36,9 +36,8 @@ class Rule:
         variance, eye = (centred**2).sum(axis=0) / (periods - 1), xp.eye(mean.size)
         if self.risk == "correlations":
             scaled = centred / _units(variance)[None]
-            weight = covariance.shrinkage(scaled, products := scaled.T @ scaled / periods, periods)[
-                0
-            ]
+            products = scaled.T @ scaled / periods
+            weight = covariance.shrinkage(scaled, products, periods)[0]
             sigma = variance**0.5 * (periods / (periods - 1)) ** 0.5
             cov = (1 - weight) * products * xp.outer(sigma, sigma) + weight * xp.diag(variance)
         else:
@@ -49,13 +48,15 @@ class Rule:
         return shrinking.bayes_stein(mean, lambda x: xp.linalg.solve(ridged, x), periods), cov
 
     def as_factors(self, returns: Floats) -> tuple[Floats, Factors]:
-        """The same for more assets than rows, with no n × n matrix."""
+        """The same, as a factor for each row. With more assets than rows nothing is n × n."""
         mean, centred, periods = covariance.centre(returns)
         variance = (centred**2).sum(axis=0) / (periods - 1)
         if self.risk == "correlations":
             scaled = centred / _units(variance)
-            weight = covariance.shrinkage(scaled, scaled @ scaled.T / periods, periods)[0]
+            weight = covariance.shrinkage(scaled, covariance.smaller_products(scaled), periods)[0]
             risk = Factors(centred.T * np.sqrt((1 - weight) / (periods - 1)), weight * variance)
+        elif self.risk == "sample":
+            risk = Factors(centred.T / np.sqrt(periods - 1), 0 * variance)
         else:
             risk = Factors.shrunk(returns)
         if self.means == "bayes-stein":

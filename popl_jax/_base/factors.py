@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from . import checks, covariance
-from .checks import Floats
+from .checks import MAX_ASSETS, Floats
+
+MOST_TRACED_WHOLE = 512  # assets; a larger market is solved on a working set, from any factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +23,7 @@ class Factors:
     def shrunk(cls, returns: Floats) -> "Factors":
         """Ledoit and Wolf's estimate from T rows is T factors, and needs only T × T products."""
         (rows, n), centred = returns.shape, returns - returns.mean(axis=0)
-        weight, level = covariance.shrinkage(centred, centred @ centred.T / rows, rows)
+        weight, level = covariance.shrinkage(centred, covariance.smaller_products(centred), rows)
         loadings = np.ascontiguousarray(centred.T) * np.sqrt((1 - weight) / rows)
         return cls(loadings, np.full(n, weight * level), returns.copy())
 
@@ -72,6 +74,22 @@ def whole(risk: Risk) -> Floats:
 
 def block(risk: Risk, assets: np.ndarray) -> Floats:
     return risk.block(assets) if isinstance(risk, Factors) else risk[np.ix_(assets, assets)]
+
+
+def only(risk: Risk, assets: np.ndarray) -> Risk:
+    if isinstance(risk, Factors):
+        return Factors(risk.loadings[assets], risk.specific[assets])
+    return block(risk, assets)
+
+
+def whole_if_small(risk: Risk) -> Risk:
+    return whole(risk) if risk.diagonal().size <= MOST_TRACED_WHOLE else risk
+
+
+def identity(risk: Risk) -> Floats | list[Floats]:
+    """For a store of scenarios, which knows by its matrix any market that can have one."""
+    is_large = isinstance(risk, Factors) and risk.specific.size > MAX_ASSETS
+    return [risk.loadings, risk.specific] if is_large else whole(risk)  # type: ignore[union-attr]
 
 
 def times(risk: Risk, columns: Floats) -> Floats:

@@ -7,7 +7,16 @@ from ._paths import summed_paths
 from ._placement import DeviceLike, Placement
 from ._problem import Caps, Problem
 from ._progress import Advance, progress_bar, stages
-from ._routes import Lanes, Route, each_batch, fill_plans, frontier_route, route_for, scenario_route
+from ._routes import (
+    Calendar,
+    Lanes,
+    Route,
+    each_batch,
+    fill_plans,
+    frontier_route,
+    route_for,
+    scenario_route,
+)
 from ._rules import MixRules
 from ._stack import Estimates, Recipe, Stack, as_given
 from ._windows import Windows

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from queue import SimpleQueue
-from threading import Event
+from threading import Event, Lock
 from typing import Any
 
 import jax
@@ -47,6 +47,23 @@ def _name(device: Any) -> str:
     return device
 
 
+class PerDevice:
+    """What all batches on a device share, made once by the first. A copy starts empty."""
+
+    def __init__(self) -> None:
+        self._made: dict[Any, Any] = {}
+        self._lock = Lock()
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return PerDevice, ()
+
+    def get(self, device: Any, make: Callable[[], Item]) -> Item:
+        with self._lock:
+            if device not in self._made:
+                self._made[device] = make()
+            return self._made[device]
+
+
 @dataclass(frozen=True)
 class Placement:
     """Devices are kept by name, so that a cluster worker finds its own."""
@@ -67,6 +84,9 @@ class Placement:
             return cls(None, precision)
         several = device if isinstance(device, list | tuple) and device else [device]
         return cls(tuple(map(_name, several)), precision)
+
+    def on(self, device: Any) -> "Placement":
+        return Placement((_name(device),), self.dtype)
 
     @property
     def devices(self) -> list[Any]:

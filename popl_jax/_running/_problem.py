@@ -109,8 +109,11 @@ class Problem:
         return factors.whole(self.risk)
 
     def only(self, assets: np.ndarray) -> "Problem":
-        rules = self.rules and self.rules.only(assets)
-        return Problem(self.mean[assets], factors.block(self.risk, assets), rules=rules)
+        rules, cap = self.rules and self.rules.only(assets), self.cap
+        is_all = np.array_equal(assets, np.arange(self.n))
+        risk = self.cov if is_all else factors.block(self.risk, assets)
+        cap = None if cap is None else cap[assets]
+        return Problem(self.mean[assets], risk, cap, self.deposit_rate, rules)
 
     @property
     def n(self) -> int:

@@ -54,10 +54,14 @@ class MixRules:
         sums: list[Any] = [self.least.astype(dtype), self.most.astype(dtype)]
         return Rules(widened(self.lower), widened(self.upper), widened(self.rows), *sums)
 
-    def cone(self) -> Floats:
-        """Rows A with A·x ≥ 0 for holdings x, of any total, whose shares keep the bounds."""
-        sums = np.vstack([np.eye(self.lower.size), self.rows[1:]])
-        least, most = np.append(self.lower, self.least[1:]), np.append(self.upper, self.most[1:])
+    def cone(self, bounded: np.ndarray | None = None) -> Floats:
+        """Rows A with A·x ≥ 0 for holdings x, of any total, whose shares keep the groups' bounds
+        and those of the `bounded` assets, by default all."""
+        every = np.arange(self.lower.size)
+        bounded = every if bounded is None else bounded
+        sums = np.vstack([bounded[:, None] == every, self.rows[1:]])
+        least = np.append(self.lower[bounded], self.least[1:])
+        most = np.append(self.upper[bounded], self.most[1:])
         return np.vstack([(sums - least[:, None])[least > 0], (most[:, None] - sums)[most < 1]])
 
     def identity(self) -> list[Any]:

@@ -6,13 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base import Estimator, Floats
+from .._base import Estimator, Floats, factors
+from .._base.factors import MOST_TRACED_WHOLE
 from ._batching import empty
 from ._rules import MixRules
 
 
 class Recipe(NamedTuple):
-    """`make(*shared, *own)` gives one market's mean and covariance, from NumPy or JAX arrays."""
+    """`make(*shared, *own)` gives one market's mean and covariance, from NumPy or JAX arrays.
+
+    A market that is too large to be traced whole is made on the host, and may come as factors.
+    """
 
     make: Callable[..., tuple[Any, Any]]
     shared: tuple[Any, ...]
@@ -21,6 +25,10 @@ class Recipe(NamedTuple):
 
 def as_given(cov: Any, mean: Any) -> tuple[Any, Any]:
     return mean, cov
+
+
+def _estimated_factors(rule: Any, returns: Floats, rows: np.ndarray, *counted: np.ndarray) -> Any:
+    return rule.as_factors(returns[rows[counted]])
 
 
 class Estimates(NamedTuple):
@@ -34,6 +42,8 @@ class Estimates(NamedTuple):
     def recipe(self) -> Recipe:
         if self.estimator.own is not None:
             return Recipe(as_given, ())
+        if self.returns.shape[1] > MOST_TRACED_WHOLE:
+            return Recipe(_estimated_factors, (self.estimator.rule, self.returns))
         return Recipe(self.estimator.rule, (self.returns,), 3 * self.length * self.returns.shape[1])
 
     def own(self, rows: np.ndarray, *counted: np.ndarray) -> tuple[Any, ...]:
@@ -46,7 +56,7 @@ class Estimates(NamedTuple):
 def made(make: Callable[..., Any], arguments: tuple, order: Any, horizon: Any) -> tuple[Any, Any]:
     mean, cov = make(*arguments)
     if order is not None:
-        mean, cov = mean[order], cov[order][:, order]
+        mean, cov = mean[order], factors.only(cov, order)
     return mean * horizon, cov * horizon
 
 
@@ -60,7 +70,7 @@ class Stack:
     horizon: float = 1.0
     rules: MixRules | None = None
 
-    def market(self, position: int) -> tuple[np.ndarray, np.ndarray]:
+    def market(self, position: int) -> tuple[Floats, factors.Risk]:
         arguments = (*self.recipe.shared, *self.own(int(self.numbers[position])))
         return made(self.recipe.make, arguments, self.order, self.horizon)
 

@@ -9,7 +9,7 @@ import pytest
 from sklearn.covariance import ledoit_wolf
 
 import popl_jax as pj
-from popl_jax._running._routes import _choice
+from popl_jax._running._routes import _wide
 
 from ..oracles import DATA, assert_keeps
 
@@ -33,7 +33,7 @@ def test_the_working_set_finds_what_the_whole_frontier_does(dense, groups, monke
     rules = {"constraints": groups and pj.Constraints(max_share=0.05, groups=groups)}
     found, least = pj.solve(market, ALPHA, **rules), pj.markowitz(market, [0, 0.004], **rules)
     assert_keeps(found.weights, 0, 0.05 if groups else 1, groups or {})
-    monkeypatch.setattr(_choice, "_MOST_TRACED_WHOLE", 1000)
+    monkeypatch.setattr(_wide, "MOST_TRACED_WHOLE", 1000)
     np.testing.assert_allclose(found.weights, pj.solve(market, ALPHA, **rules).weights, atol=1e-8)
     np.testing.assert_allclose(
         least.volatility, pj.markowitz(market, [0, 0.004], **rules).volatility

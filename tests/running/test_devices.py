@@ -2,6 +2,7 @@ import os
 import re
 import subprocess
 import sys
+from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -11,8 +12,8 @@ import pytest
 import popl_jax as pj
 from popl_jax._running import Placement, RunOptions, _paths
 from popl_jax._running._routes import _kernels as kernels
-from popl_jax.core._planning import Planner, Terms
-from popl_jax.core._problem import Rules
+from popl_jax.core._planning import Planner, Terms, Whole
+from popl_jax.core._problem import Rules, Spread
 from popl_jax.core._simulation import Loans, Motion
 from popl_jax.lending._what_if._stress_jobs import Ceilings
 
@@ -24,7 +25,7 @@ used = set()
 def watched(kernel):
     def call(*arguments):
         result = kernel(*arguments)
-        used.update(result.gamma.devices())
+        used.update(jax.tree.leaves(result)[0].devices())
         return result
     return call
 for name in ("mixes", "points", "stacked_mixes"):
@@ -61,10 +62,13 @@ def calls(dtype):
     )
 
     def prepared(method):
-        return jax.eval_shape(lambda: kernels.prepare(method, mean, cov, 6))
+        if method == "frontier":
+            return jax.eval_shape(kernels.frontier, mean, cov, 6)
+        return jax.eval_shape(lambda: kernels.prepare(method, mean, cov, 6, number))
 
-    for method in ("frontier", "gradient", "barrier"):
-        yield kernels.prepare, (method, mean, cov, 6)
+    yield kernels.frontier, (mean, cov, 6)
+    for method in ("gradient", "barrier"):
+        yield kernels.prepare, (method, mean, cov, 6, number)
     yield kernels.mixes, (True, prepared("frontier"), lanes)
     yield kernels.stacked_mixes, (True, np.stack([mean] * 2), np.stack([cov] * 2), 6, lanes)
     if dtype == np.float64:
@@ -75,11 +79,14 @@ def calls(dtype):
             kernels.stack,
             (stack.recipe.make, 8, np.dtype(dtype), shared, stack.batch(slice(2), 2)),
         )
-        markets = np.stack([mean] * 3), np.stack([cov] * 3)
+        markets = np.stack([mean] * 3), np.stack([cov] * 3), number
         yield kernels.periods, markets
         terms = Terms(number, mean[:3], number, mean, markets[0], mean)
         periods = jax.eval_shape(kernels.periods, *markets)
         yield kernels.plans, (periods, terms, lanes, lanes, lanes, number)
+        found = jax.eval_shape(kernels.plans, periods, terms, lanes, lanes, lanes, number)
+        whole = Whole(markets[0], Spread(markets[1], *[markets[0]] * 2), np.arange(6), number)
+        yield kernels.price_plans, (whole, terms, found, lanes, lanes, lanes, number)
         planner = Planner(periods, terms, number)
         yield kernels.begin_plan, (planner,)
         for kernel in (kernels.advance_plan, kernels.finish_plan):
@@ -89,17 +96,18 @@ def calls(dtype):
     yield _paths._blocks, (5, 1, (motion, mean, loans, seed, np.int32(9)), np.zeros(2, np.int32))
     rules = Rules(0 * mean, mean, np.ones((2, 6), dtype), mean[:2], mean[:2])
     nodes = jax.tree.map(lambda x: np.stack([x, x]), (mean, cov, rules))
-    yield kernels.prepare, ("frontier", mean, cov, 6, rules, number, number)
+    yield kernels.frontier, (mean, cov, 6, rules, number, number)
     yield kernels.node_mixes, (*nodes, number, number)
     yield kernels.relaxed_nodes, (cov, cov, cov > 0, cov > 0, mean, cov)
     for model in ("markowitz", "roy", "mean_variance"):
         yield kernels.choices, (model, prepared("frontier"), lanes, lanes, lanes, number)
     for method in ("gradient", "barrier"):
         for constraints in ((None, None), (mean, number)):
-            yield (
-                kernels.points,
-                (method, prepared(method), lanes, lanes, lanes, *constraints, number),
-            )
+            given = lanes, lanes, lanes, *constraints, number
+            yield kernels.points, (method, prepared(method), *given)
+            found = jax.eval_shape(partial(kernels.points, method), prepared(method), *given)
+            whole = mean, Spread(cov, mean, mean), mean > 0, number
+            yield kernels.price_points, (whole, found, *given)
     yield jax.jit(jax.jacrev(lambda mean: pj.core.solve(mean, cov, 0.1)[:2])), (mean,)
 
 
@@ -107,7 +115,12 @@ def calls(dtype):
 @pytest.mark.slow
 def test_every_kernel_lowers_for_cuda_without_calling_python_or_a_cpu_library(dtype):
     lowered, only_float64 = set(), {kernels.stack, kernels.on_base, kernels.periods, kernels.plans}
-    only_float64 |= {kernels.begin_plan, kernels.advance_plan, kernels.finish_plan}
+    only_float64 |= {
+        kernels.begin_plan,
+        kernels.advance_plan,
+        kernels.finish_plan,
+        kernels.price_plans,
+    }
     with Placement.of(None, dtype).computing(None):
         for kernel, arguments in calls(dtype):
             text = jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()

@@ -50,7 +50,9 @@ class CappedRoute(DirectRoute):
             super().fill(alpha, rate, limit, out, advance)
         if not out["converged"].all():
             lanes, flat = flattened((alpha, rate, limit), out)
-            retry_by_barrier(self.problem, self.options, ~flat["converged"], lanes, flat)
+            retry_by_barrier(
+                self.problem, self.options, ~flat["converged"], lanes, flat, self._pilot
+            )
 
     def _fill_where(
         self, wanted: np.ndarray, alpha: Floats, rate: Floats, limit: Floats, out: Fields
@@ -69,7 +71,7 @@ class CappedRoute(DirectRoute):
         strict = copy.copy(self)  # two gaps, one found at the largest M, must fit the smallest's
         tightest = min(tol, _TIGHTEST_ULPS * float(np.finfo(self.options.dtype).eps))
         wanted = max(tol * (1 + limit.min()) / (1 + largest) / 2, tol * _TIGHTEST_SHARE, tightest)
-        strict.options, strict._prepared = replace(self.options, tol=wanted), self._prepared
+        strict.options = replace(self.options, tol=wanted)
         corner = allocate(
             field_types(out["gap"].dtype, "weights" in out), alpha.shape, self.problem.n
         )

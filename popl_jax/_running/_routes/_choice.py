@@ -9,17 +9,23 @@ from ._capped import CappedRoute
 from ._cvar import NormalTailRoute, ScenarioRoute
 from ._direct import DirectRoute
 from ._frontier import FrontierRoute
+from ._pilot import FrontierPilot
 from ._route import Route
 from ._search import SearchRoute
-from ._working_set import WorkingSetRoute
-
-_MOST_TRACED_WHOLE = 512  # assets
+from ._separated import SeparatedRoute
+from ._wide import linear_route
 
 
 def frontier_route(problem: Problem, options: RunOptions) -> FrontierRoute:
     if problem.rules is not None and problem.rules.needs_search:
         raise InputError("This model takes bounds and groups, but not max_assets or min_position.")
-    return (WorkingSetRoute if problem.n > _MOST_TRACED_WHOLE else FrontierRoute)(problem, options)
+    return linear_route(problem, options)
+
+
+def mix_route(problem: Problem, options: RunOptions) -> SeparatedRoute:
+    if problem.rules is not None and problem.rules.needs_search:
+        return SearchRoute(problem, options, linear_route)
+    return linear_route(problem, options)
 
 
 def scenario_route(problem: Problem, options: RunOptions, spare: int = 0) -> ScenarioRoute:
@@ -42,9 +48,7 @@ def route_for(problem: Problem, options: RunOptions) -> Route:
     if options.method != "auto":
         if problem.rules is not None:
             raise InputError(f"method={options.method!r} takes no constraints. Use method='auto'.")
-        return DirectRoute(problem, options, options.method)
+        return DirectRoute(problem, options, options.method, FrontierPilot(problem, options))
     if problem.cap is not None:
-        return CappedRoute(problem, options, "gradient")
-    if problem.rules is not None and problem.rules.needs_search:
-        return SearchRoute(problem, options, frontier_route)
-    return frontier_route(problem, options)
+        return CappedRoute(problem, options, "gradient", FrontierPilot(problem, options))
+    return mix_route(problem, options)

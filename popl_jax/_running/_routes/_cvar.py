@@ -15,6 +15,7 @@ from ...core._problem import Rules, plain_rounding
 from ...core._tail import Sizes, Tail, best_tail, first_sizes, unsolved
 from .._batching import Fields, empty, padded_assets, spans
 from .._options import RunOptions
+from .._placement import PerDevice
 from .._problem import Problem
 from .._progress import Advance, silent
 from .._rules import MixRules
@@ -31,7 +32,7 @@ class NormalTailRoute(Route):
     """The mean of a normal tail is a quantile further out, so any other route will do."""
 
     def __init__(self, route: Route) -> None:
-        super().__init__(replace(route.problem, is_cvar=True), route.options, route._solver)
+        super().__init__(replace(route.problem, is_cvar=True), route.options)
         self._route = route
 
     def begin(self) -> None:
@@ -81,7 +82,8 @@ class ScenarioRoute(SeparatedRoute):
         self, problem: Problem, options: RunOptions, normal: FrontierRoute, spare: int = 0
     ) -> None:
         """`spare` holdings follow the assets, and return nothing."""
-        super().__init__(problem, options, "cvar")
+        super().__init__(problem, options)
+        self._tables = PerDevice()
         assert problem.outcomes is not None
         self._normal, self._outcomes = normal, problem.outcomes
         self._is_padded = bool(spare) or self._outcomes.by_asset.size <= _LARGEST_PADDED
@@ -115,7 +117,7 @@ class ScenarioRoute(SeparatedRoute):
             size = each = placement.batch_size(count, min(most, _CHUNK_ALPHAS))
 
         def work(span: slice, device: Any) -> None:
-            table, chances = self._prepared_on(device)
+            table, chances = self._tables.get(device, self._prepare)
             sizes, left = first_sizes(table.shape, int(held[span].max())), np.arange(count)[span]
             while left.size and not stop.is_set():
                 index, is_padding = np.resize(left, size), np.arange(size) >= left.size

@@ -1,5 +1,6 @@
 """`auto` without caps: trace the frontier once, and read each α off it."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -8,8 +9,18 @@ import numpy as np
 from ..._base import Floats, risk_multiple
 from ...core._problem import plain_rounding
 from ...core._solvers import RIDGES
-from .._batching import Fields, flattened, keep_better
+from .._batching import (
+    Fields,
+    flattened,
+    keep_better,
+    padded,
+    padded_assets,
+    padded_market,
+    spans,
+    unpadded,
+)
 from .._options import RunOptions
+from .._placement import PerDevice
 from .._problem import Problem
 from . import _kernels
 from ._direct import retry_by_barrier
@@ -18,27 +29,36 @@ from ._separated import SeparatedRoute, room_for_mixes
 
 class FrontierRoute(SeparatedRoute):
     def __init__(self, problem: Problem, options: RunOptions, ridge: float = 0.0) -> None:
-        super().__init__(problem, options, "frontier")
-        self._ridge = ridge
+        super().__init__(problem, options)
+        self._width, self._ridge, self._traced = padded_assets(problem.n), ridge, PerDevice()
 
     def begin(self) -> None:
         placement = self.options.placement
         with placement.computing(device := placement.devices[0]):
-            self._prepared_on(device)
+            self._traced.get(device, self._trace)
 
-    def _tracing(self) -> tuple[Any, ...]:
-        rules, dtype = self.problem.rules, self.options.dtype
-        if rules is None:
-            return ()
-        return rules.padded(self._width, dtype), None, dtype.type(self._ridge)
+    def _trace(self) -> Any:
+        problem, rules, dtype = self.problem, self.problem.rules, self.options.dtype
+        market = padded_market(problem.mean, problem.cov, self._width, dtype)
+        tracing = rules and (rules.padded(self._width, dtype), None, dtype.type(self._ridge))
+        return _kernels.frontier(*market, problem.n, *tracing or ())
 
-    @property
-    def _most_lanes(self) -> int:
-        return max(self.options.placement.most_lanes(2 * self._width, on_cpu=1024), 256)
+    def _run(self, kernel: Callable[..., Any], lanes: Sequence[Floats], out: Fields) -> None:
+        """Fill the flat arrays `out` with `kernel(frontier, *lanes)`, batch by batch."""
+        placement, count = self.options.placement, len(lanes[0])
+        size = placement.batch_size(count, max(placement.most_lanes(2 * self._width, 1024), 256))
+
+        def work(span: slice, device: Any) -> None:
+            arguments = (padded(lane[span], size, placement.dtype) for lane in lanes)
+            result = kernel(self._traced.get(device, self._trace), *arguments)
+            for name, array in out.items():
+                array[span] = unpadded(getattr(result, name), array[span].shape)
+
+        placement.run(work, spans(count, size))
 
     def read_mixes(self, alpha: Floats, mixes: Fields) -> None:
         kernel = partial(_kernels.mixes, "weights" in mixes)
-        self._run(kernel, [risk_multiple(alpha)], self._most_lanes, mixes)
+        self._run(kernel, [risk_multiple(alpha)], mixes)
 
     def fill_mixes(self, alpha: Floats, mixes: Fields) -> None:
         self.read_mixes(alpha, mixes)
@@ -50,8 +70,7 @@ class FrontierRoute(SeparatedRoute):
         def kernel(*arguments: Any) -> Any:
             return _kernels.choices(model, *arguments, np.float64(self.options.tol))
 
-        lanes, flat = flattened(inputs, out)
-        self._run(kernel, lanes, self._most_lanes, flat)
+        self._run(kernel, *flattened(inputs, out))
 
 
 def retry_mixes(

@@ -9,17 +9,25 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...core._control import in_turn_on_cpu
-from ...core._planning import Path, Periods, Planner, Terms, prepare_periods
+from ...core._planning import Found, Path, Periods, Planner, Terms, Whole, prepare_periods, priced
 from ...core._problem import (
+    Flag,
     Index,
+    Mask,
     Matrix,
     Moments,
     Region,
     Rules,
     Scalar,
     Solution,
+    Spread,
     Vector,
+    Witness,
+    allowed_gap,
+    scores,
+    upper_bound,
     volatility,
+    wants_assets,
 )
 from ...core._solvers import (
     MODELS,
@@ -38,12 +46,16 @@ from .._stack import made
 Lanes = Float[Array, " lanes"]
 
 
+@jax.jit
+def frontier(mean: Vector, cov: Matrix, assets: Index, *tracing: Any) -> Frontier:
+    """`tracing` are the further arguments of `trace`."""
+    return trace(Moments.of(mean, cov, assets), *tracing)
+
+
 @partial(jax.jit, static_argnums=0)
-def prepare(method: str, mean: Vector, cov: Matrix, assets: Index, *tracing: Any) -> Any:
-    """What all points of one market share. `tracing` are the further arguments of `trace`."""
-    market = Moments.of(mean, cov, assets)
-    if method == "frontier":
-        return trace(market, *tracing)
+def prepare(method: str, mean: Vector, cov: Matrix, assets: Index, scale: Scalar) -> Any:
+    """What all points of one market share. A working set is given the whole market's `scale`."""
+    market = Moments.of(mean, cov, assets)._replace(scale=scale)
     return market, SOLVERS[method].prepare(market)
 
 
@@ -85,7 +97,7 @@ def stacked_mixes(
     rules: Rules | None = None,
 ) -> Mix:
     def one(mean: Vector, cov: Matrix, assets: Index, k: Lanes, rules: Rules | None) -> Mix:
-        return _mixes(weights, trace(Moments.of(mean, cov, assets), rules), k)
+        return _mixes(weights, trace(Moments.of(mean, cov, assets), rules, k.max()), k)
 
     return jax.vmap(in_turn_on_cpu(one), (0, 0, None, None, None))(mean, cov, assets, k, rules)
 
@@ -114,16 +126,27 @@ begin_plan, advance_plan = jax.jit(Planner.begin), jax.jit(Planner.advance)
 finish_plan = jax.jit(Planner.finish)
 
 
-@jax.jit
-def plans(markets: Periods, terms: Terms, k: Lanes, rate: Lanes, limit: Lanes, tol: Scalar) -> Path:
-    def one(
-        markets: Periods, terms: Terms, k: Scalar, rate: Scalar, limit: Scalar, tol: Scalar
-    ) -> Path:
-        return Planner.of(markets, terms.at(k, rate, limit), tol).solve()
+def _each_plan(one: Callable[..., Any], *lanes: Any) -> Any:
+    if lanes[0].size == 1:  # as on a CPU, where a plan is work enough for a thread
+        return jax.tree.map(lambda x: x[None], one(*jax.tree.map(lambda x: x[0], lanes)))
+    return jax.vmap(one)(*lanes)
 
-    if k.size == 1:  # as on a CPU, where a plan is work enough for a thread
-        return jax.tree.map(lambda x: x[None], one(markets, terms, k[0], rate[0], limit[0], tol))
-    return jax.vmap(one, (None, None, 0, 0, 0, None))(markets, terms, k, rate, limit, tol)
+
+@jax.jit
+def plans(
+    markets: Periods, terms: Terms, k: Lanes, rate: Lanes, limit: Lanes, tol: Scalar
+) -> Found:
+    return _each_plan(lambda *x: Planner.of(markets, terms.at(*x), tol).solve(), k, rate, limit)
+
+
+@jax.jit
+def price_plans(
+    whole: Whole, terms: Terms, found: Found, k: Lanes, rate: Lanes, limit: Lanes, tol: Scalar
+) -> tuple[Path, Array, Vector]:
+    path, is_open, each = _each_plan(
+        lambda *x: priced(whole, terms.at(*x[:3]), tol, x[3]), k, rate, limit, found
+    )
+    return path, is_open, each.max(axis=0)
 
 
 relaxed_nodes = jax.jit(jax.vmap(relax, (None, 0, 0, 0, 0, 0)))
@@ -149,11 +172,47 @@ def points(
     cap: Vector | None,
     deposit_rate: Scalar | None,
     tol: Scalar,
-) -> Solution:
-    def one(k: Scalar, rate: Scalar, limit: Scalar) -> Solution:
-        return solve_directly(method, *prepared, k, Region(rate, limit, cap, deposit_rate), tol)[0]
+) -> tuple[Solution, Witness, Lanes]:
+    """With the witness, and the bound that it gives."""
+
+    def one(k: Scalar, rate: Scalar, limit: Scalar) -> tuple[Solution, Witness, Scalar]:
+        region = Region(rate, limit, cap, deposit_rate)
+        solution, witness = solve_directly(method, *prepared, k, region, tol)
+        return solution, witness, upper_bound(prepared[0], k, region, witness)
 
     return jax.vmap(one)(k, rate, limit)
+
+
+@jax.jit
+def price_points(
+    whole: tuple[Vector, Spread, Mask, Scalar],
+    found: tuple[Solution, Witness, Lanes],
+    k: Lanes,
+    rate: Lanes,
+    limit: Lanes,
+    cap: Vector | None,
+    deposit_rate: Scalar | None,
+    tol: Scalar,
+) -> tuple[Solution, Array, Vector]:
+    """What `points` found on a working set, proved for the market; who wants more; the scores."""
+    mean, spread, inside, scale = whole
+
+    def one(found: tuple, k: Scalar, rate: Scalar, limit: Scalar) -> tuple[Solution, Flag, Vector]:
+        (own, witness, own_bound), region = found, Region(rate, limit, cap, deposit_rate)
+        slope = mean - k * spread.exposure(witness.exposure)
+        bound = region.linear_maximum(slope, witness.price)
+        gap = own.gap + jnp.maximum(bound - jnp.maximum(own_bound, own.gamma), 0)
+        proved = own.converged & (gap <= allowed_gap(tol, scale, limit))
+        is_open = wants_assets(own.converged, own.gap, proved, gap)
+        surplus = jnp.where(inside, 0, region.surplus(slope, witness.price, inside))
+        return (
+            own._replace(gap=gap, converged=proved),
+            is_open,
+            scores(surplus, spread.sigma, is_open),
+        )
+
+    solution, is_open, each = jax.vmap(one)(found, k, rate, limit)
+    return solution, is_open, each.max(axis=0)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -1,10 +1,7 @@
-"""What every route offers, and the batching that they share."""
+"""What every route offers."""
 
-import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -15,17 +12,11 @@ from .._batching import (
     box_shape,
     boxes,
     field_types,
-    padded,
-    padded_assets,
-    padded_market,
     part,
-    spans,
-    unpadded,
 )
 from .._options import RunOptions
 from .._problem import Problem
 from .._progress import Advance, progress_bar, silent
-from . import _kernels
 
 Shape = tuple[int, ...]
 
@@ -36,18 +27,8 @@ _CHUNK_WEIGHTS = 2**22  # 34 MB
 class Route(ABC):
     """Solves one market. A route supplies `fill`, and callers ask for `mixes` or `points`."""
 
-    def __init__(self, problem: Problem, options: RunOptions, solver: str) -> None:
-        self.problem, self.options, self._solver = problem, options, solver
-        # The barrier's time grows as n³, so padding would cost it more than compiling does.
-        self._width = problem.n if solver == "barrier" else padded_assets(problem.n)
-        self._prepared: dict[Any, Any] = {}  # by device
-        self._lock = threading.Lock()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_prepared": {}, "_lock": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
+    def __init__(self, problem: Problem, options: RunOptions) -> None:
+        self.problem, self.options = problem, options
 
     @abstractmethod
     def fill(
@@ -82,43 +63,3 @@ class Route(ABC):
     def mixes(self, alpha: Floats) -> Fields:
         """The best mix at each α, with its proof: the optimum with no loan."""
         return self.points(alpha.shape, alpha, np.zeros(()), np.zeros(()))
-
-    def _prepare(self) -> Any:
-        """What all batches on the current device share."""
-        problem = self.problem
-        market = padded_market(problem.mean, problem.cov, self._width, self.options.dtype)
-        return _kernels.prepare(self._solver, *market, problem.n, *self._tracing())
-
-    def _prepared_on(self, device: Any) -> Any:
-        with self._lock:
-            if device not in self._prepared:
-                self._prepared[device] = self._prepare()
-            return self._prepared[device]
-
-    def _tracing(self) -> tuple[Any, ...]:
-        return ()
-
-    def _run(
-        self,
-        kernel: Callable[..., Any],
-        lanes: Sequence[Floats],
-        most_lanes: int,
-        out: Fields,
-        advance: Advance = silent,
-        order: np.ndarray | None = None,
-    ) -> None:
-        """Fill the flat arrays `out` with `kernel(prepared market, *lanes)`, batch by batch."""
-        placement, count = self.options.placement, len(lanes[0])
-        size = placement.batch_size(count, most_lanes)
-
-        def work(span: slice, device: Any) -> None:
-            prepared = self._prepared_on(device)
-            batch = span if order is None else order[span]
-            values = [lane[batch] for lane in lanes]
-            arguments = (padded(lane, size, placement.dtype) for lane in values)
-            result = kernel(prepared, *arguments)
-            for name, array in out.items():
-                array[batch] = unpadded(getattr(result, name), (len(values[0]), *array.shape[1:]))
-            advance(len(values[0]))
-
-        placement.run(work, spans(count, size))

@@ -7,16 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._base import Floats, checks, risk_multiple
+from ..._base import Floats, factors, risk_multiple
+from ..._base.factors import MOST_TRACED_WHOLE
 from .._batching import Fields, padded, padded_assets, spans, unpadded
 from .._options import RunOptions
-from .._placement import enable_x64
+from .._placement import PerDevice, enable_x64
 from .._problem import Problem
 from .._stack import Stack
 from . import _kernels
-from ._choice import frontier_route
+from ._choice import mix_route
 from ._frontier import retry_mixes
-from ._search import SearchRoute
+from ._separated import room_for_mixes
 
 _CPU_ROOM = 2**24  # bytes: more than the cache, since the host pays about 1 ms for each batch
 _ALPHA_STEP = 16  # on a CPU the α axis is padded to a multiple of this
@@ -33,7 +34,45 @@ def _mend(
     if rules and rules.needs_search and not rules.allows_count(mixes["weights"]).all():
         problem = Problem(*stack.market(position), rules=rules)
         quiet = replace(options, progress=False)
-        SearchRoute(problem, quiet, frontier_route).fill_mixes(alpha, mixes)
+        mix_route(problem, quiet).fill_mixes(alpha, mixes)
+
+
+def _one_by_one(
+    stack: Stack,
+    alpha: Floats,
+    options: RunOptions,
+    consume: Callable[[slice, Fields], None],
+    held: Floats | None,
+    base: Problem | None,
+) -> None:
+    """Large markets, each on a working set of its own."""
+
+    def worth(mixes: Floats, market: Problem) -> tuple[Floats, Floats]:
+        part = market.only(assets := np.flatnonzero(mixes.any(axis=0)))
+        variance = factors.variances(part.risk, mixes := mixes[:, assets])
+        return mixes @ part.mean, np.sqrt(np.maximum(variance, 0))
+
+    def work(span: slice, device: Any) -> None:
+        problem = Problem(*stack.market(span.start), rules=stack.rules)
+        own = replace(options, progress=False, placement=options.placement.on(device))
+        mix_route(problem, own).fill_mixes(alpha, found := room_for_mixes(alpha.size, stack.n))
+        found["scale"] = np.array(problem.scale)
+        found["converged"] = found["gap"] <= options.tol * problem.scale
+        if held is not None:
+            found["held_mean"], found["held_volatility"] = worth(held, problem)
+        if base is not None:
+            found["base_mean"], found["base_volatility"] = worth(found["weights"], base)
+        consume(span, {name: x[None] for name, x in found.items()})
+
+    _run(stack, options, work, 1)
+
+
+def _run(stack: Stack, options: RunOptions, work: Callable[[slice, Any], None], size: int) -> None:
+    batches = spans(len(stack.numbers), size)
+    searches = stack.rules is not None and stack.rules.needs_search
+    # A search stays on this thread, where Ctrl-C reaches it.
+    for some in [[batch] for batch in batches] if searches else [batches]:
+        options.placement.run(work, some)
 
 
 def each_batch(
@@ -51,7 +90,8 @@ def each_batch(
     `held_volatility` in it of the mixes `held`; and the `base_mean` and `base_volatility` of its
     own mixes in `base`. Only a few batches exist at once.
     """
-    checks.asset_count(stack.n, "Each scenario or window needs a whole covariance, but it")
+    if stack.n > MOST_TRACED_WHOLE:
+        return _one_by_one(stack, alpha, options, consume, held, base)
     placement, count, width = options.placement, len(stack.numbers), padded_assets(stack.n)
     step = _ALPHA_STEP if placement.on_cpu else 1 << (alpha.size.bit_length() - 1)
     lanes = padded(risk_multiple(alpha), -(-alpha.size // step) * step, options.dtype)
@@ -59,7 +99,7 @@ def each_batch(
     working = 0 if placement.on_cpu else 11 * width**2 + stack.recipe.room
     per_market = working + width**2 + 2 * lanes.size * width
     size = placement.batch_size(count, placement.most_lanes(per_market, 128, _CPU_ROOM))
-    shared: dict[Any, Any] = {}  # by device
+    shared, given = PerDevice(), (stack.recipe.shared, stack.order, stack.horizon, held)
     linear = stack.rules and stack.rules.linear()
     rules = linear and linear.padded(width, options.dtype)
     searches = stack.rules is not None and stack.rules.needs_search
@@ -68,12 +108,9 @@ def each_batch(
 
     def work(span: slice, device: Any) -> None:
         with enable_x64(True):  # a scenario is the same market in any precision
-            if device not in shared:
-                shared[device] = jax.device_put(
-                    (stack.recipe.shared, stack.order, stack.horizon, held), device
-                )
+            here = shared.get(device, lambda: jax.device_put(given, device))
             *market, facts = _kernels.stack(
-                stack.recipe.make, width, options.dtype, shared[device], stack.batch(span, size)
+                stack.recipe.make, width, options.dtype, here, stack.batch(span, size)
             )
         found = _kernels.stacked_mixes(keeps_weights, *market, stack.n, lanes, rules)._asdict()
         length = span.stop - span.start
@@ -95,8 +132,4 @@ def each_batch(
             facts |= {name: np.asarray(values)[:length] for name, values in worth.items()}
         consume(span, mixes | facts | {"converged": mixes["gap"] <= allowed})
 
-    if not searches:
-        placement.run(work, spans(count, size))
-        return
-    for span in spans(count, size):  # on this thread, where Ctrl-C reaches a search
-        placement.run(work, [span])
+    _run(stack, options, work, size)

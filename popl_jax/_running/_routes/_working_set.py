@@ -1,144 +1,150 @@
-"""Large markets. An optimum holds few assets, so the frontier is traced on a working set.
+"""The few assets that a solver works on, since an optimum holds few.
 
-At each corner the other assets are priced: one whose slope exceeds its rows' prices could improve
-the mix, and joins the set. What the best of them could still add goes into the corner's `support`,
-so the proof is for the whole market. No compiled shape depends on n, and no n × n matrix is formed.
+A route solves on the set, and then prices every asset of the market. That makes its proof one for
+the whole market, and gives each asset a score: above 0 if it could improve some answer. The set is
+then made again, of what is held and the best scores, until every answer is proved.
 """
 
-import threading
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
-import jax
 import numpy as np
 
-from ..._base import Floats, checks, factors, risk_multiple, serial_blas
-from .._batching import Fields, padded_market, spans
-from .._options import RunOptions
-from .._problem import Problem
-from . import _kernels
-from ._frontier import FrontierRoute
+from ..._base import MAX_ASSETS, Floats, checks, covariance, factors
+from ...core._problem import Spread
 
-_FIRST_WIDTH = 128
-_SAMPLED_CORNERS = 16  # priced to choose by; all are priced for the proof
 _FORGETFUL_ROUNDS = 8  # after which no asset leaves, so that the set cannot cycle
-_HEDGE_ULPS = 64
-_PRICED_AT_ONCE = 2048  # assets
-_ONE_AT_A_TIME = threading.Lock()  # the threads of a cluster's worker share a route, and its set
+_LEAST_WIDTH = 32
+_WORTH_IT = 0.7  # of the market: a larger set saves less than it costs
+_FLAT = 1e-10  # of the correlations' largest eigenvalue
+_DOUBT_ULPS = 16
+_DUST = 1e-7  # what an interior point leaves of a weight of 0
 
 
-class WorkingSetRoute(FrontierRoute):
-    def __init__(self, problem: Problem, options: RunOptions, ridge: float = 0.0) -> None:
-        super().__init__(problem, options, ridge)
-        self._assets, self._reach, self._frontier = np.zeros(0, int), 0.0, None
+def width_for(count: int, n: int) -> int:
+    """One of 32, 48, 64, 96, …, since each is compiled; or else the whole market."""
+    power = max(1 << (count - 1).bit_length(), _LEAST_WIDTH)
+    width = 3 * power // 4 if power > _LEAST_WIDTH and count <= 3 * power // 4 else power
+    return n if width > _WORTH_IT * n else width
 
-    def begin(self) -> None:
-        """The set depends on the α that are asked for."""
 
-    def _first_assets(self) -> np.ndarray:
-        mean, rules = self.problem.mean, self.problem.rules
-        if rules is None:
-            return np.argsort(-mean, kind="stable")[:32]
-        best = rules.some_mix(mean)
-        assert best is not None
-        return np.flatnonzero(best > 0)
+@dataclass(frozen=True, eq=False)
+class WorkingSet:
+    assets: np.ndarray
+    n: int
+    rounds: int = 0
 
-    def _trace(self, assets: np.ndarray, largest_k: float) -> Any:
-        part, dtype = self.problem.only(assets), self.options.dtype
-        self._width = max(1 << (assets.size - 1).bit_length(), _FIRST_WIDTH)
-        checks.fits_in_memory(80 * self._width**2, "Use a higher alpha.", "A mix of so many assets")
-        market = padded_market(part.mean, part.cov, self._width, dtype)
-        rules = part.rules and part.rules.padded(self._width, dtype)
-        with self.options.placement.computing(self.options.placement.devices[0]):
-            tracing = rules, dtype.type(largest_k), dtype.type(self._ridge)
-            found = _kernels.prepare("frontier", *market, assets.size, *tracing)
-        return jax.tree.map(np.asarray, found)._replace(scale=dtype.type(self.problem.scale))
+    @classmethod
+    def whole(cls, n: int) -> "WorkingSet":
+        return cls(np.arange(n), n)
 
-    def _surpluses(self, assets: np.ndarray, frontier: Any, corners: np.ndarray) -> Any:
-        """For a block of assets at a time: by how much each would beat each corner."""
-        problem, rules = self.problem, self.problem.rules
-        mixes = frontier.weights[corners, : assets.size].astype(float)
-        held = mixes.any(axis=0)
-        left, right = factors.outside(problem.risk, assets[held], mixes[:, held])
-        prices = frontier.support[corners, None] if rules is None else frontier.prices[corners]
-        left = np.column_stack([-left, frontier.t[corners], -prices])
-        rows = np.ones((1, problem.n)) if rules is None else rules.rows
-        barred = np.zeros(problem.n, bool) if rules is None else rules.upper == 0
-        barred[assets] = True
-        for span in spans(problem.n, _PRICED_AT_ONCE):
-            above = problem.mean[span] - float(frontier.best)
-            surplus = left @ np.vstack([right[:, span], above, rows[:, span]])
-            surplus[:, barred[span]] = -np.inf
-            yield surplus
+    @classmethod
+    def best(cls, scores: Floats, width: int, rounds: int = 0) -> "WorkingSet":
+        checks.fits_in_memory(80 * width**2, "Use a higher alpha.", "A mix of so many assets")
+        if width >= (n := scores.size):
+            return cls.whole(n)
+        return cls(np.sort(np.argpartition(-scores, width)[:width]), n, rounds)
 
-    def _entering(
-        self, assets: np.ndarray, frontier: Any, corners: np.ndarray, room: int
-    ) -> np.ndarray:
-        surplus = np.hstack(list(self._surpluses(assets, frontier, corners)))
-        # In units of γ, the support is divided by the risk over k, which is t.
-        least = (
-            self.options.tol / 1000 * self.problem.scale * frontier.t[corners]
-            + 1e-14 * frontier.variance[corners]
-        )
-        # No asset improves on a perfect hedge, whose surpluses are all rounding.
-        noise = _HEDGE_ULPS * np.finfo(frontier.t.dtype).eps * frontier.gross[corners] ** 2
-        least[(frontier.variance[corners] <= noise) & (frontier.t[corners] == 0)] = np.inf
-        wanted = np.flatnonzero((surplus > least[:, None]).any(axis=0))
-        if wanted.size <= room:
-            return wanted
-        # Each corner names its best, by what they would add for their risk.
-        gains = surplus[:, wanted] / np.sqrt(self.problem.risk.diagonal()[wanted] + 1e-300)
-        tops = gains.max(axis=1, keepdims=True)
-        scores = (gains / np.where(tops > 0, tops, np.inf)).max(axis=0)
-        return wanted[np.argpartition(-scores, room)[:room]]
+    @property
+    def is_whole(self) -> bool:
+        return self.assets.size == self.n
 
-    def _grow(self, largest_k: float) -> None:
-        assets, rounds = self._assets if self._assets.size else self._first_assets(), 0
-        while True:
-            frontier, rounds = self._trace(assets, largest_k), rounds + 1
-            count = int(frontier.corners)
-            passed = np.flatnonzero(
-                frontier.variance[:count] > (largest_k * frontier.t[:count].astype(float)) ** 2
-            )
-            every = np.arange(count if not passed.size else passed[0] + 1)
-            kept = assets
-            if rounds <= _FORGETFUL_ROUNDS:
-                kept = assets[frontier.weights[every, : assets.size].any(axis=0)]
-            room = max(1 << (3 * kept.size // 2 + 32).bit_length(), _FIRST_WIDTH) - kept.size
-            sample = np.unique(np.linspace(0, every[-1], _SAMPLED_CORNERS).round().astype(int))
-            entering = self._entering(assets, frontier, sample, room)
-            if not entering.size:
-                blocks = self._surpluses(assets, frontier, every)
-                left_out = np.max([block.max(axis=1) for block in blocks], axis=0)
-                worst = np.argsort(-left_out / (frontier.t[every] + 1e-300))[:_SAMPLED_CORNERS]
-                if not (entering := self._entering(assets, frontier, worst, room)).size:
-                    break
-            assets = np.concatenate([kept, entering])
-        support = frontier.support.copy()
-        support[every] += np.maximum(left_out, 0)
-        corners = frontier.corners.dtype.type(every.size)
-        self._frontier = frontier._replace(support=support, corners=corners)
-        self._assets, self._reach, self._prepared = assets, largest_k, {}
+    def regrown(
+        self, held: np.ndarray, scores: Floats, width: Callable[[int], int]
+    ) -> "WorkingSet":
+        """`held` marks assets of the market, and `width` leaves room beside so many."""
+        kept = held.copy()
+        kept[self.assets] |= self.rounds >= _FORGETFUL_ROUNDS
+        scores = np.where(kept, np.inf, np.nan_to_num(scores, nan=-np.inf))
+        return self.best(scores, width(int(kept.sum())), self.rounds + 1)
 
-    def _prepare(self) -> Any:
-        return jax.device_put(self._frontier)
+    def widened(self, narrow: np.ndarray) -> np.ndarray:
+        """From the set's assets, which are last, to the market's."""
+        if self.is_whole:
+            return narrow[..., : self.n]
+        wide = np.zeros((*narrow.shape[:-1], self.n), narrow.dtype)
+        wide[..., self.assets] = narrow[..., : self.assets.size]
+        return wide
 
-    def _on_working_set(self, largest_k: float, fill: Any, out: Fields) -> None:
-        with _ONE_AT_A_TIME:
-            if largest_k > self._reach:
-                with serial_blas():
-                    self._grow(largest_k)
-            narrow = dict(out)
-            if "weights" in out:
-                narrow["weights"] = np.empty((*out["gap"].shape, self._assets.size))
-            fill(narrow)
-            if "weights" in out:
-                out["weights"][...] = 0
-                out["weights"][..., self._assets] = narrow["weights"]
+    def spread(self, risk: factors.Risk, dtype: np.dtype) -> Spread:
+        """Each asset is regressed on the set, along the directions that rounding leaves it."""
+        within, sigma = factors.block(risk, self.assets), np.sqrt(risk.diagonal())
+        unit = np.where(sigma > 0, sigma, 1)[self.assets, None]
+        values, vectors = np.linalg.eigh(covariance.correlation(within))
+        values, vectors = values[firm := values > _FLAT * values[-1]], vectors[:, firm]
+        across = factors.outside(risk, self.assets, (vectors / unit).T)
+        matrix = (vectors / unit / values) @ np.matmul(*across)
+        noise = _DOUBT_ULPS * self.assets.size * np.finfo(dtype).eps
+        doubt = noise * (sigma[self.assets] @ np.abs(matrix))
+        inside = np.eye(unit.size) if firm.all() else (vectors / unit) @ (vectors * unit).T
+        matrix[:, self.assets], doubt[self.assets] = inside, 0
+        return Spread._make(x.astype(dtype) for x in (matrix, doubt, sigma))
 
-    def read_mixes(self, alpha: Floats, mixes: Fields) -> None:
-        largest_k, read = float(risk_multiple(alpha).max()), super().read_mixes
-        self._on_working_set(largest_k, lambda narrow: read(alpha, narrow), mixes)
 
-    def fill_model(self, model: str, inputs: list[Floats], out: Fields) -> None:
-        fill = super().fill_model
-        self._on_working_set(1e30, lambda narrow: fill(model, inputs, narrow), out)
+class Priced(NamedTuple):
+    """What solving some lanes on a set has shown."""
+
+    is_open: np.ndarray  # by lane: unproved for want of assets outside the set
+    held: np.ndarray  # by asset of the market: in the lanes that are done, and in the open ones
+    scores: Floats
+
+    @classmethod
+    def empty(cls, lanes: int, n: int) -> "Priced":
+        return cls(np.zeros(lanes, bool), np.zeros((2, n), bool), np.full(n, -np.inf))
+
+    def add(self, span: slice, weights: Floats, is_open: Any, scores: Any) -> int:
+        """One batch's, which may be padded. It returns the number of lanes that are done."""
+        self.is_open[span] = is_open = np.asarray(is_open)[: span.stop - span.start]
+        is_held = ~(weights <= _DUST)
+        self.held[...] |= [is_held[~is_open].any(axis=0), is_held[is_open].any(axis=0)]
+        np.maximum(self.scores, np.asarray(scores), out=self.scores)
+        return int(np.count_nonzero(~self.is_open[span]))
+
+
+class Pilot(Protocol):
+    def scores(self, alpha: Floats) -> Floats:
+        """A first guess, which is infinite for the assets that are likely to be held."""
+
+
+def first_set(scores: Floats, cap: Floats | None, total: float, least: int = 1) -> WorkingSet:
+    """With room for half as much again as the `total` that may be invested."""
+    count = max(int(np.count_nonzero(scores == np.inf)), least)
+    if cap is not None:
+        scores = np.where(cap > 0, scores, -np.inf)
+        filled = np.cumsum(np.minimum(cap, total / 2)[np.argsort(-scores, kind="stable")])
+        count = max(count, 1 + int(np.searchsorted(filled, 1.5 * total)))
+        scores = -np.argsort(np.argsort(-scores, kind="stable")).astype(float)  # the same ties
+    return WorkingSet.best(scores, width_for(count, scores.size))
+
+
+def settle(
+    working: WorkingSet,
+    lanes: np.ndarray,
+    solve: Callable[[WorkingSet, np.ndarray], Priced],
+    pilots: int = 0,
+) -> None:
+    """Solve all `lanes`. So many `pilots`, spread evenly among them, mend the set first."""
+    is_pilot, held, n = np.zeros(lanes.size, bool), np.zeros(working.n, bool), working.n
+    if not working.is_whole and lanes.size > 2 * pilots:
+        is_pilot[np.linspace(lanes.size - 1, 0, pilots).round().astype(int)] = True
+
+    def width(kept: int) -> int:
+        """In few, long strides, since each width is compiled."""
+        size = working.assets.size
+        if kept + kept // 8 < size:
+            return size
+        return width_for(max(size, kept) * (2 if kept < 0.95 * size else 3), n)
+
+    for is_first, left in (True, lanes[is_pilot]), (False, lanes[~is_pilot]):
+        while left.size:
+            priced = solve(working, left)
+            held, left = is_first & (held | priced.held[0]), left[priced.is_open]
+            if not left.size:
+                break
+            if (priced.scores > 0).any():
+                working = working.regrown(held | priced.held[1], priced.scores, width)
+            elif n <= MAX_ASSETS:  # the witness did not survive its spread
+                working = WorkingSet.whole(n)
+            else:
+                break

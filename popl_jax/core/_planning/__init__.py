@@ -1,4 +1,5 @@
 """Several periods, with a cost for each trade."""
 
-from ._problem import Path, Periods, Terms
-from ._solver import Planner, plan_scale, prepare_periods
+from ._beyond import Whole, priced
+from ._problem import Found, Path, Periods, Terms
+from ._solver import Planner, prepare_periods

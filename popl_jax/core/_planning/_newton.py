@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from .._problem import Scalar
 from .._solvers import Point, Scaling, Turn
 from ._blocks import factorised
-from ._problem import ByPeriod, Holdings, Periods, Terms, back_difference
+from ._problem import ByPeriod, Holdings, Periods, Terms, back_difference, tilt_of
 
 _YIELD = 1e-9
 
@@ -81,10 +81,6 @@ def live_sides(terms: Terms, like: Sides) -> Sides:
     return each(jnp.ones_like, like)._replace(
         buy=1.0 * (terms.cost > 0), sell=1.0 * (terms.cost > 0)
     )
-
-
-def tilt_of(terms: Terms, prices: Float[Array, "periods r"]) -> Holdings | float:
-    return 0.0 if terms.cone is None else prices @ terms.cone
 
 
 def tail_of(markets: Periods, k: Scalar, weights: Holdings) -> Tail:

@@ -66,7 +66,7 @@ class Proof(NamedTuple):
     exposure: Holdings
     toll: Holdings
     price: ByPeriod
-    tilt: Holdings | float = 0.0  # the rules' prices times their cone, which lowers no allowed plan
+    rule: Float[Array, "periods r"]  # these prices times the rules' cone lower no allowed plan
 
 
 class Path(NamedTuple):
@@ -81,14 +81,24 @@ class Path(NamedTuple):
     converged: Flag
 
 
+class Found(NamedTuple):
+    path: Path
+    proof: Proof  # in units of the scale
+    bound: Scalar
+
+
+def tilt_of(terms: Terms, prices: Float[Array, "periods r"]) -> Holdings | float:
+    return 0.0 if terms.cone is None else prices @ terms.cone
+
+
 def back_difference(values: Holdings) -> Holdings:
     """The transpose of taking trades."""
     return values - jnp.pad(values[1:], ((0, 1), (0, 0)))
 
 
-def upper_bound(markets: Periods, terms: Terms, proof: Proof) -> Scalar:
+def upper_bound(mean: Holdings, terms: Terms, proof: Proof) -> Scalar:
     toll = jnp.clip(proof.toll, -terms.cost, terms.cost)
-    slope = markets.mean - terms.k * proof.exposure - back_difference(toll) + proof.tilt
+    slope = mean - terms.k * proof.exposure - back_difference(toll) + tilt_of(terms, proof.rule)
     best = jax.vmap(lambda rate, *rest: terms.region(rate).linear_maximum(*rest))
     return jnp.sum(best(terms.rate, slope, proof.price)) + toll[0] @ terms.start
 

@@ -8,27 +8,18 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._control import select
-from .._problem import Flag, Index, Moments, Scalar, allowed_gap, safe_sqrt
+from .._problem import Flag, Index, Moments, Scalar, allowed_gap
 from .._solvers import SOLVERS, Point, mehrotra
-from ._newton import State, System, each, flat, live_sides, pull_of, room, tail_of, tilt_of
-from ._problem import Holdings, Path, Periods, Proof, Terms, certify, settled, upper_bound
+from ._newton import State, System, each, flat, live_sides, pull_of, room, tail_of
+from ._problem import Found, Holdings, Path, Periods, Proof, Terms, certify, settled, upper_bound
 
 _MAX_STEPS = 80
 _NEAR = 0.995
 _MARGIN = 0.1  # of the tolerance, so that weights that are really 0 stand clear of the others
 
 
-def plan_scale(mean: Holdings, variance: Holdings) -> Scalar:
-    sigma = safe_sqrt(variance)
-    scale = jnp.maximum(jnp.abs(mean).sum(axis=0), jnp.linalg.norm(sigma, axis=0)).max()
-    return jnp.where(scale > 0, scale, 1)
-
-
-def prepare_periods(
-    mean: Holdings, cov: Float[Array, "periods n n"], scale: Scalar | None = None
-) -> Periods:
-    """A part of a plan's periods is given the `scale` of the whole."""
-    unit = plan_scale(mean, jnp.diagonal(cov, 0, 1, 2)) if scale is None else scale
+def prepare_periods(mean: Holdings, cov: Float[Array, "periods n n"], unit: Scalar) -> Periods:
+    """`unit` is the scale of the whole plan, of which these may be some periods or assets."""
     markets = jax.vmap(Moments.of)(mean, cov)
     models = lax.map(lambda x: SOLVERS["barrier"].prepare(x._replace(scale=unit)), markets)
     return Periods(models.mean, models.sigma, cov / unit**2, models.factor, models.gram, unit)
@@ -79,6 +70,7 @@ class Progress(NamedTuple):
     state: State
     best: State
     error: Scalar
+    proof: Proof
     bound: Scalar
     steps: Index
 
@@ -110,7 +102,9 @@ class Planner(NamedTuple):
             jnp.asarray(jnp.inf, self.markets.scale.dtype),
             _start(self.markets, self._tame),
         )
-        return Progress(start, start, far, far, jnp.array(0))
+        none, prices = jnp.zeros_like(start.weights), start.multiplier
+        proof = Proof(none, none, prices.most, prices.rule)
+        return Progress(start, start, far, proof, far, jnp.array(0))
 
     def is_open(self, progress: Progress) -> Flag:
         going = (progress.error > self.wanted) & (progress.steps < _MAX_STEPS)
@@ -121,9 +115,11 @@ class Planner(NamedTuple):
         state = _step(markets, tame, progress.state, self.wanted / 2)
         price = state.multiplier
         exposure = -pull_of(markets, state.witness / jnp.maximum(jnp.linalg.norm(state.witness), 1))
-        money, tilt = tame.rate + price.most - price.least, tilt_of(terms, price.rule)
-        proof = Proof(exposure, price.buy - price.sell, money, tilt)
-        bound = jnp.fmin(progress.bound, upper_bound(markets, terms, proof))
+        money = tame.rate + price.most - price.least
+        proof = Proof(exposure, price.buy - price.sell, money, price.rule)
+        bound = upper_bound(markets.mean, terms, proof)
+        kept = progress.proof, progress.bound
+        proof, bound = select(bound < progress.bound, (proof, bound), kept)
         weights = state.weights
         value = jnp.sum(markets.mean * weights - terms.cost * jnp.abs(terms.trades(weights)))
         value -= tame.rate @ (jnp.sum(weights, axis=1) - 1) + jnp.linalg.norm(state.risk.tail)
@@ -131,9 +127,9 @@ class Planner(NamedTuple):
         error = jnp.maximum(jnp.abs(bound - value), outside)
         better = error < progress.error
         best, error = select(better, (state, error), (progress.best, progress.error))
-        return Progress(state, best, error, bound, progress.steps + 1)
+        return Progress(state, best, error, proof, bound, progress.steps + 1)
 
-    def finish(self, progress: Progress) -> Path:
+    def finish(self, progress: Progress) -> Found:
         (markets, terms, tol), best = self, progress.best
 
         def rounded(size: Scalar) -> Path:
@@ -147,7 +143,8 @@ class Planner(NamedTuple):
         choice = jnp.where(trials.converged.any(), jnp.argmax(trials.converged), 2)
         path = jax.tree.map(lambda field: field[choice], trials)
         in_scale = ("gamma", "cost", "expected_return", "volatility", "gap")
-        return path._replace(**{name: markets.scale * getattr(path, name) for name in in_scale})
+        path = path._replace(**{name: markets.scale * getattr(path, name) for name in in_scale})
+        return Found(path, progress.proof, markets.scale * progress.bound)
 
-    def solve(self) -> Path:
+    def solve(self) -> Found:
         return self.finish(lax.while_loop(self.is_open, self.advance, self.begin()))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._control import repeat_while
-from ._types import Flag, Index, Scalar, Vector
+from ._types import Flag, Index, Mask, Scalar, Vector
 
 # Newton needs two or three; the rest is room to bisect through a float64.
 _MAX_PROJECTION_STEPS = 120
@@ -115,6 +115,14 @@ class Region(NamedTuple):
                     surplus = self.tight_cap() @ jnp.maximum(slope - level, 0)
                     bound = jnp.fmin(bound, self.worth(level) + surplus)
         return bound
+
+    def surplus(self, slope: Vector, price: Scalar, inside: Mask) -> Vector:
+        """By how much each asset beats what money earns among those `inside`."""
+        best = jnp.max(jnp.where(inside, slope, -jnp.inf))
+        level = best if self.cap is None else jnp.fmin(price, best)
+        if self.deposit_rate is not None:
+            level = jnp.maximum(level, self.deposit_rate)
+        return slope - level if self.cap is None else jnp.where(self.cap > 0, slope - level, -1e9)
 
     def project(
         self,

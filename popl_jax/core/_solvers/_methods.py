@@ -15,6 +15,7 @@ from .._problem import (
     Scalar,
     Solution,
     Vector,
+    Witness,
     allowed_gap,
     best_loan,
     certify,
@@ -55,15 +56,14 @@ def _settled(market: Moments, k: Scalar, region: Region, interior: Candidate) ->
 
 def solve_directly(
     method: str, market: Moments, model: Any, k: Scalar, region: Region, tol: Scalar
-) -> Outcome:
+) -> tuple[Solution, Witness]:
     """`model` is what `SOLVERS[method].prepare` made of the market."""
     found = iterate(SOLVERS[method], market, model, k, region, tol)
     solution = certify(market, k, region, tol, found)
     if method == "barrier":
         settled = certify(market, k, region, tol, _settled(market, k, region, found))
         solution = select(settled.converged, settled, solution)
-    slope = market.mean - k * found.witness.exposure
-    return Outcome(solution, jnp.max(slope) if region.cap is None else slope)
+    return solution, found.witness
 
 
 def _solve_by_frontier(
@@ -101,7 +101,9 @@ def solve_first(
         if method == "auto" and region.cap is None:
             return _solve_by_frontier(market, k, region, tol, rules)
         name = "gradient" if method == "auto" else method
-        return solve_directly(name, market, SOLVERS[name].prepare(market), k, region, tol)
+        found = solve_directly(name, market, SOLVERS[name].prepare(market), k, region, tol)
+        slope = market.mean - k * found[1].exposure
+        return Outcome(found[0], jnp.max(slope) if region.cap is None else slope)
 
     return in_turn_on_cpu(solve, shared=2)(market, rules, k, region, tol)
 

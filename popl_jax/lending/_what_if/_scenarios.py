@@ -16,6 +16,7 @@ from ..._base import (
     Period,
     checks,
     covariance,
+    factors,
     naming,
     warn,
 )
@@ -148,7 +149,7 @@ class Scenarios:
             correlation_shift: in [−1, 1]; moves correlations that share of the way to 1 if
                 positive, and to 0 if negative.
         """
-        base = require_market(market).mean, market.cov
+        base = require_market(market).mean, factors.whole_if_small(market._risk)
         pull = checks.finite("correlation_shift", correlation_shift)
         checks.refuse("correlation_shift", pull, np.abs(pull) > 1, "must be within [-1, 1].")
         given = (
@@ -181,8 +182,8 @@ class Scenarios:
             return estimates_from_rows(market, market.observations, count=count, seed=seed)
         observations = checks.whole("observations", observations, 2)
         _doubt_observations(require_market(market), observations)
-        seed = checks.seed(seed)
-        source = _sources.EstimationError(seed, 0, market.mean, market.cov, observations)
+        seed, risk = checks.seed(seed), factors.whole_if_small(market._risk)
+        source = _sources.EstimationError(seed, 0, market.mean, risk, observations)
         return cls._of(source, count, market, observations)
 
     @classmethod
@@ -267,7 +268,8 @@ class Scenarios:
             raise InputError("Scenarios are taken one at a time, as in scenarios[0].")
         period = self._period or Period()
         facts: dict[str, Any] = {"horizon": period.horizon, "periods_per_year": period.per_year}
-        return Market(*self._stack().market(position), self._names, **facts)
+        names = self._names or naming.default_names(self._n)
+        return Market._of(*self._stack().market(position), names, **facts)
 
     def __repr__(self) -> str:
         return (

@@ -13,7 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._base import Estimator, Floats, covariance
+from ..._base import Estimator, Floats, factors
+from ..._base.factors import MOST_TRACED_WHOLE, Factors, Risk
+from ..._base.roots import root_of
 from ..._running import Estimates, Recipe, as_given
 
 Moments = tuple[Any, Any]
@@ -36,6 +38,8 @@ class Source(ABC):
         given = {name: getattr(self, name) for name in self.__dataclass_fields__}
         if "estimator" in given:
             given["estimator"] = given["estimator"].identity(given["returns"])
+        if "cov" in given:
+            given["cov"] = factors.identity(given["cov"])
         return [type(self).__name__, *given.values()]
 
 
@@ -72,8 +76,12 @@ class Explicit(Source):
 
 def _shocked(mean: Any, cov: Any, shock: Any) -> Moments:
     """Correlations move toward all 1 or all 0: a blend of valid matrices, so it stays valid."""
-    (shift, factor, pull), xp = shock, cov.__array_namespace__()
-    sigma = xp.sqrt(xp.diagonal(cov))
+    (shift, factor, pull), xp = shock, mean.__array_namespace__()
+    sigma = xp.sqrt(cov.diagonal())
+    if isinstance(cov, Factors):
+        loadings = np.c_[cov.loadings * (1 - abs(pull)) ** 0.5, sigma * max(pull, 0) ** 0.5]
+        specific = (1 - abs(pull)) * cov.specific + max(-pull, 0) * sigma**2
+        return mean + shift, Factors(factor * loadings, factor**2 * specific)
     extreme = xp.where(pull > 0, xp.outer(sigma, sigma), xp.diag(sigma**2))
     return mean + shift, factor**2 * ((1 - abs(pull)) * cov + abs(pull) * extreme)
 
@@ -81,7 +89,7 @@ def _shocked(mean: Any, cov: Any, shock: Any) -> Moments:
 @dataclass(frozen=True, eq=False)
 class ShockGrid(Source):
     mean: Floats
-    cov: Floats
+    cov: Risk
     shocks: Floats  # scenarios by (mean shift, volatility factor, correlation shift)
 
     @property
@@ -98,7 +106,7 @@ class ShockGrid(Source):
 @dataclass(frozen=True, eq=False)
 class RandomShocks(Seeded):
     mean: Floats
-    cov: Floats
+    cov: Risk
     low: Floats
     high: Floats
 
@@ -114,9 +122,11 @@ def _resampled(
     mean: Any, root: Any, observations: Any, places: Any, normal: Any, chi: Any
 ) -> Moments:
     """By Bartlett's decomposition, whose cost does not grow with the number of observations."""
-    xp = root.__array_namespace__()
+    xp = mean.__array_namespace__()
     factor = root @ xp.concat([normal, xp.sqrt(chi), xp.zeros(1)])[places]
     shift = root @ normal[: mean.size] / xp.sqrt(observations)
+    if mean.size > MOST_TRACED_WHOLE:
+        return mean + shift, Factors(factor / np.sqrt(observations - 1), np.zeros(mean.size))
     return mean + shift, factor @ factor.T / (observations - 1)
 
 
@@ -125,7 +135,7 @@ class EstimationError(Seeded):
     """The sample mean is normal and the sample covariance Wishart, independently."""
 
     mean: Floats
-    cov: Floats
+    cov: Risk
     observations: int
 
     @cached_property
@@ -145,7 +155,7 @@ class EstimationError(Seeded):
         places = np.full((n, rank), self._normals + rank, np.int32)
         places[np.tri(n, rank, -1, dtype=bool)] = np.arange(n, self._normals)
         np.fill_diagonal(places, self._normals + np.arange(rank))
-        root = covariance.root(self.cov)
+        root = root_of(self.cov)
         return Recipe(_resampled, (self.mean, root, float(self.observations), places))
 
     def own(self, index: int) -> tuple[Any, ...]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._base import Floats
+from ..._base import Floats, factors
 from ..._running import (
     Advance,
     Fields,
@@ -109,7 +109,7 @@ class Stress(Ceilings):
         self._rate, self._limit, self._law = rate[:, None, :, None], limit, law
         self._deal = Deal.struck(base["gamma"][:, None], self._rate, limit, funding_rate)
         self._held, self._promised, self._scale = base["weights"], base["gamma"], market.scale
-        self._inputs = [market.mean, market.cov, posted, limit, funding_rate, law.df]
+        self._inputs = [market.mean, market._risk, posted, limit, funding_rate, law.df]
         offer = ("policy", "alpha", "limit")
         self.axes |= {"policy": np.array(list(rates)), "limit": limit}
         self.known = {
@@ -125,7 +125,7 @@ class Stress(Ceilings):
         self.attrs |= {"time_unit": str(market._period)}
         self.variables |= dict.fromkeys(_OUTCOMES, Variable(_DIMS, options.dtype))
         if scenarios._observations is not None:
-            self._base = Problem(market.mean, market.cov)
+            self._base = Problem(market.mean, market._risk)
             self.variables["estimation_breach"] = self.variables["ceiling"]
         self.chunks = {"scenario": self._chunk_size(self._deal.loan.size)}
 
@@ -156,4 +156,5 @@ class Stress(Ceilings):
 
     def inputs(self) -> list[Any]:
         rules = [] if self.rules is None else self.rules.identity()
-        return ["stress", *super().inputs(), *self._inputs, *rules]
+        mean, risk, *terms = self._inputs
+        return ["stress", *super().inputs(), mean, factors.identity(risk), *terms, *rules]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._base import DataWarning, InputError, naming, warn
+from ..._base import DataWarning, Estimator, InputError, naming, warn
 from ..._running.jobs import fingerprint
 from ...market import Market
 from . import _sources
@@ -24,8 +24,8 @@ def _period_ratio(scenarios: Scenarios, market: Market) -> float | None:
         return None
     # With no dates to go by, variances a tenth or ten times the market's tell of it.
     some = np.linspace(0, len(scenarios) - 1, 5).astype(int)
-    variance = np.median([np.trace(scenarios._stack().market(i)[1]) for i in some])
-    if variance > 0 and not 0.1 < (seen := np.trace(market.cov) / variance) < 10:
+    variance = np.median([scenarios._stack().market(i)[1].diagonal().sum() for i in some])
+    if variance > 0 and not 0.1 < (seen := market._risk.diagonal().sum() / variance) < 10:
         return float(f"{seen:.2g}") or None
     return None
 
@@ -54,7 +54,8 @@ def for_market(name: str, scenarios: Any, market: Market) -> Scenarios:
 
 def warn_if_singular(scenarios: Scenarios) -> None:
     rows, n = scenarios._observations, scenarios._n
-    if rows is not None and rows <= n and not getattr(scenarios._source, "shrink", False):
+    how = getattr(scenarios._source, "estimator", Estimator())
+    if rows is not None and rows <= n and how.own is None and not how.shrinks:
         warn(
             f"Each scenario is estimated from {rows:,} observations of {n:,} assets, so "
             "its covariance is singular and its ceiling far too high. Give more "

@@ -23,7 +23,7 @@ class SearchRoute(SeparatedRoute):
     def __init__(
         self, problem: Problem, options: RunOptions, linear_route: Callable[..., SeparatedRoute]
     ) -> None:
-        super().__init__(problem, options, "search")
+        super().__init__(problem, options)
         assert problem.rules is not None
         if problem.n > MOST_ASSETS:
             raise InputError(

@@ -1,0 +1,35 @@
+"""From a proof on some of the assets to one on them all.
+
+A witness u that holds only assets of the set S has the exposure C[:, S]·u in the whole market. So
+an exposure e = C[S, S]·u within the set is C[:, S]·C[S, S]⁺·e there: one product, for any solver.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ._types import Flag, Scalar, Vector
+
+
+class Spread(NamedTuple):
+    matrix: Float[Array, "set n"]
+    doubt: Vector  # what rounding could add to an asset's exposure
+    sigma: Vector
+
+    def exposure(self, within: Float[Array, " set"]) -> Vector:
+        return within @ self.matrix - self.doubt
+
+
+def wants_assets(proved_within: Flag, gap_within: Scalar, proved: Flag, gap: Scalar) -> Flag:
+    """Whether a larger set could help, or the solver has failed on this one already."""
+    return ~proved & (proved_within | (gap > 2 * gap_within))
+
+
+def scores(surplus: Vector, sigma: Vector, is_open: Flag) -> Vector:
+    """What each asset would add for its risk: at most 1, and 0 where no more are wanted."""
+    gains = jnp.nan_to_num(surplus / jnp.maximum(sigma, 1e-4 * jnp.max(sigma) + 1e-30), nan=-1e30)
+    top = jnp.max(gains)
+    return jnp.where(
+        is_open & (top > 0), gains / jnp.where(gains > 0, top, 1), jnp.minimum(gains, 0)
+    )
