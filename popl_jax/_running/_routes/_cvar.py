@@ -14,6 +14,7 @@ from ..._base.normal import quantile_like_tail
 from ...core._problem import Rules, plain_rounding
 from ...core._tail import Sizes, Tail, best_tail, first_sizes, unsolved
 from .._batching import Fields, empty, padded_assets, spans
+from .._compiling import kernel
 from .._options import RunOptions
 from .._placement import PerDevice
 from .._problem import Problem
@@ -58,7 +59,7 @@ class Lanes(NamedTuple):
     allowed: Floats
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@kernel(0, 1)
 def _best(sizes: Sizes, in_turn: bool, returns: Any, chances: Any, lanes: Lanes) -> dict[str, Any]:
     """In turn, each lane's start is corrected as the last one's turned out to need."""
 

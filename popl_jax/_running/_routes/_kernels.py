@@ -1,7 +1,6 @@
 """Every compiled function. Market data are arguments, so only a new shape compiles again."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -41,18 +40,19 @@ from ...core._solvers import (
     solve_directly,
     trace,
 )
+from .._compiling import kernel
 from .._stack import made
 
 Lanes = Float[Array, " lanes"]
 
 
-@jax.jit
+@kernel()
 def frontier(mean: Vector, cov: Matrix, assets: Index, *tracing: Any) -> Frontier:
     """`tracing` are the further arguments of `trace`."""
     return trace(Moments.of(mean, cov, assets), *tracing)
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel(0)
 def prepare(method: str, mean: Vector, cov: Matrix, assets: Index, scale: Scalar) -> Any:
     """What all points of one market share. A working set is given the whole market's `scale`."""
     market = Moments.of(mean, cov, assets)._replace(scale=scale)
@@ -64,10 +64,10 @@ def _mixes(weights: bool, frontier: Frontier, k: Lanes) -> Mix:
     return mix if weights else mix._replace(weights=None)  # type: ignore[arg-type]
 
 
-mixes = jax.jit(_mixes, static_argnums=0)
+mixes = kernel(0)(_mixes)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@kernel(0, 1, 2)
 def stack(
     make: Callable[..., Any], width: int, dtype: Any, shared: Any, own: list[Array]
 ) -> tuple[Array, Array, dict[str, Array]]:
@@ -87,7 +87,7 @@ def stack(
     return jax.vmap(in_turn_on_cpu(one), (None, 0))(shared, own)
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel(0)
 def stacked_mixes(
     weights: bool,
     mean: Float[Array, "markets n"],
@@ -102,7 +102,7 @@ def stacked_mixes(
     return jax.vmap(in_turn_on_cpu(one), (0, 0, None, None, None))(mean, cov, assets, k, rules)
 
 
-@jax.jit
+@kernel()
 def node_mixes(
     mean: Float[Array, "nodes n"],
     cov: Float[Array, "nodes n n"],
@@ -121,9 +121,9 @@ def node_mixes(
     return jax.vmap(in_turn_on_cpu(one), (0, 0, 0, None, None))(mean, cov, rules, k, ridge)
 
 
-periods = jax.jit(prepare_periods)
-begin_plan, advance_plan = jax.jit(Planner.begin), jax.jit(Planner.advance)
-finish_plan = jax.jit(Planner.finish)
+periods = kernel()(prepare_periods)
+begin_plan, advance_plan = kernel()(Planner.begin), kernel()(Planner.advance)
+finish_plan = kernel()(Planner.finish)
 
 
 def _each_plan(one: Callable[..., Any], *lanes: Any) -> Any:
@@ -132,14 +132,14 @@ def _each_plan(one: Callable[..., Any], *lanes: Any) -> Any:
     return jax.vmap(one)(*lanes)
 
 
-@jax.jit
+@kernel()
 def plans(
     markets: Periods, terms: Terms, k: Lanes, rate: Lanes, limit: Lanes, tol: Scalar
 ) -> Found:
     return _each_plan(lambda *x: Planner.of(markets, terms.at(*x), tol).solve(), k, rate, limit)
 
 
-@jax.jit
+@kernel()
 def price_plans(
     whole: Whole, terms: Terms, found: Found, k: Lanes, rate: Lanes, limit: Lanes, tol: Scalar
 ) -> tuple[Path, Array, Vector]:
@@ -149,10 +149,10 @@ def price_plans(
     return path, is_open, each.max(axis=0)
 
 
-relaxed_nodes = jax.jit(jax.vmap(relax, (None, 0, 0, 0, 0, 0)))
+relaxed_nodes = kernel()(jax.vmap(relax, (None, 0, 0, 0, 0, 0)))
 
 
-@jax.jit
+@kernel()
 def on_base(
     weights: Float[Array, "markets lanes n"], mean: Vector, cov: Matrix
 ) -> dict[str, Array]:
@@ -162,7 +162,7 @@ def on_base(
     return {"base_mean": jnp.sum(weights * mean[None, None], axis=-1), "base_volatility": risk}
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel(0)
 def points(
     method: str,
     prepared: tuple[Moments, Any],
@@ -183,7 +183,7 @@ def points(
     return jax.vmap(one)(k, rate, limit)
 
 
-@jax.jit
+@kernel()
 def price_points(
     whole: tuple[Vector, Spread, Mask, Scalar],
     found: tuple[Solution, Witness, Lanes],
@@ -215,7 +215,7 @@ def price_points(
     return solution, is_open, each.max(axis=0)
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel(0)
 def choices(
     model: str, frontier: Frontier, parameter: Lanes, rate: Lanes, limit: Lanes, tol: Scalar
 ) -> Choice:
