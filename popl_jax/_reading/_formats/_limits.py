@@ -8,6 +8,7 @@ from ..._base import MAX_ASSETS, InputError, checks
 from .._table import Hints
 
 MAX_FILE_BYTES = 3 * 2**30  # a saved market of MAX_ASSETS assets fits
+BLOCK_BYTES = 2**23  # of text, for one of Arrow's threads
 MAX_CELLS = 200_000_000
 MAX_COLUMNS = 10 * MAX_ASSETS  # room for every field of every ticker
 

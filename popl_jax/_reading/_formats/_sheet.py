@@ -32,8 +32,9 @@ def _classify(grid: pd.DataFrame) -> list[_Row]:
     flat = pd.Series(texts.ravel(), dtype=TEXT)
     numeric = _numbers.looks_numeric(flat).reshape(texts.shape)
     missing = _numbers.is_missing(flat).reshape(texts.shape)
-    dated = np.array([_dates.looks_like_date(text) for text in texts.ravel()]).reshape(texts.shape)
-    dated[:, 1:] &= ~numeric[:, 1:]
+    dated = ~numeric
+    dated[:, 0] = True
+    dated[dated] = [_dates.looks_like_date(text) for text in texts[dated]]
     counts = (dated, numeric & ~dated, ~(dated | numeric | missing))
     return [_Row(list(row), *(int(c[i].sum()) for c in counts)) for i, row in enumerate(texts)]
 
@@ -177,10 +178,11 @@ def _trimmed(grid: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
     """The trimmed cells, and which are filled. In one pass, since a grid may be very wide."""
     if grid.empty:
         return grid, np.zeros(grid.shape, bool)
-    flat = _numbers.trimmed(_numbers.stacked(grid))
-    rows, width = grid.shape
-    columns = {i: flat.array[i * rows : (i + 1) * rows] for i in range(width)}
+    flat, (rows, width) = _numbers.trimmed(given := _numbers.stacked(grid)), grid.shape
     filled = (flat != "").to_numpy(bool).reshape(width, rows).T
+    if flat is given:
+        return grid.set_axis(range(width), axis=1), filled
+    columns = {i: flat.array[i * rows : (i + 1) * rows] for i in range(width)}
     return pd.DataFrame(columns, grid.index, copy=False), filled
 
 
@@ -189,7 +191,8 @@ def grid_table(
 ) -> Stated | Table:
     grid, filled = _trimmed(grid)
     kept = np.flatnonzero(filled.any(axis=1)), np.flatnonzero(filled.any(axis=0))
-    grid, filled = grid.iloc[kept], filled[np.ix_(*kept)]
+    if tuple(map(len, kept)) != filled.shape:
+        grid, filled = grid.iloc[kept], filled[np.ix_(*kept)]
     if grid.empty:
         raise InputError("It is empty. Save a table of prices or returns.")
     whole, grid = grid.index, one_table(grid, hints.table)

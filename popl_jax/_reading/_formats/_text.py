@@ -6,11 +6,14 @@ import re
 from collections import Counter
 
 import pandas as pd
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
 
 from ..._base import InputError
-from .._history import TEXT
+from .._history import TEXT, to_table
 from .._table import Hints, Stated, Table
 from . import _limits
+from ._plain import plain_columns
 from ._sheet import grid_table
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # a comma or a space can also stand inside a number
@@ -51,20 +54,33 @@ def _separator(sample: list[str]) -> str:
     return ","
 
 
-def cells(text: str, hints: Hints, may_list: bool = False) -> tuple[pd.DataFrame, str | None]:
-    """Every cell as text, by line number; and the decimal mark that the separator implies."""
-    lines = text.split("\n")
-    filled = [line for line in lines if line and not line.isspace()]
-    if not filled:
-        raise InputError("The file is empty. Save it again.")
-    _limits.check_table(len(lines), max(map(filled[0].count, _SEPARATORS[:-1])))
-    sample = filled[: _SAMPLE_LINES // 2] + filled[_SAMPLE_LINES // 2 :][-_SAMPLE_LINES // 2 :]
-    separator = (may_list and _separator_beside_lists(sample)) or _separator(sample)
-    width = max(_widths(filled if may_list else sample, separator))  # a statement is ragged
-    _limits.check_table(len(lines), width)
-    _limits.check_width(width, "".join(sample[:10]), hints)
+def _if_regular(text: str, rows: int, separator: str, width: int) -> pd.DataFrame | None:
+    """By Arrow, which is many times faster, if all rows are alike and the quotes are plain."""
+    if (
+        separator == " "
+        or text[0].isspace()
+        or ('"' in text and (' "' in text or text.count('"') % 2))
+    ):
+        return None
+    names = list(map(str, range(width)))
     try:
-        grid = pd.read_csv(
+        table = arrow_csv.read_csv(
+            pa.BufferReader(text.encode()),
+            arrow_csv.ReadOptions(column_names=names, block_size=_limits.BLOCK_BYTES),
+            arrow_csv.ParseOptions(delimiter=separator),
+            arrow_csv.ConvertOptions(
+                check_utf8=False, column_types=dict.fromkeys(names, pa.large_string())
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    columns = {i: pd.array(column, TEXT) for i, column in enumerate(table.columns)}
+    return pd.DataFrame(columns, copy=False) if len(table) == rows else None
+
+
+def _of_any_shape(text: str, separator: str, width: int) -> pd.DataFrame:
+    try:
+        return pd.read_csv(
             io.BytesIO(text.encode()),
             sep=r"\s+" if separator == " " else separator,
             names=range(width),
@@ -82,10 +98,29 @@ def cells(text: str, hints: Hints, may_list: bool = False) -> tuple[pd.DataFrame
                 "the extra cells, or quote numbers that contain the separator."
             ) from None
         raise InputError(f"It is not a table ({str(error).strip()}). Check its quotes.") from None
+
+
+def cells(text: str, hints: Hints, may_list: bool = False) -> tuple[pd.DataFrame, str | None]:
+    """Every cell as text, by line number; and the decimal mark that the separator implies."""
+    lines = text.split("\n")
+    filled = [line for line in lines if line and not line.isspace()]
+    if not filled:
+        raise InputError("The file is empty. Save it again.")
+    _limits.check_table(len(lines), max(map(filled[0].count, _SEPARATORS[:-1])))
+    sample = filled[: _SAMPLE_LINES // 2] + filled[_SAMPLE_LINES // 2 :][-_SAMPLE_LINES // 2 :]
+    separator = (may_list and _separator_beside_lists(sample)) or _separator(sample)
+    width = max(_widths(filled if may_list else sample, separator))  # a statement is ragged
+    _limits.check_table(len(lines), width)
+    _limits.check_width(width, "".join(sample[:10]), hints)
+    has_no_blanks = len(filled) == len(lines) - (not lines[-1])
+    grid = _if_regular(text, len(filled), separator, width) if has_no_blanks else None
+    grid = _of_any_shape(text, separator, width) if grid is None else grid
     grid.index += 1
     return grid, "." if separator == "," else None
 
 
 def text_table(text: str, name: str, hints: Hints) -> Stated | Table:
+    if (columns := plain_columns(text, name, hints)) is not None:
+        return to_table(columns, hints)
     grid, decimal = cells(text, hints)
     return grid_table(grid, name, decimal, hints)

@@ -48,6 +48,8 @@ def read_values(columns: Columns, keep: list[int], names: list[str], hints: Hint
     if odd := [int(i) for i in np.flatnonzero(~in_text) if kinds[i] not in "fiu"]:
         mend = hints.exclusion([names[i] for i in odd])
         raise InputError(f"{locate(0, odd[0])}: {body.iloc[0, odd[0]]} is not a number. {mend}")
+    if not in_text.any():
+        return replace(table, values=np.array(body.to_numpy(float, na_value=np.nan), order="C"))
     table.values[:, ~in_text] = body.iloc[:, ~in_text].to_numpy(float, na_value=np.nan)
     text, length = np.flatnonzero(in_text), len(body)
     if not text.size or not length:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._base import InputError
+from ._numbers import TEXT
 
 TITLE = re.compile(
     r"(?:(?:trade|trading|as of|observation|price)[ _]?)?"
@@ -49,12 +50,15 @@ _CLEAR = (
 # Prices can look like these too, so they count only in a column known to hold dates.
 _BARE = (rf"{_CENTURY}\.?(?P<m>0[1-9]|1[012])", _CENTURY)
 _ANY = re.compile(re.sub(r"\?P<\w+>", "?:", "(?:" + "|".join((*_CLEAR, _DAY_FIRST)) + ")" + _TIME))
+_ISO = r"(?:1[89]|2[01])[0-9]{2}-[0-9]{2}-[0-9]{2}"  # which needs no taking apart
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _EXCEL_DAYS = (10_000, 80_000)  # 1927 to 2119
 UNIX_SECONDS = (1e8, 5e9)
 
 
 def _plain(text: str) -> str:
+    if not text.strip("0123456789-./:"):
+        return text.rstrip("-")
     text = re.sub(r"[年月년월] ?", "-", text.lower()).replace("日", "").replace("일", "")
     if not text.isascii():
         text = "".join(
@@ -75,6 +79,8 @@ def _month_number(text: str) -> int:
 
 def _read(texts: pd.Series, pattern: str) -> pd.Series:
     """The dates under one spelling, NaT where it does not fit."""
+    if pattern == _CLEAR[0] and texts.astype(TEXT).str.fullmatch(_ISO).all():
+        return pd.to_datetime(texts, format="%Y-%m-%d", errors="coerce").astype("datetime64[us]")
     parts = texts.str.extract(f"^{pattern}{_TIME}$").dropna(subset="y")
     if parts.empty:
         return pd.Series(pd.NaT, texts.index, "datetime64[us]")

@@ -21,7 +21,8 @@ def _is_price_like(column: Floats) -> bool:
         return False
     if positive.size < column.size and np.median(positive) < _PENNY:
         return False
-    return bool(np.median(np.abs(np.diff(np.log(positive)))) < PRICE_STEP)
+    steps = np.abs(np.diff(np.log(positive)))
+    return bool(2 * (steps < PRICE_STEP).sum() > steps.size or np.median(steps) < PRICE_STEP)
 
 
 def _is_growth(columns: list[Floats]) -> bool:

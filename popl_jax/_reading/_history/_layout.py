@@ -21,8 +21,8 @@ def _ticker_column(columns: Columns, candidates: list[int], dates: pd.Index) -> 
     if len(columns.levels) > 1 or len(candidates) < 2:
         return None
     for i in candidates:
-        cells = columns.body.iloc[:, i]
-        if _titles.names_assets(columns.title(i)) and 2 * cells.nunique() <= len(cells):
+        is_named = _titles.names_assets(columns.title(i))
+        if is_named and 2 * columns.body.iloc[:, i].nunique() <= len(dates):
             return i
     for i in candidates if dates.has_duplicates else []:
         sample = pd.Series(columns.sample(i), dtype=TEXT)

@@ -26,6 +26,7 @@ _CURRENCY = (
     "(?:US|HK|NZ|[ACRS])?[$€£¥₹₩₽₺₪￥円元]"
     "|USD|EUR|GBP|GBp|JPY|CHF|CAD|AUD|HKD|CNY|INR|SEK|NOK|DKK|PLN|BRL|kr\\.?|zł|Kč"
 )
+_FEW = 1000  # cells
 _SPACES = "[ \u00a0\u202f\u2009'’]"
 # Threes, or the Indian 12,34,567.
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:(?:G\d{3})+|(?:G\d{2})+G\d{3})(?:D\d*)?"
@@ -42,17 +43,42 @@ class Numbers(NamedTuple):
     currency: bool
 
 
+def _unusual(cells: pd.Series) -> np.ndarray:
+    """The places of the cells that do not begin and end as a plain number does.
+
+    They are few in a large table, and only they need the careful reading.
+    """
+    texts = pa.chunked_array(pa.array(cells, pa.large_string())).combine_chunks()
+    _, offsets, data = texts.buffers()
+    if data is None or not data.size:
+        return np.arange(len(texts))
+    ends = np.frombuffer(offsets, np.int64)[texts.offset :][: len(texts) + 1]
+    first, last = (
+        np.frombuffer(data, np.uint8).take(x, mode="clip") for x in (ends[:-1], ends[1:] - 1)
+    )
+    opens = (first - np.uint8(ord("-"))) <= ord("9") - ord("-")  # smaller bytes wrap around
+    return np.flatnonzero(~(opens & (last - np.uint8(ord("0")) <= 9) & (ends[1:] > ends[:-1])))
+
+
 def trimmed(cells: pd.Series) -> pd.Series:
     """Without padding, invisible marks, or the wrappers that keep a spreadsheet cell as text."""
-    cells = cells.str.strip(" \t\r\n\u00a0\u202f\u200b\u200e\u200f\ufeff\x1a")
-    if cells.str.startswith(("'", '="')).any():
-        cells = cells.str.replace(r"""^(?:="(.*)"|'([^']*)'?)$""", r"\1\2", regex=True)
-    return cells
+
+    def carefully(cells: pd.Series) -> pd.Series:
+        cells = cells.str.strip(" \t\r\n\u00a0\u202f\u200b\u200e\u200f\ufeff\x1a")
+        if cells.str.startswith(("'", '="')).any():
+            cells = cells.str.replace(r"""^(?:="(.*)"|'([^']*)'?)$""", r"\1\2", regex=True)
+        return cells
+
+    if len(cells) > _FEW and carefully(some := cells.iloc[_unusual(cells)]).equals(some):
+        return cells
+    return carefully(cells)
 
 
 def stacked(grid: pd.DataFrame) -> pd.Series:
     """Column after column, so that a very wide grid takes one pass."""
-    return pd.concat([cells for _, cells in grid.items()], ignore_index=True)
+    columns = [pa.chunked_array(pa.array(cells.array)) for _, cells in grid.items()]
+    parts = [part.cast(pa.large_string()) for column in columns for part in column.chunks]
+    return pd.Series(pa.chunked_array(parts, pa.large_string()).combine_chunks(), dtype=TEXT)
 
 
 def is_unit(text: str) -> bool:
@@ -88,8 +114,10 @@ def _readable(cells: pd.Series, decimal: str) -> np.ndarray:
 
 
 def looks_numeric(cells: pd.Series) -> np.ndarray:
-    bare = _undressed(cells)
-    return _readable(bare, ".") | _readable(bare, ",")
+    found = cells.str.fullmatch(PLAIN).to_numpy(bool, copy=True)
+    bare = _undressed(cells[~found])
+    found[~found] = _readable(bare, ".") | _readable(bare, ",")
+    return found
 
 
 def _decimal_mark(
@@ -123,7 +151,20 @@ def _decimal_mark(
 
 def _floats(cells: pd.Series, missing: np.ndarray) -> Floats:
     # Arrow's cast rounds correctly, which pandas' own fast parser does not.
-    return np.array(pc.cast(pa.array(cells.mask(missing)), pa.float64()), dtype=float)
+    texts = pa.array(cells.mask(missing) if missing.any() else cells)
+    return np.array(pc.cast(texts, pa.float64()), dtype=float)
+
+
+def _if_plain(cells: pd.Series) -> Floats | None:
+    """The numbers, if each cell is missing or as a program writes one."""
+    some, missing = cells.iloc[places := _unusual(cells)], np.zeros(len(cells), bool)
+    missing[places] = is_missing(some)
+    if not (some.str.fullmatch(PLAIN).to_numpy(bool) | missing[places]).all():
+        return None
+    try:
+        return _floats(cells, missing)
+    except pa.ArrowInvalid:
+        return None
 
 
 def where_readable(cells: pd.Series, decimal: str | None, expected: str | None) -> Floats:
@@ -155,11 +196,9 @@ def parse(
     mend: str = MEND_STRAY,
 ) -> Numbers:
     """Trimmed `cells`, column after column. `expected` is the likely decimal mark."""
-    missing = is_missing(cells)
-    plain = cells.str.fullmatch(PLAIN).to_numpy(bool)
-    if (decimal or expected) == "." and (plain | missing).all():
-        return Numbers(_floats(cells, missing), np.zeros(len(cells), bool), False)
-    bare = _undressed(cells)
+    if (decimal or expected) == "." and (values := _if_plain(cells)) is not None:
+        return Numbers(values, np.zeros(len(cells), bool), False)
+    missing, bare = is_missing(cells), _undressed(cells)
     decimal = decimal or _decimal_mark(bare, length, expected, locate)
     readable = _readable(bare, decimal)
     # CRSP and SAS write a letter for each kind of missing value, in a column of numbers.

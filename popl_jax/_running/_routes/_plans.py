@@ -30,6 +30,7 @@ _STEP_WORK = 2**31  # periods × assets³ that take a CPU a few tenths of a seco
 _PERIOD_WORK = 2**18  # what even a period of few assets costs, in those units
 # Each width takes seconds to compile, so the first is roomy, and a few small plans take no set.
 _SMALL_MARKET, _MANY_PLANS, _FIRST_WIDTHS = 128, 16, (48, 96)
+_PILOTS = 4
 
 
 class _Stepper:
@@ -189,4 +190,4 @@ def fill_plans(calendar: Calendar, points: list[Floats], options: RunOptions, ou
             return priced
 
         working = calendar.first_set(k, points[2])
-        settle(working, np.argsort(k, kind="stable"), solve, max(on(working).most_lanes, 2))
+        settle(working, np.argsort(k, kind="stable"), solve, max(on(working).most_lanes, _PILOTS))

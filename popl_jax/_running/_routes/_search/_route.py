@@ -13,10 +13,11 @@ from ..._options import RunOptions
 from ..._problem import Problem
 from ..._progress import status_line
 from .._separated import SeparatedRoute, room_for_mixes
-from ._tree import Search
+from ._tree import Bolder, Search
 
 MOST_ASSETS = 2000
 _NEIGHBOURS = 4
+_BOLDER = np.array([0.02, 0.06, 0.2, 0.6])  # of the way from α to a half
 
 
 class SearchRoute(SeparatedRoute):
@@ -39,7 +40,10 @@ class SearchRoute(SeparatedRoute):
         deadline = time.monotonic() + self._rules.time_limit
         k = float(risk_multiple(np.array([alpha]))[0])
         bound = np.nan_to_num(linear["gamma"] + linear["gap"], nan=problem.mean.max())
-        search = Search(problem, k, tol * scale, float(bound))
+        bolder = alpha + (0.5 - alpha) * _BOLDER
+        self._linear.fill_mixes(bolder, mixes := room_for_mixes(bolder.size, None))
+        ceilings = Bolder(risk_multiple(bolder), mixes["gamma"] + mixes["gap"])
+        search = Search(problem, k, tol * scale, float(bound), ceilings)
         nearest = sorted(self._found, key=lambda other: abs(other - alpha))[:_NEIGHBOURS]
         search.try_near(
             [np.nan_to_num(linear["weights"]), *(self._found[x]["weights"] for x in nearest)]

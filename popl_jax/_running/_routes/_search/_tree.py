@@ -20,6 +20,13 @@ _IDLE_WORTH = 0.1  # of an asset that the root does not hold, since its descenda
 _SPLITS = 3  # rounds of fitting the diagonal to the root's relaxation
 
 
+class Bolder(NamedTuple):
+    """Bounds on γ under the linear rules alone, at some lower k."""
+
+    k: Floats
+    ceiling: Floats
+
+
 class Nodes(NamedTuple):
     bound: Floats
     states: np.ndarray
@@ -33,11 +40,14 @@ class Nodes(NamedTuple):
 class Search:
     """`best` is the best mix found, and `bound()` is above every mix that keeps the rules."""
 
-    def __init__(self, problem: Problem, k: float, allowed_gap: float, linear_bound: float) -> None:
+    def __init__(
+        self, problem: Problem, k: float, allowed_gap: float, linear_bound: float, bolder: Bolder
+    ) -> None:
         assert problem.rules is not None
         self._problem, self._rules, self._k = problem, problem.rules, k
         self._margin = allowed_gap / 2  # the other half is for rounding and the exact solves
         self._most = self._rules.max_assets or problem.n
+        self._bolder = bolder
         self._assets, self._n = np.arange(problem.n), problem.n
         self._linear_bound, self._unsettled = linear_bound, -np.inf
         self._perspective: Perspective | None = None
@@ -86,7 +96,11 @@ class Search:
         found = self._perspective.bound(mean + nodes.tilt - level, nodes.states, nodes.x, k**2)
         # A mix above the level has (mean − level) ≤ Sharpe·σ, and cannot be riskier than this.
         riskiest = min((mean.max() - level) / k, np.sqrt(self._problem.cov.diagonal().max()))
-        bound = level + (np.sqrt(np.maximum(found.sharpe, 0)) - k) * max(riskiest, 0)
+        sharpe, (lower_k, ceiling) = np.sqrt(np.maximum(found.sharpe, 0)), self._bolder
+        # Its mean is also under ceiling + k′·σ for a bolder k′, so γ peaks where those lines cross.
+        crossing = np.maximum(ceiling - level, 0) / (np.maximum(sharpe, k)[:, None] - lower_k)
+        risk = np.minimum(np.fmin.reduce(crossing, axis=1, initial=np.inf), max(riskiest, 0))
+        bound = level + (sharpe - k) * risk
         nodes = Nodes(np.minimum(nodes.bound, bound), found.states, found.x, nodes.tilt)
         return nodes.only(nodes.bound > level)
 
