@@ -12,7 +12,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from bench import arrivals, books, card, measure, periods, rules, scale, solvers, tails, training
+from bench import arrivals, books, card, measure, periods, rules, scale, solvers, tails, training, waiting
 
 GROUPS = {
     group.__name__: group
@@ -45,6 +45,7 @@ GROUPS = {
         training.gradients,
         arrivals.first_calls,
         arrivals.startup,
+        waiting.first_answers,
     )
 }
 

@@ -1,13 +1,14 @@
 """Covariance matrices: checking one, estimating one, and taking its root."""
 
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import numpy as np
 
 from .checks import Floats
 from .errors import DataWarning, InputError, warn
-from .threads import serial_blas
+from .memory import empty
+from .threads import serial_blas, spread
 
 _THREADS_HINDER = range(100, 1000)  # assets: BLAS starts its threads, and they do not yet pay
 _EPS = float(np.finfo(float).eps)
@@ -16,6 +17,7 @@ _ROUNDING = 1e-6
 # Quieter assets are judged against this share of the largest volatility, not against their own.
 _QUIETEST = 1e-4
 _PROJECTIONS = 200
+_CACHED = 2**16  # numbers
 
 
 def _factorises(cov: Floats) -> bool:
@@ -64,6 +66,27 @@ def checked(cov: Floats, label: str = "cov") -> Floats:
     factor = unit[:, None] * vectors * np.sqrt(np.maximum(values, 0))
     factor[sigma == 0] = 0
     return factor @ factor.T
+
+
+def checked_stack(cov: Floats) -> Floats:
+    """A copy in which each matrix is `checked`; a cacheful at a time, on all cores."""
+    (count, n), stack = cov.shape[:2], empty(cov.shape, cov.dtype)
+    size, doubted = max(_CACHED // n**2, 1), list[int]()
+
+    def screen(start: int) -> None:
+        stack[start : start + size] = padded = cov[start : start + size].copy()
+        np.einsum("sii->si", padded)[...] *= 1 + 16 * n * _EPS
+        with suppress(np.linalg.LinAlgError):
+            if np.array_equal(padded, turned := padded.swapaxes(1, 2)):
+                np.linalg.cholesky(turned)
+                return
+        doubted.extend(range(start, min(start + size, count)))
+
+    with serial_blas():
+        spread(screen, range(0, count, size))
+    for i in sorted(doubted):
+        stack[i] = checked(stack[i], f"cov[{i}]")
+    return stack
 
 
 def nearest_valid(cov: Floats) -> Floats:

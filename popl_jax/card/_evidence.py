@@ -9,7 +9,7 @@ import xarray as xr
 
 from .. import _reading, policies
 from .._base import Estimator, Floats, InputError
-from .._base.period import is_nearly_whole
+from .._base.period import ASSUMED_OBSERVATIONS, is_nearly_whole
 from .._running import checked_rules
 from ..calibration import LEAST_ROWS
 from ..lending import Book, backtest, estimates_from_rows, replay, stress
@@ -19,7 +19,8 @@ from ._outlook import SLOW_SALE, quietly
 from ._review import Review
 
 _MOST_PERIODS = 250
-_SCENARIOS, _SEARCHED_SCENARIOS = 1000, 100
+_SCENARIOS, _FEWEST_SCENARIOS = 1000, 100
+_SCENARIO_WORK = 2**39  # scenarios × assets² × observations, which take a core half a minute
 
 
 class Loans(NamedTuple):
@@ -111,7 +112,9 @@ class Misjudged(NamedTuple):
 def misjudged(market: Market, alpha: Floats, ceiling: Floats, terms: Terms) -> Misjudged:
     """Each scenario's optimum flatters itself as the estimate's did, so only the spread is kept."""
     rules = checked_rules(terms.constraints, market.names)
-    count = _SEARCHED_SCENARIOS if rules is not None and rules.needs_search else _SCENARIOS
+    each = (n := len(market)) ** 2 * min(market.observations or ASSUMED_OBSERVATIONS, n)
+    count = 0 if rules is not None and rules.needs_search else round(_SCENARIO_WORK // each, -2)
+    count = min(max(count, _FEWEST_SCENARIOS), _SCENARIOS)
     scenarios = estimates_from_rows(market, count=count, seed=terms.seed)
     with quietly():
         found = stress(

@@ -117,12 +117,13 @@ def trace(
             Block(line, jnp.array(0), rows, ones, ones, rows + 1),
             _BLOCK,
         )
+        frontier = record(frontier, block.t, block.corners, block.filled)
         tableau = lax.cond(
-            block.line.t > 0,
+            unfinished((tableau, block.line, frontier)),
             lambda: tableau - (block.columns.T / block.pivots[None]) @ block.columns,
             lambda: tableau,
         )
-        return tableau, block.line, record(frontier, block.t, block.corners, block.filled)
+        return tableau, block.line, frontier
 
     values, vectors = jnp.zeros(capacity, dtype), jnp.zeros((capacity, n), dtype)
     prices = None if rules is None else jnp.zeros((capacity, first.size - n), dtype)

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from ..._base import (
     DataWarning,
     Estimator,
-    Floats,
     InputError,
     Period,
     checks,
@@ -62,14 +61,6 @@ def _labelled(mean: Any, cov: Any) -> tuple[Any, Any]:
     return mean, cov
 
 
-def _checked_stack(cov: Floats) -> Floats:
-    stack = cov.copy()
-    for i, matrix in enumerate(stack):
-        if (mended := covariance.checked(matrix, f"cov[{i}]")) is not matrix:
-            stack[i] = mended
-    return stack
-
-
 class Scenarios:
     """A sequence of markets: given as stacks, or generated on demand by the class methods.
 
@@ -100,7 +91,7 @@ class Scenarios:
             labels = labels or rows
             covs = Market(pd.Series(means[0], labels), cov).cov
         given = naming.given_names(names, n)
-        covs = covariance.checked(covs.copy()) if covs.ndim == 2 else _checked_stack(covs)
+        covs = covariance.checked(covs.copy()) if covs.ndim == 2 else covariance.checked_stack(covs)
         keeps_labels = labels and given and set(labels) == set(given)
         source = _sources.Explicit(means.copy(), covs)
         self._set(source, count, n, labels if keeps_labels else given or labels)
