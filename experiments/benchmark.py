@@ -12,7 +12,19 @@ import os
 import platform
 from importlib.metadata import version
 
-from bench import arrivals, books, card, measure, periods, rules, scale, solvers, tails, training, waiting
+from bench import (
+    arrivals,
+    books,
+    card,
+    measure,
+    periods,
+    rules,
+    scale,
+    solvers,
+    tails,
+    training,
+    waiting,
+)
 
 GROUPS = {
     group.__name__: group

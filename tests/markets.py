@@ -102,3 +102,9 @@ KINDS = {
         _symmetric,
     )
 }
+
+
+def factored(n, factors=5):
+    rng = np.random.default_rng(0)
+    loadings = np.c_[rng.uniform(0.01, 0.03, n), rng.normal(0, 0.005, (n, factors - 1))]
+    return rng.normal(0.002, 0.002, n), loadings, rng.uniform(0.02, 0.05, n) ** 2

@@ -108,3 +108,18 @@ def assert_keeps(weights, lower, upper, groups):
             np.abs(weights[..., assets].sum(axis=-1) - (least + most) / 2)
             <= (most - least) / 2 + 1e-11
         )
+
+
+def clarabel_plan(markets, alpha, rates, limit, holdings, cost, cap=None):
+    scale, x = markets[0].scale, cp.Variable((len(markets), len(markets[0])), nonneg=True)
+    loan = cp.sum(x, axis=1) - 1
+    trades = [x[t] - (x[t - 1] if t else holdings) for t in range(holdings is None, len(markets))]
+    mean = sum(m.mean @ x[t] for t, m in enumerate(markets)) - rates @ loan
+    mean -= sum(cp.sum(cp.multiply(cost, cp.abs(trade))) for trade in trades)
+    risk = cp.hstack(
+        [0, *(factor_of(m.cov).T / scale @ x[t] for t, m in enumerate(markets) if m.cov.any())]
+    )
+    rules = [loan >= 0, loan <= limit] + ([] if cap is None else [x <= cap])
+    return scale * optimum(
+        cp.Problem(cp.Maximize(mean / scale + norm.ppf(alpha) * cp.norm(risk)), rules)
+    )

@@ -12,24 +12,9 @@ import popl_jax as pj
 from popl_jax.cli import main
 
 from .markets import KINDS
-from .oracles import DATA, assert_keeps, factor_of, optimum, random_rules
+from .oracles import DATA, assert_keeps, clarabel_plan, optimum, random_rules
 
 pytestmark = pytest.mark.slow
-
-
-def clarabel_plan(markets, alpha, rates, limit, holdings, cost, cap=None):
-    scale, x = markets[0].scale, cp.Variable((len(markets), len(markets[0])), nonneg=True)
-    loan = cp.sum(x, axis=1) - 1
-    trades = [x[t] - (x[t - 1] if t else holdings) for t in range(holdings is None, len(markets))]
-    mean = sum(m.mean @ x[t] for t, m in enumerate(markets)) - rates @ loan
-    mean -= sum(cp.sum(cp.multiply(cost, cp.abs(trade))) for trade in trades)
-    risk = cp.hstack(
-        [0, *(factor_of(m.cov).T / scale @ x[t] for t, m in enumerate(markets) if m.cov.any())]
-    )
-    rules = [loan >= 0, loan <= limit] + ([] if cap is None else [x <= cap])
-    return scale * optimum(
-        cp.Problem(cp.Maximize(mean / scale + norm.ppf(alpha) * cp.norm(risk)), rules)
-    )
 
 
 def assert_optimal(markets, rng, cap=None):

@@ -1,6 +1,7 @@
 """A checked problem → a route → batches → devices. `jobs` adds stores and clusters."""
 
 from ._batching import Fields, allocate, box_shape, boxes, field_types, spans
+from ._compiling import kernel
 from ._feasible import checked_rules
 from ._options import RunOptions
 from ._paths import summed_paths

@@ -10,6 +10,8 @@ import numpy as np
 from .._base import checks
 from .._base.memory import empty
 
+SMALL_WIDTH = 16  # assets, up to which padding is cheaper than any second compilation
+
 Fields = dict[str, np.ndarray]
 Box = tuple[slice, ...]
 

@@ -14,3 +14,8 @@ _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 
 def kernel(*static: int) -> Callable[[Callable[..., Any]], Any]:
     """`jax.jit`, with these arguments static, for a function that only the host calls."""
     return partial(jax.jit, static_argnums=static, compiler_options=_OPTIONS)
+
+
+def each(in_turn: bool, function: Callable[..., Any], *lanes: Any) -> Any:
+    """As `in_turn_on_cpu`, where the device is known, so that only one of the ways is traced."""
+    return jax.lax.map(lambda x: function(*x), lanes) if in_turn else jax.vmap(function)(*lanes)

@@ -1,6 +1,5 @@
 """Simulated paths, in blocks that are summed in order, so that chunks do not change the result."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -8,21 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base import checks, workers
-from ..core._control import in_turn_on_cpu
 from ..core._simulation import Loans, Motion, totals, values
 from ._batching import spans
+from ._compiling import each, kernel
 from ._options import RunOptions
 from ._progress import Advance
 
 _BLOCK = 128  # paths
 _CHUNKS_AT_ONCE = 64
+_SHORT = 2**24  # draws and cases
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _blocks(
-    steps: int, delay: int, shared: tuple, firsts: jax.Array
+def _summed(
+    in_turn: bool, steps: int, delay: int, shared: tuple, firsts: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    def one(shared: tuple, first: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def one(first: jax.Array) -> tuple[jax.Array, jax.Array]:
         motion, mix, loans, seed, paths = shared
         numbers = first + jnp.arange(_BLOCK, dtype=first.dtype)
         value = values(
@@ -32,8 +31,12 @@ def _blocks(
             : steps + 1
         ]
 
-    found, value = jax.vmap(in_turn_on_cpu(one), (None, 0))(shared, firsts)
+    found, value = each(in_turn, one, firsts)
     return found, value[0].T
+
+
+# The quicker compilation takes twice as long over the random draws, so it is for short work.
+_blocks, _few_blocks = jax.jit(_summed, static_argnums=(0, 1, 2)), kernel(0, 1, 2)(_summed)
 
 
 def summed_paths(
@@ -49,15 +52,15 @@ def summed_paths(
 ) -> tuple[np.ndarray, np.ndarray]:
     """`totals` over all the paths; and the values along the first few."""
     placement, count = options.placement, -(-paths // _BLOCK)
-    each = (
+    numbers = (
         _BLOCK * (6 * (steps + delay) * len(mix) + 24 * loans.limit.size)
         + 12 * loans.limit.size * loans.rate.size
     )
-    most = 4 if placement.on_cpu else placement.batch_size(count, placement.most_lanes(each, 1))
+    most = 4 if placement.on_cpu else placement.batch_size(count, placement.most_lanes(numbers, 1))
     size = most if options.chunk_size is None else min(-(-options.chunk_size // _BLOCK), count)
     at_work = min(workers(), -(-count // size)) if placement.on_cpu else 0
     checks.fits_in_memory(
-        at_work * (4 * each + 8 * _BLOCK * size * steps), "Take fewer steps.", "The simulation"
+        at_work * (4 * numbers + 8 * _BLOCK * size * steps), "Take fewer steps.", "The simulation"
     )
 
     def cast(x: Any) -> np.ndarray:
@@ -67,11 +70,16 @@ def summed_paths(
     shared = (*jax.tree.map(cast, (motion, mix, loans)), key, np.int32(paths))
     whole: Any = 0.0
     done: dict[int, np.ndarray] = {}
-    sample = []
+    sample, is_short = [], paths * (steps * len(mix) + loans.limit.size * loans.rate.size) < _SHORT
+    blocks = _few_blocks if is_short else _blocks
 
     def work(span: slice, _: Any) -> None:
-        found, value = _blocks(
-            steps, delay, shared, _BLOCK * (span.start + np.arange(size, dtype=np.int32))
+        found, value = blocks(
+            placement.on_cpu,
+            steps,
+            delay,
+            shared,
+            _BLOCK * (span.start + np.arange(size, dtype=np.int32)),
         )
         done[span.start] = np.asarray(found)[: span.stop - span.start]
         if span.start == 0:

@@ -36,6 +36,8 @@ def _risk_multiple(alpha: Scalar) -> Scalar:
 
 _risk_multiple.defjvps(lambda change, k, _: -change * (2 * jnp.pi) ** 0.5 * jnp.exp(k**2 / 2))
 
+_ONCE = "once"
+
 
 class _Arguments(NamedTuple):
     mean: Vector
@@ -106,7 +108,7 @@ def _first_try(method: str, arguments: _Arguments) -> tuple[Outcome, Flag, tuple
 
 
 def _solved(method: str, arguments: _Arguments) -> Outcome:
-    outcome, failed, problem = _first_try(method, arguments)
+    outcome, failed, problem = _first_try("auto" if method == _ONCE else method, arguments)
     retry = retry_by_barrier if arguments.rules is None else retry_with_ridges
     return only_where(failed, retry, outcome, problem) if method == "auto" else outcome
 
@@ -180,6 +182,27 @@ def solve(
     numbers and masks may be traced.
     """
     check_method(method)
+    given = rate, limit, method, tol, max_weight, deposit_rate
+    return _optimum(method, _checked(mean, cov, alpha, constraints, *given)).solution
+
+
+def solve_once(mean: ArrayLike, cov: ArrayLike, alpha: ArrayLike, constraints: Any) -> Solution:
+    """`auto` with no loan and no second try, which under `jit` is most of what is compiled."""
+    return _optimum(_ONCE, _checked(mean, cov, alpha, constraints)).solution
+
+
+def _checked(
+    mean: ArrayLike,
+    cov: ArrayLike,
+    alpha: ArrayLike,
+    constraints: Any,
+    rate: ArrayLike = 0.0,
+    limit: ArrayLike = 0.0,
+    method: str = "auto",
+    tol: ArrayLike | None = None,
+    max_weight: ArrayLike | None = None,
+    deposit_rate: ArrayLike | None = None,
+) -> _Arguments:
     mean, cov = jnp.asarray(mean), jnp.asarray(cov)
     dtype = jnp.promote_types(jnp.result_type(mean, cov, float), jnp.float32)
     if mean.ndim != 1 or mean.size == 0 or cov.shape != 2 * mean.shape:
@@ -211,5 +234,4 @@ def solve(
             "constraints need method='auto' and no max_weight. Use max_share for caps."
         )
     rules = None if constraints is None else traced_rules(constraints, mean)
-    arguments = _Arguments(mean, cov, scalar("alpha", alpha), region, tol, rules)
-    return _optimum(method, arguments).solution
+    return _Arguments(mean, cov, scalar("alpha", alpha), region, tol, rules)

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .. import core
+from .._running import kernel
 from ..constraints import Constraints
+from ..core._solve import solve_once
 
 Batches = Int[Array, "batches rows"]
 
@@ -29,25 +31,34 @@ def earned_gamma(earned: Any, k: Any, horizon: Any) -> Any:
     return horizon * earned.mean() - k * (horizon * earned.var(ddof=1) + 1e-30) ** 0.5
 
 
-def _mixes(predict: Callable, params: Any, task: Task, rows: Int[Array, " rows"]) -> core.Solution:
+def _mixes(
+    solve: Callable, predict: Callable, params: Any, task: Task, rows: Int[Array, " rows"]
+) -> core.Solution:
     groups = {str(i): group for i, group in enumerate(task.groups)} or None
     rules = Constraints(**task.bounds, groups=groups) if task.bounds else None
 
     def one(features: Any) -> core.Solution:
         mean, cov = (task.horizon * jnp.asarray(x, task.k.dtype) for x in predict(params, features))
-        return core.solve(mean, cov, task.alpha, constraints=rules)
+        return solve(mean, cov, task.alpha, constraints=rules)
 
     return jax.vmap(one)(jax.tree.map(lambda x: x[rows], task.features))
 
 
-@partial(jax.jit, static_argnums=0)
-def mixes(predict: Callable, params: Any, task: Task, batches: Batches) -> tuple[Array, Array]:
+@kernel(0, 1)
+def _judged(solve: Callable, predict: Callable, params: Any, task: Task, batches: Batches) -> Any:
+    found = jax.lax.map(partial(_mixes, solve, predict, params, task), batches)
+    return found.weights, found.converged, jnp.any(~found.converged & ~jnp.isnan(found.gamma))
+
+
+def mixes(predict: Callable, params: Any, task: Task, batches: Any) -> tuple[Array, Array]:
     """The weights in each row, and whether they are certified."""
-    found = jax.lax.map(partial(_mixes, predict, params, task), batches)
-    return found.weights, found.converged
+    weights, converged, is_mendable = _judged(solve_once, predict, params, task, batches)
+    if is_mendable:
+        weights, converged, _ = _judged(core.solve, predict, params, task, batches)
+    return weights, converged
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@kernel(0, 1)
 def epoch(
     predict: Callable, optimizer: Any, params: Any, state: Any, task: Task, batches: Batches
 ) -> tuple[Any, Any, Array]:
@@ -55,7 +66,7 @@ def epoch(
     import optax  # only here, since it is slow to load
 
     def loss(params: Any, rows: Array) -> Array:
-        weights = _mixes(predict, params, task, rows).weights
+        weights = _mixes(solve_once, predict, params, task, rows).weights
         return -earned_gamma(jnp.sum(weights * task.returns[rows], axis=1), task.k, task.horizon)
 
     def step(before: tuple[Any, Any], rows: Array) -> tuple[tuple[Any, Any], Array]:

@@ -11,15 +11,10 @@ from sklearn.covariance import ledoit_wolf
 import popl_jax as pj
 from popl_jax._running._routes import _wide
 
+from ..markets import factored
 from ..oracles import DATA, assert_keeps
 
 ALPHA = np.array([0.001, 0.1, 0.3, 0.49])
-
-
-def factored(n, factors=5):
-    rng = np.random.default_rng(0)
-    loadings = np.c_[rng.uniform(0.01, 0.03, n), rng.normal(0, 0.005, (n, factors - 1))]
-    return rng.normal(0.002, 0.002, n), loadings, rng.uniform(0.02, 0.05, n) ** 2
 
 
 @pytest.mark.slow
@@ -54,8 +49,10 @@ def test_no_square_matrix_is_formed_and_the_proof_is_for_every_asset():
     k = (found.expected_return - found.gamma) / found.volatility
     bound = (4 * mean - (k / found.volatility)[:, None] * pull).max(axis=1)
     np.testing.assert_allclose(bound, found.gamma, atol=1e-10)
+    named = pj.solve(market, ALPHA[2:], method="gradient")
+    np.testing.assert_allclose(named.gamma, found.gamma[1:], atol=1e-8 * market.scale)
     with pytest.raises(pj.InputError, match="whole covariance"):
-        pj.solve(market, 0.1, method="gradient")
+        _ = market.cov
 
 
 def test_factors_are_aligned_saved_and_pickled(tmp_path):

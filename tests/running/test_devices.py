@@ -70,14 +70,14 @@ def calls(dtype):
     for method in ("gradient", "barrier"):
         yield kernels.prepare, (method, mean, cov, 6, number)
     yield kernels.mixes, (True, prepared("frontier"), lanes)
-    yield kernels.stacked_mixes, (True, np.stack([mean] * 2), np.stack([cov] * 2), 6, lanes)
+    yield kernels.stacked_mixes, (False, True, np.stack([mean] * 2), np.stack([cov] * 2), 6, lanes)
     if dtype == np.float64:
         stack = pj.Scenarios.estimation_error(pj.Market(mean, cov), 9, 2)._stack()
         shared = stack.recipe.shared, None, 1.0, cov
         yield kernels.on_base, (np.ones((2, 8, 6)), mean, cov)
         yield (
             kernels.stack,
-            (stack.recipe.make, 8, np.dtype(dtype), shared, stack.batch(slice(2), 2)),
+            (False, stack.recipe.make, 8, np.dtype(dtype), shared, stack.batch(slice(2), 2)),
         )
         markets = np.stack([mean] * 3), np.stack([cov] * 3), number
         yield kernels.periods, markets
@@ -93,7 +93,10 @@ def calls(dtype):
             yield kernel, (planner, jax.eval_shape(kernels.begin_plan, planner))
     motion = Motion(mean, cov, lanes, None, np.int32(1))
     loans, seed = Loans(*[lanes] * 4, number, number), np.zeros(2, np.uint32)
-    yield _paths._blocks, (5, 1, (motion, mean, loans, seed, np.int32(9)), np.zeros(2, np.int32))
+    yield (
+        _paths._blocks,
+        (False, 5, 1, (motion, mean, loans, seed, np.int32(9)), np.zeros(2, np.int32)),
+    )
     rules = Rules(0 * mean, mean, np.ones((2, 6), dtype), mean[:2], mean[:2])
     nodes = jax.tree.map(lambda x: np.stack([x, x]), (mean, cov, rules))
     yield kernels.frontier, (mean, cov, 6, rules, number, number)

@@ -90,7 +90,7 @@ class DirectRoute(Route):
     def chunk_points(self, shapes: list[Shape], weights: bool) -> int:
         busy = 2 * self._whole.most_lanes() * self.options.placement.count
         quick = _CHUNK_WORK // min(self.problem.n, _USUAL_SET) ** 2
-        return min(super().chunk_points(shapes, weights), max(min(quick, 2**14), busy))
+        return max(min(super().chunk_points(shapes, weights), quick, 2**14), busy)
 
     def _first_set(self, alpha: Floats, limit: Floats) -> WorkingSet:
         n, cap = self.problem.n, self.problem.cap

@@ -10,6 +10,7 @@ from ..._base import Floats, risk_multiple
 from ...core._problem import plain_rounding
 from ...core._solvers import RIDGES
 from .._batching import (
+    SMALL_WIDTH,
     Fields,
     flattened,
     keep_better,
@@ -26,11 +27,14 @@ from . import _kernels
 from ._direct import retry_by_barrier
 from ._separated import SeparatedRoute, room_for_mixes
 
+_LEAST_LANES = 16  # fewer are not worth a compilation of their own
+
 
 class FrontierRoute(SeparatedRoute):
     def __init__(self, problem: Problem, options: RunOptions, ridge: float = 0.0) -> None:
         super().__init__(problem, options)
-        self._width, self._ridge, self._traced = padded_assets(problem.n), ridge, PerDevice()
+        self._width = max(padded_assets(problem.n), SMALL_WIDTH)
+        self._ridge, self._traced = ridge, PerDevice()
 
     def begin(self) -> None:
         placement = self.options.placement
@@ -46,7 +50,8 @@ class FrontierRoute(SeparatedRoute):
     def _run(self, kernel: Callable[..., Any], lanes: Sequence[Floats], out: Fields) -> None:
         """Fill the flat arrays `out` with `kernel(frontier, *lanes)`, batch by batch."""
         placement, count = self.options.placement, len(lanes[0])
-        size = placement.batch_size(count, max(placement.most_lanes(2 * self._width, 1024), 256))
+        most = max(placement.most_lanes(2 * self._width, on_cpu=1024), 256)
+        size = placement.batch_size(max(count, _LEAST_LANES), most)
 
         def work(span: slice, device: Any) -> None:
             arguments = (padded(lane[span], size, placement.dtype) for lane in lanes)
@@ -57,7 +62,7 @@ class FrontierRoute(SeparatedRoute):
         placement.run(work, spans(count, size))
 
     def read_mixes(self, alpha: Floats, mixes: Fields) -> None:
-        kernel = partial(_kernels.mixes, "weights" in mixes)
+        kernel = partial(_kernels.mixes, "weights" in mixes or self._width <= SMALL_WIDTH)
         self._run(kernel, [risk_multiple(alpha)], mixes)
 
     def fill_mixes(self, alpha: Floats, mixes: Fields) -> None:

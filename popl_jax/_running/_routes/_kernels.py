@@ -40,7 +40,7 @@ from ...core._solvers import (
     solve_directly,
     trace,
 )
-from .._compiling import kernel
+from .._compiling import each, kernel
 from .._stack import made
 
 Lanes = Float[Array, " lanes"]
@@ -67,13 +67,13 @@ def _mixes(weights: bool, frontier: Frontier, k: Lanes) -> Mix:
 mixes = kernel(0)(_mixes)
 
 
-@kernel(0, 1, 2)
+@kernel(0, 1, 2, 3)
 def stack(
-    make: Callable[..., Any], width: int, dtype: Any, shared: Any, own: list[Array]
+    in_turn: bool, make: Callable[..., Any], width: int, dtype: Any, shared: Any, own: list[Array]
 ) -> tuple[Array, Array, dict[str, Array]]:
     """Padded means and covariances; and each market's scale, and what it makes of `held` mixes."""
 
-    def one(shared: Any, own: list[Array]) -> tuple[Vector, Matrix, dict[str, Array]]:
+    def one(own: list[Array]) -> tuple[Vector, Matrix, dict[str, Array]]:
         arguments, order, horizon, held = shared
         mean, cov = made(make, (*arguments, *own), order, horizon)
         market = Moments.of(mean, cov)
@@ -84,11 +84,12 @@ def stack(
         mean, cov = (jnp.pad(x, (0, width - mean.size), "edge").astype(dtype) for x in (mean, cov))
         return mean, cov, facts
 
-    return jax.vmap(in_turn_on_cpu(one), (None, 0))(shared, own)
+    return each(in_turn, one, own)
 
 
-@kernel(0)
+@kernel(0, 1)
 def stacked_mixes(
+    in_turn: bool,
     weights: bool,
     mean: Float[Array, "markets n"],
     cov: Float[Array, "markets n n"],
@@ -96,10 +97,10 @@ def stacked_mixes(
     k: Lanes,
     rules: Rules | None = None,
 ) -> Mix:
-    def one(mean: Vector, cov: Matrix, assets: Index, k: Lanes, rules: Rules | None) -> Mix:
+    def one(mean: Vector, cov: Matrix) -> Mix:
         return _mixes(weights, trace(Moments.of(mean, cov, assets), rules, k.max()), k)
 
-    return jax.vmap(in_turn_on_cpu(one), (0, 0, None, None, None))(mean, cov, assets, k, rules)
+    return each(in_turn, one, mean, cov)
 
 
 @kernel()
@@ -143,10 +144,10 @@ def plans(
 def price_plans(
     whole: Whole, terms: Terms, found: Found, k: Lanes, rate: Lanes, limit: Lanes, tol: Scalar
 ) -> tuple[Path, Array, Vector]:
-    path, is_open, each = _each_plan(
+    path, is_open, by_lane = _each_plan(
         lambda *x: priced(whole, terms.at(*x[:3]), tol, x[3]), k, rate, limit, found
     )
-    return path, is_open, each.max(axis=0)
+    return path, is_open, by_lane.max(axis=0)
 
 
 relaxed_nodes = kernel()(jax.vmap(relax, (None, 0, 0, 0, 0, 0)))
@@ -211,8 +212,8 @@ def price_points(
             scores(surplus, spread.sigma, is_open),
         )
 
-    solution, is_open, each = jax.vmap(one)(found, k, rate, limit)
-    return solution, is_open, each.max(axis=0)
+    solution, is_open, by_lane = jax.vmap(one)(found, k, rate, limit)
+    return solution, is_open, by_lane.max(axis=0)
 
 
 @kernel(0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._base import Floats, factors, risk_multiple
 from ..._base.factors import MOST_TRACED_WHOLE
-from .._batching import Fields, padded, padded_assets, spans, unpadded
+from .._batching import SMALL_WIDTH, Fields, padded, padded_assets, spans, unpadded
 from .._options import RunOptions
 from .._placement import PerDevice, enable_x64
 from .._problem import Problem
@@ -20,6 +20,7 @@ from ._frontier import retry_mixes
 from ._separated import room_for_mixes
 
 _CPU_ROOM = 2**24  # bytes: more than the cache, since the host pays about 1 ms for each batch
+_CPU_BATCH = 128
 _ALPHA_STEP = 16  # on a CPU the α axis is padded to a multiple of this
 
 
@@ -98,21 +99,32 @@ def each_batch(
     # A CPU works on one market at a time, so only inputs and results grow with the batch.
     working = 0 if placement.on_cpu else 11 * width**2 + stack.recipe.room
     per_market = working + width**2 + 2 * lanes.size * width
-    size = placement.batch_size(count, placement.most_lanes(per_market, 128, _CPU_ROOM))
+    size = placement.batch_size(count, placement.most_lanes(per_market, _CPU_BATCH, _CPU_ROOM))
     shared, given = PerDevice(), (stack.recipe.shared, stack.order, stack.horizon, held)
     linear = stack.rules and stack.rules.linear()
     rules = linear and linear.padded(width, options.dtype)
     searches = stack.rules is not None and stack.rules.needs_search
-    keeps_weights = weights or searches or base is not None
+    # Small markets take less time to solve than to compile, so they all share one shape.
+    is_small = placement.on_cpu and width <= SMALL_WIDTH and lanes.size == _ALPHA_STEP
+    keeps_weights = is_small or weights or searches or base is not None
     size = min(size, 8) if searches else size
 
     def work(span: slice, device: Any) -> None:
         with enable_x64(True):  # a scenario is the same market in any precision
             here = shared.get(device, lambda: jax.device_put(given, device))
             *market, facts = _kernels.stack(
-                stack.recipe.make, width, options.dtype, here, stack.batch(span, size)
+                placement.on_cpu,
+                stack.recipe.make,
+                width,
+                options.dtype,
+                here,
+                stack.batch(span, size),
             )
-        found = _kernels.stacked_mixes(keeps_weights, *market, stack.n, lanes, rules)._asdict()
+        if size < _CPU_BATCH and is_small and not searches:
+            wider = [padded(np.asarray(x), _CPU_BATCH, options.dtype) for x in market]
+            market = jax.device_put(wider, device)
+        asked = placement.on_cpu, keeps_weights, *market, stack.n, lanes, rules
+        found = _kernels.stacked_mixes(*asked)._asdict()
         length = span.stop - span.start
         facts = {name: np.asarray(values)[:length] for name, values in facts.items()}
         mixes = {
