@@ -34,6 +34,7 @@ GROUPS = {
         solvers.frontier,
         rules.bounds,
         rules.factors,
+        rules.wide,
         rules.cardinality,
         rules.singular,
         periods.plans,

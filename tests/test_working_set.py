@@ -77,8 +77,15 @@ def test_the_pilot_finds_the_set_at_once_and_float32_keeps_its_proof(method, wid
     assert widths == [32] and (best - found.gamma <= found.gap).all()
 
 
+def test_a_market_that_holds_everything_takes_no_set(widths, monkeypatch):
+    monkeypatch.delattr(_pilot.FrontierPilot, "scores")
+    market = pj.Market(np.linspace(0.05, 0.051, 48), 0.01 + np.diag(np.linspace(0.02, 0.06, 48)))
+    assert pj.solve(market, ALPHA[:2], method="gradient").weights.all() and widths == [48]
+
+
 @pytest.mark.parametrize("cap", [None, 0.3])
-def test_plans_sell_or_keep_what_is_outside_the_set(cap, widths):
+def test_plans_sell_or_keep_what_is_outside_the_set(cap, widths, monkeypatch):
+    monkeypatch.setattr(_plans, "first_set", lambda x, *rest: _working_set.first_set(-x, *rest))
     for seed, kind in enumerate(SOME_KINDS):
         rng, (market, _) = np.random.default_rng(seed), drawn(kind)
         markets = [

@@ -12,6 +12,7 @@ import popl_jax as pj
 from . import peers
 from .measure import Row, at_most, duration, faster, in_new_process, race
 from .peers import Planned, Points
+from .rules import factor_model
 
 
 def _planned(periods: int) -> Planned:
@@ -39,10 +40,16 @@ def plans() -> Iterator[Row]:
     unit = plan.markets[0].scaled(12).scale * (1 + few.limit)
     difference = np.max(np.abs(times["ours"].value[:sample] - times[best].value) / unit)
     seconds = times["ours"].seconds / 64, best.partition("/")[0], times[best].seconds / sample
-    yield faster("64 plans of 12 periods, port2, per plan", *seconds, 15, difference)
+    yield faster("64 plans of 12 periods, port2, per plan", *seconds, 30, difference)
     runs = {str(n): partial(_plan, _planned(n), points.first(8)) for n in (12, 120)}
     short, long = race(runs, rounds=1).values()
     yield at_most("8 plans of 120 periods", long.seconds, "12 periods", short.seconds, 12)
+    wide, rng = pj.Market.from_factors(*factor_model(2000)), np.random.default_rng(0)
+    markets = [pj.Market(wide.mean * rng.normal(1, 0.3, 2000), wide.cov) for _ in range(12)]
+    large = partial(pj.plan, markets, 0.05, 0.001, 1, np.full(2000, 1 / 2000), 0.001)
+    seconds, found = race({"ours": large}, rounds=1)["ours"]
+    is_met = seconds < 10 and bool(found.converged)
+    yield Row("A plan of 2,000 assets and 12 periods", duration(seconds), "", "", "< 10 s", is_met)
 
 
 _GRID = np.linspace(0, 0.09, 10), np.linspace(0.25, 2.5, 10), np.linspace(0.05, 0.275, 10)

@@ -48,9 +48,31 @@ def singular() -> Iterator[Row]:
                 )
                 seconds, found = once(partial(pj.solve, market, 0.05, constraints=rules))
             work = f"K = 10, α = 0.05, 457 stocks, {'shrunk' if shrinkage else 'singular'}, in 20 s"
-            yield Row(
-                work, duration(seconds), "", f"gap {found.gap / market.scale:.0e} of the scale"
-            )
+            gap = float(found.gap / market.scale)
+            aim = ("≤ 1e-03", gap <= 1e-3) if shrinkage else ()
+            yield Row(work, duration(seconds), "", f"gap {gap:.0e} of the scale", *aim)
+
+
+_WIDE = """
+import warnings; warnings.simplefilter("ignore")
+rng, n, alpha = np.random.default_rng(0), 20_000, np.linspace(0.05, 0.45, 9)
+loadings = np.column_stack([rng.uniform(0.01, 0.03, n), rng.normal(0, 0.005, (n, 19))])
+mean, own = rng.normal(0.002, 0.002, n), rng.uniform(0.02, 0.05, n)
+market = pj.Market.from_factors(mean, loadings, own**2)
+returns = rng.normal(size=(260, 20)) @ loadings.T + rng.normal(mean, own, (260, n))
+drawn = pj.Scenarios.estimation_error(market, 260, 20)
+"""
+
+
+def wide() -> Iterator[Row]:
+    for work, call in {
+        "`max_weight`": "pj.solve(market, alpha, 0.001, 1, max_weight=0.02).converged",
+        "20 scenarios": "pj.stress(market, {'flat': 0}, drawn, alpha)['converged']",
+        "`calibrate`": "pj.calibrate(returns, alpha, shrinkage=True).converged",
+    }.items():
+        seconds, peak = in_new_process(_WIDE, f"assert {call}.all()")
+        title, result = f"9 α, 20,000 assets, {work}, first call", f"peak {peak / 1e9:.2f} GB"
+        yield Row(title, duration(seconds), "", result, "< 3.2 GB, one n × n", peak < 3.2e9)
 
 
 def bounds() -> Iterator[Row]:

@@ -163,7 +163,7 @@ def stress() -> Iterator[Row]:
     ).values()
     difference = np.abs(ours.value[:sample] - theirs.value).max() / market.scale
     work = "Stress, 2,000 markets of 85 assets × 9 α, per market"
-    yield faster(work, ours.seconds / 2000, "cvxcla", theirs.seconds / sample, 15, difference)
+    yield faster(work, ours.seconds / 2000, "cvxcla", theirs.seconds / sample, 100, difference)
 
     yield from _host_share()
 
@@ -188,12 +188,15 @@ def calibrated() -> Iterator[Row]:
 def reading() -> Iterator[Row]:
     rng, seconds = np.random.default_rng(0), []
     with TemporaryDirectory() as folder:
-        for rows in (2500, 25_000):
+        for rows in (2500, 6000, 25_000):
             prices = 100 * np.exp(rng.normal(0, 0.005, (rows, 500)).cumsum(axis=0))
             frame = pd.DataFrame(prices, pd.bdate_range("1930-01-01", periods=rows)).add_prefix("S")
             frame.round(4).to_csv(path := Path(folder, "prices.csv"))
-            seconds.append(race({"ours": partial(pj.load, path)}, rounds=3)["ours"].seconds)
-    yield at_most("Reading CSV, 500 assets × 25,000 rows", seconds[1], "2,500 rows", seconds[0], 12)
+            runs = {"ours": partial(pj.load_returns, path), "pandas": partial(pd.read_csv, path)}
+            seconds.append([x.seconds for x in race(runs, rounds=7).values()])
+    work, (short, usual, long) = "Reading CSV, 500 assets", seconds
+    yield at_most(f"{work} × 6,000 rows", usual[0], "`pandas.read_csv`", usual[1], 3)
+    yield at_most(f"{work} × 25,000 rows", long[0], "2,500 rows", short[0], 12)
 
 
 def store() -> Iterator[Row]:

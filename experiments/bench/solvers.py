@@ -72,8 +72,9 @@ def _against_conic(
 
 
 def points() -> Iterator[Row]:
-    ours = {"gradient": (_POINTS, 15), "barrier": (_POINTS, 5)}
+    ours = {"gradient": (_POINTS, 90), "barrier": (_POINTS, 12)}
     yield from _against_conic("port2", pj.load("port2"), ours, sample=256, rounds=7)
+    ours = {"gradient": (_POINTS, 300), "barrier": (_POINTS, 80)}
     yield from _against_conic("port5", pj.load("port5"), ours, sample=32, rounds=3)
 
 

@@ -28,7 +28,7 @@ from .._problem import Problem
 from .._progress import Advance, silent
 from . import _kernels
 from ._route import Route, Shape
-from ._working_set import Pilot, Priced, WorkingSet, first_set, settle, width_for
+from ._working_set import Pilot, Priced, WorkingSet, first_set, looks_dense, settle, width_for
 
 _CHUNK_WORK = 2**25  # points × n² that a direct solver gets through in a second or two
 _USUAL_SET = 128
@@ -97,7 +97,10 @@ class DirectRoute(Route):
         is_small = alpha.size * n**2 < _LEAST_WORK or (cap is not None and n <= _USUAL_SET)
         if self._pilot is None or width_for(1, n) == n or (is_small and n <= MOST_TRACED_WHOLE):
             return self._whole.working
-        return first_set(self._pilot.scores(alpha), cap, 1 + limit.max())
+        if looks_dense(self.problem, risk_multiple(alpha.min(keepdims=True))[0]):
+            return self._whole.working
+        with serial_blas():
+            return first_set(self._pilot.scores(alpha), cap, 1 + limit.max())
 
     def fill(
         self, alpha: Floats, rate: Floats, limit: Floats, out: Fields, advance: Advance = silent

@@ -24,7 +24,7 @@ from .._placement import PerDevice
 from .._problem import Problem
 from .._progress import Advance, progress_bar
 from . import _kernels
-from ._working_set import Priced, WorkingSet, first_set, settle
+from ._working_set import Priced, WorkingSet, first_set, looks_dense, settle
 
 _STEP_WORK = 2**31  # periods × assets³ that take a CPU a few tenths of a second
 _PERIOD_WORK = 2**18  # what even a period of few assets costs, in those units
@@ -104,7 +104,8 @@ class Calendar:
 
     def first_set(self, k: Floats, limit: Floats) -> WorkingSet:
         (first, *_), n = self.problems, self.start.size
-        if n <= _SMALL_MARKET and k.size < _MANY_PLANS:
+        is_small = n <= _SMALL_MARKET and k.size < _MANY_PLANS
+        if is_small or looks_dense(first, k.max() / len(self.problems) ** 0.5):
             return WorkingSet.whole(n)
         # In a mix an asset bears about half of its own risk.
         scores = self.mean.sum(axis=0) - np.median(k) / 2 * self._sigma

@@ -15,13 +15,13 @@ import numpy as np
 
 from ..._base import Floats, factors, risk_multiple, serial_blas
 from ..._base.factors import MOST_TRACED_WHOLE
-from .._batching import Fields, padded_market, spans
+from .._batching import Fields, padded_assets, padded_market, spans
 from .._options import RunOptions
 from .._placement import PerDevice
 from .._problem import Problem
 from . import _kernels
 from ._frontier import FrontierRoute
-from ._working_set import WorkingSet
+from ._working_set import WorkingSet, looks_dense
 
 _FIRST_WIDTH = 128
 _SAMPLED_CORNERS = 16  # priced to choose by; all are priced for the proof
@@ -54,8 +54,10 @@ class WideRoute(FrontierRoute):
     def begin(self) -> None:
         """The set depends on the α that are asked for."""
 
-    def _first_set(self) -> WorkingSet:
+    def _first_set(self, largest_k: float) -> WorkingSet:
         mean, rules = self.problem.mean, self.problem.rules
+        if isinstance(self.problem.risk, np.ndarray) and looks_dense(self.problem, largest_k):
+            return WorkingSet.whole(mean.size)
         if rules is None:
             return WorkingSet.best(mean, _FIRST_WIDTH // 4)
         best = rules.some_mix(mean)
@@ -64,7 +66,7 @@ class WideRoute(FrontierRoute):
 
     def _traced_on(self, assets: np.ndarray, largest_k: float) -> Any:
         part, dtype = self.problem.only(assets), self.options.dtype
-        self._width = _width(assets.size)
+        self._width = min(_width(assets.size), padded_assets(self.problem.n))
         market = padded_market(part.mean, part.cov, self._width, dtype)
         rules = part.rules and part.rules.padded(self._width, dtype)
         with self.options.placement.computing(self.options.placement.devices[0]):
@@ -105,7 +107,7 @@ class WideRoute(FrontierRoute):
         return (gains / np.where((tops > 0) & (gains > 0), tops, 1)).max(axis=0)
 
     def _grow(self, largest_k: float) -> None:
-        working = self._working or self._first_set()
+        working = self._working or self._first_set(largest_k)
         while True:
             frontier = self._traced_on(assets := working.assets, largest_k)
             count = int(frontier.corners)
@@ -115,6 +117,9 @@ class WideRoute(FrontierRoute):
             every = np.arange(count if not passed.size else passed[0] + 1)
             held = working.widened(frontier.weights[every].any(axis=0))
             sample = np.unique(np.linspace(0, every[-1], _SAMPLED_CORNERS).round().astype(int))
+            if working.is_whole:
+                left_out = np.zeros(1)
+                break
             scores, gives_up = self._scores(assets, frontier, sample), held.sum() > self.most_held
             if gives_up or not (scores > 0).any():
                 blocks = self._surpluses(assets, frontier, every)

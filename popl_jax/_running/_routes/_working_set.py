@@ -11,12 +11,14 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..._base import MAX_ASSETS, Floats, checks, covariance, factors
+from ..._base import MAX_ASSETS, Floats, checks, covariance, factors, serial_blas
 from ...core._problem import Spread
+from .._problem import Problem
 
 _FORGETFUL_ROUNDS = 8  # after which no asset leaves, so that the set cannot cycle
 _LEAST_WIDTH = 32
 _WORTH_IT = 0.7  # of the market: a larger set saves less than it costs
+_DENSE = 0.85  # of the assets; about half are bought where the true optimum holds few
 _FLAT = 1e-10  # of the correlations' largest eigenvalue
 _DOUBT_ULPS = 16
 _DUST = 1e-7  # what an interior point leaves of a weight of 0
@@ -100,6 +102,24 @@ class Priced(NamedTuple):
         self.held[...] |= [is_held[~is_open].any(axis=0), is_held[is_open].any(axis=0)]
         np.maximum(self.scores, np.asarray(scores), out=self.scores)
         return int(np.count_nonzero(~self.is_open[span]))
+
+
+def looks_dense(problem: Problem, k: float) -> bool:
+    """Whether the optimum with shorts allowed has few, if one factor makes all the correlation.
+
+    It costs one product, and spares a market that holds nearly everything the search for a set.
+    """
+    if problem.n > MAX_ASSETS or problem.rules is not None:
+        return False
+    variance = np.maximum(problem.risk.diagonal(), (1e-4 * problem.scale) ** 2)
+    with serial_blas():
+        pull = factors.times(problem.risk, 1 / variance[:, None])[:, 0] - 1  # less its own variance
+    common = pull / np.sqrt(np.maximum(pull @ (1 / variance), 1))
+    model = factors.Factors(common[:, None], np.maximum(variance - common**2, variance / 20))
+    of_ones, of_mean = model.solve(np.column_stack([np.ones(problem.n), problem.mean]), 0).T
+    bet = of_mean - of_ones * of_mean.sum() / of_ones.sum()
+    room = np.sqrt(max(k**2 - problem.mean @ bet, 0) / of_ones.sum())
+    return bool(np.mean(bet + room * of_ones > 0) > _DENSE)
 
 
 class Pilot(Protocol):
