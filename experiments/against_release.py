@@ -58,7 +58,10 @@ def _warm_works() -> Works:
     yield "1,000 α, 2,000 assets", partial(pj.solve, pj.Market(wide.mean, wide.cov), alpha)
     for periods, count in ((12, 64), (120, 8)):
         plan, points = _planned(periods), Points.random(port2, count)
-        yield f"Plans of {periods}", partial(pj.plan, plan.markets, *points, *plan[1:])
+        yield (
+            f"Plans of {periods}",
+            partial(pj.plan, plan.markets, *points, plan.holdings, plan.cost),
+        )
     yield "A plan, all held", partial(pj.plan, [even] * 12, 0.1, 0.001, 1, None, 0.001)
     yield "Margin calls", partial(pj.simulate, port2.scaled(52), 0.05, *_GRID, paths=100_000)
     grid = alpha[::10], np.linspace(0, 0.003, 100), np.linspace(0, 3, 100)

@@ -150,7 +150,8 @@ def price_plans(
     return path, is_open, by_lane.max(axis=0)
 
 
-relaxed_nodes = kernel()(jax.vmap(relax, (None, 0, 0, 0, 0, 0)))
+# Its passes over wide arrays are what the newer emitters run faster.
+relaxed_nodes = jax.jit(jax.vmap(relax, (None, 0, 0, 0, 0, 0)))
 
 
 @kernel()

@@ -102,9 +102,12 @@ class WideRoute(FrontierRoute):
         noise = _HEDGE_ULPS * np.finfo(frontier.t.dtype).eps * frontier.gross[corners] ** 2
         least[(frontier.variance[corners] <= noise) & (frontier.t[corners] == 0)] = np.inf
         # Each corner names its best, by what they would add for their risk.
-        gains = (surplus - least[:, None]) / self._sigma
-        tops = gains.max(axis=1, keepdims=True)
-        return (gains / np.where((tops > 0) & (gains > 0), tops, 1)).max(axis=0)
+        surplus -= least[:, None]
+        scores = surplus.max(axis=0) / self._sigma
+        gains = surplus[:, wanted := np.flatnonzero(scores > 0)] / self._sigma[wanted]
+        tops = gains.max(axis=1, keepdims=True, initial=0)
+        scores[wanted] = (gains / np.where(tops > 0, tops, np.inf)).max(axis=0)
+        return scores
 
     def _grow(self, largest_k: float) -> None:
         working = self._working or self._first_set(largest_k)

@@ -58,7 +58,7 @@ class WorkingSet:
         """`held` marks assets of the market, and `width` leaves room beside so many."""
         kept = held.copy()
         kept[self.assets] |= self.rounds >= _FORGETFUL_ROUNDS
-        scores = np.where(kept, np.inf, np.nan_to_num(scores, nan=-np.inf))
+        scores = np.where(kept, np.inf, np.fmax(scores, -np.inf))
         return self.best(scores, width(int(kept.sum())), self.rounds + 1)
 
     def widened(self, narrow: np.ndarray) -> np.ndarray:
