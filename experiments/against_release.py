@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-_ROOT, _LEAST_TURNS, _SECONDS, _SLOWER = Path(__file__).parents[1], 3, 4, 1.15
+_ROOT, _LEAST_TURNS, _SECONDS, _SLOWER = Path(__file__).parents[1], 3, 8, 1.15
 Works = Iterator[tuple[str, Callable[[], Any]]]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._base import MAX_ASSETS, Floats, load_lapack, risk_multiple, serial_blas
 from ..._base.factors import MOST_TRACED_WHOLE
-from ...core._problem import Solution, allowed_gap, plain_rounding
+from ...core._problem import allowed_gap, plain_rounding
 from .._batching import (
     Fields,
     allocate,
@@ -65,8 +65,8 @@ class _Batches:
         whole = problem.mean.astype(dtype), working.spread(problem.risk, dtype), inside, scale
         return prepared, cap, jax.device_put(whole)
 
-    def solve(self, device: Any, lanes: list[Floats], tol: float) -> tuple[Solution, Any, Any]:
-        """The solutions, which of them want more assets, and the scores."""
+    def solve(self, device: Any, lanes: list[Floats], tol: float) -> tuple[Any, ...]:
+        """The solutions; and on a set, which of them want more assets, and the scores."""
         prepared, own_cap, whole = self._shared.get(device, self._prepare)
         own_cap, cap, *shared = jax.tree.map(
             lambda value: np.asarray(value, self._options.dtype),
@@ -74,7 +74,7 @@ class _Batches:
         )
         found = _kernels.points(self._solver, prepared, *lanes, own_cap, *shared)
         if whole is None:
-            return found[0], np.zeros(len(lanes[0]), bool), -np.inf
+            return found[:1]
         return _kernels.price_points(whole, found, *lanes, cap, *shared)
 
 
@@ -129,7 +129,7 @@ class DirectRoute(Route):
                 for name, array in flat.items():
                     array[index] = fields[name]
                 with lock:
-                    advance(priced.add(span, fields["weights"], *shown))
+                    advance(priced.add(span, fields["weights"], *shown) if shown else index.size)
 
             placement.run(work, spans(lanes.size, size))
             return priced

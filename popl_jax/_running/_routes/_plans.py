@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._base import Floats, checks, load_lapack, risk_multiple, serial_blas
-from ...core._planning import Found, Path, Periods, Planner, Terms, Whole
+from ...core._planning import Found, Periods, Planner, Terms, Whole
 from ...core._problem import Spread
 from .._batching import Fields, padded, spans
 from .._options import RunOptions
@@ -147,7 +147,7 @@ class _Batches:
         whole = Whole._make([calendar.mean / scale, spread, assets, scale])
         return markets, own, jax.device_put((whole, calendar.terms(np.arange(working.n), assets)))
 
-    def solve(self, device: Any, lanes: list[Floats]) -> tuple[Path, Any, Any]:
+    def solve(self, device: Any, lanes: list[Floats]) -> tuple[Any, ...]:
         markets, terms, whole = self._shared.get(device, self._prepare)
         if self.is_large:
             own = terms.at(*(lane[0] for lane in lanes))
@@ -155,7 +155,7 @@ class _Batches:
         else:
             found = _kernels.plans(markets, terms, *lanes, self._tol)
         if whole is None:
-            return found.path, np.zeros(len(lanes[0]), bool), -np.inf
+            return found[:1]
         return _kernels.price_plans(*whole, found, *lanes, self._tol)
 
 
@@ -184,7 +184,8 @@ def fill_plans(calendar: Calendar, points: list[Floats], options: RunOptions, ou
                 for name, array in out.items():
                     array[index] = np.asarray(getattr(path, name))[: index.size]
                 with lock:
-                    done = priced.add(span, out["weights"][index].max(axis=1), *shown)
+                    held = out["weights"][index].max(axis=1)
+                    done = priced.add(span, held, *shown) if shown else index.size
                 advance(done - batches.is_large * index.size)  # each step has been counted
 
             placement.run(work, spans(lanes.size, size), stepper.stop)

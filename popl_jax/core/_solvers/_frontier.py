@@ -117,13 +117,12 @@ def trace(
             Block(line, jnp.array(0), rows, ones, ones, rows + 1),
             _BLOCK,
         )
-        frontier = record(frontier, block.t, block.corners, block.filled)
         tableau = lax.cond(
-            unfinished((tableau, block.line, frontier)),
+            block.line.t > 0,
             lambda: tableau - (block.columns.T / block.pivots[None]) @ block.columns,
             lambda: tableau,
         )
-        return tableau, block.line, frontier
+        return tableau, block.line, record(frontier, block.t, block.corners, block.filled)
 
     values, vectors = jnp.zeros(capacity, dtype), jnp.zeros((capacity, n), dtype)
     prices = None if rules is None else jnp.zeros((capacity, first.size - n), dtype)
