@@ -73,7 +73,7 @@ def whole(risk: Risk) -> Floats:
 
 
 def block(risk: Risk, assets: np.ndarray) -> Floats:
-    return risk.block(assets) if isinstance(risk, Factors) else risk[np.ix_(assets, assets)]
+    return risk.block(assets) if isinstance(risk, Factors) else risk[assets[:, None], assets[None]]
 
 
 def only(risk: Risk, assets: np.ndarray) -> Risk:

@@ -2,7 +2,6 @@ import os
 import re
 import subprocess
 import sys
-from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -63,8 +62,8 @@ def calls(dtype):
 
     def prepared(method):
         if method == "frontier":
-            return jax.eval_shape(kernels.frontier, mean, cov, 6)
-        return jax.eval_shape(lambda: kernels.prepare(method, mean, cov, 6, number))
+            return kernels.frontier.eval_shape(mean, cov, 6)
+        return kernels.prepare.eval_shape(method, mean, cov, 6, number)
 
     yield kernels.frontier, (mean, cov, 6)
     for method in ("gradient", "barrier"):
@@ -82,15 +81,15 @@ def calls(dtype):
         markets = np.stack([mean] * 3), np.stack([cov] * 3), number
         yield kernels.periods, markets
         terms = Terms(number, mean[:3], number, mean, markets[0], mean)
-        periods = jax.eval_shape(kernels.periods, *markets)
+        periods = kernels.periods.eval_shape(*markets)
         yield kernels.plans, (periods, terms, lanes, lanes, lanes, number)
-        found = jax.eval_shape(kernels.plans, periods, terms, lanes, lanes, lanes, number)
+        found = kernels.plans.eval_shape(periods, terms, lanes, lanes, lanes, number)
         whole = Whole(markets[0], Spread(markets[1], *[markets[0]] * 2), np.arange(6), number)
         yield kernels.price_plans, (whole, terms, found, lanes, lanes, lanes, number)
         planner = Planner(periods, terms, number)
         yield kernels.begin_plan, (planner,)
         for kernel in (kernels.advance_plan, kernels.finish_plan):
-            yield kernel, (planner, jax.eval_shape(kernels.begin_plan, planner))
+            yield kernel, (planner, kernels.begin_plan.eval_shape(planner))
     motion = Motion(mean, cov, lanes, None, np.int32(1))
     loans, seed = Loans(*[lanes] * 4, number, number), np.zeros(2, np.uint32)
     yield (
@@ -108,7 +107,7 @@ def calls(dtype):
         for constraints in ((None, None), (mean, number)):
             given = lanes, lanes, lanes, *constraints, number
             yield kernels.points, (method, prepared(method), *given)
-            found = jax.eval_shape(partial(kernels.points, method), prepared(method), *given)
+            found = kernels.points.eval_shape(method, prepared(method), *given)
             whole = mean, Spread(cov, mean, mean), mean > 0, number
             yield kernels.price_points, (whole, found, *given)
     yield jax.jit(jax.jacrev(lambda mean: pj.core.solve(mean, cov, 0.1)[:2])), (mean,)

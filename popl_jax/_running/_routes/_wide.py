@@ -104,7 +104,8 @@ class WideRoute(FrontierRoute):
         # Each corner names its best, by what they would add for their risk.
         surplus -= least[:, None]
         scores = surplus.max(axis=0) / self._sigma
-        gains = surplus[:, wanted := np.flatnonzero(scores > 0)] / self._sigma[wanted]
+        wanted = np.flatnonzero(scores > 0)
+        gains = np.maximum(surplus[:, wanted], 0) / self._sigma[wanted]
         tops = gains.max(axis=1, keepdims=True, initial=0)
         scores[wanted] = (gains / np.where(tops > 0, tops, np.inf)).max(axis=0)
         return scores
