@@ -34,7 +34,7 @@ def plans() -> Iterator[Row]:
     few = points.first(sample)
     rivals = {f"Clarabel/{way}": peers.clarabel(plan, few, way=way) for way in ("qdldl", "faer")}
     rivals |= {f"Moreau/{way}": peers.moreau(plan, few, None, way) for way in ("qdldl", "faer-1t")}
-    _plan(plan, few)
+    _plan(plan, points)
     times = race({"ours": partial(_plan, plan, points)} | rivals, rounds=3, warm=False)
     best = min(rivals, key=lambda name: times[name].seconds)
     unit = plan.markets[0].scaled(12).scale * (1 + few.limit)
