@@ -18,7 +18,7 @@ _one_at_a_time = threading.RLock()  # the user's code need not be safe for threa
 
 
 def _units(variance: Any) -> Any:
-    return variance.__array_namespace__().where(variance > 0, variance, 1) ** 0.5
+    return (variance + (variance == 0)) ** 0.5
 
 
 @dataclass(frozen=True)
