@@ -20,6 +20,11 @@ _PROJECTIONS = 200
 _CACHED = 2**16  # numbers
 
 
+def _cushion(n: int) -> float:
+    """The factor on the variances that lets a valid but singular matrix factorise."""
+    return 1 + 16 * n * _EPS
+
+
 def _factorises(cov: Floats) -> bool:
     """Whether `cov` is positive semi-definite to float64 rounding: a tenth the cost of `eigh`."""
     variances = np.diagonal(cov)
@@ -27,7 +32,7 @@ def _factorises(cov: Floats) -> bool:
     if riskless.any() and cov[riskless].any():
         return False
     padded = cov.copy()
-    np.fill_diagonal(padded, np.where(riskless, 1, variances * (1 + 16 * len(cov) * _EPS)))
+    np.fill_diagonal(padded, np.where(riskless, 1, variances * _cushion(len(cov))))
     with serial_blas() if len(cov) in _THREADS_HINDER else nullcontext():
         try:
             return np.linalg.cholesky(padded.T) is not None
@@ -75,7 +80,7 @@ def checked_stack(cov: Floats) -> Floats:
 
     def screen(start: int) -> None:
         stack[start : start + size] = padded = cov[start : start + size].copy()
-        np.einsum("sii->si", padded)[...] *= 1 + 16 * n * _EPS
+        np.einsum("sii->si", padded)[...] *= _cushion(n)
         with suppress(np.linalg.LinAlgError):
             if np.array_equal(padded, turned := padded.swapaxes(1, 2)):
                 np.linalg.cholesky(turned)

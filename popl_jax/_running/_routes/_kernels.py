@@ -23,10 +23,10 @@ from ...core._problem import (
     Vector,
     Witness,
     allowed_gap,
+    judged_whole,
     scores,
     upper_bound,
     volatility,
-    wants_assets,
 )
 from ...core._solvers import (
     MODELS,
@@ -203,15 +203,9 @@ def price_points(
         (own, witness, own_bound), region = found, Region(rate, limit, cap, deposit_rate)
         slope = mean - k * spread.exposure(witness.exposure)
         bound = region.linear_maximum(slope, witness.price)
-        gap = own.gap + jnp.maximum(bound - jnp.maximum(own_bound, own.gamma), 0)
-        proved = own.converged & (gap <= allowed_gap(tol, scale, limit))
-        is_open = wants_assets(own.converged, own.gap, proved, gap)
+        solution, is_open = judged_whole(own, own_bound, bound, allowed_gap(tol, scale, limit))
         surplus = jnp.where(inside, 0, region.surplus(slope, witness.price, inside))
-        return (
-            own._replace(gap=gap, converged=proved),
-            is_open,
-            scores(surplus, spread.sigma, is_open),
-        )
+        return solution, is_open, scores(surplus, spread.sigma, is_open)
 
     solution, is_open, by_lane = jax.vmap(one)(found, k, rate, limit)
     return solution, is_open, by_lane.max(axis=0)

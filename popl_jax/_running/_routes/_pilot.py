@@ -16,9 +16,7 @@ class FrontierPilot:
     """It only names assets. No solver starts from its weights, or is given its proof."""
 
     def __init__(self, problem: Problem, options: RunOptions) -> None:
-        self._route = linear_route(
-            Problem(problem.mean, problem.risk, rules=problem.rules), options
-        )
+        self._route = linear_route(Problem(problem.mean, problem.risk), options)
         if isinstance(self._route, WideRoute) and isinstance(problem.risk, np.ndarray):
             self._route.most_held = _MOST_HELD * problem.n
 

@@ -183,9 +183,10 @@ def fill_plans(calendar: Calendar, points: list[Floats], options: RunOptions, ou
                 path, *shown = batches.solve(device, given)
                 for name, array in out.items():
                     array[index] = np.asarray(getattr(path, name))[: index.size]
-                with lock:
-                    held = out["weights"][index].max(axis=1)
-                    done = priced.add(span, held, *shown) if shown else index.size
+                done = index.size
+                if shown:
+                    with lock:
+                        done = priced.add(span, out["weights"][index].max(axis=1), *shown)
                 advance(done - batches.is_large * index.size)  # each step has been counted
 
             placement.run(work, spans(lanes.size, size), stepper.stop)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._problem import Flag, Mask, Scalar, Spread, Vector, allowed_gap, scores, wants_assets
+from .._problem import Flag, Mask, Scalar, Spread, Vector, allowed_gap, judged_whole, scores
 from ._problem import Found, Holdings, Path, Terms, back_difference, tilt_of, upper_bound
 
 
@@ -35,7 +35,7 @@ def _least_tolls(surplus: Holdings, cost: Holdings) -> Holdings:
 def priced(whole: Whole, terms: Terms, tol: Scalar, found: Found) -> tuple[Path, Flag, Vector]:
     """The plan in all the assets; whether it wants more of them; and their scores."""
     (own, proof, own_bound), scale, none = found, whole.scale, 0 * whole.mean
-    terms = terms._replace(rate=terms.rate / scale, cost=terms.cost / scale)
+    terms = terms.in_units_of(scale)
     inside: Mask = jnp.zeros(terms.start.size, bool).at[whole.assets].set(True)
     exposure = jax.vmap(Spread.exposure)(whole.spread, proof.exposure)
     toll = jnp.clip(none.at[:, whole.assets].set(proof.toll), -terms.cost, terms.cost)
@@ -47,17 +47,13 @@ def priced(whole: Whole, terms: Terms, tol: Scalar, found: Found) -> tuple[Path,
     sold = jnp.where(inside, 0, terms.start)
     paid = terms.cost[0] @ sold
     bound = scale * (upper_bound(whole.mean, terms, proof) + paid)
-    gap = own.gap + jnp.maximum(bound - jnp.maximum(own_bound, own.gamma), 0)
-    proved = own.converged & (gap <= allowed_gap(tol, scale, terms.limit))
-    is_open = wants_assets(own.converged, own.gap, proved, gap)
+    own, is_open = judged_whole(own, own_bound, bound, allowed_gap(tol, scale, terms.limit))
     path = own._replace(
         gamma=own.gamma - scale * paid,
         weights=none.at[:, whole.assets].set(own.weights),
         trades=none.at[:, whole.assets].set(own.trades).at[0].add(-sold),
         cost=own.cost.at[0].add(scale * paid),
         expected_return=own.expected_return - scale * paid,
-        gap=gap,
-        converged=proved,
     )
     # What is already owned saves the cost of its sale, and its surplus counts from there.
     kept = jnp.where(

@@ -55,6 +55,9 @@ class Terms(NamedTuple):
         """One point's, from what all share and the part of the rate that goes by period."""
         return self._replace(k=k, rate=self.rate + rate, limit=limit)
 
+    def in_units_of(self, scale: Scalar) -> "Terms":
+        return self._replace(rate=self.rate / scale, cost=self.cost / scale)
+
     def trades(self, weights: Holdings) -> Holdings:
         return jnp.diff(weights, axis=0, prepend=self.start[None])
 

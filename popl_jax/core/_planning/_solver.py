@@ -84,8 +84,7 @@ class Planner(NamedTuple):
 
     @classmethod
     def of(cls, markets: Periods, terms: Terms, tol: Scalar) -> "Planner":
-        scale = markets.scale
-        return cls(markets, terms._replace(rate=terms.rate / scale, cost=terms.cost / scale), tol)
+        return cls(markets, terms.in_units_of(markets.scale), tol)
 
     @property
     def _tame(self) -> Terms:

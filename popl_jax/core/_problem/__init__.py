@@ -1,6 +1,6 @@
 """The problem and its proof: the feasible set, the objective and the certificate."""
 
-from ._beyond import Spread, scores, wants_assets
+from ._beyond import Spread, judged_whole, scores
 from ._certificate import (
     Candidate,
     Solution,

@@ -4,7 +4,7 @@ A witness u that holds only assets of the set S has the exposure C[:, S]·u in t
 an exposure e = C[S, S]·u within the set is C[:, S]·C[S, S]⁺·e there: one product, for any solver.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -21,9 +21,13 @@ class Spread(NamedTuple):
         return within @ self.matrix - self.doubt
 
 
-def wants_assets(proved_within: Flag, gap_within: Scalar, proved: Flag, gap: Scalar) -> Flag:
-    """Whether a larger set could help, or the solver has failed on this one already."""
-    return ~proved & (proved_within | (gap > 2 * gap_within))
+def judged_whole(own: Any, own_bound: Scalar, bound: Scalar, allowed: Scalar) -> tuple[Any, Flag]:
+    """A set's solution or plan, with its gap to the whole market's `bound`; and whether a larger
+    set could help, which it cannot where the solver has failed on this one already."""
+    gap = own.gap + jnp.maximum(bound - jnp.maximum(own_bound, own.gamma), 0)
+    proved = own.converged & (gap <= allowed)
+    is_open = ~proved & (own.converged | (gap > 2 * own.gap))
+    return own._replace(gap=gap, converged=proved), is_open
 
 
 def scores(surplus: Vector, sigma: Vector, is_open: Flag) -> Vector:
