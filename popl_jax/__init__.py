@@ -1,4 +1,8 @@
-"""Risk-averse portfolios bought partly with a loan, each with a proof of optimality."""
+"""Risk-averse portfolios bought partly with a loan, each with a proof of optimality.
+
+Start with `report` as a lender, `advise` as an investor, or `load`, `solve` and `sweep`.
+The examples in the docstrings follow `import numpy as np` and `import popl_jax as pj`.
+"""
 
 import lazy_loader as _lazy
 

@@ -104,6 +104,11 @@ def in_money(rules: Any, cap: Any, held: np.ndarray, capital: float, total: floa
     return Bounds(np.vstack([each, rules.rows[1:, held]]), total * least, total * most)
 
 
+def loan_and_cash(spent: float, capital: float) -> dict[str, Any]:
+    owed = round(float(spent - capital), 8 - int(np.log10(capital)))
+    return {"loan": max(0.0, owed), "cash": max(0.0, -owed)}
+
+
 def warn_of_rounding(
     names: list[str], wanted: Floats, amounts: Floats, prices: Floats, bounds: Bounds | None
 ) -> None:

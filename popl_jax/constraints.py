@@ -1,5 +1,7 @@
 """Rules on the mix."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +24,11 @@ class Constraints:
         max_assets: the most assets that may be held.
         min_position: the least share of an asset that is held at all.
         time_limit: seconds that the search for those two may take, for each α and market.
+
+    Examples:
+        >>> rules = pj.Constraints(max_share=0.4, groups={"wild": (["asset2", "asset4"], 0, 0.3)})
+        >>> pj.solve(pj.load("port0"), 0.45, constraints=rules).weights.round(2)
+        array([0.3 , 0.12, 0.4 , 0.18])
     """
 
     max_share: Any = None
@@ -38,7 +45,7 @@ class Constraints:
         if self.max_assets is not None:
             checks.whole("max_assets", self.max_assets)
         if self.min_position is not None:
-            checks.scalar("min_position", checks.within_unit("min_position", self.min_position))
+            checks.fraction("min_position", self.min_position)
         checks.positive("time_limit", self.time_limit)
         groups = {} if self.groups is None else self.groups
         if not isinstance(groups, Mapping) or not all(map(_is_group, groups.values())):

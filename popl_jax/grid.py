@@ -1,12 +1,15 @@
 """`sweep`: every combination of α, L and M, as a labelled dataset."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
 from ._base import MAX_ASSETS, Floats, PathLike, checks
+from ._base.arguments import Method, Precision, Rate, Rates, RiskMeasure
 from ._base.factors import Factors
 from ._running import (
     Advance,
@@ -22,7 +25,7 @@ from ._running import (
 )
 from ._running.jobs import Chunk, Job, Variable, run
 from .constraints import Constraints
-from .market import Market
+from .market import Market, require_market
 
 __all__ = ["sweep"]
 
@@ -79,24 +82,26 @@ class _Sweep(Job):
 def sweep(
     market: Market,
     alpha: ArrayLike,
-    rate: ArrayLike = 0.0,
+    rate: Rates = 0.0,
     limit: ArrayLike = 0.0,
     weights: bool = False,
-    method: str = "auto",
+    method: Method = "auto",
     tol: float | None = None,
     *,
     max_weight: Caps = None,
-    deposit_rate: float | None = None,
+    deposit_rate: Rate | None = None,
     constraints: Constraints | None = None,
     device: DeviceLike = None,
-    dtype: DTypeLike = "float64",
+    dtype: Precision = "float64",
     store: PathLike | None = None,
     client: Any = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
-    risk: str = "var",
+    risk: RiskMeasure = "var",
 ) -> xr.Dataset:
     """Solve the grid alpha × rate × limit. The fields and shared options are those of `solve`.
+
+    A result too large for memory is refused before it is allocated.
 
     Args:
         weights: also keep the weights, on a last dimension `asset`.
@@ -104,8 +109,13 @@ def sweep(
             the same call again resumes it.
         client: a `dask.distributed.Client` to compute the chunks on.
         chunk_size: the most points in one chunk.
+
+    Examples:
+        >>> grid = pj.sweep(pj.load("port0"), [0.1, 0.3], rate=[0.02, 0.06], limit=[0, 2])
+        >>> grid["loan"].sel(alpha=0.3, limit=2).values
+        array([2., 0.])
     """
-    inputs = checks.point_inputs(alpha, rate, limit)
+    inputs = require_market(market)._yardstick.points(alpha, rate, limit)
     axes = {name: checks.axis(name, values) for name, values in inputs.items()}
     options = RunOptions.of(method, tol, device, dtype, progress, store, client, chunk_size)
     problem = Problem.constrained(market, axes, max_weight, deposit_rate, constraints, risk)

@@ -1,5 +1,7 @@
 """An account as it stands today."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -8,6 +10,7 @@ import numpy as np
 
 from . import _reading
 from ._base import DataWarning, Floats, InputError, PathLike, checks, listed, naming, warn
+from ._base.arguments import DecimalMark
 from ._reading import Hints, Holdings
 from .market import Market
 
@@ -110,7 +113,7 @@ def load_holdings(
     leave_out: Iterable[str] | None = None,
     cash_rows: Iterable[str] | None = None,
     exchange_rates: Mapping[str, float] | None = None,
-    decimal: str | None = None,
+    decimal: DecimalMark | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> Holdings:
@@ -126,6 +129,13 @@ def load_holdings(
         exchange_rates: what a unit of each other currency is worth, if the file has several.
 
     The other options are those of `load_returns`.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("mine.csv").write_text("Symbol,Market value\nAAA,6000\nCash,-1000\n")
+        >>> held = pj.load_holdings("mine.csv")
+        >>> held.values, held.cash
+        ({'AAA': 6000.0}, -1000.0)
     """
     hints = Hints(decimal=decimal, sheet=sheet, encoding=encoding)
     wishes = wishes_of(prices, hints, columns, cash_rows, exchange_rates)

@@ -1,10 +1,13 @@
 """Reading markets, histories and interest rates."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from . import _reading
 from ._base import Estimator, PathLike, checks
+from ._base.arguments import DecimalMark, EstimatorLike, Kind, Shrinkage
 from ._reading import Hints, Source, read
 from .market import Market, as_market
 
@@ -18,11 +21,11 @@ def load(
     source: Source,
     *,
     horizon: float | str = 1,
-    shrinkage: str | bool | None = None,
-    kind: str | None = None,
+    shrinkage: Shrinkage = None,
+    kind: Kind | None = None,
     percent: bool | None = None,
     dayfirst: bool | None = None,
-    decimal: str | None = None,
+    decimal: DecimalMark | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     table: int | str | None = None,
@@ -31,7 +34,7 @@ def load(
     min_history: float | str | None = None,
     periods_per_year: float | None = None,
     nearest_valid: bool = False,
-    estimator: Any = None,
+    estimator: EstimatorLike = None,
 ) -> Market:
     """A market from a name ("port0" to "port5", "made-up-prices"), a file, a folder or several.
 
@@ -48,6 +51,11 @@ def load(
             from a frame of returns to (mean, cov); or a skfolio prior. The default is "sample".
 
     The other options are those of `load_returns`.
+
+    Examples:
+        >>> market = pj.load("made-up-prices", horizon="1y")  # or "prices.csv"
+        >>> len(market), market.horizon
+        (8, 52.0)
     """
     if not isinstance(horizon, str):
         checks.positive("horizon", horizon)
@@ -62,10 +70,10 @@ def load(
 def load_returns(
     source: Source,
     *,
-    kind: str | None = None,
+    kind: Kind | None = None,
     percent: bool | None = None,
     dayfirst: bool | None = None,
-    decimal: str | None = None,
+    decimal: DecimalMark | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     table: int | str | None = None,
@@ -74,7 +82,7 @@ def load_returns(
     min_history: float | str | None = None,
     periods_per_year: float | None = None,
     keep_gaps: bool = False,
-) -> "pd.DataFrame":
+) -> pd.DataFrame:
     """The simple returns that all assets have: fractions, oldest first, one column an asset.
 
     Each option is needed only where the file leaves it open; the refusal then names it.
@@ -91,6 +99,11 @@ def load_returns(
         min_history: leave out assets with fewer returns: a count, a share of the longest, or "5y".
         periods_per_year: where there are no dates to tell it by.
         keep_gaps: keep the rows that some assets lack, with NaN, as `replay` wants them.
+
+    Examples:
+        >>> returns = pj.load_returns("made-up-prices", exclude=["made-up gold"])
+        >>> returns.shape, returns.attrs["periods_per_year"]
+        ((1559, 7), 52)
     """
     layout = kind, percent, dayfirst, decimal, sheet, encoding, table
     hints = Hints(*layout, columns, exclude, min_history, periods_per_year, keep_gaps=keep_gaps)
@@ -103,10 +116,10 @@ def load_rates(
     *,
     column: str | None = None,
     dayfirst: bool | None = None,
-    decimal: str | None = None,
+    decimal: DecimalMark | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
-) -> "pd.Series":
+) -> pd.Series:
     """Interest rates by date, as yearly fractions: a `funding_rate` for `backtest`.
 
     Args:
@@ -116,6 +129,12 @@ def load_rates(
         column: the rate's title, if there are several.
 
     The other options are those of `load_returns`.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("rates.csv").write_text("date,rate\n2024-01-01,5.25\n2024-10-01,4.75\n")
+        >>> pj.load_rates("rates.csv", "%/y").round(4).tolist()
+        [0.0525, 0.0475]
     """
     hints = Hints("returns", None, dayfirst, decimal, sheet, encoding, columns=column)
     return _reading.read_rates(path, unit, hints)

@@ -1,7 +1,9 @@
 """The validated market: a mean, a covariance and a name for each asset."""
 
-from collections.abc import Callable, Iterable, Mapping
-from functools import partial
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Set, Sized
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,16 +18,22 @@ from ._base import (
     InputError,
     PathLike,
     Period,
+    Yardstick,
+    amounts,
     checks,
     covariance,
+    display,
     factors,
     listed,
     moments,
+    picking,
     plausible,
-    slips,
+    quantities,
     views as _views,
     warn,
 )
+from ._base.arguments import EstimatorLike, Rate, Rates, Shrinkage
+from ._base.naming import unique_names
 from ._base.outcomes import Outcomes
 from ._base.per_asset import by_asset
 
@@ -41,13 +49,18 @@ class Market:
     """Returns over one period, Normal(mean, cov). Immutable.
 
     `mean` and `cov` may be arrays, or pandas, xarray or Polars objects; labelled ones are aligned
-    by label. A singular covariance is valid.
+    by label. A singular covariance is valid. One that is asymmetric or indefinite by rounding
+    alone, with correlations off by 1e-6, is mended; worse is refused.
 
     Args:
         horizon: the rows of data that this period already spans. It scales nothing; `scaled` does.
         observations: the rows of data that the estimate came from.
         periods_per_year: the rows of data in a year; 1 for yearly figures.
         nearest_valid: replace an indefinite covariance by the nearest valid one, and say how far.
+
+    Examples:
+        >>> pj.Market([0.05, 0.09], [[0.01, 0.002], [0.002, 0.04]], ["bonds", "stocks"]).volatility
+        array([0.1, 0.2])
     """
 
     _doubted: Mapping[str, str] = {}  # what its history showed
@@ -95,7 +108,7 @@ class Market:
         names: list[str],
         outcomes: Outcomes | None = None,
         **facts: Any,
-    ) -> "Market":
+    ) -> Market:
         if not isinstance(risk, factors.Factors):
             market = cls(mean, risk, names, **facts)
             market._outcomes = outcomes
@@ -116,11 +129,16 @@ class Market:
         horizon: float = 1,
         observations: int | None = None,
         periods_per_year: float | None = None,
-    ) -> "Market":
+    ) -> Market:
         """The covariance loadings·factor_cov·loadingsᵀ + diag(specific_variance), kept as factors.
 
         `loadings` is assets by factors, and `factor_cov` is by default the identity. There is no
         limit on the number of assets.
+
+        Examples:
+            >>> pj.Market.from_factors([0.05, 0.09], [[0.1], [0.2]], 0.01).cov.round(4)
+            array([[0.02, 0.02],
+                   [0.02, 0.05]])
         """
         parts = moments.aligned_factors(mean, loadings, specific_variance, factor_cov, names)
         return cls._of(
@@ -130,7 +148,7 @@ class Market:
     @classmethod
     def from_scenarios(
         cls,
-        returns: "pd.DataFrame | ArrayLike",
+        returns: pd.DataFrame | ArrayLike,
         probabilities: ArrayLike | None = None,
         *,
         names: Iterable[Any] | None = None,
@@ -139,7 +157,7 @@ class Market:
         block: int | None = None,
         seed: int | None = None,
         periods_per_year: float | None = None,
-    ) -> "Market":
+    ) -> Market:
         """A market whose outcomes are these rows of simple returns: a history, or simulated.
 
         `risk="cvar"` goes by the scenarios themselves, and all else by their mean and covariance.
@@ -148,6 +166,10 @@ class Market:
             probabilities: of each row; equal by default.
             horizon: compound so many rows, or a duration such as "1y", into each scenario.
             count, block, seed: for that: 10,000 scenarios, of blocks of ∛rows, from seed 0.
+
+        Examples:
+            >>> pj.Market.from_scenarios([[0.1, 0.02], [-0.2, 0.02]], [0.8, 0.2]).mean.round(4)
+            array([0.04, 0.02])
         """
         draws = {"count": count, "block": block, "seed": seed}
         outcomes, labels, facts = _scenario_rows.scenarios(
@@ -170,6 +192,7 @@ class Market:
 
     @property
     def mean(self) -> Floats:
+        """Of each asset's return over the period."""
         return self._mean
 
     @property
@@ -179,10 +202,12 @@ class Market:
 
     @property
     def names(self) -> list[str]:
+        """Of the assets, in the order of every array."""
         return list(self._names)
 
     @property
     def volatility(self) -> Floats:
+        """Each asset's standard deviation over the period."""
         return np.sqrt(self._risk.diagonal())
 
     @property
@@ -205,12 +230,23 @@ class Market:
         """The rows of data in a year, if that is known."""
         return self._period.per_year
 
-    def per_period(self, yearly_rate: ArrayLike) -> Any:
-        """A yearly rate as one for this market's period, in simple proportion."""
-        return self._period.from_yearly(yearly_rate)
+    def per_period(self, yearly_rate: Rates) -> Any:
+        """A yearly rate as one for this market's period, in simple proportion.
 
-    def scaled(self, horizon: float | str) -> "Market":
-        """The market over `horizon` of its periods, or over a duration such as "1y" or "3m"."""
+        Examples:
+            >>> print(pj.load("made-up-prices", horizon="3m").per_period(0.04))
+            0.01
+        """
+        yearly = checks.finite("rate", amounts.as_yearly("rate", yearly_rate))
+        return yearly[()] * self._period.in_years("rate")
+
+    def scaled(self, horizon: float | str) -> Market:
+        """The market over `horizon` of its periods, or over a duration such as "1y" or "3m".
+
+        Examples:
+            >>> pj.load("port0").scaled(2).mean
+            array([0.1 , 0.12, 0.14, 0.16])
+        """
         factor = self._period.factor(horizon)
         if factor == 1:
             return self
@@ -224,21 +260,51 @@ class Market:
             _warn_of_scaling_again(self, factor)
         return self._like(self._mean * factor, self._risk * factor, factor)
 
+    def select(self, assets: Any = None, *, exclude: Any = None) -> Market:
+        """The market of some of these assets, with the same period and any scenarios.
+
+        Nothing is estimated again. To shrink among fewer assets, use `load`'s `columns`.
+
+        Args:
+            assets: names, positions or a mask; by default all. The result has them in this order.
+            exclude: those to leave out, given in the same ways.
+
+        Examples:
+            >>> pj.load("port0").select(["asset3", "asset1"]).mean
+            array([0.07, 0.05])
+            >>> pj.load("port0").select(exclude="asset2").names
+            ['asset1', 'asset3', 'asset4']
+        """
+
+        def places(what: str, given: Any) -> list[int]:
+            is_one = isinstance(given, str) or not isinstance(given, Iterable)
+            given = [given] if is_one else given if isinstance(given, Sized) else list(given)
+            if what == "assets" and isinstance(given, Set):  # whose own order changes by run
+                return sorted(picking.picked(what, given, self._names))
+            return picking.picked(what, given, self._names)
+
+        chosen = range(len(self)) if assets is None else places("assets", assets)
+        unique_names([self._names[i] for i in chosen], "assets")
+        left_out = set(() if exclude is None else places("exclude", exclude))
+        if not (kept := [i for i in chosen if i not in left_out]):
+            raise InputError("assets and exclude leave no asset. Keep at least one.")
+        return self._only(kept)
+
     def with_views(
         self,
-        views: Mapping[Any, float],
+        views: Mapping[Any, Rate],
         confidence: Any = 0.5,
         *,
         weights: Any = None,
         risk_aversion: float | None = None,
-        riskless_rate: float = 0.0,
+        riskless_rate: Rate = 0.0,
         tau: float = 0.0,
-    ) -> "Market":
+    ) -> Market:
         """The market with your views blended into its means, by Black and Litterman's method.
 
         Args:
             views: an asset's mean, or for a pair how far the first beats the second; both for this
-                market's period.
+                market's period, or as "8%/y".
             confidence: from 0 to 1, for all views or for each: how far it alone would be followed.
             weights: start from the means at which these holdings, such as market values, are
                 optimal, and not from the market's own.
@@ -246,18 +312,21 @@ class Market:
                 `riskless_rate`. By default those holdings keep the mean that they have here.
             tau: the prior means' covariance as a multiple of the returns'. Above 0, what is left of
                 that uncertainty is added to the covariance.
+
+        Examples:
+            >>> pj.load("port0").with_views({"asset1": 0.07}, confidence=0.5).mean.round(3)
+            array([0.06 , 0.046, 0.072, 0.07 ])
         """
         if not hasattr(views, "items"):
             raise InputError("views must be a mapping, as in {'A': 0.08, ('A', 'B'): 0.02}.")
         views, prior = dict(views.items()), self._mean
-        values = checks.finite("views", list(views.values()))
+        values = self._yardstick.amount("view", list(views.values()))
         if weights is not None:
             held = checks.finite("weights", by_asset("weights", weights, self._names, 0))
-            riskless = checks.scalar("riskless_rate", riskless_rate)
+            riskless = self._yardstick.one_amount("riskless_rate", riskless_rate)
             prior = _views.implied_means(prior, self._risk, held, risk_aversion, riskless)
         elif risk_aversion is not None or riskless_rate:
             raise InputError("risk_aversion and riskless_rate are for weights. Give those.")
-        self._doubt_units(view=values)
         held_views = _views.picks(views, self._names), values, _views.confidences(confidence, views)
         tau = checks.scalar("tau", checks.non_negative("tau", tau))
         market = self._like(*_views.blended(prior, self._risk, *held_views, tau))
@@ -268,18 +337,20 @@ class Market:
             market._outcomes = Outcomes.of(moved, self._outcomes.chances)
         return market
 
-    def _like(self, mean: Floats, risk: factors.Risk, factor: float = 1) -> "Market":
+    def _like(self, mean: Floats, risk: factors.Risk, factor: float = 1) -> Market:
         """A normal market of other moments for these assets, over `factor` of these periods."""
         market = Market._of(mean, risk, self._names, **self._facts(factor))
         market._doubted = self._doubted
         return market
 
-    def _only(self, assets: list[int]) -> "Market":
+    def _only(self, assets: list[int]) -> Market:
         risk, names = factors.only(self._risk, np.array(assets)), [self._names[i] for i in assets]
         listed = self._outcomes and Outcomes.of(
             self._outcomes.by_asset[assets].T, self._outcomes.chances
         )
-        return Market._of(self._mean[assets], risk, names, listed, **self._facts())
+        market = Market._of(self._mean[assets], risk, names, listed, **self._facts())
+        market._doubted = self._doubted
+        return market
 
     def _facts(self, factor: float = 1) -> dict[str, Any]:
         horizon = self._period.times(factor).horizon
@@ -295,11 +366,9 @@ class Market:
         found = plausible.of_moments(self._names, *row, self.periods_per_year, self.observations)
         return found | {x: self._doubted[x] for x in self._names if x in self._doubted}
 
-    def _doubt_units(self, limit: Any = (), **amounts: Any) -> None:
-        slips.doubt_limit(limit)
-        volatility = self.volatility
-        for name, values in amounts.items():
-            slips.doubt_amount(name, values, self._period, self._mean, volatility)
+    @property
+    def _yardstick(self) -> Yardstick:
+        return Yardstick(self._period, lambda: (self._mean, self.volatility))
 
     def _explain_no_loan(self, is_none: Callable[[], Any]) -> None:
         if self._period.is_a_day and is_none():
@@ -308,19 +377,25 @@ class Market:
     @classmethod
     def from_prices(
         cls,
-        prices: "pd.DataFrame | ArrayLike",
+        prices: pd.DataFrame | ArrayLike,
         names: Iterable[Any] | None = None,
         *,
         horizon: float | str = 1,
-        shrinkage: str | bool | None = None,
+        shrinkage: Shrinkage = None,
         dayfirst: bool | None = None,
         columns: Iterable[Any] | None = None,
         exclude: Iterable[Any] | None = None,
         min_history: float | str | None = None,
         periods_per_year: float | None = None,
-        estimator: Any = None,
-    ) -> "Market":
-        """Estimate from prices, periods by assets, in any data frame. The options are `load`'s."""
+        estimator: EstimatorLike = None,
+    ) -> Market:
+        """Estimate from prices, periods by assets, in any data frame. The options are `load`'s.
+
+        Examples:
+            >>> prices = [[100, 50], [110, 50], [99, 51], [104, 52]]
+            >>> pj.Market.from_prices(prices, ["A", "B"]).mean.round(4)
+            array([0.0168, 0.0132])
+        """
         choice = {"columns": columns, "exclude": exclude, "min_history": min_history}
         hints = _hints("prices", None, dayfirst, periods_per_year, choice)
         how = Estimator.of(estimator, shrinkage)
@@ -329,27 +404,39 @@ class Market:
     @classmethod
     def from_returns(
         cls,
-        returns: "pd.DataFrame | ArrayLike",
+        returns: pd.DataFrame | ArrayLike,
         names: Iterable[Any] | None = None,
         *,
         horizon: float | str = 1,
-        shrinkage: str | bool | None = None,
+        shrinkage: Shrinkage = None,
         percent: bool | None = None,
         dayfirst: bool | None = None,
         columns: Iterable[Any] | None = None,
         exclude: Iterable[Any] | None = None,
         min_history: float | str | None = None,
         periods_per_year: float | None = None,
-        estimator: Any = None,
-    ) -> "Market":
-        """Estimate from simple returns, periods by assets; fractions unless `percent`."""
+        estimator: EstimatorLike = None,
+    ) -> Market:
+        """Estimate from simple returns, periods by assets; fractions unless `percent`.
+
+        Examples:
+            >>> returns = pj.load_returns("made-up-prices")
+            >>> pj.Market.from_returns(returns, horizon="1y", estimator="shrunk").mean.round(2)
+            array([0.08, 0.11, 0.11, 0.12, 0.11, 0.11, 0.11, 0.13])
+        """
         choice = {"columns": columns, "exclude": exclude, "min_history": min_history}
         hints = _hints("returns", percent, dayfirst, periods_per_year, choice)
         how = Estimator.of(estimator, shrinkage)
         return as_market(_reading.returns_of(returns, hints, names), horizon, how, cls)
 
     def save(self, path: PathLike) -> None:
-        """Write the market as JSON, which `popl_jax.load` reads back exactly."""
+        """Write the market as JSON, which `popl_jax.load` reads back exactly.
+
+        Examples:
+            >>> pj.load("port0").save("market.json")
+            >>> pj.load("market.json").mean
+            array([0.05, 0.06, 0.07, 0.08])
+        """
         risk = self._risk if isinstance(self._risk, factors.Factors) else None
         is_small_estimate = (
             risk is not None and risk.returns is not None and len(self) <= MAX_ASSETS
@@ -367,6 +454,15 @@ class Market:
 
     def __len__(self) -> int:
         return self._mean.size
+
+    def _repr_html_(self) -> str:
+        said = quantities.count(len(self), "asset")
+        if self._outcomes is not None:
+            said += f", in {quantities.count(self._outcomes.chances.size, 'scenario')}"
+        if self.observations:
+            said += f", from {self.observations:,} rows of data"
+        columns = {"asset": self._names, "mean": self._mean, "volatility": self.volatility}
+        return display.page("Market:", f"{said}.", display.table(columns, str(self._period)))
 
     def __repr__(self) -> str:
         sigma, per = self.volatility, "" if self._period == Period() else f", per {self._period}"
@@ -400,7 +496,7 @@ def require_market(market: Any) -> Market:
 
 
 def as_market(
-    found: "Market | pd.DataFrame",
+    found: Market | pd.DataFrame,
     horizon: float | str,
     estimator: Estimator,
     cls: type[Market] = Market,
@@ -424,12 +520,26 @@ def as_market(
     return found.scaled(horizon)
 
 
-def period_of(found: "Market | pd.DataFrame") -> Period:
+def period_of(found: Market | pd.DataFrame) -> Period:
     """That of a market, or of one row of clean returns."""
     if isinstance(found, Market):
         return found._period
     return Period(per_year=found.attrs["periods_per_year"])
 
 
-def history(returns: "pd.DataFrame | ArrayLike") -> "pd.DataFrame":
+def yardstick_of(found: Market | pd.DataFrame, horizon: float | str = 1) -> Yardstick:
+    """That of a market or of clean returns over `horizon`, which needs no covariance."""
+    factor = (own := period_of(found)).factor(horizon)
+
+    @cache
+    def scaled_moments() -> tuple[Floats, Floats]:
+        if isinstance(found, Market):
+            return found.mean * factor, found.volatility * factor**0.5
+        mean, risk = (x.dropna().to_numpy() for x in (found.mean(), found.std(ddof=0)))
+        return mean * factor, risk * factor**0.5
+
+    return Yardstick(own.times(factor), scaled_moments)
+
+
+def history(returns: pd.DataFrame | ArrayLike) -> pd.DataFrame:
     return _reading.returns_of(returns, _reading.Hints(kind="returns"))

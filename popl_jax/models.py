@@ -3,14 +3,17 @@
 Kataoka's model (eq. 13) is `solve` with limit 0.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _mean_cvar
-from ._base import Floats, UnreachableWarning, checks, results, warn
+from ._base import UnreachableWarning, checks, results, warn
+from ._base.arguments import Rates
 from ._running import Problem, RunOptions, allocate, frontier_route
 from .constraints import Constraints
 from .market import Market
@@ -25,7 +28,7 @@ _FLAGS = ("reachable", "converged")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class ModelSolution:
+class ModelSolution(results.Points):
     """Optimal portfolios of one model. Where `reachable` is false the numbers are NaN.
 
     `gap` bounds the distance to the optimum: in variance for `markowitz`, in the objective for
@@ -47,11 +50,22 @@ class ModelSolution:
     risk_aversion: np.ndarray | None = None
     alpha: np.ndarray | None = None
     gamma: np.ndarray | None = None
+    _time_unit: str = "period"
     _COLUMNS = ("target", "risk_aversion", "rate", "limit", "alpha", "gamma", *_NUMBERS, *_FLAGS)
 
-    def to_frame(self, weights: bool = True) -> "pd.DataFrame":
-        """One row for each point, with a `weight_<name>` column for each asset."""
+    def to_frame(self, weights: bool = True) -> pd.DataFrame:
+        """One row for each point, with a `weight_<name>` column for each asset.
+
+        Examples:
+            >>> table = pj.markowitz(pj.load("port0"), [0.06, 0.08]).to_frame()
+            >>> table["weight_asset4"].round(2).tolist()
+            [0.1, 1.0]
+        """
         return results.Rows.of(self, weights).frame()
+
+    def _inputs(self) -> tuple[str, ...]:
+        own = "risk_aversion" if self.target is None else "target"
+        return (own, *["alpha"] * (self.gamma is not None), "rate", "limit")
 
     def __repr__(self) -> str:
         missed = np.count_nonzero(~self.reachable)
@@ -62,13 +76,17 @@ class ModelSolution:
 def _solve_model(
     model: str,
     market: Market,
-    inputs: dict[str, Floats],
+    inputs: dict[str, Any],
+    rate: Any,
+    limit: Any,
     tol: float | None,
     constraints: Constraints | None,
 ) -> ModelSolution:
     route = frontier_route(Problem.of(market, constraints), RunOptions.of(tol=tol))
+    if "target" in inputs:
+        inputs["target"] = market._yardstick.amount("target", inputs["target"])
+    inputs |= market._yardstick.loan(rate, limit)
     shape = checks.broadcast_shape(**inputs)
-    market._doubt_units(inputs["limit"], rate=inputs["rate"], target=inputs.get("target"))
     numbers = (
         "weights",
         *_NUMBERS,
@@ -88,7 +106,9 @@ def _solve_model(
     out["converged"][missed] = False
     for name in numbers:
         out[name][missed] = np.nan
-    result = ModelSolution(**out, **results.echoed(inputs, shape), names=market.names)
+    result = ModelSolution(
+        **out, **results.echoed(inputs, shape), names=market.names, _time_unit=str(market._period)
+    )
     if result.target is not None and missed.any():
         target, rate, limit = (x[missed][0] for x in (result.target, result.rate, result.limit))
         rules = route.problem.rules
@@ -107,64 +127,75 @@ def _solve_model(
 
 def markowitz(
     market: Market,
-    target: ArrayLike,
-    rate: ArrayLike = 0.0,
+    target: Rates,
+    rate: Rates = 0.0,
     limit: ArrayLike = 0.0,
     *,
     tol: float | None = None,
     constraints: Constraints | None = None,
 ) -> ModelSolution:
-    """Least variance with an expected return of at least `target` (eq. 11). Broadcasts."""
-    parameter = {"target": checks.finite("target", target)}
-    return _solve_model(
-        "markowitz", market, parameter | checks.loan_inputs(rate, limit), tol, constraints
-    )
+    """Least variance with an expected return of at least `target` (eq. 11). Broadcasts.
+
+    Examples:
+        >>> pj.markowitz(pj.load("port0"), target=[0.06, 0.07]).volatility.round(4)
+        array([0.0286, 0.0797])
+    """
+    return _solve_model("markowitz", market, {"target": target}, rate, limit, tol, constraints)
 
 
 def mean_cvar(
     market: Market,
     alpha: ArrayLike,
-    target: ArrayLike,
-    rate: ArrayLike = 0.0,
+    target: Rates,
+    rate: Rates = 0.0,
     limit: ArrayLike = 0.0,
     *,
     tol: float | None = None,
     constraints: Constraints | None = None,
 ) -> ModelSolution:
     """The best `gamma`, the mean of the worst α of outcomes, with an expected return of at least
-    `target`. Other libraries' CVaR at the confidence 1 − α is −`gamma`. Broadcasts."""
-    inputs = {"alpha": checks.risk_levels(alpha), "target": checks.finite("target", target)}
-    inputs |= checks.loan_inputs(rate, limit)
-    return _solve_model("markowitz", market, inputs, tol, constraints)
+    `target`. Other libraries' CVaR at the confidence 1 − α is −`gamma`. Broadcasts.
+
+    Examples:
+        >>> pj.mean_cvar(pj.load("port0"), alpha=0.1, target=[0.06, 0.07]).gamma.round(4)
+        array([ 0.0098, -0.0699])
+    """
+    inputs = {"alpha": checks.risk_levels(alpha), "target": target}
+    return _solve_model("markowitz", market, inputs, rate, limit, tol, constraints)
 
 
 def roy(
     market: Market,
-    target: ArrayLike,
-    rate: ArrayLike = 0.0,
+    target: Rates,
+    rate: Rates = 0.0,
     limit: ArrayLike = 0.0,
     *,
     tol: float | None = None,
     constraints: Constraints | None = None,
 ) -> ModelSolution:
-    """Least probability `alpha` of a return below `target` (eq. 12): the inverse of `solve`."""
-    parameter = {"target": checks.finite("target", target)}
-    return _solve_model(
-        "roy", market, parameter | checks.loan_inputs(rate, limit), tol, constraints
-    )
+    """Least probability `alpha` of a return below `target` (eq. 12): the inverse of `solve`.
+
+    Examples:
+        >>> print(f"{pj.roy(pj.load('port0'), target=0.03).alpha:.2%}")
+        14.66%
+    """
+    return _solve_model("roy", market, {"target": target}, rate, limit, tol, constraints)
 
 
 def mean_variance(
     market: Market,
     risk_aversion: ArrayLike,
-    rate: ArrayLike = 0.0,
+    rate: Rates = 0.0,
     limit: ArrayLike = 0.0,
     *,
     tol: float | None = None,
     constraints: Constraints | None = None,
 ) -> ModelSolution:
-    """Least λ·variance − (1 − λ)·mean, for λ = `risk_aversion` in [0, 1] (eq. 14). Broadcasts."""
+    """Least λ·variance − (1 − λ)·mean, for λ = `risk_aversion` in [0, 1] (eq. 14). Broadcasts.
+
+    Examples:
+        >>> pj.mean_variance(pj.load("port0"), [0, 0.5, 1]).expected_return.round(4)
+        array([0.08  , 0.0698, 0.0591])
+    """
     parameter = {"risk_aversion": checks.within_unit("risk_aversion", risk_aversion)}
-    return _solve_model(
-        "mean_variance", market, parameter | checks.loan_inputs(rate, limit), tol, constraints
-    )
+    return _solve_model("mean_variance", market, parameter, rate, limit, tol, constraints)

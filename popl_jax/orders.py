@@ -1,5 +1,7 @@
 """From a portfolio to a list of what to buy."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,12 +10,15 @@ import numpy as np
 from ._base import (
     InputError,
     checks,
+    display,
     factors,
+    quantities,
+    results,
     risk_multiple,
 )
 from ._base.normal import quantile_like_tail
 from ._base.outcomes import worst_share
-from ._rounding import checked_prices, in_money, warn_of_rounding, whole_shares
+from ._rounding import checked_prices, in_money, loan_and_cash, warn_of_rounding, whole_shares
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,12 +39,32 @@ class Orders:
     loan: float
     cash: float
     gamma: float
+    _time_unit: str = "period"
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each asset to buy.
+
+        Examples:
+            >>> pj.solve(pj.load("port0"), 0.2).orders(10_000, 100).to_frame()["shares"].tolist()
+            [44.0, 23.0, 23.0, 10.0]
+        """
         import pandas as pd
 
         columns = {"asset": self.names, "amount": self.amounts}
         return pd.DataFrame(columns | {"shares": self.shares, "price": self.prices})
+
+    def _table(self) -> dict[str, Any]:
+        columns = {"asset": self.names, "amount": quantities.sums(self.amounts)}
+        return columns | quantities.priced(self.shares, self.prices)
+
+    def _totals(self) -> str:
+        return (
+            f"Capital {self.capital:,.2f}, loan {self.loan:,.2f}, cash {self.cash:,.2f}. "
+            f"As bought, gamma is {self.gamma:.3%} per {self._time_unit}."
+        )
+
+    def _repr_html_(self) -> str:
+        return display.page("Orders:", self._totals(), display.table(self._table(), whole=True))
 
     def __repr__(self) -> str:
         money = f"{self.amounts.sum():,.2f} in {len(self.names)} assets, loan {self.loan:,.2f}"
@@ -60,7 +85,7 @@ def orders_for(solution: Any, capital: float, prices: Any) -> Orders:
     if not np.isfinite(solution.weights).all():
         raise InputError("No portfolio was found, so there is nothing to buy. See its warning.")
     weights = _invested(solution)
-    held = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
+    held = results.held(weights, 0)
     known, wanted = checked_prices(prices, market.names), capital * weights[held]
     bounds = in_money(solution._rules, solution._cap, held, capital, wanted.sum())
     shares = whole_shares(wanted, known[held], bounds)
@@ -76,7 +101,6 @@ def orders_for(solution: Any, capital: float, prices: Any) -> Orders:
             return worst_share(earned, listed.chances, alpha.item())[1]
         return market.mean[held] @ x - rate * (x.sum() - 1) - k * np.sqrt(max(x @ cov @ x, 0))
 
-    owed = round(float(amounts.sum() - capital), 8 - int(np.log10(capital)))
     bought = amounts > 0
     return Orders(
         names=[solution.names[i] for i in held[bought]],
@@ -84,8 +108,8 @@ def orders_for(solution: Any, capital: float, prices: Any) -> Orders:
         shares=shares[bought],
         prices=known[held][bought],
         capital=capital,
-        loan=max(0.0, owed),
-        cash=max(0.0, -owed),
+        _time_unit=solution._time_unit,
+        **loan_and_cash(amounts.sum(), capital),
         # As a change, so that a calibrated γ stays calibrated.
         gamma=float(solution.gamma.item() + gamma(amounts / capital) - gamma(weights[held])),
     )

@@ -1,10 +1,13 @@
 """The portfolio as a scikit-learn estimator. No other module imports scikit-learn."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
 
-from ._base import Estimator, Floats, checks, missing_extra, naming, risk_multiple
+from ._base import Estimator, Floats, amounts, checks, missing_extra, naming, risk_multiple
+from ._base.arguments import EstimatorLike, Rate, Shrinkage
 from .constraints import Constraints
 from .market import as_market, history
 from .portfolio import solve
@@ -24,28 +27,36 @@ class Portfolio(BaseEstimator):
     X is simple returns, periods by assets. The parameters are those of `load` and `solve`; `rate`
     is for the `horizon`. Once fitted it has `weights_`, `loan_`, `market_` and the whole
     `solution_`. Each `alpha` has its own γ, so scores at different ones do not compare.
+
+    Examples:
+        >>> from popl_jax.sklearn import Portfolio
+        >>> returns = pj.load_returns("made-up-prices")
+        >>> fitted = Portfolio(alpha=0.1, horizon="1y").fit(returns[:1000])
+        >>> round(fitted.score(returns[1000:]), 3)
+        0.025
     """
 
     def __init__(
         self,
         alpha: float = 0.1,
-        rate: float = 0.0,
+        rate: Rate = 0.0,
         limit: float = 0.0,
         *,
         horizon: float | str = 1,
-        estimator: Any = None,
-        shrinkage: str | bool | None = None,
+        estimator: EstimatorLike = None,
+        shrinkage: Shrinkage = None,
         constraints: Constraints | None = None,
     ) -> None:
         self.alpha, self.rate, self.limit, self.horizon = alpha, rate, limit, horizon
         self.estimator, self.shrinkage, self.constraints = estimator, shrinkage, constraints
 
-    def fit(self, X: Any, y: Any = None) -> "Portfolio":
+    def fit(self, X: Any, y: Any = None) -> Portfolio:
         """`y` is there for scikit-learn, and is not used."""
-        point: Any = [checks.scalar(x, getattr(self, x)) for x in ("alpha", "rate", "limit")]
+        alpha, limit = (checks.scalar(x, getattr(self, x)) for x in ("alpha", "limit"))
+        checks.scalar("rate", amounts.as_yearly("rate", self.rate))
         how = Estimator.of(self.estimator, self.shrinkage)
         self.market_ = as_market(history(X), self.horizon, how)
-        self.solution_ = solve(self.market_, *point, constraints=self.constraints)
+        self.solution_ = solve(self.market_, alpha, self.rate, limit, constraints=self.constraints)
         self.weights_, self.loan_ = self.solution_.weights, float(self.solution_.loan)
         self.n_features_in_ = len(self.market_)
         self.feature_names_in_ = np.array(self.market_.names, object)

@@ -1,12 +1,21 @@
 """From today's holdings to others: what to sell and to buy."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._base import Floats
-from ._rounding import Bounds, checked_prices, in_money, warn_of_rounding, whole_shares
+from ._base import Floats, display, quantities, results
+from ._rounding import (
+    Bounds,
+    checked_prices,
+    in_money,
+    loan_and_cash,
+    warn_of_rounding,
+    whole_shares,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,7 +41,14 @@ class Trades:
     loan: float
     cash: float
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each trade, with the holding that it leaves.
+
+        Examples:
+            >>> found = pj.plan([pj.load("port0")] * 3, 0.2, holdings={"asset4": 1}, cost=0.005)
+            >>> found.orders(10_000, prices=100).to_frame()["amount"].round().tolist()
+            [-8900.0, 4100.0, 2400.0, 2300.0]
+        """
         import pandas as pd
 
         columns = {"asset": self.names, "amount": self.amounts, "shares": self.shares}
@@ -57,6 +73,22 @@ class Trades:
             ).rstrip()
             for row in rows
         ]
+
+    def _totals(self) -> str:
+        rest = f"a loan of {self.loan:,.2f}" if self.loan else f"{self.cash:,.2f} in cash"
+        return f"With capital {self.capital:,.2f}, these cost {self.cost:,.2f} and leave {rest}."
+
+    def _html_table(self) -> str:
+        verbs = ["sell" if amount < 0 else "buy" for amount in self.amounts]
+        columns: dict[str, Any] = {"": verbs, "asset": self.names} | quantities.priced(
+            abs(self.shares), self.prices
+        )
+        columns["amount"] = quantities.sums(abs(self.amounts))
+        return display.table(columns, whole=True) if self.names else ""
+
+    def _repr_html_(self) -> str:
+        said = self._totals() if self.names else "None is worth making."
+        return display.page("Trades:", said, self._html_table())
 
     def __repr__(self) -> str:
         sold, bought = -self.amounts[self.amounts < 0].sum(), self.amounts[self.amounts > 0].sum()
@@ -133,15 +165,13 @@ def trades_for(
     change = np.where(np.abs(after - today) > 1e-9 * capital, after - today, 0)
     order = [i for i in np.lexsort((-np.abs(change), change > 0)) if change[i]]
     cost = float(np.abs(change) @ costs)
-    owed = round(float(after.sum() + cost - capital), 8 - int(np.log10(capital)))
     return Trades(
         names=[names[i] for i in order],
         amounts=change[order],
         shares=(change / known)[order].round(6),
         prices=known[order],
-        holdings={names[i]: float(after[i]) for i in np.argsort(-after) if after[i] > 0},
+        holdings={names[i]: float(after[i]) for i in results.held(after, 0)},
         capital=capital,
         cost=cost,
-        loan=max(0.0, owed),
-        cash=max(0.0, -owed),
+        **loan_and_cash(after.sum() + cost, capital),
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import popl_jax as pj
-from popl_jax._base import covariance, roots
+from popl_jax._base import checks, covariance, roots
 from popl_jax._base.factors import Factors
 from popl_jax._running._routes import _direct, _pilot, _plans, _working_set
 
@@ -159,3 +159,11 @@ def test_no_square_matrix_is_formed_for_caps_plans_scenarios_or_calibration(monk
     assert pj.calibrate(returns, 0.4, shrinkage=True).converged
     shares = pj.solve(market, ALPHA[1:], constraints=pj.Constraints(max_share=0.05))
     np.testing.assert_allclose(capped.gamma, shares.gamma, atol=1e-9)
+
+
+def test_only_the_frontier_is_refused_a_set_too_large_for_it(monkeypatch):
+    monkeypatch.setattr(checks, "_free_memory", lambda: 10**8)
+    even = pj.Market(np.linspace(0.05, 0.051, 1500), 0.01 + 0.04 * np.eye(1500))
+    with pytest.raises(pj.InputError, match="A mix of so many assets"):
+        pj.solve(even, 0.05)
+    assert _working_set.WorkingSet.best(np.zeros(1500), 1500).is_whole

@@ -1,5 +1,6 @@
 """Helpers for every room. Those not named here, such as `checks`, are used as modules."""
 
+from .amounts import Yardstick
 from .checks import MAX_ASSETS, Floats
 from .errors import (
     DataWarning,

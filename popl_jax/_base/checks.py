@@ -75,19 +75,15 @@ def risk_levels(value: Any) -> Floats:
     return alpha
 
 
-def loan_inputs(rate: ArrayLike, limit: ArrayLike) -> dict[str, Floats]:
-    return {"rate": non_negative("rate", rate), "limit": non_negative("limit", limit)}
-
-
-def point_inputs(alpha: ArrayLike, rate: ArrayLike, limit: ArrayLike) -> dict[str, Floats]:
-    return {"alpha": risk_levels(alpha)} | loan_inputs(rate, limit)
-
-
 def scalar(name: str, value: ArrayLike) -> float:
     array = finite(name, value)
     if array.ndim:
         raise InputError(f"{name} must be one number, not an array of shape {array.shape}.")
     return float(array)
+
+
+def fraction(name: str, value: ArrayLike) -> float:
+    return scalar(name, within_unit(name, value))
 
 
 def positive(name: str, value: ArrayLike) -> float:

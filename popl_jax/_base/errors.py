@@ -1,7 +1,9 @@
 """The package's exception and warnings."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from inspect import currentframe
 from typing import Any
 
@@ -30,10 +32,17 @@ def listed(items: Iterable[Any], show: Callable[[Any], str] = repr, most: int = 
 
 
 def missing_extra(feature: str, extra: str) -> InputError:
-    return InputError(
-        f"{feature} needs the optional '{extra}' packages. "
-        f'In the popl-jax folder, run: pip install ".[{extra}]"'
-    )
+    """It names the packages, since an install from a wheel has no folder to run pip in."""
+    from importlib import metadata
+
+    mend = f'In the popl-jax folder, run: pip install ".[{extra}]"'
+    with suppress(metadata.PackageNotFoundError):
+        every = (line.partition(";") for line in metadata.requires("popl-jax") or ())
+        if needed := [
+            f'"{name.strip()}"' for name, _, marker in every if extra in re.findall(r"\w+", marker)
+        ]:
+            mend = f"Run: pip install {' '.join(needed)}"
+    return InputError(f"{feature} needs the optional '{extra}' packages. {mend}")
 
 
 def warn(message: str, category: type[Warning]) -> None:

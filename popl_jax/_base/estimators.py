@@ -3,16 +3,17 @@
 import copy
 import threading
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from . import covariance, moments, naming, shrinking
+from .arguments import EstimatorName
 from .checks import Floats
 from .errors import DataWarning, InputError, listed, warn
 from .factors import Factors, Risk
 
-RULES = ("sample", "shrunk", "bayes-stein")
+RULES = get_args(EstimatorName)
 _RIDGE = 1e-10  # of the mean variance, so that a singular covariance can be inverted
 _one_at_a_time = threading.RLock()  # the user's code need not be safe for threads
 

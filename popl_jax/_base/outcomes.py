@@ -6,18 +6,17 @@ from typing import Any
 import numpy as np
 
 from . import checks
+from .arguments import RiskMeasure, check_choice
 from .checks import Floats
 from .errors import InputError
 from .memory import empty
 
-RISKS = ("var", "cvar")
 _AT_ONCE = 2**20  # numbers
 _SUM_ROUNDING = 1e-3  # of probabilities that were typed
 
 
 def is_cvar(risk: Any) -> bool:
-    if not isinstance(risk, str) or risk not in RISKS:
-        raise InputError(f"risk={risk!r} is unknown; use 'var', the quantile, or 'cvar'.")
+    check_choice("risk", risk, RiskMeasure)
     return risk == "cvar"
 
 

@@ -19,7 +19,7 @@ _DAILY = 200  # periods a year, or more
 _QUIET = 0.05  # a typical volatility under this is seldom a year's
 _SAY_PERIOD = (
     "The data do not say how many periods make a year. Load them with periods_per_year= "
-    "(--periods-per-year): 252 for daily data, 52 for weekly, 12 for monthly. Or count in rows."
+    "(--periods-per-year): 252 for daily data, 52 for weekly, 12 for monthly, 1 for yearly."
 )
 
 
@@ -43,7 +43,9 @@ class Period:
                 f"{name}={duration!r} is no number, nor like '1y', '3m', '1w' or '5d'."
             )
         if self.per_year is None:
-            raise InputError(f"{name}={duration!r} cannot be counted. {_SAY_PERIOD}")
+            raise InputError(
+                f"{name}={duration!r} cannot be counted. {_SAY_PERIOD} Or count in rows."
+            )
         count, unit = checks.positive(name, float(found[1])), found[2].lower()
         if _DAILY <= self.per_year <= 366 and unit in "dw":  # days are trading days
             return count * (1 if unit == "d" else 5 + (self.per_year > 290) + (self.per_year > 330))
@@ -75,10 +77,14 @@ class Period:
     def times(self, factor: float) -> "Period":
         return replace(self, horizon=float(f"{self.horizon * factor:.15g}"))
 
-    def from_yearly(self, rate: Any) -> Any:
+    def over(self, horizon: float | str) -> "Period":
+        return self.times(self.factor(horizon))
+
+    def in_years(self, name: str) -> float:
+        """For converting the yearly amount `name`."""
         if self.years is None:
-            raise InputError(f"A yearly rate cannot be converted. {_SAY_PERIOD}")
-        return checks.finite("rate", rate)[()] * self.years
+            raise InputError(f"A yearly {name} cannot be converted. {_SAY_PERIOD}")
+        return self.years
 
     def __str__(self) -> str:
         if self.years is None:

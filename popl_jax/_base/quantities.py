@@ -3,6 +3,8 @@
 import math
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 if TYPE_CHECKING:
     import xarray as xr
 
@@ -192,3 +194,48 @@ def estimate(value: Any, error: Any) -> str:
     if value == 0 and error > 0:
         return f"< {percent(error)}"
     return f"{percent(value)} ± {percent(error)}" if error > 0 else percent(value)
+
+
+class Cell(str):
+    """A number that is written already."""
+
+
+def percents(values: Any) -> list[Cell]:
+    return [Cell(percent(x)) for x in values]
+
+
+def sums(amounts: Any) -> list[Cell]:
+    return [Cell(f"{x:,.2f}") for x in amounts]
+
+
+def priced(shares: np.ndarray, prices: np.ndarray) -> dict[str, list[Cell]]:
+    """A column for each, if any price is known."""
+    if np.isnan(prices).all():
+        return {}
+    return {
+        "shares": [Cell("-" if np.isnan(x) else f"{round(x, 4):,.12g}") for x in shares],
+        "price": [Cell("-" if np.isnan(x) else f"{x:,.6g}") for x in prices],
+    }
+
+
+def cell(name: str, value: Any) -> str:
+    """The figure `name`, as a table for people has it."""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "NO" if name == "converged" else "no"
+    if not isinstance(value, float | np.floating):
+        return "".join(c if c.isprintable() else " " for c in str(value))
+    if np.isnan(value):
+        return "-"
+    if name in ("alpha", "share") or (name == "maintenance" and round(value, 4) == value):
+        return risk(value)
+    if name.endswith("pvalue"):
+        return "< 0.001" if value < 0.001 else f"{value:.3f}"
+    if is_percentage(name):
+        return percent(value)
+    if name.endswith("_limit"):
+        return f"{value:.2f}" if value < 100 else "> 100"
+    return f"{value + 0:.0e}" if name == "gap" else f"{value + 0:.4g}"
+
+
+def count(number: Any, thing: str) -> str:
+    return f"{int(number):,} {thing}{'s' * (int(number) != 1)}"

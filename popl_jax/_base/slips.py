@@ -1,12 +1,13 @@
 """Amounts that are valid, but far likelier to be in another unit than to be meant."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
+from . import checks
 from .checks import Floats
 from .errors import DataWarning, warn
 from .period import Period
@@ -71,11 +72,16 @@ def _lacks_its_unit(period: Period, typical: float) -> bool:
 
 
 def doubt_amount(
-    name: str, values: Any, period: Period, mean: Floats, risk: Floats, typed: bool = False
+    name: str,
+    values: Any,
+    period: Period,
+    moments: Callable[[], tuple[Floats, Floats]],
+    typed: bool,
 ) -> None:
     """Of a rate or a return for `period`, in a market of these means and volatilities."""
     if (_judged.get() and not typed) or not (typical := _typical(values)):
         return
+    mean, risk = moments()
     best, years = max(float(mean.max()), 0), period.years
     unit = "/y" if years not in (None, 1) else ""
     if doubt_percent(name, typical, unit, beyond=min(best, 0.3 * years) if years else best):
@@ -88,19 +94,20 @@ def doubt_amount(
         mend = "Scale the market with horizon= (--horizon): 252 for daily data."
     else:
         cause = f"which makes it {typical / years:,.1%} a year"
-        mend = (
-            f"If it is yearly, pass market.per_period({typical:g}) ({100 * typical:g}%/y in the "
-            "command), or use horizon='1y' (--horizon 1y)."
-        )
+        mend = f"If it is yearly, write '{100 * typical:g}%/y', or use horizon='1y' (--horizon 1y)."
     warn(
         f"{name} = {typical:g} looks yearly, but it is taken per {period}, {cause}. {mend}",
         DataWarning,
     )
 
 
-def doubt_limit(limit: Any) -> None:
+def loan_limit(given: Any) -> Floats:
+    _doubt_limit(limit := checks.non_negative("limit", given))
+    return limit
+
+
+def _doubt_limit(limit: Floats) -> None:
     """Of a loan in money or in percent. A sweep may reach far, if it starts low."""
-    limit = np.asarray(limit, float)
     if limit.max(initial=0) <= _LARGEST_LIMIT:
         return
     least, most = limit[limit > 0].min(), limit.max()

@@ -7,11 +7,12 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence, Sized
 from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 
 import numpy as np
 
 from .._base import DataWarning, Floats, InputError, checks, listed, picking
+from .._base.arguments import DecimalMark, Kind
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,10 +63,10 @@ class Hints:
     def __post_init__(self) -> None:
         flag = (None, True, False)
         allowed = {
-            "kind": (None, "prices", "returns", "growth"),
+            "kind": (None, *get_args(Kind)),
             "percent": flag,
             "dayfirst": flag,
-            "decimal": (None, ".", ","),
+            "decimal": (None, *get_args(DecimalMark)),
         }
         for name, choices in allowed.items():
             if (value := getattr(self, name)) not in choices:

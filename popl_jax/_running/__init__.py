@@ -15,6 +15,7 @@ from ._routes import (
     each_batch,
     fill_plans,
     frontier_route,
+    levered,
     route_for,
     scenario_route,
 )

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._base import PathLike, UncertifiedWarning, checks, warn
+from .._base.arguments import Method, check_choice
 from ..core._problem import default_tolerance
-from ..core._solvers import check_method
 from ._placement import DeviceLike, Placement
 
 
@@ -34,7 +34,7 @@ class RunOptions:
         client: Any = None,
         chunk_size: int | None = None,
     ) -> "RunOptions":
-        check_method(method)
+        check_choice("method", method, Method)
         placement = replace(Placement.of(device, dtype), remote=client is not None)
         tol = default_tolerance(placement.dtype) if tol is None else checks.positive("tol", tol)
         chunk_size = None if chunk_size is None else checks.whole("chunk_size", chunk_size)

@@ -41,10 +41,10 @@ def _checked_caps(market: Market, max_weight: Any, limit: Floats, deposit: bool)
     return caps if caps.min() < largest else None
 
 
-def _checked_deposit_rate(deposit_rate: float | None, rate: Floats) -> float | None:
+def _checked_deposit_rate(market: Market, deposit_rate: Any, rate: Floats) -> float | None:
     if deposit_rate is None:
         return None
-    deposit_rate = checks.scalar("deposit_rate", deposit_rate)
+    deposit_rate = market._yardstick.one_amount("deposit_rate", deposit_rate)
     if deposit_rate > rate.min(initial=np.inf):
         raise InputError(
             f"deposit_rate = {deposit_rate:g} is above the loan rate {rate.min():g}, so borrowing "
@@ -88,7 +88,7 @@ class Problem:
         market: Market,
         points: dict[str, Floats],
         max_weight: Caps,
-        deposit_rate: float | None,
+        deposit_rate: Any,
         constraints: Constraints | None = None,
         measure: str = "var",
     ) -> "Problem":
@@ -99,8 +99,7 @@ class Problem:
             )
         plain = cls.of(market, constraints, measure)
         plain.doubt_tail(points["alpha"])
-        deposit_rate = _checked_deposit_rate(deposit_rate, points["rate"])
-        market._doubt_units(points["limit"], rate=points["rate"], deposit_rate=deposit_rate)
+        deposit_rate = _checked_deposit_rate(market, deposit_rate, points["rate"])
         caps = _checked_caps(market, max_weight, points["limit"], deposit_rate is not None)
         return replace(plain, cap=caps, deposit_rate=deposit_rate)
 

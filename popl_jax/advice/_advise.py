@@ -1,5 +1,7 @@
 """`advise`: from a history and an account to plain advice."""
 
+from __future__ import annotations
+
 import os
 import textwrap
 from collections.abc import Mapping
@@ -9,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from .. import _reading
-from .._base import Estimator, InputError, checks
+from .._base import Estimator, InputError, checks, display, slips
+from .._base.arguments import EstimatorLike, Rate, Shrinkage
 from .._base.per_asset import trading_costs
 from ..constraints import Constraints
 from ..holdings import Holdings, account_in_money, history_of, last_prices, load_holdings
 from ..lending import checked_maintenance
-from ..market import Market
+from ..market import Market, yardstick_of
 from ..trades import Trades
 from . import _words
 from ._case import Request, examine
@@ -63,6 +66,13 @@ class Advice:
             parts.append("\n".join([textwrap.fill(title, width), *lines]))
         return "\n\n".join(parts)
 
+    def _repr_html_(self) -> str:
+        parts = []
+        for title, sentences in self._sections:
+            table = self.trades._html_table() * (title == "The trades")
+            parts += [display.paragraph("", title), table, *map(display.paragraph, sentences)]
+        return display.page("", "", *parts)
+
     def __repr__(self) -> str:
         return self._text()
 
@@ -95,7 +105,7 @@ def _capped(constraints: Constraints | None, n: int) -> Constraints:
 
 def advise(
     returns: Any,
-    rate: float,
+    rate: Rate,
     capital: float | None = None,
     holdings: Any = None,
     *,
@@ -107,15 +117,15 @@ def advise(
     maintenance: float = 0.25,
     prices: Any = None,
     fractional: bool = False,
-    shrinkage: str | bool | None = None,
+    shrinkage: Shrinkage = None,
     trust_history: bool = False,
-    estimator: Any = "shrunk",
+    estimator: EstimatorLike = "shrunk",
 ) -> Advice:
     """Whether to borrow at `rate`, what a bad year costs, and what to trade.
 
     Args:
         returns: a path as for `load`, or a table of prices or of returns.
-        rate: the interest for the term, which is a year unless `horizon` says otherwise.
+        rate: the interest, as "6.5%/y"; or as a number, for the `horizon`.
         capital: own money. With `holdings` it is needed only if they do not say it.
         holdings: a file for `load_holdings`, its result, or a mapping from assets to money.
         alpha: the accepted chance of a term that is worse than the bad one shown.
@@ -128,6 +138,10 @@ def advise(
         fractional: trade fractions of shares.
         trust_history: allow a loan even on a short history with no crash.
         estimator: as in `load`.
+
+    Examples:
+        >>> pj.advise("made-up-prices", rate="6.5%/y", capital=50_000).answer
+        'Do not borrow at 6.50% a year.'
     """
     returns = _history(returns)
     names, known = list(returns.columns), last_prices(returns)
@@ -150,8 +164,8 @@ def advise(
     today, capital = account_in_money(holdings, capital, names)
     own = holdings._prices()
     repriced = [x for x in own if abs(np.log(own[x] / known[x])) > np.log(_FAR) and x not in given]
-    rate = checks.scalar("rate", checks.non_negative("rate", rate))
-    limit = checks.scalar("limit", checks.non_negative("limit", limit))
+    rate = yardstick_of(returns, horizon).one_rate("rate", rate)
+    limit = checks.scalar("limit", slips.loan_limit(limit))
     if shrinkage is None and estimator in (None, "sample"):
         shrinkage = 2 * len(names) > len(returns)
     case = examine(
@@ -172,7 +186,6 @@ def advise(
             trust_history=bool(trust_history),
         )
     )
-    case.calibration.market._doubt_units(limit, rate=rate)
     said = _words.sections(case, holdings.left_out, repriced)
     bad, worst, calls = case.risk.ceiling, case.risk.worst.mix_return, case.calls
     return Advice(

@@ -1,15 +1,17 @@
 """`calibrate`: the model's mix, with a promise that was tested out of sample."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
 from .._base import Estimator, InputError, checks, results
-from .._running import DeviceLike, MixRules, Problem, RunOptions, route_for
+from .._base.arguments import EstimatorLike, Precision, Rate, Rates, Shrinkage
+from .._running import DeviceLike, MixRules, Problem, RunOptions, levered, route_for
 from ..constraints import Constraints
-from ..core._problem import best_loan
 from ..market import Market, as_market, history
 from ..portfolio import Solution
 from ._folds import Windows
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Calibration:
+class Calibration(results.Points):
     """The best mix at each α, and the return that it can be trusted to meet with chance 1 − α.
 
     `expected_return` and `volatility` are out of sample, over the horizon. `gap` is the proof that
@@ -50,56 +52,66 @@ class Calibration:
     )
 
     def solve(
-        self, rate: ArrayLike = 0.0, limit: ArrayLike = 0.0, *, deposit_rate: float | None = None
+        self, rate: Rates = 0.0, limit: ArrayLike = 0.0, *, deposit_rate: Rate | None = None
     ) -> Solution:
-        """As `popl_jax.solve`, for a borrower who goes by the calibrated ceiling."""
-        inputs = checks.point_inputs(self.alpha, rate, limit)
+        """As `popl_jax.solve`, for a borrower who goes by the calibrated ceiling.
+
+        Examples:
+            >>> found = pj.calibrate(pj.load_returns("made-up-prices"), [0.1, 0.4], horizon="1y")
+            >>> found.solve(rate="4%/y", limit=1).loan
+            array([0., 1.])
+        """
+        inputs = self.market._yardstick.points(self.alpha, rate, limit)
         shape = checks.broadcast_shape(**inputs)
-        deposit_rate = Problem.constrained(self.market, inputs, None, deposit_rate).deposit_rate
-        loan = np.broadcast_to(
-            best_loan(self.ceiling, inputs["rate"], inputs["limit"], deposit_rate), shape
-        )
-        interest = np.where(loan > 0, inputs["rate"], deposit_rate or 0) * loan
-        fields = {
-            "gamma": (1 + loan) * self.ceiling - interest,
-            "weights": (1 + loan)[..., None] * self.weights,
-            "loan": loan.copy(),
-            "expected_return": (1 + loan) * self.expected_return - interest,
-            "volatility": (1 + loan) * self.volatility,
-            "gap": (1 + np.maximum(loan, 0)) * self.gap,
-            "converged": np.broadcast_to(self.converged, shape),
-        }
-        arrays: dict[str, Any] = {
-            name: np.asarray(x) for name, x in fields.items()
-        } | results.echoed(inputs, shape)
+        problem = Problem.constrained(self.market, inputs, None, deposit_rate)
+        mixes = {x: getattr(self, x) for x in ("weights", "expected_return", "volatility", "gap")}
+        found = levered(problem, mixes | {"gamma": self.ceiling}, inputs["rate"], inputs["limit"])
+        found["converged"] = np.broadcast_to(self.converged, shape)
+        arrays: dict[str, Any] = found | results.echoed(inputs, shape)
         return Solution(
             **arrays,
             names=self.names,
             _rules=self._rules,
             _market=self.market,
-            _deposit_rate=deposit_rate,
+            _deposit_rate=problem.deposit_rate,
         )
 
-    def to_frame(self, weights: bool = False) -> "pd.DataFrame":
-        """One row for each α. `weights` adds the mix."""
+    def to_frame(self, weights: bool = False) -> pd.DataFrame:
+        """One row for each α. `weights` adds the mix.
+
+        Examples:
+            >>> found = pj.calibrate(pj.load_returns("made-up-prices"), [0.1, 0.4], horizon="1y")
+            >>> found.to_frame()["ceiling"].round(3).tolist()
+            [0.016, 0.115]
+        """
         return results.Rows.of(self, weights).frame()
+
+    @property
+    def _time_unit(self) -> str:
+        return str(self.market._period)
+
+    def _inputs(self) -> tuple[str, ...]:
+        return ("alpha",)
+
+    def _notes(self) -> list[str]:
+        return ["The ceiling is an estimate out of sample, and has no proof."]
 
     def __repr__(self) -> str:
         return results.describe(self, ("alpha", "ceiling", "model_ceiling"))
 
 
 def calibrate(
-    returns: "pd.DataFrame | ArrayLike",
+    returns: pd.DataFrame | ArrayLike,
     alpha: ArrayLike,
     horizon: float | str = 1,
     *,
-    shrinkage: str | bool | None = None,
+    shrinkage: Shrinkage = None,
     constraints: Constraints | None = None,
     tol: float | None = None,
     device: DeviceLike = None,
-    dtype: DTypeLike = "float64",
+    dtype: Precision = "float64",
     progress: bool | None = None,
-    estimator: Any = None,
+    estimator: EstimatorLike = None,
 ) -> Calibration:
     """The ceiling that the whole procedure, estimate and optimiser, has earned out of sample.
 
@@ -108,6 +120,11 @@ def calibrate(
         horizon: the rows in the holding period, or a duration such as "1y".
 
     The other options are those of `load` and `solve`.
+
+    Examples:
+        >>> found = pj.calibrate(pj.load_returns("made-up-prices"), [0.1, 0.4], horizon="1y")
+        >>> found.model_ceiling.round(3), found.ceiling.round(3)
+        (array([0.033, 0.125]), array([0.016, 0.115]))
     """
     if isinstance(returns, Market):
         raise InputError("A calibration needs the history, not a Market. Use load_returns.")

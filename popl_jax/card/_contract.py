@@ -17,7 +17,7 @@ ROOM = 0.1  # the fall that a new loan must bear without a call
 @dataclass(frozen=True, kw_only=True)
 class Terms:
     alpha: Any
-    funding_rate: float
+    funding_rate: Any
     limit: float
     share: float
     maintenance: float
@@ -33,9 +33,8 @@ class Terms:
         checks.positive("limit", self.limit)
         checks.seed(self.seed)
         delay_in_steps(self.delay, per_year)
-        checks.scalar("funding_rate", self.funding_rate)
         for name in ("share", "maintenance", "slippage"):
-            if checks.scalar(name, checks.within_unit(name, getattr(self, name))) == 1:
+            if checks.fraction(name, getattr(self, name)) == 1:
                 raise InputError(f"{name} must be under 1.")
         alpha, places = np.unique(typed, return_inverse=True)
         if self.clients is None:

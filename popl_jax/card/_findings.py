@@ -58,7 +58,7 @@ class Findings:
 
 def _refuse_long_term(source: Market | pd.DataFrame, horizon: Any) -> None:
     own = period_of(source)
-    term, rows = own.times(own.factor(horizon)), len(source)
+    term, rows = own.over(horizon), len(source)
     if isinstance(source, Market):
         rows = source.observations or np.inf  # type: ignore[assignment]
     if term.horizon >= rows:

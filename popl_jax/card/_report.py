@@ -1,11 +1,13 @@
 """`report`: from a file, a history or a market to the card."""
 
+from __future__ import annotations
+
 import html
 import os
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,12 +22,14 @@ from .._base import (
     UncertifiedWarning,
     listed,
     replacing,
+    slips,
     warn,
 )
+from .._base.arguments import EstimatorLike, Rate, Shrinkage
 from .._running import stages
 from ..constraints import Constraints
 from ..lending import Book, load_book
-from ..market import Market, history
+from ..market import Market, history, yardstick_of
 from ..rates import RateDecision
 from ._contract import Terms
 from ._evidence import Loans
@@ -53,6 +57,11 @@ class RateCard:
     borrows: np.ndarray | None = None
 
     def save(self, path: PathLike) -> None:
+        """Write the page, which is one file with no scripts and nothing to fetch.
+
+        Examples:
+            >>> pj.report("port0", 0.3, funding_rate=0.01).save("card.html")
+        """
         with replacing(path) as draft:
             draft.write_text(self.html, encoding="utf-8", errors="backslashreplace")
 
@@ -112,19 +121,19 @@ def report(
     alpha: ArrayLike = _ALPHA,
     *,
     horizon: float | str = 1,
-    funding_rate: float = 0.0,
+    funding_rate: Rate = 0.0,
     limit: float = 1.0,
     share: float = 0.5,
     maintenance: float = 0.25,
     delay: int | str = 0,
     slippage: float = 0.0,
     constraints: Constraints | None = None,
-    shrinkage: str | bool | None = None,
+    shrinkage: Shrinkage = None,
     seed: int = 0,
     clients: ArrayLike | None = None,
     book: Book | PathLike | None = None,
     proxies: Mapping[str, str] | None = None,
-    estimator: Any = None,
+    estimator: EstimatorLike = None,
     progress: bool | None = None,
 ) -> RateCard:
     """One page: the rate to post, the limit and the margin, who will borrow, and the evidence.
@@ -132,11 +141,16 @@ def report(
     Args:
         source: a name or path as for `load`, returns as from `load_returns`, or a `Market`.
         horizon: the loan's term, in rows or as a duration such as "1y".
-        funding_rate: what the lender pays for money, over that term.
+        funding_rate: what the lender pays for money: over that term, or as "4%/y".
         limit: the loan that is asked for. The card offers less where a portfolio cannot bear it.
         book: the loans already made, to be replayed through the history: a `Book`, or its path.
 
     The other options are those of `load`, `post_rate`, `simulate` and `replay`.
+
+    Examples:
+        >>> card = pj.report("port0", [0.1, 0.3], funding_rate=0.01)  # a notebook shows it
+        >>> print(f"{card.rate:.2%}", card.borrows)
+        2.21% [ True  True]
     """
     terms = Terms(
         alpha=alpha,
@@ -160,7 +174,9 @@ def report(
         else:
             read = source if isinstance(source, Market) else history(source)
         loans = _loans(book, source, is_named, proxies)
-        found = examine(read, horizon, how, terms, loans, stage)
+        funding = yardstick_of(read, horizon).one_amount("funding_rate", funding_rate)
+        with slips.judged_as_typed():
+            found = examine(read, horizon, how, replace(terms, funding_rate=funding), loans, stage)
     name = listed(paths, str, most=2) if is_named else f"a {type(source).__name__}"
     given = vars(terms) | {"alpha": np.asarray(alpha).tolist()}
     given |= {"horizon": horizon, "shrinkage": shrinkage, "estimator": str(how)}

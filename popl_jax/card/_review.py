@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from .._base import Period, listed, quantities
-from .._base.quantities import money
+from .._base.quantities import count, money
 from ..lending import BY_RISK, ENOUGH_YEARS, Book, start_label
 
 Table = dict[str, list[str]]
@@ -30,10 +30,6 @@ def of_lent(loss: float, lent: float) -> str:
     if not (lent and loss):
         return "0" if lent else "-"
     return "< 0.001%" if loss < 1e-5 * lent else f"{rough(100 * loss / lent)}%"
-
-
-def count(number: Any, thing: str) -> str:
-    return f"{int(number):,} {thing}{'s' * (int(number) != 1)}"
 
 
 def later(rows: int, per_year: float | None) -> str:

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.stats import binom
 
 from .._base import plausible, quantities, results
+from .._base.quantities import count
 from ..lending import CRASH, ENOUGH_YEARS, start_label
 from ._contract import ROOM
 from ._findings import Findings
-from ._review import count, exact, of_lent, share
+from ._review import exact, of_lent, share
 
 _SURPRISE = 0.05  # breaches that a kept promise would give less often than this
 _FEW_TERMS = 5

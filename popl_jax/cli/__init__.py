@@ -24,7 +24,27 @@ class _PipeClosed(Exception):
     """Carries a broken pipe past click, which would exit with 1: here, "not certified"."""
 
 
+_ARGUMENTS = """Each command takes a MARKET: a file of prices, of returns, or of means and
+covariances (CSV, TSV, Excel, Parquet); a folder, or several files, of one ticker each; a saved
+market; OR-Library data; or one of port0 to port5, made-up-prices and made-up-daily.
+
+VALUES are a list (2,3) or a range (0.01:0.49:100). popl COMMAND --help has the options."""
+_BY_WHO_ASKS = {
+    "For a lender": ("report", "rate", "limit", "book", "stress", "backtest", "simulate"),
+    "For an investor": ("advise", "solve", "plan"),
+    "For a researcher": ("market", "sweep", "markowitz", "roy", "mean-variance", "mean-cvar"),
+}
+
+
 class _Group(click.Group):
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        widest = max(map(len, self.commands))
+        for who, names in _BY_WHO_ASKS.items():
+            # Click would cut a summary short, and not wrap it.
+            rows = [(x.ljust(widest), self.commands[x].get_short_help_str(999)) for x in names]
+            with formatter.section(who):
+                formatter.write_dl(rows)
+
     def invoke(self, ctx: click.Context) -> object:
         try:
             return super().invoke(ctx)
@@ -43,6 +63,7 @@ class _Group(click.Group):
         *_lending.COMMANDS,
         *_periods.COMMANDS,
     ],
+    epilog=_ARGUMENTS,
     context_settings={
         "help_option_names": ["-h", "--help"],
         "show_default": True,
@@ -53,19 +74,10 @@ class _Group(click.Group):
 def _popl() -> None:
     """Risk-averse portfolios bought partly with a loan, and the rate that suits both sides.
 
-    MARKET is port0 to port5, made-up-prices, made-up-daily, or a file: prices, returns or a typed
-    market (CSV, TSV, Excel, Parquet), a saved market, or OR-Library data; or a folder, or several
-    files, of one ticker each.
-    VALUES are a list (2,3) or a range (0.01:0.49:100).
-
     \b
       popl report made-up-prices --horizon 1y --funding-rate 4%/y -o card.html
-      popl sweep port0 --rate 0.03 --limit 0,2
-      popl rate prices.csv --horizon 1y --post --funding-rate 4%/y
-      popl limit prices.csv
       popl advise prices.csv --rate 6.5%/y --holdings positions.csv
-      popl book made-up-book made-up-daily
-      popl stress port0
+      popl sweep port0 --rate 0.03 --limit 0,2
     """
 
 

@@ -7,6 +7,7 @@ from click.core import ParameterSource
 
 import popl_jax as pj
 
+from .._base.quantities import Cell
 from . import _options as opt
 from ._numbers import ByAsset, Lengths, Names, Number, Pairs, number
 
@@ -47,7 +48,7 @@ def read(path: str, run: Any, history: Any, options: dict[str, Any]) -> tuple[An
     given = {x.removeprefix("book_"): options.pop(x) for x in _READING}
     rate, proxies = given.pop("rate"), given.pop("proxy")
     check_exchange_rates(given["exchange_rates"])
-    yearly = 0.0 if rate is None else rate / run.period.from_yearly(1.0)
+    yearly = 0.0 if rate is None else rate / run.period.in_years("rate")
     book = pj.load_book(path, history, yearly_rate=yearly, decimal=run.hints.decimal, **given)
     note(f"read {path}: {book._summary()}, with {book._read}")
     return book, proxies
@@ -152,7 +153,7 @@ def book(path: str, scheduler: str | None, top: int, by: str | None, **options: 
     def text() -> str:
         parts = [_tables.prose(" ".join(review.opening()))]
         for title, table in review.tables(top):
-            cells = {x: [*map(_tables.Cell, texts)] for x, texts in [*table.items()][1:]}
+            cells = {x: [*map(Cell, texts)] for x, texts in [*table.items()][1:]}
             parts.append(f"{_tables.prose(title)}:\n{_tables.text_table(table | cells)}")
         return "\n\n".join([*parts, _tables.prose(" ".join(review.notes()))])
 

@@ -8,7 +8,9 @@ import click
 
 import popl_jax as pj
 
+from .._base.arguments import Apart
 from .._base.period import ASSUMED_OBSERVATIONS
+from .._base.results import certified
 from . import _options as opt
 from ._numbers import NumberOrFile, by_asset, number, timed
 
@@ -141,14 +143,12 @@ _terms = opt.together(
 @click.option("--block", type=opt.WHOLE, help="For bootstrap: periods in a block.")
 @click.option("--window", type=opt.LENGTH, help="For rolling.  [default: a quarter of the history]")
 @click.option("--step", type=opt.LENGTH, help="For rolling: periods between windows.")
-@click.option(
-    "--by", type=click.Choice(["alpha", "limit"]), multiple=True, help="Keep these apart."
-)
+@click.option("--by", type=opt.choice(Apart), multiple=True, help="Keep these apart.")
 @opt.together(opt.funding_rate, opt.tail_df)
 @opt.together(opt.market, opt.hardware, opt.scale_out, opt.output, opt.plot)
-def stress(scheduler: str | None, full: bool, by: tuple[str, ...], **options: Any) -> None:
+def stress(scheduler: str | None, full: bool, by: tuple[Apart, ...], **options: Any) -> None:
     """Compare rate policies when the market is not what was estimated."""
-    from . import _report, _tables, _texts
+    from . import _report, _tables
     from ._setup import client_at, start
 
     run = start(options)
@@ -171,7 +171,7 @@ def stress(scheduler: str | None, full: bool, by: tuple[str, ...], **options: An
         ):
             table = _tables.text_table(summary[[*keys, *names]], run.report.period)
             lines.append(f"\n{title}\n{table}")
-        lines.append(_texts.certified(result["converged"]))
+        lines.append(certified(result["converged"]))
         if not summary["offered"].any():
             lines.append(
                 "No policy offers a loan: the ceilings are too low. Try a longer --horizon."
@@ -227,7 +227,7 @@ def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
         beside = pj.backtest(returns, window=window, calibrate=True, **options | _NO_LOAN)
         result["calibrated_ceiling"] = beside["ceiling"]
         result["calibrated_breach_rate"] = beside["breach_rate"]
-    by = ["alpha", *["limit"] * (result.sizes["limit"] > 1)]
+    by: list[Apart] = ["alpha", "limit"] if result.sizes["limit"] > 1 else ["alpha"]
     summary = pj.summarize(result, by).reset_index()
 
     def text() -> str:
@@ -245,7 +245,7 @@ def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
         for side, names in _SIDES.items():
             table = summary.filter(["policy", *by, *names])
             parts.append(f"{side}:\n{_tables.text_table(table, run.report.period)}")
-        return "\n\n".join(parts) + f"\n{_texts.certified(result['converged'])}"
+        return "\n\n".join(parts) + f"\n{certified(result['converged'])}"
 
     rows = _report.rows_of(result, ("policy", "period", "alpha", "limit"))
     run.report.show(rows if full else [summary], text)

@@ -5,11 +5,20 @@ import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import click
 
 from .._base import DataWarning, InputError, checks, warn
+from .._base.amounts import (
+    PER_YEAR,
+    THOUSANDS,
+    WITH_COMMA,
+    PerYear,
+    mixed_units,
+    number,
+    with_point,
+)
 
 TIMED = (
     "rate",
@@ -22,29 +31,10 @@ TIMED = (
 )
 _TIMED = tuple(f"--{name.replace('_', '-')}" for name in TIMED)
 _FRACTIONS = ("--alpha", "--share", "--maintenance", *_TIMED)
-_PER_YEAR = re.compile(r"/y(?:r|ear)?\b", re.IGNORECASE)
-_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(,\d{3})+")
 _GROUPED_MONEY = re.compile(  # in threes, or as India's 12,34,567
     r"(?P<whole>[1-9]\d{0,2}(?P<mark>[,.'’ \u00a0\u202f])(?:\d{2,3}(?P=mark))*\d{3})"
     r"(?:(?!(?P=mark))[.,](?P<cents>\d+))?"
 )
-_WITH_COMMA = re.compile(r"\s*(-?\d+),(\d+)\s*(%?)\s*")
-
-
-def _with_point(text: str) -> str:
-    if _THOUSANDS.fullmatch(text := text.strip()):
-        decimal = float(text.replace(",", "."))
-        return (
-            f"{text!r} has a comma. Write {text.replace(',', '')}, or {decimal:g} if it is decimal"
-        )
-    return f"{text!r} looks like a decimal comma. Write {text.replace(',', '.')}"
-
-
-def number(text: str) -> float:
-    text = text.strip()
-    if _WITH_COMMA.fullmatch(text):
-        raise InputError(f"{_with_point(text)}.")
-    return float(text[:-1]) / 100 if text.endswith("%") else float(text)
 
 
 def money(flag: str, text: str) -> float:
@@ -61,7 +51,7 @@ def money(flag: str, text: str) -> float:
 
 
 def whole(text: str) -> int:
-    if re.fullmatch(r"\s*[-+]?\d+\s*", text) or _THOUSANDS.fullmatch(text):
+    if re.fullmatch(r"\s*[-+]?\d+\s*", text) or THOUSANDS.fullmatch(text):
         return int(text.replace(",", ""))  # exactly, however long a seed is
     if not (value := number(text)).is_integer():
         raise ValueError
@@ -71,27 +61,21 @@ def whole(text: str) -> int:
 def _listed(flag: str, text: str, fractions: bool) -> list[str]:
     """The items of a list, unless its commas are really decimal marks."""
     if meant := re.search(r"(?<![^,:=])\s*-?\d+,0\d+%?(?![^,:])", text):
-        raise InputError(f"{flag} {_with_point(meant[0])}; a comma separates values.")
-    pair = _WITH_COMMA.fullmatch(text)
-    if pair and (pair[3] or (fractions and int(pair[2]) > 0) or _THOUSANDS.fullmatch(text)):
+        raise InputError(f"{flag} {with_point(meant[0])}; a comma separates values.")
+    pair = WITH_COMMA.fullmatch(text)
+    if pair and (pair[3] or (fractions and int(pair[2]) > 0) or THOUSANDS.fullmatch(text)):
         read = " and ".join(f"{number(item):.6g}" for item in text.split(","))
-        warn(f"{flag} was read as {read}, but {_with_point(text)}.", DataWarning)
+        warn(f"{flag} was read as {read}, but {with_point(text)}.", DataWarning)
     return text.split(",")
 
 
-class PerYear(NamedTuple):
-    """What was typed as 5%/y, until the market's period is known."""
-
-    value: Any
-
-
 def timed(read: Callable[[str], Any], text: str) -> Any:
-    if not _PER_YEAR.search(text):
+    if not PER_YEAR.search(text):
         return read(text)
     amounts = [x for piece in text.split(",") for x in piece.split(":")[:2]]
-    if any(number(x) for x in amounts if not _PER_YEAR.search(x)):
-        raise InputError(f"{text} mixes units. Write /y after every value, as in 1%/y,2%/y.")
-    return PerYear(read(_PER_YEAR.sub("", text)))
+    if any(number(x) for x in amounts if not PER_YEAR.search(x)):
+        raise mixed_units(text)
+    return PerYear(read(PER_YEAR.sub("", text)))
 
 
 class _Spelling(click.ParamType):

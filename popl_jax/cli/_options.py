@@ -1,16 +1,21 @@
 """Options that commands share."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args
 
 import click
 
+from .._base.arguments import DecimalMark, EstimatorName, Kind, Method, PrecisionName, RiskMeasure
 from ._numbers import ByAsset, Length, Money, Names, Number, Values, Whole
 
 Decorator = Callable[[Any], Any]
 
 ALPHAS = "0.05:0.45:9"
 NUMBER, WHOLE, LENGTH, MONEY = Number(), Whole(), Length(), Money()
+
+
+def choice(choices: Any) -> click.Choice:
+    return click.Choice(get_args(choices))
 
 
 def values(flag: str, default: str | None, text: str) -> Decorator:
@@ -66,12 +71,12 @@ reading = together(
     click.argument("market", nargs=-1, required=True),
     click.option(
         "--kind",
-        type=click.Choice(["prices", "returns", "growth"]),
+        type=choice(Kind),
         help="What the file holds. Growth is 1 + return.",
     ),
     click.option("--percent/--no-percent", default=None, help="Whether 1.5 means 1.5%."),
     click.option("--dayfirst/--monthfirst", default=None, help="How to read 01/02/2024."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    click.option("--decimal", type=choice(DecimalMark), help="The decimal mark."),
     click.option("--sheet", help="The Excel sheet to read."),
     click.option("--encoding", help="The text encoding, if it is not detected."),
     click.option("--table", help="Of several in one file: its number, or part of its title."),
@@ -85,8 +90,9 @@ shrinkage = click.option("--shrinkage", is_flag=True, help="Shrink the covarianc
 
 
 def estimator(default: str = "sample") -> Decorator:
-    choice = click.Choice(["sample", "shrunk", "bayes-stein"])
-    return click.option("--estimator", type=choice, default=default, help="Of a history's means.")
+    return click.option(
+        "--estimator", type=choice(EstimatorName), default=default, help="Of a history's means."
+    )
 
 
 history = together(
@@ -107,17 +113,15 @@ tol = click.option(
     "--tol", type=NUMBER, help="Relative gap allowed.  [default: 1e-8; float32: 1e-4]"
 )
 device = click.option("--device", help="cpu, gpu or gpu:N.  [default: all that JAX finds]")
-dtype = click.option("--dtype", type=click.Choice(["float64", "float32"]), default="float64")
+dtype = click.option("--dtype", type=choice(PrecisionName), default="float64")
 hardware = together(tol, device, dtype)
-method = click.option(
-    "--method", type=click.Choice(["auto", "gradient", "barrier"]), default="auto"
-)
+method = click.option("--method", type=choice(Method), default="auto")
 calibrate = click.option(
     "--calibrate", is_flag=True, help="Go by the ceiling that held out of sample. Needs a history."
 )
 risk = click.option(
     "--risk",
-    type=click.Choice(["var", "cvar"]),
+    type=choice(RiskMeasure),
     default="var",
     help="Gamma is the alpha-quantile, or the mean of all that is worse.",
 )

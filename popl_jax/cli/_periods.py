@@ -6,8 +6,9 @@ import click
 
 import popl_jax as pj
 
+from .._base.amounts import PerYear
 from . import _accounts, _options as opt
-from ._numbers import PerYear, Values, by_asset
+from ._numbers import Values, by_asset
 
 
 def _own_multiples(held: Any, capital: float | None, names: list[str]) -> tuple[Any, float | None]:
@@ -21,17 +22,11 @@ def _own_multiples(held: Any, capital: float | None, names: list[str]) -> tuple[
 
 
 def _period_rates(typed: Any, markets: list[Any]) -> Any:
-    """A yearly one is converted by the length of its own period."""
-    from ._units import per_period
-
-    rates = typed.value if isinstance(typed, PerYear) else typed
-    if typed is None or len(rates) != len(markets):
-        return rates  # which `plan` refuses
-    each = map(PerYear, rates) if isinstance(typed, PerYear) else rates
-    return [
-        per_period("period_rates", rate, market._period, market.mean, market.volatility)
-        for market, rate in zip(markets, each, strict=True)
-    ]
+    """`plan` converts yearly ones. Others are doubted here, where their lack of /y tells."""
+    if typed is not None and not isinstance(typed, PerYear):
+        for market, rate in zip(markets, typed, strict=False):
+            market._yardstick.doubt("period_rates", rate, typed=True)
+    return typed
 
 
 @click.command()

@@ -7,6 +7,7 @@ import click
 
 import popl_jax as pj
 
+from .._base.results import certified
 from . import _options as opt
 
 
@@ -107,7 +108,7 @@ def sweep(scheduler: str | None, **options: Any) -> None:
         fields = (*dims, "gamma", "loan", "expected_return", "volatility", "gap")
         grid = " x ".join(f"{result.sizes[dim]:,} {dim}" for dim in dims)
         ranges = _tables.ranges({name: result[name] for name in fields}, run.report.period)
-        return f"{grid}\n{ranges}\n{_texts.certified(result['converged'])}"
+        return f"{grid}\n{ranges}\n{certified(result['converged'])}"
 
     run.report.show(_report.rows_of(result, dims), text)
     run.explain_no_loan(options["limit"], result["loan"][:, options["rate"].argmin()])

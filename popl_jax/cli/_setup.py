@@ -17,6 +17,7 @@ from .._base import (
     Estimator,
     InputError,
     Period,
+    Yardstick,
     checks,
     ending,
     listed,
@@ -24,7 +25,7 @@ from .._base import (
     writable,
 )
 from .._version import __version__
-from ..market import Market, as_market, period_of
+from ..market import Market, as_market, period_of, yardstick_of
 from . import _compiled, _units
 from ._numbers import TIMED, by_asset
 from ._report import Report
@@ -71,15 +72,10 @@ def _report(form: str | None, output: str | None, plot: str | None) -> Report:
     return Report(form or "table", output, plot)
 
 
-def _period(found: Any, horizon: Any) -> Period:
-    own = period_of(found)
-    return own.times(own.factor(horizon))
-
-
 def _read(sources: tuple[str, ...], hints: _reading.Hints, horizon: Any) -> Any:
     found = _reading.read(sources, hints, Market)
     if not isinstance(found, Market):
-        per = f"; figures are per {_period(found, horizon)}" if horizon != 1 else ""
+        per = f"; figures are per {period_of(found).over(horizon)}" if horizon != 1 else ""
         note(f"read {listed(sources, str, most=2)}: {_reading.describe(found)}{per}")
     return found
 
@@ -109,7 +105,7 @@ class Run:
 
     @property
     def period(self) -> Period:
-        return _period(self.found, self.horizon)
+        return self._yardstick.period
 
     def another_market(self, source: str) -> Market:
         """Read with the same options."""
@@ -129,20 +125,18 @@ class Run:
             )
 
     @cached_property
-    def _moments(self) -> tuple[Any, Any]:
-        """Means and volatilities over the period, which need no covariance."""
-        found, factor = self.found, period_of(self.found).factor(self.horizon)
-        if isinstance(found, Market):
-            return found.mean * factor, found.volatility * factor**0.5
-        mean, risk = (x.dropna().to_numpy() for x in (found.mean(), found.std(ddof=0)))
-        return mean * factor, risk * factor**0.5
+    def _yardstick(self) -> Yardstick:
+        return yardstick_of(self.found, self.horizon)
 
     def per_period(self, name: str, typed: Any) -> Any:
-        return _units.per_period(name, typed, self.period, *self._moments)
+        if typed is None:
+            return None
+        values = self._yardstick.converted(name, typed, checks.finite, typed=True)
+        return values if values.ndim else float(values)
 
     def explain_no_loan(self, limit: Any, loan: Any) -> None:
         # For daily data the library has warned already.
-        hint = "" if self.period.is_a_day else self.period.hint(self._moments[1])
+        hint = "" if self.period.is_a_day else self.period.hint(self._yardstick.moments()[1])
         if hint and limit.any() and loan.max() <= 0:
             note(f"note: no one borrows. {hint}")
 

@@ -8,6 +8,7 @@ from unicodedata import east_asian_width
 import numpy as np
 
 from .._base import quantities
+from .._base.quantities import Cell
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,32 +18,6 @@ _KEYS = (
     *("share", "rate", "limit", "funding_rate", "maintenance"),
 )
 _GAP = "  "
-
-
-class Cell(str):
-    """A number that is written already."""
-
-
-def _cell(name: str, value: Any) -> str:
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "NO" if name == "converged" else "no"
-    if not isinstance(value, float | np.floating):
-        return "".join(c if c.isprintable() else " " for c in str(value))
-    if np.isnan(value):
-        return "-"
-    if name in ("alpha", "share") or (name == "maintenance" and round(value, 4) == value):
-        return quantities.risk(value)
-    if name.endswith("pvalue"):
-        return "< 0.001" if value < 0.001 else f"{value:.3f}"
-    if quantities.is_percentage(name):
-        return quantities.percent(value)
-    if name.endswith("_limit"):
-        return f"{value:.2f}" if value < 100 else "> 100"
-    return f"{value + 0:.0e}" if name == "gap" else f"{value + 0:.4g}"
-
-
-def percents(values: Any) -> list[Cell]:
-    return [Cell(quantities.percent(x)) for x in values]
 
 
 def width(text: str) -> int:
@@ -64,8 +39,13 @@ def _unit(name: str, period: str) -> str:
 def _column(name: str, values: Any, unit: str, lines: int) -> list[str]:
     """Cells of one width, under a title that takes a line for each word."""
     is_text = all(isinstance(x, str) and not isinstance(x, Cell) for x in values)
-    words = _cell("", name).replace("no_loan", "no-loan").split("_")
-    cells = [*[""] * (lines - len(words)), *words, unit, *(_cell(name, x) for x in values)]
+    words = quantities.cell("", name).replace("no_loan", "no-loan").split("_")
+    cells = [
+        *[""] * (lines - len(words)),
+        *words,
+        unit,
+        *(quantities.cell(name, x) for x in values),
+    ]
     widest = max(map(width, cells))
     pads = (" " * (widest - width(cell)) for cell in cells)
     return [cell + pad if is_text else pad + cell for cell, pad in zip(cells, pads, strict=True)]
@@ -106,7 +86,7 @@ def ranges(fields: dict[str, Any], period: str) -> str:
     }
     columns = {
         title: [
-            Cell(_cell(name, float(getattr(x, way)()) if x.size else np.nan))
+            Cell(quantities.cell(name, float(getattr(x, way)()) if x.size else np.nan))
             for name, x in known.items()
         ]
         for title, way in (("least", "min"), ("average", "mean"), ("most", "max"))

@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base import listed, quantities, results
-from .._base.results import Rows
-from ._tables import Cell, percents, prose, ranges, room_beside_keys, text_table, width
+from .._base import quantities, results
+from .._base.quantities import Cell, percents, sums
+from .._base.results import Rows, certified
+from ._tables import prose, ranges, room_beside_keys, text_table, width
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -14,34 +15,15 @@ if TYPE_CHECKING:
 MOST_ROWS = 60
 
 
-def certified(converged: Any) -> str:
-    passed, total = int(converged.sum()), converged.size
-    return f"{passed:,} of {total:,} certified optimal."
-
-
 def _holdings(weights: np.ndarray, names: list[str], room: int) -> str:
     """The largest that fit."""
-    held = results.held(weights)
-    texts = (
-        listed(held, lambda i: f"{names[i]} {weights[i]:.1%}", most) or "nothing"
-        for most in range(min(len(held), 12) or 1, 0, -1)
-    )
-    for text in texts:
-        if width(text) <= room:
-            break
-    return text
+    texts = (results.largest(weights, names, most) for most in range(12, 1, -1))
+    return next((x for x in texts if width(x) <= room), results.largest(weights, names, 1))
 
 
 def readable(rows: Rows, period: str) -> str:
     """One point lists all its holdings, and several their largest; many give only their ranges."""
-    shown: dict[str, Any] = {**rows.columns, **rows.later}
-    # These two name the row, though programs find them last.
-    if "max_assets" in shown:
-        shown = {"max_assets": shown["max_assets"]} | shown
-    if "funding_rate" in shown:
-        shown = {name: shown[name] for name in ("alpha", "share", "limit", "funding_rate")} | shown
-    if "safe_limit" in shown:  # which is its name for programs, and is not safe
-        shown["break-even_limit"] = shown.pop("safe_limit")
+    shown = results.for_people({**rows.columns, **rows.later})
     if len(converged := shown["converged"]) > MOST_ROWS:
         numbers = {name: x for name, x in shown.items() if x.dtype.kind == "f"}
         return f"{ranges(numbers, period)}\n{certified(converged)}"
@@ -56,38 +38,15 @@ def readable(rows: Rows, period: str) -> str:
         "asset": [rows.names[i] for i in held],
         "of own capital": percents(rows.weights[0, held]),
     }
-    return f"{text_table(shown, period)}\n\n{text_table(each) if held else 'It holds nothing.'}"
+    return (
+        f"{text_table(shown, period)}\n\n{text_table(each) if held.size else 'It holds nothing.'}"
+    )
 
 
 def sale(attrs: dict[Any, Any], step: str) -> str:
     delay = attrs["delay"]
     when = f"{delay:,} {step}{'s' * (delay > 1)} later" if delay else "at once (see --delay)"
     return f"After a margin call all is sold {when}, less {quantities.risk(attrs['slippage'])}."
-
-
-def _of_pool(result: Any, per: str) -> list[str]:
-    percent, down = quantities.percent, quantities.percent_down
-    if not result.viable:
-        rival = np.inf if result.rival_rate is None else result.rival_rate
-        most = min(result.ceiling[result.limit > 0].max(), rival)
-        needs = f"needs {percent(result.floor)} {per}"
-        needs = needs if np.isfinite(result.floor) else "loses at any rate"
-        return [
-            f"No rate suits both sides. The lender {needs}, and no client pays over "
-            f"{percent(most)}."
-        ]
-    gains = (
-        f"Post {down(result.rate)} {per}. {result.clients @ result.borrows:.0%} of the clients "
-        f"then borrow. On all clients' own capital, the lender gains {percent(result.lender_gain)} "
-        f"{per} and the borrowers {percent(result.borrower_gain)}. The lender breaks even at "
-        f"{percent(result.floor)}, and earns most at {down(result.best_rate)}."
-    )
-    by_alpha = (
-        f"A rate for each alpha alone would seem to earn him {percent(result.alpha_rates_claim)}. "
-        f"But all would claim the cheapest, {percent(np.fmin.reduce(result.alpha_rates))}, which "
-        f"earns {percent(result.alpha_rates_gain)}."
-    )
-    return [gains, by_alpha] if result.alpha.size > 1 else [gains]
 
 
 def posted(result: Any, lending_limit: np.ndarray | None, period: str) -> str:
@@ -99,7 +58,7 @@ def posted(result: Any, lending_limit: np.ndarray | None, period: str) -> str:
     else:
         clients |= {"borrows": result.borrows, "rate_alone": result.alpha_rates}
         table = text_table(clients, period)
-    answer, *more = map(prose, _of_pool(result, f"per {period}"))
+    answer, *more = map(prose, result._notes())
     return "\n\n".join([answer, table, *more]) + f"\n{certified(result.converged)}"
 
 
@@ -110,7 +69,7 @@ def lending_values(table: Any, result: Any) -> str:
     basel = " to ".join(f"{x * scale:.0%}" for x in BASEL_HAIRCUTS.values())
     shown = {name: table[name] for name in table}
     for name in {"collateral", "most_debt"} & set(shown):
-        shown[name] = [Cell(f"{x:,.2f}") for x in shown[name]]
+        shown[name] = sums(shown[name])
     shown["limit"] = [Cell(f"{x:.2f}") for x in shown["limit"]]
     label, *_ = shown
     rules = {
@@ -153,48 +112,28 @@ def margin_calls(result: "xr.Dataset") -> dict[str, Any]:
 
 def plan(result: Any, period: str) -> str:
     if result.gamma.size > 1:
-        columns = {x: getattr(result, x).ravel() for x in ("alpha", "rate", "limit", "gamma")}
-        columns |= {"loan": result.loan[..., 0].ravel(), "cost": result.cost.sum(-1).ravel()}
-        table = Rows(columns | {"converged": result.converged.ravel()})
+        table = Rows(result._totals())
         said = f"The rate is per {period}, and the loan is the first period's. Gamma is of all."
         return f"{readable(table, '')}\n{prose(said)}"
-    weights, trades = (x.reshape(-1, len(result.names)) for x in (result.weights, result.trades))
-    shown = ((weights[0] != 0) | (trades[0] != 0)).nonzero()[0]
-    now = {
-        "asset": [result.names[i] for i in shown],
-        "today": percents((weights[0] - trades[0])[shown]),
-        "trade": percents(trades[0, shown]),
-        "holding": percents(weights[0, shown]),
-    }
-    later = {
-        "period": range(1, len(weights) + 1),
-        "loan": result.loan.ravel(),
-        "traded": percents(abs(trades).sum(axis=1)),
-        "cost": result.cost.ravel(),
-    }
     total = f"Over the whole plan, after costs, gamma is {result.gamma.item():.3%}."
-    tables = "\n\n".join(map(text_table, (now, later)))
+    tables = "\n\n".join(map(text_table, result._tables()))
     proved = certified(result.converged)
     return f"What to trade now, of own capital:\n{tables}\n{total} {proved}"
 
 
 def trades(found: Any) -> str:
-    rest = f"a loan of {found.loan:,.2f}" if found.loan else f"{found.cash:,.2f} in cash"
-    total = f"With capital {found.capital:,.2f}, these cost {found.cost:,.2f} and leave {rest}."
     return (
-        "\n".join([*found._lines(), total]) if found.names else "No whole share is worth trading."
+        "\n".join([*found._lines(), found._totals()])
+        if found.names
+        else "No whole share is worth trading."
     )
 
 
 def orders(bought: Any, risk: dict[str, Any], period: str, measure: str) -> str:
     from ..advice import how_often, outcome, term_of
 
-    columns = {"asset": bought.names, "amount": [Cell(f"{x:,.2f}") for x in bought.amounts]}
-    if not np.isnan(bought.prices).all():
-        columns["shares"] = [Cell("-" if np.isnan(x) else f"{x:,.0f}") for x in bought.shares]
-        columns["last price"] = [Cell(f"{x:,.6g}") for x in bought.prices]
+    columns = {x.replace("price", "last price"): cells for x, cells in bought._table().items()}
     capital, alpha, term = bought.capital, risk["alpha"], term_of(period)
-    money = f"Capital {capital:,.2f}, loan {bought.loan:,.2f}, cash {bought.cash:,.2f}."
     meaning = f"the return that {how_often(alpha, term)} should fall short of, perhaps by far"
     if measure == "cvar":
         meaning = f"the mean return of the worst {how_often(alpha, term)}"
@@ -218,5 +157,4 @@ def orders(bought: Any, risk: dict[str, Any], period: str, measure: str) -> str:
             f"The history's worst {term} would have been {worst}; a crash may be far worse."
         )
     said.append("Before you act on these orders, run popl advise.")
-    gamma = f"As bought, gamma is {bought.gamma:.3%} per {period}."
-    return f"{text_table(columns)}\n{money} {gamma}\n{prose(' '.join(said))}"
+    return f"{text_table(columns)}\n{bought._totals()}\n{prose(' '.join(said))}"

@@ -1,21 +1,12 @@
-"""Typed amounts in the library's units. They are judged here, where a /y can still be seen."""
+"""Fractions that were likely typed in percent, and would pass in silence."""
 
 from typing import Any
 
 import numpy as np
 
-from .._base import DataWarning, Floats, Period, slips, warn
-from ._numbers import PerYear
+from .._base import DataWarning, warn
 
 _DEAREST_TRADE = 0.05
-
-
-def per_period(name: str, typed: Any, period: Period, mean: Floats, risk: Floats) -> Any:
-    if not isinstance(typed, PerYear):
-        slips.doubt_amount(name, typed, period, mean, risk, typed=True)
-        return typed
-    slips.doubt_percent(name, typed.value, "/y")
-    return period.from_yearly(typed.value)
 
 
 def _numbers(typed: Any) -> np.ndarray:
@@ -23,7 +14,6 @@ def _numbers(typed: Any) -> np.ndarray:
 
 
 def doubt_fractions(options: dict[str, Any]) -> None:
-    """Of those that were likely typed in percent, and would pass in silence."""
     if _DEAREST_TRADE <= (cost := _numbers(options.get("cost", 0)).max()) <= 1:
         warn(
             f"--cost {cost:g} is {cost:.0%} of each trade. For {cost:g}%, add the sign.",

@@ -1,5 +1,8 @@
 """`core.solve_cvar`: one point on scenarios, as a pure JAX function."""
 
+from __future__ import annotations
+
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .._base import InputError
-from ._constraints import traced_rules
+from ._arguments import one_number, traced_rules
 from ._control import in_turn_on_cpu, only_where
 from ._problem import (
     Moments,
@@ -94,6 +97,11 @@ def solve_cvar(
 
     γ is differentiable in every argument, by the envelope theorem. The weights are not: their
     derivative, and that of the mean and the volatility, is NaN.
+
+    Examples:
+        >>> returns = np.array([[0.3, -0.1], [-0.1, 0.3], [0.1, 0.1], [0.2, 0.0]])
+        >>> print(pj.core.solve_cvar(returns, alpha=0.25).weights.round(2))
+        [0.5 0.5]
     """
     returns = jnp.asarray(returns)
     dtype = jnp.promote_types(jnp.result_type(returns, float), jnp.float32)
@@ -102,12 +110,14 @@ def solve_cvar(
     table, count = returns.astype(dtype).T, len(returns)
     chances = jnp.full(count, 1 / count, dtype)
     chances = chances if probabilities is None else jnp.asarray(probabilities, dtype)
-    tol = default_tolerance(dtype) if tol is None else tol
-    alpha, rate, limit, tol = point = [jnp.asarray(x, dtype) for x in (alpha, rate, limit, tol)]
-    if chances.shape != (count,) or any(x.ndim for x in point):
-        raise InputError(
-            f"core.solve_cvar takes one point, and {count} probabilities. Use jax.vmap for several."
-        )
+    scalar = partial(one_number, dtype)
+    alpha, rate, limit = scalar("alpha", alpha), scalar("rate", rate), scalar("limit", limit)
+    tol = scalar("tol", default_tolerance(dtype) if tol is None else tol)
+    region = Region(
+        rate, limit, None, None if deposit_rate is None else scalar("deposit_rate", deposit_rate)
+    )
+    if chances.shape != (count,):
+        raise InputError(f"probabilities has shape {chances.shape}; give {count}, one a scenario.")
     rules = None if constraints is None else traced_rules(constraints, table[:, 0])
     problem, mix, failed = _first_try(*jax.lax.stop_gradient((table, chances, alpha, tol, rules)))
     mix = only_where(failed, _whole, mix, problem)
@@ -121,9 +131,6 @@ def solve_cvar(
             moving += rules.linear_maximum(problem.returns @ mix.tail, mix.prices)
         mean = chances @ still
         variance = chances @ (still - mean) ** 2 / jnp.maximum(1 - chances @ chances, 1e-12)
-    region = Region(
-        rate, limit, None, None if deposit_rate is None else jnp.asarray(deposit_rate, dtype)
-    )
     valid = jnp.isfinite(mix.gamma) & (rate >= 0) & (limit >= 0)
     valid &= True if region.deposit_rate is None else region.deposit_rate <= rate
     ceiling = mix.gamma + (moving - jax.lax.stop_gradient(moving))

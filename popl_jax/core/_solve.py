@@ -1,5 +1,7 @@
 """`core.solve`: one point as a pure JAX function."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,7 +11,8 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from .._base import InputError
-from ._constraints import for_each_asset, traced_rules
+from .._base.arguments import Method, check_choice
+from ._arguments import for_each_asset, one_number, traced_rules
 from ._control import in_turn_on_cpu, only_where
 from ._derivatives import Inputs, ruled_tangent, tangent
 from ._held import Held, held_bounds, mix_of
@@ -26,7 +29,7 @@ from ._problem import (
     safe_sqrt,
 )
 from ._sharding import in_their_mesh, on_own_device
-from ._solvers import Outcome, check_method, retry_by_barrier, retry_with_ridges, solve_first
+from ._solvers import Outcome, retry_by_barrier, retry_with_ridges, solve_first
 
 
 @jax.custom_jvp
@@ -166,7 +169,7 @@ def solve(
     rate: ArrayLike = 0.0,
     limit: ArrayLike = 0.0,
     *,
-    method: str = "auto",
+    method: Method = "auto",
     tol: ArrayLike | None = None,
     max_weight: ArrayLike | None = None,
     deposit_rate: ArrayLike | None = None,
@@ -180,15 +183,24 @@ def solve(
 
     `constraints` may have bounds, groups and sectors, with assets by position or by a mask. Their
     numbers and masks may be traced.
+
+    Examples:
+        >>> import jax
+        >>> market = pj.load("port0")
+        >>> slope = jax.grad(lambda mean: pj.core.solve(mean, market.cov, 0.2).gamma)(market.mean)
+        >>> np.asarray(slope, float).round(2)  # which is the weights
+        array([0.44, 0.24, 0.23, 0.1 ])
     """
-    check_method(method)
+    check_choice("method", method, Method)
     given = rate, limit, method, tol, max_weight, deposit_rate
     return _optimum(method, _checked(mean, cov, alpha, constraints, *given)).solution
 
 
 def solve_once(mean: ArrayLike, cov: ArrayLike, alpha: ArrayLike, constraints: Any) -> Solution:
     """`auto` with no loan and no second try, which under `jit` is most of what is compiled."""
-    return _optimum(_ONCE, _checked(mean, cov, alpha, constraints)).solution
+    return _optimum(
+        _ONCE, _checked(mean, cov, alpha, constraints, 0, 0, "auto", None, None, None)
+    ).solution
 
 
 def _checked(
@@ -196,12 +208,12 @@ def _checked(
     cov: ArrayLike,
     alpha: ArrayLike,
     constraints: Any,
-    rate: ArrayLike = 0.0,
-    limit: ArrayLike = 0.0,
-    method: str = "auto",
-    tol: ArrayLike | None = None,
-    max_weight: ArrayLike | None = None,
-    deposit_rate: ArrayLike | None = None,
+    rate: ArrayLike,
+    limit: ArrayLike,
+    method: Method,
+    tol: ArrayLike | None,
+    max_weight: ArrayLike | None,
+    deposit_rate: ArrayLike | None,
 ) -> _Arguments:
     mean, cov = jnp.asarray(mean), jnp.asarray(cov)
     dtype = jnp.promote_types(jnp.result_type(mean, cov, float), jnp.float32)
@@ -211,15 +223,7 @@ def _checked(
             "Use jax.vmap for a stack of markets."
         )
 
-    def scalar(name: str, value: ArrayLike) -> Scalar:
-        array = jnp.asarray(value, dtype)
-        if array.ndim:
-            raise InputError(
-                f"{name} has shape {array.shape}, but core.solve takes one point. "
-                "Use jax.vmap, or popl_jax.solve."
-            )
-        return array
-
+    scalar = partial(one_number, dtype)
     mean, cov = mean.astype(dtype), cov.astype(dtype)
     cap = None if max_weight is None else for_each_asset("max_weight", max_weight, jnp.inf, mean)
     region = Region(

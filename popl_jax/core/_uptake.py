@@ -1,5 +1,7 @@
 """The loan's jump, smoothed so that a rate can be trained."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -10,6 +12,10 @@ def uptake(ceiling: ArrayLike, rate: ArrayLike, width: ArrayLike) -> jax.Array:
 
     The spread is logistic, of scale `width`, in the rate's unit. At a width of 0 this is the exact
     jump, which has no slope: 1 under the ceiling and else 0. A negative width gives NaN.
+
+    Examples:
+        >>> print(pj.core.uptake(0.04, np.array([0.02, 0.04, 0.06]), width=0.01).round(2))
+        [0.88 0.5  0.12]
     """
     room, width = jnp.broadcast_arrays(jnp.subtract(*jnp.broadcast_arrays(ceiling, rate)), width)
     smooth = jax.nn.sigmoid(room / jnp.where(width > 0, width, 1))

@@ -1,5 +1,7 @@
 """`learn`: fit a predictor to what its portfolios earn, and not to the returns themselves."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -7,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from numpy.typing import DTypeLike
 
 from .._base import DataWarning, Floats, InputError, UncertifiedWarning, checks, risk_multiple, warn
+from .._base.arguments import Precision
 from .._running import DeviceLike, Placement, checked_rules, progress_bar
 from ..constraints import Constraints
 from ..market import history, period_of
@@ -85,7 +87,7 @@ class Learned:
         _doubt_proofs(converged)
         return weights
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """One row for each epoch."""
         import pandas as pd
 
@@ -171,7 +173,7 @@ def learn(
     patience: int = 10,
     seed: int = 0,
     device: DeviceLike = None,
-    dtype: DTypeLike = "float64",
+    dtype: Precision = "float64",
     progress: bool | None = None,
 ) -> Learned:
     """Train `params` so that the best mixes of the predicted markets go on to earn the most γ.
@@ -187,18 +189,28 @@ def learn(
         constraints: bounds, groups and sectors.
         holdout: the share of the rows, the latest, that is not trained on.
         patience: stop after so many epochs with no better γ on those.
+
+    Examples:
+        >>> draw = np.random.default_rng(0)
+        >>> signals = draw.normal(size=(640, 4, 2))  # only the first says anything
+        >>> returns = 0.01 * signals[..., 0] + draw.normal(0, 0.02, (640, 4))
+        >>> def predict(params, row):
+        ...     return 0.002 * row @ params, 0.02**2 * np.eye(4)
+        >>> learned = pj.learn(predict, np.zeros(2), signals, returns, alpha=0.1, epochs=20)
+        >>> learned.is_significant, learned.weights(signals[:5]).shape
+        (True, (5, 4))
+        >>> pj.plots.learning(learned)
+        <Axes: ...>
     """
     frame, placement = history(returns), Placement.of(device, dtype)
     names, values, dtype = list(frame.columns), frame.to_numpy(), placement.dtype
     rows = _data.arrays(features, dtype)
     _data.check_rows(features, rows, returns, frame)
     alpha = checks.scalar("alpha", checks.risk_levels(alpha))
-    period = period_of(frame).times(period_of(frame).factor(horizon))
+    period = period_of(frame).over(horizon)
     k, term = float(risk_multiple(np.array([alpha]))[0]), period.horizon
     epochs, patience = checks.whole("epochs", epochs), checks.whole("patience", patience)
-    split = round(
-        len(frame) * (1 - checks.scalar("holdout", checks.within_unit("holdout", holdout)))
-    )
+    split = round(len(frame) * (1 - checks.fraction("holdout", holdout)))
     if min(split, len(frame) - split) < _LEAST_ROWS:
         raise InputError(
             f"holdout = {holdout:g} leaves {split:,} rows to train on and {len(frame) - split:,} "

@@ -1,5 +1,7 @@
 """A book, replayed."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -45,6 +47,11 @@ def losses(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """From `replay`: the book's loss by the day on which its term began; or, of one, by account.
 
     It has a line for each rule at the first delay, or else for each delay.
+
+    Examples:
+        >>> book = pj.Book({"A1": {"made-up tech": 1000}}, debt=700)
+        >>> pj.plots.losses(pj.replay(book, "made-up-daily"))
+        <Axes: ...>
     """
     if (result := _replay(result)).sizes["start"] == 1:
         return _accounts(result, ax)
@@ -79,7 +86,13 @@ def losses(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def rules(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """From `replay`: each rule's worst loss against what it lends. Lower right is better."""
+    """From `replay`: each rule's worst loss against what it lends. Lower right is better.
+
+    Examples:
+        >>> book = pj.Book({"A1": {"made-up tech": 1000}}, debt=700)
+        >>> pj.plots.rules(pj.replay(book, "made-up-daily", rules={"25%": 0.25, "10%": 0.1}))
+        <Axes: ...>
+    """
     result = _replay(result)
     ax = _style.axes(ax, "lent, in money", "worst loss, of what is lent")
     for i in range(result.sizes["rule"]):

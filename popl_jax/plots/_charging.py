@@ -1,5 +1,7 @@
 """What to charge, and how much to lend."""
 
+from __future__ import annotations
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -9,7 +11,12 @@ from . import _style
 
 
 def gains(result: PostedRate, ax: Axes | None = None) -> Axes:
-    """From `post_rate`: both sides' gain against the rate. The lender's drops as clients leave."""
+    """From `post_rate`: both sides' gain against the rate. The lender's drops as clients leave.
+
+    Examples:
+        >>> pj.plots.gains(pj.post_rate(pj.load("port0"), [0.05, 0.2, 0.4], funding_rate=0.02))
+        <Axes: ...>
+    """
     if not isinstance(result, PostedRate):
         raise InputError("This plot takes the result of post_rate.")
     per = _style.per(result)
@@ -35,7 +42,12 @@ def gains(result: PostedRate, ax: Axes | None = None) -> Axes:
 
 
 def haircuts(result: LendingValue, ax: Axes | None = None, *, most: int = 25) -> Axes:
-    """From `lending_value`: haircuts beside Basel's; at `most` so many, from least to greatest."""
+    """From `lending_value`: haircuts beside Basel's; at `most` so many, from least to greatest.
+
+    Examples:
+        >>> pj.plots.haircuts(pj.lending_value(pj.load_returns("made-up-prices")))
+        <Axes: ...>
+    """
     if not isinstance(result, LendingValue):
         raise InputError("This plot takes the result of lending_value.")
     haircut, lent = result.haircut.ravel(), result.lending_value.ravel()
@@ -47,7 +59,9 @@ def haircuts(result: LendingValue, ax: Axes | None = None, *, most: int = 25) ->
     ax.bar_label(bars, [f"lend {x:.0%}" for x in lent[shown]], padding=3, size="x-small", bbox=box)
     for (kind, level), dash in zip(BASEL_HAIRCUTS.items(), ("--", ":"), strict=True):
         level *= (result.days / 10) ** 0.5
-        ax.axvline(level, color="0.3", linewidth=1, linestyle=dash, label=f"Basel, {kind}")
+        ax.axvline(
+            level, color="0.3", linewidth=1, linestyle=dash, label=f"Basel, {kind}", zorder=1
+        )
     ax.set_yticks(rows, [_style.literal(result.names[i]) for i in shown], size="small")
     ax.set(ylim=(max(shown.size, 4) - 0.4, -0.6), xlim=(0, 1.15 * ax.get_xlim()[1]))
     ax.grid(False, axis="y")

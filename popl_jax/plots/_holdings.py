@@ -1,12 +1,14 @@
 """What is held: one portfolio, what a limit on its assets costs, and the efficient ones."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .._base import InputError
+from .._base import InputError, results
 from ..market import Market, require_market
 from ..models import markowitz
 from ..portfolio import Solution
@@ -14,11 +16,16 @@ from . import _style
 
 
 def portfolio(solution: Solution, ax: Axes | None = None, *, most: int = 20) -> Axes:
-    """The holdings at one point, largest first. Those beyond the `most` largest are grouped."""
+    """The holdings at one point, largest first. Those beyond the `most` largest are grouped.
+
+    Examples:
+        >>> pj.plots.portfolio(pj.solve(pj.load("port0"), 0.2))
+        <Axes: ...>
+    """
     if not hasattr(solution, "weights") or solution.weights.size != len(solution.names):
         raise InputError("This plot takes one portfolio. Solve for a single alpha, rate and limit.")
     weights = solution.weights.ravel()
-    held = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights > 1e-6)]
+    held = results.held(weights, _style.DUST)
     labels = [_style.literal(solution.names[i]) for i in held[:most]]
     sizes = [*weights[held[:most]]]
     colours = [_style.colour(0)] * len(sizes)
@@ -38,7 +45,13 @@ def portfolio(solution: Solution, ax: Axes | None = None, *, most: int = 20) -> 
 
 
 def cardinality(solutions: Mapping[int, Solution], ax: Axes | None = None) -> Axes:
-    """γ against `max_assets`, from {K: solution}. A bar shows the gap of an unfinished search."""
+    """γ against `max_assets`, from {K: solution}. A bar shows the gap of an unfinished search.
+
+    Examples:
+        >>> market, rules = pj.load("port0"), {k: pj.Constraints(max_assets=k) for k in (1, 2, 3)}
+        >>> pj.plots.cardinality({k: pj.solve(market, 0.3, constraints=rules[k]) for k in rules})
+        <Axes: ...>
+    """
     if not isinstance(solutions, Mapping) or len({x.gamma.shape for x in solutions.values()}) != 1:
         raise InputError("This plot takes {K: solution}, each solved at the same points.")
     counts = sorted(solutions)
@@ -61,7 +74,12 @@ def cardinality(solutions: Mapping[int, Solution], ax: Axes | None = None) -> Ax
 
 
 def mean_variance(market: Market, ax: Axes | None = None, *, most: int = 12) -> Axes:
-    """The efficient frontier with no loan, and the assets, which are named if at most `most`."""
+    """The efficient frontier with no loan, and the assets, which are named if at most `most`.
+
+    Examples:
+        >>> pj.plots.mean_variance(pj.load("port0"))
+        <Axes: ...>
+    """
     lowest = markowitz(market, require_market(market).mean.min()).expected_return
     efficient = markowitz(market, np.linspace(min(lowest, top := market.mean.max()), top, 200))
     per = _style.per(market)

@@ -1,5 +1,7 @@
 """Training."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from matplotlib.axes import Axes

@@ -1,8 +1,11 @@
 """The lender's side: uptake, profit and breaches."""
 
+from __future__ import annotations
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.stats import binom
 
 from .._base import quantities
@@ -13,7 +16,13 @@ _MARKERS = "osD^vP*X"
 
 
 def uptake(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """From `stress`: the share of scenarios in which a rate is taken, and each policy's rate."""
+    """From `stress`: the share of scenarios in which a rate is taken, and each policy's rate.
+
+    Examples:
+        >>> scenarios = pj.Scenarios.estimation_error(market := pj.load("port0"), 60)
+        >>> pj.plots.uptake(pj.stress(market, {"flat": 0.04}, scenarios, 0.3))
+        <Axes: ...>
+    """
     result = _style.dataset(result, "stress")
     result = result.isel(alpha=_style.spread_out(result.sizes["alpha"], 3))
     ax = _style.axes(ax, _style.rate_label(result), "scenarios in which the loan is taken")
@@ -68,6 +77,11 @@ def profit(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Profit and loss by policy, averaged over α and limit.
 
     From `stress`: means, with the middle 90% of scenarios. From `backtest`: running totals.
+
+    Examples:
+        >>> scenarios = pj.Scenarios.estimation_error(market := pj.load("port0"), 60)
+        >>> pj.plots.profit(pj.stress(market, {"low": 0.02, "high": 0.04}, scenarios, 0.3))
+        <Axes: ...>
     """
     result = _style.dataset(result, "stress", "backtest")
     if result.attrs["kind"] == "backtest":
@@ -98,7 +112,13 @@ def profit(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def breaches(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """From `backtest`: how often the return fell below γ, against the α that was promised."""
+    """From `backtest`: how often the return fell below γ, against the α that was promised.
+
+    Examples:
+        >>> returns = pj.load_returns("made-up-prices")
+        >>> pj.plots.breaches(pj.backtest(returns, [0.1, 0.3], "10y", horizon="1y"))
+        <Axes: ...>
+    """
     result = _style.dataset(result, "backtest").isel(policy=0, limit=0)
     promise = "its VaR" if result.attrs.get("risk") == "cvar" else "γ"
     ax = _style.axes(ax, _style.ALPHA, f"share of periods with return below {promise}")
@@ -131,6 +151,11 @@ def wealth(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """From `backtest`: wealth on a log scale, with a loan and without. Ruin falls to a ×.
 
     It shows up to three α, at the largest limit.
+
+    Examples:
+        >>> returns = pj.load_returns("made-up-prices")
+        >>> pj.plots.wealth(pj.backtest(returns, 0.3, "10y", horizon="1y"))
+        <Axes: ...>
     """
     result = _style.dataset(result, "backtest")
     result = result.isel(limit=int(result["limit"].values.argmax()))
@@ -153,6 +178,13 @@ def wealth(result: xr.Dataset, ax: Axes | None = None) -> Axes:
                 ax.plot(when[-1], foot, "x", color=colour, ms=10, mew=2.5)
         ax.plot(periods, one["no_loan_wealth"], ":", color=colour, label=f"{title}, no loan")
     ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    if 3 < high / low < 1000:  # whole powers of ten would be too few to read by
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set_minor_formatter(NullFormatter())
+    elif high / low <= 3:
+        ax.yaxis.set_minor_formatter("{x:g}")
+    ax.yaxis.set_major_formatter("{x:g}")
     if result["period"].dtype.kind == "M":
         ax.tick_params(axis="x", labelrotation=30)
     _style.legend(ax, beside=shown["wealth"].isel(period=0).size > 3)

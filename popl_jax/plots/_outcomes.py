@@ -1,5 +1,7 @@
 """What a portfolio may return."""
 
+from __future__ import annotations
+
 import numpy as np
 from matplotlib.axes import Axes
 from scipy.stats import norm
@@ -12,7 +14,12 @@ from . import _style
 
 def outcomes(solution: Solution, ax: Axes | None = None) -> Axes:
     """The returns of one `Solution` over its market's scenarios, or its normal law, with the
-    quantile (VaR) and the mean of the tail beyond it (CVaR)."""
+    quantile (VaR) and the mean of the tail beyond it (CVaR).
+
+    Examples:
+        >>> pj.plots.outcomes(pj.solve(pj.load("port0"), 0.1, risk="cvar"))
+        <Axes: ...>
+    """
     if not isinstance(solution, Solution) or solution.gamma.size != 1 or solution._market is None:
         raise InputError("This plot takes one portfolio. Solve for a single alpha, rate and limit.")
     alpha, loan, listed = solution.alpha.item(), solution.loan.item(), solution._market._outcomes

@@ -1,5 +1,7 @@
 """Over time: a plan's holdings and loan, and a simulation's paths and margin calls."""
 
+from __future__ import annotations
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -11,7 +13,13 @@ from . import _style
 
 
 def plan(result: Plan, ax: Axes | None = None, *, most: int = 8) -> Axes:
-    """One plan's holdings in each period. What stands above own capital is the loan."""
+    """One plan's holdings in each period. What stands above own capital is the loan.
+
+    Examples:
+        >>> found = pj.plan([pj.load("port0")] * 3, 0.2, holdings={"asset4": 1}, cost=0.005)
+        >>> pj.plots.plan(found)
+        <Axes: ...>
+    """
     if not isinstance(result, Plan) or result.gamma.size != 1:
         raise InputError("This plot takes one plan. Plan for a single alpha, rate and limit.")
     weights = result.weights.reshape(-1, len(result.names))
@@ -42,6 +50,11 @@ def paths(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """From `simulate`: sample paths, each ended by its margin call.
 
     It shows the largest limit that starts above the first margin, at the least α that borrows.
+
+    Examples:
+        >>> life = pj.simulate(pj.load("port0"), 0.48, 0.03, [2, 2.5], paths=5000)
+        >>> pj.plots.paths(life)
+        <Axes: ...>
     """
     result = _most_borrowed(result).isel(maintenance=0)
     result = result.isel(limit=max(int((~result["under_margin"]).sum()) - 1, 0))
@@ -68,6 +81,11 @@ def calls(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """From `simulate`: the chance of a margin call against the limit, with two standard errors.
 
     It shows the least α that borrows, at the lowest rate.
+
+    Examples:
+        >>> life = pj.simulate(pj.load("port0"), 0.48, 0.03, [2, 2.5], paths=5000)
+        >>> pj.plots.calls(life)
+        <Axes: ...>
     """
     result = _most_borrowed(result)
     ax = _style.axes(ax, _style.LIMIT, "chance of a margin call")
@@ -82,6 +100,7 @@ def calls(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         label = "under the margin on the first day"
         ax.plot(result["limit"][under], np.ones(under.sum()), "kx", ms=9, label=label)
     if not result["loan"].any():
+        ax.set_ylim(-0.03, 1)
         _style.say(ax, "The borrower declined the loan at this rate.")
     _style.legend(ax)
     return _style.finished(ax, f"Margin calls at α = {float(result['alpha']):.3g}", percent="y")

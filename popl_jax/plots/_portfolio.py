@@ -1,5 +1,7 @@
 """The borrower's side: frontiers, loans, ceilings, gains and holdings."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from typing import Any
 
@@ -44,6 +46,11 @@ def frontier(result: xr.Dataset | Solution, ax: Axes | None = None) -> Axes:
     """γ against α, or else the rate or limit that varies, beside the curve with no loan.
 
     Under `max_weight` that curve is drawn only if the result includes limit 0.
+
+    Examples:
+        >>> alpha = np.linspace(0.01, 0.49, 49)
+        >>> pj.plots.frontier(pj.sweep(pj.load("port0"), alpha, [0.03, 0.05], 2))
+        <Axes: ...>
     """
     found = _curves.curves(result)
     ax = _style.axes(ax, found.x_label, _style.gamma_label(result))
@@ -56,7 +63,12 @@ def frontier(result: xr.Dataset | Solution, ax: Axes | None = None) -> Axes:
 def loan(
     result: xr.Dataset | Solution, ax: Axes | None = None, *, paper_sign: bool = False
 ) -> Axes:
-    """The loan on the same axis, with jumps dotted. `paper_sign` shows the paper's x₀ = −loan."""
+    """The loan on the same axis, with jumps dotted. `paper_sign` shows the paper's x₀ = −loan.
+
+    Examples:
+        >>> pj.plots.loan(pj.sweep(pj.load("port0"), np.linspace(0.01, 0.49, 49), [0.03, 0.05], 2))
+        <Axes: ...>
+    """
     found, sign = _curves.curves(result), -1 if paper_sign else 1
     quantity = "x₀ = −loan" if paper_sign else "loan, in units of own capital"
     ax = _style.axes(ax, found.x_label, quantity)
@@ -79,7 +91,12 @@ def loan(
 
 
 def ceiling(decision: RateDecision, ax: Axes | None = None) -> Axes:
-    """The band from floor to ceiling against α, at the first limit, and the rate decided."""
+    """The band from floor to ceiling against α, at the first limit, and the rate decided.
+
+    Examples:
+        >>> pj.plots.ceiling(pj.decide_rate(pj.load("port0"), np.linspace(0.01, 0.49, 49)))
+        <Axes: ...>
+    """
     if not isinstance(decision, RateDecision):
         raise InputError("This plot takes the result of decide_rate.")
     ax = _style.axes(ax, _style.ALPHA, _style.rate_label(decision))
@@ -117,7 +134,13 @@ def ceiling(decision: RateDecision, ax: Axes | None = None) -> Axes:
 
 
 def gain(result: xr.Dataset, ax: Axes | None = None, *, limit: float | None = None) -> Axes:
-    """What the loan adds to γ over α × L, with the ceiling. By default at the largest limit."""
+    """What the loan adds to γ over α × L, with the ceiling. By default at the largest limit.
+
+    Examples:
+        >>> alpha, rate = np.linspace(0.01, 0.49, 49), np.linspace(0, 0.06, 31)
+        >>> pj.plots.gain(pj.sweep(pj.load("port0"), alpha, rate, 2))
+        <Axes: ...>
+    """
     result = _style.dataset(result, "sweep").sortby("rate")
     if min(result.sizes["alpha"], result.sizes["rate"]) < 2:
         raise InputError("A heat map needs a sweep with at least two values of alpha and of rate.")
@@ -176,6 +199,10 @@ def mix(
     """Shares of the money invested against α, at the first rate and limit.
 
     The `most` largest holdings are named, and the others are grouped.
+
+    Examples:
+        >>> pj.plots.mix(pj.solve(pj.load("port0"), np.linspace(0.01, 0.49, 49)))
+        <Axes: ...>
     """
     alpha, weights, names = _holdings(result)
     if alpha.size < 2:

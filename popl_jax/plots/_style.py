@@ -6,14 +6,13 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from .._base import InputError
-from ..lending import PostedRate
-from ..portfolio import Solution
-from ..rates import RateDecision
+from .._base import InputError, results
+from ..market import Market
 from . import _fonts
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#F0E442", "#332288")
+DUST = 1e-6  # a smaller holding is not drawn
 GREY = "#BBBBBB"
 DASHES = ("-", "--", "-.", ":")
 _TITLE_PLACES: tuple[Any, ...] = ("left", "center", "right")
@@ -24,10 +23,7 @@ def per(result: Any) -> str:
     """The unit of time of a dataset, a `Solution`, a rate's result or a `Market`."""
     if isinstance(result, xr.Dataset):
         return f"per {result.attrs.get('time_unit', 'period')}"  # older stores do not say
-    if isinstance(result, RateDecision | PostedRate):
-        return f"per {result._time_unit}"
-    market = result._market if isinstance(result, Solution) else result
-    return f"per {'period' if market is None else market._period}"
+    return f"per {result._period if isinstance(result, Market) else result._time_unit}"
 
 
 def rate_label(result: Any) -> str:
@@ -78,8 +74,7 @@ def say(ax: Axes, sentence: str) -> None:
 
 def layers(shares: np.ndarray, names: list[str], most: int) -> list[tuple[str, str, np.ndarray]]:
     """A label, colour and column for each of the `most` largest holdings, and for the rest."""
-    held = np.flatnonzero(shares.max(axis=0) > 1e-6)
-    held = held[np.argsort(-(shares.max(axis=0) + shares.mean(axis=0))[held], kind="stable")]
+    held = results.held(shares.max(axis=0) + shares.mean(axis=0), 2 * DUST)
     found = [(literal(names[j]), colour(i), shares[:, j]) for i, j in enumerate(held[:most])]
     if (rest := held[most:]).size or not found:
         label = f"{rest.size} other{'s' * (rest.size != 1)}"

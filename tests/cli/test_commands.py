@@ -1,5 +1,6 @@
 import io
 import json
+import re
 import subprocess
 import sys
 
@@ -9,7 +10,7 @@ import pandas as pd
 import pytest
 
 import popl_jax as pj
-from popl_jax.cli import _writers
+from popl_jax.cli import _popl, _writers
 
 from ..oracles import DATA
 
@@ -206,3 +207,15 @@ def test_views(popl, port0):
     assert (
         "no past" in popl("solve made-up-prices --calibrate --view", "made-up gold=0", code=2).err
     )
+
+
+def test_help_lists_each_command_once_under_who_asks_and_whole(popl):
+    said = popl("--help").out
+    assert re.findall(r"^For an? (\w+):$", said, re.MULTILINE) == [
+        "lender",
+        "investor",
+        "researcher",
+    ]
+    for name, command in _popl.commands.items():
+        summary = " ".join(command.help.partition("\n\n")[0].split())
+        assert " ".join(said.split()).count(f" {name} {summary}") == 1

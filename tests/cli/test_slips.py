@@ -35,7 +35,7 @@ def test_a_comma_elsewhere_is_never_mended_into_a_thousandth(popl):
         ("1y --limit 1 --rate 6.5", "is 650%.*6.5% in", "1y --limit 1 --rate 6.5%"),
         ("1w --limit 1 --rate 6.5", "is 650%.*6.5%/y in", "1w --limit 1 --rate 6.5%/y"),
         ("1w --limit 1 --rate 6.5/y", "is 650%.*6.5%/y in", "1w --limit 1 --rate 6.5%/y"),
-        ("5y --limit 1 --rate 6.5%", "1.3% a year.*6.5%/y in", "5y --limit 1 --rate 6.5%/y"),
+        ("5y --limit 1 --rate 6.5%", "1.3% a year.*write .6.5%/y", "5y --limit 1 --rate 6.5%/y"),
         ("2y --limit 1 --rate 6.5%", "3.2% a year", "5y --limit 1 --rate 1.3%/y"),
         ("3m --limit 1 --rate 6.5%", "26.0% a year", "3m --limit 1 --rate 6.5%/y"),
         ("1y --max-weight 20", "caps nothing", "1y --max-share 20%"),

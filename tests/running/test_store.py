@@ -146,7 +146,7 @@ def test_ctrl_c_stops_a_long_run_and_leaves_it_resumable(tmp_path):
 def test_a_missing_extra_gives_the_install_line(port0, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "zarr", None)
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(pj.InputError, match=r'pip install "\.\[store\]"'):
+    with pytest.raises(pj.InputError, match=r'pip install.*"zarr>='):
         pj.sweep(port0, np.array([0.1]), store=tmp_path)
-    with pytest.raises(pj.InputError, match=r'pip install "\.\[cluster\]"'):
+    with pytest.raises(pj.InputError, match=r'pip install "dask\[distributed\]>=[\d.]+"$'):
         pj.sweep(port0, 0.1, client=object())

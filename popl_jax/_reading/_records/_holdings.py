@@ -1,5 +1,7 @@
 """One account, from what a broker exports or what its owner types."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -7,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..._base import DataWarning, InputError, PathLike, listed, warn
+from ..._base import DataWarning, InputError, PathLike, display, listed, quantities, warn
 from .._source import about
 from .._table import Hints
 from ._cells import first_file, grid_of
@@ -36,6 +38,10 @@ class Holdings:
     If the file had percentages, `in_money` is false and both are shares of the account. `shares`
     has the assets whose number the file gave, `left_out` the values of those that were set aside,
     and `read` says which columns were taken for what.
+
+    Examples:
+        >>> pj.Holdings({"AAA": 6000, "BBB": 4000}, cash=-2500).equity
+        7500.0
     """
 
     values: dict[str, float]
@@ -48,9 +54,16 @@ class Holdings:
 
     @property
     def equity(self) -> float:
+        """The values and the cash together."""
         return math.fsum(self.values.values()) + self.cash
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each asset.
+
+        Examples:
+            >>> pj.Holdings({"AAA": 6000, "BBB": 4000}).to_frame()["value"].tolist()
+            [6000, 4000]
+        """
         import pandas as pd
 
         shares = [self.shares.get(name, np.nan) for name in self.values]
@@ -73,6 +86,12 @@ class Holdings:
         count, worth = len(self.values), written(self.equity - self.cash)
         rest = f"a loan of {written(-self.cash)}" if self.cash < 0 else f"cash {written(self.cash)}"
         return f"{count:,} asset{'s' * (count != 1)} worth {worth}, and {rest}"
+
+    def _repr_html_(self) -> str:
+        written = quantities.sums if self.in_money else quantities.percents
+        columns = {"asset": [*self.values], "value": written(self.values.values())}
+        said = f"{self._summary()}." + f" Read with {self.read}." * bool(self.read)
+        return display.page("Holdings:", said, display.table(columns, whole=True))
 
     def __repr__(self) -> str:
         return f"Holdings({self._summary()}{'; ' * bool(self.read)}{self.read})"

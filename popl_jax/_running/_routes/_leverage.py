@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._base import Floats, serial_blas, spread
 from ...core._problem import allowed_gap, best_loan
-from .._batching import Box, Fields, box_shape, boxes, part, spans
+from .._batching import Box, Fields, allocate, box_shape, boxes, field_types, part, spans
 from .._problem import Problem
 
 _THREAD_POINTS = 2**20  # fewer are written before a thread has started
@@ -61,6 +61,20 @@ def _lever(
         in_place = np.may_share_memory(mix["weights"], out["weights"])
         if not in_place or out["loan"].any():
             np.multiply(mix["weights"], 1 + out["loan"][..., None], out=out["weights"])
+
+
+def levered(problem: Problem, mixes: Fields, rate: Floats, limit: Floats) -> Fields:
+    """For mixes that are known already. `converged` is left for the caller to fill."""
+    shape = np.broadcast_shapes(mixes["gap"].shape, rate.shape, limit.shape)
+    out = allocate(field_types(np.dtype(float), True), shape, problem.n, "Ask for fewer points.")
+
+    def spread_out(x: Floats, *assets: int) -> Floats:
+        return np.broadcast_to(x, (*shape, *assets))[None]
+
+    mix = {name: spread_out(x, *[problem.n] * (name == "weights")) for name, x in mixes.items()}
+    rate, limit = (x.reshape((1,) * (1 + len(shape) - x.ndim) + x.shape) for x in (rate, limit))
+    _lever(mix, rate, limit, problem.deposit_rate, {name: x[None] for name, x in out.items()})
+    return out
 
 
 def _idle_rows(mix: Fields, rate: Floats, deposit_rate: float | None, out: Fields) -> int:

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._base import Floats, factors, risk_multiple, serial_blas
+from ..._base import Floats, checks, factors, risk_multiple, serial_blas
 from ..._base.factors import MOST_TRACED_WHOLE
 from .._batching import Fields, padded_assets, padded_market, spans
 from .._options import RunOptions
@@ -65,8 +65,9 @@ class WideRoute(FrontierRoute):
         return WorkingSet(np.flatnonzero(best > 0), mean.size)
 
     def _traced_on(self, assets: np.ndarray, largest_k: float) -> Any:
-        part, dtype = self.problem.only(assets), self.options.dtype
         self._width = min(_width(assets.size), padded_assets(self.problem.n))
+        checks.fits_in_memory(80 * self._width**2, "Use a higher alpha.", "A mix of so many assets")
+        part, dtype = self.problem.only(assets), self.options.dtype
         market = padded_market(part.mean, part.cov, self._width, dtype)
         rules = part.rules and part.rules.padded(self._width, dtype)
         with self.options.placement.computing(self.options.placement.devices[0]):

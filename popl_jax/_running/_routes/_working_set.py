@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..._base import MAX_ASSETS, Floats, checks, covariance, factors, serial_blas
+from ..._base import MAX_ASSETS, Floats, covariance, factors, serial_blas
 from ...core._problem import Spread
 from .._problem import Problem
 
@@ -43,7 +43,6 @@ class WorkingSet:
 
     @classmethod
     def best(cls, scores: Floats, width: int, rounds: int = 0) -> "WorkingSet":
-        checks.fits_in_memory(80 * width**2, "Use a higher alpha.", "A mix of so many assets")
         if width >= (n := scores.size):
             return cls.whole(n)
         return cls(np.sort(np.argpartition(-scores, width)[:width]), n, rounds)

@@ -1,5 +1,7 @@
 """A store's folder as a reader sees it. docs/scale.md has the layout."""
 
+from __future__ import annotations
+
 import json
 from pathlib import Path
 from typing import Any
@@ -68,7 +70,13 @@ def damage(path: Path, manifest: dict[str, Any], thorough: bool) -> list[str]:
 
 
 def open_store(path: PathLike) -> xr.Dataset:
-    """Open, lazily, the result that `sweep`, `stress` or `replay` wrote with `store=`."""
+    """Open, lazily, the result that `sweep`, `stress` or `replay` wrote with `store=`.
+
+    Examples:
+        >>> _ = pj.sweep(pj.load("port0"), [0.1, 0.3], 0.03, 2, store="grid.zarr")
+        >>> pj.open_store("grid.zarr")["gamma"].values.ravel().round(4)
+        array([0.0235, 0.0751])
+    """
     zarr_module()
     manifest = read_manifest(folder := local_path(path))
     if not is_finished(folder):

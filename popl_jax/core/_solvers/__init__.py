@@ -7,7 +7,6 @@ from ._methods import (
     RIDGES,
     SOLVERS,
     Outcome,
-    check_method,
     retry_by_barrier,
     retry_with_ridges,
     solve_directly,

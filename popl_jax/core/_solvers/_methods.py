@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._base import InputError
 from .._control import in_turn_on_cpu, select
 from .._problem import (
     Candidate,
@@ -39,11 +38,6 @@ class Outcome(NamedTuple):
 
     solution: Solution
     slope: Vector | Scalar
-
-
-def check_method(method: str) -> None:
-    if method not in ("auto", *SOLVERS):
-        raise InputError(f"method={method!r} is unknown; choose 'auto', 'gradient' or 'barrier'.")
 
 
 def _settled(market: Moments, k: Scalar, region: Region, interior: Candidate) -> Candidate:

@@ -12,7 +12,6 @@ from ._policies import (
     ShareOfCeiling as ShareOfCeiling,
     Table as Table,
     named_policies as named_policies,
-    typed_rates as typed_rates,
 )
 from ._pool import client_weights as client_weights
 from ._posted import PostedRate as PostedRate, post_rate as post_rate

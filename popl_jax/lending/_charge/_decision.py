@@ -1,19 +1,22 @@
 """The rate decision (the paper's section 4.2): a rate between the lender's floor and γ₀*."""
 
+from __future__ import annotations
+
 import warnings
 from dataclasses import dataclass, replace
 from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
-from ..._base import DataWarning, Floats, InputError, UnreachableWarning, checks, results
+from ..._base import DataWarning, Floats, InputError, UnreachableWarning, checks, results, slips
+from ..._base.arguments import Method, Precision, Rates, RiskMeasure
 from ..._base.outcomes import is_cvar
 from ..._running import DeviceLike, Fields, Problem, RunOptions, route_for
 from ...calibration import Calibration
 from ...constraints import Constraints
-from ...market import Market
+from ...market import Market, require_market
 from ...models import roy
 
 if TYPE_CHECKING:
@@ -26,12 +29,20 @@ _ABOVE_ZERO = 1e-12
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class RateDecision:
+class RateDecision(results.Points):
     """At any rate from `floor`, or else 0, up to `ceiling`, the loan is taken and both sides gain.
 
-    Where `viable` is false there is no such rate, and `rate` and the gains are NaN. No rate exists
-    for an α under `min_alpha`, which is NaN if there is none under 0.5, for a calibration, or
-    for CVaR. `floor` and `safe_limit` need a funding rate, and `model_ceiling` a calibration.
+    Attributes:
+        ceiling: the best γ with no loan. `weights`, `gap` and `converged` are that optimum's.
+        viable: whether there is such a rate. If not, `rate` and the gains are NaN.
+        lender_gain: from a loan of `limit`; with a funding rate, net of that and of expected loss.
+        borrower_gain: in γ, from the same loan.
+        min_alpha: no rate exists under this α. NaN if there is none under 0.5, for a calibration,
+            or for CVaR.
+        floor: with a funding rate, the least at which the lender breaks even; infinite if none.
+        safe_limit: the largest limit whose floor is under the ceiling; 0 or infinite at the ends.
+            It is a break-even on average, and is not safe: lend by `lending_value`.
+        model_ceiling: for a calibration, the model's own.
     """
 
     alpha: np.ndarray
@@ -51,7 +62,7 @@ class RateDecision:
     floor: np.ndarray | None = None
     safe_limit: np.ndarray | None = None
     model_ceiling: np.ndarray | None = None
-    risk: str = "var"
+    risk: RiskMeasure = "var"
     _hint: str = ""
     _time_unit: str = "period"
     _COLUMNS = (
@@ -84,9 +95,24 @@ class RateDecision:
         none = f"no rate suits both sides at alpha {results.span(self.alpha[~self.viable])}"
         return none + self._cause() + (self._hint and f". {self._hint}")
 
-    def to_frame(self, weights: bool = False) -> "pd.DataFrame":
-        """One row for each point. `weights` adds the no-loan mix."""
+    def to_frame(self, weights: bool = False) -> pd.DataFrame:
+        """One row for each point. `weights` adds the no-loan mix.
+
+        Examples:
+            >>> pj.decide_rate(pj.load("port0"), [0.001, 0.3]).to_frame()["viable"].tolist()
+            [False, True]
+        """
         return results.Rows.of(self, weights).frame()
+
+    def _inputs(self) -> tuple[str, ...]:
+        return ("alpha", "share", "limit", "funding_rate")
+
+    def _figures(self) -> dict[str, Any]:
+        return results.for_people(super()._figures())
+
+    def _notes(self) -> list[str]:
+        said = self.message.removesuffix(".")
+        return [f"{said[0].upper()}{said[1:]}."] if said else []
 
     def __repr__(self) -> str:
         floor = ("floor",) * (self.floor is not None)
@@ -167,14 +193,14 @@ def decide_rate(
     share: ArrayLike = 0.5,
     *,
     limit: ArrayLike = 1.0,
-    funding_rate: ArrayLike | None = None,
+    funding_rate: Rates | None = None,
     tail_df: float | None = None,
     constraints: Constraints | None = None,
-    method: str = "auto",
+    method: Method = "auto",
     tol: float | None = None,
     device: DeviceLike = None,
-    dtype: DTypeLike = "float64",
-    risk: str = "var",
+    dtype: Precision = "float64",
+    risk: RiskMeasure = "var",
 ) -> RateDecision:
     """The rate floor + share·(ceiling − floor), at which a loan pays both sides.
 
@@ -182,11 +208,17 @@ def decide_rate(
     `funding_rate` broadcast.
 
     Args:
-        share: the lender's part of the room between floor and ceiling, in [0, 1).
-        funding_rate: what the lender pays for money. The floor then covers that and the expected
-            loss. Without it the floor is 0, as in the paper.
+        share: the lender's part of the room between floor and ceiling, in [0, 1). At 1 the borrower
+            would gain nothing, and not borrow.
+        funding_rate: what the lender pays for money, as "4%/y" or for the period. The floor then
+            covers that and the expected loss. Without it the floor is 0, as in the paper.
         tail_df: take the loss under Student-t tails with this many degrees of freedom.
         risk: as in `solve`. With "cvar" on scenarios, the loss comes from them too.
+
+    Examples:
+        >>> decision = pj.decide_rate(pj.load("port0"), [0.1, 0.3], funding_rate=0.01)
+        >>> decision.ceiling.round(4), decision.rate.round(4)
+        (array([0.0235, 0.045 ]), array([0.0168, 0.0275]))
     """
     options, calibration = RunOptions.of(method, tol, device, dtype), None
     if isinstance(market, Calibration):
@@ -196,10 +228,12 @@ def decide_rate(
     inputs = {
         "alpha": checks.risk_levels(alpha),
         "share": checks.share_of_ceiling(share),
-        "limit": checks.non_negative("limit", limit),
+        "limit": slips.loan_limit(limit),
     }
     if funding_rate is not None:
-        inputs["funding_rate"] = checks.finite("funding_rate", funding_rate)
+        inputs["funding_rate"] = require_market(market)._yardstick.amount(
+            "funding_rate", funding_rate
+        )
     shape = checks.broadcast_shape(**inputs)
     checks.fits_in_memory(80 * prod(shape), "Ask for fewer points at a time.")
     if calibration is None:
@@ -211,7 +245,6 @@ def decide_rate(
         )
     else:
         more, min_alpha = {"model_ceiling": calibration.model_ceiling}, float("nan")
-    market._doubt_units(inputs["limit"], funding_rate=inputs.get("funding_rate"))
     fields = (
         _lenders_side(
             mixes, inputs, tail_df, market.scale, market._outcomes if risk == "cvar" else None

@@ -1,14 +1,19 @@
 """Rules that post a rate for each α."""
 
+from __future__ import annotations
+
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
+from operator import itemgetter
 from typing import Any, ClassVar
 
 import numpy as np
 
-from ..._base import Floats, InputError, checks
+from ..._base import Floats, InputError, Yardstick, amounts, checks
+from ..._base.arguments import Rate
 from ...market import Market
 from .._limits import Rule
 from ._decision import rate_from_share
@@ -42,6 +47,10 @@ class Policy(ABC):
     @abstractmethod
     def _rates(self, evidence: Evidence) -> Floats: ...
 
+    def _with(self, converted: Callable[[Any], Any]) -> Policy:
+        """The same, with any rates that the user wrote `converted`."""
+        return self
+
     def _identity(self, rates: Floats) -> Any:
         """What a store compares to tell whether this is the policy that it was started with."""
         return [type(self).__name__, *vars(self).values()]
@@ -49,13 +58,24 @@ class Policy(ABC):
 
 @dataclass(frozen=True)
 class Fixed(Policy):
-    """One rate for every α."""
+    """One rate for every α: for the period, or as "3%/y".
 
-    rate: float
+    Examples:
+        >>> policies = {"flat": pj.policies.Fixed("3%/y"), "the same": "3%/y"}
+        >>> market = pj.load("made-up-prices", horizon="6m")
+        >>> pj.stress(market, policies, pj.Scenarios.shocks(market), 0.4)["rate"].values.ravel()
+        array([0.015, 0.015])
+    """
+
+    rate: Rate
 
     def __post_init__(self) -> None:
-        rate = checks.scalar("rate", checks.non_negative("rate", self.rate))
-        object.__setattr__(self, "rate", rate)
+        rate = checks.non_negative("rate", amounts.as_yearly("rate", self.rate))
+        if not isinstance(self.rate, str):
+            object.__setattr__(self, "rate", checks.scalar("rate", rate))
+
+    def _with(self, converted: Callable[[Any], Any]) -> Policy:
+        return Fixed(converted(self.rate))
 
     def _rates(self, evidence: Evidence) -> Floats:
         return np.full(evidence.alpha.shape, self.rate)
@@ -63,7 +83,14 @@ class Fixed(Policy):
 
 @dataclass(frozen=True)
 class ShareOfCeiling(Policy):
-    """The paper's method: `share` of the base market's ceiling, where that is positive."""
+    """The paper's method: `share` of the base market's ceiling, where that is positive.
+
+    Examples:
+        >>> market, policies = pj.load("port0"), {"half": pj.policies.ShareOfCeiling(0.5)}
+        >>> found = pj.stress(market, policies, pj.Scenarios.shocks(market), [0.1, 0.3])
+        >>> (found["rate"] / found["base_ceiling"]).values
+        array([[0.5, 0.5]])
+    """
 
     share: float = 0.5
 
@@ -80,6 +107,12 @@ class Posted(Policy):
     """One rate for every α, as `post_rate` gives it at the largest limit.
 
     `clients` is the weight of each α; equal by default.
+
+    Examples:
+        >>> market, policies = pj.load("port0"), {"one": pj.policies.Posted(clients=[3, 1])}
+        >>> found = pj.stress(market, policies, pj.Scenarios.shocks(market), [0.1, 0.3])
+        >>> found["rate"].values.round(4)
+        array([[0.0144, 0.0144]])
     """
 
     share: float = 0.5
@@ -102,7 +135,15 @@ class Posted(Policy):
 @dataclass(frozen=True)
 class Secured(Policy):
     """For a backtest: the rates of `policy`, on loans no larger than their mix's lending limit,
-    and called at its maintenance. The other arguments are those of `lending_value`."""
+    and called at its maintenance. The other arguments are those of `lending_value`.
+
+    Examples:
+        >>> returns = pj.load_returns("made-up-prices")
+        >>> policies = {"secured": pj.policies.Secured("3%/y")}
+        >>> found = pj.backtest(returns, 0.4, "20y", policies, limit=5, horizon="1y")
+        >>> print(f"{found['loan'].max():.2f}")
+        1.28
+    """
 
     policy: Any
     days: float = 10
@@ -120,23 +161,40 @@ class Secured(Policy):
     def _rule(self) -> Rule:
         return Rule(self.days, self.confidence, self.erosion, self.jump)
 
+    def _with(self, converted: Callable[[Any], Any]) -> Policy:
+        return replace(self, policy=self.policy._with(converted))
+
     def _rates(self, evidence: Evidence) -> Floats:
         return self.policy._rates(evidence)
 
 
 @dataclass(frozen=True)
 class Table(Policy):
-    """Rates by α, such as the paper's Table 4. An α that is absent, or has None, gets no loan."""
+    """Rates by α, such as the paper's Table 4. An α that is absent, or has None, gets no loan.
 
-    rates: Mapping[float, float | None]
+    Examples:
+        >>> market, policies = pj.load("port0"), {"listed": pj.policies.Table({0.3: 0.02})}
+        >>> pj.stress(market, policies, pj.Scenarios.shocks(market), [0.1, 0.3])["rate"].values
+        array([[ nan, 0.02]])
+    """
+
+    rates: Mapping[float, Any]
 
     def __post_init__(self) -> None:
         if not hasattr(self.rates, "items"):
             raise InputError("Table takes a mapping from alpha to rate, as in {0.05: 0.005}.")
         pairs = list(self.rates.items())
         alpha = checks.risk_levels([key for key, _ in pairs]).tolist()
-        rates = _posted("The table's rate", [rate for _, rate in pairs]).tolist()
-        object.__setattr__(self, "rates", dict(sorted(zip(alpha, rates, strict=True))))
+        given, what = [rate for _, rate in pairs], "The table's rate"
+        amounts.read(what, given)  # which refuses mixed units
+        numbers = _posted(what, amounts.as_yearly(what, given)).tolist()
+        rates = [x if isinstance(x, str) else y for x, y in zip(given, numbers, strict=True)]
+        object.__setattr__(
+            self, "rates", dict(sorted(zip(alpha, rates, strict=True), key=itemgetter(0)))
+        )
+
+    def _with(self, converted: Callable[[Any], Any]) -> Policy:
+        return Table(dict(zip(self.rates, converted([*self.rates.values()]), strict=True)))
 
     def _rates(self, evidence: Evidence) -> Floats:
         rates = np.full(evidence.alpha.shape, np.nan)
@@ -153,7 +211,14 @@ def _undercut_ceilings(evidence: Evidence) -> Floats:
 
 @dataclass(frozen=True)
 class Robust(Policy):
-    """The highest rate that is under the ceiling in a share `coverage` of the fitting scenarios."""
+    """The highest rate that is under the ceiling in a share `coverage` of the fitting scenarios.
+
+    Examples:
+        >>> market, policies = pj.load("port0"), {"robust": pj.policies.Robust(0.95)}
+        >>> found = pj.stress(market, policies, pj.Scenarios.estimation_error(market, 60), 0.3)
+        >>> pj.summarize(found)["uptake"].round(2).to_dict()
+        {'robust': 0.95}
+    """
 
     coverage: float = 0.95
     _fitted: ClassVar[bool] = True
@@ -171,7 +236,14 @@ class Robust(Policy):
 
 @dataclass(frozen=True)
 class MaxProfit(Policy):
-    """The rate that maximises (L − funding rate) × uptake over the fitting scenarios."""
+    """The rate that maximises (L − funding rate) × uptake over the fitting scenarios.
+
+    Examples:
+        >>> market, policies = pj.load("port0"), {"most": pj.policies.MaxProfit()}
+        >>> found = pj.stress(market, policies, pj.Scenarios.estimation_error(market, 60), 0.3)
+        >>> pj.summarize(found)["rate"].round(3).to_dict()
+        {'most': 0.04}
+    """
 
     _fitted: ClassVar[bool] = True
 
@@ -190,7 +262,10 @@ class _Own(Policy):
 
     def _rates(self, evidence: Evidence) -> Floats:
         label = f"Policy {self.name!r}: rate"
-        rates = _posted(label, self.function(evidence.market(), evidence.alpha.copy()))
+        given = self.function(market := evidence.market(), evidence.alpha.copy())
+        if amounts.has_text(given):
+            given = market._yardstick.converted(label, given)
+        rates = _posted(label, given)
         if rates.shape not in ((), evidence.alpha.shape):
             raise InputError(
                 f"{label} has shape {rates.shape}; return one number or {evidence.alpha.size}."
@@ -214,6 +289,8 @@ def _as_policy(name: str, policy: Any) -> Policy:
         return policy
     if isinstance(policy, Real):
         return Fixed(float(policy))
+    if isinstance(policy, str) and re.match(r"\s*[-+]?\.?\d", policy):
+        return Fixed(policy)
     if callable(policy) and not isinstance(policy, type):
         return _Own(name, policy)
     raise InputError(
@@ -222,16 +299,20 @@ def _as_policy(name: str, policy: Any) -> Policy:
     )
 
 
-def named_policies(policies: Any) -> dict[str, Policy]:
+def named_policies(policies: Any, yardstick: Yardstick) -> dict[str, Policy]:
+    """With every rate as a number for the period."""
     if not isinstance(policies, Mapping) or not policies:
         raise InputError(
             "policies must map names to policies, as in {'half': policies.ShareOfCeiling(0.5)}."
         )
-    return {str(name): _as_policy(str(name), policy) for name, policy in policies.items()}
+    bare: list[float] = []  # doubted together, so that many make one warning
 
+    def converted(given: Any) -> Any:
+        if not amounts.has_text(given):
+            bare.extend(np.ravel(given))
+            return given
+        return yardstick.converted("rate", given).tolist()
 
-def typed_rates(policies: dict[str, Policy]) -> list[Any]:
-    """The rates that the user wrote, and so may have written in the wrong unit."""
-    plain = [p.policy if isinstance(p, Secured) else p for p in policies.values()]
-    fixed = [p.rate for p in plain if isinstance(p, Fixed)]
-    return fixed + [rate for p in plain if isinstance(p, Table) for rate in p.rates.values()]
+    named = {str(name): _as_policy(str(name), x)._with(converted) for name, x in policies.items()}
+    yardstick.doubt("rate", bare)
+    return named

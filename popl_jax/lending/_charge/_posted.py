@@ -1,16 +1,19 @@
 """`post_rate`: one rate for all, since α is private and every borrower claims the cheapest row."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
-from ..._base import Floats, InputError, checks, results
+from ..._base import Floats, InputError, checks, quantities, results, slips
+from ..._base.arguments import Method, Precision, Rate, RiskMeasure
 from ..._running import DeviceLike, Problem, RunOptions, route_for
 from ...calibration import Calibration
 from ...constraints import Constraints
-from ...market import Market
+from ...market import Market, require_market
 from ._decision import calibrated_mixes, rate_from_share
 from ._losses import Lender, law_for
 from ._pool import Pool, client_weights
@@ -22,15 +25,18 @@ _CURVE_POINTS = 200
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class PostedRate:
+class PostedRate(results.Points):
     """One rate for a pool. Gains are averaged over the clients, for each unit of own capital.
 
-    Where `viable` is false no rate pays both sides: `rate`, `best_rate` and the gains are NaN.
-    `floor` is the least rate at which the pool breaks even, and `best_rate` the lender's best.
-
-    `alpha_rates` are the rates that each α would get alone. They seem to earn `alpha_rates_claim`,
-    and do earn `alpha_rates_gain`, once everyone has claimed the cheapest.
-    `lender_curve` and `borrower_curve` are the gains at `rates`.
+    Attributes:
+        viable: whether any rate pays both sides. If not, `rate`, `best_rate` and the gains are NaN.
+        floor: the least rate at which the pool breaks even.
+        best_rate: that which earns the lender most.
+        borrows: for each α, as are `ceiling`, `weights`, `gap` and `converged`.
+        alpha_rates: the rate that each α would get alone.
+        alpha_rates_claim: what those seem to earn.
+        alpha_rates_gain: what they do earn, once everyone has claimed the cheapest.
+        rates: those at which `lender_curve` and `borrower_curve` have the two gains.
     """
 
     rate: float
@@ -64,9 +70,25 @@ class PostedRate:
         *("alpha_rates_claim", "alpha_rates_gain", "share", "funding_rate", "rival_rate"),
     )
 
-    def to_frame(self, weights: bool = False) -> "pd.DataFrame":
-        """One row for each α, with the pool's figures in every row. `weights` adds the mix."""
+    def to_frame(self, weights: bool = False) -> pd.DataFrame:
+        """One row for each α, with the pool's figures in every row. `weights` adds the mix.
+
+        Examples:
+            >>> posted = pj.post_rate(pj.load("port0"), [0.1, 0.3])
+            >>> posted.to_frame()["alpha_rates"].round(4).tolist()
+            [0.0118, 0.0225]
+        """
         return results.Rows.of(self, weights).frame()
+
+    def _inputs(self) -> tuple[str, ...]:
+        return ("alpha",)
+
+    def _figures(self) -> dict[str, Any]:
+        names = ("alpha", "clients", "limit", "ceiling", "borrows", "converged")
+        return {name: getattr(self, name) for name in names} | {"rate_alone": self.alpha_rates}
+
+    def _notes(self) -> list[str]:
+        return _in_words(self)
 
     def __repr__(self) -> str:
         said = "no rate suits both sides"
@@ -75,8 +97,34 @@ class PostedRate:
         return results.describe(self, ("alpha", "ceiling"), said)
 
 
+def _in_words(result: PostedRate) -> list[str]:
+    per = f"per {result._time_unit}"
+    percent, down = quantities.percent, quantities.percent_down
+    if not result.viable:
+        rival = np.inf if result.rival_rate is None else result.rival_rate
+        most = min(result.ceiling[result.limit > 0].max(), rival)
+        needs = f"needs {percent(result.floor)} {per}"
+        needs = needs if np.isfinite(result.floor) else "loses at any rate"
+        return [
+            f"No rate suits both sides. The lender {needs}, and no client pays over "
+            f"{percent(most)}."
+        ]
+    gains = (
+        f"Post {down(result.rate)} {per}. {result.clients @ result.borrows:.0%} of the clients "
+        f"then borrow. On all clients' own capital, the lender gains {percent(result.lender_gain)} "
+        f"{per} and the borrowers {percent(result.borrower_gain)}. The lender breaks even at "
+        f"{percent(result.floor)}, and earns most at {down(result.best_rate)}."
+    )
+    by_alpha = (
+        f"A rate for each alpha alone would seem to earn him {percent(result.alpha_rates_claim)}. "
+        f"But all would claim the cheapest, {percent(np.fmin.reduce(result.alpha_rates))}, which "
+        f"earns {percent(result.alpha_rates_gain)}."
+    )
+    return [gains, by_alpha] if result.alpha.size > 1 else [gains]
+
+
 def _for_each_alpha(limit: ArrayLike, alpha: Floats) -> Floats:
-    limits = checks.non_negative("limit", limit)
+    limits = slips.loan_limit(limit)
     if limits.size not in (1, alpha.size) or limits.ndim > 1:
         raise InputError(f"limit has shape {limits.shape}; give one, or one for each alpha.")
     if not limits.any():
@@ -114,16 +162,16 @@ def post_rate(
     clients: ArrayLike | None = None,
     share: float = 0.5,
     limit: ArrayLike = 1.0,
-    funding_rate: float = 0.0,
-    rival_rate: float | None = None,
+    funding_rate: Rate = 0.0,
+    rival_rate: Rate | None = None,
     *,
     tail_df: float | None = None,
     constraints: Constraints | None = None,
-    method: str = "auto",
+    method: Method = "auto",
     tol: float | None = None,
     device: DeviceLike = None,
-    dtype: DTypeLike = "float64",
-    risk: str = "var",
+    dtype: Precision = "float64",
+    risk: RiskMeasure = "var",
 ) -> PostedRate:
     """The one rate that maximises lender_gain^share × borrower_gain^(1 − share) over a pool.
 
@@ -136,12 +184,17 @@ def post_rate(
         rival_rate: at which a client could borrow as much elsewhere.
 
     The other options are those of `decide_rate`.
+
+    Examples:
+        >>> posted = pj.post_rate(pj.load("port0"), [0.05, 0.2, 0.4], funding_rate=0.02)
+        >>> print(f"{posted.rate:.2%}", posted.borrows)
+        3.23% [False  True  True]
     """
     options = RunOptions.of(method, tol, device, dtype)
     share = checks.scalar("share", checks.share_of_ceiling(share))
-    funding_rate = checks.scalar("funding_rate", funding_rate)
-    if rival_rate is not None:
-        rival_rate = checks.scalar("rival_rate", checks.non_negative("rival_rate", rival_rate))
+    yardstick = require_market(getattr(market, "market", market))._yardstick
+    funding_rate = yardstick.one_amount("funding_rate", funding_rate)
+    rival_rate = None if rival_rate is None else yardstick.one_rate("rival_rate", rival_rate)
     if isinstance(market, Calibration):
         if alpha is not None and not np.array_equal(alpha, market.alpha):
             raise InputError("A calibration has its own alpha. Leave that out, and name clients=.")
@@ -153,7 +206,6 @@ def post_rate(
         (problem := Problem.of(market, constraints, risk)).doubt_tail(risks)
         mixes = route_for(problem, options).mixes(risks)
     limits = _for_each_alpha(limit, risks)
-    market._doubt_units(limits, funding_rate=funding_rate, rival_rate=rival_rate)
     ceiling, mean, volatility = (
         mixes[name].astype(float).ravel() for name in ("gamma", "expected_return", "volatility")
     )

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ... import _reading
 from ..._base import Floats, InputError, checks, default_names, listed, naming
+from ..._base.amounts import as_yearly
 from ..._running import spans
 from ...holdings import wishes_of
 
@@ -53,6 +54,7 @@ class Positions(NamedTuple):
             labels, given = zip(*given.items(), strict=True) if len(given) else ((), ())
             if self.accounts != _numbered(len(labels)) or labels[0] in self.accounts:
                 given = np.array(given, object)[self._places(name, list(map(str, labels)))]
+        given = as_yearly(name, given) if name == "yearly_rate" else given
         if (values := checks.numbers(name, given)).shape not in ((), (count,)):
             raise InputError(
                 f"{name} has shape {values.shape}; give one number, {count:,} numbers, or a "

@@ -1,5 +1,7 @@
 """`Book`: a lender's accounts, each with its own holdings and debt."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,6 +10,8 @@ import pandas as pd
 
 from ... import _reading
 from ..._base import DataWarning, Floats, InputError, PathLike, checks, listed, warn
+from ..._base.amounts import as_yearly
+from ..._base.arguments import DecimalMark, Rate
 from ...holdings import wishes_of
 from . import _accounts
 from ._collateral import Collateral, history_with_gaps
@@ -22,7 +26,11 @@ class Book:
             with columns of account, asset and value; or a mapping from accounts to their holdings.
         debt: one number, one for each account, or a mapping from them. Negative is cash. It may be
             left out if `holdings` states it.
-        yearly_rate: the simple interest on the debt, as a fraction, given in the same ways.
+        yearly_rate: the simple interest on the debt, as 0.06 or "6%/y", given in the same ways.
+
+    Examples:
+        >>> pj.Book({"A1": {"AAA": 900}, "A2": {"AAA": 200, "BBB": 300}}, [400, 100], "6%/y")
+        Book(2 accounts with 1,400 in 2 assets; 500 lent)
     """
 
     accounts: list[str]
@@ -94,6 +102,11 @@ class Book:
         `loan_to_value` is 1 − equity/collateral, and `lending_value` the most that it should be;
         `headroom` is the further debt that this allows. A call comes once every holding has moved
         against the account by `fall_to_call`. A share `proxied` of it has a proxy for some years.
+
+        Examples:
+            >>> book = pj.Book({"A1": {"made-up tech": 1000}}, debt=600)
+            >>> book.today("made-up-daily")["fall_to_call"].round(2).to_dict()
+            {'A1': 0.2}
         """
         held = Collateral(self._positions, history_with_gaps(returns, periods_per_year), proxies)
         margin, debt = Margins(maintenance)._for(held).maintenance, self.debt
@@ -117,7 +130,13 @@ class Book:
 
     def exposures(self) -> pd.DataFrame:
         """For each asset, largest first: what is held `long` and `short`, by how many `accounts`,
-        and the `debt` that rests on it, where each account's is spread over its holdings."""
+        and the `debt` that rests on it, where each account's is spread over its holdings.
+
+        Examples:
+            >>> book = pj.Book({"A1": {"AAA": 900}, "A2": {"AAA": 200, "BBB": 300}}, [400, 100])
+            >>> book.exposures()["debt"].round().to_dict()
+            {'AAA': 440.0, 'BBB': 60.0}
+        """
         found = np.pad(self._positions.by_asset(), ((0, 2), (0, 0)))
         for span, rows in self._positions.blocks():
             sizes, lent = np.abs(rows), np.maximum(self.debt[span], 0)
@@ -149,11 +168,11 @@ def load_book(
     prices: Any = None,
     *,
     debts: PathLike | None = None,
-    yearly_rate: float = 0.0,
+    yearly_rate: Rate = 0.0,
     columns: Mapping[str, str] | None = None,
     cash_rows: Iterable[str] | None = None,
     exchange_rates: Mapping[str, float] | None = None,
-    decimal: str | None = None,
+    decimal: DecimalMark | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> Book:
@@ -170,12 +189,16 @@ def load_book(
             "price", where the file leaves them open.
 
     The other options are those of `load_holdings`.
+
+    Examples:
+        >>> pj.load_book("made-up-book", "made-up-daily")  # or "book.csv", "prices.csv"
+        Book(500 accounts with 93,643,284 in 8 assets and 397,725 short; 33,101,905 lent)
     """
     hints = _reading.Hints(decimal=decimal, sheet=sheet, encoding=encoding)
     found = _reading.read_book(
         path, debts, wishes_of(prices, hints, columns, cash_rows, exchange_rates)
     )
-    rate = checks.scalar("yearly_rate", yearly_rate)
+    rate = checks.scalar("yearly_rate", as_yearly("yearly_rate", yearly_rate))
     if rate and found.yearly_rate is None and found.debt is not None:  # cash does not earn it
         found = found._replace(yearly_rate=np.full(len(found.names), np.nan))
     with _reading.about(path):

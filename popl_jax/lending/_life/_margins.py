@@ -19,6 +19,12 @@ class Margins:
 
     A loan is called when equity is under `maintenance` times the collateral. With a
     `lending_value`, a debt is first paid down to that share of it: Reg T's is 0.5.
+
+    Examples:
+        >>> book = pj.Book({"A1": {"made-up tech": 1000}}, debt=700)
+        >>> rules = {"as it stands": 0.25, "Reg T": pj.Margins(0.25, lending_value=0.5)}
+        >>> pj.replay(book, "made-up-daily", rules=rules)["lent"].values
+        array([700., 500.])
     """
 
     maintenance: Any = 0.25

@@ -1,5 +1,7 @@
 """`replay`: today's book, put through the past."""
 
+from __future__ import annotations
+
 import math
 import shutil
 from collections.abc import Mapping
@@ -10,7 +12,10 @@ import numpy as np
 import xarray as xr
 
 from ..._base import Floats, InputError, PathLike, Period, checks, local_path
+from ..._base.amounts import has_text
+from ..._base.arguments import Rate
 from ..._running import DeviceLike, RunOptions, jobs
+from ...market import yardstick_of
 from . import _courses
 from ._book import Book
 from ._collateral import Collateral, history_with_gaps
@@ -89,7 +94,9 @@ def _with_statistics(
     return whole.assign({name: (CASES, x) for name, x in found.items()}).assign_attrs(known)
 
 
-def _pricing(course: Course, tail: Any, funding_rate: Any, capital_cost: Any) -> dict[str, float]:
+def _pricing(
+    held: Collateral, course: Course, tail: Any, funding_rate: Any, capital_cost: Any
+) -> dict[str, float]:
     if course.kind != "history":
         if (tail, funding_rate, capital_cost) != (0.05, 0, None):
             raise InputError(
@@ -102,12 +109,13 @@ def _pricing(course: Course, tail: Any, funding_rate: Any, capital_cost: Any) ->
     if capital_cost is None:
         years = course.windows.steps * course.years_a_row
         capital_cost = _COST_OF_CAPITAL * (1 if math.isnan(years) else min(years, 10))
+    yardstick = yardstick_of(held.history, course.windows.steps)
+    if has_text(capital_cost):
+        capital_cost = yardstick.rate("capital_cost", capital_cost)
     return {
         "tail": float(tail),
-        "funding_rate": checks.scalar("funding_rate", funding_rate),
-        "capital_cost": checks.scalar(
-            "capital_cost", checks.within_unit("capital_cost", capital_cost)
-        ),
+        "funding_rate": yardstick.one_amount("funding_rate", funding_rate),
+        "capital_cost": checks.fraction("capital_cost", capital_cost),
     }
 
 
@@ -162,8 +170,8 @@ def replay(
     fully_drawn: bool = False,
     proxies: Mapping[str, str] | None = None,
     tail: float = 0.05,
-    funding_rate: float = 0.0,
-    capital_cost: float | None = None,
+    funding_rate: Rate = 0.0,
+    capital_cost: Rate | None = None,
     periods_per_year: float | None = None,
     device: DeviceLike = None,
     progress: bool | None = None,
@@ -192,20 +200,26 @@ def replay(
             multiple such as "1.5*SPY". Gaps have the average by default, at the asset's own
             volatility. An asset with no history and no proxy counts as nothing.
         tail: the share of the starts whose mean loss is the expected shortfall.
-        funding_rate, capital_cost: for the term; the second is 10% a year by default. An account's
-            `floor` is funding + (expected + capital_cost × (tail − expected loss))/debt.
+        funding_rate, capital_cost: for the term, or as "4%/y"; the second is "10%/y" by default.
+            An account's `floor` is funding + (expected + capital_cost × (tail − expected))/debt.
         chunk_size: accounts in each chunk of a store or a cluster, rounded up to thousands.
 
     Returns:
         Over `start`: `loss`, `calls`, `defaults`, and the share of the book that is `proxied`. Over
         `account`: `call_probability`, `expected_loss`, `tail_loss`, `floor` and `rate`. Over
-        `episode`: `episode_start`, and each account's `episode_loss`. docs/book.md has the rest.
+        `episode`: `episode_start`, and each account's `episode_loss`. The manual has the rest.
+
+    Examples:
+        >>> book = pj.Book({"A1": {"made-up tech": 1000}}, debt=700)
+        >>> past = pj.replay(book, "made-up-daily", horizon="1y", delay="5d")
+        >>> print(f"{past['worst_loss_of_book']:.0f}, from {past['episode_start'].values[0]!s:.10}")
+        83, from 2016-03-31
     """
     if not isinstance(book, Book):
         raise InputError("book must be a Book. Make one with pj.Book, or read one with load_book.")
     options = RunOptions.of("auto", None, device, "float64", progress, store, client, chunk_size)
     held = Collateral(book._positions, history_with_gaps(returns, periods_per_year), proxies)
-    slippage = checks.scalar("slippage", checks.within_unit("slippage", slippage))
+    slippage = checks.fraction("slippage", slippage)
     if shock is None:
         course = _courses.of_history(held, horizon, delay, slippage, starts)
     elif starts is not None or horizon != "1y" or np.ndim(delay) or delay != 5:
@@ -214,7 +228,7 @@ def replay(
         course = _courses.of_shock(held, shock, slippage)
     if rules is not None and not (np.isscalar(maintenance) and maintenance == 0.25):
         raise InputError("Each of the rules has its own maintenance. Leave maintenance out.")
-    attrs = _attrs(held, course) | _pricing(course, tail, funding_rate, capital_cost)
+    attrs = _attrs(held, course) | _pricing(held, course, tail, funding_rate, capital_cost)
     if math.isnan(course.years_a_row) and book.yearly_rate.any():
         held.rows_a_year("Interest is by the year")
     rate = book.yearly_rate * np.nan_to_num(course.years_a_row)

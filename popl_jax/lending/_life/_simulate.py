@@ -1,13 +1,16 @@
 """`simulate`: the life of the loan, with margin calls."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
 from ..._base import DataWarning, Floats, checks, quantities, warn
+from ..._base.arguments import Precision, Rate, Rates
 from ..._running import (
     Advance,
     DeviceLike,
@@ -104,7 +107,7 @@ class _Simulation:
 def simulate(
     market: Market,
     alpha: ArrayLike,
-    rate: ArrayLike,
+    rate: Rates,
     limit: ArrayLike,
     maintenance: ArrayLike = 0.25,
     steps: int | None = None,
@@ -113,20 +116,20 @@ def simulate(
     *,
     delay: int | str = 0,
     slippage: float = 0.0,
-    funding_rate: float = 0.0,
+    funding_rate: Rate = 0.0,
     tail_df: float | None = None,
     history: Any = None,
     block: int | None = None,
     always_borrow: bool = False,
     constraints: Constraints | None = None,
     device: DeviceLike = None,
-    dtype: DTypeLike = "float64",
+    dtype: Precision = "float64",
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Buy the optimum, hold it for the market's period, and sell it all on a margin call.
 
-    Returns a dataset over (alpha, rate, limit, maintenance); docs/periods.md defines each variable.
+    Returns a dataset over (alpha, rate, limit, maintenance); the manual defines each variable.
 
     Args:
         maintenance: the least equity, as a share of the assets, at the end of each step.
@@ -138,20 +141,25 @@ def simulate(
         always_borrow: take the loan even at a rate above the model's ceiling, where the borrower
             would have `declined` it.
         chunk_size: the most paths that a device works on at once. It does not change the result.
+
+    Examples:
+        >>> life = pj.simulate(pj.load("port0"), 0.48, 0.03, limit=[2, 2.5], paths=5000)
+        >>> life["call_probability"].values.ravel().round(1)
+        array([0.3, 0.6])
     """
-    axes = checks.point_inputs(alpha, rate, limit)
+    yardstick = require_market(market)._yardstick
+    axes = yardstick.points(alpha, rate, limit)
     axes["maintenance"] = checked_maintenance(maintenance)
     axes = {name: checks.axis(name, values) for name, values in axes.items()}
     alpha, rate, limit, maintenance = axes.values()
     paths, seed = checks.whole("paths", paths, 2, _MOST_PATHS), checks.seed(seed)
-    slippage = checks.scalar("slippage", checks.within_unit("slippage", slippage))
-    funding_rate = checks.scalar("funding_rate", funding_rate)
-    moves = Moves.of(require_market(market), steps, tail_df, history, block)
+    slippage = checks.fraction("slippage", slippage)
+    funding_rate = yardstick.one_amount("funding_rate", funding_rate)
+    moves = Moves.of(market, steps, tail_df, history, block)
     delay = delay_in_steps(delay, market._period.years and moves.steps / market._period.years)
     options = RunOptions.of("auto", None, device, dtype, progress, chunk_size=chunk_size)
     cells = limit.size * maintenance.size
     checks.fits_in_memory((120 * alpha.size * rate.size + 10**5) * cells, "Ask for less.")
-    market._doubt_units(limit, rate=rate, funding_rate=funding_rate)
     mixes = route_for(Problem.of(market, constraints), RunOptions.of(device=device)).mixes(alpha)
     market._explain_no_loan(lambda: limit.any() and mixes["gamma"].max() <= rate.min())
 

@@ -89,12 +89,12 @@ class Rule:
 
     def __post_init__(self) -> None:
         checks.positive("days", self.days)
-        checks.scalar("jump", checks.within_unit("jump", self.jump))
+        checks.fraction("jump", self.jump)
         if not 0.5 < checks.scalar("confidence", self.confidence) < 1:
             raise InputError(
                 f"confidence = {self.confidence:g} must be within (0.5, 1), as in 0.999 for 99.9%."
             )
-        if checks.scalar("erosion", checks.within_unit("erosion", self.erosion)) == 1:
+        if checks.fraction("erosion", self.erosion) == 1:
             raise InputError("erosion = 1 would call no loan until it is lost; it must be under 1.")
 
     def figures(self, risk: Risk, shares: Floats, per_year: float) -> dict[str, Floats]:

@@ -1,5 +1,7 @@
 """`lending_value`: how much to lend against any portfolio."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -12,9 +14,11 @@ from ..._base import (
     Floats,
     InputError,
     checks,
+    display,
     factors,
     naming,
     picking,
+    quantities,
     results,
     warn,
 )
@@ -34,9 +38,11 @@ _FIELDS = ("haircut", "maintenance", "lending_value", "limit")
 class LendingValue:
     """One number for each of `names`; or single numbers, for one portfolio.
 
-    The fall over `days` exceeds the `haircut` with a chance of at most 1 − `confidence`.
-    A loan is called when equity is under `maintenance` times the collateral. `lending_value` is the
-    most debt for each unit of collateral, and `limit` for each unit of own capital.
+    Attributes:
+        haircut: the fall over `days` that is exceeded with a chance of at most 1 − `confidence`.
+        maintenance: the equity, as a share of the collateral, under which to call the loan.
+        lending_value: the most debt for each unit of collateral.
+        limit: the same for each unit of own capital: the paper's M.
     """
 
     haircut: np.ndarray
@@ -47,11 +53,25 @@ class LendingValue:
     days: float
     confidence: float
 
-    def to_frame(self) -> "pd.DataFrame":
-        """One row for each asset or account."""
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each asset or account.
+
+        Examples:
+            >>> table = pj.lending_value(pj.load_returns("made-up-prices")).to_frame()
+            >>> table.nlargest(1, "haircut")["name"].item()
+            'made-up tech'
+        """
         import pandas as pd
 
         return pd.DataFrame({"name": self.names} | {x: getattr(self, x).ravel() for x in _FIELDS})
+
+    def _repr_html_(self) -> str:
+        said = (
+            f"The haircut is the fall in {self.days:g} trading days that is exceeded with a chance "
+            f"of at most {quantities.risk(1 - self.confidence)}."
+        )
+        columns = {"name": self.names} | {x: getattr(self, x).ravel() for x in _FIELDS}
+        return display.page("LendingValue:", said, display.table(columns))
 
     def __repr__(self) -> str:
         spans = ", ".join(f"{name} {results.span(getattr(self, name))}" for name in _FIELDS)
@@ -140,6 +160,12 @@ def lending_value(
         erosion: the share of the first equity that may be lost before the call.
         jump: the share of the largest holding that may vanish at once, as in a fraud.
         periods_per_year: where the data do not say.
+
+    Examples:
+        >>> returns = pj.load_returns("made-up-prices")
+        >>> value = pj.lending_value(returns, {"made-up tech": 6000, "made-up gold": 4000})
+        >>> print(f"lend {value.lending_value:.0%}, and call under {value.maintenance:.0%}")
+        lend 63%, and call under 18%
     """
     rule = Rule(days, confidence, erosion, jump)
     source, assets, per_year = _source(returns, periods_per_year)

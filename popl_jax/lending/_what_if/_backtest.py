@@ -1,12 +1,14 @@
 """`backtest`: walk forward through a history, deciding each period from earlier ones alone."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 from scipy import special
 
 from ..._base import (
@@ -20,6 +22,7 @@ from ..._base import (
     slips,
     warn,
 )
+from ..._base.arguments import EstimatorLike, Precision, RiskMeasure, Shrinkage
 from ..._base.outcomes import is_cvar
 from ..._base.per_asset import trading_costs
 from ..._running import (
@@ -33,8 +36,8 @@ from ..._running import (
 )
 from ...calibration import Windows, check_length, promises
 from ...constraints import Constraints
-from ...market import Market, history, period_of
-from .._charge import Evidence, Law, Policy, ShareOfCeiling, named_policies, typed_rates
+from ...market import Market, history, period_of, yardstick_of
+from .._charge import Evidence, Law, Policy, ShareOfCeiling, named_policies
 from ._funding import funding_along, is_series
 from ._loans import EACH, EVERY, Schedule, Variables, checked_margin, money, terms_of
 from ._scenarios import Scenarios, labels_for
@@ -115,7 +118,7 @@ def _posted(
 
 
 def backtest(
-    returns: "pd.DataFrame | ArrayLike",
+    returns: pd.DataFrame | ArrayLike,
     alpha: ArrayLike,
     window: int | str,
     policies: Mapping[str, Any] | None = None,
@@ -129,25 +132,25 @@ def backtest(
     slippage: float = 0.0,
     calibrate: bool = False,
     constraints: Constraints | None = None,
-    shrinkage: str | bool | None = None,
+    shrinkage: Shrinkage = None,
     tol: float | None = None,
     device: DeviceLike = None,
-    dtype: DTypeLike = "float64",
+    dtype: Precision = "float64",
     progress: bool | None = None,
-    estimator: Any = None,
-    risk: str = "var",
+    estimator: EstimatorLike = None,
+    risk: RiskMeasure = "var",
 ) -> xr.Dataset:
     """Estimate from `window` returns, post rates, hold for the next `horizon`, and repeat.
 
     Returns a dataset over (policy, period, alpha, limit); `summarize` makes it a table, and
-    docs/stress.md defines each variable. Holding periods do not overlap.
+    the manual defines each variable. Holding periods do not overlap.
 
     Args:
         returns: simple returns, periods by assets, as from `load_returns`.
         policies: as for `stress`, but not fitted ones; by default half the ceiling.
             `Secured` holds a policy's loans to their lending limits.
-        funding_rate: one number for the holding period; or yearly rates by date, as a series or
-            a file for `load_rates`.
+        funding_rate: one number for the holding period, or as "4%/y"; or yearly rates by date, as
+            a series or a file for `load_rates`.
         maintenance, delay, slippage: margin calls, as in `simulate`, with a step for each row.
             There are none by default.
         cost: for each unit traded, as in `plan`. It lowers the returns, but not the promise.
@@ -155,25 +158,30 @@ def backtest(
         estimator: as in `load`. It sees each window, and each fold, on its own.
         risk: "cvar" solves on each window's own scenarios, as `Market.from_scenarios` makes them.
             A breach is then of their quantile, `value_at_risk`.
+
+    Examples:
+        >>> walked = pj.backtest(pj.load_returns("made-up-prices"), [0.1, 0.3], "10y", horizon="1y")
+        >>> walked["breach_rate"].values.round(2)
+        array([0.26, 0.32])
     """
-    named = named_policies({"half": ShareOfCeiling(0.5)} if policies is None else policies)
+    alpha = checks.axis("alpha", checks.risk_levels(alpha))
+    limit = checks.axis("limit", slips.loan_limit(limit))
+    options = RunOptions.of("auto", tol, device, dtype, progress)
+    frame = history(returns)
+    rows = period_of(frame).whole_rows
+    window, horizon = rows("window", window, 2), rows("horizon", horizon)
+    period = (yardstick := yardstick_of(frame, horizon)).period
+    named = named_policies(
+        {"half": ShareOfCeiling(0.5)} if policies is None else policies, yardstick
+    )
     if fitted := [name for name, policy in named.items() if policy._fitted]:
         raise InputError(
             f"Policy {listed(fitted)} is fitted on scenarios, and a backtest has none. "
             "Use Fixed, ShareOfCeiling, Posted, Table or a function."
         )
-    alpha = checks.axis("alpha", checks.risk_levels(alpha))
-    limit = checks.axis("limit", checks.non_negative("limit", limit))
-    options = RunOptions.of("auto", tol, device, dtype, progress)
-    frame = history(returns)
-    rows = period_of(frame).whole_rows
-    window, horizon = rows("window", window, 2), rows("horizon", horizon)
-    period, volatility = period_of(frame).times(horizon), frame.std().to_numpy() * horizon**0.5
-    means = frame.mean().to_numpy() * horizon
-    slips.doubt_limit(limit)
-    flat_funding = None if is_series(funding_rate) else checks.scalar("funding_rate", funding_rate)
-    for name, values in (("rate", typed_rates(named)), ("funding_rate", flat_funding)):
-        slips.doubt_amount(name, values, period, means, volatility)
+    flat_funding = None
+    if not is_series(funding_rate):
+        funding_rate = flat_funding = yardstick.one_amount("funding_rate", funding_rate)
     when = Schedule(frame.to_numpy(), period.per_year, window, horizon)
     periods, n = when.periods, frame.shape[1]
     if periods < 1:
@@ -211,7 +219,7 @@ def backtest(
     rate = _posted(named, *beliefs, walk, alpha, funding.known, terms.limit)
     earned, of_options = money(walk, rate, terms, funding, costs, when)
     if period.is_a_day and limit.any() and not earned["loan"][1].any():
-        warn(f"No loan was ever taken. {period.hint(volatility)}", DataWarning)
+        warn(f"No loan was ever taken. {period.hint(yardstick.moments()[1])}", DataWarning)
 
     promised = walk.get("value_at_risk", walk["gamma"])
     breach = walk["mix_return"] < promised - options.tol * walk["scale"][:, None]

@@ -9,6 +9,8 @@ The search is an augmented Lagrangian, minimised by L-BFGS. By the envelope theo
 slope is w in the means, and −k·wᵢ(Cw)ᵢ/σ in the log volatilities.
 """
 
+from __future__ import annotations
+
 import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,7 +18,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from ..._base import Floats, InputError, UncertifiedWarning, checks, covariance, serial_blas, warn
+from ..._base import (
+    Floats,
+    InputError,
+    UncertifiedWarning,
+    checks,
+    covariance,
+    display,
+    quantities,
+    serial_blas,
+    slips,
+    warn,
+)
+from ..._base.arguments import Rate, Shock, check_choice
 from ..._running import Problem, RunOptions, route_for
 from ...market import Market, require_market
 from ...models import roy
@@ -49,6 +63,20 @@ class BreakingPoint:
         """The size against the error of the estimate, if the market knows its `observations`."""
         known = self.market.observations
         return None if known is None else self.size * known**0.5
+
+    def _repr_html_(self) -> str:
+        period, percent = str(self.market._period), quantities.percent
+        rate = f"the rate of {percent(self.rate)} per {period}"
+        if not 0 < self.size < np.inf:
+            said = "a riskless portfolio pays" if self.size else "the ceiling is already under"
+            return display.page("BreakingPoint:", f"None: {said} {rate}.")
+        size, errors = f"{self.size:.3g}", self.standard_errors
+        size += "" if errors is None else f", or {errors:.3g} standard errors,"
+        said = f"A shock of size {size} takes the ceiling under {rate}."
+        said += " This is NOT confirmed." * (not self.confirmed)
+        shocks = {x: getattr(self, x) for x in ("mean_shift", "volatility_factor")}
+        table = display.table({"asset": self.market.names} | shocks, period)
+        return display.page("BreakingPoint:", said, table)
 
     def __repr__(self) -> str:
         if np.isinf(self.size):
@@ -120,22 +148,29 @@ def _roots(market: Market, shock: str) -> Floats:
     return np.stack([(shock != "volatility") * of_means, (shock != "mean") * of_risks])
 
 
-def breaking_point(market: Market, alpha: float, rate: float, shock: str = "both") -> BreakingPoint:
+def breaking_point(
+    market: Market, alpha: float, rate: Rate, shock: Shock = "both"
+) -> BreakingPoint:
     """The smallest shock after which a borrower with this α no longer gains at `rate`.
 
     `shock` is "both", "mean" or "volatility". For means alone the size is the Mahalanobis norm
     and the optimum is global; with volatilities it is a local one.
+
+    Examples:
+        >>> point = pj.breaking_point(pj.load("port0"), alpha=0.2, rate=0.02, shock="mean")
+        >>> point.mean_shift.round(3), point.confirmed
+        (array([-0.012, -0.016, -0.02 , -0.024]), True)
     """
     alpha = checks.scalar("alpha", checks.risk_levels(alpha))
-    rate = checks.scalar("rate", checks.non_negative("rate", rate))
-    if shock not in ("both", "mean", "volatility"):
-        raise InputError(f"shock={shock!r} is unknown; choose 'both', 'mean' or 'volatility'.")
-    shocks = _Shocks(require_market(market).mean, market.cov, _roots(market, shock))
-    market._doubt_units(rate=rate)
+    rate = require_market(market)._yardstick.one_rate("rate", rate)
+    check_choice("shock", shock, Shock)
+    shocks = _Shocks(market.mean, market.cov, _roots(market, shock))
     step, found, size = np.zeros(2 * len(market)), True, 0.0
     margin = _UNDERSHOOT * market.scale
     if solve(market, alpha).gamma > rate:
-        if roy(market, rate - margin).volatility > 0:
+        with slips.judged_as_typed():
+            is_risky = roy(market, rate - margin).volatility > 0
+        if is_risky:
             with serial_blas():
                 step, found = _search(shocks, alpha, rate - margin, margin / 2)
             size = float(np.linalg.norm(step))

@@ -1,6 +1,7 @@
 """What the lender's money cost along a history."""
 
 import os
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from ...io import load_rates
 
 _STALE = pd.Timedelta(days=45)  # or two of its own gaps: a series that ends sooner is no guide
 _LEAST_YEARLY = 1e-3
+_LIKE_A_RATE = re.compile(r"[-+\d.,e\s]+%?\s*(/\s*[a-z]+\s*)?", re.IGNORECASE)
 
 
 class Funding(NamedTuple):
@@ -27,7 +29,9 @@ class Funding(NamedTuple):
 
 
 def is_series(funding_rate: Any) -> bool:
-    return isinstance(funding_rate, str | os.PathLike | dict) or np.ndim(funding_rate) > 0
+    if isinstance(funding_rate, str):
+        return os.path.isfile(funding_rate) or not _LIKE_A_RATE.fullmatch(funding_rate)
+    return isinstance(funding_rate, os.PathLike | dict) or np.ndim(funding_rate) > 0
 
 
 def _yearly_series(given: Any) -> pd.Series:
@@ -68,8 +72,7 @@ def funding_along(
     """Money is borrowed row by row, at the last rate dated on or before the row's start."""
     rows = len(returns) - window
     if not is_series(given):
-        rate = checks.scalar("funding_rate", given)
-        return Funding(np.full(periods, rate), np.full(rows, rate / horizon))
+        return Funding(np.full(periods, given), np.full(rows, given / horizon))
     series, per_year = _yearly_series(given), returns.attrs["periods_per_year"]
     if not isinstance(returns.index, pd.DatetimeIndex) or per_year is None:
         raise InputError("Dated funding rates need a history with dates. Give one number instead.")

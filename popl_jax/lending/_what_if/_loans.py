@@ -52,7 +52,7 @@ def checked_margin(
     policies: dict[str, Policy], maintenance: Any, delay: Any, slippage: Any, per_year: float | None
 ) -> Margin | None:
     delay = delay_in_steps(delay, per_year)
-    slippage = checks.scalar("slippage", checks.within_unit("slippage", slippage))
+    slippage = checks.fraction("slippage", slippage)
     if maintenance is not None:
         return Margin(
             checks.scalar("maintenance", checked_maintenance(maintenance)), delay, slippage

@@ -1,5 +1,7 @@
 """Markets that might be the true one."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Iterable
 from math import prod
@@ -19,6 +21,8 @@ from ..._base import (
     naming,
     warn,
 )
+from ..._base.amounts import has_text
+from ..._base.arguments import EstimatorLike, Rates, Shrinkage
 from ..._base.period import ASSUMED_OBSERVATIONS
 from ..._running import MixRules, Stack
 from ...market import Market, history, period_of, require_market
@@ -68,6 +72,11 @@ class Scenarios:
         mean: S × n, or n if only the covariance varies. A DataFrame's columns name the assets.
         cov: S × n × n, or one n × n for all.
         names: the assets. Named scenarios are aligned with the base market by name.
+
+    Examples:
+        >>> scenarios = pj.Scenarios([[0.05, 0.09], [0.03, -0.02]], [[0.01, 0], [0, 0.04]])
+        >>> len(scenarios), scenarios[1].mean
+        (2, array([ 0.03, -0.02]))
     """
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike, names: Iterable[Any] | None = None) -> None:
@@ -111,9 +120,9 @@ class Scenarios:
         cls,
         source: _sources.Source,
         count: int,
-        base: "Market | pd.DataFrame",
+        base: Market | pd.DataFrame,
         rows: int | None = None,
-    ) -> "Scenarios":
+    ) -> Scenarios:
         scenarios = cls.__new__(cls)
         names = base.names if isinstance(base, Market) else list(base.columns)
         scenarios._set(source, checks.whole("count", count, most=_MOST), len(names), names)
@@ -125,24 +134,31 @@ class Scenarios:
     def shocks(
         cls,
         market: Market,
-        mean_shift: ArrayLike = 0.0,
+        mean_shift: Rates = 0.0,
         volatility_factor: ArrayLike = 1.0,
         correlation_shift: ArrayLike = 0.0,
         *,
         count: int | None = None,
         seed: int = 0,
-    ) -> "Scenarios":
+    ) -> Scenarios:
         """Every combination of the shocks; or, with `count`, draws uniform over their ranges.
 
         Args:
-            mean_shift: added to every mean.
+            mean_shift: added to every mean: for the market's period, or as "-2%/y".
             volatility_factor: multiplies every volatility.
             correlation_shift: in [−1, 1]; moves correlations that share of the way to 1 if
                 positive, and to 0 if negative.
+
+        Examples:
+            >>> shocked = pj.Scenarios.shocks(pj.load("port0"), [0, -0.02], [1, 2])
+            >>> len(shocked), shocked[3].volatility
+            (4, array([0.2, 0.4, 0.3, 0.5]))
         """
         base = require_market(market).mean, factors.whole_if_small(market._risk)
         pull = checks.finite("correlation_shift", correlation_shift)
         checks.refuse("correlation_shift", pull, np.abs(pull) > 1, "must be within [-1, 1].")
+        if has_text(mean_shift):  # a number is not doubted, since a shock is meant to be unusual
+            mean_shift = market._yardstick.amount("mean_shift", mean_shift)
         given = (
             checks.finite("mean_shift", mean_shift),
             checks.non_negative("volatility_factor", volatility_factor),
@@ -162,10 +178,14 @@ class Scenarios:
     @classmethod
     def estimation_error(
         cls, market: Market, observations: int | None = None, count: int = 1000, *, seed: int = 0
-    ) -> "Scenarios":
+    ) -> Scenarios:
         """The estimates that `observations` periods drawn from `market` could have given.
 
         By default they are as many rows of data as the market was itself estimated from.
+
+        Examples:
+            >>> pj.Scenarios.estimation_error(pj.load("port0"), observations=60)[0].mean.round(3)
+            array([0.052, 0.051, 0.082, 0.079])
         """
         if observations is None:
             if require_market(market).observations is None:
@@ -180,15 +200,21 @@ class Scenarios:
     @classmethod
     def bootstrap(
         cls,
-        returns: "pd.DataFrame | ArrayLike",
+        returns: pd.DataFrame | ArrayLike,
         count: int = 1000,
         *,
         block: int | None = None,
         seed: int = 0,
-        shrinkage: str | bool | None = None,
-        estimator: Any = None,
-    ) -> "Scenarios":
-        """Estimates from the history resampled in blocks, by default ∛periods long."""
+        shrinkage: Shrinkage = None,
+        estimator: EstimatorLike = None,
+    ) -> Scenarios:
+        """Estimates from the history resampled in blocks, by default ∛periods long.
+
+        Examples:
+            >>> returns = pj.load_returns("made-up-prices")
+            >>> len(pj.Scenarios.bootstrap(returns, count=200).scaled("1y"))
+            200
+        """
         frame = history(returns)
         block = checks.block_length(block, len(frame))
         if block >= len(frame):
@@ -202,14 +228,20 @@ class Scenarios:
     @classmethod
     def rolling(
         cls,
-        returns: "pd.DataFrame | ArrayLike",
+        returns: pd.DataFrame | ArrayLike,
         window: int | str,
         step: int | str = 1,
         *,
-        shrinkage: str | bool | None = None,
-        estimator: Any = None,
-    ) -> "Scenarios":
-        """Estimates from each run of `window` periods, `step` apart."""
+        shrinkage: Shrinkage = None,
+        estimator: EstimatorLike = None,
+    ) -> Scenarios:
+        """Estimates from each run of `window` periods, `step` apart.
+
+        Examples:
+            >>> returns = pj.load_returns("made-up-prices")
+            >>> len(pj.Scenarios.rolling(returns, window="10y", step="1y"))
+            20
+        """
         frame = history(returns)
         rows = period_of(frame).whole_rows
         window, step = rows("window", window, 2), rows("step", step)
@@ -222,18 +254,23 @@ class Scenarios:
         scenarios._details = {"window_end": labels_for(ends)}
         return scenarios
 
-    def _with(self, **changes: Any) -> "Scenarios":
+    def _with(self, **changes: Any) -> Scenarios:
         changed = copy.copy(self)
         vars(changed).update(changes)
         return changed
 
-    def scaled(self, horizon: float | str) -> "Scenarios":
-        """Every scenario over `horizon` periods, or over a duration, as `Market.scaled`."""
+    def scaled(self, horizon: float | str) -> Scenarios:
+        """Every scenario over `horizon` periods, or over a duration, as `Market.scaled`.
+
+        Examples:
+            >>> pj.Scenarios.shocks(pj.load("port0"), -0.01).scaled(2)[0].mean
+            array([0.08, 0.1 , 0.12, 0.14])
+        """
         factor = (self._period or Period()).factor(horizon)
         period = self._period and self._period.times(factor)
         return self._with(_horizon=self._horizon * factor, _period=period)
 
-    def _part(self, span: slice) -> "Scenarios":
+    def _part(self, span: slice) -> Scenarios:
         """These scenarios alone, without the data of the others."""
         source, numbers = self._source.only(self._numbers[span])
         return self._with(_source=source, _numbers=numbers, _details={})
@@ -276,6 +313,6 @@ def estimates_from_rows(market: Market, rows: int | None = None, **draws: int) -
     return Scenarios.estimation_error(one_row, rows, **draws).scaled(market.horizon)
 
 
-def labels_for(index: "pd.Index") -> np.ndarray:
+def labels_for(index: pd.Index) -> np.ndarray:
     """Dates or period numbers as a plain array; a time zone's own clock is kept."""
     return np.asarray(index.tz_localize(None) if getattr(index, "tz", None) else index)

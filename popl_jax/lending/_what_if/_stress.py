@@ -1,14 +1,17 @@
 """`stress`: posted rates against markets that differ from the estimate."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
-from ..._base import InputError, PathLike, checks
+from ..._base import InputError, PathLike, checks, slips
+from ..._base.arguments import Precision, Rate
 from ..._running import (
     DeviceLike,
     Problem,
@@ -18,7 +21,7 @@ from ..._running import (
 from ..._running.jobs import run, started_in_version
 from ...constraints import Constraints
 from ...market import Market, require_market
-from .._charge import Evidence, Law, Secured, named_policies, typed_rates
+from .._charge import Evidence, Law, Secured, named_policies
 from . import _trial
 from ._scenarios import Scenarios
 from ._stress_jobs import Ceilings, Stress
@@ -30,14 +33,14 @@ def stress(
     scenarios: Scenarios,
     alpha: ArrayLike,
     limit: ArrayLike = 1.0,
-    funding_rate: float = 0.0,
+    funding_rate: Rate = 0.0,
     *,
     tail_df: float | None = None,
     fit_scenarios: Scenarios | None = None,
     constraints: Constraints | None = None,
     tol: float | None = None,
     device: DeviceLike = None,
-    dtype: DTypeLike = "float64",
+    dtype: Precision = "float64",
     store: PathLike | None = None,
     client: Any = None,
     chunk_size: int | None = None,
@@ -46,7 +49,7 @@ def stress(
     """Post each policy's rates from `market`, and see what happens if a scenario is true instead.
 
     Returns a dataset over (policy, scenario, alpha, limit); `summarize` makes it a table, and
-    docs/stress.md defines each variable.
+    the manual defines each variable.
 
     Args:
         policies: names mapped to `popl_jax.policies`, rates, or functions of (market, alpha).
@@ -57,17 +60,24 @@ def stress(
         chunk_size: the most scenarios in one chunk.
 
     The other options are those of `sweep`.
+
+    Examples:
+        >>> market = pj.load("port0")
+        >>> shocks = pj.Scenarios.shocks(market, mean_shift=[0, -0.02, -0.04])
+        >>> pj.stress(market, {"flat": 0.02}, shocks, alpha=0.3, limit=2)["demand"].values.ravel()
+        array([2., 2., 0.])
     """
-    named = named_policies(policies)
+    yardstick = require_market(market)._yardstick
+    named = named_policies(policies, yardstick)
     if any(isinstance(policy, Secured) for policy in named.values()):
         raise InputError(
             "Secured needs a history and margin calls, so it is for a backtest. Here, give "
             "lending_value's limit as the limit."
         )
-    scenarios = _trial.for_market("scenarios", scenarios, require_market(market))
+    scenarios = _trial.for_market("scenarios", scenarios, market)
     alpha = checks.axis("alpha", checks.risk_levels(alpha))
-    limit = checks.axis("limit", checks.non_negative("limit", limit))
-    funding_rate = checks.scalar("funding_rate", funding_rate)
+    limit = checks.axis("limit", slips.loan_limit(limit))
+    funding_rate = yardstick.one_amount("funding_rate", funding_rate)
     law = Law.of(tail_df)
     options = RunOptions.of("auto", tol, device, dtype, progress, store, client, chunk_size)
     # A store in format 1 was started with half of its shocks set aside, and resumes so.
@@ -88,7 +98,6 @@ def stress(
     evidence = Evidence(
         lambda: market, market.scale, alpha, base["gamma"], funding_rate, *mixes, fitting_ceilings
     )
-    market._doubt_units(limit, rate=typed_rates(named), funding_rate=funding_rate)
     market._explain_no_loan(lambda: (base["gamma"] <= 0).all())
     job = Stress(evidence, base, named, scenarios, fitted_on, limit, law, options, problem.rules)
     if not proved:

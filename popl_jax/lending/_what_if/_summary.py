@@ -1,12 +1,16 @@
 """Stress tests and backtests as short tables."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ..._base import InputError, listed
+from ..._base.arguments import Apart
 
 
 def _mean_over(values: xr.DataArray, kept: list[str]) -> xr.DataArray:
@@ -86,17 +90,26 @@ def _backtest(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.
     return columns
 
 
-def summarize(result: xr.Dataset, by: str | Sequence[str] = (), tail: float = 0.05) -> pd.DataFrame:
+def summarize(
+    result: xr.Dataset, by: Apart | Sequence[Apart] = (), tail: float = 0.05
+) -> pd.DataFrame:
     """One row for each policy of a `stress` or `backtest` result: means, and bad-tail quantiles.
 
     Borrowers of every α and limit count equally, unless `by` keeps "alpha" or "limit" apart.
     Quantiles are across scenarios or periods, at the share `tail` from the bad end.
+
+    Examples:
+        >>> market = pj.load("port0")
+        >>> shocks = pj.Scenarios.shocks(market, mean_shift=[0, -0.01, -0.02, -0.04])
+        >>> found = pj.stress(market, {"low": 0.02, "high": 0.04}, shocks, 0.3)
+        >>> pj.summarize(found)["uptake"].to_dict()
+        {'low': 0.75, 'high': 0.25}
     """
     kind = getattr(result, "attrs", {}).get("kind")
     if kind not in ("stress", "backtest"):
         raise InputError("summarize takes the dataset that stress or backtest returned.")
     by = [by] if isinstance(by, str) else list(by)
-    if unknown := [dim for dim in by if dim not in ("alpha", "limit")]:
+    if unknown := [dim for dim in by if dim not in get_args(Apart)]:
         raise InputError(f"by has {listed(unknown)}; it may hold 'alpha' and 'limit'.")
     if not 0 < tail < 0.5:
         raise InputError(f"tail = {tail:g} must be within (0, 0.5), as in 0.05.")

@@ -1,4 +1,4 @@
-"""`Constraints` for `core.solve`. Their numbers may be traced, so only their form is checked."""
+"""The arguments of `core.solve`. Their numbers may be traced, so only their form is checked."""
 
 from typing import Any
 
@@ -7,7 +7,21 @@ import jax.numpy as jnp
 
 from .._base import InputError, naming, picking
 from .._base.groups import groups_of
-from ._problem import Rules, Vector
+from ._problem import Rules, Scalar, Vector
+
+
+def one_number(dtype: Any, name: str, value: Any) -> Scalar:
+    if isinstance(value, str):
+        raise InputError(
+            f"{name}={value!r} is text, and core knows no period. Give a number, as from "
+            "market.per_period."
+        )
+    if (array := jnp.asarray(value, dtype)).ndim:
+        raise InputError(
+            f"{name} has shape {array.shape}, but core solves one point. "
+            "Use jax.vmap, or popl_jax.solve."
+        )
+    return array
 
 
 def for_each_asset(what: str, given: Any, default: float, mean: Vector) -> Vector:
