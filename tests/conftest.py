@@ -1,3 +1,4 @@
+import gc
 import os
 import warnings
 from pathlib import Path
@@ -8,11 +9,30 @@ import pytest
 import popl_jax as pj
 from popl_jax._running._placement import enable_x64
 
-# Compiling is most of the tests' time, and XLA's older emitters take half as long. An unknown flag
-# would end the process, so it is only for versions that are known to have it.
+# Compiling is much of the tests' time. XLA's older emitters take half as long, and with no
+# optimisation a third of that. An unknown flag would end the process, so those for the emitters
+# are only for versions that are known to have them. The caller's own flags come last, and win.
+_FLAGS = ["--xla_backend_optimization_level=0"]
 if jax.__version_info__ < (0, 11):
-    _FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    os.environ["XLA_FLAGS"] = f"{_FLAGS} {os.environ.get('XLA_FLAGS', '')}".strip()
+    _FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")]).strip()
+# For the workers, whose idle BLAS threads would otherwise spin on each other's cores.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+# Traced code is millions of lasting objects, which Python would search for garbage again and again.
+gc.set_threshold(200_000, 50, 100)
+
+
+def pytest_collection_modifyitems(items):
+    """Tests that make JAX forget what it traced come first, while there is nothing to lose."""
+    items.sort(key=lambda item: "retraced" not in item.fixturenames)
+
+
+@pytest.fixture
+def retraced():
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -3,14 +3,16 @@
 import re
 import shlex
 
+import nbformat
 import pytest
 from matplotlib import pyplot
 
+from experiments import tour
 from popl_jax.cli import main
 
 from .oracles import ROOT
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -23,8 +25,10 @@ def blocks(page, language):
 @pytest.mark.slow
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "docs").mkdir()
-    exec("\n".join(blocks(page, "python")), {})
+    code = blocks(page, "python")
+    if page in tour.PAGES:  # the tour runs those, but a command may need the file that one writes
+        code = [block for block in code if "write_text" in block]
+    exec("\n".join(code), {})
     pyplot.close("all")
     for line in "".join(blocks(page, "console")).splitlines():
         assert main(shlex.split(line.removeprefix("$ popl "))) == 0, line
@@ -46,3 +50,19 @@ def test_links(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_the_tour_is_the_three_paths():
+    assert nbformat.read(tour.TOUR, 4) == tour.notebook(), "Run experiments/tour.py."
+
+
+@pytest.mark.slow
+def test_the_tour_prints_and_draws_what_the_paths_show(monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    (devices, _), *found = tour.results(nbformat.read(tour.TOUR, 4))
+    assert devices.startswith("Running on")
+    steps = [step for page in tour.PAGES for step in tour.STEP.finditer(page.read_text("utf-8"))]
+    for step, (printed, drawn) in zip(steps, found, strict=True):
+        assert len(drawn) == bool(step["picture"]), step["code"]
+        assert step["text"] is None or printed.split() == step["text"].split()
+    assert sum(len(drawn) for _, drawn in found) == 10

@@ -4,8 +4,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import nbclient
-import nbformat
 import pytest
 
 from .oracles import ROOT
@@ -31,15 +29,6 @@ def test_without_the_data_the_paper_does_port0_and_says_so(tmp_path):
     printed = paper(tmp_path, os.environ | {"POPL_DATA_DIR": ""})
     assert printed.count("Skipped") == 2
     assert len(list(tmp_path.glob("figure*.png"))) == 8
-
-
-def test_the_tour_runs(monkeypatch):
-    monkeypatch.delenv("MPLBACKEND")
-    notebook = nbformat.read(ROOT / "experiments" / "tour.ipynb", 4)
-    nbclient.NotebookClient(notebook, timeout=300).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any(output.get("text", "").startswith("Running on") for output in outputs)
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == 8
 
 
 def test_the_promise_holds_on_a_public_history(tmp_path):

@@ -144,9 +144,9 @@ def test_markets_of_like_sizes_share_their_code(compiled, caps):
 
 
 @pytest.mark.slow
-def test_rank_promotion_may_be_forbidden(port0):
+def test_rank_promotion_may_be_forbidden(port0, retraced):
     returns = np.random.default_rng(0).normal(0.01, 0.05, (30, 4))
-    lenient, _ = jax.config.jax_numpy_rank_promotion, jax.clear_caches()
+    lenient = jax.config.jax_numpy_rank_promotion
     jax.config.update("jax_numpy_rank_promotion", "raise")  # globally, so that threads obey it
     try:
         for method in METHODS:

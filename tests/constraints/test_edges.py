@@ -52,7 +52,8 @@ def test_a_wide_market_with_a_perfect_hedge(cap):
     mean, loadings = rng.normal(0.06, 0.03, n), rng.normal(0, 0.1, (n, 5))
     market = pj.Market.from_factors(mean, loadings, 0.0)
     found = pj.solve(market, [0.05, 0.3], constraints=pj.Constraints(max_share=cap))
-    hedge = linprog(-mean, A_eq=[np.ones(n), *loadings.T], b_eq=np.eye(6)[0], bounds=(0, cap))
+    sums = {"A_eq": [np.ones(n), *loadings.T], "b_eq": np.eye(6)[0]}
+    hedge = linprog(-mean, **sums, bounds=(0, cap), options={"presolve": False})
     np.testing.assert_allclose(found.gamma, -hedge.fun, atol=1e-8)
 
 

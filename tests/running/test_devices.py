@@ -197,5 +197,5 @@ for i in range(4):
 
 @pytest.mark.slow
 def test_lanes_sharded_over_a_meshs_default_axes():
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    flags = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", SHARDED], env=os.environ | flags, check=True)
