@@ -17,8 +17,10 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import popl_jax as pj
+from popl_jax._reading import sealed
 from popl_jax.core._margin import Margin
 from popl_jax.lending._life import delay_in_steps, held_through
 
@@ -41,7 +43,8 @@ def losses(value: np.ndarray, year: int, lent: np.ndarray, delay: int) -> np.nda
     return np.maximum(-equity, 0) * (1 - lent)
 
 
-def walk(returns: np.ndarray, per_year: float, mixes: np.ndarray) -> dict[str, float]:
+def walk(history: pd.DataFrame, per_year: float, mixes: np.ndarray) -> dict[str, float]:
+    returns = history.to_numpy()
     year, delay = round(per_year), delay_in_steps("5d", per_year)
     ten_days, month = delay_in_steps("10d", per_year), max(round(per_year / 12), 1)
     starts = range(FIRST_YEARS * year, len(returns) - year - delay + 1, month)
@@ -49,10 +52,8 @@ def walk(returns: np.ndarray, per_year: float, mixes: np.ndarray) -> dict[str, f
     for start in starts:
         growth = np.cumprod(1 + returns[start : start + year + delay], axis=0)
         paths.append(np.vstack([np.ones(len(mixes)), growth @ mixes.T]))
-        values = [
-            pj.lending_value(returns[:start], mixes, confidence=x, periods_per_year=per_year)
-            for x in CONFIDENCES
-        ]
+        past = sealed(history.iloc[:start])  # the whole was checked when it was read
+        values = [pj.lending_value(past, mixes, confidence=x) for x in CONFIDENCES]
         lent.append(values[-1].lending_value)
         # Every ten days that begin within the month, which the haircut of its first row must cover.
         falls = 1 - paths[-1][ten_days : month + ten_days] / paths[-1][:month]
@@ -92,11 +93,11 @@ def main() -> None:
     )
     for file in files:
         returns = pj.load_returns(file)
-        per_year = returns.attrs["periods_per_year"] or 52
+        per_year = returns.attrs["periods_per_year"] = returns.attrs["periods_per_year"] or 52
         if len(returns) < (FIRST_YEARS + 1.2) * per_year:
             parser.error(f"{file} is too short: it needs {FIRST_YEARS + 1.2} years")
         mixes = random_accounts(given.accounts, returns.shape[1], given.seed)
-        x = walk(returns.to_numpy(), per_year, mixes)
+        x = walk(returns, per_year, mixes)
         lost = (f"{1e4 * x[name]:.3f} bp" for name in ("loss", "worst", "flat loss", "flat worst"))
         shares = f"{x['99']:.3%} | {x['99.9']:.3%} | {x['lent']:.1%}"
         print(f"| {file.stem} | {x['years']:.0f} | {shares} | {' | '.join(lost)} |")

@@ -117,7 +117,7 @@ def load_holdings(
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> Holdings:
-    """One account, from a broker's export of positions or a table of asset,holding: CSV or Excel.
+    r"""One account, from a broker's export of positions or a table of asset,holding: CSV or Excel.
 
     Args:
         prices: a price history as a path, a frame or from `load_returns`; or a mapping. It values

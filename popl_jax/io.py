@@ -120,7 +120,7 @@ def load_rates(
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> pd.Series:
-    """Interest rates by date, as yearly fractions: a `funding_rate` for `backtest`.
+    r"""Interest rates by date, as yearly fractions: a `funding_rate` for `backtest`.
 
     Args:
         unit: the file's: "%/y" for percent a year, as FRED's; "1/y" for a fraction a year; or as

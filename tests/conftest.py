@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 import warnings
 from pathlib import Path
 
@@ -17,22 +18,34 @@ if jax.__version_info__ < (0, 11):
     _FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")]).strip()
-# For the workers, whose idle BLAS threads would otherwise spin on each other's cores.
-os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    # The workers' BLAS threads would only spin on each other's cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Some users forbid it. Set for all tests, it holds every kernel to that, and none is traced twice.
+jax.config.update("jax_numpy_rank_promotion", "raise")
 # Traced code is millions of lasting objects, which Python would search for garbage again and again.
 gc.set_threshold(200_000, 50, 100)
 
 
+_OF_SOLVERS = re.compile(
+    r"tests/(core/|constraints/|running/test_devices|"
+    r"test_(accuracy|grid|models|planning|portfolio|theorems|working_set))"
+)
+
+
 def pytest_collection_modifyitems(items):
-    """Tests that make JAX forget what it traced come first, while there is nothing to lose."""
-    items.sort(key=lambda item: "retraced" not in item.fixturenames)
+    """Each worker traces for itself, and starts on its own half of the list. So the tests of the
+    solvers' many shapes go to one end, and those that share the product's few to the other."""
+
+    def place(item):
+        if "retraced" in item.fixturenames:  # first, while there is nothing to forget
+            return 0
+        return 1 if _OF_SOLVERS.match(item.nodeid) else 2 if "/reading/" in item.nodeid else 3
+
+    items.sort(key=place)
 
 
-@pytest.fixture
-def retraced():
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
+def pytest_sessionfinish():
+    gc.freeze()  # or those objects are searched several times more on the way out
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -67,7 +80,7 @@ def public_file():
         found = list(Path(folder).glob(f"**/{name}")) if folder else []
         if not found:
             pytest.skip(f"needs {name} under POPL_DATA_DIR")
-        return found[0]
+        return found[0].resolve()
 
     return find
 

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,10 +17,17 @@ METHODS = ("auto", "gradient", "barrier")
 HARD = [json.loads(line) for line in (DATA / "hard-markets.jsonl").read_text().splitlines()]
 
 
-def solve_quietly(*args, **kwargs):
+def solve_quietly(market, alpha, rate, limit, method, **options):
+    """Eight points at a time, since `gradient` pads more to 128, which wait for any that stalls."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pj.UncertifiedWarning)
-        return pj.solve(*args, **kwargs)
+        size = len(alpha) if method == "barrier" else 8
+        parts = [
+            pj.solve(market, *(x[i : i + size] for x in (alpha, rate, limit)), method, **options)
+            for i in range(0, len(alpha), size)
+        ]
+    fields = (name for name, x in vars(parts[0]).items() if name[0] != "_" and hasattr(x, "shape"))
+    return replace(parts[0], **{x: np.concatenate([getattr(p, x) for p in parts]) for x in fields})
 
 
 @pytest.mark.parametrize("name", [*(f"port{i}" for i in range(6)), "indtrack6"])

@@ -78,11 +78,12 @@ CHOICES = {
 
 
 @pytest.mark.slow
-def test_mypy_takes_each_choice_and_rejects_its_misspelling(monkeypatch):
+def test_mypy_takes_each_choice_and_rejects_its_misspelling(tmp_path, monkeypatch):
     mypy = pytest.importorskip("mypy.api")
     monkeypatch.chdir(ROOT)
     calls = [call.format(word) for call, words in CHOICES.items() for word in words]
     program = "\n".join(["import popl_jax as pj", 'market = pj.load("port0")', *calls])
-    said, _, _ = mypy.run(["-c", program])
-    wrong = re.findall(r"<string>:(\d+): error", said)
+    (path := tmp_path / "calls.py").write_text(program)
+    said, _, _ = mypy.run([str(path)])
+    wrong = re.findall(r"calls.py:(\d+): error", said)
     assert list(map(int, wrong)) == list(range(4, len(calls) + 3, 2)), said

@@ -89,7 +89,7 @@ def test_a_rate_trained_on_the_smoothed_uptake_earns_what_max_profit_does(port0)
     ceilings, optimizer = result["ceiling"].values, optax.adam(5e-4)
 
     def profit(rate, width):
-        return jnp.mean((rate - funding) * pj.core.uptake(ceilings, rate, width), axis=0)
+        return jnp.mean((rate - funding)[None] * pj.core.uptake(ceilings, rate, width), axis=0)
 
     def step(now, width):
         updates, state = optimizer.update(

@@ -144,29 +144,25 @@ def test_markets_of_like_sizes_share_their_code(compiled, caps):
 
 
 @pytest.mark.slow
-def test_rank_promotion_may_be_forbidden(port0, retraced):
+def test_rank_promotion_may_be_forbidden(port0):
+    assert jax.config.jax_numpy_rank_promotion == "raise"
     returns = np.random.default_rng(0).normal(0.01, 0.05, (30, 4))
-    lenient = jax.config.jax_numpy_rank_promotion
-    jax.config.update("jax_numpy_rank_promotion", "raise")  # globally, so that threads obey it
-    try:
-        for method in METHODS:
-            for options in ({}, {"max_weight": 0.6, "deposit_rate": 0.01}):
-                assert pj.solve(port0, [0.1, 0.3], 0.03, 2, method, **options).converged.all()
+    for method in METHODS:
+        for options in ({}, {"max_weight": 0.6, "deposit_rate": 0.01}):
+            assert pj.solve(port0, [0.1, 0.3], 0.03, 2, method, **options).converged.all()
 
-                def weights(mean, method=method, options=options):
-                    return pj.core.solve(mean, port0.cov, 0.1, method=method, **options).weights
+            def weights(mean, method=method, options=options):
+                return pj.core.solve(mean, port0.cov, 0.1, method=method, **options).weights
 
-                jax.eval_shape(jax.vmap(jax.jacrev(weights)), port0.mean[None])
-        for model in (pj.markowitz, pj.roy, pj.mean_variance):
-            assert model(port0, 0.05).converged
-        for scenarios in (
-            pj.Scenarios.estimation_error(port0, 30, 2),
-            pj.Scenarios.shocks(port0, [0, 0.01]),
-            pj.Scenarios.bootstrap(returns, 2, shrinkage=True),
-        ):
-            assert pj.stress(port0, {"flat": 0.01}, scenarios, 0.2)["converged"].all()
-    finally:
-        jax.config.update("jax_numpy_rank_promotion", lenient)
+            jax.eval_shape(jax.vmap(jax.jacrev(weights)), port0.mean[None])
+    for model in (pj.markowitz, pj.roy, pj.mean_variance):
+        assert model(port0, 0.05).converged
+    for scenarios in (
+        pj.Scenarios.estimation_error(port0, 30, 2),
+        pj.Scenarios.shocks(port0, [0, 0.01]),
+        pj.Scenarios.bootstrap(returns, 2, shrinkage=True),
+    ):
+        assert pj.stress(port0, {"flat": 0.01}, scenarios, 0.2)["converged"].all()
 
 
 def test_the_risk_multiple_is_scipys():

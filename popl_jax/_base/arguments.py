@@ -28,7 +28,7 @@ EstimatorLike = EstimatorName | Callable[[Any], Any] | Prior | None
 Shrinkage = Literal["ledoit-wolf"] | bool | None
 Precision = PrecisionName | np.dtype[Any] | type
 Rate = float | str  # for the market's period; or as text, "5%" or "5%/y"
-Rates = ArrayLike | Sequence[Rate]
+Rates = ArrayLike | Sequence[object]  # which is what mypy makes of [0, "5%/y"]
 
 
 def check_choice(name: str, given: Any, choices: Any) -> None:

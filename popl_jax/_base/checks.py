@@ -25,7 +25,7 @@ def refuse(name: str, values: Floats, wrong: NDArray[np.bool_], reason: str) -> 
         raise InputError(f"{name}{where} = {values[index]:.12g} {reason}")
 
 
-def numbers(name: str, value: ArrayLike) -> Floats:
+def numbers(name: str, value: Any) -> Floats:
     try:
         array = np.asarray(value)
         if array.dtype.kind in "fiuO" and value is not None and not np.ma.is_masked(value):
@@ -36,7 +36,7 @@ def numbers(name: str, value: ArrayLike) -> Floats:
     raise InputError(f"{name} must be a real number or a regular array of them, not {shown}.")
 
 
-def finite(name: str, value: ArrayLike) -> Floats:
+def finite(name: str, value: Any) -> Floats:
     array = numbers(name, value)
     if array.size and not -_LARGEST <= array.min() <= array.max() <= _LARGEST:
         refuse(name, array, ~np.isfinite(array), "is not a finite number; replace or remove it.")

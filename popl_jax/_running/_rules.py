@@ -98,6 +98,7 @@ class MixRules:
             _cost(gain, self.lower.size),
             constraints=optimize.LinearConstraint(*sums),
             bounds=optimize.Bounds(_PARTS * self.lower, _PARTS * self.upper),
+            options={"presolve": False},  # whose time is quadratic in assets that share their rows
         )
         return None if found.x is None else found.x / _PARTS
 

@@ -40,7 +40,7 @@ def suspects(
     least = lows @ jnp.maximum(pledged, 0).T
     if highs is not None:
         least += highs @ jnp.minimum(pledged, 0).T
-    return least < jnp.maximum(loans.debt, owed(loans.debt, loans.rate, steps))
+    return least < jnp.maximum(loans.debt, owed(loans.debt, loans.rate, steps))[None]
 
 
 @partial(jax.jit, static_argnames="width")
@@ -66,15 +66,15 @@ def sales(
         own, start = jax.tree.map(lambda x: x[accounts[i]], loans), starts[i]
         margin, units = own.margin(slippage), own.holdings / values[start]
         worth = margin.pledged(units) @ jax.lax.dynamic_slice_in_dim(values, start[0], width).T
-        time = jnp.arange(width, dtype=start.dtype) - (start - start[0])[:, None]
+        time = jnp.arange(width, dtype=start.dtype)[None] - (start - start[0])[:, None]
         barrier = lowered(own.debt, n)[:, None]
         under = (cover(worth, own.rate[:, None], time) < barrier) & (time >= 0)
         first = jnp.where(under, time, steps + 1).min(axis=1)
-        last = margin._replace(delay=delays[:, None]).last_step(first, steps)
-        sold = (margin.proceeds(units) * values[start + last]).sum(axis=-1)
-        unpaid = jnp.maximum(owed(own.debt, own.rate, last) - sold, 0)
+        last = margin._replace(delay=delays[:, None]).last_step(first[None], steps)
+        sold = (margin.proceeds(units)[None] * values[start[None] + last]).sum(axis=-1)
+        unpaid = jnp.maximum(owed(own.debt[None], own.rate[None], last) - sold, 0)
         called = first <= steps
-        return found[0].at[i].set(called), found[1].at[i].set(jnp.where(called, unpaid, 0))
+        return found[0].at[i].set(called), found[1].at[i].set(jnp.where(called[None], unpaid, 0))
 
     losses = jnp.zeros((len(starts), len(delays), starts.shape[1]), values.dtype)
     return jax.lax.fori_loop(0, used, tile, (jnp.zeros(starts.shape, bool), losses))

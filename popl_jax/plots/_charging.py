@@ -59,9 +59,7 @@ def haircuts(result: LendingValue, ax: Axes | None = None, *, most: int = 25) ->
     ax.bar_label(bars, [f"lend {x:.0%}" for x in lent[shown]], padding=3, size="x-small", bbox=box)
     for (kind, level), dash in zip(BASEL_HAIRCUTS.items(), ("--", ":"), strict=True):
         level *= (result.days / 10) ** 0.5
-        ax.axvline(
-            level, color="0.3", linewidth=1, linestyle=dash, label=f"Basel, {kind}", zorder=1
-        )
+        ax.axvline(level, color="0.3", linewidth=1, linestyle=dash, label=f"Basel, {kind}")
     ax.set_yticks(rows, [_style.literal(result.names[i]) for i in shown], size="small")
     ax.set(ylim=(max(shown.size, 4) - 0.4, -0.6), xlim=(0, 1.15 * ax.get_xlim()[1]))
     ax.grid(False, axis="y")

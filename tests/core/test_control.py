@@ -23,6 +23,13 @@ HARD, EASY = 0.001, 0.4999999999
 
 
 @pytest.fixture
+def retraced():
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
 def barrier_runs(monkeypatch, retraced):
     """What the barrier was given. A pure callback, so XLA may move it just as it would the work."""
     runs, prepare, init = {"markets": [], "k": []}, _barrier.prepare, _barrier.init
