@@ -8,6 +8,8 @@ theme:
   font: false  # nothing is fetched
   features: [content.code.copy, navigation.footer, navigation.sections]
 
+extra_css: [manual.css]
+
 validation:
   omitted_files: warn
   absolute_links: warn
@@ -29,6 +31,7 @@ plugins:
             docstring_section_style: list
             # An entry may name several arguments, and types stand in the signature.
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            extensions: [dataclasses, .ci/public_fields.py]
             filters: ["!^_"]
             heading_level: 2
             inherited_members: true

@@ -37,8 +37,6 @@ from ._findings import Findings, examine
 from ._page import page
 from ._words import answer, doubted_holdings
 
-_ALPHA = (0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45)
-
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class RateCard:
@@ -118,7 +116,7 @@ def _loans(book: Any, source: Any, is_named: bool, proxies: Any) -> Loans | None
 
 def report(
     source: Any,
-    alpha: ArrayLike = _ALPHA,
+    alpha: ArrayLike = (0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45),
     *,
     horizon: float | str = 1,
     funding_rate: Rate = 0.0,
