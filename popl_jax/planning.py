@@ -136,8 +136,9 @@ class Plan:
 
     def _repr_html_(self) -> str:
         said = (
-            f"{results.certified(self.converged)} The rate is per {self._time_unit}, and the loan "
-            f"is the first period's. γ and the cost are of all {self.loan.shape[-1]:,}."
+            f"{results.certified(self.converged)} {results.OF_ESTIMATES} "
+            f"The rate is per {self._time_unit}, and the loan is the first period's. "
+            f"γ and the cost are of all {self.loan.shape[-1]:,}."
         )
         parts = [display.table(self._totals())]
         if self.gamma.size == 1:

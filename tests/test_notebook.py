@@ -135,6 +135,11 @@ def test_many_points_show_their_ends_and_any_that_failed(market):
     assert "0 of 0" in words(pj.solve(market, []))
 
 
+def test_a_proof_is_not_shown_as_a_promise(market):
+    for result in pj.solve(market, 0.2), pj.decide_rate(market, 0.2), pj.plan(market, 0.2):
+        assert "certified optimal. The proof is for the estimates given" in words(result)
+
+
 def test_the_lenders_results(market):
     decision = pj.decide_rate(market, [0.001, 0.3], funding_rate=0.04)
     assert column(decision, "rate per quarter") == ["-", f"{decision.rate[1]:.2%}"]

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 HELD = 5e-5  # a weight that shows at four decimals
 _OF_TAIL = "γ, and so each ceiling, is the mean of the worst α of outcomes."
+# After a calm market, "certified" may stand beside a γ that the next year will not come near.
+OF_ESTIMATES = "The proof is for the estimates given; real returns can fall far short of them."
 
 
 class Rows(NamedTuple):
@@ -140,7 +142,7 @@ class Points:
         notes = self._notes() + [_OF_TAIL] * (getattr(self, "risk", "") == "cvar")
         return display.page(
             f"{type(self).__name__}:",
-            " ".join([certified(self.converged), *notes]),
+            " ".join([certified(self.converged), OF_ESTIMATES, *notes]),
             display.table(columns, self._time_unit, count),
             *lists,
         )
