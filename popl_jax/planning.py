@@ -136,7 +136,7 @@ class Plan:
 
     def _repr_html_(self) -> str:
         said = (
-            f"{results.certified(self.converged)} {results.OF_ESTIMATES} "
+            f"{results.certified_with_caveat(self.converged)} "
             f"The rate is per {self._time_unit}, and the loan is the first period's. "
             f"γ and the cost are of all {self.loan.shape[-1]:,}."
         )

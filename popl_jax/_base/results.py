@@ -13,8 +13,6 @@ if TYPE_CHECKING:
 
 HELD = 5e-5  # a weight that shows at four decimals
 _OF_TAIL = "γ, and so each ceiling, is the mean of the worst α of outcomes."
-# After a calm market, "certified" may stand beside a γ that the next year will not come near.
-OF_ESTIMATES = "The proof is for the estimates given; real returns can fall far short of them."
 
 
 class Rows(NamedTuple):
@@ -75,6 +73,12 @@ def for_people(columns: dict[str, Any]) -> dict[str, Any]:
 def certified(converged: Any) -> str:
     passed, total = int(converged.sum()), converged.size
     return f"{passed:,} of {total:,} certified optimal."
+
+
+def certified_with_caveat(converged: Any) -> str:
+    """After a calm market, "certified" may stand beside a γ that the next year will not reach."""
+    caveat = "The proof is for the estimates given; real returns can fall far short of them."
+    return f"{certified(converged)} {caveat}"
 
 
 def by_asset(weights: np.ndarray, names: list[str], labels: dict[str, Any]) -> "pd.DataFrame":
@@ -142,7 +146,7 @@ class Points:
         notes = self._notes() + [_OF_TAIL] * (getattr(self, "risk", "") == "cvar")
         return display.page(
             f"{type(self).__name__}:",
-            " ".join([certified(self.converged), OF_ESTIMATES, *notes]),
+            " ".join([certified_with_caveat(self.converged), *notes]),
             display.table(columns, self._time_unit, count),
             *lists,
         )
