@@ -16,6 +16,8 @@ import numpy as np
 import popl_jax as pj
 from popl_jax.cli import _popl, main
 
+from . import pickles
+
 DATA = Path(__file__).parents[1] / "data"
 MODULES = (
     "", ".core", ".plots", ".policies", ".market", ".portfolio", ".grid", ".rates", ".models",
@@ -203,6 +205,7 @@ def record(folder):
         rows = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in part.items())
         (folder / f"{name}.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
     (folder / "market.pickle").write_bytes(pickle.dumps(pj.load(DATA / "market-v1.json")))
+    pickles.write(folder)
 
 
 if __name__ == "__main__":

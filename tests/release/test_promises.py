@@ -15,7 +15,7 @@ import popl_jax as pj
 
 from ..oracles import DATA
 from ..running import jobs
-from . import record
+from . import pickles, record
 
 RELEASES = sorted(DATA.glob("release-*"))
 
@@ -113,6 +113,24 @@ def test_a_pickled_market(release):
     assert (type(market), market.names) == (pj.Market, saved.names)
     np.testing.assert_array_equal(market.cov, saved.cov)
     assert pj.solve(market, 0.1).gamma == pj.solve(saved, 0.1).gamma
+
+
+@pytest.mark.parametrize(
+    "path", sorted(DATA.glob("release-*/objects.pickle")), ids=lambda path: path.parent.name
+)
+def test_pickled_markets_books_and_solutions(path):
+    recorded, found = (
+        json.loads(path.with_suffix(".json").read_text()),
+        pickle.loads(path.read_bytes()),
+    )
+    assert list(found) == list(recorded)
+    for name, value in found.items():
+        facts = pickles.facts(value)
+        assert facts["names"] == recorded[name]["names"], name
+        np.testing.assert_allclose(facts["numbers"], recorded[name]["numbers"], 1e-12, err_msg=name)
+        assert repr(pickle.loads(pickle.dumps(value))) == repr(value)
+    past = pj.replay(found["dense book"], pickles.HISTORY, 3, delay=1, periods_per_year=12)
+    assert past["lent"] == 790
 
 
 @pytest.mark.parametrize(
