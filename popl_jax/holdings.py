@@ -19,14 +19,6 @@ __all__ = ["Holdings", "load_holdings"]
 _ROUNDING = 0.01
 
 
-def history_of(table: Any, keep_gaps: bool = False) -> Any:
-    """Clean returns, from a table of prices or of returns."""
-    is_frame = hasattr(table, "attrs") and hasattr(table, "columns")
-    if is_frame and _reading.is_sealed(table, keep_gaps):
-        return table
-    return _reading.returns_of(table, Hints(keep_gaps=keep_gaps))
-
-
 def last_prices(prices: Any) -> dict[str, float]:
     """For every asset that `prices` knows; NaN where it has no price."""
     if isinstance(prices, str | os.PathLike | list | tuple):
@@ -34,7 +26,8 @@ def last_prices(prices: Any) -> dict[str, float]:
     if prices is None or isinstance(prices, Market):
         return dict.fromkeys(getattr(prices, "names", ()), np.nan)
     if hasattr(prices := naming.as_pandas(prices), "columns"):
-        prices = history_of(prices, keep_gaps=True)
+        if not _reading.is_sealed(prices, may_have_gaps=True):
+            prices = _reading.returns_of(prices, Hints(keep_gaps=True))
         known = _reading.fact(prices, "last_prices") or {}
         return {name: known.get(name, np.nan) for name in prices.columns}
     if not hasattr(prices, "items"):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import re
 from collections.abc import Callable, Iterable, Mapping, Set, Sized
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
@@ -503,6 +505,7 @@ def as_market(
 ) -> Market:
     """The market that was read, or the estimate from the clean returns that were."""
     if not isinstance(found, Market):
+        found = _reading.without_failed(found)
         estimator = Estimator.of(estimator, None, found)
         estimator.doubt(*found.shape)
         facts = {"observations": len(found), "periods_per_year": found.attrs["periods_per_year"]}
@@ -541,5 +544,44 @@ def yardstick_of(found: Market | pd.DataFrame, horizon: float | str = 1) -> Yard
     return Yardstick(own.times(factor), scaled_moments)
 
 
+def complete_returns(returns: pd.DataFrame | ArrayLike) -> pd.DataFrame:
+    """The rows that all assets have."""
+    return _reading.returns_of(returns, _reading.Hints(kind="returns", has_options=False))
+
+
 def history(returns: pd.DataFrame | ArrayLike) -> pd.DataFrame:
-    return _reading.returns_of(returns, _reading.Hints(kind="returns"))
+    """The rows and the assets that an estimate uses."""
+    return _reading.without_failed(complete_returns(returns))
+
+
+def market_or_history(
+    source: Any, periods_per_year: float | None = None, kind: str | None = "returns"
+) -> Market | _reading.History:
+    """From a file or a table: the market that it states, or every row of its history."""
+    paths = source if isinstance(source, list | tuple) and source else [source]
+    if all(isinstance(path, str | os.PathLike) for path in paths):
+        hints = _reading.Hints(periods_per_year=periods_per_year, keep_gaps=True)
+        try:
+            source = _reading.read(source, hints, Market)
+        except InputError as error:
+            if not re.search(r"\w=.*\(--", str(error)):
+                raise
+            where = (
+                "That option is one of load_returns: read the file with it, and pass the result."
+            )
+            raise InputError(f"{error} {where}") from None
+    if isinstance(source, Market):
+        return source
+    return _reading.with_gaps(source, periods_per_year, kind)
+
+
+def history_with_gaps(source: Any, periods_per_year: float | None = None) -> _reading.History:
+    if isinstance(found := market_or_history(source, periods_per_year), Market):
+        raise InputError("A mean and covariance hold no crisis. Give a history of returns.")
+    return found
+
+
+def realised_returns(source: Any) -> pd.DataFrame:
+    """As `history`, but a halt costs no rows, since these returns are to be earned."""
+    found = history_with_gaps(source)
+    return _reading.while_all_are_listed(_reading.without(found, found.failed | (found.end == 0)))

@@ -93,6 +93,7 @@ _TITLES = {
         "correlation_shift": "shift in the correlations",
         "mix_value": "value of the mix, from 1",
         "under_margin": "under the margin on the first day",
+        "assets": "assets that can be bought",
         "calls": "accounts that were called",
         "called": "sold after a margin call",
         "declined": "the rate is not under the borrower's ceiling",

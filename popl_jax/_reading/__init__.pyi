@@ -1,10 +1,18 @@
 from ._formats._saved import write_market as write_market
 from ._history import (
+    AVERAGE as AVERAGE,
+    Filled as Filled,
+    History as History,
+    Proxy as Proxy,
     describe as describe,
     fact as fact,
     is_sealed as is_sealed,
     returns_of as returns_of,
     sealed as sealed,
+    while_all_are_listed as while_all_are_listed,
+    with_gaps as with_gaps,
+    without as without,
+    without_failed as without_failed,
 )
 from ._rates import read_rates as read_rates
 from ._records import (

@@ -59,6 +59,7 @@ class Hints:
     nearest_valid: bool = False
     wide: bool = True  # whether more assets may be read than a whole covariance can have
     keep_gaps: bool = False
+    has_options: bool = True  # whether the function that the user called takes these options
 
     def __post_init__(self) -> None:
         flag = (None, True, False)
@@ -107,6 +108,8 @@ class Hints:
 
     def exclusion(self, names: Sequence[str]) -> str:
         """The mend for columns that are no assets. It keeps those that are left out already."""
+        if not self.has_options:
+            return f"Remove {'them' if names[1:] else 'it'}."
         every = [*dict.fromkeys([*(self.exclude or ()), *names])]
         mend = f"pass exclude={every!r} (--exclude {typed_names(every)})"
         return f"Remove {'them' if names[1:] else 'it'}, or {mend}."

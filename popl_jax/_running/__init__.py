@@ -2,7 +2,7 @@
 
 from ._batching import Fields, allocate, box_shape, boxes, field_types, spans
 from ._compiling import kernel
-from ._feasible import checked_rules
+from ._feasible import checked_rules, constraints_among
 from ._options import RunOptions
 from ._paths import summed_paths
 from ._placement import DeviceLike, Placement

@@ -1,5 +1,6 @@
 """From `Constraints` to `MixRules` for one market, or to the reason why no mix can keep them."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,25 @@ def _eased(stated: Stated) -> Stated:
         else rule * factors[title]
         for title, rule in stated.items()
     }
+
+
+def constraints_among(
+    constraints: Constraints | None, names: list[str], kept: np.ndarray
+) -> Constraints | None:
+    """The same rules for the assets that are marked `kept`, as if no other could be held."""
+    if not isinstance(constraints, Constraints) or kept.all():
+        return constraints
+    stated, groups = _stated(constraints, names), {}
+    for rule in stated.values():
+        if isinstance(rule, Group):
+            members = [names[i] for i in rule.members if kept[i]]
+            if members or rule.least:
+                title = rule.title.removeprefix("the group ").strip("'")
+                groups[title] = members, rule.least, rule.most
+    shares = {rule: stated[rule][kept] for rule in ("max_share", "min_share") if rule in stated}
+    return replace(
+        constraints, **shares, groups=groups or None, sectors=None, max_sector=None, min_sector=None
+    )
 
 
 def checked_rules(constraints: Constraints | None, names: list[str]) -> MixRules | None:

@@ -52,6 +52,7 @@ class Windows:
     steps: int
     delays: np.ndarray
     slippage: float
+    sale_values: Floats | None = None  # what a sale gets, where a halt makes that differ
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: x for name, x in vars(self).items() if not name.startswith("_")}
@@ -66,8 +67,10 @@ class Windows:
         return _up(self.steps + _replay.NEAR, _WIDTH // 2)
 
     @cached_property
-    def _values(self) -> Floats:
-        return _grown(self.values, _up(len(self.values) + _WIDTH, _ROWS), 1.0)
+    def _values(self) -> list[Floats]:
+        """The `values`, and any `sale_values`."""
+        rows = _up(len(self.values) + _WIDTH, _ROWS)
+        return [_grown(x, rows, 1.0) for x in (self.values, self.sale_values) if x is not None]
 
     def _extremes(self, sign: int) -> Floats:
         """Each asset's lowest point in each window, from 1; with a `sign` of −1, its highest."""
@@ -104,7 +107,9 @@ class Windows:
             pairs = np.minimum(wanted, ends[span, None] - 1)
             tiles = (padded(x[pairs], _TILES, np.dtype(np.int32)) for x in (accounts, rows))
             sale = self.steps, self.delays, self.slippage
-            found = _replay.sales(placed, values, *tiles, len(pairs), *sale, self._width)
+            found = _replay.sales(
+                placed, values[0], values[-1], *tiles, len(pairs), *sale, self._width
+            )
             called, losses = (np.asarray(x)[: len(pairs)] for x in found)
             kept = called & (pairs == wanted)
             yield Calls(windows[pairs[kept]], accounts[pairs[kept]], losses.swapaxes(0, 1)[:, kept])

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from .. import _reading
-from .._base import Estimator, InputError, checks, display, slips
+from .._base import Estimator, InputError, checks, display, listed, slips
 from .._base.arguments import EstimatorLike, Rate, Shrinkage
 from .._base.per_asset import trading_costs
+from .._running import constraints_among
 from ..constraints import Constraints
-from ..holdings import Holdings, account_in_money, history_of, last_prices, load_holdings
+from ..holdings import Holdings, account_in_money, last_prices, load_holdings
 from ..lending import checked_maintenance
-from ..market import Market, yardstick_of
+from ..market import Market, market_or_history, yardstick_of
 from ..trades import Trades
 from . import _words
 from ._case import Request, examine
@@ -77,17 +78,26 @@ class Advice:
         return self._text()
 
 
-def _history(source: Any) -> Any:
-    if isinstance(source, str | os.PathLike):
-        source = _reading.read(source, _reading.Hints(), Market)
-    if isinstance(source, Market):
+def _history(source: Any) -> _reading.History:
+    if isinstance(history := market_or_history(source, kind=None), Market):
         raise InputError("Advice needs a history, to see what went wrong in it. Give prices.")
-    if (returns := history_of(source)).attrs["periods_per_year"] is None:
+    if history.per_year is None:
         raise InputError(
             "Advice is for a length of time, and the data do not say how long a row is. Load them "
             "with periods_per_year= (--periods-per-year)."
         )
-    return returns
+    return history
+
+
+def _refuse_delisted(held: Holdings, history: _reading.History) -> None:
+    gone = [i for i in np.flatnonzero(history.delisted) if held.values.get(history.names[i])]
+    if gone:
+        every = [*held.left_out, *(history.names[i] for i in gone)]
+        raise InputError(
+            f"{listed(gone, history.fate)}, so your holding can be neither valued nor sold. Add "
+            f"its recent prices; or set it aside, with load_holdings(..., leave_out={every!r}) "
+            f"(--leave-out {_reading.typed_names(every)})."
+        )
 
 
 def _capped(constraints: Constraints | None, n: int) -> Constraints:
@@ -143,8 +153,10 @@ def advise(
         >>> pj.advise("made-up-prices", rate="6.5%/y", capital=50_000).answer
         'Do not borrow at 6.50% a year.'
     """
-    returns = _history(returns)
-    names, known = list(returns.columns), last_prices(returns)
+    whole = _history(returns)
+    history = _reading.without(whole, whole.delisted)
+    returns, names = _reading.while_all_are_listed(history), history.names
+    known = last_prices(whole.frame)
     if capital is None and holdings is None:
         raise InputError(
             "Give your capital (--capital 50,000), or your holdings (--holdings FILE)."
@@ -161,6 +173,7 @@ def advise(
         holdings = Holdings(
             {str(x): checks.scalar("holdings", amount) for x, amount in amounts.items()}
         )
+    _refuse_delisted(holdings, whole)
     today, capital = account_in_money(holdings, capital, names)
     own = holdings._prices()
     repriced = [x for x in own if abs(np.log(own[x] / known[x])) > np.log(_FAR) and x not in given]
@@ -171,22 +184,26 @@ def advise(
     case = examine(
         Request(
             returns=returns,
+            history=history,
             rate=rate,
             capital=capital,
             today=today,
-            prices=known | own | given,
+            prices={name: known[name] for name in names} | own | given,
             alpha=checks.scalar("alpha", checks.risk_levels(alpha)),
             horizon=horizon,
             limit=limit,
-            constraints=_capped(constraints, len(names)),
-            costs=trading_costs(cost, names),
+            constraints=_capped(
+                constraints_among(constraints, whole.names, ~whole.delisted), len(names)
+            ),
+            costs=trading_costs(cost, whole.names)[~whole.delisted],
             maintenance=checks.scalar("maintenance", checked_maintenance(maintenance)),
             estimator=Estimator.of(estimator, shrinkage),
             fractional=bool(fractional),
             trust_history=bool(trust_history),
         )
     )
-    said = _words.sections(case, holdings.left_out, repriced)
+    delisted = [whole.fate(i) for i in np.flatnonzero(whole.delisted).tolist()]
+    said = _words.sections(case, holdings.left_out, repriced, delisted)
     bad, worst, calls = case.risk.ceiling, case.risk.worst.mix_return, case.calls
     return Advice(
         answer=said[0].title,

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._base import Estimator, Floats, factors, risk_multiple
+from .._reading import History
 from .._running import Problem
 from ..calibration import Calibration, calibrate
 from ..constraints import Constraints
@@ -21,7 +22,8 @@ _EROSION = 0.5  # of the first margin, that may go before the broker's call
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    returns: pd.DataFrame
+    returns: pd.DataFrame  # the rows in which all assets are listed, to choose by
+    history: History  # every row, to see what went wrong
     rate: float
     capital: float
     today: Floats  # in money
@@ -79,7 +81,8 @@ class Case:
 def _lending_limit(request: Request, mix: Floats) -> float:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The history is short")  # the advice says so itself
-        return float(lending_value(request.returns, mix).limit)
+        warnings.filterwarnings("ignore", "Where .* has no return")
+        return float(lending_value(request.history, mix).limit)
 
 
 def _target(request: Request, calibration: Calibration, loan: float) -> tuple[Floats, bool]:
@@ -107,7 +110,7 @@ def examine(request: Request) -> Case:
     rules: dict[str, Any] = {"estimator": request.estimator, "constraints": request.constraints}
     calibration = calibrate(returns, request.alpha, request.horizon, **rules)
     market, per_year = calibration.market, returns.attrs["periods_per_year"]
-    past = Past(returns, min(max(round(market.horizon), 1), len(returns)))
+    past = Past(request.history.filled_frame(), min(max(round(market.horizon), 1), len(returns)))
     years, average_worst = len(returns) / per_year, average_worst_year(returns.to_numpy(), per_year)
 
     by_broker = max((1 - _EROSION) / max(request.maintenance, 1e-9) - 1, 0)

@@ -133,8 +133,9 @@ def _call(case: Case, calls: Calls, opening: str) -> str:
     happened = "That never happened in this history, which is no promise that it will not."
     if calls.spells:
         times = {1: "once", 2: "twice"}.get(calls.spells, f"{calls.spells} times")
+        years = len(case.request.history) / (case.request.history.per_year or 1)
         happened = (
-            f"That happened {times} in these {case.years:.0f} years: of all the days to begin on, "
+            f"That happened {times} in these {years:.0f} years: of all the days to begin on, "
             f"{max(calls.share, 0.001):.1%} led to a call within the {_term(case)}."
         )
     return f"{opening}, a fall of {calls.fall:.0%} in prices brings a call. {happened}"
@@ -158,7 +159,9 @@ def _margin_calls(case: Case) -> Section:
     return Section("Margin calls", said)
 
 
-def _caveats(case: Case, left_out: dict[str, float], repriced: list[str]) -> Section:
+def _caveats(
+    case: Case, left_out: dict[str, float], repriced: list[str], delisted: list[str]
+) -> Section:
     said = []
     if case.is_calm:
         opening = "only rose" if case.average_worst > 0 else "holds no crash"
@@ -174,6 +177,13 @@ def _caveats(case: Case, left_out: dict[str, float], repriced: list[str]) -> Sec
         "The holdings were chosen for doing well in this same history, and a list of today's "
         "assets leaves out those that failed. Expect worse than their past."
     )
+    if delisted:
+        said.append(f"{listed(delisted, str, most=3)}, so it cannot be bought.")
+    history = case.request.history
+    held = [
+        i for i, x in enumerate(history.names) if case.request.today[i] or x in case.trades.holdings
+    ]
+    said += history.assumptions(held) + history.proxy_note(held, history.filled(held).proxied)
     if left_out:
         said.append(
             f"{listed(left_out)} was set aside: it is in no figure here, and is not traded."
@@ -197,12 +207,14 @@ def of_trades(case: Case) -> str:
     return f"They cost about {trades.cost:,.2f}, and leave {invested:,.2f} invested and {rest}."
 
 
-def sections(case: Case, left_out: dict[str, float], repriced: list[str]) -> list[Section]:
+def sections(
+    case: Case, left_out: dict[str, float], repriced: list[str], delisted: list[str]
+) -> list[Section]:
     trades = Section("The trades", [of_trades(case)])
     return [
         _decision(case),
         _losses(case),
         _margin_calls(case),
         trades,
-        _caveats(case, left_out, repriced),
+        _caveats(case, left_out, repriced, delisted),
     ]

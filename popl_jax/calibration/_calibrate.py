@@ -12,7 +12,7 @@ from .._base import Estimator, InputError, checks, results
 from .._base.arguments import EstimatorLike, Precision, Rate, Rates, Shrinkage
 from .._running import DeviceLike, MixRules, Problem, RunOptions, levered, route_for
 from ..constraints import Constraints
-from ..market import Market, as_market, history
+from ..market import Market, as_market, realised_returns
 from ..portfolio import Solution
 from ._folds import Windows
 from ._promise import check_length, promises
@@ -128,7 +128,7 @@ def calibrate(
     """
     if isinstance(returns, Market):
         raise InputError("A calibration needs the history, not a Market. Use load_returns.")
-    risks, frame = checks.risk_levels(alpha), history(returns)
+    risks, frame = checks.risk_levels(alpha), realised_returns(returns)
     options = RunOptions.of("auto", tol, device, dtype, progress)
     market = as_market(frame, horizon, how := Estimator.of(estimator, shrinkage, frame))
     flat = checks.axis("alpha", risks.ravel())

@@ -27,7 +27,7 @@ class Loans(NamedTuple):
     """A lender's own book, with the history that keeps its gaps."""
 
     book: Book
-    history: pd.DataFrame
+    history: _reading.History
     proxies: Mapping[str, str] | None
 
 
@@ -70,7 +70,7 @@ def _walk_of(result: xr.Dataset, clients: Floats) -> Walk:
 
 
 def walk_forward(
-    returns: pd.DataFrame,
+    returns: _reading.History,
     market: Market,
     alpha: Floats,
     clients: Floats,
@@ -86,7 +86,7 @@ def walk_forward(
     policy: Any = policies.Posted(terms.share, tuple(clients))
     with quietly():
         result = backtest(
-            _reading.sealed(returns.iloc[-(window + _MOST_PERIODS * rows) :]),
+            returns.part(slice(-(window + _MOST_PERIODS * rows), None)),
             alpha,
             window,
             {"card": policy if market.periods_per_year is None else policies.Secured(policy)},

@@ -1,7 +1,7 @@
 """Everything that the card says."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from .. import _reading
-from .._base import Estimator, Floats, InputError, factors
+from .._base import DataWarning, Estimator, Floats, InputError, factors, warn
+from .._running import constraints_among
 from ..calibration import LEAST_ROWS, Calibration, calibrate
 from ..lending import average_worst_year, lending_value, post_rate
-from ..market import Market, as_market, period_of
+from ..market import Market, as_market, market_or_history, period_of
 from ..rates import RateDecision, decide_rate
 from . import _evidence
 from ._contract import TAIL_DF, Contract, Terms
@@ -97,13 +98,23 @@ def _moments(basis: Market | Calibration, mixes: Floats) -> tuple[Floats, Floats
 
 
 def examine(
-    source: Market | pd.DataFrame,
+    source: Market | pd.DataFrame | _reading.History,
     horizon: Any,
     estimator: Estimator,
     terms: Terms,
     loans: Loans | None,
     stage: Stage,
 ) -> Findings:
+    # Today's portfolios are chosen among the assets that still trade, on the rows that all of those
+    # have. What they would have lost goes by every row, and the walk forward by every asset too.
+    given = trading = market_or_history(source)
+    asked = terms
+    if not isinstance(given, Market):
+        trading = _reading.without(given, given.delisted)
+        source = _reading.while_all_are_listed(trading)
+        among = constraints_among(terms.constraints, given.names, ~given.delisted)
+        terms = replace(terms, constraints=among)
+    assert not isinstance(source, _reading.History)
     alpha, clients = terms.checked(period_of(source).per_year)
     _refuse_long_term(source, horizon)
     stage("choosing the portfolios")
@@ -119,7 +130,7 @@ def examine(
         market = basis.market
     decide = partial(decide_rate, basis, tail_df=TAIL_DF, **offer)
     reasoning = decision = decide(limit=terms.limit)
-    values = None if market.periods_per_year is None else lending_value(source, decision.weights)
+    values = None if market.periods_per_year is None else lending_value(trading, decision.weights)
     loan, margin = terms.secured(values, alpha.size)
     with quietly():
         reasoning = decision if (loan == terms.limit).all() else decide(limit=loan)
@@ -136,9 +147,10 @@ def examine(
         found.review = _evidence.reviewed(loans, market, terms)
     if posted and posted.viable:
         contract, mixes = Contract.of(posted, margin, market._period), posted.weights
-        outlook = Outlook(terms, contract, market._period, mixes, *_moments(basis, mixes), returns)
+        past = None if returns is None or isinstance(trading, Market) else trading.filled_frame()
+        outlook = Outlook(terms, contract, market._period, mixes, *_moments(basis, mixes), past)
         _look_ahead(found, outlook, stage)
-    if returns is None:
+    if returns is None or isinstance(given, Market):
         why = f"it needs a history of {LEAST_ROWS} returns or more"
         found.left_out |= dict.fromkeys(("calibration", "walk"), why)
         return found
@@ -150,9 +162,11 @@ def examine(
             other = calibrate(returns, alpha, horizon, estimator="shrunk", **rules)
         found.shrunk_ceiling = other.ceiling
     stage("walking forward through the history")
-    walk = _evidence.walk_forward(returns, market, alpha, clients, terms, estimator)
+    walk = _evidence.walk_forward(given, market, alpha, clients, asked, estimator)
     if isinstance(walk, str):
         found.left_out["walk"] = walk
     else:
         found.walk = walk
+        if assumed := walk.result.attrs.get("assumptions"):
+            warn(f"In the walk forward: {assumed}", DataWarning)
     return found

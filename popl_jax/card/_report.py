@@ -29,7 +29,7 @@ from .._base.arguments import EstimatorLike, Rate, Shrinkage
 from .._running import stages
 from ..constraints import Constraints
 from ..lending import Book, load_book
-from ..market import Market, history, yardstick_of
+from ..market import Market, market_or_history, yardstick_of
 from ..rates import RateDecision
 from ._contract import Terms
 from ._evidence import Loans
@@ -102,16 +102,14 @@ def card_of(found: Findings, source: str, command: str, warned: list[str]) -> Ra
     )
 
 
-def _loans(book: Any, source: Any, is_named: bool, proxies: Any) -> Loans | None:
+def _loans(book: Any, source: Market | _reading.History, proxies: Any) -> Loans | None:
     if book is None:
         if proxies is not None:
             raise InputError("proxies are for a book. Give one, or leave them out.")
         return None
-    if is_named:
-        source = _reading.read(source, _reading.Hints(keep_gaps=True), Market)
     if isinstance(source, Market):
         raise InputError("A book is replayed through a history. Give one, and not a Market.")
-    return Loans(book if isinstance(book, Book) else load_book(book, source), source, proxies)
+    return Loans(book if isinstance(book, Book) else load_book(book, source.frame), source, proxies)
 
 
 def report(
@@ -133,6 +131,7 @@ def report(
     proxies: Mapping[str, str] | None = None,
     estimator: EstimatorLike = None,
     progress: bool | None = None,
+    delisting_return: float | Mapping[str, float] | None = None,
 ) -> RateCard:
     """One page: the rate to post, the limit and the margin, who will borrow, and the evidence.
 
@@ -167,18 +166,19 @@ def report(
     is_named = all(isinstance(path, str | os.PathLike) for path in paths)
     with noted() as warned, stages(progress) as stage:
         stage("reading")
-        if is_named:
-            read = _reading.read(source, _reading.Hints(wide=how.shrinks), Market)
-        else:
-            read = source if isinstance(source, Market) else history(source)
-        loans = _loans(book, source, is_named, proxies)
-        funding = yardstick_of(read, horizon).one_amount("funding_rate", funding_rate)
+        if not isinstance(read := market_or_history(source), Market):
+            read = read.with_delisting_return(delisting_return)
+        elif delisting_return is not None:
+            raise InputError("delisting_return is for a history. Give one, or leave it out.")
+        loans, rows = _loans(book, read, proxies), read if isinstance(read, Market) else read.frame
+        funding = yardstick_of(rows, horizon).one_amount("funding_rate", funding_rate)
         with slips.judged_as_typed():
             found = examine(read, horizon, how, replace(terms, funding_rate=funding), loans, stage)
     name = listed(paths, str, most=2) if is_named else f"a {type(source).__name__}"
     given = vars(terms) | {"alpha": np.asarray(alpha).tolist()}
     given |= {"horizon": horizon, "shrinkage": shrinkage, "estimator": str(how)}
     given |= {} if book is None else {"book": book, "proxies": proxies}
+    given |= {} if delisting_return is None else {"delisting_return": delisting_return}
     options = ", ".join(f"{key}={value!r}" for key, value in given.items())
     return card_of(
         found, name, f"pj.report({repr(name) if is_named else '...'}, {options})", warned

@@ -164,6 +164,7 @@ class Review:
                 f"{quantities.percent(self.own['proxied'].max().item())} of the collateral at most "
                 f"rests on a proxy in any window: {listed(attrs['proxies'].split('; '), str)}."
             )
+        said += [attrs["assumptions"]] if "assumptions" in attrs else []
         if attrs["unvalued"]:
             said.append(
                 f"Holdings of {money(attrs['unvalued'])}, in "

@@ -77,7 +77,7 @@ def advise(holdings: str | None, **options: Any) -> None:
     refuse_overwriting((holdings or "",), options["output"])
     reading = take_reading(options, holdings is not None)
     shrinkage, estimator = options["shrinkage"], options["estimator"]
-    run = start(options)
+    run = start(options, keep_gaps=True)
     options["cost"] = by_asset(options["cost"], run.names)
     held = None if holdings is None else account(holdings, run, reading)
     options |= {"horizon": run.horizon, "shrinkage": shrinkage or None, "estimator": estimator}

@@ -101,7 +101,7 @@ def _exported(review: Any, by: str) -> Any:
 @click.option(
     "--delay", type=Lengths(), default="5d", help="From a call to the sale: 5d or 2d,10d."
 )
-@opt.slippage
+@opt.together(opt.slippage, opt.delisting_return)
 @click.option("--from", "starts", type=Names(), multiple=True, help="Only from here: 2008-09-01.")
 @click.option("--shock", type=ByAsset(), help="In place of the history: -30%, or AAA=-50%,-10%.")
 @click.option(
@@ -136,8 +136,8 @@ def book(path: str, scheduler: str | None, top: int, by: str | None, **options: 
     if by and not options["output"] and options["form"] in (None, "table"):
         raise pj.InputError("--by chooses the rows of --output or --format. Give one, or drop it.")
     rules = {text: _rule(text, maintenance) for text in options.pop("rule")}
-    options["keep_gaps"] = True
-    run = start(options)
+    run = start(options, keep_gaps=True)
+    options["delisting_return"] = run.delisting_return(options["delisting_return"])
     course, returns = _course(run, options), run.returns()
     loans, proxies = read(path, run, returns, options)
     terms = {"rules": {_OWN_RULE: maintenance} | rules} if rules else {"maintenance": maintenance}

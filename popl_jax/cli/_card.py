@@ -14,7 +14,7 @@ from . import _book, _options as opt
 @click.option("--share", type=opt.NUMBER, default=0.5, help="The lender's share of the gain.")
 @click.option("--maintenance", type=opt.NUMBER, default=0.25, help="Least equity, of the assets.")
 @opt.optional_values("--clients", "The weight of each alpha.  [default: equal]")
-@opt.together(opt.delay, opt.slippage, opt.seed)
+@opt.together(opt.delay, opt.slippage, opt.delisting_return, opt.seed)
 @click.option("--book", metavar="FILE", help="The loans already made, as for popl book.")
 @opt.together(_book.how_to_read, opt.rules, opt.history)
 @click.option("--output", "-o", metavar="FILE", default="card.html", help="The page to write.")
@@ -23,6 +23,7 @@ def report(typed: str, output: str, book: str | None, **options: Any) -> None:
     """One page for a committee: the rate to post, the limit, and the evidence."""
     from .._running import stages
     from ..card import Loans, Terms, card_of, examine, noted
+    from ..market import Market, history_with_gaps
     from ._setup import refuse_overwriting, start
     from ._tables import prose
 
@@ -32,13 +33,18 @@ def report(typed: str, output: str, book: str | None, **options: Any) -> None:
     if book is None:
         _book.refuse_without_book(options)
     with noted() as warned:
-        run, loans = start(options), None
+        run, loans = start(options, keep_gaps=True), None
+        given, delisting = run.found, options.pop("delisting_return")
+        if delisting is not None or not isinstance(given, Market):
+            delisting = run.delisting_return(delisting)
+            given = history_with_gaps(run.returns()).with_delisting_return(delisting)
         if book is not None:
-            history = run.with_gaps(sources)
-            found, proxies = _book.read(book, run, history, options)
+            returns = run.with_gaps(sources)
+            found, proxies = _book.read(book, run, returns, options)
+            history = history_with_gaps(returns).with_delisting_return(delisting)
             loans = Loans(found, history, proxies)
         with stages(None) as stage:
-            found = examine(run.found, run.horizon, run.estimator, Terms(**options), loans, stage)
+            found = examine(given, run.horizon, run.estimator, Terms(**options), loans, stage)
     card = card_of(found, run.source, typed, warned)
     card.save(output)
     click.echo(f"{prose(card.answer)}\nThe card is in {output}.")

@@ -196,7 +196,7 @@ def stress(scheduler: str | None, full: bool, by: tuple[Apart, ...], **options: 
 )
 @click.option("--funding-unit", help="That file's: %/y as FRED's, 1/y, or 1/360 for a day.")
 @click.option("--maintenance", type=opt.NUMBER, help="Call loans under this equity, of the assets.")
-@opt.together(opt.delay, opt.slippage)
+@opt.together(opt.delay, opt.slippage, opt.delisting_return)
 @click.option("--lending-limit", is_flag=True, help="Make every policy secured.")
 @opt.together(opt.cost, opt.calibrate, opt.risk, opt.history, opt.hardware, opt.output, opt.plot)
 def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
@@ -212,7 +212,8 @@ def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
         )
     elif unit is not None:
         raise pj.InputError("--funding-unit is for a file as --funding-rate. Give one, or drop it.")
-    run = start(options)
+    run = start(options, keep_gaps=True)
+    options["delisting_return"] = run.delisting_return(options["delisting_return"])
     if rates is not None:
         options["funding_rate"] = _dated_rates(run, rates, unit)
     policies, returns = _policies(run, options, ("share:0.5",)), run.returns()

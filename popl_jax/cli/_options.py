@@ -67,6 +67,11 @@ cost = click.option(
 delay = click.option(
     "--delay", type=LENGTH, default=0, help="From a margin call to the sale: steps, or 5d."
 )
+delisting_return = click.option(
+    "--delisting-return",
+    type=ByAsset(),
+    help="When a series just ends: -100%, or AAA=-30%.  [default: sold at its last price]",
+)
 reading = together(
     click.argument("market", nargs=-1, required=True),
     click.option(

@@ -25,6 +25,7 @@ def _solved(run: Any, options: dict[str, Any], calibrate: bool) -> tuple[Any, di
 def _in_money(run: Any, result: Any, orders: Any, beside: dict[str, Any]) -> dict[str, float]:
     """What a bad term, and the history's worst, would make of the orders."""
     from ..advice import Past
+    from ..market import history_with_gaps
 
     risk, invested = (
         {"alpha": result.alpha.item(), "rate": result.rate.item()},
@@ -40,7 +41,8 @@ def _in_money(run: Any, result: Any, orders: Any, beside: dict[str, Any]) -> dic
     )
     rows = round(run.market.horizon)
     if not isinstance(run.found, pj.Market) and invested and 1 <= rows <= len(run.found):
-        worst = Past(run.found[orders.names], rows).worst(orders.amounts / invested)
+        past = history_with_gaps(run.found).filled_frame()
+        worst = Past(past[orders.names], rows).worst(orders.amounts / invested)
         risk["worst_outcome"] = invested * worst.mix_return - interest
     return risk
 

@@ -155,7 +155,7 @@ def limit(holdings: tuple[str, ...], **options: Any) -> None:
 
     refuse_overwriting(holdings, options["output"], options["plot"])
     reading = _accounts.take_reading(options, bool(holdings))
-    run = start(options)
+    run = start(options, keep_gaps=True)
     stems = [Path(path).stem for path in holdings]
     labels = stems if len(set(stems)) == len(stems) else holdings
     accounts = {

@@ -75,6 +75,7 @@ def _report(form: str | None, output: str | None, plot: str | None) -> Report:
 def _read(sources: tuple[str, ...], hints: _reading.Hints, horizon: Any) -> Any:
     found = _reading.read(sources, hints, Market)
     if not isinstance(found, Market):
+        found = found if hints.keep_gaps else _reading.without_failed(found)
         per = f"; figures are per {period_of(found).over(horizon)}" if horizon != 1 else ""
         note(f"read {listed(sources, str, most=2)}: {_reading.describe(found)}{per}")
     return found
@@ -184,6 +185,14 @@ class Run:
         }
         return calibrate(self.returns(), horizon=self.horizon, estimator=self.estimator, **shared)
 
+    def delisting_return(self, typed: Any) -> Any:
+        """As the library takes it. A bare number beside names is for the other series that end."""
+        if not isinstance(typed, dict):
+            return typed
+        history = _reading.with_gaps(self.returns())
+        ended = history.delisted & ~history.failed
+        return by_asset(typed, [x for x, ends in zip(history.names, ended, strict=True) if ends])
+
     def last_prices(self) -> Any:
         return None if isinstance(self.found, Market) else _reading.fact(self.found, "last_prices")
 
@@ -219,8 +228,11 @@ def _draws(options: dict[str, Any], found: Any, estimator: Estimator) -> dict[st
     return draws
 
 
-def start(options: dict[str, Any]) -> Run:
-    """Take the market and output options out of `options`, leaving the library's keywords."""
+def start(options: dict[str, Any], keep_gaps: bool = False) -> Run:
+    """Take the market and output options out of `options`, leaving the library's keywords.
+
+    `keep_gaps` is for the commands that go by what was earned or lost, and not by an estimate.
+    """
     # The commonest slips are refused before a large file is read or JAX is started.
     checks.risk_levels(options.get("alpha", ()))
     for name in ("rate", "limit"):
@@ -235,7 +247,7 @@ def start(options: dict[str, Any]) -> Run:
     has_covariance, views = "shrinkage" in options, Views.taken(options)
     estimator = Estimator.of(options.pop("estimator", None), options.pop("shrinkage", None) or None)
     options["wide"] = estimator.shrinks or not has_covariance
-    options.setdefault("keep_gaps", False)
+    options |= {"keep_gaps": keep_gaps, "has_options": True}
     hints = _reading.Hints(
         **{field.name: options.pop(field.name) for field in fields(_reading.Hints)}
     )

@@ -47,6 +47,7 @@ def suspects(
 def sales(
     loans: Loans,
     values: Float[Array, "rows n"],
+    sale_values: Float[Array, "rows n"],
     accounts: Int[Array, "tiles pairs"],
     starts: Int[Array, "tiles pairs"],
     used: Int[Array, ""],
@@ -58,7 +59,7 @@ def sales(
     """The call and the lender's loss for each pair of account and start, in the first `used` tiles.
 
     A tile's earliest start is its first, `width` is at least `steps + NEAR`, and `values` has so
-    many rows from every start.
+    many rows from every start. Calls go by `values`, and sales by `sale_values`.
     """
     n = values.shape[1]
 
@@ -71,7 +72,7 @@ def sales(
         under = (cover(worth, own.rate[:, None], time) < barrier) & (time >= 0)
         first = jnp.where(under, time, steps + 1).min(axis=1)
         last = margin._replace(delay=delays[:, None]).last_step(first[None], steps)
-        sold = (margin.proceeds(units)[None] * values[start[None] + last]).sum(axis=-1)
+        sold = (margin.proceeds(units)[None] * sale_values[start[None] + last]).sum(axis=-1)
         unpaid = jnp.maximum(owed(own.debt[None], own.rate[None], last) - sold, 0)
         called = first <= steps
         return found[0].at[i].set(called), found[1].at[i].set(jnp.where(called[None], unpaid, 0))

@@ -14,7 +14,7 @@ from .._base import DataWarning, Floats, InputError, UncertifiedWarning, checks,
 from .._base.arguments import Precision
 from .._running import DeviceLike, Placement, checked_rules, progress_bar
 from ..constraints import Constraints
-from ..market import history, period_of
+from ..market import complete_returns, period_of
 from . import _data, _steps
 from ._steps import Task, earned_gamma
 
@@ -202,7 +202,7 @@ def learn(
         >>> pj.plots.learning(learned)
         <Axes: ...>
     """
-    frame, placement = history(returns), Placement.of(device, dtype)
+    frame, placement = complete_returns(returns), Placement.of(device, dtype)
     names, values, dtype = list(frame.columns), frame.to_numpy(), placement.dtype
     rows = _data.arrays(features, dtype)
     _data.check_rows(features, rows, returns, frame)

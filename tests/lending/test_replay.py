@@ -137,9 +137,7 @@ def test_a_young_asset_does_not_cost_the_book_its_crash(tmp_path):
     np.testing.assert_allclose(typed["loss"], by_days(book, filled, 0.25, 5)[1].sum(axis=1))
     young.to_csv(path := tmp_path / "returns.csv")
     np.testing.assert_allclose(pj.replay(book, path, TERM)["loss"], found["loss"])
-    with pytest.warns(pj.DataWarning) as caught:
-        pj.replay(book, pj.load_returns(path), TERM)
-    assert any("lost 90 rows" in str(x.message) for x in caught)
+    np.testing.assert_allclose(pj.replay(book, pj.load_returns(path), TERM)["loss"], found["loss"])
 
 
 def test_an_asset_with_no_history_has_a_proxy_or_no_value():

@@ -36,7 +36,7 @@ def test_port_and_indtrack(tmp_path):
         (PORT.replace(" 2\n", " 99999999999\n", 1), "limit is 10,000"),
         (INDTRACK[:-3], "truncated"),
         (INDTRACK.replace("3\n", "99999999999\n", 1), "limits"),
-        (INDTRACK.replace("22", "0"), "Line 4, asset1: 0 is not a positive"),
+        (INDTRACK.replace("22", "-1"), "Line 4, asset1: -1 is not a positive"),
     ],
 )
 def test_damage_is_named(tmp_path, text, message):

@@ -65,8 +65,8 @@ def warn_of_halts(table: Table, halted: np.ndarray) -> None:
     if halted.any():
         warn(
             f"{table.locate(*map(int, np.argwhere(halted)[0]))}: a price of 0 was read as no "
-            f"trading, and left out; {halted.sum():,} in all. If an asset became worthless, write "
-            "a tiny price instead.",
+            f"trading, and left out; {halted.sum():,} in all. Only a price that stays at 0 "
+            "is a failure.",
             DataWarning,
         )
 

@@ -64,6 +64,21 @@ def _shared_weekdays(values: Floats, dates: pd.DatetimeIndex) -> np.ndarray:
     return shared
 
 
+def blank_rows(values: Floats, index: pd.Index) -> pd.Index:
+    """The labels of the empty rows between others, except at weekends."""
+    filled = np.asarray(~np.isnan(values).all(axis=1))
+    inside = np.logical_or.accumulate(filled) & np.logical_or.accumulate(filled[::-1])[::-1]
+    blank = index[inside & ~filled]
+    if isinstance(index, pd.DatetimeIndex) and len(blank):
+        blank = blank[~blank.normalize().isin(index[filled].normalize())]
+        if (
+            np.median(_spacing.gaps(index)) <= 1.5
+            and not (index[filled].day_of_week > _FRIDAY).any()
+        ):
+            blank = blank[blank.day_of_week <= _FRIDAY]
+    return blank
+
+
 def periods(values: Floats, index: pd.Index, kind: str) -> tuple[Floats, pd.Index]:
     """Without rows that are empty, or on which some market is always closed."""
     filled = ~np.isnan(values).all(axis=1)

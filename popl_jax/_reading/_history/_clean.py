@@ -8,12 +8,12 @@ import pandas as pd
 
 from ..._base import DataWarning, Floats, InputError, Period, checks, listed, plausible, warn
 from .._table import Hints, Table
-from . import _audit, _calendar, _kind, _spacing, _titles
+from . import _audit, _calendar, _complete, _gaps, _kind, _spacing, _titles
 from ._facts import sealed
+from ._gaps import History
 
 _RECENT_ROWS = 5  # an older price is no quote
 _HIGHEST_RATE = 25  # percent
-_LONGEST_HALT = 21  # rows
 
 
 def _check_shape(table: Table, hints: Hints) -> None:
@@ -46,56 +46,31 @@ def _long_enough(table: Table, hints: Hints, per_year: float | None, returns: np
     return table.only(np.flatnonzero(~short).tolist())
 
 
-def _bridged(prices: Floats) -> Floats:
-    """The last price stands through a short gap, so that the move across it is not lost."""
-    rows = np.arange(len(prices))
-    for column in (prices := prices.copy()).T:
-        if 0 < (known := np.flatnonzero(~np.isnan(column))).size < rows.size:
-            inside = rows[known[0] : known[-1]]
-            after = np.searchsorted(known, inside, side="right")
-            short = known[after] - known[after - 1] <= _LONGEST_HALT + 1
-            column[inside[short]] = column[known[after - 1][short]]
-    return prices
-
-
-def _returns(
-    table: Table, order: np.ndarray, kind: str, percent: bool, bridge: bool
-) -> tuple[Floats, pd.Index]:
+def _history(table: Table, hints: Hints, order: np.ndarray, kind: str, percent: bool) -> History:
     values = table.values[order] / 100 if percent else table.values[order]
     index = pd.RangeIndex(len(values)) if table.dates is None else table.dates[order]
+    blank = _calendar.blank_rows(values, index)
     values, index = _calendar.periods(values, index, kind)
-    values = _bridged(values) if bridge and kind == "prices" else values
-    return (values[1:] / values[:-1] - 1, index[1:]) if kind == "prices" else (values, index)
-
-
-def _complete(table: Table, values: Floats) -> np.ndarray:
-    """The periods that all assets have; with a word on what that costs."""
-    lacking = np.isnan(values)
-    complete, counts = np.asarray(~lacking.any(axis=1)), lacking.sum(axis=0)
-    worst = [i for i in np.argsort(-counts, kind="stable") if counts[i]]
-    culprits = listed(worst, lambda i: f"{table.names[i]!r} ({counts[i]:,})")
-    kept, enough = int(complete.sum()), int(0.9 * (len(values) - counts.min()))
-    long = len(values) - counts >= enough
-    instead = int((~lacking[:, long].any(axis=1)).sum())
-    offer = ""
-    if instead > 2 * kept:
-        offer = (
-            f" Short histories cost most of the data: min_history={enough} (--min-history) leaves "
-            f"out {np.count_nonzero(~long):,} of the assets and keeps {instead:,} returns."
-        )
-    if kept < 2:
-        mend = f"Remove the assets with gaps: {culprits}." if worst else "Add more rows."
+    missing = np.zeros(values.shape, bool)
+    if kind == "prices":
+        (values, missing), index = _gaps.returns_from_prices(values), index[1:]
+    name = "date" if isinstance(index, pd.DatetimeIndex) else "period"
+    frame = pd.DataFrame(_gaps.ended_at_failure(values), index.rename(name), table.names)
+    given = hints.periods_per_year or table.periods_per_year
+    frame.attrs["kind"] = "returns in percent" if percent else kind
+    frame.attrs["periods_per_year"] = given or _spacing.periods_per_year(index, kind)
+    if len(frame) < 2:
         raise InputError(
-            f"Rows {table.rows[0]} to {table.rows[-1]} give {kept} return{'s' * (kept != 1)} that "
-            f"all columns share; at least two returns are needed. {mend}{offer}"
+            f"Rows {table.rows[0]} to {table.rows[-1]} give {len(frame)} "
+            f"return{'s' * (len(frame) != 1)} that all columns share; at least two returns are "
+            "needed. Add more rows."
         )
-    if worst:
-        warn(
-            f"Dropped {len(values) - kept:,} of {len(values):,} returns for missing values in "
-            f"{culprits}; the {kept:,} that all assets have are used.{offer}",
-            DataWarning,
-        )
-    return complete
+    return History(frame, missing, blank)
+
+
+def _last_prices(table: Table, order: np.ndarray, history: History) -> str:
+    recent = pd.DataFrame(table.values[order[-_RECENT_ROWS:]]).ffill().iloc[-1]
+    return json.dumps(dict(zip(table.names, recent.mask(history.delisted), strict=True)))
 
 
 def _doubts(returns: pd.DataFrame, levels: Floats | None, hints: Hints) -> plausible.Doubts:
@@ -120,14 +95,20 @@ def _doubts(returns: pd.DataFrame, levels: Floats | None, hints: Hints) -> plaus
 
 def _as_values(table: Table, hints: Hints, order: np.ndarray) -> tuple[Table, str, bool]:
     """The table of prices or returns, which of them it is, and whether it is in percent."""
-    kind, percent = _kind.decide(table.without(halts := _audit.halts(table)), hints, order)
+    failures = np.zeros(table.values.shape, bool)
+    failures[order] = _gaps.zeros_of_failure(table.values[order])
+    halts = _audit.halts(table) & ~failures
+    # Among returns a 0 is only a 0, so nothing is hidden where the user says that they are such.
+    hidden = halts if hints.kind == "returns" else halts | failures
+    kind, percent = _kind.decide(table.without(hidden), hints, order)
     if kind == "growth":
         table.refuse(table.values < 0, "is negative, which 1 + return cannot be. Correct it.")
         return replace(table, values=table.values - 1), "returns", False
     if kind == "prices":
         _audit.warn_of_halts(table, halts)
         table = table.without(halts)
-        table.refuse(table.values <= 0, "is not a positive price. Correct it, or clear the cell.")
+        wrong = (table.values <= 0) & ~failures
+        table.refuse(wrong, "is not a positive price. Correct it, or clear the cell.")
     elif percent:
         table.refuse(table.values < -100, "percent is a loss of more than everything. Correct it.")
     return table, kind, percent
@@ -144,38 +125,41 @@ def clean(table: Table, hints: Hints) -> pd.DataFrame:
     _check_shape(table, hints)
     _audit.refuse_flags(table, hints)
     table, kind, percent = _as_values(table, hints, order)
-    values, index = _returns(table, order, kind, percent, hints.keep_gaps)
-    given = hints.periods_per_year or table.periods_per_year
+    history = _history(table, hints, order, kind, percent)
+
+    def used() -> Floats:
+        return history.returns if hints.keep_gaps else _complete.observed(history)
+
     if hints.min_history is not None:
-        per_year = given or _spacing.periods_per_year(index, kind)
-        table = _long_enough(table, hints, per_year, np.count_nonzero(~np.isnan(values), axis=0))
-        values, index = _returns(table, order, kind, percent, hints.keep_gaps)
+        counts = np.count_nonzero(~np.isnan(used()) & ~np.isnan(history.returns), axis=0)
+        table = _long_enough(table, hints, history.per_year, counts)
+        history = _history(table, hints, order, kind, percent)
     if kind == "prices" and table.dates is not None:
         _calendar.warn_of_holes(table.dates[order][~np.isnan(table.values[order]).all(axis=1)])
 
     def locate(period: int, asset: int) -> str:
         rows = pd.RangeIndex(len(order)) if table.dates is None else table.dates[order]
-        later = np.flatnonzero((rows >= index[period]) & ~np.isnan(table.values[order, asset]))
+        start = history.frame.index[period]
+        later = np.flatnonzero((rows >= start) & ~np.isnan(table.values[order, asset]))
         return table.locate(order[later[0]], asset)
 
-    _audit.warn_of_jumps(values, locate, kind == "prices")
-    complete = np.asarray(~np.isnan(values).all(axis=1))
-    if not hints.keep_gaps or complete.sum() < 2:
-        complete = _complete(table, values)
-    returns = pd.DataFrame(values[complete], index[complete], table.names)
-    returns.index.name = "date" if isinstance(index, pd.DatetimeIndex) else "period"
-    returns.attrs["kind"] = "returns in percent" if percent else kind
-    if dropped := int(np.count_nonzero(~complete & ~np.isnan(values).all(axis=1))):
-        returns.attrs["dropped"] = dropped
-    # Of the rows that are used, since a history may have been monthly before it was daily.
-    first, last = np.flatnonzero(complete)[[0, -1]]
-    returns.attrs["periods_per_year"] = given or _spacing.periods_per_year(
-        index[first : last + 1], kind
-    )
+    _audit.warn_of_jumps(used(), locate, kind == "prices")
     levels = None
     if kind == "prices":
-        recent = pd.DataFrame(table.values[order[-_RECENT_ROWS:]]).ffill().iloc[-1]
-        returns.attrs["last_prices"] = json.dumps(dict(zip(table.names, recent, strict=True)))
+        history.frame.attrs["last_prices"] = _last_prices(table, order, history)
         levels = np.nanmax(table.values, axis=0)
-    returns.attrs["doubts"] = json.dumps(_doubts(returns, levels, hints))
-    return sealed(returns)
+        if history.failed.any():
+            fates = listed(np.flatnonzero(history.failed), history.fate, most=3)
+            warn(f"{fates}: its price goes to 0 and stays there, a return of -100%.", DataWarning)
+    if hints.keep_gaps:
+        returns, rows = history.frame.copy(deep=False), np.arange(len(history))
+    else:
+        source = f"Rows {table.rows[0]} to {table.rows[-1]}"
+        given = hints.periods_per_year or table.periods_per_year
+        returns, rows = _complete.complete_rows(history, source, given, kind)
+    # A failure is no misreading, and neither are the zeros after it.
+    judged = returns.mask(history.failed & (rows[:, None] >= history.end - 1))
+    doubts = json.dumps(_doubts(judged, levels, hints))
+    returns.attrs["doubts"] = history.frame.attrs["doubts"] = doubts
+    sealed(history.frame)
+    return _complete.with_reference(returns, history, rows)

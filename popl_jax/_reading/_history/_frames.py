@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._base import InputError, checks, naming
+from ..._base import DataWarning, InputError, checks, naming, warn
 from .._table import Hints, Stated, Table
 from . import _dates, _numbers, _titles
 from ._calendar import label
 from ._clean import clean
 from ._columns import Columns
+from ._complete import inherit_reference, whole_history
 from ._facts import inherited_period, is_sealed
+from ._gaps import History
 from ._layout import to_table
 from ._numbers import TEXT
 from ._when import posing_dates
@@ -73,8 +75,8 @@ def frame_table(frame: pd.DataFrame, hints: Hints, lone_name: str = "asset1") ->
 
 def returns_of(data: Any, hints: Hints, names: Iterable[Any] | None = None) -> pd.DataFrame:
     frame = _as_frame(data)
-    is_plain = hints == Hints(kind="returns", keep_gaps=hints.keep_gaps) and names is None
-    if is_plain and is_sealed(frame, hints.keep_gaps):
+    plain = Hints(kind="returns", keep_gaps=hints.keep_gaps, has_options=hints.has_options)
+    if hints == plain and names is None and is_sealed(frame, hints.keep_gaps):
         return frame
     if hints.periods_per_year is None:
         hints = replace(hints, periods_per_year=inherited_period(frame))
@@ -87,6 +89,29 @@ def returns_of(data: Any, hints: Hints, names: Iterable[Any] | None = None) -> p
         hints = replace(hints, columns=None, exclude=None)
     if given := naming.given_names(names, len(table.names)):
         if set(given) == set(table.names):
-            return clean(table, hints)[given]
+            return inherit_reference(clean(table, hints)[given], frame)
         table.names[:] = given
-    return clean(table, hints)
+    return inherit_reference(clean(table, hints), frame)
+
+
+def with_gaps(data: Any, per_year: float | None = None, kind: str | None = "returns") -> History:
+    """Every row of a table in memory, also those that `load_returns` left out of it."""
+    history = data if isinstance(data, History) else whole_history(data)
+    if history is None:
+        if dropped := getattr(data, "attrs", {}).get("dropped"):
+            warn(
+                f"The history lost {dropped:,} rows that some assets lack, and with them any "
+                "crisis that they hold. Load it with keep_gaps=True.",
+                DataWarning,
+            )
+        is_clean = isinstance(data, pd.DataFrame) and is_sealed(data, may_have_gaps=True)
+        kind = "returns" if is_clean else kind
+        hints = Hints(kind, periods_per_year=per_year, keep_gaps=True, has_options=False)
+        frame = returns_of(data, hints)
+        history = whole_history(frame) or History(
+            frame, np.zeros(frame.shape, bool), frame.index[:0]
+        )
+    if per_year is not None and per_year != history.per_year:
+        history = history.part()
+        history.frame.attrs["periods_per_year"] = checks.positive("periods_per_year", per_year)
+    return history

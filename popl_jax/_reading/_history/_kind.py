@@ -58,17 +58,16 @@ def _detect(table: Table, columns: list[Floats], hints: Hints) -> str:
     return "returns"
 
 
-def _in_percent(table: Table, columns: list[Floats]) -> bool:
-    table.refuse(
-        table.values < -1, f"is no return as a fraction; are these in percent? {_SAY_PERCENT}"
-    )
+def _in_percent(table: Table, columns: list[Floats], hints: Hints) -> bool:
+    mend = _SAY_PERCENT if hints.has_options else "If 1.5 means 1.5%, divide them by 100."
+    table.refuse(table.values < -1, f"is no return as a fraction; are these in percent? {mend}")
     sizes = [np.median(np.abs(column[column != 0])) if column.any() else 0 for column in columns]
     if max(sizes) > _LARGEST_TYPICAL_RETURN:
         name = table.names[int(np.argmax(sizes))]
         doubt = f"A typical return in column {name!r} is {max(sizes):.3g}, which may be in percent."
         if table.from_file:
-            raise InputError(f"{doubt} {_SAY_PERCENT}")
-        warn(f"{doubt} They were taken as fractions. {_SAY_PERCENT}", DataWarning)
+            raise InputError(f"{doubt} {mend}")
+        warn(f"{doubt} They were taken as fractions. {mend}", DataWarning)
     return False
 
 
@@ -76,6 +75,8 @@ def _check_claim(table: Table, columns: list[Floats], kind: str, hints: Hints) -
     """Whether the numbers bear out the kind that a title, an option or a function's name claims."""
     other = "returns" if kind == "prices" else "prices"
     mend = f"Pass kind={other!r} (--kind)" if table.from_file else f"Use Market.from_{other}"
+    if not hints.has_options and other == "prices":
+        mend = "Give their returns, from load_returns or as prices.pct_change(fill_method=None)"
     if _is_growth(columns):
         if not (table.from_file and hints.kind == "prices"):
             in_memory = "These numbers hover around 1, as 1 + return would. If so, subtract 1."
@@ -115,5 +116,5 @@ def decide(table: Table, hints: Hints, order: np.ndarray) -> tuple[str, bool]:
     else:
         _check_claim(table, columns, kind, hints)
     if kind == "returns" and hints.percent is None:
-        return kind, _in_percent(table, columns)
+        return kind, _in_percent(table, columns, hints)
     return kind, bool(hints.percent)

@@ -13,8 +13,9 @@ from ..._base import DataWarning, Floats, InputError, PathLike, checks, listed, 
 from ..._base.amounts import as_yearly
 from ..._base.arguments import DecimalMark, Rate
 from ...holdings import wishes_of
+from ...market import history_with_gaps
 from . import _accounts
-from ._collateral import Collateral, history_with_gaps
+from ._collateral import Collateral
 from ._margins import Margins
 
 

@@ -1,14 +1,11 @@
 """A book's holdings beside a history: what each can count for, and its returns in every row."""
 
-import os
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from ... import _reading
 from ..._base import (
     DataWarning,
     Floats,
@@ -19,29 +16,13 @@ from ..._base import (
     spread,
     warn,
 )
+from ..._reading import AVERAGE, History, Proxy
 from ..._running import progress_bar, spans
-from ...market import Market
-from .._limits import Rule, doubt_history
+from .._limits import Rule, doubt_history, warn_of_no_lending_value
 from ._accounts import Positions
-from ._proxies import AVERAGE, Proxy
 
 _AT_ONCE = 2**19  # accounts × rows, which stay in the cache
 _MOST_MAINTENANCE = 1.0  # a wild short may have a haircut above its worth
-
-
-def history_with_gaps(returns: Any, periods_per_year: float | None) -> pd.DataFrame:
-    hints: dict[str, Any] = {"periods_per_year": periods_per_year, "keep_gaps": True}
-    if isinstance(returns, str | os.PathLike):
-        returns = _reading.read(returns, _reading.Hints(**hints), Market)
-    if isinstance(returns, Market):
-        raise InputError("A mean and covariance hold no crisis. Give a history of returns.")
-    if dropped := getattr(returns, "attrs", {}).get("dropped"):
-        warn(
-            f"The history lost {dropped:,} rows that some assets lack, and with them any crisis "
-            "that they hold. Load it with keep_gaps=True, and proxies stand in for the gaps.",
-            DataWarning,
-        )
-    return _reading.returns_of(returns, _reading.Hints(kind="returns", **hints))
 
 
 def places_of(names: list[str]) -> dict[str, int]:
@@ -69,12 +50,12 @@ class Collateral:
     """`kept` are the places in the book of the assets that count, and `returns` are theirs."""
 
     def __init__(
-        self, positions: Positions, history: pd.DataFrame, proxies: Mapping[str, str] | None
+        self, positions: Positions, history: History, proxies: Mapping[str, str] | None
     ) -> None:
-        self.positions, self.history = positions, history
+        self.positions, self.history, self._whole = positions, history.frame, history
         self._by_risk: Terms | None = None
-        self.per_year: float | None = history.attrs["periods_per_year"]
-        assets, names = positions.assets, list(history.columns)
+        self.per_year = history.per_year
+        assets, names = positions.assets, history.names
         places, columns = places_of(names), self._columns(assets, names)
         self._long, self._short = positions.by_asset()
         held = self._long + self._short > 0
@@ -86,16 +67,12 @@ class Collateral:
                 f"The history has none of the book's assets, {listed(assets, most=3)}: its own are "
                 f"{listed(names, most=3)}. Write them alike."
             )
-        values = history.to_numpy()
-        average, self.proxies = np.nanmean(values, axis=1), dict[int, Proxy]()
-        self.returns = np.full((len(values), self.kept.size), np.nan, order="F")
-        self.lacks = np.zeros(self.returns.shape, bool)
-        for j, i in enumerate(self.kept.tolist()):
-            own = self.returns[:, j] if columns[i] is None else values[:, columns[i]]
-            self.lacks[:, j] = np.isnan(own)
-            if self.lacks[:, j].any():
-                own, self.proxies[i] = given.get(i, Proxy(None, None)).fill(own, values, average)
-            self.returns[:, j] = own
+        self._in_history = [columns[i] for i in self.kept]
+        named = {j: given[i] for j, i in enumerate(self.kept.tolist()) if i in given}
+        filled = history.filled(self._in_history, named)
+        self.returns, self.at_sale, self.lacks = filled[:3]
+        self.proxies = {int(self.kept[j]): proxy for j, proxy in filled.proxies.items()}
+        self._named = set(named)
         if idle := [assets[i] for i in given if i not in self.proxies]:
             warn(f"{listed(idle)} needs no proxy, so that was not used.", DataWarning)
         self.are_new = {int(i) for i in self.kept if columns[i] is None}
@@ -151,6 +128,9 @@ class Collateral:
             DataWarning,
         )
 
+    def assumptions(self) -> list[str]:
+        return self._whole.assumptions(self._in_history, self._named)
+
     def rows(self, which: slice | np.ndarray) -> Floats:
         return self.positions.rows(which)[:, self.kept]
 
@@ -193,11 +173,15 @@ class Collateral:
             per_year, count = self.rows_a_year("A lending value is for ten days"), len(self.sums[0])
             doubt_history(len(self.returns), per_year)
             found = np.empty((2, count))
+            worthless = np.array(
+                [i is not None and self._whole.has_no_lending_value[i] for i in self._in_history]
+            )
+            warn_of_no_lending_value(self._whole, [i for i in self._in_history if i is not None])
 
             def fill(span: slice) -> None:
                 gross = self.sums.long[span] + self.sums.short[span]
                 mixes = self.rows(span) / np.where(gross > 0, gross, 1)[:, None]
-                figures = Rule().of_mixes(self.returns, mixes, per_year)
+                figures = Rule().of_mixes(self.returns, mixes, per_year, worthless)
                 found[:, span] = figures["maintenance"], figures["lending_value"] * (gross > 0)
                 advance(span.stop - span.start)
 

@@ -77,7 +77,8 @@ def of_history(held: Collateral, horizon: Any, delay: Any, slippage: float, star
         named = list(starts) if np.ndim(starts) else [starts]
         if not (rows := np.unique([_row(start, index, latest) for start in named])).size:
             raise InputError("starts is empty. Name a date, or leave it out.")
-    windows = Windows(_values(held.returns), rows, steps, np.array(delays), slippage)
+    at_sale = None if held.at_sale is None else _values(held.at_sale)
+    windows = Windows(_values(held.returns), rows, steps, np.array(delays), slippage, at_sale)
     labels = index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index
     names = labels.to_numpy(str if labels.dtype.kind == "O" else None)
     return Course(

@@ -24,15 +24,19 @@ def delay_in_steps(delay: int | str, steps_a_year: float | None) -> int:
     return checks.whole("delay", delay, 0, _LONGEST_DELAY)
 
 
-def held_through(value: Floats, steps: int, loan: Any, rate: Any, margin: Margin) -> Settlement:
+def held_through(
+    value: Floats, steps: int, loan: Any, rate: Any, margin: Margin, at_sale: Floats | None = None
+) -> Settlement:
     """`value` runs from 1 along its first axis, and the terms broadcast with its others.
 
-    If it ends before a sale is due, all is sold at its end.
+    If it ends before a sale is due, all is sold at its end. `at_sale` is what a sale gets, if
+    that is not `value`.
     """
     time = (np.arange(steps + 1) / steps).reshape(-1, *[1] * (value.ndim - 1))
     under = cover(value[: steps + 1], rate, time) < margin.barrier(np.asarray(loan, float))
     called = under.any(axis=0)
     last = margin.last_step(np.where(called, under.argmax(axis=0), steps + 1), steps)
     last = np.minimum(last, len(value) - 1)
+    value = value if at_sale is None else at_sale
     final = np.take_along_axis(np.broadcast_to(value, (len(value), *last.shape)), last[None], 0)[0]
     return margin.settle(final, called, last / steps, loan, rate)

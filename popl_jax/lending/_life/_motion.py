@@ -8,7 +8,7 @@ from scipy import special
 
 from ..._base import Floats, InputError, checks, covariance, factors, naming
 from ...core._simulation import SCALE_GRID, Motion
-from ...market import Market, history
+from ...market import Market, realised_returns
 from .._charge import Law
 
 _STEPS, _MOST_STEPS = 252, 1_000_000
@@ -32,7 +32,7 @@ class Moves:
             return cls(market, steps or _STEPS, df, None, 1)
         if df is not None:
             raise InputError("tail_df and history are two ways to get jumps. Give one of them.")
-        frame, rows = history(given), market.horizon
+        frame, rows = realised_returns(given), market.horizon
         if market.periods_per_year and frame.attrs["periods_per_year"]:
             rows *= frame.attrs["periods_per_year"] / market.periods_per_year
         knows_rows = market.horizon != 1 or market.observations is not None

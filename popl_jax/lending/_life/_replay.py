@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..._base import Floats, InputError, PathLike, Period, checks, local_path
+from ..._base import DataWarning, Floats, InputError, PathLike, Period, checks, local_path, warn
 from ..._base.amounts import has_text
 from ..._base.arguments import Rate
 from ..._running import DeviceLike, RunOptions, jobs
-from ...market import yardstick_of
+from ...market import history_with_gaps, yardstick_of
 from . import _courses
 from ._book import Book
-from ._collateral import Collateral, history_with_gaps
+from ._collateral import Collateral
 from ._courses import Course
 from ._margins import rules_for
 from ._replay_jobs import CASES, Lending, Losses, Shares
@@ -126,6 +126,9 @@ def _attrs(held: Collateral, course: Course) -> dict[str, Any]:
     attrs |= {"unvalued": float(held.sums.unvalued.sum())}
     if course.kind != "shock":
         attrs |= {"horizon": windows.steps, "time_unit": str(Period(windows.steps, held.per_year))}
+        if assumed := " ".join(held.assumptions()):
+            attrs["assumptions"] = assumed
+            warn(assumed, DataWarning)
     return attrs
 
 
@@ -140,7 +143,8 @@ def _run(
     inputs, parts = list[Any](), None
     if options.store is not None:
         ends = [course.first.astype(str).tolist(), course.proxied]
-        inputs = ["replay", *lending.identity, *ends, attrs, [*labels]]
+        terms = {name: x for name, x in attrs.items() if name != "assumptions"}  # which are words
+        inputs = ["replay", *lending.identity, *ends, terms, [*labels]]
         if (done := jobs.finished(options.store, inputs)) is not None:
             return done
         parts = local_path(options.store).resolve()
@@ -178,6 +182,7 @@ def replay(
     store: PathLike | None = None,
     client: Any = None,
     chunk_size: int | None = None,
+    delisting_return: float | Mapping[str, float] | None = None,
 ) -> xr.Dataset:
     """What today's book would have lost, had it been held through each window of the past.
 
@@ -185,7 +190,7 @@ def replay(
     times its collateral. Losses are in the book's money, and rates are for the term.
 
     Args:
-        returns: a history, as a path or a frame; it may have gaps, as with `keep_gaps=True`.
+        returns: a history, as a path or a frame. It may have gaps, and no row is dropped.
         horizon: the loans' term, in rows or as "1y".
         maintenance: one number, one for each account, or a mapping from them.
         delay: rows, or a duration such as "5d". A list of them adds a dimension.
@@ -202,6 +207,8 @@ def replay(
         tail: the share of the starts whose mean loss is the expected shortfall.
         funding_rate, capital_cost: for the term, or as "4%/y"; the second is "10%/y" by default.
             An account's `floor` is funding + (expected + capital_cost × (tail − expected))/debt.
+        delisting_return: what an asset returns when its series just ends: one number, or a mapping
+            from assets. By default it is sold at its last price, as in a takeover; -1 is a failure.
         chunk_size: accounts in each chunk of a store or a cluster, rounded up to thousands.
 
     Returns:
@@ -218,10 +225,13 @@ def replay(
     if not isinstance(book, Book):
         raise InputError("book must be a Book. Make one with pj.Book, or read one with load_book.")
     options = RunOptions.of("auto", None, device, "float64", progress, store, client, chunk_size)
-    held = Collateral(book._positions, history_with_gaps(returns, periods_per_year), proxies)
+    history = history_with_gaps(returns, periods_per_year).with_delisting_return(delisting_return)
+    held = Collateral(book._positions, history, proxies)
     slippage = checks.fraction("slippage", slippage)
     if shock is None:
         course = _courses.of_history(held, horizon, delay, slippage, starts)
+    elif delisting_return is not None:
+        raise InputError("A shock has no delisting. Leave out delisting_return.")
     elif starts is not None or horizon != "1y" or np.ndim(delay) or delay != 5:
         raise InputError("A shock takes no time. Leave out starts, horizon and delay.")
     else:

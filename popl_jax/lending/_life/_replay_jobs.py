@@ -34,6 +34,7 @@ class Lending:
     def identity(self) -> list[Any]:
         held, windows = [fingerprint([rows]) for _, rows in self.positions.blocks()], self.windows
         sale = [windows.values, windows.starts, windows.steps, windows.delays, windows.slippage]
+        sale += [] if windows.sale_values is None else [windows.sale_values]
         return [self.positions.accounts, held, self.kept, self.rate, *self.rules, *sale]
 
 

@@ -10,4 +10,4 @@ from ._rule import (
     average_worst_year,
     doubt_history,
 )
-from ._values import LendingValue, lending_value
+from ._values import LendingValue, lending_value, warn_of_no_lending_value

@@ -97,8 +97,13 @@ class Rule:
         if checks.fraction("erosion", self.erosion) == 1:
             raise InputError("erosion = 1 would call no loan until it is lost; it must be under 1.")
 
-    def figures(self, risk: Risk, shares: Floats, per_year: float) -> dict[str, Floats]:
-        """`shares` are the largest holding's and the shorts', of the gross holdings."""
+    def figures(
+        self, risk: Risk, shares: Floats, per_year: float, counted: Floats | float = 1.0
+    ) -> dict[str, Floats]:
+        """`risk` is that of the `counted` share of the collateral; the rest has a haircut of 100%.
+
+        `shares` are the largest holding's and the shorts', of the gross holdings that are counted.
+        """
         from scipy.special import stdtrit
 
         quantile = stdtrit(_FREEDOM, self.confidence) * np.sqrt(1 - 2 / _FREEDOM)
@@ -107,21 +112,28 @@ class Rule:
         # A short loses by a rise, which has no bound.
         haircut = (1 - short) * -np.expm1(-move) + short * np.expm1(np.minimum(move, 50))
         maintenance = np.maximum(haircut, self.jump * largest)
-        value = np.nan_to_num(np.maximum(1 - maintenance / (1 - self.erosion), 0))
+        value = counted * np.nan_to_num(np.maximum(1 - maintenance / (1 - self.erosion), 0))
         with np.errstate(divide="ignore"):
             limit = value / (1 - value)
         return {
-            "haircut": haircut,
-            "maintenance": maintenance,
+            "haircut": counted * haircut + (1 - counted),
+            "maintenance": counted * maintenance + (1 - counted),
             "lending_value": value,
             "limit": limit,
         }
 
-    def of_mixes(self, returns: Floats, mixes: Floats, per_year: float) -> dict[str, Floats]:
-        """For holdings whose sizes sum to 1, as portfolios by assets."""
-        return self.figures(
-            Risk.of_returns(mixes @ returns.T, per_year), shares_of(mixes), per_year
-        )
+    def of_mixes(
+        self, returns: Floats, mixes: Floats, per_year: float, worthless: np.ndarray
+    ) -> dict[str, Floats]:
+        """For holdings whose sizes sum to 1, as portfolios by assets. Nothing is lent against the
+        assets that are marked `worthless`."""
+        counted: Any = 1.0
+        if worthless.any():
+            kept, lost = (np.abs(mixes) @ x for x in (~worthless, worthless))
+            counted = np.where(lost > 0, kept, 1)
+            mixes = mixes * ~worthless / np.where(counted > 0, counted, 1)[:, None]
+        risk = Risk.of_returns(mixes @ returns.T, per_year)
+        return self.figures(risk, shares_of(mixes), per_year, counted)
 
 
 def shares_of(mixes: Floats) -> Floats:

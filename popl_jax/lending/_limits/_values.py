@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ... import _reading
 from ..._base import (
     DataWarning,
     Floats,
@@ -16,6 +15,7 @@ from ..._base import (
     checks,
     display,
     factors,
+    listed,
     naming,
     picking,
     quantities,
@@ -24,14 +24,20 @@ from ..._base import (
 )
 from ..._base.per_asset import by_asset
 from ..._running import progress_bar, spans
-from ...market import Market
+from ...market import Market, market_or_history
 from ._rule import Risk, Rule, doubt_history, shares_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from ..._reading import History
+
 _AT_ONCE = 2**19  # portfolios × rows, which stay in the cache
 _FIELDS = ("haircut", "maintenance", "lending_value", "limit")
+_ALONE = np.array([[1.0], [0.0]])  # the largest share and the short share of one asset
+
+# The figures of some portfolios; or, with None, those of some assets, each alone.
+Figures = Callable[[slice, Floats | None], dict[str, Floats]]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -105,37 +111,59 @@ def _accounts(holdings: Any, names: list[str]) -> tuple[Floats, list[str] | None
     return amounts, accounts or [f"account{i + 1}" for i in range(len(amounts))]
 
 
-def _source(returns: Any, periods_per_year: float | None) -> tuple[Any, list[str], float]:
-    """A market or a history, its assets, and its rows a year."""
-    if isinstance(returns, Market):
-        names, per_year = returns.names, periods_per_year or returns.periods_per_year
-    else:
-        hints = _reading.Hints(kind="returns", periods_per_year=periods_per_year)
-        returns = _reading.returns_of(returns, hints)
-        names, per_year = list(returns.columns), returns.attrs["periods_per_year"]
+def _rows_a_year(source: Market | History, given: float | None) -> float:
+    per_year = given or (source.periods_per_year if isinstance(source, Market) else source.per_year)
     if per_year is None:
         raise InputError(
             "A haircut is for a number of days, and the data do not say how long a row is. Pass "
             "periods_per_year= (--periods-per-year): 252 for days, 52 for weeks, 1 for years."
         )
-    per_year = checks.positive("periods_per_year", per_year)
-    if isinstance(returns, Market):
-        warn(
-            "A mean and covariance hold no crisis, so this lending value knows neither the worst "
-            "year nor today's volatility, and may lend too much. Give the history of returns.",
-            DataWarning,
+    return checks.positive("periods_per_year", per_year)
+
+
+def warn_of_no_lending_value(history: History, held: Iterable[int]) -> None:
+    def why(asset: int) -> str:
+        is_gone = history.delisted[asset]
+        return (
+            history.fate(asset) if is_gone else f"{history.names[asset]!r} never changes in price"
         )
-        return returns, names, per_year
-    doubt_history(len(returns), per_year)
-    return returns.to_numpy(), names, per_year
+
+    if assets := [i for i in held if history.has_no_lending_value[i]]:
+        mend = " If it is cash, take it off the debt." * (not history.delisted[assets].all())
+        warn(f"{listed(assets, why, most=3)}, so nothing is lent against it.{mend}", DataWarning)
 
 
-def _risk(source: Any, mixes: Floats | None, span: slice, per_year: float) -> Risk:
-    if not isinstance(source, Market):
-        return Risk.of_returns(source.T[span] if mixes is None else mixes @ source.T, per_year)
-    cov = source._risk
-    variance = cov.diagonal()[span] if mixes is None else factors.variances(cov, mixes)
-    return Risk.of_variances(*[np.maximum(variance, 0) / source.horizon] * 3)
+def _by_market(rule: Rule, market: Market, per_year: float) -> Figures:
+    warn(
+        "A mean and covariance hold no crisis, so this lending value knows neither the worst "
+        "year nor today's volatility, and may lend too much. Give the history of returns.",
+        DataWarning,
+    )
+
+    def figures(span: slice, mixes: Floats | None) -> dict[str, Floats]:
+        cov = market._risk
+        variance = cov.diagonal()[span] if mixes is None else factors.variances(cov, mixes)
+        risk = Risk.of_variances(*[np.maximum(variance, 0) / market.horizon] * 3)
+        return rule.figures(risk, _ALONE if mixes is None else shares_of(mixes), per_year)
+
+    return figures
+
+
+def _by_history(rule: Rule, history: History, per_year: float, held: np.ndarray) -> Figures:
+    """Only the assets that are `held` are read, so that no other one's gaps can matter."""
+    doubt_history(len(history), per_year)
+    filled, worthless = history.filled(held), history.has_no_lending_value[held]
+    warn_of_no_lending_value(history, held)
+    for note in history.proxy_note(held, filled.proxied):
+        warn(note, DataWarning)
+
+    def figures(span: slice, mixes: Floats | None) -> dict[str, Floats]:
+        if mixes is not None:
+            return rule.of_mixes(filled.returns, mixes[:, held], per_year, worthless)
+        risk = Risk.of_returns(filled.returns.T[span], per_year)
+        return rule.figures(risk, _ALONE, per_year, 1.0 - worthless[span])
+
+    return figures
 
 
 def lending_value(
@@ -152,7 +180,8 @@ def lending_value(
     """How much to lend against a portfolio, against each of many, or against each asset alone.
 
     Args:
-        returns: simple returns, as from `load_returns`. A `Market` will do, but knows no crisis.
+        returns: a history, as a path or as simple returns, which may have gaps. A `Market` will do,
+            but knows no crisis.
         holdings: amounts in any one unit, negative if short: one for each asset, a mapping from
             some, a table of accounts by assets, or a `Book`. None is each asset alone.
         days: the trading days from a margin call to the end of the sale.
@@ -168,20 +197,26 @@ def lending_value(
         lend 63%, and call under 18%
     """
     rule = Rule(days, confidence, erosion, jump)
-    source, assets, per_year = _source(returns, periods_per_year)
+    source = market_or_history(returns, periods_per_year)
+    assets, per_year = source.names, _rows_a_year(source, periods_per_year)
     amounts, names = (None, assets) if holdings is None else _accounts(holdings, assets)
+    if isinstance(source, Market):
+        figures_of = _by_market(rule, source, per_year)
+    else:
+        has_any = amounts is not None and amounts.any()
+        held = np.flatnonzero(np.any(amounts, axis=0)) if has_any else np.arange(len(assets))
+        figures_of = _by_history(rule, source, per_year, held)
     count = len(assets if amounts is None else amounts)
     out = {name: np.empty(count) for name in _FIELDS}
     with progress_bar(count, "portfolios", progress) as advance:
         for span in spans(count, max(_AT_ONCE // len(source), 16)):
-            mixes, shares = None, np.array([[1.0], [0.0]])
+            mixes, is_empty = None, np.array(False)
             if amounts is not None:
-                gross = np.abs(amounts[span]).sum(axis=1)
-                shares = shares_of(mixes := amounts[span] / np.where(gross > 0, gross, 1)[:, None])
-                shares[:, gross == 0] = np.nan  # nothing to lend against
-            risk = _risk(source, mixes, span, per_year)
-            for name, values in rule.figures(risk, shares, per_year).items():
-                out[name][span] = values
+                is_empty = (gross := np.abs(amounts[span]).sum(axis=1)) == 0
+                mixes = amounts[span] / np.where(is_empty, 1, gross)[:, None]
+            for name, values in figures_of(span, mixes).items():
+                with_nothing = np.nan if name in ("haircut", "maintenance") else 0
+                out[name][span] = np.where(is_empty, with_nothing, values)
             advance(span.stop - span.start)
     figures = {name: x.reshape(() if names is None else -1) for name, x in out.items()}
     return LendingValue(

@@ -16,6 +16,7 @@ from ..._base import (
     Estimator,
     Floats,
     InputError,
+    PathLike,
     checks,
     listed,
     quantities,
@@ -26,25 +27,28 @@ from ..._base.arguments import EstimatorLike, Precision, RiskMeasure, Shrinkage
 from ..._base.outcomes import is_cvar
 from ..._base.per_asset import trading_costs
 from ..._running import (
+    Advance,
     DeviceLike,
     Fields,
-    MixRules,
     RunOptions,
-    checked_rules,
     each_batch,
     progress_bar,
 )
 from ...calibration import Windows, check_length, promises
 from ...constraints import Constraints
-from ...market import Market, history, period_of, yardstick_of
+from ...market import Market, history_with_gaps, period_of, yardstick_of
 from .._charge import Evidence, Law, Policy, ShareOfCeiling, named_policies
 from ._funding import funding_along, is_series
-from ._loans import EACH, EVERY, Schedule, Variables, checked_margin, money, terms_of
+from ._loans import EACH, EVERY, Variables, checked_margin, money, terms_of
 from ._scenarios import Scenarios, labels_for
+from ._schedule import Schedule, Universe
+from ._sources import Rolling
 from ._tail_walk import TailWalk, kept
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from ..._reading import History
 
 _PROMISE = ("gamma", "expected_return", "volatility")
 
@@ -58,41 +62,102 @@ def kupiec(breaches: Floats, periods: int, alpha: Floats) -> tuple[Floats, Float
     return statistic, special.chdtrc(1, statistic)
 
 
+def _estimates(when: Schedule, universe: Universe, how: Estimator) -> Scenarios:
+    """The market of these assets before each period."""
+    frame = universe.frame
+    source = Rolling(frame.to_numpy(), when.window, when.horizon, Estimator.of(how, None, frame))
+    return Scenarios._of(source, when.periods, frame, when.window).scaled(when.horizon)
+
+
 def _walk(
-    windows: Scenarios,
-    outcomes: Floats,
+    when: Schedule,
+    universe: Universe,
+    how: Estimator,
     alpha: Floats,
     options: RunOptions,
-    rules: MixRules | None,
     keep_weights: bool,
+    advance: Advance,
 ) -> Fields:
-    """For each window and α: the certified ceiling, and what its mix went on to return."""
+    """For each of its periods and α: the certified ceiling, and what its mix went on to return."""
+    outcomes = when.outcomes[np.ix_(universe.periods, universe.assets)]
     shape = (len(outcomes), alpha.size)
     out: Fields = {name: np.empty(shape) for name in (*_PROMISE, "gap", "mix_return")}
     if keep_weights:
         out["weights"] = np.empty((*shape, outcomes.shape[1]))
     out |= {"converged": np.empty(shape, bool), "scale": np.empty(len(outcomes))}
-    with progress_bar(len(outcomes), "windows", options.progress) as advance:
 
-        def consume(span: slice, mixes: Fields) -> None:
-            mixes["mix_return"] = np.einsum("san,sn->sa", mixes["weights"], outcomes[span])
-            for name, array in out.items():
-                array[span] = mixes[name]
-            advance(span.stop - span.start)
+    def consume(span: slice, mixes: Fields) -> None:
+        mixes["mix_return"] = np.einsum("san,sn->sa", mixes["weights"], outcomes[span])
+        for name, array in out.items():
+            array[span] = mixes[name]
+        advance(span.stop - span.start)
 
-        stack = windows._stack(slice(len(outcomes)), rules)  # the last window has nothing after it
-        each_batch(stack, alpha, options, consume, weights=True)
-    options.report(int(np.count_nonzero(~out["converged"])), out["converged"].size, rules)
+    windows = _estimates(when, universe, how)._with(_numbers=universe.periods)
+    each_batch(windows._stack(rules=universe.rules), alpha, options, consume, weights=True)
     return out
 
 
-def _calibrate(walk: Fields, folded: Windows, alpha: Floats, options: RunOptions) -> Variables:
+def _joined(when: Schedule, solve: Callable[[Universe], Fields]) -> Fields:
+    """What `solve` finds for the periods of each universe, as arrays over all periods."""
+    out: Fields = {}
+    for universe in when.universes:
+        for name, values in solve(universe).items():
+            if name == "weights" and universe.assets.size < when.returns.shape[1]:
+                own, values = values, np.zeros((*values.shape[:-1], when.returns.shape[1]))
+                values[..., universe.assets] = own
+            if name not in out:
+                out[name] = np.empty((when.periods, *values.shape[1:]), values.dtype)
+            out[name][universe.periods] = values
+    return out
+
+
+def _calibrate(
+    walk: Fields, when: Schedule, how: Estimator, alpha: Floats, options: RunOptions
+) -> Variables:
     """Put the calibrated promise in `walk`. The model's is returned."""
-    found, ceiling = promises(folded, alpha, options), walk["gamma"]
+
+    def promised(universe: Universe) -> Fields:
+        frame, starts = universe.frame, when.horizon * universe.periods
+        own = Estimator.of(how, None, frame)
+        folded = Windows(frame.to_numpy(), when.window, starts, when.horizon, own, universe.rules)
+        return promises(folded, alpha, options)
+
+    found, ceiling = _joined(when, promised), walk["gamma"]
     broken = walk["mix_return"] < ceiling - options.tol * walk["scale"][:, None]
     walk |= dict(zip(_PROMISE, (found[x] for x in ("ceiling", *_PROMISE[1:])), strict=True))
     walk["converged"] = walk["converged"] & found["converged"]
     return {"model_ceiling": (EACH, ceiling), "model_breach_rate": ("alpha", broken.mean(axis=0))}
+
+
+def _solved(
+    when: Schedule,
+    how: Estimator | None,
+    alpha: Floats,
+    options: RunOptions,
+    keep_weights: bool,
+) -> tuple[Fields, Callable[[int], Market], Callable[[int], Law]]:
+    """Each period's mixes, and what the lender then believed: its market, and its law of losses.
+
+    With no estimator, the mixes go by each window's own scenarios.
+    """
+    with progress_bar(when.periods, "windows", options.progress) as advance:
+        if how is None:
+            walk = _joined(when, lambda own: TailWalk(when, own).walk(alpha, options, advance))
+            return (
+                walk,
+                lambda period: TailWalk(when, when.universe(period)).market(period),
+                lambda period: TailWalk(when, when.universe(period)).law(walk, period),
+            )
+        walk = _joined(
+            when, lambda own: _walk(when, own, how, alpha, options, keep_weights, advance)
+        )
+    failed = int(np.count_nonzero(~walk["converged"]))
+    options.report(failed, walk["converged"].size, when.universes[0].rules)
+    return (
+        walk,
+        lambda period: _estimates(when, when.universe(period), how)[period],
+        lambda _: Law(),
+    )
 
 
 def _posted(
@@ -118,7 +183,7 @@ def _posted(
 
 
 def backtest(
-    returns: pd.DataFrame | ArrayLike,
+    returns: pd.DataFrame | ArrayLike | PathLike | History,
     alpha: ArrayLike,
     window: int | str,
     policies: Mapping[str, Any] | None = None,
@@ -139,6 +204,7 @@ def backtest(
     progress: bool | None = None,
     estimator: EstimatorLike = None,
     risk: RiskMeasure = "var",
+    delisting_return: float | Mapping[str, float] | None = None,
 ) -> xr.Dataset:
     """Estimate from `window` returns, post rates, hold for the next `horizon`, and repeat.
 
@@ -146,7 +212,8 @@ def backtest(
     the manual defines each variable. Holding periods do not overlap.
 
     Args:
-        returns: simple returns, periods by assets, as from `load_returns`.
+        returns: a path, or simple returns as from `load_returns`. They may have gaps: each period
+            buys among the assets that trade then and have a whole window behind them.
         policies: as for `stress`, but not fitted ones; by default half the ceiling.
             `Secured` holds a policy's loans to their lending limits.
         funding_rate: one number for the holding period, or as "4%/y"; or yearly rates by date, as
@@ -158,6 +225,7 @@ def backtest(
         estimator: as in `load`. It sees each window, and each fold, on its own.
         risk: "cvar" solves on each window's own scenarios, as `Market.from_scenarios` makes them.
             A breach is then of their quantile, `value_at_risk`.
+        delisting_return: as in `replay`.
 
     Examples:
         >>> walked = pj.backtest(pj.load_returns("made-up-prices"), [0.1, 0.3], "10y", horizon="1y")
@@ -167,7 +235,8 @@ def backtest(
     alpha = checks.axis("alpha", checks.risk_levels(alpha))
     limit = checks.axis("limit", slips.loan_limit(limit))
     options = RunOptions.of("auto", tol, device, dtype, progress)
-    frame = history(returns)
+    history = history_with_gaps(returns).with_delisting_return(delisting_return)
+    frame = history.frame
     rows = period_of(frame).whole_rows
     window, horizon = rows("window", window, 2), rows("horizon", horizon)
     period = (yardstick := yardstick_of(frame, horizon)).period
@@ -182,41 +251,31 @@ def backtest(
     flat_funding = None
     if not is_series(funding_rate):
         funding_rate = flat_funding = yardstick.one_amount("funding_rate", funding_rate)
-    when = Schedule(frame.to_numpy(), period.per_year, window, horizon)
-    periods, n = when.periods, frame.shape[1]
-    if periods < 1:
-        raise InputError(
-            f"window = {window} and horizon = {horizon} leave nothing to test in {len(frame)} "
-            "returns. Shorten the window."
-        )
+    when = Schedule.of(history, window, horizon, constraints)
+    frame, periods = when.frame, when.periods
     margin = checked_margin(named, maintenance, delay, slippage, when.per_year)
     funding = funding_along(funding_rate, frame, window, horizon, periods)
     checks.fits_in_memory(120 * len(named) * periods * alpha.size * limit.size, "Ask for less.")
-    how, on_scenarios = Estimator.of(estimator, shrinkage, frame), is_cvar(risk)
+    how, on_scenarios = Estimator.of(estimator, shrinkage), is_cvar(risk)
     if on_scenarios and (calibrate or not how.is_plain):
         raise InputError(
             "risk='cvar' goes by each window's own scenarios. Leave out calibrate, estimator and "
             "shrinkage."
         )
-    how.doubt(window, n)
+    how.doubt(window, max(universe.assets.size for universe in when.universes))
     if calibrate:
         check_length(window, alpha, horizon, "A window")
 
-    windows = Scenarios.rolling(frame, window, horizon, estimator=how).scaled(horizon)
-    rules, costs = checked_rules(constraints, list(frame)), trading_costs(cost, list(frame))
+    costs = trading_costs(cost, list(frame))
     keep_weights = bool(costs.any()) or margin is not None
-    if on_scenarios:
-        walk = (tails := TailWalk(frame, when)).walk(alpha, options, rules)
-        of_model, beliefs = kept(walk, alpha), (tails.market, partial(tails.law, walk))
-    else:
-        walk = _walk(windows, when.outcomes, alpha, options, rules, keep_weights)
-        of_model, beliefs = Variables(), (windows.__getitem__, lambda _: Law())  # type: ignore[assignment]
+    walk, market_of, law_of = _solved(
+        when, None if on_scenarios else how, alpha, options, keep_weights
+    )
+    of_model = kept(walk, alpha) if on_scenarios else Variables()
     if calibrate:
-        starts = horizon * np.arange(periods)
-        folded = Windows(when.returns, window, starts, horizon, how, rules)
-        of_model = _calibrate(walk, folded, alpha, options)
+        of_model = _calibrate(walk, when, how, alpha, options)
     terms = terms_of(named, limit, margin, walk.get("weights"), when)
-    rate = _posted(named, *beliefs, walk, alpha, funding.known, terms.limit)
+    rate = _posted(named, market_of, law_of, walk, alpha, funding.known, terms.limit)
     earned, of_options = money(walk, rate, terms, funding, costs, when)
     if period.is_a_day and limit.any() and not earned["loan"][1].any():
         warn(f"No loan was ever taken. {period.hint(yardstick.moments()[1])}", DataWarning)
@@ -244,11 +303,15 @@ def backtest(
         paid = funding.paid(np.ones((1, periods)), horizon)[0]
         variables["funding_rate"] = ("period", paid)
         variables["known_funding_rate"], flat_funding = ("period", funding.known), paid.mean()
-    ends = labels_for(frame.index[window + horizon - 1 :: horizon])
+    if when.universes[0].assets.size < frame.shape[1] or len(when.universes) > 1:
+        variables["assets"] = "period", [when.universe(i).assets.size for i in range(periods)]
+    ends = labels_for(frame.index[window + horizon - 1 :: horizon][:periods])
     coords = {"policy": np.array(list(named)), "period": ends, "alpha": alpha, "limit": limit}
     attrs = {"kind": "backtest", "window": window, "horizon": horizon, "funding_rate": flat_funding}
     attrs |= {"calibrated": int(calibrate), "time_unit": str(period), **options.attrs()}
     attrs |= {"risk": risk} if on_scenarios else {}
+    if when.assumptions:
+        attrs["assumptions"] = when.assumptions
     if margin is not None:
         attrs |= {"delay": margin.delay, "slippage": margin.slippage}
         attrs |= {} if maintenance is None else {"maintenance": margin.maintenance}

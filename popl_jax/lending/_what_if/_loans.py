@@ -3,7 +3,6 @@
 Arrays are policies by periods by α by limits, or broadcast to that.
 """
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,30 +15,10 @@ from .._charge import Deal, Policy, Secured
 from .._life import checked_maintenance, delay_in_steps, held_through
 from .._limits import doubt_history
 from ._funding import Funding
+from ._schedule import Schedule
 
 EACH, EVERY = ("period", "alpha"), ("policy", "period", "alpha", "limit")
 Variables = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Schedule:
-    returns: Floats
-    per_year: float | None
-    window: int
-    horizon: int
-
-    @property
-    def periods(self) -> int:
-        return (len(self.returns) - self.window) // self.horizon
-
-    @property
-    def outcomes(self) -> Floats:
-        """What each asset returned in each period."""
-        ahead = self.returns[self.window : self.start(self.periods)]
-        return np.prod(1 + ahead.reshape(self.periods, self.horizon, -1), axis=1) - 1
-
-    def start(self, period: int) -> int:
-        return self.window + period * self.horizon
 
 
 class Terms(NamedTuple):
@@ -83,7 +62,8 @@ def terms_of(
     most, maintenance = np.full(shape, np.inf), np.full(shape, margin.maintenance)
     for period, mix in enumerate(mixes):
         past = when.returns[: when.start(period)]
-        values = {rule: rule.of_mixes(past, mix, when.per_year) for rule in set(rules.values())}
+        held = past, mix, when.per_year, np.asarray(~past.any(axis=0))
+        values = {rule: rule.of_mixes(*held) for rule in set(rules.values())}
         for i, rule in rules.items():
             most[i, period, :, 0] = values[rule]["limit"]
             maintenance[i, period, :, 0] = np.maximum(
@@ -102,11 +82,13 @@ def _settled(deal: Deal, rate: Floats, margin: Margin, mixes: Floats, when: Sche
             DataWarning,
         )
     for period, mix in enumerate(mixes):
-        rows = when.returns[when.start(period) : when.start(period + 1) + margin.delay]
-        value = np.vstack([np.ones(len(mix)), np.cumprod(1 + rows, axis=0) @ mix.T])
+        value, at_sale = (
+            np.vstack([np.ones(len(mix)), np.cumprod(1 + rows, axis=0) @ mix.T])[:, None, :, None]
+            for rows in when.ahead(period, margin.delay)
+        )
         own = margin._replace(maintenance=maintenance[:, period])
         loan, charged = deal.loan[:, period], np.nan_to_num(rate[:, period, :, None])
-        parts.append(held_through(value[:, None, :, None], when.horizon, loan, charged, own))
+        parts.append(held_through(value, when.horizon, loan, charged, own, at_sale))
     return Settlement(*(np.stack(field, axis=1) for field in zip(*parts, strict=True)))
 
 

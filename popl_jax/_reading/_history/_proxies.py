@@ -32,17 +32,24 @@ class Proxy(NamedTuple):
             )
         return cls(source, factor)
 
-    def fill(self, own: Floats, history: Floats, average: Floats) -> tuple[Floats, "Proxy"]:
-        """The returns with no gaps, and this proxy with its factor known."""
-        other = average if self.source is None else history[:, self.source]
-        known, factor = ~np.isnan(own), self.factor
-        if factor is None:
-            both = known & ~np.isnan(other)
-            spread = other[both].std() if both.sum() >= _LEAST_OVERLAP else 0
-            factor = float(own[both].std() / spread) if spread else 1.0
+    def _followed(self, history: Floats, average: Floats) -> Floats:
+        return average if self.source is None else history[:, self.source]
+
+    def scaled_to(self, own: Floats, history: Floats, average: Floats, rows: slice) -> "Proxy":
+        """This proxy with its factor known: if none was given, by those `rows`."""
+        if self.factor is not None:
+            return self
+        own, other = own[rows], self._followed(history, average)[rows]
+        both = ~np.isnan(own + other)
+        spread = other[both].std() if both.sum() >= _LEAST_OVERLAP else 0
+        return self._replace(factor=float(own[both].std() / spread) if spread else 1.0)
+
+    def fill(self, own: Floats, history: Floats, average: Floats) -> Floats:
+        other = self._followed(history, average)
         if np.isnan(other).any():  # a proxy may be young too
-            other = Proxy(None, None).fill(other, history, average)[0]
-        return np.where(known, own, np.maximum(factor * other, -1)), self._replace(factor=factor)
+            usual = Proxy(None, None).scaled_to(other, history, average, slice(None))
+            other = usual.fill(other, history, average)
+        return np.where(np.isnan(own), np.maximum((self.factor or 0) * other, -1), own)
 
     def text(self, names: list[str]) -> str:
         return f"{self.factor:.3g}*{AVERAGE if self.source is None else names[self.source]}"
