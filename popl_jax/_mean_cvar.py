@@ -22,7 +22,12 @@ def _programs(
     cone = rules.cone()
     rows = np.zeros((count, 2 + len(cone), width))
     rows[:, 0, :n], rows[:, 0, n], rows[:, 2:, :n] = 1, -1, cone
-    rows[:, 1, :n], rows[:, 1, n] = problem.mean / problem.scale, -rate / problem.scale
+    # The mean is measured from the best mix's. Otherwise, at a target near that, the rows of the
+    # budget and of the target are almost one row, and the solver cannot meet both to rounding.
+    mix = None if problem.rules is None else rules.some_mix(problem.mean)
+    best = problem.mean.max() if mix is None else problem.mean @ mix
+    rows[:, 1, :n] = (problem.mean - best) / problem.scale
+    rows[:, 1, n] = (best - rate) * (limit > 0) / problem.scale
     least, upper, bonus = (
         np.zeros(rows.shape[:2]),
         np.zeros((count, width)),
@@ -30,8 +35,12 @@ def _programs(
     )
     # No holdings can reach this, so it binds nothing.
     most = np.repeat(2 * (1 + limit)[:, None], rows.shape[1], axis=1)
-    most[:, 1] *= 1 + rate / problem.scale
-    least[:, 0], most[:, 0], least[:, 1] = 1, 1, np.maximum(target / problem.scale, -most[:, 1])
+    most[:, 1] *= 2 + rate / problem.scale
+    least[:, 0], most[:, 0], least[:, 1] = (
+        1,
+        1,
+        np.maximum((target - best) / problem.scale, -most[:, 1]),
+    )
     upper[:, :n], upper[:, n], bonus[:, n] = 2 + limit[:, None], limit, -rate
     start = np.pad(np.column_stack([start, start.sum(axis=1) - 1]), ((0, 0), (0, width - n - 1)))
     return start.clip(0, upper), bonus, Rules(0 * upper, upper, rows, least, most)  # type: ignore[arg-type]

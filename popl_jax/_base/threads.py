@@ -59,19 +59,24 @@ def spread(
     items: Sequence[Item],
     threads: int | None = None,
     stop: threading.Event | None = None,
+    detach: bool = False,
 ) -> None:
     """Call `work` on every item from a few threads. An error or Ctrl-C drops what is queued,
-    and sets `stop` for long work that is under way."""
+    and sets `stop` for long work that is under way.
+
+    With `detach` it does not then wait for that work to notice, so the work must touch nothing that
+    outlives the call.
+    """
     threads = min(workers(), len(items)) if threads is None else threads
-    if threads <= 1:
+    if threads <= 1 and not detach:
         for item in items:
             work(item)
         return
-    pool = ThreadPoolExecutor(threads)
+    pool = ThreadPoolExecutor(max(threads, 1))
     try:
         for _ in pool.map(work, items):
             pass
     finally:
         if stop is not None:
             stop.set()
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=not detach, cancel_futures=True)

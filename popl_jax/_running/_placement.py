@@ -139,11 +139,16 @@ class Placement:
             yield
 
     def run(
-        self, work: Callable[[Item, Any], None], items: Sequence[Item], stop: Event | None = None
+        self,
+        work: Callable[[Item, Any], None],
+        items: Sequence[Item],
+        stop: Event | None = None,
+        detach: bool = False,
     ) -> None:
         """Call `work(item, device)` for every item, keeping all devices and cores busy.
 
         Each batch runs whole on one device, so no device waits for another's slowest lane.
+        `stop` and `detach` are those of `spread`.
         """
         devices = self.devices
         # Two threads an accelerator: one prepares a batch while the other's is running.
@@ -162,4 +167,4 @@ class Placement:
                 idle.put(device)
 
         with serial_blas() if len(items) > 1 else nullcontext():
-            spread(on_idle_device, items, threads, stop)
+            spread(on_idle_device, items, threads, stop, detach)

@@ -95,8 +95,8 @@ def solve_cvar(
 ) -> Solution:
     """As `solve`, with γ the mean of the worst α of `returns`, which are scenarios by assets.
 
-    γ is differentiable in every argument, by the envelope theorem. The weights are not: their
-    derivative, and that of the mean and the volatility, is NaN.
+    γ is differentiable in every argument, by the envelope theorem. The weights, the mean and the
+    volatility are so in `rate`, `limit` and `deposit_rate`. In the others their derivative is NaN.
 
     Examples:
         >>> returns = np.array([[0.3, -0.1], [-0.1, 0.3], [0.1, 0.1], [0.2, 0.0]])
@@ -131,18 +131,17 @@ def solve_cvar(
             moving += rules.linear_maximum(problem.returns @ mix.tail, mix.prices)
         mean = chances @ still
         variance = chances @ (still - mean) ** 2 / jnp.maximum(1 - chances @ chances, 1e-12)
-    valid = jnp.isfinite(mix.gamma) & (rate >= 0) & (limit >= 0)
-    valid &= True if region.deposit_rate is None else region.deposit_rate <= rate
+    valid = jnp.isfinite(mix.gamma + rate + limit) & (rate >= 0) & (limit >= 0)
+    if region.deposit_rate is not None:
+        valid &= jnp.isfinite(region.deposit_rate) & (region.deposit_rate <= rate)
     ceiling = mix.gamma + (moving - jax.lax.stop_gradient(moving))
     loan = best_loan(mix.gamma, rate, limit, region.deposit_rate)
-    interest, inputs = region.interest(loan), jnp.sum(table) + alpha + jnp.sum(chances) + loan
-    others = (
-        (1 + loan) * mix.weights,
-        (1 + loan) * mean - interest,
-        (1 + loan) * safe_sqrt(variance),
-    )
-    weights, mean, volatility = (_with_no_slope(x, inputs) for x in jax.lax.stop_gradient(others))
+    # The mix depends on these, and not on the terms of the loan.
+    inputs = sum(map(jnp.sum, jax.tree.leaves((table, alpha, chances, rules))))
+    of_mix = jax.lax.stop_gradient((mix.weights, mean, safe_sqrt(variance)))
+    weights, mean, volatility = ((1 + loan) * _with_no_slope(x, inputs) for x in of_mix)
+    interest = region.interest(loan)
     gap = jax.lax.stop_gradient(mix.gap * (1 + limit * (mix.bound > rate)))
-    numbers = (1 + loan) * ceiling - interest, weights, loan, mean, volatility, gap
+    numbers = (1 + loan) * ceiling - interest, weights, loan, mean - interest, volatility, gap
     converged = valid & (mix.gap <= problem.allowed)
     return Solution(*(jnp.where(valid, x, jnp.nan) for x in numbers), converged)  # type: ignore[call-arg,arg-type]

@@ -1,9 +1,11 @@
 """The routes for the mean of the worst α: a closed form if returns are normal, else a program."""
 
+import itertools
 import threading
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ import numpy as np
 from ..._base import Floats, factors, risk_multiple, workers
 from ..._base.normal import quantile_like_tail
 from ...core._problem import Rules, plain_rounding
-from ...core._tail import Sizes, Tail, best_tail, first_sizes, unsolved
+from ...core._tail import Sizes, Tail, best_tail, first_sizes, or_else, unsolved
 from .._batching import Fields, empty, padded_assets, spans
 from .._compiling import kernel
 from .._options import RunOptions
@@ -27,6 +29,10 @@ from ._separated import SeparatedRoute, room_for_mixes
 _LARGEST_PADDED = 2**22  # numbers; beyond it a copy costs more than compiling again
 _CHUNK_ALPHAS, _IN_TURN = 64, 10
 _MOST_AT_A_GO = 2**28  # lanes × numbers, which take a few seconds
+_SLOW_STEP = 2**30  # assets² × scenarios, from which a solve takes seconds, and looks for Ctrl-C
+
+_running: WeakValueDictionary[int, threading.Event] = WeakValueDictionary()
+_numbers = itertools.count()
 
 
 class NormalTailRoute(Route):
@@ -59,16 +65,33 @@ class Lanes(NamedTuple):
     allowed: Floats
 
 
+def _is_wanted(number: Any, steps: Any) -> np.ndarray:
+    stop = _running.get(int(number))
+    return np.array(stop is not None and not stop.is_set())
+
+
 @kernel(0, 1)
-def _best(sizes: Sizes, in_turn: bool, returns: Any, chances: Any, lanes: Lanes) -> dict[str, Any]:
-    """In turn, each lane's start is corrected as the last one's turned out to need."""
+def _best(
+    sizes: Sizes, in_turn: bool, returns: Any, chances: Any, lanes: Lanes, number: Any
+) -> dict[str, Any]:
+    """In turn, each lane's start is corrected as the last one's turned out to need.
+
+    `number` is that of the call in `_running`.
+    """
+
+    def is_wanted(steps: Any) -> Any:
+        # Code that calls the host is not kept in the disk cache, so a quick solve does without.
+        if not in_turn or sizes.assets**2 * sizes.scenarios < _SLOW_STEP:
+            return True
+        return jax.pure_callback(_is_wanted, jax.ShapeDtypeStruct((), bool), number, steps)
 
     def one(correction: Any, lane: Any) -> tuple[Any, dict[str, Any]]:
         problem = Tail(returns, chances / lane.alpha, *lane[2:])
         # The start's own assets stay held, since they are known to keep the rules.
         least = lane.rules.lower + (lane.start - lane.rules.lower) / 64
         start = jnp.clip(lane.start + correction, least, lane.rules.upper)
-        found = best_tail(problem, sizes, unsolved(problem, start))
+        found = best_tail(problem, sizes, unsolved(problem, start), is_wanted)
+        found = or_else(problem, found, lane.start)
         fields = {"weights": found.weights, "gamma": found.gamma, "bound": found.bound}
         return jnp.where(found.gap <= lane.allowed, found.weights - lane.start, 0), fields
 
@@ -109,6 +132,7 @@ class ScenarioRoute(SeparatedRoute):
         placement, count = self.options.in_float64().placement, lanes.alpha.size
         out = {"weights": lanes.start.copy(), "gamma": np.full(count, -np.inf)}
         out["bound"], stop = np.full(count, np.inf), threading.Event()
+        _running[number := next(_numbers)] = stop
         held = np.count_nonzero(lanes.start > lanes.rules.lower, axis=1)
         size, each = _IN_TURN, min(-(-count // workers()), _IN_TURN)
         if placement.on_cpu:  # short enough for Ctrl-C
@@ -124,7 +148,7 @@ class ScenarioRoute(SeparatedRoute):
                 index, is_padding = np.resize(left, size), np.arange(size) >= left.size
                 some = jax.tree.map(lambda x: x[index], lanes._replace(start=out["weights"]))  # noqa: B023
                 some.allowed[is_padding] = np.inf
-                found = _best(sizes, placement.on_cpu, table, chances, some)
+                found = _best(sizes, placement.on_cpu, table, chances, some, number)
                 found = {name: np.asarray(x)[: left.size] for name, x in found.items()}
                 better = found["gamma"] > out["gamma"][left]
                 for name in ("weights", "gamma"):
@@ -134,7 +158,7 @@ class ScenarioRoute(SeparatedRoute):
                 left = left[is_open & (sizes != table.shape)]
                 sizes = sizes.larger(*table.shape)
 
-        placement.run(work, spans(count, each), stop)
+        placement.run(work, spans(count, each), stop, detach=True)
         out["gap"] = np.maximum(out.pop("bound") - out["gamma"], 0)
         out["gamma"][np.isinf(out["gamma"])] = np.nan
         return out

@@ -8,6 +8,7 @@ Each scenario has a shortfall u ≥ 0 and a surplus z = excess + u ≥ 0, whose 
 q: the tail's weights. These are eliminated, so that a step factorises one matrix of y's size.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,11 +22,16 @@ Point = Float[Array, " k"]
 PerScenario = Float[Array, " s"]
 PerBox = Float[Array, " b"]
 Pairs = Float[Array, " 2s+2b"]  # surpluses, shortfalls, and the room above low and under high
+Poll = Callable[[Index], Flag | bool]  # from the steps so far, to whether to go on
 
 _MOST_STEPS = 80
 _FIRST_GAP = 0.2  # of the unit of the scenarios
 _NEAR = 0.999
 _STIFF = 1e4  # softer equations converge slowly, and stiffer ones lose the prices' last digits
+
+
+def always(steps: Index) -> bool:
+    return True
 
 
 class Program(NamedTuple):
@@ -49,6 +55,15 @@ class Program(NamedTuple):
 
     def value(self, y: Point) -> Scalar:
         return self.gain @ y + self.room @ jnp.minimum(self.excess(y), 0)
+
+    def clipped(self, y: Point) -> Point:
+        held = y.size - 1
+        return y.at[:held].set(jnp.clip(y[:held], self.low[:held], self.high[:held]))
+
+    def missed(self, y: Point) -> Scalar:
+        """The most by which a box is missed, once each holding is put within its own."""
+        sums = self.boxes(self.clipped(y))
+        return jnp.max(jnp.maximum(self.low - sums, sums - self.high))
 
     @property
     def is_fixed(self) -> Bool[Array, " b"]:
@@ -167,16 +182,19 @@ def _on_its_face(program: Program, state: State) -> Point:
 
 
 def solve(
-    program: Program, guess: Point, allowed: Scalar, rounding: float
+    program: Program, guess: Point, allowed: Scalar, rounding: float, is_wanted: Poll
 ) -> tuple[Point, PerScenario, PerBox]:
     """The optimum, the tail's weights and the boxes' prices. Boxes may be missed by `rounding`."""
 
     def going(state: State) -> Flag:
-        return (state.error > allowed / 100) & (state.steps < _MOST_STEPS)
+        # Where the boxes leave almost no room, they are met well after the value is.
+        is_open = (state.error > allowed / 100) | (program.missed(state.y) > rounding)
+        return is_open & (state.steps < _MOST_STEPS) & is_wanted(state.steps)
 
     state = repeat_while(going, lambda now: _step(program, now), _start(program, guess), block=4)
-    exact = _on_its_face(program, state)
-    sums = program.boxes(exact)
-    is_inside = jnp.all((sums >= program.low - rounding) & (sums <= program.high + rounding))
-    is_good = is_inside & (program.value(exact) >= program.value(state.y) - allowed / 2)
-    return jnp.where(is_good, exact, state.y), program.split(state.dual)[0], state.prices
+    exact, inner = program.clipped(_on_its_face(program, state)), program.clipped(state.y)
+    is_as_good = program.value(exact) >= program.value(inner) - allowed / 2
+    is_good = (program.missed(exact) <= rounding) & (
+        is_as_good | (program.missed(inner) > rounding)
+    )
+    return jnp.where(is_good, exact, inner), program.split(state.dual)[0], state.prices

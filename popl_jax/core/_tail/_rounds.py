@@ -8,6 +8,7 @@ solves for those alone, with all worse scenarios as one and all better ones as a
 product prices every asset, and another ranks every scenario.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from jaxtyping import Array, Float
 from .._control import repeat_while, select
 from .._problem import Flag, Index, PerRow, Rules, Scalar, Vector
 from . import _program
+from ._program import Poll, always
 
 PerScenario = Float[Array, " scenarios"]
 
@@ -109,7 +111,14 @@ def _valid(tail: PerScenario, room: PerScenario) -> PerScenario:
     return jnp.where(total > 1, tail / total, tail + spare * ((1 - total) / jnp.sum(spare)))
 
 
-def _round(problem: Tail, sizes: Sizes, now: _Search) -> _Search:
+def _improved(best: TailMix, new: TailMix, rules: Rules) -> TailMix:
+    """The better mix that keeps the rules, with the lower bound."""
+    is_better = rules.hold_for(new.weights) & (new.gamma > best.gamma)
+    mix, proof = select(is_better, new, best), select(new.bound < best.bound, new, best)
+    return mix._replace(tail=proof.tail, prices=proof.prices, bound=proof.bound)
+
+
+def _round(problem: Tail, sizes: Sizes, is_wanted: Poll, now: _Search) -> _Search:
     returns, room, bonus, rules, scale, allowed = problem
     eps = float(jnp.finfo(room.dtype).eps)
     free = now.centre - rules.lower
@@ -137,7 +146,7 @@ def _round(problem: Tail, sizes: Sizes, now: _Search) -> _Search:
         jnp.concatenate([(rules.upper - rules.lower)[assets], rules.most - fixed]),
     )
     guess = jnp.append(free[assets], now.level / scale)
-    y, tail, prices = _program.solve(program, guess, allowed / scale, rules.rounding / 2)
+    y, tail, prices = _program.solve(program, guess, allowed / scale, rules.rounding / 2, is_wanted)
 
     weights = jnp.clip(rules.lower.at[assets].add(y[:-1]), rules.lower, rules.upper)
     outcomes, level = base + (weights - rules.lower)[assets] @ held, y[-1] * scale
@@ -149,9 +158,7 @@ def _round(problem: Tail, sizes: Sizes, now: _Search) -> _Search:
     )
     bound = rules.linear_maximum(slope, prices) + rounding
 
-    best, is_better = now.best, rules.hold_for(weights) & (gamma > now.best.gamma)
-    best = select(is_better, best._replace(weights=weights, level=level, gamma=gamma), best)
-    best = select(bound < best.bound, best._replace(tail=tail, prices=prices, bound=bound), best)
+    best = _improved(now.best, TailMix(weights, level, gamma, tail, prices, bound), rules)
 
     def next_centre() -> tuple[Vector, PerScenario, Scalar]:
         # Far scenarios were taken to stay on their side, so the move may have gone too far.
@@ -168,18 +175,40 @@ def _round(problem: Tail, sizes: Sizes, now: _Search) -> _Search:
     return _Search(best, centre, seen, quantile, slope - prices @ rules.rows, now.rounds + 1)
 
 
-def best_tail(problem: Tail, sizes: Sizes, known: TailMix) -> TailMix:
-    """At least as good as `known`, whose weights are the start. Larger `sizes` are surer."""
-    (returns, room), rounds = problem[:2], 1 if sizes == problem.returns.shape else _MOST_ROUNDS
+def _start(problem: Tail, known: TailMix) -> _Search:
+    """With what its weights themselves prove, so that there is a mix and a gap if no round does."""
+    returns, room, bonus, rules, scale, _ = problem
+    weights, outcomes = known.weights, known.weights @ returns
+    level = _rough_quantile(outcomes, room)
+    tail = _valid(jnp.where(outcomes <= level, room, 0), room)
+    slope, gamma = returns @ tail + bonus, _least_gamma(outcomes, room, level) + bonus @ weights
+    prices = jnp.zeros_like(known.prices).at[0].set(jnp.max(slope))
+    rounding = 128 * jnp.finfo(room.dtype).eps * scale * jnp.sum(weights)
+    bound = rules.linear_maximum(slope, prices) + rounding
+    best = _improved(known, TailMix(weights, level, gamma, tail, prices, bound), rules)
+    return _Search(best, weights, outcomes, level, slope, jnp.array(0))
+
+
+def best_tail(problem: Tail, sizes: Sizes, known: TailMix, is_wanted: Poll = always) -> TailMix:
+    """At least as good as `known`, whose weights are the start. Larger `sizes` are surer.
+
+    `is_wanted` is asked at every step, so that a long solve can be given up.
+    """
+    rounds = 1 if sizes == problem.returns.shape else _MOST_ROUNDS
 
     def going(now: _Search) -> Flag:
-        return (now.best.gap > problem.allowed) & (now.rounds < rounds)
+        return (now.best.gap > problem.allowed) & (now.rounds < rounds) & is_wanted(now.rounds)
 
     def search() -> TailMix:
-        outcomes = known.weights @ returns
-        level = _rough_quantile(outcomes, room)
-        slope = returns @ _valid(jnp.where(outcomes <= level, room, 0), room) + problem.bonus
-        start = _Search(known, known.weights, outcomes, level, slope, jnp.array(0))
-        return repeat_while(going, lambda now: _round(problem, sizes, now), start, block=1).best
+        step = partial(_round, problem, sizes, is_wanted)
+        return repeat_while(going, step, _start(problem, known), block=1).best
 
     return lax.cond(known.gap > problem.allowed, search, lambda: known)
+
+
+def or_else(problem: Tail, found: TailMix, weights: Vector) -> TailMix:
+    """`found`; or these `weights`, if it has no mix that keeps the rules and they do."""
+    is_lost = jnp.isinf(found.gamma) & jnp.isfinite(problem.allowed)
+    return lax.cond(
+        is_lost, lambda: _start(problem, found._replace(weights=weights)).best, lambda: found
+    )
