@@ -11,7 +11,7 @@ import xarray as xr
 import zarr
 
 import popl_jax as pj
-from popl_jax._running.jobs import _run as run
+from popl_jax._running.jobs import _inputs, _run as run
 
 from ..oracles import DATA, ROOT
 from . import jobs
@@ -150,3 +150,58 @@ def test_a_missing_extra_gives_the_install_line(port0, tmp_path, monkeypatch):
         pj.sweep(port0, np.array([0.1]), store=tmp_path)
     with pytest.raises(pj.InputError, match=r'pip install "dask\[distributed\]>=[\d.]+"$'):
         pj.sweep(port0, 0.1, client=object())
+
+
+def nudged(n, by):
+    """A market as another machine might round it. 40 assets are too many to list."""
+    draw = np.random.RandomState(0)
+    returns, noise = draw.normal(0.01, 0.05, (200, n)), draw.uniform(-by, by, (n, n))
+    return pj.Market(returns.mean(axis=0), np.cov(returns.T) * (1 + noise + noise.T))
+
+
+@pytest.mark.parametrize("n", [4, 40])
+def test_inputs_that_agree_to_rounding_resume(tmp_path, n):
+    def job(market, alpha=(0.1, 0.3)):
+        return pj.sweep(market, alpha, store=tmp_path / "store", chunk_size=1).load()
+
+    first = job(nudged(n, 0))
+    (tmp_path / "store" / "gamma" / "1.0.0").unlink()
+    xr.testing.assert_allclose(job(nudged(n, 4e-15)), first, rtol=0, atol=1e-12)
+    one_changed = nudged(n, 0).cov.copy()
+    one_changed[-1, -1] *= 1 + 1e-9
+    for other in (
+        (nudged(n, 1e-9),),
+        (pj.Market(nudged(n, 0).mean, one_changed),),
+        (nudged(n, 0), (0.1, 0.3 + 1e-9)),
+    ):
+        with pytest.raises(pj.InputError, match="different inputs"):
+            job(*other)
+
+
+def test_a_store_from_an_earlier_release_learns_to_resume_elsewhere(tmp_path):
+    shutil.copytree(DATA / "store-v2", store := tmp_path / "store")
+    market = pj.load(DATA / "market-v1.json")
+    rounded = pj.Market(market.mean, market.cov * (1 + 4e-15), market.names)
+
+    def elsewhere():
+        return pj.sweep(rounded, [0.1, 0.4], 0.01, [0, 2], weights=True, store=store).load()
+
+    with pytest.raises(pj.InputError, match="very same Market"):
+        elsewhere()
+    (store / "gamma" / "1.0.0").unlink()
+    xr.testing.assert_allclose(jobs.small_sweep(store=store).load(), elsewhere())
+
+
+def test_the_summary_of_a_stores_inputs_never_changes():
+    inputs = [
+        "job",
+        3,
+        0.25,
+        np.arange(3),
+        np.array([np.inf, 1.5]),
+        np.arange(3000) / 7,
+        {"a": None},
+    ]
+    assert _inputs.agree(
+        json.loads((DATA / "store-inputs.json").read_text()), _inputs.summary(inputs)
+    )

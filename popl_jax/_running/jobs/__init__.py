@@ -2,6 +2,7 @@
 
 from ._cluster import connect
 from ._folder import open_store, started_in_version
-from ._job import Chunk, Job, Variable, fingerprint
+from ._inputs import fingerprint
+from ._job import Chunk, Job, Variable
 from ._run import run
 from ._store import finished

@@ -1,7 +1,5 @@
 """A labelled result that can be computed a chunk at a time, in any order and any place."""
 
-import hashlib
-import json
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from math import prod
@@ -100,11 +98,3 @@ def compute(job: Job, chunk: Chunk, advance: Advance = silent) -> Fields:
 
 def uncertified(out: Fields) -> int:
     return int(np.count_nonzero(~out["converged"])) if "converged" in out else 0
-
-
-def fingerprint(inputs: list[Any]) -> str:
-    def digest(array: Any) -> list[Any]:
-        values = np.ascontiguousarray(array, "<f8")
-        return [values.shape, hashlib.sha256(values.data).hexdigest()]
-
-    return hashlib.sha256(json.dumps(inputs, default=digest).encode()).hexdigest()

@@ -33,7 +33,8 @@ from ._folder import (
     read_manifest,
     zarr_module,
 )
-from ._job import Chunk, Job, fingerprint, uncertified
+from ._inputs import agree, fingerprint, summary
+from ._job import Chunk, Job, uncertified
 from ._lock import sole_writer
 
 _STAMP = ("format_version", "package_version", "fingerprint")
@@ -49,20 +50,27 @@ def _codecs(version: int, dtype: np.dtype) -> dict[str, Any]:
     return {"fill_value": fill, "compressors": Blosc() if version == 1 else Zstd(-1, checksum=True)}
 
 
-def _own_manifest(path: PathLike, inputs: str) -> dict[str, Any]:
-    if (manifest := read_manifest(check_target(path)))["fingerprint"] != inputs:
-        raise InputError(
-            f"{path} holds a job with different inputs, and was left as it is. "
-            "Name another folder, or delete that one to start again."
-        )
-    return manifest
+def _own_manifest(path: PathLike, inputs: list[Any]) -> dict[str, Any]:
+    manifest = read_manifest(check_target(path))
+    if manifest["fingerprint"] == fingerprint(inputs):
+        return manifest
+    if "inputs" in manifest and agree(manifest["inputs"], summary(inputs)):
+        return manifest
+    older = ("inputs" not in manifest) * (
+        " It is from before release 0.6, so even another machine's rounding makes it differ: if "
+        "nothing else has changed, resume it with the very same Market, saved where it was begun."
+    )
+    raise InputError(
+        f"{path} holds a job with different inputs, and was left as it is.{older} Name another "
+        "folder, or delete that one to start again."
+    )
 
 
 def finished(path: PathLike, inputs: list[Any]) -> xr.Dataset | None:
     """The result for these inputs if the store has all of it, for a job that is dear to set up."""
     if is_vacant(folder := check_target(path)):
         return None
-    manifest = _own_manifest(path, fingerprint(inputs))
+    manifest = _own_manifest(path, inputs)
     is_whole = is_finished(folder) and not damage(folder, manifest, thorough=True)
     return open_store(path) if is_whole else None
 
@@ -72,10 +80,12 @@ class Store:
 
     def __init__(self, path: PathLike, job: Job) -> None:
         self._path, self._job = check_target(path), job
-        inputs = fingerprint(job.inputs())
+        inputs = job.inputs()
         if is_vacant(self._path):
             self._create(inputs)
         self._manifest = _own_manifest(path, inputs)
+        if "inputs" not in self._manifest:  # kept only if there is more to write
+            self._manifest["inputs"] = summary(inputs)
         job.chunks = self._manifest["chunks"]  # a resumed run may be on another machine
         self._version = self._manifest["format_version"]
         self._names = self._manifest.get("variables") or [
@@ -117,10 +127,11 @@ class Store:
         finally:
             shutil.rmtree(draft, ignore_errors=True)
 
-    def _create(self, inputs: str) -> None:
-        job, stamp = self._job, (FORMAT_VERSION, __version__, inputs)
+    def _create(self, inputs: list[Any]) -> None:
+        job, stamp = self._job, (FORMAT_VERSION, __version__, fingerprint(inputs))
         manifest = {"format": FORMAT, **dict(zip(_STAMP, stamp, strict=True)), "chunks": job.chunks}
         manifest |= {"shape": [len(job.axes[d]) for d in job.chunks], "variables": [*job.variables]}
+        manifest["inputs"] = summary(inputs)
         self._path.parent.mkdir(parents=True, exist_ok=True)
         with self._skeleton(manifest, [*job.variables]) as draft:
             try:
