@@ -103,3 +103,22 @@ def test_a_rate_trained_on_the_smoothed_uptake_earns_what_max_profit_does(port0)
     assert (best > 0).all() and (profit(rate, 0) > 0.99 * best).all()
     assert pj.core.uptake(0.05, np.array([0.04, 0.05]), 0).tolist() == [1, 0]
     assert jax.grad(lambda x: profit(x, 0.002).sum())(1.5 * rate).max() < 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["polyak_sgd", "lookahead", "sophia"])
+def test_optimisers_with_needs_of_their_own_climb(name):
+    optimizer = {
+        "polyak_sgd": optax.polyak_sgd(20),
+        "lookahead": optax.lookahead(optax.adam(0.05), 3, 0.5),
+        "sophia": optax.contrib.sophia(0.02),
+    }[name]
+    draw = np.random.default_rng(0)
+    signals = draw.normal(size=(256, 4, 2))
+    returns = 0.01 * signals[..., 0] + draw.normal(0.03, 0.02, (256, 4))  # so that γ is positive
+
+    def predict(params, row):
+        return 0.002 * row @ params, 0.02**2 * np.eye(4)
+
+    learned = pj.learn(predict, np.zeros(2), signals, returns, 0.1, optimizer, epochs=4)
+    assert (np.diff(learned.training) > 0).all() and learned.params[0] > 0

@@ -220,6 +220,8 @@ def learn(
     numbers = (np.asarray(x, dtype) for x in (values, alpha, k, term))
     task = Task(rows, *numbers, *_rules(constraints, names, dtype))  # type: ignore[call-arg,arg-type]
     model, optimizer = _Model(predict, task, size, placement), optimizer or _usual_optimizer()
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise InputError("optimizer must be one of optax's, made as in optax.adam(0.02).")
     params = jax.tree.map(lambda x: checks.finite("params", x).astype(dtype), params)
     _check_prediction(model, params, len(names))
 
@@ -241,11 +243,22 @@ def learn(
     curves, sizes, best_params, best_epoch = [first[2]], [], params, 0
     draw = np.random.default_rng(checks.seed(seed))
     with model.computing(), progress_bar(epochs, "epochs", progress) as advance:
-        state, task = optimizer.init(params), jax.device_put(task)
+        (moving, state), task = _steps.first_state(optimizer, params), jax.device_put(task)
         while len(curves) <= min(epochs, best_epoch + patience):
             batches = draw.permutation(split)[: split // size * size].reshape(-1, size)
-            params, state, slopes = _steps.epoch(predict, optimizer, params, state, task, batches)
-            params, now = jax.device_get(params), judged(jax.device_get(params))
+            try:
+                moving, state, slopes = _steps.epoch(
+                    predict, optimizer, moving, state, task, batches
+                )
+            except (TypeError, ValueError, AttributeError) as fault:
+                if optimizer is _usual_optimizer():
+                    raise
+                raise InputError(
+                    f"A step of the optimizer failed: {fault}. It is given the gradient, the "
+                    "parameters, and value, grad, value_fn and obj_fn. Choose one that needs no "
+                    "more, such as optax.adam(0.02)."
+                ) from fault
+            now = judged(params := jax.device_get(_steps.to_judge(moving, state)))
             if now[2][1] > best[2][1] and not np.isnan(now[2][0]):
                 best, best_params, best_epoch = now, params, len(curves)
             curves.append(now[2])

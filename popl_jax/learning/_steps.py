@@ -58,21 +58,48 @@ def mixes(predict: Callable, params: Any, task: Task, batches: Any) -> tuple[Arr
     return weights, converged
 
 
+def first_state(optimizer: Any, params: Any) -> tuple[Any, Any]:
+    """The parameters as the optimiser keeps them, and its state. Lookahead keeps two sets."""
+    import optax  # only here, since it is slow to load
+
+    pair = optax.LookaheadParams.init_synced(params)
+    if isinstance(jax.eval_shape(optimizer.init, pair), optax.LookaheadState):
+        params = pair
+    return params, optimizer.init(params)
+
+
+def to_judge(params: Any, state: Any) -> Any:
+    """The parameters that the optimiser means to be used, where those are not the ones it moves."""
+    import optax
+
+    if isinstance(state, optax.contrib.ScheduleFreeState):
+        return optax.contrib.schedule_free_eval_params(state, params)
+    return params.slow if isinstance(state, optax.LookaheadState) else params
+
+
 @kernel(0, 1)
 def epoch(
     predict: Callable, optimizer: Any, params: Any, state: Any, task: Task, batches: Batches
 ) -> tuple[Any, Any, Array]:
     """The new parameters and state, and each gradient's size. One that is NaN takes no step."""
-    import optax  # only here, since it is slow to load
+    import optax
 
     def loss(params: Any, rows: Array) -> Array:
-        weights = _mixes(solve_once, predict, params, task, rows).weights
-        return -earned_gamma(jnp.sum(weights * task.returns[rows], axis=1), task.k, task.horizon)
+        weights, returns = (
+            _mixes(solve_once, predict, params, task, rows).weights,
+            task.returns[rows],
+        )
+        # Measured from hindsight's best, since Polyak's step needs a loss that is never negative.
+        most = task.horizon * returns.max(axis=1).mean()
+        return most - earned_gamma(jnp.sum(weights * returns, axis=1), task.k, task.horizon)
 
     def step(before: tuple[Any, Any], rows: Array) -> tuple[tuple[Any, Any], Array]:
-        params, state = before
-        value, slope = jax.value_and_grad(loss)(params, rows)
-        facts = {"value": value, "grad": slope, "value_fn": partial(loss, rows=rows)}
+        (params, state), of_rows = before, partial(loss, rows=rows)
+        moving = params.fast if isinstance(state, optax.LookaheadState) else params
+        value, slope = jax.value_and_grad(of_rows)(moving)
+        # Sophia asks for `obj_fn`, and a line search hands all such extras to `value_fn`.
+        facts = {"value": value, "grad": slope, "obj_fn": of_rows}
+        facts["value_fn"] = lambda params, obj_fn=None: of_rows(params)
         updates, state = optax.with_extra_args_support(optimizer).update(
             slope, state, params, **facts
         )
