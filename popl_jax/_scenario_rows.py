@@ -5,10 +5,38 @@ from typing import Any
 import numpy as np
 
 from . import _reading
-from ._base import Floats, InputError, Period, checks, default_names, naming, outcomes
+from ._base import (
+    DataWarning,
+    Floats,
+    InputError,
+    Period,
+    checks,
+    default_names,
+    naming,
+    outcomes,
+    warn,
+)
 from ._base.outcomes import Outcomes
 
 USUAL_COUNT, _MOST = 10_000, 10**9
+
+
+def _with_own_probabilities(returns: Any, probabilities: Any) -> tuple[Any, Any]:
+    """The returns without any column of probabilities, and the probabilities."""
+    if not hasattr(frame := naming.as_pandas(returns), "select_dtypes"):
+        return returns, probabilities
+    numbers = frame.select_dtypes("number")
+    place = _reading.probability_column(list(map(str, numbers)), numbers.to_numpy(float))
+    if place is None:
+        return returns, probabilities
+    own = numbers.iloc[:, place]
+    if probabilities is not None:
+        given = checks.numbers("probabilities", _by_row(probabilities, frame))
+        if given.shape != own.shape or not np.allclose(given * own.sum(), own):
+            raise InputError(
+                f"Column {own.name!r} holds other probabilities than those given. Remove one."
+            )
+    return frame.drop(columns=own.name), own if probabilities is None else probabilities
 
 
 def _rows(given: Any, names: Any, per_year: Any) -> tuple[Floats, list[str], Period, Any]:
@@ -17,8 +45,8 @@ def _rows(given: Any, names: Any, per_year: Any) -> tuple[Floats, list[str], Per
     if hasattr(given, "columns"):
         is_bare = given.index.dtype.kind in "iu" and all(x.kind in "fiu" for x in given.dtypes)
         if not is_bare or "kind" in given.attrs:
-            hints = _reading.Hints(kind="returns", periods_per_year=per_year)
-            clean = _reading.returns_of(given, hints, names)
+            hints = _reading.Hints(kind="returns", periods_per_year=per_year, has_options=False)
+            clean = _reading.without_failed(_reading.returns_of(given, hints, names))
             period = Period(per_year=clean.attrs["periods_per_year"])
             return clean.to_numpy(), list(clean.columns), period, clean
     values = checks.finite("returns", given)
@@ -29,6 +57,12 @@ def _rows(given: Any, names: Any, per_year: Any) -> tuple[Floats, list[str], Per
             "No return is under 0, so these look like prices or 1 + return. Give simple returns, "
             "as from load_returns."
         )
+    if (lowest := values.min()) < -1:
+        warn(
+            f"A scenario has a return of {lowest:g}, which is a loss of more than everything. If "
+            "1.5 means 1.5%, divide the returns by 100.",
+            DataWarning,
+        )
     labels = naming.given_names(names, values.shape[1]) or naming.labels_of(
         given, "columns", "returns"
     )
@@ -36,17 +70,31 @@ def _rows(given: Any, names: Any, per_year: Any) -> tuple[Floats, list[str], Per
     return values, labels or default_names(values.shape[1]), Period(per_year=per_year), None
 
 
+def _by_row(probabilities: Any, frame: Any) -> Any:
+    """A series in the order of the frame's rows, if it has labels. 0, 1, 2… may be labels too."""
+    if not hasattr(index := getattr(frame, "index", None), "isin"):
+        return probabilities
+    assert index is not None
+    wanted = list(map(str, index)) if index.dtype.kind in "iu" else ()
+    if not naming.labels_of(probabilities, "index", "probabilities", wanted):
+        return probabilities
+    if not index.isin(probabilities.index).all():
+        raise InputError("probabilities lacks some rows of the returns. Label them alike.")
+    return probabilities.reindex(index).to_numpy()
+
+
 def _in_order(probabilities: Any, given: Any, clean: Any) -> Any:
-    """Reading may have sorted a history's rows."""
-    index: Any = getattr(given if clean is None else clean, "index", None)
-    if hasattr(probabilities, "reindex") and naming.labels_of(
-        probabilities, "index", "probabilities"
+    """Reading may have sorted a history's rows, and has numbered undated ones afresh."""
+    given = naming.as_pandas(given)
+    if (
+        clean is not None
+        and hasattr(probabilities, "reindex")
+        and probabilities.index.dtype.kind not in "iu"
     ):
-        if hasattr(index, "isin") and not index.isin(probabilities.index).all():
-            raise InputError("probabilities lacks some rows of the returns. Label them alike.")
-        return probabilities.reindex(index) if hasattr(index, "isin") else probabilities
+        return _by_row(probabilities, clean if clean.index.dtype.kind == "M" else given)
+    probabilities = _by_row(probabilities, given)
     if probabilities is not None and clean is not None:
-        own = naming.as_pandas(given).select_dtypes("number").to_numpy()
+        own = given.select_dtypes("number").to_numpy()
         if own.shape != clean.shape or not np.array_equal(own, clean.to_numpy()):
             raise InputError(
                 "Reading the history moved or dropped rows. Give the probabilities as a series by "
@@ -57,9 +105,11 @@ def _in_order(probabilities: Any, given: Any, clean: Any) -> Any:
 
 def scenarios(
     returns: Any, probabilities: Any, names: Any, horizon: Any, per_year: Any, **draws: Any
-) -> tuple[Outcomes, list[str], dict[str, Any]]:
-    """And the assets' names, and what the market knows of its period."""
+) -> tuple[Outcomes, list[str], dict[str, Any], dict[str, str]]:
+    """And the assets' names, what the market knows of its period, and any doubts of a history."""
+    returns, probabilities = _with_own_probabilities(returns, probabilities)
     values, labels, period, clean = _rows(returns, names, per_year)
+    doubts = {} if clean is None else _reading.fact(clean, "doubts") or {}
     checks.asset_count(len(labels))
     rows = period.whole_rows("horizon", horizon)
     facts = {"horizon": rows, "periods_per_year": period.per_year}
@@ -68,7 +118,7 @@ def scenarios(
         if any(x is not None for x in draws.values()):
             raise InputError("count, block and seed are for a horizon of several rows. Give one.")
         chances = outcomes.checked_chances(_in_order(probabilities, returns, clean), len(values))
-        return Outcomes.of(values, chances), labels, facts
+        return Outcomes.of(values, chances), labels, facts, doubts
     if probabilities is not None:
         raise InputError("Rows that are compounded are drawn evenly. Leave out probabilities.")
     count = checks.whole(
@@ -82,4 +132,5 @@ def scenarios(
         Outcomes.of(checks.finite("The compounded returns", values), np.full(count, 1 / count)),
         labels,
         facts,
+        doubts,
     )

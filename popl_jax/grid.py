@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ._base import MAX_ASSETS, Floats, PathLike, checks
 from ._base.arguments import Method, Precision, Rate, Rates, RiskMeasure
 from ._base.factors import Factors
+from ._base.naming import as_labels
 from ._running import (
     Advance,
     Caps,
@@ -44,8 +45,8 @@ class _Sweep(Job):
         attrs["time_unit"] = str(market._period)
         if problem.deposit_rate is not None:
             attrs["deposit_rate"] = problem.deposit_rate
-        attrs |= {"risk": "cvar"} if problem.is_cvar else {}
-        assets = {"asset": np.array(names, dtype=str)} if weights else {}
+        attrs |= {"risk": "cvar", "distribution": problem.distribution} if problem.is_cvar else {}
+        assets = {"asset": as_labels(market.names)} if weights else {}
         self.rules = problem.rules
         self.axes, self.attrs = axes | assets, attrs
         self.variables = {

@@ -35,7 +35,7 @@ def last_prices(prices: Any) -> dict[str, float]:
     return {str(name): float(checks.numbers("prices", price)) for name, price in prices.items()}
 
 
-def _texts(given: Iterable[Any] | None) -> list[str]:
+def texts(given: Iterable[Any] | None) -> list[str]:
     return [given] if isinstance(given, str) else list(map(str, given or ()))
 
 
@@ -45,11 +45,13 @@ def wishes_of(
     columns: Any = None,
     cash_rows: Any = None,
     exchange_rates: Any = None,
+    assets: Any = None,
 ) -> _reading.Wishes:
     rates = {
         x: checks.positive("exchange_rates", rate) for x, rate in (exchange_rates or {}).items()
     }
-    return _reading.Wishes(last_prices(prices), hints, columns or {}, _texts(cash_rows), rates)
+    known = dict.fromkeys(texts(assets), np.nan) | last_prices(prices)
+    return _reading.Wishes(known, hints, columns or {}, texts(cash_rows), rates)
 
 
 def _unknown_assets(held: Holdings, names: Iterable[str]) -> str:
@@ -132,7 +134,7 @@ def load_holdings(
     """
     hints = Hints(decimal=decimal, sheet=sheet, encoding=encoding)
     wishes = wishes_of(prices, hints, columns, cash_rows, exchange_rates)
-    held = _reading.read_holdings(path, wishes, _texts(leave_out))
+    held = _reading.read_holdings(path, wishes, texts(leave_out))
     if wishes.prices and (said := _unknown_assets(held, wishes.prices)):
         warn(said, DataWarning)
     return held

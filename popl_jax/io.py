@@ -98,7 +98,8 @@ def load_returns(
         columns, exclude: the assets to keep, or to leave out: names, positions or a mask.
         min_history: leave out assets with fewer returns: a count, a share of the longest, or "5y".
         periods_per_year: where there are no dates to tell it by.
-        keep_gaps: keep the rows that some assets lack, with NaN, as `replay` wants them.
+        keep_gaps: keep the rows that some assets lack: with NaN before a listing and after a
+            delisting, and with the move across a halt on the row where trading resumes.
 
     Examples:
         >>> returns = pj.load_returns("made-up-prices", exclude=["made-up gold"])
@@ -119,6 +120,8 @@ def load_rates(
     decimal: DecimalMark | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    day_count: int | None = None,
+    averages: bool | None = None,
 ) -> pd.Series:
     r"""Interest rates by date, as yearly fractions: a `funding_rate` for `backtest`.
 
@@ -127,6 +130,10 @@ def load_rates(
             "1/360" and "%/12" for a part of a year. It is asked for unless the rates have percent
             signs or pass 2.
         column: the rate's title, if there are several.
+        day_count: 360 if a day's interest is a 360th of the quoted rate, else 365. By default it is
+            360 for the unit "1/360", and for titles such as DFF, FEDFUNDS, SOFR and EURIBOR.
+        averages: whether each rate is the average from its date to the next, and so is not known
+            until then. By default, monthly and quarterly rates that are dated on the first are.
 
     The other options are those of `load_returns`.
 
@@ -137,4 +144,4 @@ def load_rates(
         [0.0525, 0.0475]
     """
     hints = Hints("returns", None, dayfirst, decimal, sheet, encoding, columns=column)
-    return _reading.read_rates(path, unit, hints)
+    return _reading.read_rates(path, unit, hints, day_count, averages)

@@ -165,7 +165,7 @@ class Market:
         `risk="cvar"` goes by the scenarios themselves, and all else by their mean and covariance.
 
         Args:
-            probabilities: of each row; equal by default.
+            probabilities: of each row; equal by default, unless a column of `returns` holds them.
             horizon: compound so many rows, or a duration such as "1y", into each scenario.
             count, block, seed: for that: 10,000 scenarios, of blocks of ∛rows, from seed 0.
 
@@ -174,12 +174,11 @@ class Market:
             array([0.04, 0.02])
         """
         draws = {"count": count, "block": block, "seed": seed}
-        outcomes, labels, facts = _scenario_rows.scenarios(
+        outcomes, labels, facts, doubts = _scenario_rows.scenarios(
             returns, probabilities, names, horizon, periods_per_year, **draws
         )
         market = cls._of(*outcomes.moments(), labels, outcomes, **facts)
-        if "seal" in getattr(returns, "attrs", {}):
-            market._doubted = _reading.fact(returns, "doubts") or {}
+        market._doubted = doubts
         return market
 
     @property
@@ -445,14 +444,11 @@ class Market:
         )
         _reading.write_market(self, None if is_small_estimate else risk, path)
 
-    def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
+    def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, so that a copy is read-only too.
-        return partial(self._of, **self._facts()), (
-            self._mean,
-            self._risk,
-            self._names,
-            self._outcomes,
-        )
+        parts = self._mean, self._risk, self._names, self._outcomes
+        state = {"_doubted": dict(self._doubted)} if self._doubted else None
+        return partial(self._of, **self._facts()), parts, state
 
     def __len__(self) -> int:
         return self._mean.size
@@ -505,7 +501,7 @@ def as_market(
 ) -> Market:
     """The market that was read, or the estimate from the clean returns that were."""
     if not isinstance(found, Market):
-        found = _reading.without_failed(found)
+        frame = found = _reading.without_failed(found)
         estimator = Estimator.of(estimator, None, found)
         estimator.doubt(*found.shape)
         facts = {"observations": len(found), "periods_per_year": found.attrs["periods_per_year"]}
@@ -514,6 +510,8 @@ def as_market(
         checks.asset_count(len(names), "The history", estimator.shrinks and len(names) > len(found))
         found = cls._of(*estimator(returns), names, **facts)
         found._doubted = doubts
+        estimator.doubt_variances(frame, found.volatility**2)
+        horizon = estimator.own_horizon if horizon == 1 else horizon
     elif not estimator.is_plain:
         what = "shrinkage" if str(estimator) == "sample" else "estimator"
         raise InputError(f"{what} needs a history, and this is a mean and covariance. Drop it.")
@@ -544,9 +542,12 @@ def yardstick_of(found: Market | pd.DataFrame, horizon: float | str = 1) -> Yard
     return Yardstick(own.times(factor), scaled_moments)
 
 
-def complete_returns(returns: pd.DataFrame | ArrayLike) -> pd.DataFrame:
+def complete_returns(
+    returns: pd.DataFrame | ArrayLike, periods_per_year: float | None = None
+) -> pd.DataFrame:
     """The rows that all assets have."""
-    return _reading.returns_of(returns, _reading.Hints(kind="returns", has_options=False))
+    hints = _reading.Hints(kind="returns", periods_per_year=periods_per_year, has_options=False)
+    return _reading.returns_of(returns, hints)
 
 
 def history(returns: pd.DataFrame | ArrayLike) -> pd.DataFrame:

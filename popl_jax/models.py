@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from . import _mean_cvar
 from ._base import UnreachableWarning, checks, results, warn
-from ._base.arguments import Rates
-from ._running import Problem, RunOptions, allocate, frontier_route
+from ._base.arguments import Rates, RiskMeasure
+from ._running import DeviceLike, Problem, RunOptions, allocate, frontier_route
 from .constraints import Constraints
 from .market import Market
 
@@ -33,7 +33,7 @@ class ModelSolution(results.Points):
 
     `gap` bounds the distance to the optimum: in variance for `markowitz`, in the objective for
     `mean_variance`, in `gamma` for `mean_cvar`, and for `roy` in the return that could be
-    promised at the `alpha` found.
+    promised at the `alpha` found. For `mean_cvar`, `distribution` is as in `Solution`.
     """
 
     weights: np.ndarray
@@ -50,6 +50,8 @@ class ModelSolution(results.Points):
     risk_aversion: np.ndarray | None = None
     alpha: np.ndarray | None = None
     gamma: np.ndarray | None = None
+    risk: RiskMeasure | None = None
+    distribution: str | None = None
     _time_unit: str = "period"
     _COLUMNS = ("target", "risk_aversion", "rate", "limit", "alpha", "gamma", *_NUMBERS, *_FLAGS)
 
@@ -81,8 +83,9 @@ def _solve_model(
     limit: Any,
     tol: float | None,
     constraints: Constraints | None,
+    device: DeviceLike,
 ) -> ModelSolution:
-    route = frontier_route(Problem.of(market, constraints), RunOptions.of(tol=tol))
+    route = frontier_route(Problem.of(market, constraints), RunOptions.of(tol=tol, device=device))
     if "target" in inputs:
         inputs["target"] = market._yardstick.amount("target", inputs["target"])
     inputs |= market._yardstick.loan(rate, limit)
@@ -95,19 +98,25 @@ def _solve_model(
     )
     types = dict.fromkeys(numbers, np.dtype(float))
     types |= dict.fromkeys(_FLAGS, np.dtype(bool))
-    out = allocate(types, shape, len(market), "Ask for fewer points at a time.")
+    out: dict[str, Any] = allocate(types, shape, len(market), "Ask for fewer points at a time.")
     own = {name: x for name, x in out.items() if name != "gamma"}
     route.fill_model(model, [x for name, x in inputs.items() if name != "alpha"], own)
+    of_tail: dict[str, Any] = {}
     if "alpha" in inputs:
         (tail := Problem.of(market, constraints, "cvar")).doubt_tail(inputs["alpha"])
         _mean_cvar.fill(tail, route.options, inputs, out)
+        of_tail = {"risk": "cvar", "distribution": tail.distribution}
     missed = ~out["reachable"]
     route.options.report(int(np.count_nonzero(~out["converged"] & ~missed)), missed.size)
     out["converged"][missed] = False
     for name in numbers:
         out[name][missed] = np.nan
     result = ModelSolution(
-        **out, **results.echoed(inputs, shape), names=market.names, _time_unit=str(market._period)
+        **out,
+        **results.echoed(inputs, shape),
+        **of_tail,
+        names=market.names,
+        _time_unit=str(market._period),
     )
     if result.target is not None and missed.any():
         target, rate, limit = (x[missed][0] for x in (result.target, result.rate, result.limit))
@@ -133,6 +142,7 @@ def markowitz(
     *,
     tol: float | None = None,
     constraints: Constraints | None = None,
+    device: DeviceLike = None,
 ) -> ModelSolution:
     """Least variance with an expected return of at least `target` (eq. 11). Broadcasts.
 
@@ -140,7 +150,9 @@ def markowitz(
         >>> pj.markowitz(pj.load("port0"), target=[0.06, 0.07]).volatility.round(4)
         array([0.0286, 0.0797])
     """
-    return _solve_model("markowitz", market, {"target": target}, rate, limit, tol, constraints)
+    return _solve_model(
+        "markowitz", market, {"target": target}, rate, limit, tol, constraints, device
+    )
 
 
 def mean_cvar(
@@ -152,6 +164,7 @@ def mean_cvar(
     *,
     tol: float | None = None,
     constraints: Constraints | None = None,
+    device: DeviceLike = None,
 ) -> ModelSolution:
     """The best `gamma`, the mean of the worst α of outcomes, with an expected return of at least
     `target`. Other libraries' CVaR at the confidence 1 − α is −`gamma`. Broadcasts.
@@ -161,7 +174,7 @@ def mean_cvar(
         array([ 0.0098, -0.0699])
     """
     inputs = {"alpha": checks.risk_levels(alpha), "target": target}
-    return _solve_model("markowitz", market, inputs, rate, limit, tol, constraints)
+    return _solve_model("markowitz", market, inputs, rate, limit, tol, constraints, device)
 
 
 def roy(
@@ -172,6 +185,7 @@ def roy(
     *,
     tol: float | None = None,
     constraints: Constraints | None = None,
+    device: DeviceLike = None,
 ) -> ModelSolution:
     """Least probability `alpha` of a return below `target` (eq. 12): the inverse of `solve`.
 
@@ -179,7 +193,7 @@ def roy(
         >>> print(f"{pj.roy(pj.load('port0'), target=0.03).alpha:.2%}")
         14.66%
     """
-    return _solve_model("roy", market, {"target": target}, rate, limit, tol, constraints)
+    return _solve_model("roy", market, {"target": target}, rate, limit, tol, constraints, device)
 
 
 def mean_variance(
@@ -190,6 +204,7 @@ def mean_variance(
     *,
     tol: float | None = None,
     constraints: Constraints | None = None,
+    device: DeviceLike = None,
 ) -> ModelSolution:
     """Least λ·variance − (1 − λ)·mean, for λ = `risk_aversion` in [0, 1] (eq. 14). Broadcasts.
 
@@ -198,4 +213,4 @@ def mean_variance(
         array([0.08  , 0.0698, 0.0591])
     """
     parameter = {"risk_aversion": checks.within_unit("risk_aversion", risk_aversion)}
-    return _solve_model("mean_variance", market, parameter, rate, limit, tol, constraints)
+    return _solve_model("mean_variance", market, parameter, rate, limit, tol, constraints, device)

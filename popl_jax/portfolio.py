@@ -74,6 +74,12 @@ class Solution(results.Points):
         return orders_for(self, capital, prices)
 
     @property
+    def distribution(self) -> str:
+        """What γ is taken from: "scenarios" for CVaR on a market that has them, else "normal"."""
+        has_scenarios = self._market is not None and self._market.scenarios is not None
+        return "scenarios" if self.risk == "cvar" and has_scenarios else "normal"
+
+    @property
     def _time_unit(self) -> str:
         return "period" if self._market is None else str(self._market._period)
 

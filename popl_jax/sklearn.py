@@ -5,11 +5,25 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ._base import Estimator, Floats, amounts, checks, missing_extra, naming, risk_multiple
+from . import _reading
+from ._base import (
+    DataWarning,
+    Estimator,
+    Floats,
+    InputError,
+    amounts,
+    checks,
+    missing_extra,
+    naming,
+    risk_multiple,
+    warn,
+)
 from ._base.arguments import EstimatorLike, Rate, Shrinkage
+from ._running import constraints_among
 from .constraints import Constraints
-from .market import as_market, history
+from .market import as_market, complete_returns
 from .portfolio import solve
 
 try:
@@ -36,6 +50,8 @@ class Portfolio(BaseEstimator):
         0.025
     """
 
+    periods_per_year: float | None = None  # for one pickled by 0.5
+
     def __init__(
         self,
         alpha: float = 0.1,
@@ -46,36 +62,81 @@ class Portfolio(BaseEstimator):
         estimator: EstimatorLike = None,
         shrinkage: Shrinkage = None,
         constraints: Constraints | None = None,
+        periods_per_year: float | None = None,
     ) -> None:
         self.alpha, self.rate, self.limit, self.horizon = alpha, rate, limit, horizon
         self.estimator, self.shrinkage, self.constraints = estimator, shrinkage, constraints
+        self.periods_per_year = periods_per_year
 
     def fit(self, X: Any, y: Any = None) -> Portfolio:
         """`y` is there for scikit-learn, and is not used."""
         alpha, limit = (checks.scalar(x, getattr(self, x)) for x in ("alpha", "limit"))
         checks.scalar("rate", amounts.as_yearly("rate", self.rate))
-        how = Estimator.of(self.estimator, self.shrinkage)
-        self.market_ = as_market(history(X), self.horizon, how)
-        self.solution_ = solve(self.market_, alpha, self.rate, limit, constraints=self.constraints)
-        self.weights_, self.loan_ = self.solution_.weights, float(self.solution_.loan)
-        self.n_features_in_ = len(self.market_)
-        self.feature_names_in_ = np.array(self.market_.names, object)
+        how, returns = (
+            Estimator.of(self.estimator, self.shrinkage),
+            complete_returns(X, self.periods_per_year),
+        )
+        self.market_, names = as_market(returns, self.horizon, how), list(returns.columns)
+        kept = np.isin(names, self.market_.names)  # a firm that failed is not in the market
+        rules = constraints_among(self.constraints, names, kept)
+        self.solution_ = solve(self.market_, alpha, self.rate, limit, constraints=rules)
+        self.weights_, self.loan_ = np.zeros(len(names)), float(self.solution_.loan)
+        self.weights_[kept], self.n_features_in_ = self.solution_.weights, len(names)
+        titles = getattr(naming.as_pandas(X), "columns", [0])
+        self.__dict__.pop("feature_names_in_", None)
+        if all(isinstance(title, str) for title in titles):
+            self.feature_names_in_ = np.array(names, object)
+        self._names = names
         return self
 
-    def predict(self, X: Any) -> Floats:
-        """The return on own capital in each row, after interest, if the weights are kept."""
-        check_is_fitted(self)
-        names, X = self.market_.names, naming.as_pandas(X)
-        if hasattr(X, "select_dtypes"):
+    @property
+    def _assets(self) -> list[str]:
+        return getattr(self, "_names", self.market_.names)  # one pickled by 0.5 has only those
+
+    def _values(self, X: Any) -> Floats:
+        """In the order of the fitted assets, and of the rows as they are given."""
+        if hasattr(X := naming.as_pandas(X), "select_dtypes"):
             X = X.select_dtypes(exclude=["datetime", "datetimetz"])
-        values = np.atleast_2d(checks.finite("X", X))
-        labels = naming.labels_of(X, "columns", "X") or naming.default_names(values.shape[1])
+        values = np.atleast_2d(checks.numbers("X", X))
+        checks.refuse("X", values, np.isinf(values), "is not a finite number; replace it.")
+        if (
+            (known := values[~np.isnan(values)]).size
+            and known.min() >= 0
+            and np.median(known) > 0.5
+        ):
+            raise InputError(
+                "X looks like prices, or 1 + return. Give simple returns, as from load_returns or "
+                "prices.pct_change(fill_method=None)."
+            )
+        checks.refuse("X", values, values < -1, "is under -100%. If 1.5 means 1.5%, divide by 100.")
+        names = self._assets
+        labels = naming.labels_of(X, "columns", "X", names) or naming.default_names(values.shape[1])
+        return values[:, naming.order_by_name(names, labels, "X")]
+
+    def predict(self, X: Any) -> Floats:
+        """The return on own capital in each row, after interest, if the weights are kept.
+
+        It is NaN in a row that is blank, as the first of `pct_change` is. Other gaps are filled as
+        in a backtest.
+        """
+        check_is_fitted(self)
+        values, held = self._values(X), np.flatnonzero(self.weights_)
+        rows, earned = ~np.isnan(values).all(axis=1), np.full(len(values), np.nan)
+        if np.isnan(returns := values[rows][:, held]).any():
+            history = _reading.History.of(
+                pd.DataFrame(values[rows], columns=self._assets), self.market_.periods_per_year
+            )
+            returns, _, proxied, _ = history.filled(held)
+            for note in history.assumptions(held) + history.proxy_note(held, proxied):
+                warn(note, DataWarning)
         interest = self.loan_ * float(self.solution_.rate) / self.market_.horizon
-        return values[:, naming.order_by_name(names, labels, "X")] @ self.weights_ - interest
+        earned[rows] = returns @ self.weights_[held] - interest
+        return earned
 
     def score(self, X: Any, y: Any = None) -> float:
         """The γ over the horizon, from the mean and the deviation of `predict`."""
         earned, rows = self.predict(X), self.market_.horizon
+        earned = earned[~np.isnan(earned)]
         checks.whole("The number of rows in X", earned.size, 2)
         k = risk_multiple(self.solution_.alpha.ravel())[0]
         return float(rows * earned.mean() - k * rows**0.5 * earned.std(ddof=1))

@@ -12,6 +12,7 @@ from scipy.optimize import linprog
 from scipy.stats import norm
 
 import popl_jax as pj
+from popl_jax._running._routes import _cvar
 
 from .oracles import DATA
 
@@ -277,3 +278,75 @@ def test_refusals_and_a_thin_tail():
             call()
     with pytest.warns(pj.DataWarning, match="only 5 scenarios.*Give 1,000"):
         pj.solve(market, 0.01, risk="cvar")
+
+
+def fading(returns, decay):
+    chances = decay ** np.arange(len(returns))[::-1]
+    return pj.Market.from_scenarios(returns, chances / chances.sum())
+
+
+def test_very_uneven_probabilities(public_file):
+    returns = pj.load_returns(public_file("daily/prices.csv")).to_numpy()[3540:3600, :12]
+    market, alpha = fading(returns, 0.7), [0.01, 0.05, 0.1, 0.25]
+    right = [by_highs(returns, x, market.probabilities) for x in alpha]
+    np.testing.assert_allclose(pj.solve(market, alpha, risk="cvar").gamma, right, atol=1e-8)
+
+
+@pytest.mark.parametrize("limit", [0, 1])
+def test_targets_just_under_the_best_mean(limit):
+    for seed in range(12):
+        market = fading(drawn(60, seed=seed), [0.5, 0.7, 0.9][seed % 3])
+        top = (1 + limit) * market.mean.max()
+        found = pj.mean_cvar(market, 0.05, top * (1 - np.array([1e-6, 1e-9, 1e-12])), 0, limit)
+        assert found.converged.all() and (found.expected_return > found.target - 1e-12).all()
+        alone = tail_mean(market.scenarios[:, market.mean.argmax()], 0.05, market.probabilities)
+        assert found.gamma[-1] == pytest.approx((1 + limit) * alone, abs=1e-7)
+
+
+def test_a_solve_that_is_given_up_keeps_a_feasible_mix_and_a_true_gap(monkeypatch):
+    monkeypatch.setattr(_cvar, "_SLOW_STEP", 0)
+    monkeypatch.setattr(_cvar, "_is_wanted", lambda *_: np.array(False))
+    returns = drawn(70, 5)
+    _cvar._best.clear_cache()
+    try:
+        with pytest.warns(pj.UncertifiedWarning):
+            found = pj.solve(pj.Market.from_scenarios(returns), [0.1, 0.25], risk="cvar")
+    finally:
+        _cvar._best.clear_cache()
+    for alpha, weights, gamma, gap in zip(
+        found.alpha, found.weights, found.gamma, found.gap, strict=True
+    ):
+        assert weights.sum() == pytest.approx(1) and gap < 1
+        assert (
+            gamma <= tail_mean(returns @ weights, alpha) <= by_highs(returns, alpha) <= gamma + gap
+        )
+
+
+def test_core_has_the_loans_derivatives_and_no_false_zeros(x64):
+    returns = drawn(40, 3) + 0.2
+
+    def solve(rate=0.01, limit=2.0, cap=0.5):
+        rules = pj.Constraints(max_share=cap)
+        return pj.core.solve_cvar(returns, 0.25, rate, limit, constraints=rules)
+
+    found = solve()
+    assert jax.jacfwd(lambda x: solve(rate=x).expected_return)(0.01) == -found.loan == -2
+    np.testing.assert_allclose(jax.jacfwd(lambda x: solve(limit=x).weights)(2.0), found.weights / 3)
+    assert np.isnan(jax.jacfwd(lambda x: solve(cap=x).weights)(0.5)).all()
+    assert not solve(limit=np.inf).converged and not solve(rate=np.inf).converged
+
+
+def test_a_result_says_whose_tail_it_is():
+    returns = drawn()
+    for market, name, said in (
+        (pj.Market.from_returns(returns), "normal", "CVaR of a normal distribution"),
+        (pj.Market.from_scenarios(returns), "scenarios", "CVaR of the scenarios"),
+    ):
+        for result in (
+            pj.solve(market, 0.1, risk="cvar"),
+            pj.decide_rate(market, 0.1, risk="cvar"),
+            pj.mean_cvar(market, 0.1, 0),
+        ):
+            assert result.distribution == name and said in repr(result)
+        assert pj.post_rate(market, 0.1, risk="cvar").distribution == name
+        assert pj.sweep(market, 0.1, risk="cvar").attrs["distribution"] == name

@@ -153,3 +153,64 @@ def test_the_scikit_learn_estimator_in_a_grid_search():
 def test_optional_libraries_wait_until_they_are_used():
     code = "from popl_jax import *; import sys; print({'sklearn', 'optax'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("rows", [120, 12])
+def test_bayes_stein_on_the_sample_covariance_has_jorions_factor(rows):
+    returns, n = history(rows), 4
+    mean, inverse = returns.mean(), np.linalg.inv(returns.cov() * (rows - 1) / (rows - n - 2))
+    common = inverse.sum(axis=0) @ mean / inverse.sum()
+    weight = (n + 2) / (n + 2 + rows * (mean - common) @ inverse @ (mean - common))
+    market = pj.Market.from_returns(returns, estimator="bayes-stein", shrinkage=False)
+    np.testing.assert_allclose(market.mean, (1 - weight) * mean + weight * common, rtol=1e-7)
+
+
+class YearlyPrior:
+    """It has skfolio's interface, and gives figures for 52 rows."""
+
+    def get_params(self):
+        return {"prior_estimator__investment_horizon": 52}
+
+    def fit(self, X):
+        self.return_distribution_ = SimpleNamespace(mu=52 * X.mean(), covariance=52 * X.cov())
+
+
+@pytest.mark.parametrize(("horizon", "rows"), [(1, 52), ("1y", 52), (52, 52), ("3m", 13)])
+def test_a_priors_own_horizon_is_not_scaled_again(horizon, rows):
+    market = pj.Market.from_returns(history(), horizon=horizon, estimator=YearlyPrior())
+    assert market.horizon == rows
+    np.testing.assert_allclose(market.mean, rows * history().mean())
+
+
+def test_skfolio_priors_with_a_horizon_or_factors():
+    priors, returns = pytest.importorskip("skfolio.prior"), history()
+    prior = priors.EmpiricalPrior(is_log_normal=True, investment_horizon=52)
+    market = pj.Market.from_returns(returns, horizon="1y", estimator=prior)
+    np.testing.assert_allclose(market.mean, prior.fit(returns).return_distribution_.mu)
+    prior, factors = priors.TimeSeriesFactorModel(), returns.mean(axis=1).to_frame("market")
+    with pytest.raises(pj.InputError, match="wrap it in a function"):
+        pj.Market.from_returns(returns, estimator=prior)
+
+    def wrapped(rows):
+        found = prior.fit(rows, factors=factors.loc[rows.index]).return_distribution_
+        return found.mu, found.covariance
+
+    found = pj.Market.from_returns(returns, estimator=wrapped)
+    np.testing.assert_allclose(found.mean, prior.return_distribution_.mu)
+
+
+def test_the_sklearn_estimator_reads_new_rows_as_it_reads_those_that_it_fits():
+    prices = 100 * (1 + history()).cumprod()
+    fitted = Portfolio(0.3).fit(changes := prices.pct_change())
+    earned = fitted.predict(changes)
+    assert np.isnan(earned[0]) and fitted.score(changes) == fitted.score(changes[1:])
+    np.testing.assert_allclose(earned[1:], changes[1:] @ fitted.weights_)
+    for method in (fitted.predict, fitted.score):
+        with pytest.raises(pj.InputError, match="looks like prices"):
+            method(prices)
+    changes.iloc[50:60, fitted.weights_.argmax()] = np.nan
+    with pytest.warns(pj.DataWarning, match=r"\(10 rows\) has no return"):
+        assert np.isfinite(fitted.predict(changes)[1:]).all()
+    assert list(fitted.feature_names_in_) == list(prices)
+    fitted.set_params(horizon="1y", periods_per_year=52).fit(history().to_numpy())
+    assert fitted.market_.horizon == 52 and not hasattr(fitted, "feature_names_in_")

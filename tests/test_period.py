@@ -14,9 +14,8 @@ from .oracles import DATA
 
 pytestmark = pytest.mark.filterwarnings("error::popl_jax.DataWarning")
 _NOISE = np.random.default_rng(0).normal(size=(1000, 3))
-DAILY = pd.DataFrame(
-    0.0005 + 0.01 * (_NOISE - _NOISE.mean(axis=0)), pd.bdate_range("2020-01-01", periods=1000)
-).add_prefix("s")
+_TRADING_DAYS = pd.bdate_range("2020-01-01", periods=1035).delete(slice(28, None, 29))
+DAILY = pd.DataFrame(0.0005 + 0.01 * (_NOISE - _NOISE.mean(axis=0)), _TRADING_DAYS).add_prefix("s")
 DAY, YEAR = pj.Market.from_returns(DAILY), pj.Market.from_returns(DAILY, horizon="1y")
 PRICES = str(DATA / "files" / "prices.csv")
 

@@ -3,11 +3,12 @@
 import copy
 import threading
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, get_args
 
 import numpy as np
 
-from . import covariance, moments, naming, shrinking
+from . import checks, covariance, moments, naming, shrinking
 from .arguments import EstimatorName
 from .checks import Floats
 from .errors import DataWarning, InputError, listed, warn
@@ -15,6 +16,7 @@ from .factors import Factors, Risk
 
 RULES = get_args(EstimatorName)
 _RIDGE = 1e-10  # of the mean variance, so that a singular covariance can be inverted
+_INFLATED = 3  # a factor on a volatility
 _one_at_a_time = threading.RLock()  # the user's code need not be safe for threads
 
 
@@ -46,7 +48,9 @@ class Rule:
         if self.means == "shrunk":
             return shrinking.toward_average(mean, variance), cov
         ridged = cov + _RIDGE * _units(xp.trace(cov) / mean.size) ** 2 * eye
-        return shrinking.bayes_stein(mean, lambda x: xp.linalg.solve(ridged, x), periods), cov
+        return shrinking.bayes_stein(
+            mean, lambda x: xp.linalg.solve(ridged, x), periods, self.risk == "sample"
+        ), cov
 
     def as_factors(self, returns: Floats) -> tuple[Floats, Factors]:
         """The same, as a factor for each row. With more assets than rows nothing is n × n."""
@@ -62,7 +66,9 @@ class Rule:
             risk = Factors.shrunk(returns)
         if self.means == "bayes-stein":
             ridge = _RIDGE * _units(risk.diagonal().mean()) ** 2
-            return shrinking.bayes_stein(mean, lambda x: risk.solve(x, ridge), periods), risk
+            return shrinking.bayes_stein(
+                mean, lambda x: risk.solve(x, ridge), periods, self.risk == "sample"
+            ), risk
         return mean if self.means == "sample" else shrinking.toward_average(mean, variance), risk
 
 
@@ -112,17 +118,55 @@ class Estimator:
                 DataWarning,
             )
 
+    def doubt_variances(self, frame: Any, shrunk: Floats | None = None) -> None:
+        """Ledoit and Wolf pull every variance toward the average, which makes a bill look risky."""
+        if self.own is not None or self.rule.risk != "ledoit-wolf":
+            return
+        own = frame.to_numpy().var(axis=0, ddof=1)
+        shrunk = Factors.shrunk(frame.to_numpy()).diagonal() if shrunk is None else shrunk
+        per_year = frame.attrs.get("periods_per_year")
+
+        def change(i: int) -> str:
+            before, after = (100 * (x[i] * (per_year or 1)) ** 0.5 for x in (own, shrunk))
+            return f"{frame.columns[i]!r} from {before:.2g}% to {after:.2g}%"
+
+        if (inflated := np.flatnonzero(shrunk > _INFLATED**2 * own)).size:
+            warn(
+                f"Shrinking the covariance raises the {'yearly ' * bool(per_year)}volatility of "
+                f"{listed(inflated, change, most=3)}, so a safe asset looks risky. "
+                "estimator='shrunk' (--estimator shrunk) with no shrinkage option keeps each "
+                "asset's own volatility.",
+                DataWarning,
+            )
+
+    @cached_property
+    def own_horizon(self) -> float:
+        """The rows that a skfolio prior's figures are for: its `investment_horizon`, or 1."""
+        options = self.own.get_params() if hasattr(self.own, "get_params") else {}
+        stated = [x for name, x in options.items() if name.endswith("investment_horizon") and x]
+        if len(set(stated)) > 1:
+            raise InputError("The prior's parts differ in investment_horizon. Give them the same.")
+        return checks.positive("investment_horizon", stated[0]) if stated else 1
+
     def _fitted(self, frame: Any) -> Any:
         if not hasattr(self.own, "fit"):
             return self.own(frame)
-        (prior := copy.deepcopy(self.own)).fit(frame)
+        try:
+            (prior := copy.deepcopy(self.own)).fit(frame)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"{type(self.own).__name__} could not be fitted to the returns alone: {error}. If "
+                "it needs more, such as factors, wrap it in a function from the rows to (mean, "
+                "cov): fit it with prior.fit(rows, factors=factors.loc[rows.index]), and return "
+                "the mu and the covariance of its return_distribution_."
+            ) from error
         found = getattr(prior, "return_distribution_", getattr(prior, "prior_model_", None))
         if found is None:
             raise InputError(
                 f"{type(prior).__name__} has no return_distribution_ once fitted. Give a skfolio "
                 "prior, or wrap it in a function from returns to (mean, cov)."
             )
-        return found.mu, found.covariance
+        return found.mu / self.own_horizon, found.covariance / self.own_horizon
 
     def by_user(self, returns: Floats, rows: Any = slice(None)) -> tuple[Floats, Floats]:
         import pandas as pd

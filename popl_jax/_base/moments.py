@@ -73,6 +73,7 @@ def aligned_factors(
         raise InputError(f"The shapes are {shapes}; they must be (n,), (n, factors) and (n,).")
     labels = {name: naming.labels_of(value, "index", name) for name, value in given.items()}
     order, chosen = next(filter(None, labels.values()), None), naming.given_names(names, n)
+    labels = {name: naming.labels_of(x, "index", name, order or ()) for name, x in given.items()}
     order = chosen if order and chosen and set(order) == set(chosen) else order
     for name, own in labels.items():
         if own and order:

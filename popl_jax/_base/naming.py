@@ -2,10 +2,14 @@
 
 import sys
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
 from .errors import InputError, listed
+
+_LONG_NAME = 100  # characters
 
 
 def default_names(count: int) -> list[str]:
@@ -20,6 +24,11 @@ def unique_names(names: Iterable[Any], source: str) -> list[str]:
         repeated = [name for name, count in Counter(texts).items() if count > 1]
         raise InputError(f"{source} repeats {listed(repeated)}; give each asset its own name.")
     return texts
+
+
+def as_labels(names: Sequence[str]) -> np.ndarray:
+    """For a dataset. NumPy gives every text the room of the longest, so long ones stay objects."""
+    return np.array(names, object if max(map(len, names), default=0) > _LONG_NAME else str)
 
 
 def given_names(names: Iterable[Any] | None, count: int) -> list[str] | None:
@@ -51,16 +60,23 @@ def as_pandas(value: Any) -> Any:
     )
 
 
-def labels_of(value: Any, attribute: str, source: str) -> list[str] | None:
-    """The `index` or `columns` of a pandas object, unless they merely count from 0."""
+def labels_of(
+    value: Any, attribute: str, source: str, wanted: Collection[Any] = ()
+) -> list[str] | None:
+    """The `index` or `columns` of a pandas object, unless they merely count from 0.
+
+    Such a count is a set of labels too if it has all that are `wanted`, as after sorting a frame.
+    """
     pandas = sys.modules.get("pandas")  # not imported yet: then `value` cannot be one of its
     if pandas is None or not isinstance(value, pandas.Series | pandas.DataFrame):
         return None
     labels = getattr(value, attribute, None)
-    if labels is None or (
-        isinstance(labels, pandas.RangeIndex) and labels.equals(pandas.RangeIndex(len(labels)))
-    ):
+    if labels is None:
         return None
+    if isinstance(labels, pandas.RangeIndex) and labels.equals(pandas.RangeIndex(len(labels))):
+        is_counted = (isinstance(x, str) and x.isdecimal() and int(x) in labels for x in wanted)
+        if not wanted or not all(is_counted):
+            return None
     return unique_names(labels, source)
 
 

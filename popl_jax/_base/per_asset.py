@@ -18,7 +18,7 @@ def by_asset(
     """
     given = naming.as_pandas(given)
     values = np.full(len(names), default, float)
-    if picking.is_labelled(given, what):
+    if picking.is_labelled(given, what, names):
         known = picking.entries(what, given, names, wider) or picking.entries(what, given, names)
         values[list(known)] = checks.numbers(what, list(known.values()))
     elif given is not None:

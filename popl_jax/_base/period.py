@@ -13,7 +13,7 @@ from .errors import InputError
 ASSUMED_OBSERVATIONS = 60  # five years of months, where a market does not know its own
 _DURATION = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([dwmqy])\s*", re.IGNORECASE)
 _A_YEAR = {"d": 365, "w": 52, "m": 12, "q": 4, "y": 1}
-_ROW_NAMES = {252: "days", 313: "days", 365: "days", 52: "weeks", 12: "months"}
+_ROW_NAMES = {52: "weeks", 12: "months"}
 _WEEKDAYS = 260  # a year
 _DAILY = 200  # periods a year, or more
 _QUIET = 0.05  # a typical volatility under this is seldom a year's
@@ -94,7 +94,8 @@ class Period:
                 return word
         if self.years > 1:
             return f"{self.years:.3g} years"
-        rows = _ROW_NAMES.get(int(self.per_year or 0))
+        per_year = int(self.per_year or 0)
+        rows = "days" if _DAILY <= per_year <= 366 else _ROW_NAMES.get(per_year)
         return f"{self.horizon:g} {rows or 'periods'}"
 
     def is_short(self, volatility: np.ndarray) -> bool:

@@ -4,7 +4,7 @@ Text is always a name. A whole number is a name if an asset is so called, and ot
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -70,8 +70,8 @@ def places_of(what: str, keys: Iterable[Any], names: Names, wider: bool = False)
     return places
 
 
-def is_labelled(given: Any, what: str) -> bool:
-    return isinstance(given, Mapping) or naming.labels_of(given, "index", what) is not None
+def is_labelled(given: Any, what: str, names: Names = ()) -> bool:
+    return isinstance(given, Mapping) or naming.labels_of(given, "index", what, names) is not None
 
 
 def entries(what: str, given: Any, names: Names, wider: bool = False) -> dict[int, Any]:
@@ -89,7 +89,7 @@ def for_each(what: str, given: Any, names: Names) -> list[Any]:
     """One value for every asset: in their order, or by labels that may cover other assets too."""
     given = _on_host(what, given)
     values = [value for _, value in given.items()] if hasattr(given, "items") else list(given)
-    if not is_labelled(given, what):
+    if not is_labelled(given, what, names):
         if len(values) != len(names):
             raise InputError(
                 f"{what} has {len(values):,} entries for {len(names):,} assets. Give one for "
@@ -105,9 +105,37 @@ def for_each(what: str, given: Any, names: Names) -> list[Any]:
 
 
 def is_mask(what: str, given: Any) -> bool:
-    given = _on_host(what, given)
-    values = list(given.values() if isinstance(given, Mapping) else given)
-    return any(isinstance(_plain(value), bool) for value in values)
+    return any(isinstance(value, bool) for value in _values(_on_host(what, given)))
+
+
+def _values(given: Any) -> list[Any]:
+    return [_plain(x) for x in (given.values() if isinstance(given, Mapping) else given)]
+
+
+def has_numbers(given: Any) -> bool:
+    """As positions do, and a mapping to numbers."""
+    if hasattr(given, "items") and any(isinstance(x, Real) for x in _values(given)):
+        return True
+    return any(isinstance(x, Integral) for x in given)
+
+
+def marked_by_numbers(what: str, given: Any, names: Names) -> Any:
+    """Of a mapping from assets to numbers, those that have 1. Anything else is left as it is."""
+    if not hasattr(given, "items") or is_mask(what, given):
+        return given
+    by_asset = isinstance(given, Mapping) or all(
+        isinstance(label, str) and label in names for label in given.index
+    )
+    if not by_asset or not any(isinstance(x, Real) for x in _values(given)):
+        return given
+    places_of(what, given.keys(), names)  # a misspelt name is refused even if it has 0
+    if weighted := [(key, x) for key, x in given.items() if _plain(x) not in (0, 1)]:
+        numbers = listed(weighted, lambda pair: f"{pair[0]!r} the number {pair[1]}", most=3)
+        raise InputError(
+            f"{what} gives {numbers}, but an asset is either in it or not, and cannot be weighted. "
+            "Give a list of the assets, or True and False."
+        )
+    return [key for key, x in given.items() if x]
 
 
 def picked(what: str, given: Any, names: Names) -> list[int]:
@@ -117,7 +145,7 @@ def picked(what: str, given: Any, names: Names) -> list[int]:
         if unclear := [x for x, flag in zip(names, flags, strict=True) if type(flag) is not bool]:
             raise InputError(f"{what} is neither True nor False for {listed(unclear)}. Fill it in.")
         return np.flatnonzero(flags).tolist()
-    keys = [_plain(key) for key in given]
+    keys = [_plain(key) for key in marked_by_numbers(what, given, names)]
     if len(set(keys)) < len(keys) >= len(names) and set(keys) <= {0, 1}:
         raise InputError(
             f"{what} has only 0 and 1, which would be two positions. For a mask, give True and "

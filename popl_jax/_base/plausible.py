@@ -19,6 +19,7 @@ _VOLATILITY = 3.0  # a year
 _SHARPE, _BEST_DEPOSIT = 3.0, 0.2  # over that rate, since a deposit's own ratio is unbounded
 _QUIET = 0.05  # a yearly volatility under which memory is a deposit's or a pegged coin's
 _REVERSAL, _PERSISTENCE = 0.3, 0.6  # correlations of each return with the one before
+_LEVEL, _WORST_DEPOSIT = 0.75, -0.011  # such a correlation; and the least that bills earned a year
 _PULL = 60.0  # Dickey and Fuller's statistic; a random walk passes 20 once in 100
 
 
@@ -67,6 +68,19 @@ def of_returns(names: Sequence[str], returns: Floats, per_year: float | None) ->
         (risky & undone, "a price that always comes back to where it was", memory),
         (risky & (memory > _PERSISTENCE + chance), "returns that each repeat the last", memory),
     ) | of_moments(names, returns.mean(axis=0), sigma, per_year, rows)
+
+
+def wanders_through_zero(returns: Floats, per_year: float | None, is_titled_rate: bool) -> bool:
+    """Whether one asset's "returns" are the level of an interest rate that was negative for a time.
+
+    Each stays near the last, as a bill's returns do; but no bill loses much.
+    """
+    if returns.size < 12 or not returns.min() < 0 < returns.max():
+        return False
+    moves = returns - returns.mean()
+    loses_too_much = returns.min() * (per_year or 1) < _WORST_DEPOSIT
+    is_level = moves[1:] @ moves[:-1] > _LEVEL * (moves @ moves)
+    return bool(is_level and (loses_too_much or is_titled_rate))
 
 
 def in_words(doubts: Doubts) -> str:

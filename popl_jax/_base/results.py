@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 HELD = 5e-5  # a weight that shows at four decimals
-_OF_TAIL = "γ, and so each ceiling, is the mean of the worst α of outcomes."
+_DISTRIBUTIONS = {"normal": "a normal distribution", "scenarios": "the scenarios"}
 
 
 class Rows(NamedTuple):
@@ -143,7 +143,9 @@ class Points:
         elif (own := held(weights[0])).size:
             shares = quantities.percents(weights[0, own])
             lists = [display.table({"asset": [names[i] for i in own], "of own capital": shares})]
-        notes = self._notes() + [_OF_TAIL] * (getattr(self, "risk", "") == "cvar")
+        notes = self._notes()
+        if tail := tail_of(self):
+            notes = [*notes, f"γ, and so each ceiling, is the mean of the worst α of {tail}."]
         return display.page(
             f"{type(self).__name__}:",
             " ".join([certified_with_caveat(self.converged), *notes]),
@@ -160,11 +162,19 @@ def span(values: np.ndarray) -> str:
     return low if low == high else f"{low} to {high}"
 
 
+def tail_of(result: Any) -> str:
+    """Whose tail a CVaR is the mean of; empty if γ is a quantile."""
+    if getattr(result, "risk", "") != "cvar":
+        return ""
+    return _DISTRIBUTIONS.get(getattr(result, "distribution", ""), "outcomes")
+
+
 def describe(result: Any, fields: tuple[str, ...], extra: str = "") -> str:
     converged = result.converged
     parts = [f"{name} {span(getattr(result, name))}" for name in fields]
     if converged.ndim:
         parts.insert(0, f"shape {converged.shape}")
+    parts += [f"CVaR of {tail}"] if (tail := tail_of(result)) else []
     failed = np.count_nonzero(~converged)
     status = f"{failed:,} NOT certified" if failed else "certified"
     return f"{type(result).__name__}({', '.join(parts)}; {extra + '; ' if extra else ''}{status})"

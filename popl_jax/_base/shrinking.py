@@ -20,10 +20,16 @@ def toward_average(mean: Any, variance: Any) -> Any:
     return mean + lost * (common - mean)
 
 
-def bayes_stein(mean: Any, solve: Callable[[Any], Any], periods: Any) -> Any:
-    """Jorion (1986): toward the mean of the least-variance portfolio. `solve` applies C⁻¹."""
+def bayes_stein(mean: Any, solve: Callable[[Any], Any], periods: Any, is_sample: bool) -> Any:
+    """Jorion (1986): toward the mean of the least-variance portfolio. `solve` applies C⁻¹.
+
+    The inverse of a sample covariance is too large by (T − 1)/(T − N − 2), which he corrects. That
+    is not the bias of a shrunk covariance, so such a one is taken as it is.
+    """
     xp = mean.__array_namespace__()
     of_ones, of_mean = solve(xp.stack([xp.ones_like(mean), mean], axis=1)).T
     common = of_mean.sum() / of_ones.sum()
     distance = xp.maximum((mean - common) @ (of_mean - common * of_ones), 0)
+    if is_sample:
+        distance = distance * xp.maximum(periods - mean.size - 2, 0) / (periods - 1)
     return mean + (mean.size + 2) / (mean.size + 2 + periods * distance) * (common - mean)

@@ -7,6 +7,7 @@ from ._history import (
     describe as describe,
     fact as fact,
     is_sealed as is_sealed,
+    probability_column as probability_column,
     returns_of as returns_of,
     sealed as sealed,
     while_all_are_listed as while_all_are_listed,
@@ -14,7 +15,7 @@ from ._history import (
     without as without,
     without_failed as without_failed,
 )
-from ._rates import read_rates as read_rates
+from ._rates import conventions as conventions, read_rates as read_rates
 from ._records import (
     Accounts as Accounts,
     Holdings as Holdings,

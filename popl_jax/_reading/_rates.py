@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from .._base import InputError, PathLike, listed
+from .._base import DataWarning, InputError, PathLike, listed, warn
 from ._history import _audit, _calendar, _numbers
 from ._source import about, read_files
 from ._table import Hints, Table
@@ -20,6 +20,13 @@ _UNITS = {
 }
 _SURELY_YEARLY_PERCENT = 2.0  # no month has paid as much in dollars, and no year 200%
 _HIGHEST = 2.0
+_DAY_COUNTS = (360, 365)
+# Dollar, euro and franc money markets pay a 360th of the quoted rate for each calendar day.
+_ON_360_DAYS = re.compile(
+    r"\b(dff|ff|effr|obfr|fed(eral)? ?funds|sofr|dtb\d*|tb\d+ms|d?prime|mprime|euribor|eonia|estr"
+    r"|saron)\b"
+)
+_MONTHLY_AVERAGES = re.compile(r"fedfunds|tb\d+ms|gs\d+|mprime")  # as FRED names them
 _MEND_STRAY = "Correct or clear it. If that column is not the rate, remove it, or pass column=."
 
 
@@ -44,7 +51,36 @@ def _evident_unit(rates: np.ndarray, has_signs: bool) -> str:
     )
 
 
-def read_rates(path: PathLike, unit: str | None, hints: Hints) -> pd.Series:
+def _on_firsts(dates: pd.DatetimeIndex) -> bool:
+    """Whether the rates are for whole months or quarters, as FRED dates their averages."""
+    if len(dates) < 3 or not dates.is_month_start.all():
+        return False
+    steps = np.diff(12 * dates.year + dates.month)
+    return bool(steps.min() in (1, 3) and np.mean(steps == steps.min()) > 0.9)
+
+
+def conventions(rates: pd.Series) -> tuple[int, bool]:
+    """The days on which sorted, dated rates are quoted; and whether each is the average of the
+    time from its date to the next. What `load_rates` did not state goes by the series' name."""
+    title = str(rates.name).lower().replace("_", " ")
+    day_count = rates.attrs.get("day_count", 360 if _ON_360_DAYS.search(title) else 365)
+    if "averages" in rates.attrs or not _on_firsts(rates.index):
+        return day_count, bool(rates.attrs.get("averages"))
+    if not (averages := bool(_MONTHLY_AVERAGES.fullmatch(title) or _ON_360_DAYS.search(title))):
+        warn(
+            "Each funding rate is dated on the first of a month, and was taken as known on that "
+            "day. A monthly average is not. Say which these are, with "
+            "funding_rate.attrs['averages'] = True or False.",
+            DataWarning,
+        )
+    return day_count, averages
+
+
+def read_rates(
+    path: PathLike, unit: str | None, hints: Hints, day_count: int | None, averages: bool | None
+) -> pd.Series:
+    if day_count not in (None, *_DAY_COUNTS):
+        raise InputError(f"day_count={day_count!r} is unknown; use 360 or 365.")
     with about(path):
         try:
             table = read_files([path], hints)
@@ -66,4 +102,7 @@ def read_rates(path: PathLike, unit: str | None, hints: Hints) -> pd.Series:
         table.refuse(np.abs(table.values) * factor > _HIGHEST, f"is no rate in {unit}. Check it.")
     rates = rates * factor
     rates.attrs["unit"] = _UNITS.get(unit, unit)
+    rates.attrs["averages"] = _on_firsts(rates.index) if averages is None else bool(averages)
+    usual = 360 if unit.endswith("/360") else conventions(rates)[0] if unit.endswith("y") else 365
+    rates.attrs["day_count"] = day_count or usual
     return rates.rename_axis("date")

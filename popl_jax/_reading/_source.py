@@ -135,6 +135,7 @@ def _made(stated: Stated, hints: Hints, market: Any) -> Any:
         whole = market(*stated[:3], **period, nearest_valid=hints.nearest_valid)
     if stated.scenarios is not None:
         whole._outcomes = Outcomes.saved(*stated.scenarios, whole.mean)
+    whole._doubted = stated.doubts or {}
     if hints.columns is not None or hints.exclude is not None:
         whole = whole._only(hints.final_choice(whole.names, set()))
     if doubts := whole._doubts():
@@ -171,7 +172,11 @@ def read(source: Source, hints: Hints, market: Any) -> Any:
             return _made(found, hints, market)
         if hints.nearest_valid:
             raise InputError("nearest_valid is for a stated covariance, not a history. Drop it.")
-        from ._history import clean
+        from ._history import clean, stated_scenarios
 
+        if market is not None and (scenarios := stated_scenarios(found, hints)):
+            read_already = {*(hints.exclude or ())} - {*scenarios.names}
+            exclude = [x for x in hints.exclude or () if x not in read_already] or None
+            return _made(scenarios, replace(hints, kind=None, exclude=exclude), market)
         checks.asset_count(len(hints.chosen(found.names)), "The table", hints.wide)
         return clean(found, hints)

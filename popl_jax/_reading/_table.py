@@ -6,7 +6,6 @@ import shlex
 import warnings
 from collections.abc import Callable, Iterable, Sequence, Sized
 from dataclasses import dataclass, field, replace
-from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 
 import numpy as np
@@ -36,7 +35,7 @@ def _choice(name: str, given: Any) -> tuple[str, ...] | _Unread:
         return given
     given = [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
     given = given if isinstance(given, Sized) else list(given)
-    if picking.is_mask(name, given) or any(isinstance(x, Integral) for x in given):
+    if picking.is_mask(name, given) or picking.has_numbers(given):
         return _Unread(given)
     return tuple(map(str, given))
 
@@ -99,6 +98,7 @@ class Hints:
             chosen |= {name: [*map(str, given)] for name, given in waiting.items()}
             return replace(self, **chosen)
         for name, given in waiting.items():
+            given = picking.marked_by_numbers(name, given, names)
             titles = []  # which may be of a file or a field, and are checked later
             if not picking.is_mask(name, given):
                 titles = [x for x in given if isinstance(x, str) and x not in names]
@@ -142,6 +142,7 @@ class Stated(NamedTuple):
     period: dict[str, Any] | None = None  # its horizon, observations and periods_per_year
     factors: tuple[Any, Any] | None = None  # loadings and specific variances, in place of `cov`
     scenarios: tuple[Any, Any] | None = None  # and their probabilities, beside `cov`
+    doubts: dict[str, str] | None = None  # what its history showed that no investment has
 
 
 @dataclass

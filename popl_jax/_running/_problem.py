@@ -71,6 +71,11 @@ class Problem:
         outcomes = market._outcomes if (cvar := is_cvar(measure)) else None
         return cls(market.mean, market._risk, rules=rules, is_cvar=cvar, outcomes=outcomes)
 
+    @property
+    def distribution(self) -> str:
+        """Of the returns whose quantile, or tail mean, is γ."""
+        return "normal" if self.outcomes is None else "scenarios"
+
     def doubt_tail(self, alpha: Floats) -> None:
         if self.outcomes is None or not alpha.size:
             return

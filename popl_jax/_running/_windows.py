@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from threading import Event
 from typing import Any, NamedTuple
 
 import jax
@@ -89,8 +90,10 @@ class Windows:
     def _highs(self) -> Floats:
         return self._extremes(-1)
 
-    def calls(self, loans: _replay.Loans, lanes: int, placement: Placement) -> Iterator[Calls]:
-        """For at most `lanes` accounts, on the device that is computing."""
+    def calls(
+        self, loans: _replay.Loans, lanes: int, placement: Placement, stop: Event
+    ) -> Iterator[Calls]:
+        """For at most `lanes` accounts, on the device that is computing; until `stop` is set."""
         count, highs = len(loans.debt), self._highs if (loans.holdings < 0).any() else None
         terms = (np.pad(x, (0, lanes - count)) for x in loans[1:])
         placed = jax.device_put(_replay.Loans(_grown(loans.holdings, lanes, 0.0), *terms))  # type: ignore[arg-type]
@@ -103,6 +106,8 @@ class Windows:
         rows, size = self.starts[windows], _PAIRS if placement.on_cpu else _ACCELERATOR_PAIRS
         (firsts, ends), values = _tiles(rows, size), jax.device_put(self._values)
         for span in spans(firsts.size, _TILES):
+            if stop.is_set():
+                return
             wanted = firsts[span, None] + np.arange(size)
             pairs = np.minimum(wanted, ends[span, None] - 1)
             tiles = (padded(x[pairs], _TILES, np.dtype(np.int32)) for x in (accounts, rows))

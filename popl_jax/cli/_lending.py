@@ -77,13 +77,15 @@ def _policies(run: Any, options: dict[str, Any], defaults: tuple[str, ...]) -> d
     return {name: _policy(name, run, clients) for name in names}
 
 
-def _dated_rates(run: Any, path: Path, unit: str | None) -> Any:
+def _dated_rates(run: Any, path: Path, options: dict[str, Any]) -> Any:
     from ._setup import note
 
-    rates = pj.load_rates(path, unit, dayfirst=run.hints.dayfirst)
+    rates = pj.load_rates(path, dayfirst=run.hints.dayfirst, **options)
     dates = f"{rates.index[0]:%Y-%m-%d} to {rates.index[-1]:%Y-%m-%d}"
     span = f"{rates.min():.2%} to {rates.max():.2%} a year"
-    note(f"read {path} as {rates.attrs['unit']}: {span}, {dates}")
+    quoted = f"quoted on {rates.attrs['day_count']} days"
+    quoted += "; averages, each known only at its end" * rates.attrs["averages"]
+    note(f"read {path} as {rates.attrs['unit']}: {span}, {dates}, {quoted}")
     return rates
 
 
@@ -195,6 +197,14 @@ def stress(scheduler: str | None, full: bool, by: tuple[Apart, ...], **options: 
     help="What the lender pays for money: a rate, or a file of dated ones.",
 )
 @click.option("--funding-unit", help="That file's: %/y as FRED's, 1/y, or 1/360 for a day.")
+@click.option(
+    "--funding-day-count", type=click.Choice([360, 365]), help="Its year.  [default: by its title]"
+)
+@click.option(
+    "--funding-averages/--no-funding-averages",
+    default=None,
+    help="Whether its rates are averages.  [default: if dated on the first of each month]",
+)
 @click.option("--maintenance", type=opt.NUMBER, help="Call loans under this equity, of the assets.")
 @opt.together(opt.delay, opt.slippage, opt.delisting_return)
 @click.option("--lending-limit", is_flag=True, help="Make every policy secured.")
@@ -205,17 +215,22 @@ def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
     from . import _report, _tables, _texts
     from ._setup import refuse_overwriting, start
 
-    unit, rates = options.pop("funding_unit"), None
+    of_file, rates = (
+        {x: options.pop(f"funding_{x}") for x in ("unit", "day_count", "averages")},
+        None,
+    )
     if isinstance(options["funding_rate"], Path):
         refuse_overwriting(
             (rates := options.pop("funding_rate"),), options["output"], options["plot"]
         )
-    elif unit is not None:
-        raise pj.InputError("--funding-unit is for a file as --funding-rate. Give one, or drop it.")
+    elif given := [x.replace("_", "-") for x, value in of_file.items() if value is not None]:
+        raise pj.InputError(
+            f"--funding-{given[0]} is for a file as --funding-rate. Give one, or drop it."
+        )
     run = start(options, keep_gaps=True)
     options["delisting_return"] = run.delisting_return(options["delisting_return"])
     if rates is not None:
-        options["funding_rate"] = _dated_rates(run, rates, unit)
+        options["funding_rate"] = _dated_rates(run, rates, of_file)
     policies, returns = _policies(run, options, ("share:0.5",)), run.returns()
     if options.pop("lending_limit"):
         secured = pj.policies.Secured

@@ -18,6 +18,7 @@ Blocks = Iterable[pd.DataFrame]
 Inputs = Sequence[tuple[str, str]]
 
 _EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_576, 16_384
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def _defused(block: pd.DataFrame) -> pd.DataFrame:
@@ -78,7 +79,7 @@ def _excel(blocks: Blocks, path: Path, inputs: Inputs) -> None:
 
     def cell(value: Any, shown_as: str | None = None) -> Any:
         if isinstance(value, str):
-            made = WriteOnlyCell(sheet, re.sub(r"[\x00-\x08\x0b-\x1f]", " ", value))
+            made = WriteOnlyCell(sheet, _NOT_IN_XML.sub(" ", value))
             made.data_type = "s"  # never a formula
         elif shown_as and isinstance(value, float):
             made = WriteOnlyCell(sheet, _plain(value))

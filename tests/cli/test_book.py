@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,3 +49,10 @@ def test_a_shock(popl):
 )
 def test_refusals(popl, options, said):
     assert said in popl(f"{BOOK} {options}", code=2).err
+
+
+def test_any_name_can_be_written_to_excel(popl):
+    rows = "account,asset,value,debt\nA\uffff1,made-up tech,1000,500\nB\ufffe,made-up gold,10,5\n"
+    Path("book.csv").write_text(rows, "utf-8")
+    popl("book book.csv made-up-daily -o out.xlsx")
+    assert pd.read_excel("out.xlsx")["account"].tolist() == ["A 1", "B "]

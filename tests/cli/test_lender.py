@@ -44,7 +44,7 @@ def test_the_screen_calls_no_break_even_safe(popl):
 @pytest.mark.filterwarnings("ignore::popl_jax.DataWarning")
 def test_a_backtest_takes_a_file_of_rates(popl):
     rates = pd.Series(np.linspace(6, 1, 400), pd.date_range("1994-01-01", periods=400, freq="MS"))
-    rates.rename("FEDFUNDS").rename_axis("observation_date").to_csv("fred.csv")
+    (rates := rates.rename("FEDFUNDS")).rename_axis("observation_date").to_csv("fred.csv")
     line = "backtest made-up-prices --window 10y --horizon 1y --alpha 0.2,0.4 --delay 5d"
     line += " --funding-rate fred.csv --format csv --policy"
     result = popl(f"{line} secured:posted:0.5")

@@ -125,3 +125,33 @@ def test_a_text_column_beside_the_rates_has_a_mend_that_works(tmp_path):
 def test_funding_that_does_not_fit(funding, said):
     with pytest.raises(pj.InputError, match=said):
         pj.backtest(RETURNS, ALPHA, WINDOW, funding_rate=funding, horizon=TERM)
+
+
+def test_the_federal_funds_rate_is_on_360_days_and_its_monthly_average_comes_late(tmp_path):
+    (100 * FUNDING).rename("FEDFUNDS").rename_axis("date").to_csv(path := tmp_path / "fred.csv")
+    starts, each = WEEKS[WINDOW - 1 : -1][: 6 * TERM], 7 / 360
+
+    def walked(rates):
+        return pj.backtest(RETURNS, ALPHA, WINDOW, funding_rate=rates, horizon=TERM)
+
+    for found in map(walked, (path, FUNDING.rename("FEDFUNDS"))):
+        paid = each * FUNDING.asof(starts).to_numpy().reshape(6, TERM).sum(axis=1)
+        np.testing.assert_allclose(found["funding_rate"], paid, rtol=0.004)  # 52 weeks are 364 days
+        known = FUNDING.shift().asof(starts[::TERM]) / 2 * 365.25 / 360
+        np.testing.assert_allclose(found["known_funding_rate"], known)
+    as_dated = walked(pj.load_rates(path, day_count=365, averages=False))
+    np.testing.assert_allclose(as_dated["known_funding_rate"], FUNDING.asof(starts[::TERM]) / 2)
+    with pytest.warns(pj.DataWarning, match="A monthly average is not"):
+        walked(FUNDING)
+
+
+def test_a_year_of_rows_costs_a_year_of_interest(public_file):
+    path = public_file("rf.csv")
+    returns, daily = pj.load_returns(path.with_name("prices.csv")), pd.read_csv(path, index_col=0)
+    found = pj.backtest(
+        returns.iloc[:, :3], 0.3, "5y", funding_rate=pj.load_rates(path, "1/360"), horizon="1y"
+    )
+    ends = pd.DatetimeIndex(found["period"])
+    assert set(np.diff(ends) // np.timedelta64(1, "D")) <= set(range(364, 369))
+    by_day = daily["DFF"].set_axis(pd.DatetimeIndex(daily.index)).asfreq("D").ffill()
+    assert found["funding_rate"][1:].sum() == pytest.approx(by_day[ends[0] : ends[-1]].sum(), 0.002)

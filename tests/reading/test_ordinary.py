@@ -104,7 +104,9 @@ def weekdays(mask):
     ("dates", "per_year"),
     [
         (weekdays("1111101"), 313),
-        (weekdays("1111001"), 252),
+        (weekdays("1111001"), 261),
+        (weekdays("1111100")[:200], 252),
+        (weekdays("1111100").delete(slice(5, None, 16)), 244),
         (weekdays("1010100"), 157),
         (weekdays("1111100").delete(slice(5, None, 25)), 252),
         (pd.date_range("2020-01-01", periods=60, freq="SME"), 24),

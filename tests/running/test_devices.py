@@ -43,6 +43,11 @@ for run in (
     used.clear()
     np.testing.assert_allclose(run(device=jax.devices()[1]), everywhere, atol=1e-12)
     assert used == {jax.devices()[1]}, used
+for name in dir(kernels):
+    if hasattr(getattr(kernels, name), "lower") and not name.startswith("_"):
+        setattr(kernels, name, watched(getattr(kernels, name)))
+used.clear()
+assert pj.decide_rate(market, 0.3, device="cpu:2").min_alpha < 0.3 and used == {jax.devices()[2]}
 """
 
 

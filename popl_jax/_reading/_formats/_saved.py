@@ -32,6 +32,8 @@ def write_market(market: Any, factors: Any, path: PathLike) -> None:
     head = {"format": _FORMAT, "format_version": _DENSE if factors is None else _FACTORED}
     head |= {key: getattr(market, key) for key in _PERIOD}
     head |= {"names": market.names, "mean": market.mean.tolist()}
+    if doubts := {x: market._doubted[x] for x in market.names if x in market._doubted}:
+        head["doubts"] = doubts
     title, matrix = ("cov", market.cov) if factors is None else ("loadings", factors.loadings)
     if factors is not None:
         head["specific_variance"] = factors.specific.tolist()
@@ -70,4 +72,8 @@ def read_market(text: str) -> Stated:
     period = {key: saved[key] for key in _PERIOD if saved.get(key) is not None}
     factors = (saved["loadings"], saved["specific_variance"]) if version == _FACTORED else None
     scenarios = (saved["scenarios"], saved["probabilities"]) if version == _LISTED else None
-    return Stated(saved["mean"], saved.get("cov"), saved.get("names"), period, factors, scenarios)
+    doubts = saved.get("doubts", {})
+    if not isinstance(doubts, dict) or not all(isinstance(x, str) for x in doubts.values()):
+        raise InputError('The saved market\'s "doubts" must map names to text. Save it again.')
+    moments = saved["mean"], saved.get("cov"), saved.get("names")
+    return Stated(*moments, period, factors, scenarios, doubts)

@@ -186,6 +186,26 @@ def _trimmed(grid: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
     return pd.DataFrame(columns, grid.index, copy=False), filled
 
 
+def _refuse_untitled_triangle(rows: list[_Row]) -> None:
+    """Asset managers print a triangle of correlations under titles that take several rows."""
+    ends = [max(i for i, cell in enumerate(row.cells) if cell) if row.filled else 0 for row in rows]
+    on_diagonal = [
+        i for i, row in enumerate(rows) if re.fullmatch(r"1([.,]0+)?", row.cells[ends[i]])
+    ]
+    if len(on_diagonal) < 3 or (np.diff([ends[i] for i in on_diagonal]) != 1).any():
+        return
+    first, corner = on_diagonal[0], ends[on_diagonal[0]]
+    header = rows[first - 1].cells if first else []
+    has_text_above = any(row.words and len(row.cells) > corner for row in rows[:first])
+    if has_text_above and rows[first].words and not all(header[corner - 2 : corner + 1]):
+        raise InputError(
+            "This is a triangle of correlations, but its titles are not all in the row above it, "
+            "so its columns cannot be told apart. Put them in that one row: 'Arithmetic Return "
+            "(%)', 'Volatility (%)' and any 'Compound Return (%)' each over its numbers, and each "
+            "asset's name over its correlations."
+        )
+
+
 def grid_table(
     grid: pd.DataFrame, lone_name: str, decimal: str | None, hints: Hints
 ) -> Stated | Table:
@@ -198,6 +218,7 @@ def grid_table(
     whole, grid = grid.index, one_table(grid, hints.table)
     filled = filled[whole.get_indexer(grid.index)]
     rows = _classify(grid.iloc[:_HEAD_ROWS])
+    _refuse_untitled_triangle(rows)
     first = _first_data_row(rows)
     levels, header_row = _header(grid.iloc[:first])
     body = _without_footnotes(grid.iloc[first:])

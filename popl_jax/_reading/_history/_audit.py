@@ -1,6 +1,7 @@
 """Numbers that are not what they pose as: codes for a gap, halts, flags, and changes of unit."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,6 +13,8 @@ _CODES = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.99, -99999, -9
 _CODES_AMONG_FRACTIONS = (-9.99, -44, -55, -66, -77, -88, 99.99, 999, 999.99, 9999, 99999)
 _DIVIDED_CODE = -0.9999  # −99.99 over 100; a true loss of that size does not happen twice
 _UNIT_JUMP = 7.0  # a factor; a change of unit or a slipped decimal point is at least 10
+_PROBABILITY = re.compile("probabili|likelihood|wahrscheinlich")
+_WEIGHT = re.compile("p|pr|probs?|chances?|w|weights?")
 _SPLITS = np.log([2, 3, 4, 5])
 _SPLIT_MOVES = 20  # typical moves; a jump as large that is also a round factor may be a split
 
@@ -49,6 +52,29 @@ def refuse_flags(table: Table, hints: Hints) -> None:
         raise InputError(
             f"Column {listed(flags)} has only a few whole numbers: it is a flag, and no asset. "
             f"{hints.exclusion(flags)}"
+        )
+
+
+def probability_column(names: Sequence[str], values: Floats) -> int | None:
+    """The one whose title says so, or whose unequal numbers sum to 1 as no returns would."""
+    if len(names) < 2:
+        return None
+    for i in np.flatnonzero((values >= 0).all(axis=0)).tolist():
+        off, title = abs(values[:, i].sum() - 1), names[i].lower()
+        is_exact = off < 1e-9 and len(values) > 8 and np.ptp(values[:, i]) > 0
+        if _PROBABILITY.search(title) or (off < 1e-3 and _WEIGHT.fullmatch(title)) or is_exact:
+            return i
+    return None
+
+
+def refuse_probabilities(table: Table, hints: Hints) -> None:
+    place = probability_column(table.names, table.values)
+    if place is not None and (name := table.names[place]) not in (hints.columns or ()):
+        reader = "load, or any command that takes a market" if table.from_file else "from_scenarios"
+        raise InputError(
+            f"Column {name!r} holds the probabilities of the rows, so these are scenarios and no "
+            f"history. They are read by {reader}. To take the rows as equally likely: "
+            f"{hints.exclusion([name])}"
         )
 
 

@@ -84,6 +84,10 @@ def _doubts(returns: pd.DataFrame, levels: Floats | None, hints: Hints) -> plaus
     for i in np.flatnonzero(levels < _HIGHEST_RATE) if levels is not None else ():
         if _titles.says_rate(names[i]) and names[i] not in (hints.columns or ()):
             doubts[names[i]] = "the title and the size of an interest rate"
+    for name, column in zip(names, values.T, strict=True) if levels is None else ():
+        is_titled = _titles.says_rate(name) and name not in (hints.columns or ())
+        if plausible.wanders_through_zero(column[~np.isnan(column)], per_year, is_titled):
+            doubts.setdefault(name, "the slow path of an interest rate that crosses zero")
     if doubts:
         warn(
             f"{plausible.in_words(doubts)}, which is not like any investment. If it is a volume, "
@@ -124,6 +128,7 @@ def clean(table: Table, hints: Hints) -> pd.DataFrame:
         table = table.only(np.flatnonzero(~empty).tolist() or [0])
     _check_shape(table, hints)
     _audit.refuse_flags(table, hints)
+    _audit.refuse_probabilities(table, hints)
     table, kind, percent = _as_values(table, hints, order)
     history = _history(table, hints, order, kind, percent)
 

@@ -108,9 +108,7 @@ def with_gaps(data: Any, per_year: float | None = None, kind: str | None = "retu
         kind = "returns" if is_clean else kind
         hints = Hints(kind, periods_per_year=per_year, keep_gaps=True, has_options=False)
         frame = returns_of(data, hints)
-        history = whole_history(frame) or History(
-            frame, np.zeros(frame.shape, bool), frame.index[:0]
-        )
+        history = whole_history(frame) or History.of(frame, frame.attrs["periods_per_year"])
     if per_year is not None and per_year != history.per_year:
         history = history.part()
         history.frame.attrs["periods_per_year"] = checks.positive("periods_per_year", per_year)

@@ -88,6 +88,12 @@ class History:
     blank_rows: pd.Index  # the labels of rows that were empty for every asset
     delisting_return: Floats | None = None  # NaN for an asset for which none was given
 
+    @classmethod
+    def of(cls, returns: pd.DataFrame, per_year: float | None) -> "History":
+        """From returns of which nothing more is known."""
+        returns.attrs["periods_per_year"] = per_year
+        return cls(returns, np.zeros(returns.shape, bool), returns.index[:0])
+
     @property
     def names(self) -> list[str]:
         return list(self.frame.columns)

@@ -73,6 +73,13 @@ def _market(matrix: Floats, extras: dict[str, Floats], names: list[str], hints: 
     return Stated(mean, cov, names)
 
 
+def _by_titles_in_percent(extras: dict[str, Floats], columns: Columns) -> dict[str, Floats]:
+    """A title such as "Volatility (%)" is obeyed, unless the cells have signs of their own."""
+    if not any("%" in title for title in extras) or "%" in columns.body.to_csv(header=False):
+        return extras
+    return {title: x / 100 if "%" in title else x for title, x in extras.items()}
+
+
 def _names_first(columns: Columns) -> Columns:
     """If a column repeats the titles: that one, then the numbers, with no classes or notes."""
     body, titles = columns.body, columns.levels[-1]
@@ -118,5 +125,7 @@ def stated_market(columns: Columns, hints: Hints) -> Stated | None:
         if (matrix := square if named and spare else _mirrored(square)) is not None:
             extras = {titles[i]: cells[:, i] for i in sorted({*range(n + spare)} - {*block})}
             names = labels if labelled or len(titles) == height != n else [titles[i] for i in block]
+            if hints.percent is None and np.allclose(np.diagonal(matrix), 1):
+                extras = _by_titles_in_percent(extras, columns)
             return _market(np.where(np.isnan(matrix), matrix.T, matrix), extras, names, hints)
     return None

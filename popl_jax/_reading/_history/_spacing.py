@@ -7,9 +7,16 @@ _YEAR = 365.25  # days
 _USUAL = np.array([365, 313, 252, 52, 26, 24, 13, 12, 4, 2, 1])
 _BY_WEEKDAYS = {7: 365, 6: 313, 5: 252}
 _NEAR, _HOLIDAYS = 0.05, 0.12  # how far a density may be from a usual one, and from its pattern's
+_CALENDARS, _SAME_CALENDAR = np.array([252, 261, 313]), 0.015  # 261 is every weekday
 _NAMES = {
     **dict.fromkeys((365, 252), "daily"),
-    **{313: "six days a week", 52: "weekly", 26: "every two weeks", 24: "twice a month"},
+    **{
+        261: "every weekday (261 rows a year)",
+        313: "six days a week",
+        52: "weekly",
+        26: "every two weeks",
+        24: "twice a month",
+    },
     **{13: "every four weeks", 12: "monthly", 4: "quarterly", 2: "twice a year", 1: "yearly"},
 }
 
@@ -26,10 +33,10 @@ def holes(days: np.ndarray) -> np.ndarray:
     return days > max(5 * np.median(days), 14)
 
 
-def _rounded(density: float) -> float:
-    misses = np.abs(np.log(_USUAL / density))
-    if misses.min() < _NEAR:
-        return int(_USUAL[misses.argmin()])
+def _rounded(density: float, usual: np.ndarray = _USUAL, near: float = _NEAR) -> float:
+    misses = np.abs(np.log(usual / density))
+    if misses.min() < near:
+        return int(usual[misses.argmin()])
     return round(density) if density > 20 else float(f"{density:.3g}")
 
 
@@ -53,6 +60,10 @@ def periods_per_year(dates: pd.Index, kind: str) -> float | None:
     pattern, density = _of_pattern(dates, days), _YEAR / days[~holes(days)].mean()
     on_any_day = np.median(days) <= 5 and pattern == 365  # so the weekdays say nothing
     is_sparse = days.size >= 20 and abs(np.log(density / pattern)) > _HOLIDAYS
+    # Exchanges differ in their holidays, and some files have a row for those too. A year shows it.
+    is_calendar = abs(np.log(density / pattern)) < (_HOLIDAYS if kind == "prices" else _NEAR)
+    if pattern in _CALENDARS and is_calendar and days.sum() >= _YEAR - 7:
+        return _rounded(density, _CALENDARS, _SAME_CALENDAR)
     return _rounded(density if is_sparse and (kind == "prices" or on_any_day) else pattern)
 
 

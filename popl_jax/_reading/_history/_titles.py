@@ -51,6 +51,9 @@ _RATE = re.compile(
     r"\b(rates?|yields?|zins\w*|taux|tasa|rente|libor|euribor|sofr|sonia|estr|fed ?funds|dff|effr"
     r"|dgs|dtb|tb ms|tnx|irx|tyx)\b"
 )
+_TENOR = re.compile(  # 3 Mo, 10-year Bund, US10Y
+    r"\b\d{1,2}[ -]?(mo|month|yr|year|wk|week)s?\b|^([a-z]{2,4}[ _-]?)?\d{1,2}[my]$|^gs\d{1,2}$"
+)
 _PRICED = re.compile(r"\b(exchange|fx|floating|high|dividend|fund|etf|index|nav|price)\b")
 
 
@@ -93,7 +96,7 @@ def unadjusted_with_returns(fields: Sequence[str], price: int) -> int | None:
 def says_rate(title: str) -> bool:
     """An interest rate; not an exchange rate, nor a fund that is named for its yield."""
     words = re.sub(r"[\W\d_]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).lower())
-    return bool(_RATE.search(words) and not _PRICED.search(words))
+    return bool((_RATE.search(words) or _TENOR.search(title.lower())) and not _PRICED.search(words))
 
 
 def is_crsp_price(title: str) -> bool:

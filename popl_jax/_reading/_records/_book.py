@@ -29,6 +29,7 @@ class Accounts(NamedTuple):
     debt: Floats | None = None  # None if the source says nothing of any
     yearly_rate: Floats | None = None  # NaN for an account that has none
     read: str = ""
+    as_money: tuple[str, ...] = ()  # the names of rows and columns that were taken for cash
 
 
 def _owed(names: list[str], sources: Mapping[str, Floats]) -> Floats | None:
@@ -65,7 +66,10 @@ def _of_table(ledger: Ledger, wishes: Wishes) -> Accounts:
     used = {*taken.values(), *held.numbers}
     if unused := [title for i, title in enumerate(ledger.titles) if title and i not in used]:
         read += f"; not {listed(unused)}"
-    return Accounts(ledger.accounts, *held[:3], _owed(ledger.accounts, owed), rates, read)
+    cash = [ledger.titles[i] for kind, i in ledger.places.items() if kind == "cash"]
+    as_money = (*held.as_money, *cash * (not held.taken))
+    read += f"; {listed(held.as_money)} as cash or a loan" * bool(held.as_money)
+    return Accounts(ledger.accounts, *held[:3], _owed(ledger.accounts, owed), rates, read, as_money)
 
 
 def accounts_of(held: Mapping[str, Holdings], says_debt: bool = True) -> Accounts:
@@ -162,7 +166,14 @@ def accounts_in(frame: pd.DataFrame, wishes: Wishes) -> Accounts:
         frame = frame.rename_axis(["account", "asset"][: frame.index.nlevels])
     ledger = _ledger(frame_as_grid(frame), ".", wishes)
     _check_columns(wishes.columns, ledger.titles)
-    return _of_table(ledger, wishes)
+    found = _of_table(ledger, wishes)
+    if netted := [x for x in found.as_money if x.isupper() and x not in wishes.cash_rows]:
+        warn(
+            f"{listed(netted)} was read as money, and counts in the debt. If it is a ticker, pass "
+            f"assets={netted!r}.",
+            DataWarning,
+        )
+    return found
 
 
 def read_book(path: PathLike, debts: PathLike | None, wishes: Wishes) -> Accounts:

@@ -30,6 +30,7 @@ class Collateral(NamedTuple):
     numbers: dict[int, Floats]  # every column that was read as numbers
     taken: dict[str, int]  # the columns, by what they were taken for
     cash: Floats | None = None  # for each account, if any row was cash or a loan
+    as_money: tuple[str, ...] = ()  # the names of such rows
 
 
 def _free(ledger: Ledger) -> list[int]:
@@ -195,7 +196,10 @@ def _long(ledger: Ledger, wishes: Wishes) -> Collateral:
         ledger.check_totals(layout.value, stated * ~is_total, is_asset)
     _doubt_repeats(ledger, codes, held := is_asset & is_named)
     cash = by_account(is_cash) if (is_cash := ~is_asset & ~is_total).any() else None
-    return Collateral(ledger.owners[held], assets[held], values[held], numbers, taken, cash)
+    as_money = tuple(dict.fromkeys(assets[is_cash]))
+    return Collateral(
+        ledger.owners[held], assets[held], values[held], numbers, taken, cash, as_money
+    )
 
 
 def collateral_of(ledger: Ledger, wishes: Wishes) -> Collateral:

@@ -43,6 +43,7 @@ class RateDecision(results.Points):
         safe_limit: the largest limit whose floor is under the ceiling; 0 or infinite at the ends.
             It is a break-even on average, and is not safe: lend by `lending_value`.
         model_ceiling: for a calibration, the model's own.
+        distribution: what the ceiling is taken from, as in `Solution`.
     """
 
     alpha: np.ndarray
@@ -63,6 +64,7 @@ class RateDecision(results.Points):
     safe_limit: np.ndarray | None = None
     model_ceiling: np.ndarray | None = None
     risk: RiskMeasure = "var"
+    distribution: str | None = None
     _hint: str = ""
     _time_unit: str = "period"
     _COLUMNS = (
@@ -127,7 +129,9 @@ def rate_from_share(
     return np.asarray(floor + share * (ceiling - floor))
 
 
-def _min_alpha(market: Market, funding_rate: float, problem: Problem, constraints: Any) -> float:
+def _min_alpha(
+    market: Market, funding_rate: float, problem: Problem, constraints: Any, device: DeviceLike
+) -> float:
     """Under rules that need a search it is that of the others, so still no rate exists below it."""
     target, rules = max(funding_rate, 0) + _ABOVE_ZERO * market.scale, problem.rules
     if rules is not None and rules.needs_search:
@@ -137,7 +141,7 @@ def _min_alpha(market: Market, funding_rate: float, problem: Problem, constraint
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UnreachableWarning)  # the rules may bar the best assets
         warnings.simplefilter("ignore", DataWarning)
-        alpha = roy(market, target, constraints=constraints).alpha
+        alpha = roy(market, target, constraints=constraints, device=device).alpha
     assert alpha is not None
     return float(alpha)
 
@@ -241,7 +245,9 @@ def decide_rate(
         mixes, more = route_for(problem, options).mixes(inputs["alpha"]), {}
         cheapest = inputs.get("funding_rate", np.zeros(1)).min(initial=np.inf)
         min_alpha = (
-            np.nan if problem.is_cvar else _min_alpha(market, cheapest, problem, constraints)
+            np.nan
+            if problem.is_cvar
+            else _min_alpha(market, cheapest, problem, constraints, device)
         )
     else:
         more, min_alpha = {"model_ceiling": calibration.model_ceiling}, float("nan")
@@ -262,6 +268,7 @@ def decide_rate(
         min_alpha=min_alpha,
         names=market.names,
         risk=risk,
+        distribution=problem.distribution if calibration is None else None,
         _time_unit=str(market._period),
         _hint=market._period.hint(market.volatility),
     )

@@ -63,6 +63,8 @@ class PostedRate(results.Points):
     gap: np.ndarray
     converged: np.ndarray
     names: list[str]
+    risk: RiskMeasure | None = None
+    distribution: str | None = None
     _time_unit: str = "period"
     _COLUMNS = (
         *("alpha", "clients", "limit", "ceiling", "borrows", "alpha_rates", "gap", "converged"),
@@ -200,11 +202,11 @@ def post_rate(
             raise InputError("A calibration has its own alpha. Leave that out, and name clients=.")
         mixes = calibrated_mixes(market, constraints, options, risk)
         risks = checks.axis("alpha", market.alpha)
-        market = market.market
+        market, distribution = market.market, None
     else:
         risks = checks.axis("alpha", checks.risk_levels(alpha))
         (problem := Problem.of(market, constraints, risk)).doubt_tail(risks)
-        mixes = route_for(problem, options).mixes(risks)
+        mixes, distribution = route_for(problem, options).mixes(risks), problem.distribution
     limits = _for_each_alpha(limit, risks)
     ceiling, mean, volatility = (
         mixes[name].astype(float).ravel() for name in ("gamma", "expected_return", "volatility")
@@ -235,6 +237,8 @@ def post_rate(
         gap=mixes["gap"].ravel(),
         converged=mixes["converged"].ravel(),
         names=market.names,
+        risk=risk,
+        distribution=distribution,
         _time_unit=str(market._period),
         **_by_alpha(pool, share),
         **_curves(pool, [rate, floor]),

@@ -1,6 +1,7 @@
 """Holdings as a table of accounts by assets, and arguments with a number for each."""
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,11 @@ from ..._running import spans
 from ...holdings import wishes_of
 
 AT_ONCE = 1000  # accounts
+# Whole titles only, since an asset may well be called "Emerging debt".
+_TERMS = {
+    "debt": re.compile("(margin )?(debts?|loans?|debit|borrowed|owed|drawn)( balance| amount)?"),
+    "yearly_rate": re.compile("((yearly|annual|interest|loan) )?rate"),
+}
 
 
 def _dense(part: Any) -> Floats:
@@ -50,7 +56,7 @@ class Positions(NamedTuple):
     def each(self, name: str, given: Any) -> Floats:
         """One number, one for each account, or a mapping from every account."""
         given, count = naming.as_pandas(given), len(self.accounts)
-        if isinstance(given, Mapping) or naming.labels_of(given, "index", name):
+        if isinstance(given, Mapping) or naming.labels_of(given, "index", name, self.accounts):
             labels, given = zip(*given.items(), strict=True) if len(given) else ((), ())
             if self.accounts != _numbered(len(labels)) or labels[0] in self.accounts:
                 given = np.array(given, object)[self._places(name, list(map(str, labels)))]
@@ -116,20 +122,57 @@ def _of_mapping(given: Mapping[Any, Any]) -> _reading.Accounts:
     return _reading.accounts_of(held, all(isinstance(x, _reading.Holdings) for x in given.values()))
 
 
-def read(holdings: Any) -> Positions | _reading.Accounts:
+def _is_term(kind: str, title: str, given: Any, assets: Collection[str]) -> bool:
+    """Capitals are a ticker, such as LOAN, unless the user passes that very column."""
+    if isinstance(given, pd.Series) and str(given.name) == title:
+        return title not in assets
+    is_titled = _TERMS[kind].fullmatch(re.sub(r"[\W_]+", " ", title.lower()).strip())
+    return bool(is_titled) and not title.isupper() and title not in assets
+
+
+def split_terms(
+    holdings: Any, given: Mapping[str, Any], assets: Collection[str]
+) -> tuple[Any, dict[str, Any]]:
+    """A frame of accounts by assets without its columns of debt and of rate; and those columns."""
+    if not isinstance(holdings, pd.DataFrame) or _reading.is_ledger(holdings):
+        return holdings, {}
+    found = dict[str, pd.Series]()
+    for kind in _TERMS:
+        titles = [x for x in holdings if _is_term(kind, str(x), given[kind], assets)]
+        if titles[1:]:
+            raise InputError(f"The {kind} could be column {listed(titles)}. Keep one of them.")
+        if titles:
+            found[kind] = holdings[titles[0]]
+    return holdings.drop(columns=[x.name for x in found.values()]) if found else holdings, found
+
+
+def by_row(given: Any, holdings: Any, accounts: list[str]) -> Any:
+    """A series whose labels are the frame's rows, and not its accounts, in the order of those."""
+    if not isinstance(given, pd.Series) or not isinstance(holdings, pd.DataFrame):
+        return given
+    rows = holdings.index
+    is_by_row = rows.is_unique and given.index.is_unique and set(given.index) == set(rows)
+    if not is_by_row or len(rows) != len(accounts) or set(map(str, rows)) == set(accounts):
+        return given
+    return given.reindex(rows).to_numpy()
+
+
+def read(holdings: Any, assets: Collection[str], cash_rows: Any) -> Positions | _reading.Accounts:
     """A grid of amounts as it is; anything else as records, which may state debts and rates."""
-    holdings = naming.as_pandas(holdings)
-    if isinstance(holdings, Mapping):
-        return _of_mapping(holdings)
     if isinstance(holdings, pd.Series) and holdings.index.nlevels > 1:
         holdings = holdings.to_frame("value")
+    if cash_rows and not (isinstance(holdings, pd.DataFrame) and _reading.is_ledger(holdings)):
+        raise InputError("cash_rows needs a table with a row for each position. Leave it out.")
+    if isinstance(holdings, Mapping):
+        return _of_mapping(holdings)
     if isinstance(holdings, pd.DataFrame):
         if _reading.is_ledger(holdings):
-            return _reading.accounts_in(holdings, wishes_of(None, _reading.Hints()))
+            wishes = wishes_of(None, _reading.Hints(), cash_rows=cash_rows, assets=assets)
+            return _reading.accounts_in(holdings, wishes)
         accounts = naming.unique_names(holdings.index, "holdings' index")
-        assets = naming.labels_of(holdings, "columns", "holdings' columns")
+        titles = naming.labels_of(holdings, "columns", "holdings' columns")
         grid = holdings.to_numpy(float, na_value=np.nan)
-        return _of_grid(grid, accounts, assets or default_names(grid.shape[1]))
+        return _of_grid(grid, accounts, titles or default_names(grid.shape[1]))
     is_grid = isinstance(holdings, np.ndarray) and holdings.dtype.kind in "fiu"
     if isinstance(holdings, str) or hasattr(holdings, "__fspath__"):
         raise InputError("holdings is a path. Read a file with load_book.")

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ... import _reading
-from ..._base import DataWarning, Floats, InputError, PathLike, checks, listed, warn
+from ..._base import DataWarning, Floats, InputError, PathLike, checks, listed, naming, warn
 from ..._base.amounts import as_yearly
 from ..._base.arguments import DecimalMark, Rate
-from ...holdings import wishes_of
+from ...holdings import texts, wishes_of
 from ...market import history_with_gaps
 from . import _accounts
 from ._collateral import Collateral
@@ -28,6 +28,8 @@ class Book:
         debt: one number, one for each account, or a mapping from them. Negative is cash. It may be
             left out if `holdings` states it.
         yearly_rate: the simple interest on the debt, as 0.06 or "6%/y", given in the same ways.
+        assets: names that are assets, though they look like cash or a loan: CASH, USD or LOAN.
+        cash_rows: names in a long table that are cash, and so are taken off the debt.
 
     Examples:
         >>> pj.Book({"A1": {"AAA": 900}, "A2": {"AAA": 200, "BBB": 300}}, [400, 100], "6%/y")
@@ -39,12 +41,34 @@ class Book:
     debt: Floats
     yearly_rate: Floats
 
-    def __init__(self, holdings: Any, debt: Any = None, yearly_rate: Any = 0.0) -> None:
-        found = holdings if isinstance(holdings, _reading.Accounts) else _accounts.read(holdings)
+    def __init__(
+        self,
+        holdings: Any,
+        debt: Any = None,
+        yearly_rate: Any = 0.0,
+        *,
+        assets: Iterable[str] | None = None,
+        cash_rows: Iterable[str] | None = None,
+    ) -> None:
+        given, known = {"debt": debt, "yearly_rate": yearly_rate}, texts(assets)
+        table, columns = _accounts.split_terms(naming.as_pandas(holdings), given, known)
+        is_read = isinstance(table, _reading.Accounts)
+        found = table if is_read else _accounts.read(table, known, cash_rows)
         self._read, stated_debt, stated_rate = "", None, None
         if isinstance(found, _reading.Accounts):
             self._read, stated_debt, stated_rate = found.read, found.debt, found.yearly_rate
             found = _accounts.of_records(found)
+        if unknown := [name for name in known if name not in found.assets]:
+            raise InputError(f"assets has {listed(unknown)}, which no account holds. Remove it.")
+        if "debt" in columns:
+            stated_debt = found.each("debt", columns["debt"].to_numpy())
+        if "yearly_rate" in columns:
+            stated_rate = columns["yearly_rate"].to_numpy(float, na_value=np.nan)
+            if np.ndim(yearly_rate) and columns["yearly_rate"].equals(yearly_rate):
+                yearly_rate = 0.0
+        debt, yearly_rate = (
+            _accounts.by_row(x, table, found.accounts) for x in (debt, yearly_rate)
+        )
         if not any(rows.any() for _, rows in found.blocks()):
             raise InputError("The book holds nothing. Give its accounts' holdings.")
         self._positions, self.accounts, self.assets = found, found.accounts, found.assets
@@ -176,6 +200,7 @@ def load_book(
     decimal: DecimalMark | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    assets: Iterable[str] | None = None,
 ) -> Book:
     """A book from a CSV, Excel or Parquet table; from a folder of exports; or "made-up-book".
 
@@ -188,6 +213,7 @@ def load_book(
         yearly_rate: for the loans that have none of their own.
         columns: titles for "account", "debt", "cash", "rate", "asset", "value", "shares" or
             "price", where the file leaves them open.
+        assets: names that are assets, though they look like cash. All those in `prices` are.
 
     The other options are those of `load_holdings`.
 
@@ -197,7 +223,7 @@ def load_book(
     """
     hints = _reading.Hints(decimal=decimal, sheet=sheet, encoding=encoding)
     found = _reading.read_book(
-        path, debts, wishes_of(prices, hints, columns, cash_rows, exchange_rates)
+        path, debts, wishes_of(prices, hints, columns, cash_rows, exchange_rates, assets)
     )
     rate = checks.scalar("yearly_rate", as_yearly("yearly_rate", yearly_rate))
     if rate and found.yearly_rate is None and found.debt is not None:  # cash does not earn it

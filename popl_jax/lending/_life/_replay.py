@@ -11,7 +11,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..._base import DataWarning, Floats, InputError, PathLike, Period, checks, local_path, warn
+from ..._base import (
+    DataWarning,
+    Floats,
+    InputError,
+    PathLike,
+    Period,
+    checks,
+    local_path,
+    naming,
+    warn,
+)
 from ..._base.amounts import has_text
 from ..._base.arguments import Rate
 from ..._running import DeviceLike, RunOptions, jobs
@@ -69,7 +79,9 @@ def _gathered(parts: xr.Dataset, lending: Lending, course: Course) -> xr.Dataset
         "worst_loss_of_book": whole["loss"].max("start").variable,
     }
     labels = {"start": course.first, "end": ("start", course.last)}
-    return whole.assign(found).assign_coords(labels | {"account": lending.positions.accounts})
+    return whole.assign(found).assign_coords(
+        labels | {"account": naming.as_labels(lending.positions.accounts)}
+    )
 
 
 def _with_statistics(

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from threading import Event
 from typing import Any
 
 import numpy as np
@@ -69,11 +70,12 @@ class Losses(Job):
 
     def fill(self, chunk: Chunk, out: Fields, advance: Advance) -> None:
         lending, placement, rules = self._lending, self.options.placement, len(self.axes["rule"])
+        stop = Event()
 
         def work(item: tuple[int, int], device: Any) -> None:
             first, sums = (chunk["part"].start + item[0]) * AT_ONCE, {x: out[x][item] for x in out}
             loans = lending.loans(item[1], slice(first, first + AT_ONCE))
-            for calls in lending.windows.calls(loans, AT_ONCE, placement):
+            for calls in lending.windows.calls(loans, AT_ONCE, placement, stop):
                 for whose, places in (("", calls.start), ("own_", calls.account)):
                     size = sums[f"{whose}calls"].size
                     sums[f"{whose}calls"] += np.bincount(places, None, size)
@@ -84,7 +86,7 @@ class Losses(Job):
 
         for values in out.values():
             values[...] = 0
-        placement.run(work, list(np.ndindex(out["calls"].shape[:2])))
+        placement.run(work, list(np.ndindex(out["calls"].shape[:2])), stop)
 
 
 class Shares(Job):
@@ -121,23 +123,24 @@ class Shares(Job):
     def dataset(self, out: Fields) -> xr.Dataset:
         return quantities.in_money(super().dataset(out), "loss", "expected_loss")
 
-    def _losses(self, rule: int, accounts: np.ndarray, starts: np.ndarray) -> Floats:
+    def _losses(self, rule: int, accounts: np.ndarray, starts: np.ndarray, stop: Event) -> Floats:
         """Delays by starts by accounts."""
         windows = replace(self._lending.windows, starts=self._lending.windows.starts[starts])
         found = np.zeros((windows.delays.size, starts.size, accounts.size))
         loans = self._lending.loans(rule, accounts)
-        for calls in windows.calls(loans, AT_ONCE, self.options.placement):
+        for calls in windows.calls(loans, AT_ONCE, self.options.placement, stop):
             found[:, calls.start, calls.account] = calls.loss
         return found
 
     def fill(self, chunk: Chunk, out: Fields, advance: Advance) -> None:
         cut, mean = chunk["account"], self._mean[..., chunk["account"]]
         tail, each = np.zeros(mean.shape), np.zeros((*self._episodes.shape, mean.shape[-1]))
+        stop = Event()
 
         def work(item: tuple[int, np.ndarray], device: Any) -> None:
             rule, accounts = item
             starts = np.union1d(self._worst[rule], self._episodes[rule])
-            for delay, losses in enumerate(self._losses(rule, cut.start + accounts, starts)):
+            for delay, losses in enumerate(self._losses(rule, cut.start + accounts, starts, stop)):
                 worst, episodes = (
                     losses[starts.searchsorted(x[rule, delay])]
                     for x in (self._worst, self._episodes)
@@ -147,7 +150,7 @@ class Shares(Job):
 
         losing = [np.flatnonzero(x.any(axis=0)) for x in mean]
         items = [(i, x[span]) for i, x in enumerate(losing) for span in spans(x.size, AT_ONCE)]
-        self.options.placement.run(work, items)
+        self.options.placement.run(work, items, stop)
         found = {"episode_loss": each}
         if "floor" in out:
             debt = self._lending.rules.debt[:, None, cut]

@@ -92,10 +92,10 @@ def _accounts(holdings: Any, names: list[str]) -> tuple[Floats, list[str] | None
         rows = [by_asset(f"The account {key!r}", x, names, 0) for key, x in holdings.items()]
         return checks.finite("holdings", rows), list(map(str, holdings))
     holdings = naming.as_pandas(holdings)
-    if picking.is_labelled(holdings, "holdings") and not hasattr(holdings, "columns"):
+    if picking.is_labelled(holdings, "holdings", names) and not hasattr(holdings, "columns"):
         return checks.finite("holdings", by_asset("holdings", holdings, names, 0))[None], None
     accounts = list(map(str, holdings.index)) if hasattr(holdings, "columns") else None
-    if naming.labels_of(holdings, "columns", "holdings' columns"):
+    if naming.labels_of(holdings, "columns", "holdings' columns", names):
         places = picking.entries("holdings", {x: i for i, x in enumerate(holdings.columns)}, names)
         amounts = np.zeros((len(holdings), len(names)))
         amounts[:, list(places)] = checks.finite("holdings", holdings.fillna(0))

@@ -263,6 +263,7 @@ def backtest(
             "shrinkage."
         )
     how.doubt(window, max(universe.assets.size for universe in when.universes))
+    how.doubt_variances(when.universe(periods - 1).frame.iloc[: when.start(periods - 1)][-window:])
     if calibrate:
         check_length(window, alpha, horizon, "A window")
 
@@ -309,7 +310,7 @@ def backtest(
     coords = {"policy": np.array(list(named)), "period": ends, "alpha": alpha, "limit": limit}
     attrs = {"kind": "backtest", "window": window, "horizon": horizon, "funding_rate": flat_funding}
     attrs |= {"calibrated": int(calibrate), "time_unit": str(period), **options.attrs()}
-    attrs |= {"risk": risk} if on_scenarios else {}
+    attrs |= {"risk": risk, "distribution": "scenarios"} if on_scenarios else {}
     if when.assumptions:
         attrs["assumptions"] = when.assumptions
     if margin is not None:

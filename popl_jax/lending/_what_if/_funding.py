@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ... import _reading
 from ..._base import DataWarning, Floats, InputError, checks, naming, warn
 from ...io import load_rates
 
 _STALE = pd.Timedelta(days=45)  # or two of its own gaps: a series that ends sooner is no guide
 _LEAST_YEARLY = 1e-3
+_YEAR = 365.25  # days
 _LIKE_A_RATE = re.compile(r"[-+\d.,e\s]+%?\s*(/\s*[a-z]+\s*)?", re.IGNORECASE)
 
 
@@ -69,7 +71,10 @@ def _yearly_series(given: Any) -> pd.Series:
 def funding_along(
     given: Any, returns: pd.DataFrame, window: int, horizon: int, periods: int
 ) -> Funding:
-    """Money is borrowed row by row, at the last rate dated on or before the row's start."""
+    """Money is borrowed row by row, at the last rate dated on or before the row's start.
+
+    If the rates are averages, a policy knows only the one before that.
+    """
     rows = len(returns) - window
     if not is_series(given):
         return Funding(np.full(periods, given), np.full(rows, given / horizon))
@@ -85,5 +90,14 @@ def funding_along(
             f"The funding rates {has}, and the loans from {starts[0]:%Y-%m-%d} to {last:%Y-%m-%d}. "
             "Give rates for all that time, or a shorter history."
         )
-    by_row = series.to_numpy(float)[dates.searchsorted(starts, "right") - 1] / per_year
-    return Funding(horizon * by_row[::horizon][:periods], by_row)
+    day_count, averages = _reading.conventions(series)
+    rates = series.to_numpy(float) * (_YEAR / 360 if day_count == 360 else 1) / per_year
+    places = dates.searchsorted(starts, "right") - 1
+    known = places[::horizon][:periods] - averages
+    if known[0] < 0:
+        warn(
+            f"The funding rates are averages, and none is known on {starts[0]:%Y-%m-%d}, so the "
+            "first stands in. Give one more at their start.",
+            DataWarning,
+        )
+    return Funding(horizon * rates[np.maximum(known, 0)], rates[places])

@@ -223,7 +223,8 @@ class Scenarios:
             )
         how = Estimator.of(estimator, shrinkage, frame)
         source = _sources.Bootstrap(checks.seed(seed), 0, frame.to_numpy(), block, how)
-        return cls._of(source, count, frame, len(frame))
+        how.doubt_variances(frame)
+        return cls._of(source, count, frame, len(frame)).scaled(how.own_horizon)
 
     @classmethod
     def rolling(
@@ -252,7 +253,8 @@ class Scenarios:
         source = _sources.Rolling(frame.to_numpy(), window, step, how)
         scenarios = cls._of(source, len(ends), frame, window)
         scenarios._details = {"window_end": labels_for(ends)}
-        return scenarios
+        how.doubt_variances(frame.iloc[-window:])
+        return scenarios.scaled(how.own_horizon)
 
     def _with(self, **changes: Any) -> Scenarios:
         changed = copy.copy(self)

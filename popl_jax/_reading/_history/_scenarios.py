@@ -1,0 +1,31 @@
+"""A table of scenarios with a column of their probabilities, as the market that it states."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._base import InputError
+from ..._base.outcomes import Outcomes, checked_chances
+from .._table import Hints, Stated, Table
+from . import _audit, _kind
+
+
+def stated_scenarios(table: Table, hints: Hints) -> Stated | None:
+    """None if no column holds probabilities."""
+    place = _audit.probability_column(table.names, table.values)
+    if place is None or table.names[place] in (hints.columns or ()):
+        return None
+    chances = table.values[:, place]
+    chances = chances / 100 if abs(chances.sum() - 100) < 0.1 else chances
+    table = table.only([i for i in range(len(table.names)) if i != place])
+    table.refuse(np.isnan(table.values), "is blank, and a scenario needs every return. Fill it in.")
+    if hints.kind not in (None, "returns"):
+        raise InputError("Scenarios with probabilities are simple returns. Drop `kind`.")
+    percent = _kind.decide(table, replace(hints, kind="returns"), np.arange(chances.size))[1]
+    returns, chances = (
+        table.values / (100 if percent else 1),
+        checked_chances(chances, chances.size),
+    )
+    return Stated(
+        *Outcomes.of(returns, chances).moments(), table.names, scenarios=(returns, chances)
+    )
