@@ -6,7 +6,7 @@ From the third year on, each month, accounts of 1 to 20 random assets borrow the
 value, as judged by all earlier rows, and hold for a year. A call is sold 5 days later, less 1%. The
 flat rule lends every account the same, and as much on average.
 
-By default it reads, from under POPL_DATA_DIR, the daily prices.csv of cvxgrp/markowitz-reference
+By default it reads, from under POPL_DATA_DIR, daily/prices.csv of cvxgrp/markowitz-reference
 and the weekly histories of Bruni, Cesarone, Scozzari and Tardella (2016,
 doi:10.1016/j.dib.2016.06.031). Rows with no dates are taken for weeks.
 """
@@ -24,7 +24,7 @@ from popl_jax._reading import sealed
 from popl_jax.core._margin import Margin
 from popl_jax.lending._life import delay_in_steps, held_through
 
-FILES = ("prices.csv", "DowJones.csv", "FF49Industries.csv", "FTSE100.csv", "NASDAQ100.csv")
+FILES = ("daily/prices.csv", "DowJones.csv", "FF49Industries.csv", "FTSE100.csv", "NASDAQ100.csv")
 CONFIDENCES, EROSION, SLIPPAGE, FIRST_YEARS = (0.99, 0.999), 0.5, 0.01, 3
 
 

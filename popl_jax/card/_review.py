@@ -15,6 +15,7 @@ from ..lending import BY_RISK, ENOUGH_YEARS, Book, start_label
 
 Table = dict[str, list[str]]
 
+_LONGEST_NAME = 80
 _NEAR = 0.1  # a fall that is an ordinary week's or month's
 exact, rough = partial(money, digits=3), partial(money, digits=2)
 
@@ -35,6 +36,11 @@ def of_lent(loss: float, lent: float) -> str:
 def later(rows: int, per_year: float | None) -> str:
     unit = str(Period(1, per_year))
     return f"{count(rows, unit if unit.isalpha() else 'step')} later" if rows else "at once"
+
+
+def _name(name: str) -> str:
+    """One very long name would widen every row of a table. Exports have it whole."""
+    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 3]}..."
 
 
 def _columns(frame: pd.DataFrame, **ways: Callable[[Any], str]) -> Table:
@@ -172,7 +178,8 @@ class Review:
                 "nothing."
             )
         if self._through != "shock":
-            said.append("Assets that are held today have survived, which flatters their past.")
+            survived = "Assets that are held today have survived, which flatters their past."
+            said += [survived] * (" failed on " not in attrs.get("assumptions", ""))
             said += ["No debt bears interest."] * (not self.book.yearly_rate.any())
         if BY_RISK in self.result.coords.get("rule", ()):
             said.append("The lending values know the whole history, which flatters them too.")
@@ -182,7 +189,7 @@ class Review:
         accounts, by = self.accounts, "tail_loss" if self._through == "history" else "episode_loss"
         if (losing := accounts[accounts[by] > 0].nlargest(top, by)).empty:
             return
-        table = _columns(losing, account=str, debt=money, loan_to_value=share)
+        table = _columns(losing, account=_name, debt=money, loan_to_value=share)
         whose = (
             f"{count(len(losing), 'account')} with {share(losing[by].sum() / accounts[by].sum())}"
         )
@@ -226,9 +233,9 @@ class Review:
         if len(self.cases) > 1:
             yield "The same book on other terms", self._comparison()
         largest = self.accounts.nlargest(top, "debt")
-        table = _columns(largest, account=str, collateral=money, debt=money, loan_to_value=share)
+        table = _columns(largest, account=_name, collateral=money, debt=money, loan_to_value=share)
         table |= _columns(largest, lending_value=share, headroom=money, fall_to_call=share)
         yield "The largest loans today", table
         assets = self.book.exposures().reset_index().head(top)
-        table = _columns(assets, asset=str, long=money, short=money, accounts="{:,}".format)
+        table = _columns(assets, asset=_name, long=money, short=money, accounts="{:,}".format)
         yield "The largest holdings", table | {"debt_against_it": [*map(money, assets["debt"])]}

@@ -1,5 +1,7 @@
 """Commands for the lender: stress tests and backtests."""
 
+import re
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -240,7 +242,10 @@ def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
     options["cost"] = by_asset(options["cost"], list(returns))
     result = pj.backtest(returns, window=window, calibrate=calibrate, **options)
     if not calibrate and "risk" not in result.attrs and result.attrs["window"] >= LEAST_ROWS:
-        beside = pj.backtest(returns, window=window, calibrate=True, **options | _NO_LOAN)
+        with warnings.catch_warnings():
+            if said := result.attrs.get("assumptions"):
+                warnings.filterwarnings("ignore", re.escape(said))
+            beside = pj.backtest(returns, window=window, calibrate=True, **options | _NO_LOAN)
         result["calibrated_ceiling"] = beside["ceiling"]
         result["calibrated_breach_rate"] = beside["breach_rate"]
     by: list[Apart] = ["alpha", "limit"] if result.sizes["limit"] > 1 else ["alpha"]

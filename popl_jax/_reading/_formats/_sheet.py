@@ -101,7 +101,9 @@ def _header(above: pd.DataFrame) -> tuple[list[list[str]], object]:
     if len(rows) > 2 and all(_all_fields(row) for row in rows[-2:]):
         # Bloomberg names each field twice, as Last Price and PX_LAST, under the tickers.
         del rows[-2], lines[-2]
-    elif len(rows) > 1 and filled[-1] == 1 < filled[-2]:
+    elif (
+        len(rows) > 1 and filled[-1] == 1 < filled[-2] and not all(map(_numbers.is_unit, rows[-1]))
+    ):
         # pandas puts the title of the dates on a row of its own.
         alone = rows.pop()
         rows[-1] = [own or title for own, title in zip(alone, rows[-1], strict=True)]

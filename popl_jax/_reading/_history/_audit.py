@@ -59,7 +59,7 @@ def probability_column(names: Sequence[str], values: Floats) -> int | None:
     """The one whose title says so, or whose unequal numbers sum to 1 as no returns would."""
     if len(names) < 2:
         return None
-    for i in np.flatnonzero((values >= 0).all(axis=0)).tolist():
+    for i in np.flatnonzero(~(values < 0).any(axis=0)).tolist():
         off, title = abs(values[:, i].sum() - 1), names[i].lower()
         is_exact = off < 1e-9 and len(values) > 8 and np.ptp(values[:, i]) > 0
         if _PROBABILITY.search(title) or (off < 1e-3 and _WEIGHT.fullmatch(title)) or is_exact:

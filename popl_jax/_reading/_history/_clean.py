@@ -163,7 +163,9 @@ def clean(table: Table, hints: Hints) -> pd.DataFrame:
         given = hints.periods_per_year or table.periods_per_year
         returns, rows = _complete.complete_rows(history, source, given, kind)
     # A failure is no misreading, and neither are the zeros after it.
-    judged = returns.mask(history.failed & (rows[:, None] >= history.end - 1))
+    judged = returns
+    if history.failed.any():
+        judged = returns.mask(history.failed & (rows[:, None] >= history.end - 1))
     doubts = json.dumps(_doubts(judged, levels, hints))
     returns.attrs["doubts"] = history.frame.attrs["doubts"] = doubts
     sealed(history.frame)

@@ -151,11 +151,15 @@ class History:
     def _unchanged(self) -> np.ndarray:
         """Where a price that used to move has stood still for too long to be a quote."""
         found, zeros = np.zeros(self.returns.shape, bool), self.returns == 0
-        for asset in np.flatnonzero(zeros.sum(axis=0) >= _UNCHANGED_ROWS):
+        # Any such run covers a whole block of half its length, which few assets have.
+        half = _UNCHANGED_ROWS // 2
+        blocks = zeros[: len(zeros) // half * half].reshape(-1, half, zeros.shape[1])
+        for asset in np.flatnonzero(blocks.all(axis=1).any(axis=0)):
             own = self.returns[:, asset]
             has_moved = np.logical_or.accumulate((own < 0) | (own > _LARGEST_INTEREST))
-            for first, after in _runs(zeros[:, asset] & has_moved):
-                found[first:after, asset] = after - first >= _UNCHANGED_ROWS
+            runs = _runs(zeros[:, asset] & has_moved)
+            for first, after in runs[runs[:, 1] - runs[:, 0] >= _UNCHANGED_ROWS]:
+                found[first:after, asset] = True
         return found
 
     @cached_property

@@ -29,17 +29,18 @@ def _mirrored(square: Floats) -> Floats | None:
     return whole if (bounded & symmetric).all() and np.ptp(whole) else None
 
 
-def _cells(columns: Columns, first: int, hints: Hints) -> Floats | None:
-    """Unlike a history's, these may be in percent in some columns only."""
+def _cells(columns: Columns, first: int, hints: Hints) -> tuple[Floats, np.ndarray] | None:
+    """The numbers, and which had a percent sign. Unlike in a history, only some columns may."""
     body = columns.body.iloc[:, first:]
     if all(dtype.kind in "fiu" for dtype in body.dtypes):
-        return body.to_numpy(float, na_value=np.nan)
+        return body.to_numpy(float, na_value=np.nan), np.zeros(body.shape, bool)
     try:
         flat = _numbers.stacked(body.astype(_numbers.TEXT).fillna(""))
         numbers = _numbers.parse(flat, len(body), hints.decimal, columns.expected_decimal, str)
     except InputError:
         return None
-    return np.where(numbers.percent, numbers.values / 100, numbers.values).reshape(-1, len(body)).T
+    values = np.where(numbers.percent, numbers.values / 100, numbers.values)
+    return values.reshape(-1, len(body)).T, numbers.percent.reshape(-1, len(body)).T
 
 
 def _mean_titles(titles: list[str]) -> list[str]:
@@ -73,13 +74,6 @@ def _market(matrix: Floats, extras: dict[str, Floats], names: list[str], hints: 
     return Stated(mean, cov, names)
 
 
-def _by_titles_in_percent(extras: dict[str, Floats], columns: Columns) -> dict[str, Floats]:
-    """A title such as "Volatility (%)" is obeyed, unless the cells have signs of their own."""
-    if not any("%" in title for title in extras) or "%" in columns.body.to_csv(header=False):
-        return extras
-    return {title: x / 100 if "%" in title else x for title, x in extras.items()}
-
-
 def _names_first(columns: Columns) -> Columns:
     """If a column repeats the titles: that one, then the numbers, with no classes or notes."""
     body, titles = columns.body, columns.levels[-1]
@@ -108,12 +102,13 @@ def stated_market(columns: Columns, hints: Hints) -> Stated | None:
     width, opening = columns.body.shape[1], columns.body.iloc[:, 0]
     titled = columns.levels[-1][0].lower() in ("", "asset")
     labelled = int(is_text(opening) and (titled or not _numbers.looks_numeric(opening).all()))
-    if width == labelled or (cells := _cells(columns, labelled, hints)) is None:
+    if width == labelled or (found := _cells(columns, labelled, hints)) is None:
         return None
+    cells, has_sign = found
     titles = [title.removeprefix("cov_") for title in columns.levels[-1][labelled:]]
     labels = list(opening) if labelled else [f"row {i}" for i in range(height)]
     if len(titles) < height:
-        cells, titles, labels = cells.T, labels, titles
+        cells, has_sign, titles, labels = cells.T, has_sign.T, labels, titles
     n, spare = len(cells), cells.shape[1] - len(cells)
     named = labelled and set(labels) <= set(titles)
     if spare > (_MOST_EXTRAS if named else 2) or n < (1 if named and spare else 2 if named else 3):
@@ -126,6 +121,7 @@ def stated_market(columns: Columns, hints: Hints) -> Stated | None:
             extras = {titles[i]: cells[:, i] for i in sorted({*range(n + spare)} - {*block})}
             names = labels if labelled or len(titles) == height != n else [titles[i] for i in block]
             if hints.percent is None and np.allclose(np.diagonal(matrix), 1):
-                extras = _by_titles_in_percent(extras, columns)
+                for title in (x for x in extras if "%" in x):  # as in "Volatility (%)"
+                    extras[title] = extras[title] / np.where(has_sign[:, column_of[title]], 1, 100)
             return _market(np.where(np.isnan(matrix), matrix.T, matrix), extras, names, hints)
     return None

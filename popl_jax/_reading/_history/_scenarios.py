@@ -15,10 +15,12 @@ def stated_scenarios(table: Table, hints: Hints) -> Stated | None:
     place = _audit.probability_column(table.names, table.values)
     if place is None or table.names[place] in (hints.columns or ()):
         return None
+    if (blank := np.argwhere(np.isnan(table.values))).size:
+        where = table.locate(*map(int, blank[0]))
+        raise InputError(f"{where} is blank, and a scenario needs every number. Fill it in.")
     chances = table.values[:, place]
     chances = chances / 100 if abs(chances.sum() - 100) < 0.1 else chances
     table = table.only([i for i in range(len(table.names)) if i != place])
-    table.refuse(np.isnan(table.values), "is blank, and a scenario needs every return. Fill it in.")
     if hints.kind not in (None, "returns"):
         raise InputError("Scenarios with probabilities are simple returns. Drop `kind`.")
     percent = _kind.decide(table, replace(hints, kind="returns"), np.arange(chances.size))[1]

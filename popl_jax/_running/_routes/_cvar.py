@@ -29,6 +29,7 @@ from ._separated import SeparatedRoute, room_for_mixes
 _LARGEST_PADDED = 2**22  # numbers; beyond it a copy costs more than compiling again
 _CHUNK_ALPHAS, _IN_TURN = 64, 10
 _MOST_AT_A_GO = 2**28  # lanes × numbers, which take a few seconds
+_QUICK = 2**18  # numbers, up to which a solve ends before anyone could tire of it
 _SLOW_STEP = 2**30  # assets² × scenarios, from which a solve takes seconds, and looks for Ctrl-C
 
 _running: WeakValueDictionary[int, threading.Event] = WeakValueDictionary()
@@ -158,7 +159,7 @@ class ScenarioRoute(SeparatedRoute):
                 left = left[is_open & (sizes != table.shape)]
                 sizes = sizes.larger(*table.shape)
 
-        placement.run(work, spans(count, each), stop, detach=True)
+        placement.run(work, spans(count, each), stop, detach=self._outcomes.by_asset.size > _QUICK)
         out["gap"] = np.maximum(out.pop("bound") - out["gamma"], 0)
         out["gamma"][np.isinf(out["gamma"])] = np.nan
         return out
