@@ -20,9 +20,9 @@ import numpy as np
 import pandas as pd
 
 import popl_jax as pj
-from popl_jax._reading import sealed
+from popl_jax._io.history.metadata import sealed
+from popl_jax._lending.margin.settlement import delay_in_steps, held_through
 from popl_jax.core._margin import Margin
-from popl_jax.lending._life import delay_in_steps, held_through
 
 FILES = ("daily/prices.csv", "DowJones.csv", "FF49Industries.csv", "FTSE100.csv", "NASDAQ100.csv")
 CONFIDENCES, EROSION, SLIPPAGE, FIRST_YEARS = (0.99, 0.999), 0.5, 0.01, 3

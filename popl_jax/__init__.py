@@ -6,5 +6,12 @@ The examples in the docstrings follow `import numpy as np` and `import popl_jax 
 
 import lazy_loader as _lazy
 
+from . import _compat
+
 # The names in __init__.pyi load on first use, so that `popl --help` does not wait for JAX.
-__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
+_load, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
+_compat.install()
+
+
+def __getattr__(name: str) -> object:
+    return _compat.earlier_module(name) if name in _compat.PUBLIC_MODULES else _load(name)

@@ -3,6 +3,14 @@
 A number stands for `Fixed`, and any `function(market, alpha) -> rates` is a policy too.
 """
 
-from .lending import Fixed, MaxProfit, Posted, Robust, Secured, ShareOfCeiling, Table
+from popl_jax._lending.pricing.policies import (
+    Fixed,
+    MaxProfit,
+    Posted,
+    Robust,
+    Secured,
+    ShareOfCeiling,
+    Table,
+)
 
 __all__ = ["Fixed", "MaxProfit", "Posted", "Robust", "Secured", "ShareOfCeiling", "Table"]

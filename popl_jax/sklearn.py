@@ -7,24 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from . import _reading
-from ._base import (
-    DataWarning,
-    Estimator,
-    Floats,
-    InputError,
-    amounts,
-    checks,
-    missing_extra,
-    naming,
-    risk_multiple,
-    warn,
-)
-from ._base.arguments import EstimatorLike, Rate, Shrinkage
-from ._running import constraints_among
-from .constraints import Constraints
-from .market import as_market, complete_returns
-from .portfolio import solve
+from popl_jax._io.inputs import as_market, complete_returns
+from popl_jax._market.constraints.constraints import Constraints
+from popl_jax._market.constraints.feasibility import constraints_among
+from popl_jax._market.estimators import Estimator
+from popl_jax._market.normal import risk_multiple
+from popl_jax._portfolio.solve import solve
+from popl_jax._util.argument_types import EstimatorLike, Rate, Shrinkage
+
+from . import _io
+from ._market import rates
+from ._util import DataWarning, Floats, InputError, checks, missing_extra, naming, warn
 
 try:
     from sklearn.base import BaseEstimator
@@ -71,7 +64,7 @@ class Portfolio(BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Portfolio:
         """`y` is there for scikit-learn, and is not used."""
         alpha, limit = (checks.scalar(x, getattr(self, x)) for x in ("alpha", "limit"))
-        checks.scalar("rate", amounts.as_yearly("rate", self.rate))
+        checks.scalar("rate", rates.as_yearly("rate", self.rate))
         how, returns = (
             Estimator.of(self.estimator, self.shrinkage),
             complete_returns(X, self.periods_per_year),
@@ -123,7 +116,7 @@ class Portfolio(BaseEstimator):
         values, held = self._values(X), np.flatnonzero(self.weights_)
         rows, earned = ~np.isnan(values).all(axis=1), np.full(len(values), np.nan)
         if np.isnan(returns := values[rows][:, held]).any():
-            history = _reading.History.of(
+            history = _io.History.of(
                 pd.DataFrame(values[rows], columns=self._assets), self.market_.periods_per_year
             )
             returns, _, proxied, _ = history.filled(held)

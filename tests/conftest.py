@@ -8,7 +8,7 @@ import jax
 import pytest
 
 import popl_jax as pj
-from popl_jax._running._placement import enable_x64
+from popl_jax._engine.placement import enable_x64
 
 # Compiling is much of the tests' time. XLA's older emitters take half as long, and with no
 # optimisation a third of that. An unknown flag would end the process, so those for the emitters

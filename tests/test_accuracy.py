@@ -110,7 +110,7 @@ def test_a_frontier_of_many_blocks_needs_no_retry():
 
 
 def test_auto_retries_what_the_frontier_cannot_certify(monkeypatch, port0):
-    from popl_jax._running._routes import _kernels as kernels
+    from popl_jax._engine import kernels
 
     honest, right = kernels.mixes, pj.solve(port0, [0.1, 0.3], 0.03, 2)
 

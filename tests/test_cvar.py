@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 from scipy.stats import norm
 
 import popl_jax as pj
-from popl_jax._running._routes import _cvar
+from popl_jax._engine.routes import cvar as _cvar
 
 from .oracles import DATA
 

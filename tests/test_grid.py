@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import popl_jax as pj
-from popl_jax._running._routes import DirectRoute
+from popl_jax._engine.routes.direct import DirectRoute
 
 from .markets import KINDS
 from .oracles import assert_consistent, clarabel

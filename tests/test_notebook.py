@@ -110,7 +110,10 @@ def test_a_choice_keeps_scenarios_factors_and_doubts():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pj.DataWarning)
         odd = pj.Market.from_returns(RETURNS.assign(odd=np.resize([0.05, -0.0476], len(RETURNS))))
-    assert list(odd.select(["odd", 0])._doubts()) == ["odd"] and not odd.select([0])._doubts()
+    assert (
+        list(odd.select(["odd", 0])._data.implausible_assets()) == ["odd"]
+        and not odd.select([0])._data.implausible_assets()
+    )
 
 
 def test_figures_are_in_percent_with_their_unit_of_time(market):

@@ -165,7 +165,7 @@ def test_periods_of_unlike_lengths_need_rates_of_their_own(port0, tmp_path):
 
 @pytest.mark.slow
 def test_a_large_plan_goes_a_step_at_a_time(port0, monkeypatch, capsys):
-    from popl_jax._running._routes import _kernels, _plans
+    from popl_jax._engine import kernels as _kernels, plans as _plans
 
     def plan(**options):
         markets = [port0, port0.scaled(1.1), port0]

@@ -9,7 +9,8 @@ from scipy.special import ndtri
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import popl_jax as pj
-from popl_jax._base import load_lapack, risk_multiple, serial_blas
+from popl_jax._market.normal import risk_multiple
+from popl_jax._util.threads import load_lapack, serial_blas
 
 from .markets import KINDS
 from .oracles import assert_consistent, clarabel, random_points

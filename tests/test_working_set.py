@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 import popl_jax as pj
-from popl_jax._base import checks, covariance, roots
-from popl_jax._base.factors import Factors
-from popl_jax._running._routes import _direct, _pilot, _plans, _working_set
+from popl_jax._engine import plans as _plans, working_set as _working_set
+from popl_jax._engine.routes import direct as _direct, pilot as _pilot
+from popl_jax._market import covariance, factors
+from popl_jax._market.factors import Factors
+from popl_jax._util import checks
 
 from .markets import KINDS, factored
 from .oracles import assert_consistent, assert_keeps, clarabel, clarabel_plan, random_points
@@ -115,7 +117,7 @@ def test_the_root_of_a_factor_market_is_that_of_its_matrix():
     _, loadings, specific = factored(600)
     loadings[0], specific[0], specific[1] = 0, 0, 1e-7
     risk = Factors(loadings, specific)
-    root = roots.root_of(risk)
+    root = factors.root_of(risk)
     assert not isinstance(root, np.ndarray)
     np.testing.assert_allclose(root @ np.eye(600), covariance.root(risk.matrix), atol=1e-12)
 

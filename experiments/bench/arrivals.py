@@ -25,7 +25,7 @@ def _to_host(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]
     """From NumPy arguments to NumPy results, like the host call that it is set against."""
     import jax
 
-    from popl_jax._running._placement import enable_x64
+    from popl_jax._engine.placement import enable_x64
 
     compiled = jax.jit(function)
 

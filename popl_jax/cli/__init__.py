@@ -10,8 +10,9 @@ from collections.abc import Sequence
 
 import click
 
-from .._base import InputError, UncertifiedWarning, UnreachableWarning
-from .._version import __version__
+from popl_jax._util import InputError, UncertifiedWarning, UnreachableWarning
+from popl_jax._version import __version__
+
 from . import _accounts, _book, _card, _compiled, _lending, _periods, _portfolio, _rates
 
 __all__ = ["main"]

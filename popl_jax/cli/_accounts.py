@@ -41,7 +41,8 @@ def take_reading(options: dict[str, Any], has_file: bool) -> dict[str, Any]:
 def account(path: str, run: Any, reading: dict[str, Any]) -> Any:
     import warnings
 
-    from ..holdings import refuse_unknown
+    from popl_jax._io.holdings import refuse_unknown
+
     from ._setup import note
 
     with warnings.catch_warnings():

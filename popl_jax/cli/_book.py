@@ -6,8 +6,8 @@ import click
 from click.core import ParameterSource
 
 import popl_jax as pj
+from popl_jax._results.quantities import Cell
 
-from .._base.quantities import Cell
 from . import _options as opt
 from ._numbers import ByAsset, Lengths, Names, Number, Pairs, number
 
@@ -55,7 +55,7 @@ def read(path: str, run: Any, history: Any, options: dict[str, Any]) -> tuple[An
 
 
 def _rule(text: str, maintenance: float) -> Any:
-    from ..lending import BY_RISK
+    from popl_jax._lending.margin.rules import BY_RISK
 
     lent, slash, margin = text.partition("/")
     try:
@@ -126,8 +126,9 @@ def book(path: str, scheduler: str | None, top: int, by: str | None, **options: 
     BOOK is made-up-book; a table with a row for each position, or a column for each asset, and
     each account's debt; or a folder with an export of each account.
     """
-    from .._base import checks
-    from ..card import Review
+    from popl_jax._report.card.review import Review
+    from popl_jax._util import checks
+
     from . import _tables
     from ._setup import client_at, note, refuse_overwriting, start
 

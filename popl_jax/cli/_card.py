@@ -4,7 +4,8 @@ from typing import Any
 
 import click
 
-from .._base import InputError, ending
+from popl_jax._util import InputError, ending
+
 from . import _book, _options as opt
 
 
@@ -21,9 +22,14 @@ from . import _book, _options as opt
 @click.pass_obj
 def report(typed: str, output: str, book: str | None, **options: Any) -> None:
     """One page for a committee: the rate to post, the limit, and the evidence."""
-    from .._running import stages
-    from ..card import Loans, Terms, card_of, examine, noted
-    from ..market import Market, history_with_gaps
+    from popl_jax._engine import stages
+    from popl_jax._io.inputs import history_with_gaps
+    from popl_jax._market.market import Market
+    from popl_jax._report.card.contract import Terms
+    from popl_jax._report.card.evidence import Loans
+    from popl_jax._report.card.findings import examine
+    from popl_jax._report.card.report import card_of, noted
+
     from ._setup import refuse_overwriting, start
     from ._tables import prose
 

@@ -5,7 +5,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from .._base import cache_folder
+from popl_jax._util import cache_folder
 
 UNREADABLE = r"Error reading persistent compilation cache entry for '([\w<>-]+)'"
 

@@ -9,10 +9,10 @@ from typing import Any
 import click
 
 import popl_jax as pj
+from popl_jax._market.period import ASSUMED_OBSERVATIONS
+from popl_jax._results.points import certified
+from popl_jax._util.argument_types import Apart
 
-from .._base.arguments import Apart
-from .._base.period import ASSUMED_OBSERVATIONS
-from .._base.results import certified
 from . import _options as opt
 from ._numbers import NumberOrFile, by_asset, number, timed
 
@@ -93,7 +93,7 @@ def _dated_rates(run: Any, path: Path, options: dict[str, Any]) -> Any:
 
 def _scenarios(run: Any, market: Any, options: dict[str, Any]) -> tuple[Any, str]:
     """The scenarios asked for, and a line that says what they are."""
-    from ..lending import estimates_from_rows
+    from popl_jax._market.scenarios import estimates_from_rows
 
     every = {name for names in _USES.values() for name in names}
     given = {name: x for name in sorted(every) if (x := options.pop(name)) is not None}
@@ -213,7 +213,8 @@ def stress(scheduler: str | None, full: bool, by: tuple[Apart, ...], **options: 
 @opt.together(opt.cost, opt.calibrate, opt.risk, opt.history, opt.hardware, opt.output, opt.plot)
 def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
     """Walk forward through a history: breaches, and what each side earned."""
-    from ..calibration import LEAST_ROWS
+    from popl_jax._portfolio.calibration.promise import LEAST_ROWS
+
     from . import _report, _tables, _texts
     from ._setup import refuse_overwriting, start
 

@@ -9,8 +9,7 @@ from typing import Any
 
 import click
 
-from .._base import DataWarning, InputError, checks, warn
-from .._base.amounts import (
+from popl_jax._market.rates import (
     PER_YEAR,
     THOUSANDS,
     WITH_COMMA,
@@ -19,6 +18,7 @@ from .._base.amounts import (
     number,
     with_point,
 )
+from popl_jax._util import DataWarning, InputError, checks, warn
 
 TIMED = (
     "rate",

@@ -5,7 +5,15 @@ from typing import Any, get_args
 
 import click
 
-from .._base.arguments import DecimalMark, EstimatorName, Kind, Method, PrecisionName, RiskMeasure
+from popl_jax._util.argument_types import (
+    DecimalMark,
+    EstimatorName,
+    Kind,
+    Method,
+    PrecisionName,
+    RiskMeasure,
+)
+
 from ._numbers import ByAsset, Length, Money, Names, Number, Values, Whole
 
 Decorator = Callable[[Any], Any]

@@ -5,15 +5,16 @@ from typing import Any
 import click
 
 import popl_jax as pj
+from popl_jax._market.market import data_of
+from popl_jax._market.rates import PerYear
 
-from .._base.amounts import PerYear
 from . import _accounts, _options as opt
 from ._numbers import Values, by_asset
 
 
 def _own_multiples(held: Any, capital: float | None, names: list[str]) -> tuple[Any, float | None]:
     """Holdings as multiples of own capital; and that capital, if it is known."""
-    from ..holdings import account_in_money
+    from popl_jax._io.holdings import account_in_money
 
     if capital is None and (held._is_bare or not held.in_money):
         return held.values, None
@@ -25,7 +26,7 @@ def _period_rates(typed: Any, markets: list[Any]) -> Any:
     """`plan` converts yearly ones. Others are doubted here, where their lack of /y tells."""
     if typed is not None and not isinstance(typed, PerYear):
         for market, rate in zip(markets, typed, strict=False):
-            market._yardstick.doubt("period_rates", rate, typed=True)
+            data_of(market).yardstick.doubt("period_rates", rate, typed=True)
     return typed
 
 
@@ -43,8 +44,9 @@ def _period_rates(typed: Any, markets: list[Any]) -> Any:
 @opt.together(opt.market, opt.tol, opt.device, opt.output, opt.plot)
 def plan(periods: int | None, then: tuple[str, ...], capital: float | None, **options: Any) -> None:
     """What to trade now, and in later periods, when trading costs money."""
-    from .._base import checks
-    from ..planning import MAX_PERIODS
+    from popl_jax._portfolio.plan import MAX_PERIODS
+    from popl_jax._util import checks
+
     from . import _texts
     from ._setup import refuse_overwriting, start
 

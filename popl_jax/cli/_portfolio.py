@@ -6,8 +6,8 @@ from typing import Any
 import click
 
 import popl_jax as pj
+from popl_jax._results.points import certified
 
-from .._base.results import certified
 from . import _options as opt
 
 
@@ -24,8 +24,8 @@ def _solved(run: Any, options: dict[str, Any], calibrate: bool) -> tuple[Any, di
 
 def _in_money(run: Any, result: Any, orders: Any, beside: dict[str, Any]) -> dict[str, float]:
     """What a bad term, and the history's worst, would make of the orders."""
-    from ..advice import Past
-    from ..market import history_with_gaps
+    from popl_jax._io.inputs import history_with_gaps
+    from popl_jax._report.advice.past import Past
 
     risk, invested = (
         {"alpha": result.alpha.item(), "rate": result.rate.item()},

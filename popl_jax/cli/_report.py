@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import click
 import numpy as np
 
-from .._base import TABLE_ENDINGS, InputError, ending, replacing
-from .._base.results import Rows
+from popl_jax._results.points import Rows
+from popl_jax._util import TABLE_ENDINGS, InputError, ending, replacing
+
 from . import _texts
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ def rows(result: Any, weights: bool = True, **later: Any) -> Rows:
 
 def rows_of(result: "xr.Dataset", dims: Sequence[str]) -> Iterator[Rows]:
     """A dataset as blocks of rows, loading no more than a block at a time."""
-    from .._running import box_shape, boxes
+    from popl_jax._engine import box_shape, boxes
 
     shape = tuple(result.sizes[dim] for dim in dims)
     most = _BLOCK_CELLS // (len(result) + result.sizes.get("asset", 0))
@@ -102,7 +103,7 @@ class Report:
             return
         from matplotlib.figure import Figure
 
-        from .. import plots
+        from popl_jax import plots
 
         across = min(len(panels), 2)
         down = -(-len(panels) // across)

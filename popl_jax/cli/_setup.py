@@ -10,22 +10,24 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from .. import _reading
-from .._base import (
+from popl_jax import _io
+from popl_jax._io.inputs import as_market
+from popl_jax._market import unit_mistakes
+from popl_jax._market.estimators import Estimator
+from popl_jax._market.market import Market, period_of, yardstick_of
+from popl_jax._market.period import Period
+from popl_jax._market.rates import Yardstick
+from popl_jax._util import (
     PICTURE_ENDINGS,
     TABLE_ENDINGS,
-    Estimator,
     InputError,
-    Period,
-    Yardstick,
     checks,
     ending,
     listed,
-    slips,
     writable,
 )
-from .._version import __version__
-from ..market import Market, as_market, period_of, yardstick_of
+from popl_jax._version import __version__
+
 from . import _compiled, _units
 from ._numbers import TIMED, by_asset
 from ._report import Report
@@ -72,12 +74,12 @@ def _report(form: str | None, output: str | None, plot: str | None) -> Report:
     return Report(form or "table", output, plot)
 
 
-def _read(sources: tuple[str, ...], hints: _reading.Hints, horizon: Any) -> Any:
-    found = _reading.read(sources, hints, Market)
+def _read(sources: tuple[str, ...], hints: _io.Hints, horizon: Any) -> Any:
+    found = _io.read(sources, hints)
     if not isinstance(found, Market):
-        found = found if hints.keep_gaps else _reading.without_failed(found)
+        found = found if hints.keep_gaps else _io.without_failed(found)
         per = f"; figures are per {period_of(found).over(horizon)}" if horizon != 1 else ""
-        note(f"read {listed(sources, str, most=2)}: {_reading.describe(found)}{per}")
+        note(f"read {listed(sources, str, most=2)}: {_io.describe(found)}{per}")
     return found
 
 
@@ -87,7 +89,7 @@ class Run:
     found: Any  # a Market, or a history of returns
     horizon: Any  # rows, or a duration
     estimator: Estimator
-    hints: _reading.Hints
+    hints: _io.Hints
     report: Report
     views: Views | None = None
     draws: dict[str, Any] | None = None  # if a history is to be taken as scenarios
@@ -119,10 +121,10 @@ class Run:
         self.returns()
         hints = replace(self.hints, keep_gaps=True, min_history=None, columns=None, exclude=None)
         try:
-            return _reading.read(sources, replace(hints, wide=True), None)
+            return _io.read(sources, replace(hints, wide=True), needs_history=True)
         except InputError:  # what was left out may be no asset at all
-            return _reading.read(
-                sources, replace(self.hints, keep_gaps=True, min_history=None), None
+            return _io.read(
+                sources, replace(self.hints, keep_gaps=True, min_history=None), needs_history=True
             )
 
     @cached_property
@@ -154,7 +156,7 @@ class Run:
         return self.market
 
     def can_calibrate(self, options: dict[str, Any]) -> bool:
-        from ..calibration import LEAST_ROWS
+        from popl_jax._portfolio.calibration.promise import LEAST_ROWS
 
         has_history = not isinstance(self.found, Market) and len(self.found) >= LEAST_ROWS
         is_plain = self.views is None and self.draws is None
@@ -162,7 +164,8 @@ class Run:
 
     def calibration(self, options: dict[str, Any], required: bool) -> Any:
         """The calibration of a history; None where it cannot be had and was not asked for."""
-        from ..calibration import LEAST_ROWS, calibrate
+        from popl_jax._portfolio.calibration.calibrate import calibrate
+        from popl_jax._portfolio.calibration.promise import LEAST_ROWS
 
         if required:
             if self.views is not None:
@@ -189,12 +192,12 @@ class Run:
         """As the library takes it. A bare number beside names is for the other series that end."""
         if not isinstance(typed, dict):
             return typed
-        history = _reading.with_gaps(self.returns())
+        history = _io.with_gaps(self.returns())
         ended = history.delisted & ~history.failed
         return by_asset(typed, [x for x, ends in zip(history.names, ended, strict=True) if ends])
 
     def last_prices(self) -> Any:
-        return None if isinstance(self.found, Market) else _reading.fact(self.found, "last_prices")
+        return None if isinstance(self.found, Market) else _io.fact(self.found, "last_prices")
 
     def returns(self) -> Any:
         if isinstance(self.found, Market):
@@ -205,7 +208,7 @@ class Run:
 def _inputs(run: Run) -> list[tuple[str, str]]:
     """How the result was made, with the defaults that applied."""
     context, found = click.get_current_context(), run.found
-    read = repr(found) if isinstance(found, Market) else _reading.describe(found)
+    read = repr(found) if isinstance(found, Market) else _io.describe(found)
     facts = {"command": context.obj, "version": __version__, "read": read, "period": run.period}
     for option in context.command.params:
         defaulted = context.get_parameter_source(option.name or "") == ParameterSource.DEFAULT
@@ -248,9 +251,7 @@ def start(options: dict[str, Any], keep_gaps: bool = False) -> Run:
     estimator = Estimator.of(options.pop("estimator", None), options.pop("shrinkage", None) or None)
     options["wide"] = estimator.shrinks or not has_covariance
     options |= {"keep_gaps": keep_gaps, "has_options": True}
-    hints = _reading.Hints(
-        **{field.name: options.pop(field.name) for field in fields(_reading.Hints)}
-    )
+    hints = _io.Hints(**{field.name: options.pop(field.name) for field in fields(_io.Hints)})
     found, source = _read(sources, hints, horizon), listed(sources, str, most=2)
     run = Run(
         source, found, horizon, estimator, hints, report, views, _draws(options, found, estimator)
@@ -264,7 +265,7 @@ def start(options: dict[str, Any], keep_gaps: bool = False) -> Run:
     run.report = replace(report, period=str(run.period), inputs=_inputs(run))
     options |= {name: run.per_period(name, options[name]) for name in TIMED if name in options}
     _units.doubt_fractions(options)
-    click.get_current_context().with_resource(slips.judged_as_typed())
+    click.get_current_context().with_resource(unit_mistakes.judged_as_typed())
     if "max_share" in options:
         options["constraints"] = take_constraints(options, run.names)
     _compiled.keep()
@@ -276,7 +277,7 @@ def client_at(address: str | None) -> Iterator[Any]:
     if address is None:
         yield None
         return
-    from .._running.jobs import connect
+    from popl_jax._engine.jobs import connect
 
     with connect(address) as client:
         yield client

@@ -7,8 +7,8 @@ from unicodedata import east_asian_width
 
 import numpy as np
 
-from .._base import quantities
-from .._base.quantities import Cell
+from popl_jax._results import quantities
+from popl_jax._results.quantities import Cell
 
 if TYPE_CHECKING:
     import pandas as pd

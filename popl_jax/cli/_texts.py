@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base import quantities, results
-from .._base.quantities import Cell, percents, sums
-from .._base.results import Rows, certified
+from popl_jax._results import points, quantities
+from popl_jax._results.points import Rows, certified
+from popl_jax._results.quantities import Cell, percents, sums
+
 from ._tables import prose, ranges, room_beside_keys, text_table, width
 
 if TYPE_CHECKING:
@@ -17,13 +18,13 @@ MOST_ROWS = 60
 
 def _holdings(weights: np.ndarray, names: list[str], room: int) -> str:
     """The largest that fit."""
-    texts = (results.largest(weights, names, most) for most in range(12, 1, -1))
-    return next((x for x in texts if width(x) <= room), results.largest(weights, names, 1))
+    texts = (points.largest(weights, names, most) for most in range(12, 1, -1))
+    return next((x for x in texts if width(x) <= room), points.largest(weights, names, 1))
 
 
 def readable(rows: Rows, period: str) -> str:
     """One point lists all its holdings, and several their largest; many give only their ranges."""
-    shown = results.for_people({**rows.columns, **rows.later})
+    shown = points.for_people({**rows.columns, **rows.later})
     if len(converged := shown["converged"]) > MOST_ROWS:
         numbers = {name: x for name, x in shown.items() if x.dtype.kind == "f"}
         return f"{ranges(numbers, period)}\n{certified(converged)}"
@@ -33,7 +34,7 @@ def readable(rows: Rows, period: str) -> str:
         room = room_beside_keys(shown, period)
         holdings = [_holdings(row, rows.names, room) for row in rows.weights]
         return text_table(shown | {"holdings": holdings}, period)
-    held = results.held(rows.weights[0])
+    held = points.held(rows.weights[0])
     each = {
         "asset": [rows.names[i] for i in held],
         "of own capital": percents(rows.weights[0, held]),
@@ -63,7 +64,7 @@ def posted(result: Any, lending_limit: np.ndarray | None, period: str) -> str:
 
 
 def lending_values(table: Any, result: Any) -> str:
-    from ..lending import BASEL_HAIRCUTS, FINRA_MAINTENANCE, REG_T_LENDS
+    from popl_jax._lending.limits.haircuts import BASEL_HAIRCUTS, FINRA_MAINTENANCE, REG_T_LENDS
 
     scale = (result.days / 10) ** 0.5
     basel = " to ".join(f"{x * scale:.0%}" for x in BASEL_HAIRCUTS.values())
@@ -130,7 +131,7 @@ def trades(found: Any) -> str:
 
 
 def orders(bought: Any, risk: dict[str, Any], period: str, measure: str) -> str:
-    from ..advice import how_often, outcome, term_of
+    from popl_jax._report.advice.words import how_often, outcome, term_of
 
     columns = {x.replace("price", "last price"): cells for x, cells in bought._table().items()}
     capital, alpha, term = bought.capital, risk["alpha"], term_of(period)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base import DataWarning, warn
+from popl_jax._util import DataWarning, warn
 
 _DEAREST_TRADE = 0.05
 

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._base import InputError
+from popl_jax._util import InputError
+
 from ._numbers import by_asset, number, timed
 
 

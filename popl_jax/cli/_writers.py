@@ -12,7 +12,8 @@ from typing import Any, TextIO, cast
 
 import pandas as pd
 
-from .._base import DataWarning, InputError, quantities, replacing, warn
+from popl_jax._results import quantities
+from popl_jax._util import DataWarning, InputError, replacing, warn
 
 Blocks = Iterable[pd.DataFrame]
 Inputs = Sequence[tuple[str, str]]

@@ -1,12 +1,12 @@
 """The arguments of `core.solve`. Their numbers may be traced, so only their form is checked."""
 
+from functools import singledispatch
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
-from .._base import InputError, naming, picking
-from .._base.groups import groups_of
+from popl_jax._util import InputError, naming, picking
+
 from ._problem import Rules, Scalar, Vector
 
 
@@ -35,32 +35,7 @@ def for_each_asset(what: str, given: Any, default: float, mean: Vector) -> Vecto
     return jnp.broadcast_to(array, mean.shape)
 
 
-def _pick(what: str, assets: Any, places: range) -> Any:
-    """Their places; or a traced mask as it is."""
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(assets)):
-        return picking.picked(what, assets, places)
-    if (mask := jnp.asarray(assets)).dtype != bool or mask.shape != (len(places),):
-        raise InputError(f"{what} is traced, so it must be a mask of {len(places)} booleans.")
-    return mask
-
-
-def traced_rules(constraints: Any, mean: Vector) -> Rules:
-    if not hasattr(constraints, "groups"):
-        raise InputError("constraints must be a popl_jax.Constraints.")
-    if constraints.max_assets is not None or constraints.min_position is not None:
-        raise InputError("max_assets and min_position need a search. Use popl_jax.solve for them.")
-    places = range(mean.size)
-    groups = groups_of(constraints, places, _pick)
-
-    def row(members: Any) -> Any:
-        if not isinstance(members, list):
-            return members
-        return jnp.asarray(list(map(set(members).__contains__, places)))
-
-    return Rules(
-        for_each_asset("min_share", constraints.min_share, 0, mean),
-        for_each_asset("max_share", constraints.max_share, 1, mean),
-        jnp.array([row([*places]), *(row(group.members) for group in groups)], mean.dtype),
-        jnp.array([1, *(group.least for group in groups)], mean.dtype),
-        jnp.array([1, *(group.most for group in groups)], mean.dtype),
-    )
+@singledispatch
+def traced_rules(constraints: object, mean: Vector) -> Rules:
+    """The arrays that a `constraints` argument stands for. `Constraints` registers its own way."""
+    raise InputError("constraints must be a popl_jax.Constraints.")

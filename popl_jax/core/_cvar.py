@@ -11,7 +11,8 @@ from jax.scipy.stats import norm
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .._base import InputError
+from popl_jax._util import InputError
+
 from ._arguments import one_number, traced_rules
 from ._control import in_turn_on_cpu, only_where
 from ._problem import (

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from .._base import InputError
-from .._base.arguments import Method, check_choice
+from popl_jax._util import InputError
+from popl_jax._util.argument_types import Method, check_choice
+
 from ._arguments import for_each_asset, one_number, traced_rules
 from ._control import in_turn_on_cpu, only_where
 from ._derivatives import Inputs, ruled_tangent, tangent

@@ -9,7 +9,7 @@ import pytest
 from sklearn.covariance import ledoit_wolf
 
 import popl_jax as pj
-from popl_jax._running._routes import _wide
+from popl_jax._engine.routes import large_market as _wide
 
 from ..markets import factored
 from ..oracles import DATA, assert_keeps

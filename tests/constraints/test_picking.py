@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import popl_jax as pj
-from popl_jax._reading import read_groups, read_sectors
+from popl_jax._io.accounts.groups import read_groups, read_sectors
 from popl_jax.cli import main
 
 from ..oracles import DATA, clarabel_ruled, factor_of

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.stats import norm
 
 import popl_jax as pj
-from popl_jax._running._routes._search import _tree
+from popl_jax._engine.routes.search import tree as _tree
 from popl_jax.cli import main
 
 from ..markets import KINDS

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import popl_jax as pj
-from popl_jax.lending._life import _accounts, _replay_jobs
+from popl_jax._lending.margin import positions as _accounts, replay_jobs as _replay_jobs
 
 pytestmark = pytest.mark.filterwarnings("ignore:The history is short")
 NAMES = list("ABCDE")

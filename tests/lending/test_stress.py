@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import popl_jax as pj
-from popl_jax.lending._what_if._trial import _split
+from popl_jax._lending.stress.stress_scenarios import _split
 from popl_jax.policies import Fixed, MaxProfit, Robust, ShareOfCeiling, Table
 
 from ..markets import KINDS

@@ -22,8 +22,11 @@ def test_yields_by_tenor_are_doubted_and_the_doubt_is_kept(tmp_path):
     market.save(path := tmp_path / "market.json")
     for saved in (path, DATA / "market-v1-doubts.json"):
         with pytest.warns(pj.DataWarning, match="'3 Mo' has the title"):
-            assert pj.load(saved)._doubts() == market._doubts()
-    assert pickle.loads(pickle.dumps(market.scaled("1y")))._doubts() == market._doubts()
+            assert pj.load(saved)._data.implausible_assets() == market._data.implausible_assets()
+    assert (
+        pickle.loads(pickle.dumps(market.scaled("1y")))._data.implausible_assets()
+        == market._data.implausible_assets()
+    )
 
 
 @pytest.mark.parametrize(("title", "size"), [("ECB", 0.005), ("policy rate", 0.0005)])

@@ -186,7 +186,9 @@ def test_the_net_lets_a_coin_a_deposit_and_a_peg_pass():
 def test_the_net_is_silent_on_real_histories(public_file, name):
     warnings.filterwarnings("ignore", ".*the price jumps")  # one stock did halve in a day
     per_year = None if name == "prices" else 52
-    assert not pj.load(public_file(f"{name}.csv"), periods_per_year=per_year)._doubts()
+    assert not pj.load(
+        public_file(f"{name}.csv"), periods_per_year=per_year
+    )._data.implausible_assets()
 
 
 @pytest.mark.slow

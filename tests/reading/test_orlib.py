@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import popl_jax as pj
-from popl_jax._reading._formats import _datasets
+from popl_jax._io.formats import datasets as _datasets
 
 PORT = " 2\n .01 .1\n .02 .2\n 1 1 1.0\n 1 2 -.5\n 2 2 1.0\n"
 INDTRACK = "2\n3\n 9 9 9 9 10 11\n 11 22 5 5\n 4 4\n"

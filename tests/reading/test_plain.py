@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import popl_jax as pj
-from popl_jax._reading._formats import _text
-from popl_jax._reading._history import _numbers
+from popl_jax._io.formats import text as _text
+from popl_jax._io.history import number_parsing as _numbers
 
 CELLS = [
     "", "NA", "nan", "NAN", "inf", "1e999", "-99.99", "0", "-3.5", " 101.5", "101.5 ", "+101.5",

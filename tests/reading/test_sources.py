@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import popl_jax as pj
-from popl_jax._reading._formats import _limits
+from popl_jax._io.formats import limits as _limits
 from popl_jax.cli import main
 
 from ..oracles import DATA

@@ -16,7 +16,7 @@ import numpy as np
 import popl_jax as pj
 from popl_jax.cli import _popl, main
 
-from . import pickles
+from . import pickles, results
 
 DATA = Path(__file__).parents[1] / "data"
 MODULES = (
@@ -206,6 +206,7 @@ def record(folder):
         (folder / f"{name}.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
     (folder / "market.pickle").write_bytes(pickle.dumps(pj.load(DATA / "market-v1.json")))
     pickles.write(folder)
+    results.write(folder)
 
 
 if __name__ == "__main__":

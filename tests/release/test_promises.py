@@ -1,10 +1,14 @@
 """Programs and files made with a release keep working. Never edit a release's record."""
 
+import importlib
 import io
 import json
 import pickle
 import re
 import shutil
+import subprocess
+import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -15,7 +19,7 @@ import popl_jax as pj
 
 from ..oracles import DATA
 from ..running import jobs
-from . import pickles, record
+from . import pickles, record, results
 
 RELEASES = sorted(DATA.glob("release-*"))
 
@@ -131,6 +135,46 @@ def test_pickled_markets_books_and_solutions(path):
         assert repr(pickle.loads(pickle.dumps(value))) == repr(value)
     past = pj.replay(found["dense book"], pickles.HISTORY, 3, delay=1, periods_per_year=12)
     assert past["lent"] == 790
+
+
+@pytest.mark.parametrize(
+    "path", sorted(DATA.glob("release-*/results.pickle")), ids=lambda path: path.parent.name
+)
+def test_every_other_kind_of_pickle(path):
+    makers = results.makers()
+    for name, (stored, first_means) in pickle.loads(path.read_bytes()).items():
+        value = pickle.loads(stored)
+        with warnings.catch_warnings(action="ignore"):
+            today = makers[name]()
+        assert type(value) is type(today), name
+        assert repr(pickle.loads(pickle.dumps(value)))[:20] == repr(value)[:20], name
+        if hasattr(value, "to_frame"):
+            assert value.to_frame().shape == today.to_frame().shape, name
+        if hasattr(value, "_repr_html_"):
+            assert value._repr_html_().startswith("<"), name
+        if first_means:
+            np.testing.assert_allclose(value[0].mean, first_means, atol=1e-12, err_msg=name)
+            assert pj.stress(value[0], {"flat": 0.01}, value, 0.3).sizes["scenario"] == len(value)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "from popl_jax.portfolio import Solution, solve",
+        "from popl_jax.lending import Fixed, backtest, stress",
+        "from popl_jax.market import *; Market",
+        "import popl_jax.grid; popl_jax.grid.sweep",
+        "import popl_jax; popl_jax.io.load",
+    ],
+)
+def test_the_modules_of_earlier_releases_can_be_imported(line):
+    subprocess.run([sys.executable, "-c", line], check=True)
+
+
+def test_a_name_that_no_release_had_is_not_made_up():
+    with pytest.raises(ImportError):
+        importlib.import_module("popl_jax.portfolios")
+    assert not hasattr(importlib.import_module("popl_jax.portfolio"), "nothing")
 
 
 @pytest.mark.parametrize(

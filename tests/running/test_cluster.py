@@ -11,7 +11,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import popl_jax as pj
-from popl_jax._running.jobs import _cluster as cluster
+from popl_jax._engine.jobs import cluster
 from popl_jax.cli import main
 
 from . import jobs
@@ -102,7 +102,7 @@ def one_worker_with(client, change, undo):
         client.run(exec, undo, {}, workers=workers)
 
 
-_OWN = "import sys, popl_jax as pj, popl_jax._running.jobs._worker as w; "
+_OWN = "import sys, popl_jax as pj, popl_jax._engine.jobs.worker as w; "
 FAULTS = {
     "has popl-jax 0.0.1": ("pj.__version__ = '0.0.1'", "del pj.__version__"),
     "another build": ("w.was, w.source_digest = w.source_digest, str", "w.source_digest = w.was"),

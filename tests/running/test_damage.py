@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import popl_jax as pj
-from popl_jax._running.jobs import _run
+from popl_jax._engine.jobs import runner
 
 from ..oracles import DATA, ROOT
 from . import jobs
@@ -28,8 +28,8 @@ HARMS = {
 
 @pytest.fixture
 def computed(monkeypatch):
-    chunks, compute = [], _run.compute
-    monkeypatch.setattr(_run, "compute", lambda *args: chunks.append(args[1]) or compute(*args))
+    chunks, compute = [], runner.compute
+    monkeypatch.setattr(runner, "compute", lambda *args: chunks.append(args[1]) or compute(*args))
     return chunks
 
 
@@ -89,9 +89,9 @@ def test_version_1_gets_the_checks_that_it_allows(harm, fixture, job, file, tmp_
 
 STUCK = """
 import sys
-from popl_jax._running.jobs import _run
+from popl_jax._engine.jobs import runner
 from tests.running import jobs
-_run.compute = lambda *_: (print("writing", flush=True), sys.stdin.read())
+runner.compute = lambda *_: (print("writing", flush=True), sys.stdin.read())
 jobs.sweep(store=sys.argv[1])
 """
 

@@ -9,16 +9,17 @@ import numpy as np
 import pytest
 
 import popl_jax as pj
-from popl_jax._running import Placement, RunOptions, _paths
-from popl_jax._running._routes import _kernels as kernels
+from popl_jax._engine import kernels, simulation as _paths
+from popl_jax._engine.options import RunOptions
+from popl_jax._engine.placement import Placement
+from popl_jax._lending.stress.stress_jobs import Ceilings
 from popl_jax.core._planning import Planner, Terms, Whole
 from popl_jax.core._problem import Rules, Spread
 from popl_jax.core._simulation import Loans, Motion
-from popl_jax.lending._what_if._stress_jobs import Ceilings
 
 ON_THREE_DEVICES = """
 import jax, numpy as np, popl_jax as pj
-from popl_jax._running._routes import _kernels as kernels
+from popl_jax._engine import kernels
 
 used = set()
 def watched(kernel):

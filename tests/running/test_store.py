@@ -11,7 +11,7 @@ import xarray as xr
 import zarr
 
 import popl_jax as pj
-from popl_jax._running.jobs import _inputs, _run as run
+from popl_jax._engine.jobs import inputs, runner
 
 from ..oracles import DATA, ROOT
 from . import jobs
@@ -21,7 +21,7 @@ both = pytest.mark.parametrize("job", [jobs.sweep, jobs.stress])
 # Dies in the fifth chunk, with some of its variables written and one of them torn.
 KILLED = """
 import os, signal, sys
-from popl_jax._running.jobs import _store as store
+from popl_jax._engine.jobs import store
 from tests.running import jobs
 
 flush = store.flush
@@ -64,8 +64,8 @@ def test_a_killed_run_resumes_where_it_stopped(job, tmp_path, monkeypatch):
     )
     assert killed.returncode == -signal.SIGKILL
     assert_unfinished(tmp_path)
-    expected, computed, compute = job(), [], run.compute
-    monkeypatch.setattr(run, "compute", lambda *args: computed.append(args[1]) or compute(*args))
+    expected, computed, compute = job(), [], runner.compute
+    monkeypatch.setattr(runner, "compute", lambda *args: computed.append(args[1]) or compute(*args))
     xr.testing.assert_equal(job(store=tmp_path, chunk_size=5), expected)
     assert len(computed) == 12 - 4
 
@@ -193,7 +193,7 @@ def test_a_store_from_an_earlier_release_learns_to_resume_elsewhere(tmp_path):
 
 
 def test_the_summary_of_a_stores_inputs_never_changes():
-    inputs = [
+    given = [
         "job",
         3,
         0.25,
@@ -202,6 +202,6 @@ def test_the_summary_of_a_stores_inputs_never_changes():
         np.arange(3000) / 7,
         {"a": None},
     ]
-    assert _inputs.agree(
-        json.loads((DATA / "store-inputs.json").read_text()), _inputs.summary(inputs)
+    assert inputs.agree(
+        json.loads((DATA / "store-inputs.json").read_text()), inputs.summary(given)
     )

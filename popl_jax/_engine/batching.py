@@ -1,0 +1,98 @@
+"""Room for results, and cutting work into padded pieces."""
+
+from collections.abc import Sequence
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from popl_jax._util import checks
+from popl_jax._util.memory import empty
+
+SMALL_WIDTH = 16  # assets, up to which padding is cheaper than any second compilation
+
+Fields = dict[str, np.ndarray]
+Box = tuple[slice, ...]
+
+
+def field_types(dtype: np.dtype, weights: bool) -> dict[str, np.dtype]:
+    numbers = ["gamma", *["weights"] * weights, "loan", "expected_return", "volatility", "gap"]
+    return dict.fromkeys(numbers, dtype) | {"converged": np.dtype(bool)}
+
+
+def allocate(types: dict[str, np.dtype], shape: tuple[int, ...], n: int, mend: str = "") -> Fields:
+    shapes = {name: (*shape, n) if name == "weights" else shape for name in types}
+    checks.fits_in_memory(sum(prod(shapes[name]) * types[name].itemsize for name in types), mend)
+    return {name: empty(shapes[name], dtype) for name, dtype in types.items()}
+
+
+def box_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
+    """The largest box of at most `most` points that is contiguous in a C-ordered array."""
+    sides = []
+    for length in reversed(shape):
+        sides.append(max(min(length, most), 1))
+        most = most // length if length else 0
+    return tuple(reversed(sides))
+
+
+def boxes(shape: tuple[int, ...], sides: tuple[int, ...]) -> list[Box]:
+    cuts = (
+        [slice(start, min(start + side, length)) for start in range(0, length, side)]
+        for length, side in zip(shape, sides, strict=True)
+    )
+    return list(product(*cuts))
+
+
+def spans(count: int, size: int) -> list[slice]:
+    return [box[0] for box in boxes((count,), (size,))]
+
+
+def part(array: np.ndarray, box: Box) -> np.ndarray:
+    """The part of a broadcast operand that falls in `box`, still unexpanded."""
+    cuts = zip(box, array.shape, strict=False)
+    return array[tuple(cut if length > 1 else slice(None) for cut, length in cuts)]
+
+
+def padded(values: np.ndarray, size: int, dtype: np.dtype) -> np.ndarray:
+    """`values` with its last row repeated, so that padding is never the slowest lane."""
+    if len(values) == size:
+        return values.astype(dtype, copy=False)
+    result = np.empty((size, *values.shape[1:]), dtype)
+    result[: len(values)], result[len(values) :] = values, values[-1]
+    return result
+
+
+def unpadded(values: Any, shape: tuple[int, ...]) -> np.ndarray:
+    return np.asarray(values)[tuple(map(slice, shape[: values.ndim]))]
+
+
+def padded_assets(n: int) -> int:
+    """The size that markets of about n assets share, and so their compiled code."""
+    step = 4 if n <= 8 else max(16, 1 << max(n.bit_length() - 4, 0))
+    return -(-n // step) * step
+
+
+def padded_market(
+    mean: np.ndarray, cov: np.ndarray, size: int, dtype: np.dtype
+) -> tuple[np.ndarray, np.ndarray]:
+    """The market with its last asset repeated up to `size`."""
+    n, wide = mean.size, empty((size, size), dtype)
+    wide[:n, :n], wide[:n, n:] = cov, cov[:, -1:]
+    wide[n:] = wide[n - 1]
+    return padded(mean, size, dtype), wide
+
+
+def keep_better(out: Fields, index: np.ndarray, again: Fields) -> None:
+    """Put the rows of a second try at `index` of `out`, where they have the better proof."""
+    before = out["gap"][index]
+    better = (again["gap"] < before) | np.isnan(before) | again.get("converged", False)
+    for name, array in out.items():
+        array[index[better]] = again[name][better]
+
+
+def flattened(inputs: Sequence[np.ndarray], out: Fields) -> tuple[list[np.ndarray], Fields]:
+    """One lane for each point: the inputs expanded, and views of the outputs."""
+    shape = out["gap"].shape
+    lanes = [np.broadcast_to(values, shape).ravel() for values in inputs]
+    return lanes, {name: x.reshape(-1, *x.shape[len(shape) :]) for name, x in out.items()}

@@ -1,0 +1,150 @@
+"""The best mixes of many markets, each with its own covariance."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from popl_jax._engine.routes.choice import mix_route
+from popl_jax._engine.routes.frontier import retry_mixes
+from popl_jax._engine.routes.route import room_for_mixes
+from popl_jax._market import factors
+from popl_jax._market.factors import MOST_TRACED_WHOLE
+from popl_jax._market.normal import risk_multiple
+from popl_jax._market.stack import Stack
+from popl_jax._util import Floats
+
+from . import kernels
+from .batching import SMALL_WIDTH, Fields, padded, padded_assets, spans, unpadded
+from .options import RunOptions
+from .placement import PerDevice, enable_x64
+from .problem import Problem
+
+_CPU_ROOM = 2**24  # bytes: more than the cache, since the host pays about 1 ms for each batch
+_CPU_BATCH = 128
+_ALPHA_STEP = 16  # on a CPU the α axis is padded to a multiple of this
+
+
+def _mend(
+    stack: Stack, position: int, alpha: Floats, options: RunOptions, allowed: float, mixes: Fields
+) -> None:
+    """One market's mixes, in place: a second try if any is unproved, and a search if needed."""
+    rules = stack.rules
+    if not (mixes["gap"] <= allowed).all():
+        linear = Problem(*stack.market(position), rules=rules and rules.linear())
+        retry_mixes(linear, options, alpha, mixes)
+    if rules and rules.needs_search and not rules.allows_count(mixes["weights"]).all():
+        problem = Problem(*stack.market(position), rules=rules)
+        quiet = replace(options, progress=False)
+        mix_route(problem, quiet).fill_mixes(alpha, mixes)
+
+
+def _one_by_one(
+    stack: Stack,
+    alpha: Floats,
+    options: RunOptions,
+    consume: Callable[[slice, Fields], None],
+    held: Floats | None,
+    base: Problem | None,
+) -> None:
+    """Large markets, each on a working set of its own."""
+
+    def worth(mixes: Floats, market: Problem) -> tuple[Floats, Floats]:
+        part = market.only(assets := np.flatnonzero(mixes.any(axis=0)))
+        variance = factors.variances(part.risk, mixes := mixes[:, assets])
+        return mixes @ part.mean, np.sqrt(np.maximum(variance, 0))
+
+    def work(span: slice, device: Any) -> None:
+        problem = Problem(*stack.market(span.start), rules=stack.rules)
+        own = replace(options, progress=False, placement=options.placement.on(device))
+        mix_route(problem, own).fill_mixes(alpha, found := room_for_mixes(alpha.size, stack.n))
+        found["scale"] = np.array(problem.scale)
+        found["converged"] = found["gap"] <= options.tol * problem.scale
+        if held is not None:
+            found["held_mean"], found["held_volatility"] = worth(held, problem)
+        if base is not None:
+            found["base_mean"], found["base_volatility"] = worth(found["weights"], base)
+        consume(span, {name: x[None] for name, x in found.items()})
+
+    _run(stack, options, work, 1)
+
+
+def _run(stack: Stack, options: RunOptions, work: Callable[[slice, Any], None], size: int) -> None:
+    batches = spans(len(stack.numbers), size)
+    searches = stack.rules is not None and stack.rules.needs_search
+    # A search stays on this thread, where Ctrl-C reaches it.
+    for some in [[batch] for batch in batches] if searches else [batches]:
+        options.placement.run(work, some)
+
+
+def each_batch(
+    stack: Stack,
+    alpha: Floats,
+    options: RunOptions,
+    consume: Callable[[slice, Fields], None],
+    weights: bool = False,
+    held: Floats | None = None,
+    base: Problem | None = None,
+) -> None:
+    """`Route.mixes` for each market of `stack`, handed to `consume` a batch at a time.
+
+    The fields are markets by α. Beside them are each market's `scale`, and the `held_mean` and
+    `held_volatility` in it of the mixes `held`; and the `base_mean` and `base_volatility` of its
+    own mixes in `base`. Only a few batches exist at once.
+    """
+    if stack.n > MOST_TRACED_WHOLE:
+        return _one_by_one(stack, alpha, options, consume, held, base)
+    placement, count, width = options.placement, len(stack.numbers), padded_assets(stack.n)
+    step = _ALPHA_STEP if placement.on_cpu else 1 << (alpha.size.bit_length() - 1)
+    lanes = padded(risk_multiple(alpha), -(-alpha.size // step) * step, options.dtype)
+    # A CPU works on one market at a time, so only inputs and results grow with the batch.
+    working = 0 if placement.on_cpu else 11 * width**2 + stack.recipe.room
+    per_market = working + width**2 + 2 * lanes.size * width
+    size = placement.batch_size(count, placement.most_lanes(per_market, _CPU_BATCH, _CPU_ROOM))
+    shared, given = PerDevice(), (stack.recipe.shared, stack.order, stack.horizon, held)
+    linear = stack.rules and stack.rules.linear()
+    rules = linear and linear.padded(width, options.dtype)
+    searches = stack.rules is not None and stack.rules.needs_search
+    # Small markets take less time to solve than to compile, so they all share one shape.
+    is_small = placement.on_cpu and width <= SMALL_WIDTH and lanes.size == _ALPHA_STEP
+    keeps_weights = is_small or weights or searches or base is not None
+    size = min(size, 8) if searches else size
+
+    def work(span: slice, device: Any) -> None:
+        with enable_x64(True):  # a scenario is the same market in any precision
+            here = shared.get(device, lambda: jax.device_put(given, device))
+            *market, facts = kernels.stack(
+                placement.on_cpu,
+                stack.recipe.make,
+                width,
+                options.dtype,
+                here,
+                stack.batch(span, size),
+            )
+        if size < _CPU_BATCH and is_small and not searches:
+            wider = [padded(np.asarray(x), _CPU_BATCH, options.dtype) for x in market]
+            market = jax.device_put(wider, device)
+        asked = placement.on_cpu, keeps_weights, *market, stack.n, lanes, rules
+        found = kernels.stacked_mixes(*asked)._asdict()
+        length = span.stop - span.start
+        facts = {name: np.asarray(values)[:length] for name, values in facts.items()}
+        mixes = {
+            name: unpadded(values, (length, alpha.size, stack.n)).astype(float)
+            for name, values in found.items()
+            if values is not None
+        }
+        allowed = options.tol * facts["scale"][:, None]
+        for i in np.flatnonzero(searches | ~(mixes["gap"] <= allowed).all(axis=1)).tolist():
+            own = {name: values[i] for name, values in mixes.items()}
+            _mend(stack, span.start + i, alpha, options, allowed[i, 0], own)
+        if base is not None:
+            with enable_x64(True):
+                worth = kernels.on_base(
+                    padded(mixes["weights"], size, np.dtype(float)), base.mean, base.cov
+                )
+            facts |= {name: np.asarray(values)[:length] for name, values in worth.items()}
+        consume(span, mixes | facts | {"converged": mixes["gap"] <= allowed})
+
+    _run(stack, options, work, size)

@@ -1,0 +1,131 @@
+"""What is to be solved, checked once: a market, with any caps on holdings and any deposit."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from popl_jax._market import factors
+from popl_jax._market.constraints.constraints import Constraints
+from popl_jax._market.constraints.feasibility import checked_rules
+from popl_jax._market.constraints.mix_rules import MixRules
+from popl_jax._market.covariance import market_scale
+from popl_jax._market.empirical import EmpiricalDistribution, is_cvar
+from popl_jax._market.market import Market, data_of
+from popl_jax._util import DataWarning, Floats, InputError, checks, warn
+from popl_jax._util.picking import by_asset
+
+Caps = ArrayLike | Mapping[str, float] | None
+
+_HANDFUL = 10  # scenarios
+_SUM_ROUNDING = 2e-14  # three caps of 1/3 must count as reaching 1
+
+
+def _checked_caps(market: Market, max_weight: Any, limit: Floats, deposit: bool) -> Floats | None:
+    """One cap for each asset, or None if no cap could ever bind."""
+    if max_weight is None:
+        return None
+    caps = by_asset("max_weight", max_weight, market.names, np.inf)
+    if not hasattr(max_weight, "__len__"):
+        caps = caps[:1]
+    checks.refuse("max_weight", caps, ~(caps >= 0), "is no cap; it must be 0 or more.")
+    caps = np.minimum(np.broadcast_to(caps, market.mean.shape), largest := 1 + limit.max(initial=0))
+    if not deposit and (total := math.fsum(caps)) < 1 - _SUM_ROUNDING:
+        raise InputError(
+            f"The max_weight caps sum to {total:.15g}, so capital 1 cannot be fully invested. "
+            f"Raise them (1/{len(market)} each is the least), or give a deposit_rate for the rest."
+        )
+    return caps if caps.min() < largest else None
+
+
+def _checked_deposit_rate(market: Market, deposit_rate: Any, rate: Floats) -> float | None:
+    if deposit_rate is None:
+        return None
+    deposit_rate = data_of(market).yardstick.one_amount("deposit_rate", deposit_rate)
+    if deposit_rate > rate.min(initial=np.inf):
+        raise InputError(
+            f"deposit_rate = {deposit_rate:g} is above the loan rate {rate.min():g}, so borrowing "
+            "to deposit would be free money. Lower it, or raise rate to match."
+        )
+    return deposit_rate
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    mean: Floats
+    risk: factors.Risk
+    cap: Floats | None = None
+    deposit_rate: float | None = None
+    rules: MixRules | None = None
+    is_cvar: bool = False
+    outcomes: EmpiricalDistribution | None = (
+        None  # if γ is to come from them, and not from a normal law
+    )
+
+    @classmethod
+    def of(
+        cls, market: Market, constraints: Constraints | None = None, measure: str = "var"
+    ) -> "Problem":
+        rules = checked_rules(constraints, data_of(market).names)
+        outcomes = data_of(market).scenarios if (cvar := is_cvar(measure)) else None
+        return cls(market.mean, data_of(market).risk, rules=rules, is_cvar=cvar, outcomes=outcomes)
+
+    @property
+    def distribution(self) -> str:
+        """Of the returns whose quantile, or tail mean, is γ."""
+        return "normal" if self.outcomes is None else "scenarios"
+
+    def doubt_tail(self, alpha: Floats) -> None:
+        if self.outcomes is None or not alpha.size:
+            return
+        if (count := self.outcomes.in_tail(least := alpha.min())) < _HANDFUL - 1e-9:
+            warn(
+                f"At alpha {least:g} the tail is only {count:.2g} scenarios, so the mix is fitted "
+                f"to those few and γ is flattered. Give {np.ceil(_HANDFUL / least):,.0f} or more, "
+                "or raise alpha.",
+                DataWarning,
+            )
+
+    @classmethod
+    def constrained(
+        cls,
+        market: Market,
+        points: dict[str, Floats],
+        max_weight: Caps,
+        deposit_rate: Any,
+        constraints: Constraints | None = None,
+        measure: str = "var",
+    ) -> "Problem":
+        if constraints is not None and max_weight is not None:
+            raise InputError(
+                "constraints cannot be combined with max_weight, under which the mix depends on "
+                "the loan. Cap the shares with max_share (--max-share) instead."
+            )
+        plain = cls.of(market, constraints, measure)
+        plain.doubt_tail(points["alpha"])
+        deposit_rate = _checked_deposit_rate(market, deposit_rate, points["rate"])
+        caps = _checked_caps(market, max_weight, points["limit"], deposit_rate is not None)
+        return replace(plain, cap=caps, deposit_rate=deposit_rate)
+
+    @property
+    def cov(self) -> Floats:
+        return factors.whole(self.risk)
+
+    def only(self, assets: np.ndarray) -> "Problem":
+        rules, cap = self.rules and self.rules.only(assets), self.cap
+        is_all = np.array_equal(assets, np.arange(self.n))
+        risk = self.cov if is_all else factors.block(self.risk, assets)
+        cap = None if cap is None else cap[assets]
+        return Problem(self.mean[assets], risk, cap, self.deposit_rate, rules)
+
+    @property
+    def n(self) -> int:
+        return self.mean.size
+
+    @cached_property
+    def scale(self) -> float:
+        return market_scale(self.mean, self.risk)

@@ -1,0 +1,106 @@
+"""`auto` without caps: trace the frontier once, and read each α off it."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from popl_jax._engine import kernels
+from popl_jax._engine.batching import (
+    SMALL_WIDTH,
+    Fields,
+    flattened,
+    keep_better,
+    padded,
+    padded_assets,
+    padded_market,
+    spans,
+    unpadded,
+)
+from popl_jax._engine.options import RunOptions
+from popl_jax._engine.placement import PerDevice
+from popl_jax._engine.problem import Problem
+from popl_jax._market.normal import risk_multiple
+from popl_jax._util import Floats
+from popl_jax.core._problem import plain_rounding
+from popl_jax.core._solvers import RIDGES
+
+from .direct import retry_by_barrier
+from .route import SeparatedRoute, room_for_mixes
+
+_LEAST_LANES = 16  # fewer are not worth a compilation of their own
+
+
+class FrontierRoute(SeparatedRoute):
+    def __init__(self, problem: Problem, options: RunOptions, ridge: float = 0.0) -> None:
+        super().__init__(problem, options)
+        self._width = max(padded_assets(problem.n), SMALL_WIDTH)
+        self._ridge, self._traced = ridge, PerDevice()
+
+    def begin(self) -> None:
+        placement = self.options.placement
+        with placement.computing(device := placement.devices[0]):
+            self._traced.get(device, self._trace)
+
+    def _trace(self) -> Any:
+        problem, rules, dtype = self.problem, self.problem.rules, self.options.dtype
+        market = padded_market(problem.mean, problem.cov, self._width, dtype)
+        tracing = rules and (rules.padded(self._width, dtype), None, dtype.type(self._ridge))
+        return kernels.frontier(*market, problem.n, *tracing or ())
+
+    def _run(self, kernel: Callable[..., Any], lanes: Sequence[Floats], out: Fields) -> None:
+        """Fill the flat arrays `out` with `kernel(frontier, *lanes)`, batch by batch."""
+        placement, count = self.options.placement, len(lanes[0])
+        most = max(placement.most_lanes(2 * self._width, on_cpu=1024), 256)
+        size = placement.batch_size(max(count, _LEAST_LANES), most)
+
+        def work(span: slice, device: Any) -> None:
+            arguments = (padded(lane[span], size, placement.dtype) for lane in lanes)
+            result = kernel(self._traced.get(device, self._trace), *arguments)
+            for name, array in out.items():
+                array[span] = unpadded(getattr(result, name), array[span].shape)
+
+        placement.run(work, spans(count, size))
+
+    def read_mixes(self, alpha: Floats, mixes: Fields) -> None:
+        kernel = partial(kernels.mixes, "weights" in mixes or self._width <= SMALL_WIDTH)
+        self._run(kernel, [risk_multiple(alpha)], mixes)
+
+    def fill_mixes(self, alpha: Floats, mixes: Fields) -> None:
+        self.read_mixes(alpha, mixes)
+        retry_mixes(self.problem, self.options, alpha, mixes, type(self))
+
+    def fill_model(self, model: str, inputs: list[Floats], out: Fields) -> None:
+        """One of the paper's other models, at (its parameter, L, M)."""
+
+        def kernel(*arguments: Any) -> Any:
+            return kernels.choices(model, *arguments, np.float64(self.options.tol))
+
+        self._run(kernel, *flattened(inputs, out))
+
+
+def retry_mixes(
+    problem: Problem,
+    options: RunOptions,
+    alpha: Floats,
+    mixes: Fields,
+    route: type[FrontierRoute] = FrontierRoute,
+) -> None:
+    """Mend, in place and in float64, the mixes that the frontier could not certify."""
+
+    def failed() -> np.ndarray:
+        return ~(mixes["gap"] <= options.tol * problem.scale)
+
+    if problem.rules is None:
+        no_loan = [alpha, np.zeros_like(alpha), np.zeros_like(alpha)]
+        retry_by_barrier(Problem(problem.mean, problem.risk), options, failed(), no_loan, mixes)
+        return
+    for ridge in (0, *RIDGES)[options.dtype == np.float64 :]:
+        if not (index := np.flatnonzero(failed())).size:
+            return
+        again = room_for_mixes(index.size, problem.n if "weights" in mixes else None)
+        exact = route(problem, options.in_float64(), ridge * np.finfo(float).eps)
+        exact.read_mixes(alpha[index], again)
+        again["gap"] += plain_rounding(options.dtype, problem.scale, risk_multiple(alpha[index]))
+        keep_better(mixes, index, again)

@@ -1,0 +1,1 @@
+"""Branch and bound, for a limit on the number of assets or a minimum position."""

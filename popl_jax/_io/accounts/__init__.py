@@ -1,0 +1,1 @@
+"""Tables about accounts: holdings, books of loans, groups and sectors."""

@@ -1,0 +1,200 @@
+"""A book of loans, from one table, from a table and its debts, or from a folder of exports."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from popl_jax._io.formats import archives, made_up
+from popl_jax._io.source import about
+from popl_jax._util import DataWarning, Floats, InputError, PathLike, listed, local_path, warn
+
+from .cells import first_file, frame_as_grid, grid_of
+from .collateral import collateral_of
+from .holdings import Holdings, Wishes, holdings_in, refuse_absent
+from .layout import KINDS
+from .ledger import OF_ACCOUNT, Ledger, names_accounts, plain_name
+
+
+class Accounts(NamedTuple):
+    """`owners`, `assets` and `values` have an entry for each position."""
+
+    names: list[str]
+    owners: np.ndarray
+    assets: np.ndarray
+    values: Floats
+    debt: Floats | None = None  # None if the source says nothing of any
+    yearly_rate: Floats | None = None  # NaN for an account that has none
+    read: str = ""
+    as_money: tuple[str, ...] = ()  # the names of rows and columns that were taken for cash
+
+
+def _owed(names: list[str], sources: Mapping[str, Floats]) -> Floats | None:
+    """Cash lessens a debt; but a loan that stands in two places may be one, written twice."""
+    if not sources:
+        return None
+    parts = np.nan_to_num(list(sources.values()))
+    if (twice := (parts > 0).sum(axis=0) > 1).any():
+        i = int(twice.argmax())
+        places = " and in ".join(x for x, part in zip(sources, parts, strict=True) if part[i] > 0)
+        raise InputError(f"Account {names[i]!r} has a loan in {places}. Keep one of them.")
+    return parts.sum(axis=0)
+
+
+def _terms(
+    ledger: Ledger, numbers: Mapping[int, Floats]
+) -> tuple[dict[str, Floats], Floats | None]:
+    owed = {f"the column of {kind}": x for kind, x in ledger.debts(numbers).items()}
+    rate = ledger.places.get("rate")
+    return owed, None if rate is None else ledger.yearly_rates(numbers[rate])
+
+
+def _ledger(grid: pd.DataFrame, expected: str | None, wishes: Wishes) -> Ledger:
+    return Ledger.of(grid, wishes.columns, wishes.prices, (wishes.hints.decimal, expected))
+
+
+def _of_table(ledger: Ledger, wishes: Wishes) -> Accounts:
+    held = collateral_of(ledger, wishes)
+    owed, rates = _terms(ledger, held.numbers)
+    owed |= {} if held.cash is None else {"its rows": -held.cash}
+    taken = ledger.places | held.taken
+    read = ", ".join(f"{ledger.titles[i]!r} as the {kind}" for kind, i in taken.items())
+    read += "" if held.taken else ", and a column for each asset"
+    used = {*taken.values(), *held.numbers}
+    if unused := [title for i, title in enumerate(ledger.titles) if title and i not in used]:
+        read += f"; not {listed(unused)}"
+    cash = [ledger.titles[i] for kind, i in ledger.places.items() if kind == "cash"]
+    as_money = (*held.as_money, *cash * (not held.taken))
+    read += f"; {listed(held.as_money)} as cash or a loan" * bool(held.as_money)
+    return Accounts(ledger.accounts, *held[:3], _owed(ledger.accounts, owed), rates, read, as_money)
+
+
+def accounts_of(held: Mapping[str, Holdings], says_debt: bool = True) -> Accounts:
+    if in_percent := [name for name, account in held.items() if not account.in_money]:
+        raise InputError(f"Account {listed(in_percent)} is in percentages. Give it in money.")
+    owners = np.repeat(np.arange(len(held)), [len(x.values) for x in held.values()])
+    assets = np.array([asset for x in held.values() for asset in x.values], object)
+    values = np.array([value for x in held.values() for value in x.values.values()], float)
+    debt = np.array([-x.cash for x in held.values()]) + 0.0 if says_debt else None
+    return Accounts(list(held), owners, assets, values, debt)
+
+
+def _of_exports(files: list[tuple[str, bytes]], wishes: Wishes) -> Accounts:
+    held, present = dict[str, Holdings](), set[str]()
+    of_positions = {kind: title for kind, title in wishes.columns.items() if kind in KINDS}
+    for name, data in files:
+        if (account := plain_name(archives.stem(name))) in held:
+            raise InputError(f"Two files are for account {account!r}. Keep one.")
+        with about(name), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DataWarning)
+            _refuse_several_accounts(data, wishes)
+            held[account], named = holdings_in(data, wishes._replace(columns=of_positions))
+        present |= named
+        for warning in caught:
+            warn(f"{name}: {warning.message}", warning.category)
+    refuse_absent(wishes.cash_rows, present)
+    read = "each file as an account, whose negative cash is its loan"
+    return accounts_of(held, any(x.cash for x in held.values()))._replace(read=read)
+
+
+def _refuse_several_accounts(data: bytes, wishes: Wishes) -> None:
+    """A book's own table among exports would pass for one large account with no debt."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)
+            ledger = _ledger(*grid_of(data, list(wishes.prices), wishes.hints), wishes)
+    except InputError:
+        return
+    if ledger.accounts[1:] or "debt" in ledger.places:
+        raise InputError(
+            "It has a column of accounts or debts, and in a folder each file is one account's "
+            "export. Name this file itself, or join such tables into one."
+        )
+
+
+def _with_debts(found: Accounts, ledger: Ledger) -> Accounts:
+    columns = [i for kind, i in ledger.places.items() if kind != "account"]
+    if not columns:
+        raise InputError("It has no column of debt, cash or rate. Title one so.")
+    owed, rates = _terms(ledger, ledger.numbers(columns))
+    names = [*dict.fromkeys([*found.names, *ledger.accounts])]
+    if len(names) == len(found.names) + len(ledger.accounts):
+        raise InputError(
+            f"Its accounts, {listed(ledger.accounts, most=3)}, are none of the book's, "
+            f"{listed(found.names, most=3)}. Write them alike."
+        )
+    if bare := names[len(found.names) :]:
+        warn(f"Account {listed(bare)} is among the debts, but holds nothing.", DataWarning)
+    if owed and (lacking := sorted(set(found.names) - set(ledger.accounts))):
+        warn(f"Account {listed(lacking)} is not among the debts: taken as no loan.", DataWarning)
+
+    def spread(values: Floats | None, own: list[str]) -> Floats:
+        return pd.Series(np.nan if values is None else values, own).reindex(names).to_numpy()
+
+    sources = {"the file of debts": spread(_owed(ledger.accounts, owed), ledger.accounts)}
+    debt = _owed(names, sources | {"the book": spread(found.debt, found.names)})
+    rates, earlier = spread(rates, ledger.accounts), spread(found.yearly_rate, found.names)
+    rates = np.where(np.isnan(rates), earlier, rates)
+    return found._replace(
+        names=names,
+        debt=debt if owed or found.debt is not None else None,
+        yearly_rate=None if np.isnan(rates).all() else rates,
+    )
+
+
+def _check_columns(given: Mapping[str, str], titles: list[str]) -> None:
+    """Those of the positions are checked where they are used."""
+    if unknown := [kind for kind in given if kind not in (*OF_ACCOUNT, *KINDS)]:
+        every = listed((*OF_ACCOUNT, *KINDS[:-1]), most=9)
+        raise InputError(f"columns has {listed(unknown)}; it may name {every}.")
+    folded = {title.casefold() for title in titles}
+    if absent := [given[x] for x in OF_ACCOUNT if x in given and given[x].casefold() not in folded]:
+        raise InputError(f"There is no column {listed(absent)} in {listed(titles, most=20)}.")
+
+
+def is_ledger(frame: pd.DataFrame) -> bool:
+    """Whether it is more than amounts by account and asset."""
+    is_numeric = all(dtype.kind in "fiu" for dtype in frame.dtypes)
+    return not is_numeric or frame.index.nlevels > 1 or names_accounts([*map(str, frame)], {})
+
+
+def accounts_in(frame: pd.DataFrame, wishes: Wishes) -> Accounts:
+    if not names_accounts([*map(str, [*frame.index.names, *frame])], wishes.columns):
+        frame = frame.rename_axis(["account", "asset"][: frame.index.nlevels])
+    ledger = _ledger(frame_as_grid(frame), ".", wishes)
+    _check_columns(wishes.columns, ledger.titles)
+    found = _of_table(ledger, wishes)
+    if netted := [x for x in found.as_money if x.isupper() and x not in wishes.cash_rows]:
+        warn(
+            f"{listed(netted)} was read as money, and counts in the debt. If it is a ticker, pass "
+            f"assets={netted!r}.",
+            DataWarning,
+        )
+    return found
+
+
+def read_book(path: PathLike, debts: PathLike | None, wishes: Wishes) -> Accounts:
+    titles, names = list[str](), list(wishes.prices)
+    with about(path):
+        if str(path) == made_up.BOOK and not os.path.exists(path):
+            files = [("", made_up.book_as_csv().encode())]
+        else:
+            unpacker, apart = archives.Unpacker(), debts and local_path(debts).resolve()
+            every = archives.files_of(local_path(path))
+            files = [x for f in every if f.resolve() != apart for x in unpacker.contents(f)]
+        if len(files) == 1 and not local_path(path).is_dir():
+            ledger = _ledger(*grid_of(files[0][1], names, wishes.hints), wishes)
+            found, titles = _of_table(ledger, wishes), ledger.titles
+        else:
+            found = _of_exports(files, wishes)
+    if debts is not None:
+        with about(debts):
+            hints = replace(wishes.hints, sheet=None)
+            ledger = _ledger(*grid_of(first_file(debts), names, hints), wishes)
+            found, titles = _with_debts(found, ledger), [*titles, *ledger.titles]
+    _check_columns(wishes.columns, titles)
+    return found

@@ -1,0 +1,1 @@
+"""The lender's questions: what to charge, how much to lend, margin calls and stress tests."""

@@ -1,0 +1,1 @@
+"""How much to lend: haircuts and lending values."""

@@ -1,0 +1,1 @@
+"""Margin calls: along simulated paths, and for a book of loans through a history."""

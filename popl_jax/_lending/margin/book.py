@@ -1,0 +1,233 @@
+"""`Book`: a lender's accounts, each with its own holdings and debt."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from popl_jax import _io
+from popl_jax._io.holdings import texts, wishes_of
+from popl_jax._io.inputs import history_with_gaps
+from popl_jax._market.rates import as_yearly
+from popl_jax._util import DataWarning, Floats, InputError, PathLike, checks, listed, naming, warn
+from popl_jax._util.argument_types import DecimalMark, Rate
+
+from . import positions
+from .collateral import Collateral
+from .rules import Margins
+
+
+class Book:
+    """Accounts, with what they hold and owe, all in one currency.
+
+    Args:
+        holdings: money, negative if short. A table or array of accounts by assets; a long table
+            with columns of account, asset and value; or a mapping from accounts to their holdings.
+        debt: one number, one for each account, or a mapping from them. Negative is cash. It may be
+            left out if `holdings` states it.
+        yearly_rate: the simple interest on the debt, as 0.06 or "6%/y", given in the same ways.
+        assets: names that are assets, though they look like cash or a loan: CASH, USD or LOAN.
+        cash_rows: names in a long table that are cash, and so are taken off the debt.
+
+    Examples:
+        >>> pj.Book({"A1": {"AAA": 900}, "A2": {"AAA": 200, "BBB": 300}}, [400, 100], "6%/y")
+        Book(2 accounts with 1,400 in 2 assets; 500 lent)
+    """
+
+    accounts: list[str]
+    assets: list[str]
+    debt: Floats
+    yearly_rate: Floats
+
+    def __init__(
+        self,
+        holdings: Any,
+        debt: Any = None,
+        yearly_rate: Any = 0.0,
+        *,
+        assets: Iterable[str] | None = None,
+        cash_rows: Iterable[str] | None = None,
+    ) -> None:
+        given, known = {"debt": debt, "yearly_rate": yearly_rate}, texts(assets)
+        table, columns = positions.split_terms(naming.as_pandas(holdings), given, known)
+        is_read = isinstance(table, _io.Accounts)
+        found = table if is_read else positions.read(table, known, cash_rows)
+        self._read, stated_debt, stated_rate = "", None, None
+        if isinstance(found, _io.Accounts):
+            self._read, stated_debt, stated_rate = found.read, found.debt, found.yearly_rate
+            found = positions.of_records(found)
+        if unknown := [name for name in known if name not in found.assets]:
+            raise InputError(f"assets has {listed(unknown)}, which no account holds. Remove it.")
+        if "debt" in columns:
+            stated_debt = found.each("debt", columns["debt"].to_numpy())
+        if "yearly_rate" in columns:
+            stated_rate = columns["yearly_rate"].to_numpy(float, na_value=np.nan)
+            if np.ndim(yearly_rate) and columns["yearly_rate"].equals(yearly_rate):
+                yearly_rate = 0.0
+        debt, yearly_rate = (
+            positions.by_row(x, table, found.accounts) for x in (debt, yearly_rate)
+        )
+        if not any(rows.any() for _, rows in found.blocks()):
+            raise InputError("The book holds nothing. Give its accounts' holdings.")
+        self._positions, self.accounts, self.assets = found, found.accounts, found.assets
+        if debt is None and stated_debt is None:
+            raise InputError(
+                "The book has no debts. Add a column of them, or give them apart: debt= to Book, "
+                "and debts= (--debts) for a file."
+            )
+        self.debt = found.each("debt", stated_debt if debt is None else debt)
+        if debt is not None and stated_debt is not None and (self.debt != stated_debt).any():
+            found.refuse(
+                (self.debt != stated_debt) & (stated_debt != 0),
+                "debt",
+                self.debt,
+                "is not what its holdings state. Leave debt out.",
+            )
+        self.yearly_rate = self._rates(found.each("yearly_rate", yearly_rate), stated_rate)
+
+    def _rates(self, given: Floats, stated: Floats | None) -> Floats:
+        if stated is not None:
+            lacking = np.isnan(stated) & (self.debt > 0)
+            if given.any() and not lacking.any():
+                warn(
+                    "Every loan has its own rate, so yearly_rate (--rate) was not used.",
+                    DataWarning,
+                )
+            if (free := lacking & (given == 0)).any():
+                warn(
+                    f"Account {listed(self.accounts[i] for i in np.flatnonzero(free))} has no "
+                    "rate, and pays no interest. Give one, or yearly_rate= (--rate) for all such.",
+                    DataWarning,
+                )
+            given = np.where(lacking, given, np.nan_to_num(stated))
+        wrong, reason = (given < 0) | (given > 1), "is outside [0, 1]; give a fraction, as in 0.06."
+        self._positions.refuse(wrong, "yearly_rate", given, reason)
+        return given
+
+    @property
+    def holdings(self) -> pd.DataFrame:
+        """Accounts by assets, in money."""
+        index = pd.Index(self.accounts, name="account")
+        return pd.DataFrame(self._positions.rows(slice(None)), index, self.assets, copy=False)
+
+    def today(
+        self,
+        returns: Any,
+        maintenance: Any = 0.25,
+        *,
+        proxies: Mapping[str, str] | None = None,
+        periods_per_year: float | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """How each account stands. The arguments are those of `replay`.
+
+        `collateral` is long plus short holdings, without the `unvalued` ones that have no history.
+        `loan_to_value` is 1 − equity/collateral, and `lending_value` the most that it should be;
+        `headroom` is the further debt that this allows. A call comes once every holding has moved
+        against the account by `fall_to_call`. A share `proxied` of it has a proxy for some years.
+
+        Examples:
+            >>> book = pj.Book({"A1": {"made-up tech": 1000}}, debt=600)
+            >>> book.today("made-up-daily")["fall_to_call"].round(2).to_dict()
+            {'A1': 0.2}
+        """
+        held = Collateral(self._positions, history_with_gaps(returns, periods_per_year), proxies)
+        margin, debt = Margins(maintenance)._for(held).maintenance, self.debt
+        value, (long, short, proxied, unvalued) = held.by_risk(progress).lending_value, held.sums
+        kept, due = (1 - margin) * long, (1 + margin) * short
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratio, fall = (debt + 2 * short) / (long + short), (kept - due - debt) / (kept + due)
+            columns = {
+                "collateral": long + short,
+                "debt": debt,
+                "equity": long - short - debt,
+                "loan_to_value": np.fmax(ratio, 0),
+                "lending_value": value,
+                "headroom": held.most_debt(value) - debt,
+                "fall_to_call": np.where((short == 0) & (debt <= 0), np.inf, np.maximum(fall, 0)),
+                "under_margin": kept - due < debt - 1e-12 * (kept + due),
+                "proxied": np.nan_to_num(proxied / (long + short)),
+                "unvalued": unvalued,
+            }
+        return pd.DataFrame(columns, pd.Index(self.accounts, name="account"))
+
+    def exposures(self) -> pd.DataFrame:
+        """For each asset, largest first: what is held `long` and `short`, by how many `accounts`,
+        and the `debt` that rests on it, where each account's is spread over its holdings.
+
+        Examples:
+            >>> book = pj.Book({"A1": {"AAA": 900}, "A2": {"AAA": 200, "BBB": 300}}, [400, 100])
+            >>> book.exposures()["debt"].round().to_dict()
+            {'AAA': 440.0, 'BBB': 60.0}
+        """
+        found = np.pad(self._positions.by_asset(), ((0, 2), (0, 0)))
+        for span, rows in self._positions.blocks():
+            sizes, lent = np.abs(rows), np.maximum(self.debt[span], 0)
+            gross = sizes.sum(axis=1)
+            found[2] += np.count_nonzero(rows, axis=0)
+            found[3] += lent / np.where(gross > 0, gross, 1) @ sizes
+        index = pd.Index(self.assets, name="asset")
+        table = pd.DataFrame(found.T, index, ["long", "short", "accounts", "debt"])
+        order = np.argsort(-found[0] - found[1], kind="stable")
+        return table.astype({"accounts": int}).iloc[order]
+
+    def __len__(self) -> int:
+        return len(self.accounts)
+
+    def _summary(self) -> str:
+        long, short = self._positions.by_asset().sum(axis=1)
+        shorts = f" and {short:,.0f} short" * bool(short)
+        return (
+            f"{len(self):,} account{'s' * (len(self) > 1)} with {long:,.0f} in "
+            f"{len(self.assets):,} assets{shorts}; {self.debt.clip(0).sum():,.0f} lent"
+        )
+
+    def __repr__(self) -> str:
+        return f"Book({self._summary()})"
+
+
+def load_book(
+    path: PathLike,
+    prices: Any = None,
+    *,
+    debts: PathLike | None = None,
+    yearly_rate: Rate = 0.0,
+    columns: Mapping[str, str] | None = None,
+    cash_rows: Iterable[str] | None = None,
+    exchange_rates: Mapping[str, float] | None = None,
+    decimal: DecimalMark | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    assets: Iterable[str] | None = None,
+) -> Book:
+    """A book from a CSV, Excel or Parquet table; from a folder of exports; or "made-up-book".
+
+    A table has a row for each position, with its account, or a column for each asset. In a folder
+    each file is one account, as `load_holdings` reads it.
+
+    Args:
+        prices: a price history, which values rows that have only shares.
+        debts: a table of account, debt and perhaps rate, if the book does not have them.
+        yearly_rate: for the loans that have none of their own.
+        columns: titles for "account", "debt", "cash", "rate", "asset", "value", "shares" or
+            "price", where the file leaves them open.
+        assets: names that are assets, though they look like cash. All those in `prices` are.
+
+    The other options are those of `load_holdings`.
+
+    Examples:
+        >>> pj.load_book("made-up-book", "made-up-daily")  # or "book.csv", "prices.csv"
+        Book(500 accounts with 93,643,284 in 8 assets and 397,725 short; 33,101,905 lent)
+    """
+    hints = _io.Hints(decimal=decimal, sheet=sheet, encoding=encoding)
+    found = _io.read_book(
+        path, debts, wishes_of(prices, hints, columns, cash_rows, exchange_rates, assets)
+    )
+    rate = checks.scalar("yearly_rate", as_yearly("yearly_rate", yearly_rate))
+    if rate and found.yearly_rate is None and found.debt is not None:  # cash does not earn it
+        found = found._replace(yearly_rate=np.full(len(found.names), np.nan))
+    with _io.about(path):
+        return Book(found, yearly_rate=rate)

@@ -1,0 +1,194 @@
+"""A book's holdings beside a history: what each can count for, and its returns in every row."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from popl_jax._engine import progress_bar, spans
+from popl_jax._io.history.gaps import History
+from popl_jax._io.history.proxies import AVERAGE, Proxy
+from popl_jax._lending.limits.haircuts import Rule, doubt_history
+from popl_jax._lending.limits.lending_value import warn_of_no_lending_value
+from popl_jax._util import (
+    DataWarning,
+    Floats,
+    InputError,
+    default_names,
+    listed,
+    serial_blas,
+    spread,
+    warn,
+)
+
+from .positions import Positions
+
+_AT_ONCE = 2**19  # accounts × rows, which stay in the cache
+_MOST_MAINTENANCE = 1.0  # a wild short may have a haircut above its worth
+
+
+def places_of(names: list[str]) -> dict[str, int]:
+    exact = {name: i for i, name in enumerate(names)}
+    return exact | {name.casefold(): i for i, name in enumerate(names)} | exact
+
+
+class Sums(NamedTuple):
+    """In money, for each account."""
+
+    long: Floats
+    short: Floats
+    proxied: Floats
+    unvalued: Floats
+
+
+class Terms(NamedTuple):
+    """For each account."""
+
+    maintenance: Floats
+    lending_value: Any  # None sets no limit
+
+
+class Collateral:
+    """`kept` are the places in the book of the assets that count, and `returns` are theirs."""
+
+    def __init__(
+        self, positions: Positions, history: History, proxies: Mapping[str, str] | None
+    ) -> None:
+        self.positions, self.history, self._whole = positions, history.frame, history
+        self._by_risk: Terms | None = None
+        self.per_year = history.per_year
+        assets, names = positions.assets, history.names
+        places, columns = places_of(names), self._columns(assets, names)
+        self._long, self._short = positions.by_asset()
+        held = self._long + self._short > 0
+        given = self._given(proxies, places)
+        known = np.array([x is not None or i in given for i, x in enumerate(columns)])
+        self.kept, self._unknown = np.flatnonzero(held & known), np.flatnonzero(held & ~known)
+        if not self.kept.size:
+            raise InputError(
+                f"The history has none of the book's assets, {listed(assets, most=3)}: its own are "
+                f"{listed(names, most=3)}. Write them alike."
+            )
+        self._in_history = [columns[i] for i in self.kept]
+        named = {j: given[i] for j, i in enumerate(self.kept.tolist()) if i in given}
+        filled = history.filled(self._in_history, named)
+        self.returns, self.at_sale, self.lacks = filled[:3]
+        self.proxies = {int(self.kept[j]): proxy for j, proxy in filled.proxies.items()}
+        self._named = set(named)
+        if idle := [assets[i] for i in given if i not in self.proxies]:
+            warn(f"{listed(idle)} needs no proxy, so that was not used.", DataWarning)
+        self.are_new = {int(i) for i in self.kept if columns[i] is None}
+        self._doubt_unknown()
+
+    @staticmethod
+    def _columns(assets: list[str], names: list[str]) -> list[int | None]:
+        """Where each of the book's assets stands in the history."""
+        if len(assets) == len(names) and default_names(len(names)) in (assets, names):
+            return list(range(len(names)))
+        if assets == default_names(len(assets)) and not set(assets) <= set(names):
+            raise InputError(
+                f"The book's {len(assets)} assets have no names, and the history has "
+                f"{len(names)}. Give as many, or name them."
+            )
+        places = places_of(names)
+        return [places.get(name, places.get(name.casefold())) for name in assets]
+
+    def _given(self, proxies: Any, places: Mapping[str, int]) -> dict[int, Proxy]:
+        if proxies is not None and not hasattr(proxies, "items"):
+            raise InputError("proxies must be a mapping, as in {'NEW': 'OLD'}.")
+        typed = {} if proxies is None else dict(proxies.items())
+        return {
+            place: Proxy.typed(asset, typed[asset], places)
+            for asset, place in self.find("proxies", typed).items()
+        }
+
+    def find(self, what: str, names: Any) -> dict[Any, int]:
+        """Places among the book's assets."""
+        places = places_of(self.positions.assets)
+        found = {x: places.get(str(x), places.get(str(x).casefold(), -1)) for x in names}
+        if unknown := [name for name, place in found.items() if place < 0]:
+            raise InputError(f"{what} has {listed(unknown)}, which the book lacks. Remove it.")
+        return found
+
+    def _doubt_unknown(self) -> None:
+        if not self._unknown.size:
+            return
+        names = [self.positions.assets[i] for i in self._unknown]
+        mend = f"a proxy, as in proxies={{%r: '{AVERAGE}'}} (--proxy '%s={AVERAGE}')"
+        if (shorts := self._short[self._unknown]).any():
+            i = self._unknown[shorts.argmax()]
+            amounts = np.concatenate([rows[:, i].copy() for _, rows in self.positions.blocks()])
+            name, account = self.positions.assets[i], self.positions.accounts[amounts.argmin()]
+            raise InputError(
+                f"Account {account!r} is short of {name!r}, which has no history, so its risk is "
+                f"not known. Add its prices, or {mend % (name, name)}."
+            )
+        warn(
+            f"The history lacks {listed(names)}: {self._long[self._unknown].sum():,.0f} of "
+            "holdings have no lending value, and count as nothing. Add prices, or "
+            f"{mend % (names[0], names[0])}.",
+            DataWarning,
+        )
+
+    def assumptions(self) -> list[str]:
+        return self._whole.assumptions(self._in_history, self._named)
+
+    def rows(self, which: slice | np.ndarray) -> Floats:
+        return self.positions.rows(which)[:, self.kept]
+
+    @cached_property
+    def sums(self) -> Sums:
+        sums, is_young = np.empty((4, len(self.positions.accounts))), self.lacks.any(axis=0)
+        for span, rows in self.positions.blocks():
+            kept = rows[:, self.kept]
+            sizes, long = np.abs(kept), kept.clip(0)
+            parts = long, sizes - long, sizes[:, is_young], rows[:, self._unknown]
+            sums[:, span] = [x.sum(axis=1) for x in parts]
+        return Sums(*sums)
+
+    def proxied(self, starts: np.ndarray, rows: int) -> Floats:
+        """The share of the collateral that has a proxy somewhere in each window."""
+        young, sizes = self.lacks.any(axis=0), (self._long + self._short)[self.kept]
+        count = np.pad(self.lacks[:, young].cumsum(axis=0), ((1, 0), (0, 0)))
+        return (count[starts + rows] > count[starts]) @ sizes[young] / sizes.sum()
+
+    def stated_proxies(self) -> dict[str, str]:
+        names = list(self.history.columns)
+        return {self.positions.assets[i]: proxy.text(names) for i, proxy in self.proxies.items()}
+
+    def most_debt(self, lending_value: Floats) -> Floats:
+        """That which leaves equity of 1 − `lending_value` of the collateral."""
+        long, short = self.sums[:2]
+        return lending_value * (long + short) - 2 * short
+
+    def rows_a_year(self, need: str) -> float:
+        if self.per_year is None:
+            raise InputError(
+                f"{need}, and the data do not say how long a row is. Pass periods_per_year= "
+                "(--periods-per-year): 252 for days, 52 for weeks."
+            )
+        return self.per_year
+
+    def by_risk(self, progress: bool | None) -> Terms:
+        """As `lending_value` gives them."""
+        if self._by_risk is None:
+            per_year, count = self.rows_a_year("A lending value is for ten days"), len(self.sums[0])
+            doubt_history(len(self.returns), per_year)
+            found = np.empty((2, count))
+            worthless = np.array(
+                [i is not None and self._whole.has_no_lending_value[i] for i in self._in_history]
+            )
+            warn_of_no_lending_value(self._whole, [i for i in self._in_history if i is not None])
+
+            def fill(span: slice) -> None:
+                gross = self.sums.long[span] + self.sums.short[span]
+                mixes = self.rows(span) / np.where(gross > 0, gross, 1)[:, None]
+                figures = Rule().of_mixes(self.returns, mixes, per_year, worthless)
+                found[:, span] = figures["maintenance"], figures["lending_value"] * (gross > 0)
+                advance(span.stop - span.start)
+
+            with progress_bar(count, "accounts", progress) as advance, serial_blas():
+                spread(fill, spans(count, max(_AT_ONCE // len(self.returns), 16)))
+            self._by_risk = Terms(np.minimum(found[0], _MOST_MAINTENANCE), found[1])
+        return self._by_risk

@@ -1,0 +1,43 @@
+"""Loans that are held through given paths, under the margin rule."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from popl_jax._market.period import Period
+from popl_jax._util import Floats, checks
+from popl_jax.core._margin import Margin, Settlement, cover
+
+_LONGEST_DELAY = 1_000_000
+
+
+def checked_maintenance(maintenance: Any) -> Floats:
+    shares = checks.within_unit("maintenance", maintenance)
+    checks.refuse("maintenance", shares, shares == 1, "allows no loan; it must be under 1.")
+    return shares
+
+
+def delay_in_steps(delay: int | str, steps_a_year: float | None) -> int:
+    """A duration is rounded up, and its days are trading days."""
+    if isinstance(delay, str):
+        delay = math.ceil(Period(per_year=steps_a_year).trading_rows("delay", delay) - 0.05)
+    return checks.whole("delay", delay, 0, _LONGEST_DELAY)
+
+
+def held_through(
+    value: Floats, steps: int, loan: Any, rate: Any, margin: Margin, at_sale: Floats | None = None
+) -> Settlement:
+    """`value` runs from 1 along its first axis, and the terms broadcast with its others.
+
+    If it ends before a sale is due, all is sold at its end. `at_sale` is what a sale gets, if
+    that is not `value`.
+    """
+    time = (np.arange(steps + 1) / steps).reshape(-1, *[1] * (value.ndim - 1))
+    under = cover(value[: steps + 1], rate, time) < margin.barrier(np.asarray(loan, float))
+    called = under.any(axis=0)
+    last = margin.last_step(np.where(called, under.argmax(axis=0), steps + 1), steps)
+    last = np.minimum(last, len(value) - 1)
+    value = value if at_sale is None else at_sale
+    final = np.take_along_axis(np.broadcast_to(value, (len(value), *last.shape)), last[None], 0)[0]
+    return margin.settle(final, called, last / steps, loan, rate)

@@ -1,0 +1,151 @@
+"""Closed forms for a return g on own capital, with mean m and volatility v.
+
+The borrower's equity is gone at g = −1, and below that the lender loses, up to the debt B:
+
+    E[min(B, max(0, −1 − g))] = put(−1) − put(−1 − B),    put(K) = E[max(0, K − g)].
+
+For g = m + c·Z and z = (K − m)/c, put(K) = c·(z·F(z) + h(z)). Under the normal law c = v and h is
+the density; under Student's t, c = v·√((ν − 2)/ν) and h = (ν + z²)·f(z)/(ν − 1).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from popl_jax._engine import Fields
+from popl_jax._market.empirical import EmpiricalDistribution
+from popl_jax._util import Floats, InputError, checks
+
+_TINY_LIMIT = 1e-6  # under it the two puts cancel, and the limit at 0 is as good
+_MOST_STEPS = 100
+
+
+@dataclass(frozen=True)
+class Law:
+    """Normal, or Student's t of the same variance with `df` degrees of freedom."""
+
+    df: float | None = None
+
+    @classmethod
+    def of(cls, tail_df: float | None) -> "Law":
+        if tail_df is not None and (tail_df := checks.scalar("tail_df", tail_df)) <= 2:
+            raise InputError(f"tail_df = {tail_df:g} has no finite variance; it must be above 2.")
+        return cls(tail_df)
+
+    def _standardised(
+        self, mean: Floats, volatility: Floats, level: Floats | float
+    ) -> tuple[Floats, Floats]:
+        spread = volatility if self.df is None else volatility * np.sqrt(1 - 2 / self.df)
+        return (level - mean) / np.where(spread > 0, spread, 1), spread
+
+    def _cdf(self, z: Floats) -> Floats:
+        return special.ndtr(z) if self.df is None else special.stdtr(self.df, z)
+
+    def below(
+        self, mean: Floats, volatility: Floats, level: Floats | float, rounding: Floats | float = 0
+    ) -> Floats:
+        """Pr(g < level). A riskless return must fall short by more than `rounding`."""
+        z, spread = self._standardised(mean, volatility, level)
+        return np.where(spread > 0, self._cdf(z), z > rounding)
+
+    def _tail(self, z: Floats) -> Floats:
+        if (df := self.df) is None:
+            return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+        height = np.sqrt(df) / ((df - 1) * special.beta(0.5, df / 2))
+        return height * np.exp((1 - df) / 2 * np.log1p(z**2 / df))
+
+    def _put(self, mean: Floats, volatility: Floats, strike: Floats | float) -> Floats:
+        z, spread = self._standardised(mean, volatility, strike)
+        return np.where(spread > 0, spread * (z * self._cdf(z) + self._tail(z)), np.maximum(z, 0))
+
+    def expected_loss(self, mean: Floats, volatility: Floats, debt: Floats) -> Floats:
+        loss = self._put(mean, volatility, -1.0) - self._put(mean, volatility, -1 - debt)
+        return np.clip(loss, 0, debt)
+
+
+class Listed(Law):
+    """Each mix's own scenarios, which leverage only moves and stretches."""
+
+    def __init__(self, outcomes: EmpiricalDistribution, mixes: Fields) -> None:
+        shape, count = mixes["volatility"].shape, outcomes.chances.size
+        weights = mixes["weights"].reshape(-1, len(outcomes.by_asset)).astype(float)
+        checks.fits_in_memory(64 * len(weights) * count, "Give fewer alphas.", "The lender's loss")
+        mean, risk = (mixes[x].reshape(-1, 1) for x in ("expected_return", "volatility"))
+        z = (weights @ outcomes.by_asset - mean) / np.where(risk > 0, risk, 1)
+        order = np.argsort(z, axis=1)
+        z, chances = np.take_along_axis(z, order, 1), outcomes.chances[order]
+        self._mix, self._count = np.arange(len(z)).reshape(shape), count
+        # Complex numbers sort by their real part first, so one search serves every mix.
+        self._keys = (self._mix.reshape(-1, 1) + 1j * z).ravel()
+        self._sums = np.pad(np.cumsum([chances, chances * z], axis=2), ((0, 0), (0, 0), (1, 0)))
+
+    def _under(self, z: Floats) -> Floats:
+        """The chance of less than z, and that times its mean."""
+        mix, z = np.broadcast_arrays(self._mix, np.nan_to_num(z))
+        return self._sums[:, mix, np.searchsorted(self._keys, mix + 1j * z) - mix * self._count]
+
+    def _cdf(self, z: Floats) -> Floats:
+        return self._under(z)[0]
+
+    def _tail(self, z: Floats) -> Floats:
+        return -self._under(z)[1]
+
+
+def law_for(tail_df: float | None, outcomes: EmpiricalDistribution | None, mixes: Fields) -> Law:
+    if outcomes is None:
+        return Law.of(tail_df)
+    if tail_df is not None:
+        raise InputError("The scenarios have their own tails. Leave tail_df out.")
+    return Listed(outcomes, mixes)
+
+
+@dataclass(frozen=True)
+class Lender:
+    """One who pays `funding` for money, and lends against a mix of this mean and volatility."""
+
+    law: Law
+    mean: Floats
+    volatility: Floats
+    funding: Floats
+
+    def _own_return(self, rate: Floats, limit: Floats) -> tuple[Floats, Floats]:
+        return (1 + limit) * self.mean - limit * rate, (1 + limit) * self.volatility
+
+    def margin(self, rate: Floats, limit: Floats) -> Floats:
+        """The expected profit on each unit lent: it rises with the rate, falls with the limit."""
+        size = np.maximum(limit, _TINY_LIMIT)
+        loss = self.law.expected_loss(*self._own_return(rate, size), size * (1 + rate)) / size
+        return rate - self.funding - loss
+
+    def repaid(self, rate: Floats, limit: Floats) -> Floats:
+        """The chance of that, which is the margin's slope in the rate."""
+        return 1 - self.law.below(*self._own_return(rate, np.maximum(limit, _TINY_LIMIT)), -1.0)
+
+    def floor(self, limit: Floats) -> Floats:
+        """The least rate, from 0 up, with no negative margin; infinite if there is none.
+
+        The margin is concave in the rate, so Newton's method climbs to it from below.
+        """
+        size = np.maximum(limit, _TINY_LIMIT)
+        # At any rate the lender gets at most all the assets.
+        assets = 1 + self.mean + self.law._put(self.mean, self.volatility, -1.0)
+        hopeless = (1 + size) * assets <= size * (1 + self.funding)
+        rate = np.maximum(self.funding, 0) + np.zeros(hopeless.shape)
+        for _ in range(_MOST_STEPS):
+            repaid = self.repaid(rate, size)
+            step = np.where(hopeless, 0, -self.margin(rate, size) / np.maximum(repaid, 1e-12))
+            rate = rate + np.maximum(step, 0)
+            if (step <= 1e-13 * (1 + rate)).all():
+                break
+        return np.where(hopeless, np.inf, rate)
+
+    def safe_limit(self, ceiling: Floats) -> Floats:
+        """The largest limit whose floor is under `ceiling`, by bisection on M/(1 + M)."""
+        low = np.zeros(np.broadcast(ceiling, self.funding).shape)
+        high = low + 1
+        for _ in range(50):
+            middle = (low + high) / 2
+            safe = (self.margin(ceiling, middle / (1 - middle)) > 0) & (ceiling > 0)
+            low, high = np.where(safe, middle, low), np.where(safe, high, middle)
+        return np.where(high == 1, np.inf, low / (1 - low))

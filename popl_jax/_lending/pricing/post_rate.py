@@ -1,0 +1,249 @@
+"""`post_rate`: one rate for all, since α is private and every borrower claims the cheapest row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from popl_jax._engine import DeviceLike, Problem, RunOptions, route_for
+from popl_jax._market import unit_mistakes
+from popl_jax._market.constraints.constraints import Constraints
+from popl_jax._market.market import Market, data_of, period_of
+from popl_jax._portfolio.calibration.calibrate import Calibration
+from popl_jax._results import quantities
+from popl_jax._results.points import Points, Rows, describe
+from popl_jax._util import Floats, InputError, checks
+from popl_jax._util.argument_types import Method, Precision, Rate, RiskMeasure
+
+from .decide_rate import calibrated_mixes, rate_from_share
+from .losses import Lender, law_for
+from .pool import Pool, client_weights
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CURVE_POINTS = 200
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class PostedRate(Points):
+    """One rate for a pool. Gains are averaged over the clients, for each unit of own capital.
+
+    Attributes:
+        viable: whether any rate pays both sides. If not, `rate`, `best_rate` and the gains are NaN.
+        floor: the least rate at which the pool breaks even.
+        best_rate: that which earns the lender most.
+        borrows: for each α, as are `ceiling`, `weights`, `gap` and `converged`.
+        alpha_rates: the rate that each α would get alone.
+        alpha_rates_claim: what those seem to earn.
+        alpha_rates_gain: what they do earn, once everyone has claimed the cheapest.
+        rates: those at which `lender_curve` and `borrower_curve` have the two gains.
+    """
+
+    rate: float
+    viable: bool
+    floor: float
+    best_rate: float
+    lender_gain: float
+    borrower_gain: float
+    share: float
+    funding_rate: float
+    rival_rate: float | None
+    alpha: np.ndarray
+    clients: np.ndarray
+    limit: np.ndarray
+    ceiling: np.ndarray
+    borrows: np.ndarray
+    alpha_rates: np.ndarray
+    alpha_rates_claim: float
+    alpha_rates_gain: float
+    rates: np.ndarray
+    lender_curve: np.ndarray
+    borrower_curve: np.ndarray
+    weights: np.ndarray
+    gap: np.ndarray
+    converged: np.ndarray
+    names: list[str]
+    risk: RiskMeasure | None = None
+    distribution: str | None = None
+    _time_unit: str = "period"
+    _COLUMNS = (
+        *("alpha", "clients", "limit", "ceiling", "borrows", "alpha_rates", "gap", "converged"),
+        *("rate", "viable", "floor", "best_rate", "lender_gain", "borrower_gain"),
+        *("alpha_rates_claim", "alpha_rates_gain", "share", "funding_rate", "rival_rate"),
+    )
+
+    def to_frame(self, weights: bool = False) -> pd.DataFrame:
+        """One row for each α, with the pool's figures in every row. `weights` adds the mix.
+
+        Examples:
+            >>> posted = pj.post_rate(pj.load("port0"), [0.1, 0.3])
+            >>> posted.to_frame()["alpha_rates"].round(4).tolist()
+            [0.0118, 0.0225]
+        """
+        return Rows.of(self, weights).frame()
+
+    def _inputs(self) -> tuple[str, ...]:
+        return ("alpha",)
+
+    def _figures(self) -> dict[str, Any]:
+        names = ("alpha", "clients", "limit", "ceiling", "borrows", "converged")
+        return {name: getattr(self, name) for name in names} | {"rate_alone": self.alpha_rates}
+
+    def _notes(self) -> list[str]:
+        return _in_words(self)
+
+    def __repr__(self) -> str:
+        said = "no rate suits both sides"
+        if self.viable:
+            said = f"rate {self.rate:.4g}, taken by {self.clients @ self.borrows:.0%} of clients"
+        return describe(self, ("alpha", "ceiling"), said)
+
+
+def _in_words(result: PostedRate) -> list[str]:
+    per = f"per {result._time_unit}"
+    percent, down = quantities.percent, quantities.percent_down
+    if not result.viable:
+        rival = np.inf if result.rival_rate is None else result.rival_rate
+        most = min(result.ceiling[result.limit > 0].max(), rival)
+        needs = f"needs {percent(result.floor)} {per}"
+        needs = needs if np.isfinite(result.floor) else "loses at any rate"
+        return [
+            f"No rate suits both sides. The lender {needs}, and no client pays over "
+            f"{percent(most)}."
+        ]
+    gains = (
+        f"Post {down(result.rate)} {per}. {result.clients @ result.borrows:.0%} of the clients "
+        f"then borrow. On all clients' own capital, the lender gains {percent(result.lender_gain)} "
+        f"{per} and the borrowers {percent(result.borrower_gain)}. The lender breaks even at "
+        f"{percent(result.floor)}, and earns most at {down(result.best_rate)}."
+    )
+    by_alpha = (
+        f"A rate for each alpha alone would seem to earn him {percent(result.alpha_rates_claim)}. "
+        f"But all would claim the cheapest, {percent(np.fmin.reduce(result.alpha_rates))}, which "
+        f"earns {percent(result.alpha_rates_gain)}."
+    )
+    return [gains, by_alpha] if result.alpha.size > 1 else [gains]
+
+
+def _for_each_alpha(limit: ArrayLike, alpha: Floats) -> Floats:
+    limits = unit_mistakes.loan_limit(limit)
+    if limits.size not in (1, alpha.size) or limits.ndim > 1:
+        raise InputError(f"limit has shape {limits.shape}; give one, or one for each alpha.")
+    if not limits.any():
+        raise InputError("limit is 0, so there is no loan to price. Give one above 0.")
+    return np.full(alpha.shape, limits)
+
+
+def _by_alpha(pool: Pool, share: float) -> dict[str, Any]:
+    rates = rate_from_share(pool.most, share, pool.scale, pool.lender.floor(pool.limit))
+    rates[pool.limit == 0] = np.nan
+    claim = np.nansum(pool.clients * pool.limit * pool.lender.margin(rates, pool.limit))
+    cheapest = np.fmin.reduce(rates, keepdims=True)
+    gain = 0.0 if np.isnan(cheapest) else pool.gains(cheapest).lender[0]
+    return {
+        "alpha_rates": rates,
+        "alpha_rates_claim": float(claim),
+        "alpha_rates_gain": float(gain),
+    }
+
+
+def _curves(pool: Pool, marked: list[float]) -> dict[str, Any]:
+    """With both ends of every piece, so that each jump is upright."""
+    top = max(pool.most.max(), float(pool.lender.funding), 0) or 0.1 * pool.scale
+    points = np.concatenate(
+        [np.linspace(0, 1.1 * top, _CURVE_POINTS), *pool.pieces, pool.most, marked]
+    )
+    rates = np.unique(points[(points >= 0) & (points <= 1.1 * top)])
+    lender, borrower, _, _ = pool.gains(rates)
+    return {"rates": rates, "lender_curve": lender, "borrower_curve": borrower}
+
+
+def post_rate(
+    market: Market | Calibration,
+    alpha: ArrayLike | None = None,
+    clients: ArrayLike | None = None,
+    share: float = 0.5,
+    limit: ArrayLike = 1.0,
+    funding_rate: Rate = 0.0,
+    rival_rate: Rate | None = None,
+    *,
+    tail_df: float | None = None,
+    constraints: Constraints | None = None,
+    method: Method = "auto",
+    tol: float | None = None,
+    device: DeviceLike = None,
+    dtype: Precision = "float64",
+    risk: RiskMeasure = "var",
+) -> PostedRate:
+    """The one rate that maximises lender_gain^share × borrower_gain^(1 − share) over a pool.
+
+    A client borrows if the rate is under his ceiling and under `rival_rate`. A `Calibration` stands
+    in for `market` and `alpha`.
+
+    Args:
+        clients: the weight of each α; equal by default.
+        limit: one for all, or one for each α, such as `lending_value(returns, mixes).limit`.
+        rival_rate: at which a client could borrow as much elsewhere.
+
+    The other options are those of `decide_rate`.
+
+    Examples:
+        >>> posted = pj.post_rate(pj.load("port0"), [0.05, 0.2, 0.4], funding_rate=0.02)
+        >>> print(f"{posted.rate:.2%}", posted.borrows)
+        3.23% [False  True  True]
+    """
+    options = RunOptions.of(method, tol, device, dtype)
+    share = checks.scalar("share", checks.share_of_ceiling(share))
+    yardstick = data_of(getattr(market, "market", market)).yardstick
+    funding_rate = yardstick.one_amount("funding_rate", funding_rate)
+    rival_rate = None if rival_rate is None else yardstick.one_rate("rival_rate", rival_rate)
+    if isinstance(market, Calibration):
+        if alpha is not None and not np.array_equal(alpha, market.alpha):
+            raise InputError("A calibration has its own alpha. Leave that out, and name clients=.")
+        mixes = calibrated_mixes(market, constraints, options, risk)
+        risks = checks.axis("alpha", market.alpha)
+        market, distribution = market.market, None
+    else:
+        risks = checks.axis("alpha", checks.risk_levels(alpha))
+        (problem := Problem.of(market, constraints, risk)).doubt_tail(risks)
+        mixes, distribution = route_for(problem, options).mixes(risks), problem.distribution
+    limits = _for_each_alpha(limit, risks)
+    ceiling, mean, volatility = (
+        mixes[name].astype(float).ravel() for name in ("gamma", "expected_return", "volatility")
+    )
+    law = law_for(tail_df, data_of(market).scenarios if risk == "cvar" else None, mixes)
+    lender = Lender(law, mean, volatility, np.asarray(funding_rate))
+    most = ceiling if rival_rate is None else np.minimum(ceiling, rival_rate)
+    pool = Pool(lender, most, limits, client_weights(clients, risks.size), market.scale)
+    rate, floor, best_rate = pool.best(share), pool.floor(), pool.best(1.0)
+    gains = pool.gains(np.array([rate]))
+    data_of(market).warn_if_no_loan(lambda: np.isnan(rate))
+    return PostedRate(
+        rate=rate,
+        viable=not np.isnan(rate),
+        floor=floor,
+        best_rate=best_rate,
+        lender_gain=float(np.maximum(gains.lender[0], 0)),
+        borrower_gain=float(gains.borrower[0]),
+        share=share,
+        funding_rate=funding_rate,
+        rival_rate=rival_rate,
+        alpha=risks,
+        clients=pool.clients,
+        limit=limits,
+        ceiling=ceiling,
+        borrows=pool.borrows(np.asarray(rate)),
+        weights=mixes["weights"].reshape(risks.size, -1),
+        gap=mixes["gap"].ravel(),
+        converged=mixes["converged"].ravel(),
+        names=market.names,
+        risk=risk,
+        distribution=distribution,
+        _time_unit=str(period_of(market)),
+        **_by_alpha(pool, share),
+        **_curves(pool, [rate, floor]),
+    )

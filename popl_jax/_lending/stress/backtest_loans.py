@@ -1,0 +1,153 @@
+"""The loans of a backtest: their limits, their margin calls, and what each side was left with.
+
+Arrays are policies by periods by α by limits, or broadcast to that.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from popl_jax._engine import Fields
+from popl_jax._lending.limits.haircuts import doubt_history
+from popl_jax._lending.margin.settlement import checked_maintenance, delay_in_steps, held_through
+from popl_jax._lending.pricing.policies import Deal, Policy, Secured
+from popl_jax._util import DataWarning, Floats, InputError, checks, warn
+from popl_jax.core._margin import Margin, Settlement
+
+from .funding import Funding
+from .schedule import Schedule
+
+EACH, EVERY = ("period", "alpha"), ("policy", "period", "alpha", "limit")
+Variables = dict[str, Any]
+
+
+class Terms(NamedTuple):
+    limit: Floats
+    margin: Margin | None  # its maintenance is −∞ for a loan that is never called
+    lending_limit: Floats | None
+
+
+def checked_margin(
+    policies: dict[str, Policy], maintenance: Any, delay: Any, slippage: Any, per_year: float | None
+) -> Margin | None:
+    delay = delay_in_steps(delay, per_year)
+    slippage = checks.fraction("slippage", slippage)
+    if maintenance is not None:
+        return Margin(
+            checks.scalar("maintenance", checked_maintenance(maintenance)), delay, slippage
+        )
+    if any(isinstance(policy, Secured) for policy in policies.values()):
+        return Margin(-np.inf, delay, slippage)
+    if delay or slippage:
+        raise InputError(
+            "delay and slippage are for margin calls. Add maintenance (--maintenance 25%)."
+        )
+    return None
+
+
+def terms_of(
+    policies: dict[str, Policy], limit: Floats, margin: Margin | None, mixes: Any, when: Schedule
+) -> Terms:
+    """A lending value goes by all the rows before the loan, and not the window alone."""
+    rules = {i: p._rule for i, p in enumerate(policies.values()) if isinstance(p, Secured)}
+    if margin is None or not rules:
+        return Terms(limit, margin, None)
+    if when.per_year is None:
+        raise InputError(
+            "A lending value is for a number of days, and the data do not say how long a row is. "
+            "Load them with periods_per_year= (--periods-per-year)."
+        )
+    doubt_history(when.window, when.per_year, "The history before the first loan")
+    shape = (len(policies), *mixes.shape[:2], 1)
+    most, maintenance = np.full(shape, np.inf), np.full(shape, margin.maintenance)
+    for period, mix in enumerate(mixes):
+        past = when.returns[: when.start(period)]
+        held = past, mix, when.per_year, np.asarray(~past.any(axis=0))
+        values = {rule: rule.of_mixes(*held) for rule in set(rules.values())}
+        for i, rule in rules.items():
+            most[i, period, :, 0] = values[rule]["limit"]
+            maintenance[i, period, :, 0] = np.maximum(
+                values[rule]["maintenance"], margin.maintenance
+            )
+    return Terms(np.minimum(limit, most), margin._replace(maintenance=maintenance), most[..., 0])
+
+
+def _settled(deal: Deal, rate: Floats, margin: Margin, mixes: Floats, when: Schedule) -> Settlement:
+    """Each period's loans, held row by row."""
+    maintenance, parts = np.broadcast_to(margin.maintenance, deal.loan.shape), []
+    if (deal.loan > 0).any() and (margin.barrier(deal.loan) > 1).any():
+        warn(
+            "Some loans are under the margin on their first day, and are called at once. Lower "
+            "the limit or the maintenance.",
+            DataWarning,
+        )
+    for period, mix in enumerate(mixes):
+        value, at_sale = (
+            np.vstack([np.ones(len(mix)), np.cumprod(1 + rows, axis=0) @ mix.T])[:, None, :, None]
+            for rows in when.ahead(period, margin.delay)
+        )
+        own = margin._replace(maintenance=maintenance[:, period])
+        loan, charged = deal.loan[:, period], np.nan_to_num(rate[:, period, :, None])
+        parts.append(held_through(value, when.horizon, loan, charged, own, at_sale))
+    return Settlement(*(np.stack(field, axis=1) for field in zip(*parts, strict=True)))
+
+
+def _paid_for_trades(
+    mixes: Floats, outcomes: Floats, costs: Floats, loan: Floats, end: Settlement
+) -> Floats:
+    """What each period's trades cost, for each unit of that period's capital.
+
+    The first purchase is free, as in a plan, and so is that of the borrower who follows a ruined
+    one. One who was sold out buys everything again.
+    """
+    paid, held, alive = np.zeros(loan.shape), np.zeros(()), np.zeros((), bool)
+    for period, (mix, outcome) in enumerate(zip(mixes, outcomes, strict=True)):
+        wanted = (1 + loan[:, period, ..., None]) * mix[:, None]
+        paid[:, period] = alive * (np.abs(wanted - held) @ costs)
+        equity = end.equity[:, period] - paid[:, period]
+        alive = equity > 0
+        kept = ~end.called[:, period] / np.where(alive, equity, 1)
+        held = wanted * (1 + outcome) * kept[..., None]
+    return paid
+
+
+def _held_to_term(deal: Deal, mix_return: Floats) -> Settlement:
+    equity = 1 + deal.levered(mix_return[..., None])
+    return Settlement(np.zeros(equity.shape, bool), np.ones(equity.shape), equity)
+
+
+def money(
+    walk: Fields, rate: Floats, terms: Terms, funding: Funding, costs: Floats, when: Schedule
+) -> tuple[Variables, Variables]:
+    """What the loans made of the mixes' returns; and what only some options add to that."""
+    ceiling, alone, more = walk["gamma"][..., None], walk["mix_return"], Variables()
+    deal = Deal.struck(ceiling, rate[..., None], terms.limit, 0.0)
+    if terms.margin is None:
+        end = _held_to_term(deal, alone)
+    else:
+        end = _settled(deal, rate, terms.margin, walk["weights"], when)
+    own = end.equity - 1
+    if costs.any():
+        paid = partial(_paid_for_trades, walk["weights"], when.outcomes, costs)
+        no_deal = Deal(*np.zeros((3, 1, *alone.shape, 1)))
+        own = own - (trading_cost := paid(deal.loan, end))
+        alone = alone - paid(no_deal.loan, _held_to_term(no_deal, alone))[0, ..., 0]
+        more = {"trading_cost": (EVERY, trading_cost), "no_loan_return": (EACH, alone)}
+    if terms.margin is not None:
+        more["called"] = (EVERY, end.called)
+    if terms.lending_limit is not None:
+        more["lending_limit"] = (EVERY[:3], terms.lending_limit)
+    interest = deal.interest * end.elapsed
+    loss = np.clip(-1 - own, 0, deal.loan + interest)
+    profit = interest - deal.loan * funding.paid(end.elapsed, when.horizon) - loss
+    always = {
+        "loan": (EVERY, deal.loan),
+        "gamma": (EVERY, deal.levered(ceiling)),
+        "borrower_return": (EVERY, own + loss),
+        "loss": (EVERY, loss),
+        "lender_profit": (EVERY, profit),
+        "wealth": (EVERY, np.cumprod(np.maximum(1 + own, 0), axis=1)),
+        "no_loan_wealth": (EACH, np.cumprod(1 + alone, axis=0)),
+    }
+    return always, more

@@ -1,0 +1,121 @@
+"""Stress tests and backtests as short tables."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import get_args
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from popl_jax._util import InputError, listed
+from popl_jax._util.argument_types import Apart
+
+
+def _mean_over(values: xr.DataArray, kept: list[str]) -> xr.DataArray:
+    return values.mean([dim for dim in values.dims if dim not in kept])
+
+
+def _worst(values: xr.DataArray, kept: list[str]) -> xr.DataArray:
+    return values.max([dim for dim in values.dims if dim not in kept])
+
+
+def _mean_and_tail(
+    values: xr.DataArray, kept: list[str], across: str, level: float
+) -> dict[str, xr.DataArray]:
+    # One number for each scenario or period, so even a store far larger than memory fits.
+    book, name = _mean_over(values, [*kept, across]).compute(), str(values.name)
+    tail = book.quantile(level, across).drop_vars("quantile")
+    return {name: book.mean(across), f"{name}_q{100 * level:02g}": tail}
+
+
+def _uptake(loan: xr.DataArray) -> xr.DataArray:
+    return (loan > 0).where(loan["limit"] > 0)
+
+
+def informed_margin(result: xr.Dataset) -> xr.DataArray:
+    """The lender's margin from borrowers who know the scenario."""
+    return (result["rate"].fillna(0) - result.attrs["funding_rate"]) * result["demand"]
+
+
+def _stress(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.DataArray]:
+    columns = {
+        "offered": _mean_over(result["rate"].notnull(), kept),
+        "rate": _mean_over(result["rate"], kept),
+        "uptake": _mean_over(_uptake(result["demand"]), kept),
+    }
+    columns["informed_margin"] = _mean_over(informed_margin(result), kept)
+    for name in ("breach_probability", "default_probability", "expected_loss"):
+        columns |= _mean_and_tail(result[name], kept, "scenario", 1 - tail)
+    columns |= _mean_and_tail(result["lender_profit"], kept, "scenario", tail)
+    if "estimation_breach" in result:
+        columns["estimation_breach"] = _mean_over(result["estimation_breach"], kept)
+    return columns
+
+
+def _compounded(returns: xr.DataArray, kept: list[str]) -> tuple[xr.DataArray, xr.DataArray]:
+    """Growth for each period, and the deepest fall from a peak."""
+    with np.errstate(divide="ignore"):
+        path = np.log(np.maximum(1 + returns.transpose(..., "period").values, 0)).cumsum(axis=-1)
+    peak = np.maximum(np.maximum.accumulate(path, axis=-1), 0)
+    one = returns.isel(period=0, drop=True)
+    growth = one.copy(data=np.expm1(path[..., -1] / path.shape[-1]))
+    drawdown = one.copy(data=-np.expm1((path - peak).min(axis=-1)))
+    return _mean_over(growth, kept), _worst(drawdown, kept)
+
+
+def _backtest(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.DataArray]:
+    columns = {"breach_rate": _mean_over(result["breach_rate"], kept)}
+    if "alpha" in kept:
+        columns["kupiec_pvalue"] = result["kupiec_pvalue"]
+    columns["uptake"] = _mean_over(_uptake(result["loan"]), kept)
+    alone = "no_loan_return" if "no_loan_return" in result else "mix_return"  # after any costs
+    columns["no_loan_return"] = _mean_over(result[alone], kept)
+    for name in ("borrower_return", "lender_profit"):
+        columns |= _mean_and_tail(result[name], kept, "period", tail)
+    for prefix, name in (("", "borrower_return"), ("no_loan_", alone)):
+        columns[f"{prefix}growth"], columns[f"{prefix}drawdown"] = _compounded(result[name], kept)
+    columns["defaults"] = _worst((result["loss"] > 0).sum("period"), kept)
+    columns["worst_loss"] = _worst(result["loss"], kept)
+    for name in ("model_breach_rate", "calibrated_breach_rate", "trading_cost", "tail_return"):
+        if name in result:
+            columns[name] = _mean_over(result[name], kept)
+    columns["loan"] = _mean_over(result["loan"], kept)
+    columns["rate"] = _mean_over(result["rate"].where(result["loan"] > 0), kept)
+    for name in ("lender_profit", "borrower_return"):
+        columns[f"worst_{name}"] = _mean_over(result[name], [*kept, "period"]).min("period")
+    if "called" in result:
+        columns["call_rate"] = _mean_over(result["called"].where(result["loan"] > 0), kept)
+    return columns
+
+
+def summarize(
+    result: xr.Dataset, by: Apart | Sequence[Apart] = (), tail: float = 0.05
+) -> pd.DataFrame:
+    """One row for each policy of a `stress` or `backtest` result: means, and bad-tail quantiles.
+
+    Borrowers of every α and limit count equally, unless `by` keeps "alpha" or "limit" apart.
+    Quantiles are across scenarios or periods, at the share `tail` from the bad end.
+
+    Examples:
+        >>> market = pj.load("port0")
+        >>> shocks = pj.Scenarios.shocks(market, mean_shift=[0, -0.01, -0.02, -0.04])
+        >>> found = pj.stress(market, {"low": 0.02, "high": 0.04}, shocks, 0.3)
+        >>> pj.summarize(found)["uptake"].to_dict()
+        {'low': 0.75, 'high': 0.25}
+    """
+    kind = getattr(result, "attrs", {}).get("kind")
+    if kind not in ("stress", "backtest"):
+        raise InputError("summarize takes the dataset that stress or backtest returned.")
+    by = [by] if isinstance(by, str) else list(by)
+    if unknown := [dim for dim in by if dim not in get_args(Apart)]:
+        raise InputError(f"by has {listed(unknown)}; it may hold 'alpha' and 'limit'.")
+    if not 0 < tail < 0.5:
+        raise InputError(f"tail = {tail:g} must be within (0, 0.5), as in 0.05.")
+    kept = ["policy", *by]
+    result = result.expand_dims(
+        [dim for dim in ("policy", "alpha", "limit") if dim not in result.dims]
+    )
+    columns = (_stress if kind == "stress" else _backtest)(result, kept, tail)
+    return xr.Dataset(columns).to_dataframe(dim_order=kept)[list(columns)]

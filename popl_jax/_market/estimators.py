@@ -1,0 +1,236 @@
+"""How rows of returns become a mean and a covariance: by a named rule, or by the user's own.
+
+The rules that shrink the means move each sample mean part of the way to a common one, because the
+differences between sample means are mostly noise, and an optimiser believes them.
+"""
+
+import copy
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, get_args
+
+import numpy as np
+
+from popl_jax._util import DataWarning, Floats, InputError, checks, listed, naming, warn
+from popl_jax._util.argument_types import EstimatorName
+
+from . import covariance, moments
+from .factors import Factors, Risk
+
+RULES = get_args(EstimatorName)
+_RIDGE = 1e-10  # of the mean variance, so that a singular covariance can be inverted
+_INFLATED = 3  # a factor on a volatility
+_one_at_a_time = threading.RLock()  # the user's code need not be safe for threads
+
+
+def _units(variance: Any) -> Any:
+    return (variance + (variance == 0)) ** 0.5
+
+
+@dataclass(frozen=True)
+class NamedEstimator:
+    """It is called on NumPy or JAX arrays, and is hashable so that its code is compiled once."""
+
+    means: str = "sample"
+    risk: str = "sample"  # or "ledoit-wolf", or "correlations" to keep the variances
+
+    def __call__(self, returns: Any, rows: Any = slice(None), counted: Any = None) -> Any:
+        returns, xp = returns[rows], returns.__array_namespace__()
+        if self.means == "sample":
+            return covariance.estimate(returns, self.risk != "sample", counted)
+        mean, centred, periods = covariance.centre(returns, counted)
+        variance, eye = (centred**2).sum(axis=0) / (periods - 1), xp.eye(mean.size)
+        if self.risk == "correlations":
+            scaled = centred / _units(variance)[None]
+            products = scaled.T @ scaled / periods
+            weight = covariance.shrinkage(scaled, products, periods)[0]
+            sigma = variance**0.5 * (periods / (periods - 1)) ** 0.5
+            cov = (1 - weight) * products * xp.outer(sigma, sigma) + weight * xp.diag(variance)
+        else:
+            cov = covariance.estimate(returns, self.risk != "sample", counted)[1]
+        if self.means == "shrunk":
+            return toward_average(mean, variance), cov
+        ridged = cov + _RIDGE * _units(xp.trace(cov) / mean.size) ** 2 * eye
+        return bayes_stein(
+            mean, lambda x: xp.linalg.solve(ridged, x), periods, self.risk == "sample"
+        ), cov
+
+    def as_factors(self, returns: Floats) -> tuple[Floats, Factors]:
+        """The same, as a factor for each row. With more assets than rows nothing is n × n."""
+        mean, centred, periods = covariance.centre(returns)
+        variance = (centred**2).sum(axis=0) / (periods - 1)
+        if self.risk == "correlations":
+            scaled = centred / _units(variance)
+            weight = covariance.shrinkage(scaled, covariance.smaller_products(scaled), periods)[0]
+            risk = Factors(centred.T * np.sqrt((1 - weight) / (periods - 1)), weight * variance)
+        elif self.risk == "sample":
+            risk = Factors(centred.T / np.sqrt(periods - 1), 0 * variance)
+        else:
+            risk = Factors.shrunk(returns)
+        if self.means == "bayes-stein":
+            ridge = _RIDGE * _units(risk.diagonal().mean()) ** 2
+            return bayes_stein(
+                mean, lambda x: risk.solve(x, ridge), periods, self.risk == "sample"
+            ), risk
+        return mean if self.means == "sample" else toward_average(mean, variance), risk
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    rule: NamedEstimator = field(default_factory=NamedEstimator)
+    own: Any = None  # a function, or an object with skfolio's prior interface
+    labels: tuple[Any, Any] = (None, None)  # the history's dates and assets, for `own`
+
+    @classmethod
+    def of(cls, estimator: Any, shrinkage: Any, history: Any = None) -> "Estimator":
+        shrink = covariance.wants_shrinkage(shrinkage)
+        labels = getattr(history, "index", None), getattr(history, "columns", None)
+        if isinstance(estimator, Estimator):
+            return cls(estimator.rule, estimator.own, labels)
+        if estimator is None or isinstance(estimator, str):
+            if (name := "sample" if estimator is None else estimator) not in RULES:
+                raise InputError(
+                    f"estimator={name!r} is unknown; use {listed(RULES)} or a function."
+                )
+            usual = {"sample": "sample", "shrunk": "correlations", "bayes-stein": "ledoit-wolf"}
+            asked = "ledoit-wolf" if shrink else "sample"
+            return cls(NamedEstimator(name, usual[name] if shrinkage is None else asked))
+        if isinstance(estimator, type) or not (hasattr(estimator, "fit") or callable(estimator)):
+            raise InputError(
+                f"estimator={estimator!r} must be {listed(RULES)}, a function from returns to "
+                "(mean, cov), or an instance of a skfolio prior."
+            )
+        if shrink:
+            raise InputError("Your estimator gives its own covariance. Leave shrinkage out.")
+        return cls(own=estimator, labels=labels)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is all that a stated mean and covariance can be asked for."""
+        return self.own is None and self.rule == NamedEstimator()
+
+    @property
+    def shrinks(self) -> bool:
+        return self.rule.risk != "sample"
+
+    def doubt(self, periods: int, n: int) -> None:
+        if periods <= n and self.own is None and not self.shrinks:
+            warn(
+                f"With {periods:,} returns for {n:,} assets the covariance is singular and "
+                "understates risk. Consider shrinkage='ledoit-wolf' (--shrinkage).",
+                DataWarning,
+            )
+
+    def doubt_variances(self, frame: Any, shrunk: Floats | None = None) -> None:
+        """Ledoit and Wolf pull every variance toward the average, which makes a bill look risky."""
+        if self.own is not None or self.rule.risk != "ledoit-wolf":
+            return
+        own = frame.to_numpy().var(axis=0, ddof=1)
+        shrunk = Factors.shrunk(frame.to_numpy()).diagonal() if shrunk is None else shrunk
+        per_year = frame.attrs.get("periods_per_year")
+
+        def change(i: int) -> str:
+            before, after = (100 * (x[i] * (per_year or 1)) ** 0.5 for x in (own, shrunk))
+            return f"{frame.columns[i]!r} from {before:.2g}% to {after:.2g}%"
+
+        if (inflated := np.flatnonzero(shrunk > _INFLATED**2 * own)).size:
+            warn(
+                f"Shrinking the covariance raises the {'yearly ' * bool(per_year)}volatility of "
+                f"{listed(inflated, change, most=3)}, so a safe asset looks risky. "
+                "estimator='shrunk' (--estimator shrunk) with no shrinkage option keeps each "
+                "asset's own volatility.",
+                DataWarning,
+            )
+
+    @cached_property
+    def own_horizon(self) -> float:
+        """The rows that a skfolio prior's figures are for: its `investment_horizon`, or 1."""
+        options = self.own.get_params() if hasattr(self.own, "get_params") else {}
+        stated = [x for name, x in options.items() if name.endswith("investment_horizon") and x]
+        if len(set(stated)) > 1:
+            raise InputError("The prior's parts differ in investment_horizon. Give them the same.")
+        return checks.positive("investment_horizon", stated[0]) if stated else 1
+
+    def _fitted(self, frame: Any) -> Any:
+        if not hasattr(self.own, "fit"):
+            return self.own(frame)
+        try:
+            (prior := copy.deepcopy(self.own)).fit(frame)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"{type(self.own).__name__} could not be fitted to the returns alone: {error}. If "
+                "it needs more, such as factors, wrap it in a function from the rows to (mean, "
+                "cov): fit it with prior.fit(rows, factors=factors.loc[rows.index]), and return "
+                "the mu and the covariance of its return_distribution_."
+            ) from error
+        found = getattr(prior, "return_distribution_", getattr(prior, "prior_model_", None))
+        if found is None:
+            raise InputError(
+                f"{type(prior).__name__} has no return_distribution_ once fitted. Give a skfolio "
+                "prior, or wrap it in a function from returns to (mean, cov)."
+            )
+        return found.mu / self.own_horizon, found.covariance / self.own_horizon
+
+    def by_user(self, returns: Floats, rows: Any = slice(None)) -> tuple[Floats, Floats]:
+        import pandas as pd
+
+        index, names = self.labels
+        with _one_at_a_time:
+            found = self._fitted(pd.DataFrame(returns[rows].copy(), index[rows], names))
+        if not isinstance(found, tuple | list) or len(found) != 2:
+            raise InputError(f"The estimator must return (mean, cov), not {type(found).__name__}.")
+        try:
+            mean, cov, labels = moments.aligned(found[0], found[1], None)
+            order = naming.order_by_name(list(names), labels, "its mean")
+            return mean[order], covariance.checked(cov[np.ix_(order, order)])
+        except InputError as error:
+            span = " to ".join(str(x).removesuffix(" 00:00:00") for x in index[rows][[0, -1]])
+            raise InputError(f"The estimator, on rows {span}: {error}") from None
+
+    def __call__(self, returns: Floats) -> tuple[Floats, Risk]:
+        if self.own is not None:
+            return self.by_user(returns)
+        is_wide = self.shrinks and returns.shape[1] > len(returns)
+        return self.rule.as_factors(returns) if is_wide else self.rule(returns)
+
+    def identity(self, returns: Floats) -> Any:
+        """For a store. The user's own is known by its estimates from all rows and from half."""
+        if self.own is not None:
+            half = slice(max(len(returns) // 2, 2))
+            return [*self.by_user(returns), *self.by_user(returns, half)]
+        return self.shrinks if self.rule.means == "sample" else [self.rule.means, self.rule.risk]
+
+    def __str__(self) -> str:
+        if self.own is None:
+            return self.rule.means
+        return getattr(self.own, "__name__", type(self.own).__name__)
+
+
+_KEPT = 0.25  # of each mean's distance from the common one
+_QUIET = 0.5  # of the median volatility: under it a mean is known better, and keeps more
+
+
+def toward_average(mean: Any, variance: Any) -> Any:
+    """An asset keeps τ²/(τ² + σ²) of its distance, but at least a quarter. Cash keeps all."""
+    xp = mean.__array_namespace__()
+    spread = _QUIET**2 * xp.median(variance) * _KEPT / (1 - _KEPT)
+    lost = xp.minimum(variance / xp.where(variance > 0, variance + spread, 1), 1 - _KEPT)
+    common = lost @ mean / xp.where(lost.sum() > 0, lost.sum(), 1)
+    return mean + lost * (common - mean)
+
+
+def bayes_stein(mean: Any, solve: Callable[[Any], Any], periods: Any, is_sample: bool) -> Any:
+    """Jorion (1986): toward the mean of the least-variance portfolio. `solve` applies C⁻¹.
+
+    The inverse of a sample covariance is too large by (T − 1)/(T − N − 2), which he corrects. That
+    is not the bias of a shrunk covariance, so such a one is taken as it is.
+    """
+    xp = mean.__array_namespace__()
+    of_ones, of_mean = solve(xp.stack([xp.ones_like(mean), mean], axis=1)).T
+    common = of_mean.sum() / of_ones.sum()
+    distance = xp.maximum((mean - common) @ (of_mean - common * of_ones), 0)
+    if is_sample:
+        distance = distance * xp.maximum(periods - mean.size - 2, 0) / (periods - 1)
+    return mean + (mean.size + 2) / (mean.size + 2 + periods * distance) * (common - mean)

@@ -1,0 +1,1 @@
+"""Training a predictor of the market through the solver."""

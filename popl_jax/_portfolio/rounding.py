@@ -1,0 +1,130 @@
+"""Whole shares for given amounts of money: near them, for no more in all, and within the rules."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from popl_jax._results import points
+from popl_jax._util import DataWarning, Floats, checks, listed, warn
+from popl_jax._util.picking import by_asset
+
+_REACH = 2  # shares from the amount wanted
+_BREACH_COST = 1000  # for each unit of money, where straying from the optimum costs 1
+_MOST_NODES = 200  # and no time limit, so that the same inputs give the same orders
+_ROUNDING = 1e-9
+_NOTICED = 1e-4  # of the portfolio: a smaller miss is less than a price moves in a minute
+
+
+class Bounds(NamedTuple):
+    """In money, on sums of the holdings: a row for each asset, and one for each group."""
+
+    rows: Floats
+    least: Floats
+    most: Floats
+
+    def missed(self, amounts: Floats) -> Floats:
+        sums = self.rows @ amounts
+        return np.maximum(np.maximum(self.least - sums, sums - self.most), 0)
+
+
+def _nearest_first(wanted: Floats, prices: Floats) -> Floats:
+    """Rounded down; then up, nearest first, while the money saved pays for it."""
+    shares = np.floor(wanted / prices + _ROUNDING)
+    short = wanted / prices - shares
+    saved = np.nansum(short * prices)
+    for i in np.argsort(-np.nan_to_num(short)):
+        if short[i] > 0.5 and prices[i] <= saved:
+            shares[i], saved = shares[i] + 1, saved - prices[i]
+    return shares
+
+
+def _within(bounds: Bounds, wanted: Floats, prices: Floats, start: Floats) -> Floats:
+    """The least breach, and then the least distance. The unknowns are the changes from `start`,
+    each asset's distance from its amount, and each row's breach."""
+    from scipy import optimize, sparse
+
+    priced, n, m = ~np.isnan(prices), prices.size, len(bounds.rows)
+    unit, held = np.nanmedian(prices), np.where(priced, start * prices, wanted)
+    cost = sparse.diags_array(np.where(priced, prices, 0) / unit)
+    sums, now = sparse.csr_array(bounds.rows) @ cost, bounds.rows @ held
+    each, every = sparse.eye_array(n), sparse.eye_array(m)
+    blocks = [
+        ([cost, -each, None], wanted - held),
+        ([-cost, -each, None], held - wanted),
+        ([sums, None, -every], bounds.most - now),
+        ([-sums, None, -every], now - bounds.least),
+        ([sparse.csr_array(cost.diagonal()[None]), None, None], [np.sum(wanted - held)]),
+    ]
+    matrix, room = (
+        sparse.block_array([x for x, _ in blocks]),
+        np.concatenate([x for _, x in blocks]),
+    )
+    found = optimize.milp(
+        np.repeat([0, 1, _BREACH_COST], [n, n, m]),
+        constraints=optimize.LinearConstraint(matrix, ub=room / unit),
+        integrality=np.repeat([1, 0], [n, n + m]),
+        bounds=optimize.Bounds(
+            np.pad(-np.fmin(start, _REACH) * priced, (0, n + m)),
+            np.append(_REACH * priced, np.full(n + m, np.inf)),
+        ),
+        options={"node_limit": _MOST_NODES, "mip_rel_gap": 0.01},
+    )
+    if found.x is None:
+        return start
+    shares = start + found.x[:n].round()
+    overspent = np.nansum(shares * prices - wanted) > _ROUNDING * wanted.sum()
+    return start if overspent else shares
+
+
+def whole_shares(wanted: Floats, prices: Floats, bounds: Bounds | None) -> Floats:
+    """NaN where there is no price; that amount is bought as it is."""
+    shares = _nearest_first(wanted, prices)
+    if bounds is None or np.isnan(prices).all():
+        return shares
+    missed = bounds.missed(np.where(np.isnan(prices), wanted, shares * prices))
+    kept = missed.max(initial=0) <= _ROUNDING * wanted.sum()
+    return shares if kept else _within(bounds, wanted, prices, shares)
+
+
+def checked_prices(prices: Any, names: list[str]) -> Floats:
+    known = by_asset("prices", prices, names, np.nan, wider=True)
+    wrong = (known <= 0) | np.isinf(known)
+    checks.refuse("prices", known, wrong, "is no price; it must be above 0.")
+    return known
+
+
+def in_money(rules: Any, cap: Any, held: np.ndarray, capital: float, total: float) -> Bounds | None:
+    """The rules in money. Shares are of the `total` that the optimum invests."""
+    each = np.eye(held.size)
+    if cap is not None:
+        return Bounds(each, np.zeros(held.size), capital * cap[held])
+    if rules is None:
+        return None
+    least = np.append(np.maximum(rules.lower[held], rules.min_position), rules.least[1:])
+    most = np.append(rules.upper[held], rules.most[1:])
+    return Bounds(np.vstack([each, rules.rows[1:, held]]), total * least, total * most)
+
+
+def loan_and_cash(spent: float, capital: float) -> dict[str, Any]:
+    owed = round(float(spent - capital), 8 - int(np.log10(capital)))
+    return {"loan": max(0.0, owed), "cash": max(0.0, -owed)}
+
+
+def warn_of_rounding(
+    names: list[str], wanted: Floats, amounts: Floats, prices: Floats, bounds: Bounds | None
+) -> None:
+    total = wanted.sum()
+    if (dear := np.flatnonzero((amounts == 0) & (wanted > points.HELD * total))).size:
+        named = listed(dear, lambda i: f"{names[i]!r} ({wanted[i]:,.2f}, at {prices[i]:,.6g})")
+        warn(
+            f"Not bought, since one share costs more than its amount: {named}. That is "
+            f"{wanted[dear].sum() / total:.1%} of the portfolio. Buy fractions of shares, or "
+            "leave those assets out (--exclude) and solve again.",
+            DataWarning,
+        )
+    if bounds is not None and (missed := bounds.missed(amounts).max(initial=0)) > _NOTICED * total:
+        warn(
+            f"No whole shares near the optimum keep all its bounds: these miss one by {missed:,.2f}"
+            f", or {missed / total:.2%} of the portfolio. Buy fractions of shares, or widen it.",
+            DataWarning,
+        )

@@ -1,0 +1,126 @@
+"""`sweep`: every combination of α, L and M, as a labelled dataset."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from popl_jax._engine import (
+    Advance,
+    Caps,
+    DeviceLike,
+    Fields,
+    Problem,
+    Route,
+    RunOptions,
+    box_shape,
+    field_types,
+    route_for,
+)
+from popl_jax._engine.jobs import Chunk, Job, Variable, run
+from popl_jax._market.constraints.constraints import Constraints
+from popl_jax._market.factors import Factors
+from popl_jax._market.market import Market, data_of, period_of
+from popl_jax._util import MAX_ASSETS, Floats, PathLike, checks
+from popl_jax._util.argument_types import Method, Precision, Rate, Rates, RiskMeasure
+from popl_jax._util.naming import as_labels
+
+
+class _Sweep(Job):
+    unit = "points"
+
+    def __init__(
+        self, route: Route, axes: dict[str, Floats], market: Market, weights: bool
+    ) -> None:
+        names = market.names if weights else None
+        self._route, self._axes, self._names = route, axes, names
+        self.options, problem = route.options, route.problem
+        attrs: dict[str, Any] = {"kind": "sweep", **self.options.attrs()}
+        attrs |= {"scale": problem.scale, "capped": int(problem.cap is not None)}
+        attrs["time_unit"] = str(period_of(market))
+        if problem.deposit_rate is not None:
+            attrs["deposit_rate"] = problem.deposit_rate
+        attrs |= {"risk": "cvar", "distribution": problem.distribution} if problem.is_cvar else {}
+        assets = {"asset": as_labels(market.names)} if weights else {}
+        self.rules = problem.rules
+        self.axes, self.attrs = axes | assets, attrs
+        self.variables = {
+            name: Variable((*axes, *["asset"] * (name == "weights")), dtype)
+            for name, dtype in field_types(self.options.dtype, weights).items()
+        }
+        shape = tuple(values.size for values in axes.values())
+        shapes = [values.shape for values in np.ix_(*axes.values())]
+        sides = box_shape(shape, self.options.chunk_size or route.chunk_points(shapes, weights))
+        self.chunks = dict(zip(axes, sides, strict=True))
+
+    def begin(self) -> None:
+        self._route.begin()
+
+    def fill(self, chunk: Chunk, out: Fields, advance: Advance) -> None:
+        alpha, rate, limit = np.ix_(*(values[chunk[dim]] for dim, values in self._axes.items()))
+        self._route.fill(alpha, rate, limit, out, advance)
+
+    def inputs(self) -> list[Any]:
+        problem = self._route.problem
+        risk = problem.risk
+        # An estimate that is small enough is known by its matrix, as it was before it had factors.
+        if isinstance(risk, Factors) and (risk.returns is None or problem.n > MAX_ASSETS):
+            terms: list[Any] = [problem.mean, [risk.loadings, risk.specific]]
+        else:
+            terms = [problem.mean, problem.cov]
+        terms += [problem.cap, problem.deposit_rate, self._axes, self._names, self.options.attrs()]
+        terms += ["cvar"] * problem.is_cvar
+        if problem.outcomes is not None:
+            terms += [problem.outcomes.by_asset, problem.outcomes.chances]
+        return ["sweep", *terms, *([] if problem.rules is None else problem.rules.identity())]
+
+
+def sweep(
+    market: Market,
+    alpha: ArrayLike,
+    rate: Rates = 0.0,
+    limit: ArrayLike = 0.0,
+    weights: bool = False,
+    method: Method = "auto",
+    tol: float | None = None,
+    *,
+    max_weight: Caps = None,
+    deposit_rate: Rate | None = None,
+    constraints: Constraints | None = None,
+    device: DeviceLike = None,
+    dtype: Precision = "float64",
+    store: PathLike | None = None,
+    client: Any = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+    risk: RiskMeasure = "var",
+) -> xr.Dataset:
+    """Solve the grid alpha × rate × limit. The fields and shared options are those of `solve`.
+
+    A result too large for memory is refused before it is allocated.
+
+    Args:
+        weights: also keep the weights, on a last dimension `asset`.
+        store: a folder to write as Zarr, chunk by chunk. The result is then lazy, and running
+            the same call again resumes it.
+        client: a `dask.distributed.Client` to compute the chunks on.
+        chunk_size: the most points in one chunk.
+
+    Examples:
+        >>> grid = pj.sweep(pj.load("port0"), [0.1, 0.3], rate=[0.02, 0.06], limit=[0, 2])
+        >>> grid["loan"].sel(alpha=0.3, limit=2).values
+        array([2., 0.])
+    """
+    inputs = data_of(market).yardstick.points(alpha, rate, limit)
+    axes = {name: checks.axis(name, values) for name, values in inputs.items()}
+    options = RunOptions.of(method, tol, device, dtype, progress, store, client, chunk_size)
+    problem = Problem.constrained(market, axes, max_weight, deposit_rate, constraints, risk)
+    grid = run(_Sweep(route_for(problem, options), axes, market, bool(weights)))
+    best_case = {"rate": int(axes["rate"].argmin()), "limit": int(axes["limit"].argmax())}
+    data_of(market).warn_if_no_loan(
+        lambda: axes["limit"].any() and grid["loan"][best_case].max() <= 0
+    )
+    return grid

@@ -1,0 +1,178 @@
+"""From today's holdings to others: what to sell and to buy."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from popl_jax._results import display, points, quantities
+from popl_jax._util import Floats
+
+from .rounding import (
+    Bounds,
+    checked_prices,
+    in_money,
+    loan_and_cash,
+    warn_of_rounding,
+    whole_shares,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+_NO_TRADE = 1e-6  # of the capital
+_MOST_TRIES = 6
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Trades:
+    """What to sell, and then to buy, in money; sales are negative. `shares` and `prices` are NaN
+    where no price is known. `holdings`, `loan` and `cash` are those after paying the `cost`."""
+
+    names: list[str]
+    amounts: np.ndarray
+    shares: np.ndarray
+    prices: np.ndarray
+    holdings: dict[str, float]
+    capital: float
+    cost: float
+    loan: float
+    cash: float
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each trade, with the holding that it leaves.
+
+        Examples:
+            >>> found = pj.plan([pj.load("port0")] * 3, 0.2, holdings={"asset4": 1}, cost=0.005)
+            >>> found.orders(10_000, prices=100).to_frame()["amount"].round().tolist()
+            [-8900.0, 4100.0, 2400.0, 2300.0]
+        """
+        import pandas as pd
+
+        columns = {"asset": self.names, "amount": self.amounts, "shares": self.shares}
+        after = [self.holdings.get(name, 0.0) for name in self.names]
+        return pd.DataFrame(columns | {"price": self.prices, "holding": after})
+
+    def _lines(self) -> list[str]:
+        rows = []
+        for name, amount, count, price in zip(
+            self.names, self.amounts, self.shares, self.prices, strict=True
+        ):
+            priced = not np.isnan(price)
+            shares = f"{abs(count):,.4f}".rstrip("0").rstrip(".") if priced else ""
+            verb, at = "sell" if amount < 0 else "buy", f"at {price:,.6g}" * priced
+            rows.append((verb, shares, name, at, f"for {abs(amount):,.2f}"))
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return [
+            "  ".join(
+                f"{cell:{way}{size}}"
+                for cell, way, size in zip(row, "<><<<", widths, strict=True)
+                if size
+            ).rstrip()
+            for row in rows
+        ]
+
+    def _totals(self) -> str:
+        rest = f"a loan of {self.loan:,.2f}" if self.loan else f"{self.cash:,.2f} in cash"
+        return f"With capital {self.capital:,.2f}, these cost {self.cost:,.2f} and leave {rest}."
+
+    def _html_table(self) -> str:
+        verbs = ["sell" if amount < 0 else "buy" for amount in self.amounts]
+        columns: dict[str, Any] = {"": verbs, "asset": self.names} | quantities.priced(
+            abs(self.shares), self.prices
+        )
+        columns["amount"] = quantities.sums(abs(self.amounts))
+        return display.table(columns, whole=True) if self.names else ""
+
+    def _repr_html_(self) -> str:
+        said = self._totals() if self.names else "None is worth making."
+        return display.page("Trades:", said, self._html_table())
+
+    def __repr__(self) -> str:
+        sold, bought = -self.amounts[self.amounts < 0].sum(), self.amounts[self.amounts > 0].sum()
+        rest = f"cost {self.cost:,.2f}, loan {self.loan:,.2f}, cash {self.cash:,.2f}"
+        return f"Trades(sell {sold + 0:,.2f}, buy {bought:,.2f}; {rest})"
+
+
+def _after_costs(today: Floats, wanted: Floats, costs: Floats, budget: float) -> Floats:
+    """The assets that are traded give up what trading costs, so that the loan does not grow."""
+    kept, traded = wanted, wanted * (wanted != today)
+    if not traded.any() and (wanted != today).any():  # only sales, of whole holdings
+        traded = wanted
+    for _ in range(8 * traded.any()):
+        over = wanted.sum() + np.abs(kept - today) @ costs - budget
+        kept = wanted - traded * min(over / traded.sum(), 1)
+    return kept
+
+
+def _in_whole_shares(
+    today: Floats, wanted: Floats, prices: Floats, bounds: Bounds | None
+) -> Floats:
+    """The holdings after whole trades. A fraction of a share stays, unless all is sold."""
+    owned = np.nan_to_num(today / prices)
+    fraction = np.maximum(owned - np.floor(owned + 1e-6), 0) * np.nan_to_num(prices)
+    fraction *= wanted > fraction
+    if bounds is not None:
+        taken = bounds.rows @ fraction
+        bounds = Bounds(bounds.rows, bounds.least - taken, bounds.most - taken)
+    shares = whole_shares(wanted - fraction, np.where(wanted == today, np.nan, prices), bounds)
+    return np.where(np.isnan(shares), wanted, shares * prices + fraction)
+
+
+def _affordable(
+    today: Floats,
+    wanted: Floats,
+    prices: Floats,
+    costs: Floats,
+    budget: float,
+    bounds: Bounds | None,
+) -> Floats:
+    """Rounding a sale up costs a little more, which may leave too little to pay for it."""
+    traded, spare = wanted * (wanted != today), 0.0
+    for _ in range(_MOST_TRIES):
+        lowered = wanted - traded * min(spare / (traded.sum() or 1), 1)
+        after = _in_whole_shares(today, lowered, prices, bounds)
+        if (over := after.sum() + np.abs(after - today) @ costs - budget) <= 1e-12 * budget:
+            break
+        spare = 2 * (spare + over)
+    return after
+
+
+def trades_for(
+    today: Floats,
+    wanted: Floats,
+    names: list[str],
+    capital: float,
+    costs: Any,
+    prices: Any,
+    fractional: bool,
+    problem: Any,
+) -> Trades:
+    """From holdings in money to others, within the rules or caps of `problem`."""
+    budget, still = wanted.sum(), np.abs(wanted - today) < _NO_TRADE * capital
+    wanted = np.where(still & (wanted > 0), today, wanted)
+    held = np.flatnonzero((today > 0) | (wanted > 0))
+    known, costs = checked_prices(prices, names)[held], np.broadcast_to(costs, len(names))[held]
+    today, names = today[held], [names[i] for i in held]
+    after = wanted = _after_costs(today, wanted[held], costs, budget)
+    if not fractional:
+        if bounds := in_money(problem.rules, problem.cap, held, capital, budget):
+            bounds = bounds._replace(least=bounds.least - (budget - wanted.sum()))
+        after = _affordable(today, wanted, known, costs, budget, bounds)
+        warn_of_rounding(names, wanted, after, known, bounds)
+    change = np.where(np.abs(after - today) > 1e-9 * capital, after - today, 0)
+    order = [i for i in np.lexsort((-np.abs(change), change > 0)) if change[i]]
+    cost = float(np.abs(change) @ costs)
+    return Trades(
+        names=[names[i] for i in order],
+        amounts=change[order],
+        shares=(change / known)[order].round(6),
+        prices=known[order],
+        holdings={names[i]: float(after[i]) for i in points.held(after, 0)},
+        capital=capital,
+        cost=cost,
+        **loan_and_cash(after.sum() + cost, capital),
+    )

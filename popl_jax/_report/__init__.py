@@ -1,0 +1,1 @@
+"""Results for people: the rate card, the advice and the plots."""

@@ -1,0 +1,231 @@
+"""`advise`: from a history and an account to plain advice."""
+
+from __future__ import annotations
+
+import os
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from popl_jax import _io
+from popl_jax._io.accounts.holdings import Holdings
+from popl_jax._io.holdings import account_in_money, last_prices, load_holdings
+from popl_jax._io.inputs import market_or_history
+from popl_jax._lending.margin.settlement import checked_maintenance
+from popl_jax._market import unit_mistakes
+from popl_jax._market.constraints.constraints import Constraints
+from popl_jax._market.constraints.feasibility import constraints_among
+from popl_jax._market.estimators import Estimator
+from popl_jax._market.market import Market, yardstick_of
+from popl_jax._portfolio.trades import Trades
+from popl_jax._results import display
+from popl_jax._util import InputError, checks, listed
+from popl_jax._util.argument_types import EstimatorLike, Rate, Shrinkage
+from popl_jax._util.picking import trading_costs
+
+from . import words
+from .case import Request, examine
+
+_LEAST_CAP = 0.1
+_FAR = 1.1  # a factor between two prices of one asset
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Advice:
+    """Print it. `answer` is its first sentence, and the other fields are its figures.
+
+    Amounts are in money, and negative for a loss. `bad_outcome` is what is missed with chance
+    `alpha`, and `worst_outcome` the history's worst term. Both are with no loan. Their twins
+    `_with_loan`, `fall_to_call` and `call_rate` are for the `loan`; or if none is advised, for the
+    `allowed_loan`. The last two are NaN if that is 0.
+    """
+
+    answer: str
+    borrow: bool
+    loan: float
+    allowed_loan: float
+    break_even_rate: float
+    capital: float
+    alpha: float
+    bad_outcome: float
+    bad_outcome_with_loan: float
+    worst_outcome: float
+    worst_outcome_with_loan: float
+    fall_to_call: float
+    call_rate: float
+    trades: Trades
+    converged: bool
+    _sections: list[words.Section] = field(default_factory=list)
+
+    def _text(self, width: int = 100) -> str:
+        """The trades' table stands before the sentence on them."""
+        parts = []
+        for title, sentences in self._sections:
+            lines = [
+                textwrap.fill(x, width, initial_indent="  ", subsequent_indent="  ")
+                for x in sentences
+            ]
+            if title == "The trades":
+                lines[:0] = [f"  {line}" for line in self.trades._lines()]
+            parts.append("\n".join([textwrap.fill(title, width), *lines]))
+        return "\n\n".join(parts)
+
+    def _repr_html_(self) -> str:
+        parts = []
+        for title, sentences in self._sections:
+            table = self.trades._html_table() * (title == "The trades")
+            parts += [display.paragraph("", title), table, *map(display.paragraph, sentences)]
+        return display.page("", "", *parts)
+
+    def __repr__(self) -> str:
+        return self._text()
+
+
+def _history(source: Any) -> _io.History:
+    if isinstance(history := market_or_history(source, kind=None), Market):
+        raise InputError("Advice needs a history, to see what went wrong in it. Give prices.")
+    if history.per_year is None:
+        raise InputError(
+            "Advice is for a length of time, and the data do not say how long a row is. Load them "
+            "with periods_per_year= (--periods-per-year)."
+        )
+    return history
+
+
+def _refuse_delisted(held: Holdings, history: _io.History) -> None:
+    gone = [i for i in np.flatnonzero(history.delisted) if held.values.get(history.names[i])]
+    if gone:
+        every = [*held.left_out, *(history.names[i] for i in gone)]
+        raise InputError(
+            f"{listed(gone, history.fate)}, so your holding can be neither valued nor sold. Add "
+            f"its recent prices; or set it aside, with load_holdings(..., leave_out={every!r}) "
+            f"(--leave-out {_io.typed_names(every)})."
+        )
+
+
+def _capped(constraints: Constraints | None, n: int) -> Constraints:
+    """Unless a cap is given: a tenth, or twice an equal share."""
+    if not isinstance(constraints := constraints or Constraints(), Constraints):
+        raise InputError(f"constraints must be a Constraints, not {type(constraints).__name__}.")
+    if constraints.max_assets is not None or constraints.min_position is not None:
+        raise InputError(
+            "Advice takes bounds, groups and sectors, but not max_assets or min_position."
+        )
+    if constraints.max_share is not None:
+        return constraints
+    return replace(constraints, max_share=min(max(_LEAST_CAP, 2 / n), 1))
+
+
+def advise(
+    returns: Any,
+    rate: Rate,
+    capital: float | None = None,
+    holdings: Any = None,
+    *,
+    alpha: float = 0.1,
+    horizon: float | str = "1y",
+    limit: float = 1.0,
+    constraints: Constraints | None = None,
+    cost: Any = 0.001,
+    maintenance: float = 0.25,
+    prices: Any = None,
+    fractional: bool = False,
+    shrinkage: Shrinkage = None,
+    trust_history: bool = False,
+    estimator: EstimatorLike = "shrunk",
+) -> Advice:
+    """Whether to borrow at `rate`, what a bad year costs, and what to trade.
+
+    Args:
+        returns: a path as for `load`, or a table of prices or of returns.
+        rate: the interest, as "6.5%/y"; or as a number, for the `horizon`.
+        capital: own money. With `holdings` it is needed only if they do not say it.
+        holdings: a file for `load_holdings`, its result, or a mapping from assets to money.
+        alpha: the accepted chance of a term that is worse than the bad one shown.
+        limit: the most to borrow, of own capital. The lending limit may lower it.
+        constraints: bounds, groups and sectors. With no `max_share`, an asset gets at most a tenth
+            or twice an equal share.
+        cost: for each unit traded.
+        maintenance: the broker's least equity, as a share of the assets.
+        prices: today's, in place of the history's last.
+        fractional: trade fractions of shares.
+        trust_history: allow a loan even on a short history with no crash.
+        estimator: as in `load`.
+
+    Examples:
+        >>> pj.advise("made-up-prices", rate="6.5%/y", capital=50_000).answer
+        'Do not borrow at 6.50% a year.'
+    """
+    whole = _history(returns)
+    history = _io.without(whole, whole.delisted)
+    returns, names = _io.while_all_are_listed(history), history.names
+    known = last_prices(whole.frame)
+    if capital is None and holdings is None:
+        raise InputError(
+            "Give your capital (--capital 50,000), or your holdings (--holdings FILE)."
+        )
+    given = last_prices(prices)
+    if isinstance(holdings, str | os.PathLike):
+        holdings = load_holdings(holdings, known | {x: given[x] for x in names if x in given})
+    elif not isinstance(holdings, Holdings):
+        if not isinstance(holdings, Mapping | None) and not hasattr(holdings, "items"):
+            raise InputError(
+                "holdings must be a file, Holdings, or a mapping from assets to money."
+            )
+        amounts = {} if holdings is None else holdings
+        holdings = Holdings(
+            {str(x): checks.scalar("holdings", amount) for x, amount in amounts.items()}
+        )
+    _refuse_delisted(holdings, whole)
+    today, capital = account_in_money(holdings, capital, names)
+    own = holdings._prices()
+    repriced = [x for x in own if abs(np.log(own[x] / known[x])) > np.log(_FAR) and x not in given]
+    rate = yardstick_of(returns, horizon).one_rate("rate", rate)
+    limit = checks.scalar("limit", unit_mistakes.loan_limit(limit))
+    if shrinkage is None and estimator in (None, "sample"):
+        shrinkage = 2 * len(names) > len(returns)
+    case = examine(
+        Request(
+            returns=returns,
+            history=history,
+            rate=rate,
+            capital=capital,
+            today=today,
+            prices={name: known[name] for name in names} | own | given,
+            alpha=checks.scalar("alpha", checks.risk_levels(alpha)),
+            horizon=horizon,
+            limit=limit,
+            constraints=_capped(
+                constraints_among(constraints, whole.names, ~whole.delisted), len(names)
+            ),
+            costs=trading_costs(cost, whole.names)[~whole.delisted],
+            maintenance=checks.scalar("maintenance", checked_maintenance(maintenance)),
+            estimator=Estimator.of(estimator, shrinkage),
+            fractional=bool(fractional),
+            trust_history=bool(trust_history),
+        )
+    )
+    delisted = [whole.fate(i) for i in np.flatnonzero(whole.delisted).tolist()]
+    said = words.sections(case, holdings.left_out, repriced, delisted)
+    bad, worst, calls = case.risk.ceiling, case.risk.worst.mix_return, case.calls
+    return Advice(
+        answer=said[0].title,
+        borrow=case.borrows,
+        loan=case.trades.loan,
+        allowed_loan=case.allowed * capital,
+        break_even_rate=case.break_even,
+        capital=capital,
+        alpha=case.request.alpha,
+        bad_outcome=capital * bad,
+        bad_outcome_with_loan=capital * words.levered(case, bad, case.loan),
+        worst_outcome=capital * worst,
+        worst_outcome_with_loan=capital * words.levered(case, worst, case.loan),
+        fall_to_call=np.nan if calls is None else calls.fall,
+        call_rate=np.nan if calls is None else calls.share,
+        trades=case.trades,
+        converged=case.converged,
+        _sections=said,
+    )

@@ -1,0 +1,55 @@
+"""What would have become of a mix, bought on each day of its history and held for the term."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from popl_jax._lending.margin.settlement import held_through
+from popl_jax._util import Floats
+from popl_jax.core._margin import Margin
+
+
+class Spell(NamedTuple):
+    mix_return: float
+    when: str
+
+
+class Calls(NamedTuple):
+    fall: float  # of all prices at once, that brings a call today
+    share: float  # of the terms in the history that had one
+    spells: int  # apart by more than a term
+
+
+@dataclass(frozen=True)
+class Past:
+    returns: pd.DataFrame
+    rows: int  # in the term, and no more than the history has
+
+    def _values(self, mix: Floats) -> Floats:
+        """From 1, as rows of the term by starts."""
+        held = np.flatnonzero(mix)
+        logs = np.log(np.maximum(1 + self.returns.to_numpy()[:, held], 1e-12)).cumsum(axis=0)
+        logs, starts = np.vstack([np.zeros(held.size), logs]), len(logs) - self.rows + 1
+        return np.array(
+            [np.exp(logs[t : t + starts] - logs[:starts]) @ mix[held] for t in range(self.rows + 1)]
+        )
+
+    def worst(self, mix: Floats) -> Spell:
+        ends = self._values(mix)[-1]
+        start, index = int(ends.argmin()), self.returns.index
+        when = f"rows {start + 1:,} to {start + self.rows:,}"
+        if isinstance(index, pd.DatetimeIndex):
+            when = f"{index[start]:%B %Y} to {index[start + self.rows - 1]:%B %Y}"
+        when += ", which is all of it" if ends.size == 1 else ""
+        return Spell(float(ends[start] - 1), when)
+
+    def calls(self, mix: Floats, loan: float, rate: float, maintenance: float) -> Calls:
+        margin = Margin(maintenance, 0, 0.0)
+        called = np.flatnonzero(
+            held_through(values := self._values(mix), self.rows, loan, rate, margin).called
+        )
+        spells = np.count_nonzero(np.diff(called, prepend=-2 * self.rows) > self.rows)
+        fall = max(1 - float(margin.barrier(np.float64(loan))), 0)
+        return Calls(fall, called.size / values.shape[1], int(spells))

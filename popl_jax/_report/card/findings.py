@@ -1,0 +1,179 @@
+"""Everything that the card says."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from popl_jax import _io
+from popl_jax._io.inputs import as_market, market_or_history
+from popl_jax._lending.limits.haircuts import average_worst_year
+from popl_jax._lending.limits.lending_value import lending_value
+from popl_jax._lending.pricing.decide_rate import RateDecision, decide_rate
+from popl_jax._lending.pricing.post_rate import post_rate
+from popl_jax._market import factors
+from popl_jax._market.constraints.feasibility import constraints_among
+from popl_jax._market.estimators import Estimator
+from popl_jax._market.market import Market, data_of, period_of
+from popl_jax._portfolio.calibration.calibrate import Calibration, calibrate
+from popl_jax._portfolio.calibration.promise import LEAST_ROWS
+from popl_jax._util import DataWarning, Floats, InputError, warn
+
+from . import evidence
+from .contract import TAIL_DF, Contract, Terms
+from .evidence import Loans, Misjudged, Walk
+from .outlook import SLOW_SALE, Outlook, Variant, quietly
+from .review import Review
+
+Stage = Callable[[str], None]
+
+
+@dataclass
+class Findings:
+    terms: Terms
+    market: Market
+    read: str
+    estimator: Estimator
+    clients: Floats
+    decision: RateDecision  # at the limit that was asked for
+    reasoning: RateDecision  # at the contract's loans
+    loan: Floats
+    maintenance: Floats
+    lending_limit: Floats | None
+    average_worst: float | None = None  # the worst year of equal shares
+    shrunk_ceiling: Floats | None = None  # had the sample's means not been believed
+    contract: Contract | None = None
+    withdrawn: Variant | None = None  # an offer that margin calls make a loss of
+    outlook: Outlook | None = None
+    variants: dict[str, Variant] = field(default_factory=dict)
+    other_rates: dict[float, Variant] = field(default_factory=dict)
+    crisis: dict[int, Floats] = field(default_factory=dict)
+    misjudged: Misjudged | None = None
+    walk: Walk | None = None
+    review: Review | None = None
+    left_out: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def featured(self) -> dict[str, int]:
+        """The most careful borrower and the boldest; with no loan, those of all the clients."""
+        among = self.clients > 0 if self.contract is None else self.contract.borrows
+        first, last = map(int, np.flatnonzero(among)[[0, -1]])
+        return {"borrower": first} if first == last else {"most careful": first, "boldest": last}
+
+
+def _refuse_long_term(source: Market | pd.DataFrame, horizon: Any) -> None:
+    own = period_of(source)
+    term, rows = own.over(horizon), len(source)
+    if isinstance(source, Market):
+        rows = source.observations or np.inf  # type: ignore[assignment]
+    if term.horizon >= rows:
+        raise InputError(
+            f"A term of {term} cannot be judged from {own.times(rows / own.horizon)} of data. "
+            "Give a shorter horizon (--horizon), or a longer history."
+        )
+
+
+def _look_ahead(found: Findings, outlook: Outlook, stage: Stage) -> None:
+    contract, terms = outlook.contract, found.terms
+    stage("simulating the loans")
+    if (offered := outlook.variant()).profit[0] <= 0:
+        found.withdrawn = offered
+        return
+    found.contract, found.outlook = contract, outlook
+    found.variants = {"card": offered, "half": outlook.variant(1), "more": outlook.variant(2)}
+    is_asked = (contract.loan == terms.limit) & (contract.maintenance == terms.maintenance)
+    if not is_asked[contract.borrows].all():
+        found.variants["asked"] = outlook.variant(-1)
+    if outlook.has_slower_sale:
+        found.variants["slow"] = outlook.variant(delay=SLOW_SALE)
+    found.variants["uncalled"] = outlook.never_called()
+    found.other_rates = {rate: outlook.variant(rate=rate) for rate in contract.other_rates}
+    featured = list(found.featured.values())
+    found.crisis = {i: outlook.one(i, contract.rate, in_crisis=True) for i in featured}
+    stage("trying other estimates")
+    alpha, ceiling = found.decision.alpha[featured], contract.ceiling[featured]
+    found.misjudged = evidence.misjudged(found.market, alpha, ceiling, terms)
+
+
+def _moments(basis: Market | Calibration, mixes: Floats) -> tuple[Floats, Floats]:
+    if isinstance(basis, Calibration):
+        return basis.expected_return, basis.volatility
+    return mixes @ basis.mean, np.sqrt(np.maximum(factors.variances(data_of(basis).risk, mixes), 0))
+
+
+def examine(
+    source: Market | pd.DataFrame | _io.History,
+    horizon: Any,
+    estimator: Estimator,
+    terms: Terms,
+    loans: Loans | None,
+    stage: Stage,
+) -> Findings:
+    # Today's portfolios are chosen among the assets that still trade, on the rows that all of those
+    # have. What they would have lost goes by every row, and the walk forward by every asset too.
+    given = trading = market_or_history(source)
+    asked = terms
+    if not isinstance(given, Market):
+        trading = _io.without(given, given.delisted)
+        source = _io.while_all_are_listed(trading)
+        among = constraints_among(terms.constraints, given.names, ~given.delisted)
+        terms = replace(terms, constraints=among)
+    assert not isinstance(source, _io.History)
+    alpha, clients = terms.checked(period_of(source).per_year)
+    _refuse_long_term(source, horizon)
+    stage("choosing the portfolios")
+    returns = None if isinstance(source, Market) or len(source) < LEAST_ROWS else source
+    offer: dict[str, Any] = {"share": terms.share, "funding_rate": terms.funding_rate}
+    basis: Any
+    if returns is None:
+        basis = market = as_market(source, horizon, estimator)
+        offer |= {"alpha": alpha, "constraints": terms.constraints}
+    else:
+        rules: dict[str, Any] = {"constraints": terms.constraints, "progress": False}
+        basis = calibrate(returns, alpha, horizon, estimator=estimator, **rules)
+        market = basis.market
+    decide = partial(decide_rate, basis, tail_df=TAIL_DF, **offer)
+    reasoning = decision = decide(limit=terms.limit)
+    values = None if market.periods_per_year is None else lending_value(trading, decision.weights)
+    loan, margin = terms.secured(values, alpha.size)
+    with quietly():
+        reasoning = decision if (loan == terms.limit).all() else decide(limit=loan)
+        can_lend = (loan * clients).any()
+        posted = can_lend and post_rate(
+            basis, clients=clients, limit=loan, tail_df=TAIL_DF, **offer
+        )
+    stated = f"the means and covariance of {len(market):,} assets"
+    read = stated if isinstance(source, Market) else _io.describe(source)
+    secured = loan, margin, None if values is None else values.limit
+    found = Findings(terms, market, read, estimator, clients, decision, reasoning, *secured)
+    if loans is not None:
+        stage("replaying the book")
+        found.review = evidence.reviewed(loans, market, terms)
+    if posted and posted.viable:
+        contract, mixes = Contract.of(posted, margin, period_of(market)), posted.weights
+        past = None if returns is None or isinstance(trading, Market) else trading.filled_frame()
+        outlook = Outlook(terms, contract, period_of(market), mixes, *_moments(basis, mixes), past)
+        _look_ahead(found, outlook, stage)
+    if returns is None or isinstance(given, Market):
+        why = f"it needs a history of {LEAST_ROWS} returns or more"
+        found.left_out |= dict.fromkeys(("calibration", "walk"), why)
+        return found
+    if market.periods_per_year is not None:
+        found.average_worst = average_worst_year(returns.to_numpy(), market.periods_per_year)
+    if str(estimator) == "sample":
+        stage("trying shrunk means")
+        with quietly():
+            other = calibrate(returns, alpha, horizon, estimator="shrunk", **rules)
+        found.shrunk_ceiling = other.ceiling
+    stage("walking forward through the history")
+    walk = evidence.walk_forward(given, market, alpha, clients, asked, estimator)
+    if isinstance(walk, str):
+        found.left_out["walk"] = walk
+    else:
+        found.walk = walk
+        if assumed := walk.result.attrs.get("assumptions"):
+            warn(f"In the walk forward: {assumed}", DataWarning)
+    return found

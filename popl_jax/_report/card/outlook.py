@@ -1,0 +1,186 @@
+"""What the contract can be expected to earn, and what it would have lost in the past."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from popl_jax import _io
+from popl_jax._lending.margin.book import Book
+from popl_jax._lending.margin.replay import replay
+from popl_jax._lending.margin.replay_windows import start_label
+from popl_jax._lending.margin.settlement import delay_in_steps
+from popl_jax._lending.margin.simulate import simulate
+from popl_jax._lending.pricing.losses import Law
+from popl_jax._market.market import Market
+from popl_jax._market.period import Period, is_nearly_whole
+from popl_jax._util import DataWarning, Floats
+
+from .contract import TAIL_DF, Contract, Terms
+
+PATHS, SLOW_SALE = 10_000, "10d"
+MULTIPLES = (1, 0.5, 1.5)  # of the contract's loan
+_FIGURES = ("call_probability", "default_probability", "lender_profit")
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """The data were doubted when they were read, and the card says the rest in its own words."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        yield
+
+
+class Record(NamedTuple):
+    """Of loans made on every day of the history. Shares are of what is lent."""
+
+    worst: float
+    when: str
+    called: Floats  # for each α, the share of the starts
+    most_called: float  # the share of the loans, at the worst start
+
+
+class Variant(NamedTuple):
+    """Averages over those who borrow. Each estimate has its standard error."""
+
+    loan: float
+    call: tuple[float, float]
+    default: tuple[float, float]
+    profit: tuple[float, float]  # of what is lent
+    record: Record | None
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """`mean` and `volatility` are each mix's over the term: out of sample, where that is known."""
+
+    terms: Terms
+    contract: Contract
+    period: Period
+    mixes: Floats
+    mean: Floats
+    volatility: Floats
+    returns: pd.DataFrame | None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "life", cache(self.life))
+
+    @property
+    def rows(self) -> int | None:
+        """In the term, if the history can be walked through row by row."""
+        is_whole = self.returns is not None and is_nearly_whole(self.period.horizon)
+        return round(self.period.horizon) if is_whole else None
+
+    @property
+    def delay(self) -> int:
+        return delay_in_steps(self.terms.delay, self.period.per_year)
+
+    @property
+    def has_slower_sale(self) -> bool:
+        per_year = self.period.per_year
+        return bool(self.rows and per_year and delay_in_steps(SLOW_SALE, per_year) > self.delay)
+
+    def _moves(self, i: int, mean: float, volatility: float) -> dict[str, Any]:
+        """The mix as one asset, whose steps keep the shape and the order of its history."""
+        facts: dict[str, Any] = {"periods_per_year": self.period.per_year}
+        facts["horizon"] = self.rows or self.period.horizon
+        moves: dict[str, Any] = {"market": Market([mean], [[volatility**2]], ["mix"], **facts)}
+        if self.returns is None or self.rows is None:
+            return moves | {"tail_df": TAIL_DF}
+        steps = self.returns.to_numpy() @ self.mixes[i]
+        steps = (steps - steps.mean()) * volatility / ((steps.std() or 1) * self.rows**0.5)
+        frame = pd.DataFrame({"mix": np.maximum(steps + (1 + mean) ** (1 / self.rows) - 1, -1)})
+        frame.attrs["periods_per_year"] = self.period.per_year
+        return moves | {"history": _io.sealed(frame), "steps": self.rows}
+
+    def life(self, i: int, delay: int | str, in_crisis: bool = False) -> xr.Dataset:
+        """Over the contract's rates; its loan's `MULTIPLES` and the loan that was asked for; and
+        its margin and the one that was asked for."""
+        contract, terms = self.contract, self.terms
+        moments = (0.0, 2 * self.volatility[i]) if in_crisis else (self.mean[i], self.volatility[i])
+        with quietly():
+            return simulate(
+                alpha=0.25,  # any will do for one asset
+                rate=contract.other_rates if delay == terms.delay else contract.rate,
+                limit=[*(contract.loan[i] * np.array(MULTIPLES)), terms.limit],
+                maintenance=[contract.maintenance[i], terms.maintenance],
+                paths=PATHS,
+                seed=terms.seed,
+                delay=delay,
+                slippage=terms.slippage,
+                funding_rate=terms.funding_rate,
+                always_borrow=True,
+                progress=False,
+                **self._moves(i, *moments),
+            )
+
+    def one(
+        self, i: int, rate: float, size: int = 0, delay: Any = None, in_crisis: bool = False
+    ) -> Floats:
+        """The `_FIGURES` and their errors. A `size` of −1 is what was asked for."""
+        life = self.life(i, self.terms.delay if delay is None else delay, in_crisis)
+        one = life.sel(rate=rate).isel(alpha=0, limit=size, maintenance=min(size, 0))
+        return np.array([[one[x], one[f"{x}_error"]] for x in _FIGURES], float)
+
+    def _loans(self, size: int) -> tuple[Floats, Floats]:
+        loan, margin, terms = self.contract.loan, self.contract.maintenance, self.terms
+        if size < 0:
+            return 0 * loan + terms.limit, 0 * margin + terms.maintenance
+        return loan * MULTIPLES[size], margin
+
+    def variant(self, size: int = 0, delay: Any = None, rate: float | None = None) -> Variant:
+        """All mixes see the same paths, so their errors are added as they are."""
+        contract, (loan, margin) = self.contract, self._loans(size)
+        charged = contract.rate if rate is None else rate
+        weights = contract.clients * contract.borrows_at(charged)
+        weights = weights / weights.sum()
+        each = [x * self.one(i, charged, size, delay) for i, x in enumerate(weights) if x]
+        call, default, profit = np.sum(each, axis=0)
+        record = self._record(loan, margin, delay) if rate is None else None
+        lent = float(weights @ loan)
+        return Variant(lent, tuple(call), tuple(default), tuple(profit / lent), record)
+
+    def _record(self, loan: Floats, margin: Floats, delay: Any) -> Record | None:
+        rows = delay_in_steps(self.terms.delay if delay is None else delay, self.period.per_year)
+        if self.returns is None or self.rows is None or self.rows + rows > len(self.returns):
+            return None
+        weights, frame = self.contract.weights, self.returns
+        held = self.mixes.any(axis=0)
+        holdings = ((1 + loan) * weights)[:, None] * self.mixes[:, held]
+        past = frame.loc[:, held]
+        # By the term, so that the interest is right whether or not its length is known.
+        past.attrs = {"periods_per_year": self.rows}
+        book = Book(holdings, loan * weights)
+        book.yearly_rate[:] = self.contract.rate
+        with quietly():
+            sale = margin, rows, self.terms.slippage
+            found = replay(book, _io.sealed(past), self.rows, *sale, progress=False)
+        worst = float(found["worst_loss_of_book"] / found["lent"])
+        most = float(found["calls"].max()) / np.count_nonzero(weights)
+        when = start_label(found["episode_start"].values[0])
+        return Record(worst, when, found["call_probability"].values, most)
+
+    def never_called(self) -> Variant:
+        """The paper's loan, by the closed form that the floor rests on."""
+        contract, law = self.contract, Law(TAIL_DF)
+        loan, weights, record = contract.loan, contract.weights, None
+        moments = (1 + loan) * self.mean - loan * contract.rate, (1 + loan) * self.volatility
+        debt, lent = loan * (1 + contract.rate), float(weights @ loan)
+        loss = float(weights @ law.expected_loss(*moments, debt)) / lent
+        if self.returns is not None and self.rows is not None:
+            held = self.mixes.any(axis=0)
+            logs = np.log(np.maximum(1 + self.returns.to_numpy()[:, held], 1e-12)).cumsum(axis=0)
+            logs = np.pad(logs, ((1, 0), (0, 0)))
+            ends = np.exp(logs[self.rows :] - logs[: -self.rows]) @ self.mixes[:, held].T
+            losses = np.maximum(debt - (1 + loan) * ends, 0) @ weights / lent
+            when = start_label(self.returns.index[losses.argmax()])
+            record = Record(float(losses.max()), when, 0 * loan, 0.0)
+        default = float(weights @ law.below(*moments, -1.0))
+        profit = contract.rate - self.terms.funding_rate - loss
+        return Variant(lent, (0, 0), (default, 0), (profit, 0), record)

@@ -1,0 +1,125 @@
+"""Findings as one HTML page, which needs no network and no scripts."""
+
+import base64
+import io
+from collections.abc import Callable
+from dataclasses import fields, replace
+from functools import partial
+from typing import Any
+
+import jinja2
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from popl_jax._market.market import period_of
+from popl_jax._report.plots import book, lending, periods, portfolio
+from popl_jax._results import quantities
+from popl_jax._version import __version__
+
+from . import tables, words
+from .contract import TAIL_DF
+from .findings import Findings
+from .review import later, of_lent
+
+
+def _picture(plot: Callable[..., Any], result: Any, **labels: str) -> str:
+    figure, svg = Figure(figsize=(6.4, 3.5), layout="constrained"), io.BytesIO()
+    plot(result, figure.add_subplot()).set(**labels)
+    with rc_context({"svg.hashsalt": "popl"}):  # so that the same inputs give the same page
+        figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+
+
+def _rates(found: Findings) -> Callable[..., Any]:
+    years = period_of(found.market).years or 1
+
+    def plot(decision: Any, ax: Any) -> Any:
+        rates = {x: getattr(decision, x) for x in ("ceiling", "floor", "model_ceiling")}
+        scaled: dict[str, Any] = {name: x / years for name, x in rates.items() if x is not None}
+        scaled["floor"] = np.where(found.loan > 0, scaled["floor"], np.inf)
+        if found.contract is not None:
+            label = f"posted: {words.yearly(found, found.contract.rate)}"
+            ax.axhline(found.contract.rate / years, color="#009E73", label=label)
+        return portfolio.ceiling(replace(decision, **scaled), ax)
+
+    return plot
+
+
+def _boldest_life(found: Findings) -> Any:
+    if found.outlook is None or found.contract is None:
+        return None
+    i = max(found.featured.values())
+    life = found.outlook.life(i, found.terms.delay, False).sel(rate=[found.contract.rate])
+    life = life.isel(maintenance=[0]).drop_duplicates("limit").sortby("limit")
+    return life.assign_coords(alpha=found.decision.alpha[[i]])
+
+
+def _pictures(found: Findings, life: Any) -> dict[str, str]:
+    label = f"interest rate, {words.unit(found)}"
+    made = {"rates": _picture(_rates(found), found.reasoning, ylabel=label)}
+    if found.walk is not None:
+        made["walk"] = _picture(lending.breaches, found.walk.result)
+    if life is not None:
+        made["calls"] = _picture(periods.calls, life)
+    if found.review is not None:
+        made["book"] = _picture(book.losses, found.review.result)
+    return made
+
+
+def _sale(found: Findings, life: Any) -> str:
+    if life is None or not life.attrs["delay"]:
+        return "at once, which flatters the lender"
+    period = period_of(found.market)
+    is_rows = found.outlook is not None and found.outlook.rows is not None
+    return later(
+        life.attrs["delay"],
+        period.per_year if is_rows else period.years and life.attrs["steps"] / period.years,
+    )
+
+
+def _rules(found: Findings) -> list[str]:
+    rules = found.terms.constraints
+    if rules is None:
+        return []
+    given = {x.name: getattr(rules, x.name) for x in fields(rules) if x.name != "time_limit"}
+    given["sectors"] = None  # the map may be long, and its bounds say that there is one
+    return [f"{name.replace('_', ' ')} {x}" for name, x in given.items() if x is not None]
+
+
+def page(
+    found: Findings, answer: list[list[str]], source: str, command: str, warned: list[str]
+) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "risk": quantities.risk,
+        "of_lent": of_lent,
+        "yearly": partial(words.yearly, found),
+    }
+    life = _boldest_life(found)
+    return environment.get_template("card.html.jinja").render(
+        vars(found),
+        found=found,
+        tables=tables,
+        answer=answer,
+        figures=words.key_figures(found),
+        unit=words.unit(found),
+        term=words.term(found),
+        void=bool(words.doubted_holdings(found)),
+        even=np.ptp(found.clients) == 0,
+        life=life,
+        sale=_sale(found, life),
+        pictures=_pictures(found, life),
+        rules=_rules(found),
+        tail_df=TAIL_DF,
+        source=source,
+        command=command,
+        warned=warned,
+        version=__version__,
+    )

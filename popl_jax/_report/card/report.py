@@ -1,0 +1,187 @@
+"""`report`: from a file, a history or a market to the card."""
+
+from __future__ import annotations
+
+import html
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from popl_jax import _io
+from popl_jax._engine import stages
+from popl_jax._io.inputs import market_or_history
+from popl_jax._lending.margin.book import Book, load_book
+from popl_jax._lending.pricing.decide_rate import RateDecision
+from popl_jax._market import unit_mistakes
+from popl_jax._market.constraints.constraints import Constraints
+from popl_jax._market.estimators import Estimator
+from popl_jax._market.market import Market, yardstick_of
+from popl_jax._util import (
+    DataWarning,
+    InputError,
+    PathLike,
+    UncertifiedWarning,
+    listed,
+    replacing,
+    warn,
+)
+from popl_jax._util.argument_types import EstimatorLike, Rate, Shrinkage
+
+from .contract import Terms
+from .evidence import Loans
+from .findings import Findings, examine
+from .page import page
+from .words import answer, doubted_holdings
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class RateCard:
+    """The page as `html`, and its opening words as `answer`.
+
+    `rate` is the one to post, for the term; NaN if there is none. `limit`, `maintenance` and
+    `borrows` have an entry for each α. `decision` has each α's own rate at the limit asked for.
+    """
+
+    html: str
+    answer: str
+    decision: RateDecision
+    rate: float = np.nan
+    limit: np.ndarray | None = None
+    maintenance: np.ndarray | None = None
+    borrows: np.ndarray | None = None
+
+    def save(self, path: PathLike) -> None:
+        """Write the page, which is one file with no scripts and nothing to fetch.
+
+        Examples:
+            >>> pj.report("port0", 0.3, funding_rate=0.01).save("card.html")
+        """
+        with replacing(path) as draft:
+            draft.write_text(self.html, encoding="utf-8", errors="backslashreplace")
+
+    def _repr_html_(self) -> str:
+        # A frame keeps the page's styles and the notebook's apart.
+        frame = 'sandbox title="Rate card" style="width:100%;height:900px;border:0"'
+        return f'<iframe {frame} srcdoc="{html.escape(self.html)}"></iframe>'
+
+    def __repr__(self) -> str:
+        return f"RateCard({self.answer})"
+
+
+@contextmanager
+def noted() -> Iterator[list[str]]:
+    """The package's warnings, for the card, whatever the filters. Each is then passed on, once."""
+    said: list[str] = []
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DataWarning)
+            warnings.simplefilter("always", UncertifiedWarning)
+            yield said
+    finally:
+        for text, category in {str(x.message): x.category for x in caught}.items():
+            said += [text] * issubclass(category, DataWarning | UncertifiedWarning)
+            warn(text, category)
+
+
+def card_of(found: Findings, source: str, command: str, warned: list[str]) -> RateCard:
+    said = answer(found)
+    contract = None if doubted_holdings(found) else found.contract
+    return RateCard(
+        html=page(found, said, source, command, warned),
+        answer=" ".join(sentence for paragraph in said for sentence in paragraph),
+        decision=found.decision,
+        rate=np.nan if contract is None else contract.rate,
+        limit=found.loan,
+        maintenance=found.maintenance,
+        borrows=np.zeros(found.loan.size, bool) if contract is None else contract.borrows,
+    )
+
+
+def _loans(book: Any, source: Market | _io.History, proxies: Any) -> Loans | None:
+    if book is None:
+        if proxies is not None:
+            raise InputError("proxies are for a book. Give one, or leave them out.")
+        return None
+    if isinstance(source, Market):
+        raise InputError("A book is replayed through a history. Give one, and not a Market.")
+    return Loans(book if isinstance(book, Book) else load_book(book, source.frame), source, proxies)
+
+
+def report(
+    source: Any,
+    alpha: ArrayLike = (0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45),
+    *,
+    horizon: float | str = 1,
+    funding_rate: Rate = 0.0,
+    limit: float = 1.0,
+    share: float = 0.5,
+    maintenance: float = 0.25,
+    delay: int | str = 0,
+    slippage: float = 0.0,
+    constraints: Constraints | None = None,
+    shrinkage: Shrinkage = None,
+    seed: int = 0,
+    clients: ArrayLike | None = None,
+    book: Book | PathLike | None = None,
+    proxies: Mapping[str, str] | None = None,
+    estimator: EstimatorLike = None,
+    progress: bool | None = None,
+    delisting_return: float | Mapping[str, float] | None = None,
+) -> RateCard:
+    """One page: the rate to post, the limit and the margin, who will borrow, and the evidence.
+
+    Args:
+        source: a name or path as for `load`, returns as from `load_returns`, or a `Market`.
+        horizon: the loan's term, in rows or as a duration such as "1y".
+        funding_rate: what the lender pays for money: over that term, or as "4%/y".
+        limit: the loan that is asked for. The card offers less where a portfolio cannot bear it.
+        book: the loans already made, to be replayed through the history: a `Book`, or its path.
+
+    The other options are those of `load`, `post_rate`, `simulate` and `replay`.
+
+    Examples:
+        >>> card = pj.report("port0", [0.1, 0.3], funding_rate=0.01)  # a notebook shows it
+        >>> print(f"{card.rate:.2%}", card.borrows)
+        2.21% [ True  True]
+    """
+    terms = Terms(
+        alpha=alpha,
+        funding_rate=funding_rate,
+        limit=limit,
+        share=share,
+        maintenance=maintenance,
+        delay=delay,
+        slippage=slippage,
+        constraints=constraints,
+        seed=seed,
+        clients=clients,
+    )
+    how = Estimator.of(estimator, shrinkage)
+    paths = source if isinstance(source, list | tuple) else [source]
+    is_named = all(isinstance(path, str | os.PathLike) for path in paths)
+    with noted() as warned, stages(progress) as stage:
+        stage("reading")
+        if not isinstance(read := market_or_history(source), Market):
+            read = read.with_delisting_return(delisting_return)
+        elif delisting_return is not None:
+            raise InputError("delisting_return is for a history. Give one, or leave it out.")
+        loans, rows = _loans(book, read, proxies), read if isinstance(read, Market) else read.frame
+        funding = yardstick_of(rows, horizon).one_amount("funding_rate", funding_rate)
+        with unit_mistakes.judged_as_typed():
+            found = examine(read, horizon, how, replace(terms, funding_rate=funding), loans, stage)
+    name = listed(paths, str, most=2) if is_named else f"a {type(source).__name__}"
+    given = vars(terms) | {"alpha": np.asarray(alpha).tolist()}
+    given |= {"horizon": horizon, "shrinkage": shrinkage, "estimator": str(how)}
+    given |= {} if book is None else {"book": book, "proxies": proxies}
+    given |= {} if delisting_return is None else {"delisting_return": delisting_return}
+    options = ", ".join(f"{key}={value!r}" for key, value in given.items())
+    return card_of(
+        found, name, f"pj.report({repr(name) if is_named else '...'}, {options})", warned
+    )

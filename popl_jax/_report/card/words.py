@@ -1,0 +1,284 @@
+"""The card's answer, in words."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.stats import binom
+
+from popl_jax._lending.limits.haircuts import CRASH, ENOUGH_YEARS
+from popl_jax._lending.margin.replay_windows import start_label
+from popl_jax._market import plausibility
+from popl_jax._market.market import data_of, period_of
+from popl_jax._results import points, quantities
+from popl_jax._results.quantities import count
+
+from .contract import ROOM
+from .findings import Findings
+from .review import exact, of_lent, share
+
+_SURPRISE = 0.05  # breaches that a kept promise would give less often than this
+_FEW_TERMS = 5
+_WORTH_SAYING = 0.001  # a year
+
+
+def unit(found: Findings) -> str:
+    return "per period" if period_of(found.market).years is None else "a year"
+
+
+def term(found: Findings) -> str:
+    period = str(period_of(found.market))
+    return period if period[0].isdigit() else f"one {period}"
+
+
+def term_name(found: Findings) -> str:
+    period = str(period_of(found.market))
+    return period if period.isalpha() else "term"
+
+
+def yearly(found: Findings, rate: float) -> str:
+    """In simple proportion, as a rate typed with /y is converted."""
+    return quantities.percent(round(rate / (period_of(found.market).years or 1), 9))
+
+
+def multiple(loan: float) -> str:
+    return f"{loan:.3g}×" if loan > 0 else "none"
+
+
+def _span(values: np.ndarray, written: Callable[[Any], str]) -> str:
+    return " to ".join(dict.fromkeys(map(written, (values.min(), values.max()))))
+
+
+def _borrowers(alpha: np.ndarray, chosen: np.ndarray) -> str:
+    risks, first = list(map(quantities.risk, alpha[chosen])), int(chosen.argmax())
+    if len(risks) > 2 and chosen[first : first + len(risks)].all():
+        return f"{risks[0]} to {risks[-1]}"
+    return " or ".join(risks)
+
+
+def too_often(found: Findings) -> np.ndarray:
+    """For each α, whether the calibrated promise failed the walk forward."""
+    if found.walk is None:
+        return np.zeros(found.decision.alpha.size, bool)
+    breach = found.walk.result["breach"].values
+    return binom.sf(breach.sum(axis=0) - 1, len(breach), found.decision.alpha) < _SURPRISE
+
+
+def worst_on_record(found: Findings) -> tuple[float, str] | None:
+    """Of today's portfolios in every window, and of the walk forward's own: the larger loss."""
+    record, walk = found.variants["card"].record, found.walk
+    if walk is not None and walk.worst > (record.worst if record else 0):
+        return walk.worst, f"to {start_label(walk.when)}, in the walk forward"
+    return None if record is None else (record.worst, f"from {record.when}")
+
+
+def _is_calm(found: Findings) -> bool:
+    return found.average_worst is not None and found.average_worst > -CRASH
+
+
+def key_figures(found: Findings) -> dict[str, str]:
+    if (contract := found.contract) is None or doubted_holdings(found):
+        return {}
+    borrows, worst = contract.borrows, worst_on_record(found)
+    loss = of_lent(worst[0], 1) if worst else "not known"
+    return {
+        f"Rate, {unit(found)}": yearly(found, contract.rate),
+        "Limit, of own capital": _span(contract.loan[borrows], multiple),
+        "Margin": _span(contract.maintenance[borrows], quantities.risk),
+        "Clients who borrow": share(contract.clients @ borrows),
+        f"Profit {unit(found)}, of what is lent": yearly(found, found.variants["card"].profit[0]),
+        f"Worst {term_name(found)}'s loss on record": loss + " (no crash in it)" * _is_calm(found),
+    }
+
+
+def _why_less(found: Findings) -> list[str]:
+    """Why the loan that was asked for is not the one that is offered."""
+    terms, asked = found.terms, f"The loan of {multiple(found.terms.limit)} that was asked for"
+    among = found.clients > 0 if found.contract is None else found.contract.borrows
+    margin = f"the margin of {quantities.risk(terms.maintenance)}"
+    if terms.is_under_margin:
+        return [f"{asked} is under {margin} on its first day, and would be sold out at once."]
+    if terms.roomy_limit < terms.limit:
+        return [f"{asked} would be called by a fall of less than {ROOM:.0%}, at {margin}."]
+    if (over := among & (found.loan < terms.limit)).any():
+        at = _borrowers(found.decision.alpha, over)
+        return [f"{asked} is above the lending limit of the portfolio at a risk of {at}."]
+    return []
+
+
+def _why_none(found: Findings) -> list[str]:
+    decision, per, can = found.reasoning, unit(found), found.loan * found.clients > 0
+    assert decision.floor is not None
+    if found.withdrawn is not None:
+        lost = yearly(found, -found.withdrawn.profit[0])
+        return [f"Once margin calls are counted, the best loses {lost} {per} of what is lent."]
+    bare = (found.loan == 0) & (found.clients > 0) & (not can.any() or decision.ceiling > 0)
+    spread = [
+        f"At a risk of {_borrowers(decision.alpha, bare)}, the portfolio is too risky to lend "
+        "against at all. Capping each holding, as with --max-share 10%, may mend that."
+    ] * bool(bare.any() and found.terms.roomy_limit)
+    if not can.any():
+        return spread
+    i = int(np.where(can, decision.ceiling, -np.inf).argmax())
+    floor = decision.floor[i]
+    needs = f"needs {yearly(found, floor)}" if np.isfinite(floor) else "loses at any rate"
+    best = f"{yearly(found, decision.ceiling[i])} {per}"
+    best += f", at a risk of {quantities.risk(decision.alpha[i])}"
+    whom = "a borrower with a loan" if spread else "a borrower"
+    said = [f"The best that {whom} can count on is {best}, and the lender {needs}.", *spread]
+    if decision.safe_limit is not None and (safe := decision.safe_limit[can].max()) > 0:
+        said.append(
+            f"With some, he would break even on average on a loan under {safe:.0%} of own capital."
+        )
+    if decision.model_ceiling is not None and (decision.model_ceiling > decision.floor).any():
+        said.append("The model alone would allow a loan, but not once it is tested out of sample.")
+    if period_of(found.market).is_short(found.market.volatility):
+        said.append("The term is short; a longer horizon gives the mean more time against risk.")
+    return said
+
+
+def doubted_holdings(found: Findings) -> plausibility.Doubts:
+    """The assets that are not like any investment, and on which some row of the card rests."""
+    held = {found.market.names[i] for i in points.held(found.decision.weights.max(axis=0))}
+    return {
+        name: why
+        for name, why in data_of(found.market).implausible_assets().items()
+        if name in held
+    }
+
+
+def _worst(found: Findings) -> list[str]:
+    if (worst := worst_on_record(found)) is None:
+        return []
+    name, slow = term_name(found), found.variants.get("slow")
+    said = f"No {name} on record leaves a loss"
+    if worst[0]:
+        said = f"The worst {name} on record, {worst[1]}, loses {of_lent(worst[0], 1)} of it"
+    if (record := found.variants["card"].record) and record.most_called:
+        most = "every loan is" if record.most_called == 1 else "some loans are"
+        said += f"{';' if worst[0] else ', though'} in a bad one {most} called"
+    if slow and slow.record and slow.record.worst > worst[0]:
+        said += f". A sale ten days after the call would lose up to {of_lent(slow.record.worst, 1)}"
+    return [f"{said}."]
+
+
+def _offer(found: Findings) -> list[str]:
+    contract, alpha, per = found.contract, found.decision.alpha, unit(found)
+    assert contract is not None
+    borrows, less = contract.borrows, _why_less(found)
+    loans, margins = contract.loan[borrows], contract.maintenance[borrows]
+    size = f"{_span(loans, multiple)} own capital"
+    varies = ", by portfolio" * bool(np.ptp(loans) or np.ptp(margins))
+    length = "" if period_of(found.market).years is None else f" for {term(found)}"
+    who = f"those who accept a risk of {_borrowers(alpha, borrows)}"
+    who = f"{share(contract.clients @ borrows)} of clients, {who}"
+    return [
+        f"Lend at {yearly(found, contract.rate)} {per}{length}, with a limit of {size} and a call "
+        f"under {_span(margins, quantities.risk)} equity{varies}.",
+        *less,
+        f"The card's loan will be taken by {who}."
+        if found.terms.roomy_limit < found.terms.limit
+        else f"The card's loan suits both sides at that rate for {who}.",
+        "That risk, α, is the chance that a borrower's return falls short of the promise.",
+        f"Expect a profit of {yearly(found, found.variants['card'].profit[0])} {per} of what is "
+        "lent.",
+        *_worst(found),
+    ]
+
+
+def _thin_record(found: Findings) -> list[str]:
+    market, contract = found.market, found.contract
+    if contract is None or "calibration" in found.left_out or not market.observations:
+        return []
+    terms, said = market.observations / market.horizon, []
+    years = market.observations / (market.periods_per_year or np.nan)
+    if _is_calm(found):
+        calls = np.array([figures[0, 0] for figures in found.crisis.values()])
+        loan, margin = contract.loan[contract.borrows], contract.maintenance[contract.borrows]
+        fall = 1 - loan / ((1 + loan) * (1 - margin))
+        said.append(
+            f"Take care: these {years:.2g} years hold no crash, so every chance and loss here is "
+            f"too low for one. A fall of {_span(fall, share)} brings a call, which has a chance "
+            f"of {_span(calls, share)} if volatility doubles and nothing is earned."
+        )
+    elif years < ENOUGH_YEARS:
+        said.append(f"Take care: {years:.2g} years are a short record, and may miss the worst.")
+    if terms < _FEW_TERMS:
+        said.append(f"Take care: the history holds only {count(terms, 'whole term')}.")
+    return said
+
+
+def _better_mix(found: Findings) -> list[str]:
+    """Where it would change a decision: the ceiling is higher, and above the cost of money."""
+    if (other := found.shrunk_ceiling) is None:
+        return []
+    gain, least = (
+        other - found.decision.ceiling,
+        _WORTH_SAYING * (period_of(found.market).years or 0),
+    )
+    if not (higher := (gain > least) & (other > found.terms.funding_rate)).any():
+        return []
+    return [
+        f"Shrunk means (--estimator shrunk) give a higher calibrated ceiling at a risk of "
+        f"{_borrowers(found.decision.alpha, higher)}, by up to "
+        f"{yearly(found, gain[higher].max())} {unit(found)}"
+        + ", though a lower one at others" * bool((gain < -least).any())
+        + "."
+    ]
+
+
+def _cautions(found: Findings) -> list[str]:
+    said, contract, walk = _thin_record(found), found.contract, found.walk
+    if contract is not None:
+        if (broken := too_often(found) & contract.borrows).any():
+            at = _borrowers(found.decision.alpha, broken)
+            said.append(f"Take care: at {at}, the promise was broken more often than it allows.")
+        if walk is not None and walk.profit < 0:
+            lost = f"{yearly(found, -walk.profit)} {unit(found)}"
+            said.append(f"Take care: in the walk forward this way of lending lost {lost}.")
+        if found.terms.funding_rate == 0:
+            said.append("This lender pays nothing for money; give a funding rate for a real one.")
+    if doubts := data_of(found.market).implausible_assets():
+        said.append(
+            f"Check the data: {plausibility.in_words(doubts)}, though no portfolio holds it."
+        )
+    if "calibration" in found.left_out:
+        said.append("This rests on the model alone, whose promise real markets often break.")
+    if not found.decision.converged.all():
+        said.append("Some portfolios are not certified optimal: see the warnings.")
+    return said
+
+
+def _of_book(found: Findings) -> list[str]:
+    if (review := found.review) is None:
+        return []
+    said, worst = [f"The loans already made. {review.worst()}"], review.cases["worst_loss_of_book"]
+    if worst.max() > worst[0]:
+        delay = review.sale(review.cases["delay"][worst.argmax()])
+        said.append(f"If each is sold {delay}, the worst loss is {exact(worst.max())}.")
+    return said
+
+
+def answer(found: Findings) -> list[list[str]]:
+    """Paragraphs: a headline, what follows from it, the book, and what to beware of."""
+    if void := doubted_holdings(found):
+        return [
+            [
+                f"No rate can be given from these data: {plausibility.in_words(void)}, which is "
+                "not like any investment."
+            ],
+            [
+                "The portfolios below rest on that, so do not act on their figures. Correct the "
+                "data, or leave out what is no asset, and make the card again."
+            ],
+        ]
+    if found.contract is not None:
+        said = _offer(found)
+    else:
+        less = _why_less(found)
+        loan = "loan" if less else f"loan of {100 * found.terms.limit:g}% of own capital"
+        loan += "" if period_of(found.market).years is None else f" for {term(found)}"
+        said = [f"No rate makes a {loan} suit both sides.", *less, *_why_none(found)]
+    return list(
+        filter(None, [said[:1], said[1:], _of_book(found), _cautions(found) + _better_mix(found)])
+    )

@@ -1,0 +1,1 @@
+"""The plots that `popl_jax.plots` exports."""

@@ -1,0 +1,115 @@
+"""A book, replayed."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from popl_jax._results import quantities
+from popl_jax._util import InputError
+
+from .style import axes, colour, finished, legend, literal, say, spread_out
+
+_MOST_BARS = 12
+
+
+def _replay(result: Any) -> xr.Dataset:
+    """With a dimension for rules and one for delays, whether or not it had several."""
+    if not isinstance(result, xr.Dataset) or result.attrs.get("kind") != "replay":
+        raise InputError("This plot takes the result of replay.")
+    plain = {"rule": "the book", "delay": result.attrs.get("delay", 0)}
+    result = result.assign_coords({dim: x for dim, x in plain.items() if dim not in result.coords})
+    return result.expand_dims([dim for dim in plain if dim not in result.dims])
+
+
+def _in_money(ax: Axes, *names: str) -> None:
+    for name in names:
+        getattr(ax, f"{name}axis").set_major_formatter(lambda x, _: f"{x:,.10g}")
+
+
+def _accounts(result: xr.Dataset, ax: Axes | None) -> Axes:
+    loss = result["episode_loss"].isel(rule=0, delay=0, episode=0).to_series()
+    loss = loss[loss > 0].nlargest(_MOST_BARS)
+    ax = axes(ax, "lender's loss, in money", "")
+    ax.barh(np.arange(loss.size), loss, 0.7, color=colour(0))
+    ax.set_yticks(np.arange(loss.size), list(map(literal, loss.index)), size="small")
+    ax.set(ylim=(max(loss.size, 4) - 0.4, -0.6), xlim=(0, None))
+    ax.xaxis.set_major_locator(MaxNLocator(5))
+    if loss.empty:
+        say(ax, "No account leaves a loss.")
+    _in_money(ax, "x")
+    return finished(ax, "The largest losses")
+
+
+def losses(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """From `replay`: the book's loss by the day on which its term began; or, of one, by account.
+
+    It has a line for each rule at the first delay, or else for each delay.
+
+    Examples:
+        >>> book = pj.Book({"A1": {"made-up tech": 1000}}, debt=700)
+        >>> pj.plots.losses(pj.replay(book, "made-up-daily"))
+        <Axes: ...>
+    """
+    if (result := _replay(result)).sizes["start"] == 1:
+        return _accounts(result, ax)
+    term, start = result.attrs["time_unit"], result["start"].values
+    ax = axes(ax, f"start of the term ({term})", "lender's loss, in money")
+    places = start if start.dtype.kind in "Mi" else np.arange(start.size)
+    style: dict[str, Any] = {"linewidth": 1.1}
+    style |= {} if result.attrs["through"] == "history" else {"marker": "o", "linestyle": ""}
+    by, other = ("rule", "delay") if result.sizes["rule"] > 1 else ("delay", "rule")
+    lines = result["loss"].isel({other: 0}).transpose(by, "start")
+    depth = np.argsort(np.argsort(-lines.values.sum(axis=1)))  # the smaller in front
+    for i, name in enumerate(lines[by].values):
+        label = literal(name) if by == "rule" else f"delay {name}"
+        ax.plot(places, lines[i], color=colour(i), label=label, zorder=2 + depth[i], **style)
+    if "expected_shortfall" in result and len(lines) == 1 and result["loss"].any():
+        label = f"mean of the worst {quantities.risk(result.attrs['tail'])}"
+        ax.axhline(float(result["expected_shortfall"][0, 0]), color="0.4", ls=":", label=label)
+    if (proxied := result["proxied"].values.reshape(-1, start.size)[0]).any():
+        label = f"up to {proxied.max():.0%} on proxies"
+        whole = ax.get_xaxis_transform()
+        ax.fill_between(places, 0, 1, proxied > 0, label=label, transform=whole, color="0.93")
+    if places is not start:
+        shown = spread_out(start.size, 6)
+        ax.set_xticks(shown, list(map(literal, start[shown])))
+    if not result["loss"].any():
+        ax.set_ylim(0, 1)
+        say(ax, "No window has a loss.")
+    ax.set_ylim(bottom=0)
+    _in_money(ax, "y")
+    legend(ax)
+    return finished(ax, "Today's book, through the past")
+
+
+def rules(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """From `replay`: each rule's worst loss against what it lends. Lower right is better.
+
+    Examples:
+        >>> book = pj.Book({"A1": {"made-up tech": 1000}}, debt=700)
+        >>> pj.plots.rules(pj.replay(book, "made-up-daily", rules={"25%": 0.25, "10%": 0.1}))
+        <Axes: ...>
+    """
+    result = _replay(result)
+    ax = axes(ax, "lent, in money", "worst loss, of what is lent")
+    for i in range(result.sizes["rule"]):
+        one = result.isel(rule=i).sortby("delay")
+        lent = float(one["lent"].max())
+        worst = one["worst_loss_of_book"].values / (lent or np.nan)
+        label = literal(one["rule"].item())
+        ax.plot([lent] * worst.size, worst, "o-", color=colour(i), label=label, clip_on=False)
+        for delay, loss in zip(one["delay"].values, worst, strict=True):
+            if worst.size > 1 and delay == one["delay"].max():
+                place = {"xytext": (6, 2), "textcoords": "offset points", "size": "x-small"}
+                ax.annotate(f"delay {delay}", (lent, loss), **place)  # type: ignore[arg-type]
+    ax.margins(0.15)
+    ax.set_ylim(bottom=0)
+    ax.xaxis.set_major_locator(MaxNLocator(4))
+    _in_money(ax, "x")
+    legend(ax, beside=True)
+    return finished(ax, "What each rule lends, and loses", "y")

@@ -1,0 +1,116 @@
+"""The look that all plots share."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from popl_jax._market.market import Market, period_of
+from popl_jax._results import points
+from popl_jax._util import InputError
+
+from . import fonts
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#F0E442", "#332288")
+DUST = 1e-6  # a smaller holding is not drawn
+GREY = "#BBBBBB"
+DASHES = ("-", "--", "-.", ":")
+_TITLE_PLACES: tuple[Any, ...] = ("left", "center", "right")
+ALPHA, LIMIT = "accepted risk α", "loan limit M"
+
+
+def per(result: Any) -> str:
+    """The unit of time of a dataset, a `Solution`, a rate's result or a `Market`."""
+    if isinstance(result, xr.Dataset):
+        return f"per {result.attrs.get('time_unit', 'period')}"  # older stores do not say
+    return f"per {period_of(result) if isinstance(result, Market) else result._time_unit}"
+
+
+def rate_label(result: Any) -> str:
+    return f"interest rate L, {per(result)}"
+
+
+def gamma_label(result: Any) -> str:
+    risk = (
+        result.attrs.get("risk") if isinstance(result, xr.Dataset) else getattr(result, "risk", "")
+    )
+    meaning = "the mean of the worst α" if risk == "cvar" else "met with chance 1 − α"
+    return f"return γ {per(result)}, {meaning}"
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def axes(ax: Axes | None, x_label: str, y_label: str) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(7, 4.2), layout="constrained")[1]
+    ax.set(xlabel=x_label, ylabel=y_label, axisbelow=True)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="0.92")
+    return ax
+
+
+def finished(ax: Axes, title: str, percent: str = "") -> Axes:
+    """`percent` names the axes that hold fractions."""
+    # In the usual place, so that the user's own title replaces it and never lies over it.
+    if not any(ax.get_title(place) for place in _TITLE_PLACES):
+        ax.set_title(title, fontsize="medium", fontweight="bold")
+    for name in percent:
+        getattr(ax, f"{name}axis").set_major_formatter(
+            lambda x, _: f"{100 * round(x, 12) + 0:.6g}%"
+        )
+    fonts.add_fallbacks(ax)
+    return ax
+
+
+def say(ax: Axes, sentence: str) -> None:
+    """Why a panel has nothing to show."""
+    box = {"facecolor": "white", "edgecolor": "0.8"}
+    ax.text(0.5, 0.6, sentence, transform=ax.transAxes, ha="center", bbox=box, zorder=5)
+
+
+def layers(shares: np.ndarray, names: list[str], most: int) -> list[tuple[str, str, np.ndarray]]:
+    """A label, colour and column for each of the `most` largest holdings, and for the rest."""
+    held = points.held(shares.max(axis=0) + shares.mean(axis=0), 2 * DUST)
+    found = [(literal(names[j]), colour(i), shares[:, j]) for i, j in enumerate(held[:most])]
+    if (rest := held[most:]).size or not found:
+        label = f"{rest.size} other{'s' * (rest.size != 1)}"
+        found.append((label, GREY, shares[:, rest].sum(axis=1)))
+    return found
+
+
+def literal(name: object) -> str:
+    """A name as plain text: matplotlib would typeset `$A$`, and hide `_A` from a legend."""
+    text = " ".join(str(name).split())
+    text = fonts.spelled(text if len(text) <= 28 else text[:27] + "…").replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
+
+
+def legend(ax: Axes, beside: bool = False, **options: Any) -> None:
+    if beside:
+        options |= {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
+    ax.legend(
+        fontsize="small", title_fontsize="small", framealpha=0.85, edgecolor="none", **options
+    )
+
+
+def spread_out(count: int, most: int) -> np.ndarray:
+    """At most `most` evenly spaced positions, with the first and the last."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
+
+
+def dataset(result: Any, *kinds: str) -> xr.Dataset:
+    """`result`, checked, with any dimension that `.sel` dropped put back."""
+    if not isinstance(result, xr.Dataset) or result.attrs.get("kind") not in kinds:
+        raise InputError(f"This plot takes the result of {' or '.join(kinds)}.")
+    dropped = [
+        d
+        for d in ("policy", "alpha", "rate", "limit", "maintenance")
+        if d in result.coords and d not in result.dims
+    ]
+    return result.expand_dims(dropped).sortby("alpha")
