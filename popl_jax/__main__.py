@@ -6,6 +6,7 @@ import sys
 
 
 def run() -> int:
+    """The `popl` script: run the command, and exit quickly."""
     # Importing JAX makes half a million lasting objects. Searching them for garbage, again and
     # again and once more at exit, would take longer than most commands do.
     gc.set_threshold(100_000)

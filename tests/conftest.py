@@ -27,8 +27,8 @@ gc.set_threshold(200_000, 50, 100)
 
 
 _OF_SOLVERS = re.compile(
-    r"tests/(core/|constraints/|running/test_devices|"
-    r"test_(accuracy|grid|models|planning|portfolio|theorems|working_set))"
+    r"tests/(core/|engine/test_(devices|large_markets|search|working_set)|market/test_picking|"
+    r"portfolio/test_(accuracy|constraint|models|plan|solve|sweep|theorems))"
 )
 
 
@@ -39,7 +39,7 @@ def pytest_collection_modifyitems(items):
     def place(item):
         if "retraced" in item.fixturenames:  # first, while there is nothing to forget
             return 0
-        return 1 if _OF_SOLVERS.match(item.nodeid) else 2 if "/reading/" in item.nodeid else 3
+        return 1 if _OF_SOLVERS.match(item.nodeid) else 2 if "/io/" in item.nodeid else 3
 
     items.sort(key=place)
 

@@ -12,7 +12,7 @@ from .placement import DeviceLike, Placement
 from .plans import Calendar, fill_plans
 from .problem import Caps, Problem
 from .progress import Advance, progress_bar, stages
-from .replay import Windows
+from .replay import ReplayWindows
 from .routes.choice import frontier_route, route_for, scenario_route
 from .routes.cvar import Lanes
 from .routes.route import Route

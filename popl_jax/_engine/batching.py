@@ -1,14 +1,17 @@
-"""Room for results, and cutting work into padded pieces."""
+"""Buffers for results, and the one runner that pads, places, runs and collects batches."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
 from math import prod
-from typing import Any
+from threading import Event
 
+import jax
 import numpy as np
 
-from popl_jax._util import checks
+from popl_jax._util import Item, checks
 from popl_jax._util.memory import empty
+
+from .placement import Placement
 
 SMALL_WIDTH = 16  # assets, up to which padding is cheaper than any second compilation
 
@@ -17,13 +20,14 @@ Box = tuple[slice, ...]
 
 
 def field_types(dtype: np.dtype, weights: bool) -> dict[str, np.dtype]:
+    """The fields of a solution, in their order."""
     numbers = ["gamma", *["weights"] * weights, "loan", "expected_return", "volatility", "gap"]
     return dict.fromkeys(numbers, dtype) | {"converged": np.dtype(bool)}
 
 
-def allocate(types: dict[str, np.dtype], shape: tuple[int, ...], n: int, mend: str = "") -> Fields:
+def allocate(types: dict[str, np.dtype], shape: tuple[int, ...], n: int, hint: str = "") -> Fields:
     shapes = {name: (*shape, n) if name == "weights" else shape for name in types}
-    checks.fits_in_memory(sum(prod(shapes[name]) * types[name].itemsize for name in types), mend)
+    checks.fits_in_memory(sum(prod(shapes[name]) * types[name].itemsize for name in types), hint)
     return {name: empty(shapes[name], dtype) for name, dtype in types.items()}
 
 
@@ -63,10 +67,6 @@ def padded(values: np.ndarray, size: int, dtype: np.dtype) -> np.ndarray:
     return result
 
 
-def unpadded(values: Any, shape: tuple[int, ...]) -> np.ndarray:
-    return np.asarray(values)[tuple(map(slice, shape[: values.ndim]))]
-
-
 def padded_assets(n: int) -> int:
     """The size that markets of about n assets share, and so their compiled code."""
     step = 4 if n <= 8 else max(16, 1 << max(n.bit_length() - 4, 0))
@@ -83,12 +83,27 @@ def padded_market(
     return padded(mean, size, dtype), wide
 
 
-def keep_better(out: Fields, index: np.ndarray, again: Fields) -> None:
-    """Put the rows of a second try at `index` of `out`, where they have the better proof."""
-    before = out["gap"][index]
-    better = (again["gap"] < before) | np.isnan(before) | again.get("converged", False)
-    for name, array in out.items():
-        array[index[better]] = again[name][better]
+def run_batches(
+    placement: Placement,
+    kernel: Callable[..., Item],
+    lanes: Sequence[np.ndarray],
+    size: int,
+    collect: Callable[[slice, Item], None],
+    stop: Event | None = None,
+) -> None:
+    """Call `kernel(device, *batch)` on batches of `size` lanes, on all the devices and cores.
+
+    `lanes` are arrays with a row for each problem. `collect` is handed each batch's place among
+    them, and its results as NumPy arrays without the padding. It is called from several threads.
+    """
+    types = [placement.dtype if lane.dtype.kind == "f" else lane.dtype for lane in lanes]
+
+    def run_one(span: slice, device: jax.Device) -> None:
+        batch = (padded(lane[span], size, dtype) for lane, dtype in zip(lanes, types, strict=True))
+        found = kernel(device, *batch)
+        collect(span, jax.tree.map(lambda x: np.asarray(x)[: span.stop - span.start], found))
+
+    placement.run(run_one, spans(len(lanes[0]), size), stop)
 
 
 def flattened(inputs: Sequence[np.ndarray], out: Fields) -> tuple[list[np.ndarray], Fields]:

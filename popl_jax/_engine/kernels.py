@@ -5,17 +5,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from popl_jax._market.stack import made
 from popl_jax.core._control import in_turn_on_cpu
 from popl_jax.core._planning import (
-    Found,
     Path,
     Periods,
     Planner,
-    Terms,
-    Whole,
+    PlanTerms,
+    SolvedPlan,
+    WholeMarket,
     prepare_periods,
     priced,
 )
@@ -79,7 +80,12 @@ mixes = kernel(0)(_mixes)
 
 @kernel(0, 1, 2, 3)
 def stack(
-    in_turn: bool, make: Callable[..., Any], width: int, dtype: Any, shared: Any, own: list[Array]
+    in_turn: bool,
+    make: Callable[..., Any],
+    width: int,
+    dtype: np.dtype,
+    shared: Any,
+    own: list[Array],
 ) -> tuple[Array, Array, dict[str, Array]]:
     """Padded means and covariances; and each market's scale, and what it makes of `held` mixes."""
 
@@ -145,14 +151,20 @@ def _each_plan(one: Callable[..., Any], *lanes: Any) -> Any:
 
 @kernel()
 def plans(
-    markets: Periods, terms: Terms, k: Lanes, rate: Lanes, limit: Lanes, tol: Scalar
-) -> Found:
+    markets: Periods, terms: PlanTerms, k: Lanes, rate: Lanes, limit: Lanes, tol: Scalar
+) -> SolvedPlan:
     return _each_plan(lambda *x: Planner.of(markets, terms.at(*x), tol).solve(), k, rate, limit)
 
 
 @kernel()
 def price_plans(
-    whole: Whole, terms: Terms, found: Found, k: Lanes, rate: Lanes, limit: Lanes, tol: Scalar
+    whole: WholeMarket,
+    terms: PlanTerms,
+    found: SolvedPlan,
+    k: Lanes,
+    rate: Lanes,
+    limit: Lanes,
+    tol: Scalar,
 ) -> tuple[Path, Array, Vector]:
     path, is_open, by_lane = _each_plan(
         lambda *x: priced(whole, terms.at(*x[:3]), tol, x[3]), k, rate, limit, found

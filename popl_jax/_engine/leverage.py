@@ -7,8 +7,9 @@ line is flat, and a plain fill is quicker still.
 
 import numpy as np
 
-from popl_jax._util import Floats, serial_blas, spread
-from popl_jax.core._problem import allowed_gap, best_loan
+from popl_jax._util import Floats, serial_blas, thread_map
+from popl_jax.core._problem import allowed_gap
+from popl_jax.core._solvers import lines_in_limit
 
 from .batching import Box, Fields, allocate, box_shape, boxes, field_types, part, spans
 from .problem import Problem
@@ -19,6 +20,7 @@ _CACHED_POINTS = 2**16  # BLAS clears its output before it adds to it
 
 
 def _write_line(start: Floats | float, slope: Floats, limit: Floats, out: np.ndarray) -> None:
+    """Write start + slope·limit, with no temporary array."""
     if slope.shape[-1] == 1 < limit.shape[-1] == limit.size:
         # M has the last axis to itself, so this is a matrix product, which takes a single pass.
         lines = np.empty((*slope.shape[:-1], 2))
@@ -37,26 +39,7 @@ def _lever(
     mix: Fields, rate: Floats, limit: Floats, deposit_rate: float | None, out: Fields
 ) -> None:
     """Fill `out`. It is contiguous, and the inputs broadcast to it."""
-    ceiling = mix["gamma"]
-    choice = best_loan(ceiling, rate, 1.0, deposit_rate)
-    borrows = np.maximum(choice, 0)
-    invested, saved = 1.0, 0.0
-    if deposit_rate is not None:
-        invested = 1 + np.minimum(choice, 0)
-        saved = (1 - invested) * deposit_rate
-    # The true ceiling is at most `gap` higher; each unit of that adds the amount then invested.
-    might_borrow = ceiling + mix["gap"] > rate
-    lines: dict[str, tuple[Floats | float, np.ndarray]] = {
-        "gamma": (invested * ceiling + saved, borrows * (ceiling - rate)),
-        "loan": (invested - 1, borrows),
-        "expected_return": (
-            invested * mix["expected_return"] + saved,
-            borrows * (mix["expected_return"] - rate),
-        ),
-        "volatility": (invested * mix["volatility"], borrows * mix["volatility"]),
-        "gap": (mix["gap"], might_borrow * mix["gap"]),
-    }
-    for name, (start, slope) in lines.items():
+    for name, (start, slope) in lines_in_limit(mix, rate, deposit_rate).items():
         _write_line(start, slope, limit, out[name])
     if "weights" in out:
         in_place = np.may_share_memory(mix["weights"], out["weights"])
@@ -92,9 +75,10 @@ def _idle_rows(mix: Fields, rate: Floats, deposit_rate: float | None, out: Field
 def expand(
     problem: Problem, tol: float, mixes: Fields, rate: Floats, limit: Floats, out: Fields
 ) -> None:
+    """Fill the grid `out` from the mix at each α, on several threads if it is large."""
     shape, all_certified = out["gap"].shape, bool(np.all(mixes["gap"] <= tol * problem.scale))
 
-    def work(box: Box) -> None:
+    def fill_box(box: Box) -> None:
         mix = {name: part(array, box) for name, array in mixes.items()}
         chunk = {name: array[box] for name, array in out.items()}
         rates, limits, converged = part(rate, box), part(limit, box), chunk.pop("converged")
@@ -113,4 +97,4 @@ def expand(
         converged[...] = all_certified or chunk["gap"] <= allowed_gap(tol, problem.scale, limits)
 
     with serial_blas():
-        spread(work, boxes(shape, box_shape(shape, _THREAD_POINTS)))
+        thread_map(fill_box, boxes(shape, box_shape(shape, _THREAD_POINTS)))

@@ -9,25 +9,26 @@ import numpy as np
 
 from popl_jax._engine.routes.choice import mix_route
 from popl_jax._engine.routes.frontier import retry_mixes
-from popl_jax._engine.routes.route import room_for_mixes
+from popl_jax._engine.routes.route import empty_mixes
 from popl_jax._market import factors
 from popl_jax._market.factors import MOST_TRACED_WHOLE
 from popl_jax._market.normal import risk_multiple
 from popl_jax._market.stack import Stack
 from popl_jax._util import Floats
+from popl_jax.core._solvers import Mix
 
 from . import kernels
-from .batching import SMALL_WIDTH, Fields, padded, padded_assets, spans, unpadded
+from .batching import SMALL_WIDTH, Fields, padded, padded_assets, run_batches
 from .options import RunOptions
 from .placement import PerDevice, enable_x64
 from .problem import Problem
 
-_CPU_ROOM = 2**24  # bytes: more than the cache, since the host pays about 1 ms for each batch
+_CPU_BYTES = 2**24  # bytes: more than the cache, since the host pays about 1 ms for each batch
 _CPU_BATCH = 128
 _ALPHA_STEP = 16  # on a CPU the α axis is padded to a multiple of this
 
 
-def _mend(
+def _finish(
     stack: Stack, position: int, alpha: Floats, options: RunOptions, allowed: float, mixes: Fields
 ) -> None:
     """One market's mixes, in place: a second try if any is unproved, and a search if needed."""
@@ -56,27 +57,33 @@ def _one_by_one(
         variance = factors.variances(part.risk, mixes := mixes[:, assets])
         return mixes @ part.mean, np.sqrt(np.maximum(variance, 0))
 
-    def work(span: slice, device: Any) -> None:
-        problem = Problem(*stack.market(span.start), rules=stack.rules)
+    def solve(device: jax.Device, positions: np.ndarray) -> Fields:
+        problem = Problem(*stack.market(positions[0]), rules=stack.rules)
         own = replace(options, progress=False, placement=options.placement.on(device))
-        mix_route(problem, own).fill_mixes(alpha, found := room_for_mixes(alpha.size, stack.n))
+        mix_route(problem, own).fill_mixes(alpha, found := empty_mixes(alpha.size, stack.n))
         found["scale"] = np.array(problem.scale)
         found["converged"] = found["gap"] <= options.tol * problem.scale
         if held is not None:
             found["held_mean"], found["held_volatility"] = worth(held, problem)
         if base is not None:
             found["base_mean"], found["base_volatility"] = worth(found["weights"], base)
-        consume(span, {name: x[None] for name, x in found.items()})
+        return {name: x[None] for name, x in found.items()}
 
-    _run(stack, options, work, 1)
+    _run(stack, options, solve, 1, consume)
 
 
-def _run(stack: Stack, options: RunOptions, work: Callable[[slice, Any], None], size: int) -> None:
-    batches = spans(len(stack.numbers), size)
+def _run(
+    stack: Stack,
+    options: RunOptions,
+    kernel: Callable[..., Any],
+    size: int,
+    collect: Callable[..., None],
+) -> None:
+    """`run_batches` with a lane for each market's position in the stack."""
     searches = stack.rules is not None and stack.rules.needs_search
     # A search stays on this thread, where Ctrl-C reaches it.
-    for some in [[batch] for batch in batches] if searches else [batches]:
-        options.placement.run(work, some)
+    placement = replace(options.placement, serial=searches)
+    run_batches(placement, kernel, [np.arange(len(stack.numbers))], size, collect)
 
 
 def each_batch(
@@ -100,9 +107,9 @@ def each_batch(
     step = _ALPHA_STEP if placement.on_cpu else 1 << (alpha.size.bit_length() - 1)
     lanes = padded(risk_multiple(alpha), -(-alpha.size // step) * step, options.dtype)
     # A CPU works on one market at a time, so only inputs and results grow with the batch.
-    working = 0 if placement.on_cpu else 11 * width**2 + stack.recipe.room
+    working = 0 if placement.on_cpu else 11 * width**2 + stack.recipe.scratch
     per_market = working + width**2 + 2 * lanes.size * width
-    size = placement.batch_size(count, placement.most_lanes(per_market, _CPU_BATCH, _CPU_ROOM))
+    size = placement.batch_size(count, placement.most_lanes(per_market, _CPU_BATCH, _CPU_BYTES))
     shared, given = PerDevice(), (stack.recipe.shared, stack.order, stack.horizon, held)
     linear = stack.rules and stack.rules.linear()
     rules = linear and linear.padded(width, options.dtype)
@@ -112,7 +119,7 @@ def each_batch(
     keeps_weights = is_small or weights or searches or base is not None
     size = min(size, 8) if searches else size
 
-    def work(span: slice, device: Any) -> None:
+    def solve(device: jax.Device, positions: np.ndarray) -> tuple[Mix, Fields]:
         with enable_x64(True):  # a scenario is the same market in any precision
             here = shared.get(device, lambda: jax.device_put(given, device))
             *market, facts = kernels.stack(
@@ -121,24 +128,27 @@ def each_batch(
                 width,
                 options.dtype,
                 here,
-                stack.batch(span, size),
+                stack.batch(slice(positions[0], positions[-1] + 1), size),
             )
         if size < _CPU_BATCH and is_small and not searches:
             wider = [padded(np.asarray(x), _CPU_BATCH, options.dtype) for x in market]
             market = jax.device_put(wider, device)
         asked = placement.on_cpu, keeps_weights, *market, stack.n, lanes, rules
-        found = kernels.stacked_mixes(*asked)._asdict()
-        length = span.stop - span.start
-        facts = {name: np.asarray(values)[:length] for name, values in facts.items()}
+        return kernels.stacked_mixes(*asked), facts
+
+    def collect(span: slice, found: tuple[Mix, Fields]) -> None:
+        length, facts = span.stop - span.start, found[1]
         mixes = {
-            name: unpadded(values, (length, alpha.size, stack.n)).astype(float)
-            for name, values in found.items()
+            name: values[(slice(None), slice(alpha.size), slice(stack.n))[: values.ndim]].astype(
+                float
+            )
+            for name, values in found[0]._asdict().items()
             if values is not None
         }
         allowed = options.tol * facts["scale"][:, None]
         for i in np.flatnonzero(searches | ~(mixes["gap"] <= allowed).all(axis=1)).tolist():
             own = {name: values[i] for name, values in mixes.items()}
-            _mend(stack, span.start + i, alpha, options, allowed[i, 0], own)
+            _finish(stack, span.start + i, alpha, options, allowed[i, 0], own)
         if base is not None:
             with enable_x64(True):
                 worth = kernels.on_base(
@@ -147,4 +157,4 @@ def each_batch(
             facts |= {name: np.asarray(values)[:length] for name, values in worth.items()}
         consume(span, mixes | facts | {"converged": mixes["gap"] <= allowed})
 
-    _run(stack, options, work, size)
+    _run(stack, options, solve, size, collect)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from popl_jax._market.constraints.mix_rules import MixRules
 from popl_jax._util import PathLike, UncertifiedWarning, checks, warn
 from popl_jax._util.argument_types import Method, check_choice
 from popl_jax.core._problem import default_tolerance
@@ -56,22 +57,22 @@ class RunOptions:
     def attrs(self) -> dict[str, Any]:
         return {"method": self.method, "tol": self.tol, "precision": self.dtype.name}
 
-    def report(self, failed: int, total: int, rules: Any = None) -> None:
+    def report(self, failed: int, total: int, rules: MixRules | None = None) -> None:
         """Warn of uncertified points, with the next thing to try."""
         if not failed:
             return
-        mend = f"Try a tol above {self.tol:g}, or shrink a near-singular covariance."
+        hint = f"Try a tol above {self.tol:g}, or shrink a near-singular covariance."
         if rules is not None and rules.needs_search:
-            mend = (
+            hint = (
                 "The search stopped at its time limit or its cap on open nodes, with the best mix "
-                "that it found. Raise time_limit (--time-limit) or tol, or shrink the covariance."
+                "that it found. Raise time_limit= or tol, or shrink the covariance."
             )
         elif self.method == "gradient":
-            mend = "'gradient' stalls at riskless optima and near-duplicates; use method='auto'."
+            hint = "'gradient' stalls at riskless optima and near-duplicates; use method='auto'."
         elif self.dtype == np.float32:
-            mend = "Use dtype='float64'."
+            hint = "Use dtype='float64'."
         warn(
             f"{failed:,} of {total:,} points are not certified optimal: `converged` marks them "
-            f"and `gap` bounds their shortfall. {mend}",
+            f"and `gap` bounds their shortfall. {hint}",
             UncertifiedWarning,
         )

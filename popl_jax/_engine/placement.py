@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from popl_jax._util import InputError, Item, serial_blas, spread, workers
+from popl_jax._util import InputError, Item, serial_blas, thread_map, workers
 
 if hasattr(jax, "enable_x64"):
     enable_x64 = jax.enable_x64
@@ -21,12 +21,13 @@ else:  # before JAX 0.8
 DeviceLike = Any  # None, "gpu", "gpu:1", a jax.Device, or a list of these
 
 _CPU_CACHE = 2**22  # bytes: a batch that spills out of the cache runs slower, not faster
-_ACCELERATOR_SHARE = 0.25  # of its memory; XLA needs room for copies, and the user for theirs
+_ACCELERATOR_SHARE = 0.25  # of its memory; XLA needs some for copies, and the user some too
 _ACCELERATOR_LANES = 2**15
 _SIZE_RATIO = 16  # between the batch sizes that are compiled for a CPU
 
 
 def _find(name: str) -> list[Any]:
+    """The devices for a name such as "gpu" or "gpu:1"."""
     platform, _, number = name.partition(":")
     try:
         devices = jax.local_devices(backend=platform)
@@ -39,7 +40,7 @@ def _find(name: str) -> list[Any]:
         ) from None
 
 
-def _name(device: Any) -> str:
+def _name(device: jax.Device) -> str:
     if isinstance(device, jax.Device):
         return f"{device.platform}:{jax.local_devices(backend=device.platform).index(device)}"
     if not isinstance(device, str):
@@ -57,7 +58,7 @@ class PerDevice:
     def __reduce__(self) -> tuple[type, tuple]:
         return PerDevice, ()
 
-    def get(self, device: Any, make: Callable[[], Item]) -> Item:
+    def get(self, device: jax.Device, make: Callable[[], Item]) -> Item:
         with self._lock:
             if device not in self._made:
                 self._made[device] = make()
@@ -71,6 +72,7 @@ class Placement:
     names: tuple[str, ...] | None
     dtype: np.dtype
     remote: bool = False  # the devices are the workers', and only their names are known here
+    serial: bool = False  # one item at a time, on the caller's thread
 
     @classmethod
     def of(cls, device: DeviceLike, dtype: DTypeLike) -> "Placement":
@@ -85,11 +87,11 @@ class Placement:
         several = device if isinstance(device, list | tuple) and device else [device]
         return cls(tuple(map(_name, several)), precision)
 
-    def on(self, device: Any) -> "Placement":
+    def on(self, device: jax.Device) -> "Placement":
         return Placement((_name(device),), self.dtype)
 
     @property
-    def devices(self) -> list[Any]:
+    def devices(self) -> list[jax.Device]:
         if self.names is None:
             chosen = jax.default_device.value
             return jax.local_devices() if chosen is None else _find(_name(chosen))
@@ -105,14 +107,14 @@ class Placement:
             return self.names[0].startswith("cpu")
         return self.devices[0].platform == "cpu"
 
-    def most_lanes(self, numbers_per_lane: int, on_cpu: int, cpu_room: int = _CPU_CACHE) -> int:
+    def most_lanes(self, numbers_per_lane: int, on_cpu: int, cpu_bytes: int = _CPU_CACHE) -> int:
         """The largest batch: a power of two that fits the device, at most `on_cpu` on a CPU."""
-        room, most = cpu_room, on_cpu
+        budget, most = cpu_bytes, on_cpu
         if not self.on_cpu:
             stats = [None] if self.remote else [device.memory_stats() for device in self.devices]
             limits = [(known or {}).get("bytes_limit", 2**32) for known in stats]
-            room, most = int(_ACCELERATOR_SHARE * min(limits)), _ACCELERATOR_LANES
-        fitting = max(room // (numbers_per_lane * self.dtype.itemsize), 1)
+            budget, most = int(_ACCELERATOR_SHARE * min(limits)), _ACCELERATOR_LANES
+        fitting = max(budget // (numbers_per_lane * self.dtype.itemsize), 1)
         return min(1 << (fitting.bit_length() - 1), most)
 
     def batch_size(self, count: int, largest: int) -> int:
@@ -128,7 +130,8 @@ class Placement:
         return size
 
     @contextmanager
-    def computing(self, device: Any) -> Iterator[None]:
+    def computing(self, device: jax.Device) -> Iterator[None]:
+        """Run JAX on this device, in this precision, during the block."""
         # All three settings are local to the thread. GPUs otherwise multiply float32 at a
         # precision too low to certify.
         with (
@@ -148,12 +151,12 @@ class Placement:
         """Call `work(item, device)` for every item, keeping all devices and cores busy.
 
         Each batch runs whole on one device, so no device waits for another's slowest lane.
-        `stop` and `detach` are those of `spread`.
+        `stop` and `detach` are those of `thread_map`.
         """
         devices = self.devices
         # Two threads an accelerator: one prepares a batch while the other's is running.
         threads = workers() if self.on_cpu else 2 * len(devices)
-        threads = min(max(threads, len(devices)), len(items))
+        threads = 1 if self.serial else min(max(threads, len(devices)), len(items))
         idle: SimpleQueue[Any] = SimpleQueue()
         for i in range(threads):
             idle.put(devices[i % len(devices)])
@@ -166,5 +169,5 @@ class Placement:
             finally:
                 idle.put(device)
 
-        with serial_blas() if len(items) > 1 else nullcontext():
-            spread(on_idle_device, items, threads, stop, detach)
+        with serial_blas() if len(items) > 1 and not self.serial else nullcontext():
+            thread_map(on_idle_device, items, threads, stop, detach)

@@ -17,29 +17,32 @@ import numpy as np
 
 from popl_jax._market.normal import risk_multiple
 from popl_jax._util import Floats, checks, load_lapack, serial_blas
-from popl_jax.core._planning import Found, Periods, Planner, Terms, Whole
+from popl_jax.core._planning import Path, Periods, Planner, PlanTerms, SolvedPlan, WholeMarket
 from popl_jax.core._problem import Spread
 
 from . import kernels
-from .batching import Fields, padded, spans
+from .batching import Fields, spans
 from .options import RunOptions
 from .placement import PerDevice
 from .problem import Problem
 from .progress import Advance, progress_bar
-from .working_set import Priced, WorkingSet, first_set, looks_dense, settle
+from .working_set import Pricing, WorkingSet, first_set, looks_dense, solve_on_sets
 
 _STEP_WORK = 2**31  # periods × assets³ that take a CPU a few tenths of a second
 _PERIOD_WORK = 2**18  # what even a period of few assets costs, in those units
-# Each width takes seconds to compile, so the first is roomy, and a few small plans take no set.
+# Each width takes seconds to compile, so the first is generous, and a few small plans take no set.
 _SMALL_MARKET, _MANY_PLANS, _FIRST_WIDTHS = 128, 16, (48, 96)
 _PILOTS = 4
 
 
 class _Stepper:
+    """Takes a large plan one compiled step at a time."""
+
     def __init__(self, advance: Advance) -> None:
         self._advance, self.stop = advance, threading.Event()
 
     def _call(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
+        """Run one compiled step to its end, unless the work has been cancelled."""
         if self.stop.is_set():
             raise CancelledError
         result = kernel(*arguments)
@@ -56,7 +59,7 @@ class _Stepper:
         ]
         return Periods._make([*map(jnp.concatenate, zip(*parts, strict=True)), jnp.array(scale)])
 
-    def found(self, planner: Planner) -> Found:
+    def found(self, planner: Planner) -> SolvedPlan:
         """The bar stands at the share of the digits that are won."""
         progress, shown = self._call(kernels.begin_plan, planner), 0.0
         while planner.is_open(progress):
@@ -95,16 +98,17 @@ class Calendar:
     def scale(self) -> float:
         return float(np.maximum(np.abs(self.mean).sum(axis=0), self._sigma).max()) or 1.0
 
-    def terms(self, assets: np.ndarray, ruled: np.ndarray) -> Terms:
+    def terms(self, assets: np.ndarray, ruled: np.ndarray) -> PlanTerms:
         """For these assets. The cone has the bounds of those that are `ruled`."""
         cap, rules = self.problems[0].cap, self.problems[0].rules
         parts = [self.start[assets], self.cost[:, assets], None if cap is None else cap[assets]]
         if rules is not None:
             parts += [rules.only(assets).padded(assets.size, np.dtype(float))]
             parts += [rules.cone(ruled)[:, assets]]
-        return Terms(0.0, self.period_rates, 0.0, *parts)  # type: ignore[arg-type]
+        return PlanTerms(0.0, self.period_rates, 0.0, *parts)  # type: ignore[arg-type]
 
     def first_set(self, k: Floats, limit: Floats) -> WorkingSet:
+        """The assets to start with: those with the best mean for their risk."""
         (first, *_), n = self.problems, self.start.size
         is_small = n <= _SMALL_MARKET and k.size < _MANY_PLANS
         if is_small or looks_dense(first, k.max() / len(self.problems) ** 0.5):
@@ -118,7 +122,7 @@ class Calendar:
         return first_set(scores, first.cap, 1 + limit.max(), least)
 
 
-class _Batches:
+class _PlanSolver:
     """Plans on one working set."""
 
     def __init__(
@@ -126,15 +130,16 @@ class _Batches:
     ) -> None:
         self._calendar, self.working, self._stepper = calendar, working, stepper
         periods, n, self._tol = len(calendar.problems), working.assets.size, options.tol
-        room = periods * n * (80 * n + 24 * working.n * (not working.is_whole))
-        checks.fits_in_memory(room, "Plan for fewer periods or assets.", "The plan")
+        size = periods * n * (80 * n + 24 * working.n * (not working.is_whole))
+        checks.fits_in_memory(size, "Plan for fewer periods or assets.", "The plan")
         self._at_once = max(_STEP_WORK // (n**3 + _PERIOD_WORK), 1)
-        self.is_large = self._at_once < periods or n**3 > _STEP_WORK
+        self.is_large = self.reports_progress = self._at_once < periods or n**3 > _STEP_WORK
         numbers = periods * (3 * n * n + 200 * n + 16 * working.n)
         self.most_lanes = 1 if self.is_large else options.placement.most_lanes(numbers, on_cpu=1)
         self._shared = PerDevice()
 
-    def _prepare(self) -> tuple[Periods, Terms, Any]:
+    def _prepare(self) -> tuple[Periods, PlanTerms, Any]:
+        """The set's markets and terms, and what prices the rest of the market."""
         calendar, working, assets = self._calendar, self.working, self.working.assets
         mean, cov = calendar.mean[:, assets], calendar.each(lambda x: x.only(assets).cov)
         scale, own = calendar.scale, jax.device_put(calendar.terms(assets, assets))
@@ -144,12 +149,12 @@ class _Batches:
             markets = kernels.periods(mean, cov, scale)
         if working.is_whole:
             return markets, own, None
-        matrix, doubt, sigma = calendar.each(lambda x: working.spread(x.risk, np.dtype(float)))
-        spread = Spread(matrix, doubt / scale, sigma / scale)
-        whole = Whole._make([calendar.mean / scale, spread, assets, scale])
+        matrix, rounding, sigma = calendar.each(lambda x: working.spread(x.risk, np.dtype(float)))
+        spread = Spread(matrix, rounding / scale, sigma / scale)
+        whole = WholeMarket._make([calendar.mean / scale, spread, assets, scale])
         return markets, own, jax.device_put((whole, calendar.terms(np.arange(working.n), assets)))
 
-    def solve(self, device: Any, lanes: list[Floats]) -> tuple[Any, ...]:
+    def solve(self, device: jax.Device, *lanes: Floats) -> tuple[Path, Pricing | None]:
         markets, terms, whole = self._shared.get(device, self._prepare)
         if self.is_large:
             own = terms.at(*(lane[0] for lane in lanes))
@@ -157,42 +162,25 @@ class _Batches:
         else:
             found = kernels.plans(markets, terms, *lanes, self._tol)
         if whole is None:
-            return found[:1]
-        return kernels.price_plans(*whole, found, *lanes, self._tol)
+            return found[0], None
+        path, *pricing = kernels.price_plans(*whole, found, *lanes, self._tol)
+        return path, Pricing.of(*pricing)
 
 
 def fill_plans(calendar: Calendar, points: list[Floats], options: RunOptions, out: Fields) -> None:
     """`points` are flat α, L and M; `out` has one row for each."""
     load_lapack()
-    placement, count, lock = options.placement, len(points[0]), threading.Lock()
     inputs = [k := risk_multiple(points[0]), *points[1:]]
-    if not count:
+    if not k.size:
         return
-    with progress_bar(count, "plans", options.progress) as advance, serial_blas():
+    with progress_bar(k.size, "plans", options.progress) as advance, serial_blas():
         stepper = _Stepper(advance)
 
         @lru_cache(1)
-        def on(working: WorkingSet) -> _Batches:
-            return _Batches(calendar, working, options, stepper)
+        def solver_on(working: WorkingSet) -> _PlanSolver:
+            return _PlanSolver(calendar, working, options, stepper)
 
-        def solve(working: WorkingSet, lanes: np.ndarray) -> Priced:
-            batches, priced = on(working), Priced.empty(lanes.size, working.n)
-            size, stepper.stop = placement.batch_size(count, batches.most_lanes), threading.Event()
-
-            def work(span: slice, device: Any) -> None:
-                index = lanes[span]
-                given = [padded(x[index], size, options.dtype) for x in inputs]
-                path, *shown = batches.solve(device, given)
-                for name, array in out.items():
-                    array[index] = np.asarray(getattr(path, name))[: index.size]
-                done = index.size
-                if shown:
-                    with lock:
-                        done = priced.add(span, out["weights"][index].max(axis=1), *shown)
-                advance(done - batches.is_large * index.size)  # each step has been counted
-
-            placement.run(work, spans(lanes.size, size), stepper.stop)
-            return priced
-
-        working = calendar.first_set(k, points[2])
-        settle(working, np.argsort(k, kind="stable"), solve, max(on(working).most_lanes, _PILOTS))
+        first = calendar.first_set(k, points[2])
+        pilots = max(solver_on(first).most_lanes, _PILOTS)
+        run = options.placement, pilots, advance, stepper.stop
+        solve_on_sets(first, solver_on, inputs, out, *run)

@@ -18,6 +18,7 @@ from popl_jax._market.empirical import EmpiricalDistribution, is_cvar
 from popl_jax._market.market import Market, data_of
 from popl_jax._util import DataWarning, Floats, InputError, checks, warn
 from popl_jax._util.picking import by_asset
+from popl_jax.core._solvers import strategy_for
 
 Caps = ArrayLike | Mapping[str, float] | None
 
@@ -45,7 +46,7 @@ def _checked_caps(market: Market, max_weight: Any, limit: Floats, deposit: bool)
 def _checked_deposit_rate(market: Market, deposit_rate: Any, rate: Floats) -> float | None:
     if deposit_rate is None:
         return None
-    deposit_rate = data_of(market).yardstick.one_amount("deposit_rate", deposit_rate)
+    deposit_rate = data_of(market).converter.one_amount("deposit_rate", deposit_rate)
     if deposit_rate > rate.min(initial=np.inf):
         raise InputError(
             f"deposit_rate = {deposit_rate:g} is above the loan rate {rate.min():g}, so borrowing "
@@ -62,9 +63,7 @@ class Problem:
     deposit_rate: float | None = None
     rules: MixRules | None = None
     is_cvar: bool = False
-    outcomes: EmpiricalDistribution | None = (
-        None  # if γ is to come from them, and not from a normal law
-    )
+    outcomes: EmpiricalDistribution | None = None  # if γ is to come from them
 
     @classmethod
     def of(
@@ -79,7 +78,7 @@ class Problem:
         """Of the returns whose quantile, or tail mean, is γ."""
         return "normal" if self.outcomes is None else "scenarios"
 
-    def doubt_tail(self, alpha: Floats) -> None:
+    def warn_if_few_in_tail(self, alpha: Floats) -> None:
         if self.outcomes is None or not alpha.size:
             return
         if (count := self.outcomes.in_tail(least := alpha.min())) < _HANDFUL - 1e-9:
@@ -100,13 +99,10 @@ class Problem:
         constraints: Constraints | None = None,
         measure: str = "var",
     ) -> "Problem":
-        if constraints is not None and max_weight is not None:
-            raise InputError(
-                "constraints cannot be combined with max_weight, under which the mix depends on "
-                "the loan. Cap the shares with max_share (--max-share) instead."
-            )
+        """As `of`, with caps and a deposit, checked against the `points`."""
+        strategy_for("auto", max_weight is not None, constraints is not None)  # which may refuse
         plain = cls.of(market, constraints, measure)
-        plain.doubt_tail(points["alpha"])
+        plain.warn_if_few_in_tail(points["alpha"])
         deposit_rate = _checked_deposit_rate(market, deposit_rate, points["rate"])
         caps = _checked_caps(market, max_weight, points["limit"], deposit_rate is not None)
         return replace(plain, cap=caps, deposit_rate=deposit_rate)

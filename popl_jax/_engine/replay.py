@@ -20,7 +20,7 @@ _ROWS, _WIDTH = 1024, 64  # sizes are multiples of these, so that histories shar
 _TILES, _PAIRS, _ACCELERATOR_PAIRS = 64, 256, 4096
 
 
-class Calls(NamedTuple):
+class MarginCalls(NamedTuple):
     """An entry for each margin call."""
 
     start: np.ndarray  # its place among the windows
@@ -49,7 +49,7 @@ def _tiles(rows: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @dataclass(frozen=True, eq=False)
-class Windows:
+class ReplayWindows:
     values: Floats  # of each asset, before the first return and after each
     starts: np.ndarray  # rows of `values`, rising
     steps: int
@@ -93,12 +93,12 @@ class Windows:
         return self._extremes(-1)
 
     def calls(
-        self, loans: _replay.Loans, lanes: int, placement: Placement, stop: Event
-    ) -> Iterator[Calls]:
+        self, loans: _replay.BookLoans, lanes: int, placement: Placement, stop: Event
+    ) -> Iterator[MarginCalls]:
         """For at most `lanes` accounts, on the device that is computing; until `stop` is set."""
         count, highs = len(loans.debt), self._highs if (loans.holdings < 0).any() else None
         terms = (np.pad(x, (0, lanes - count)) for x in loans[1:])
-        placed = jax.device_put(_replay.Loans(_grown(loans.holdings, lanes, 0.0), *terms))  # type: ignore[arg-type]
+        placed = jax.device_put(_replay.BookLoans(_grown(loans.holdings, lanes, 0.0), *terms))  # type: ignore[arg-type]
         screens = [
             _replay.suspects(placed, self._lows[x], None if highs is None else highs[x], self.steps)
             for x in spans(len(self._lows), _ROWS)
@@ -119,4 +119,6 @@ class Windows:
             )
             called, losses = (np.asarray(x)[: len(pairs)] for x in found)
             kept = called & (pairs == wanted)
-            yield Calls(windows[pairs[kept]], accounts[pairs[kept]], losses.swapaxes(0, 1)[:, kept])
+            yield MarginCalls(
+                windows[pairs[kept]], accounts[pairs[kept]], losses.swapaxes(0, 1)[:, kept]
+            )

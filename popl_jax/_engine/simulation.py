@@ -1,5 +1,6 @@
 """Simulated paths, in blocks that are summed in order, so that chunks do not change the result."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from popl_jax._util import checks, workers
-from popl_jax.core._simulation import Loans, Motion, totals, values
+from popl_jax.core._simulation import LoanGrid, Motion, totals, values
 
-from .batching import spans
+from .batching import run_batches
 from .compiling import each, kernel
 from .options import RunOptions
 from .progress import Advance
@@ -22,6 +23,8 @@ _SHORT = 2**24  # draws and cases
 def _summed(
     in_turn: bool, steps: int, delay: int, shared: tuple, firsts: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
+    """The totals of each block of paths, and the values along the first block's."""
+
     def one(first: jax.Array) -> tuple[jax.Array, jax.Array]:
         motion, mix, loans, seed, paths = shared
         numbers = first + jnp.arange(_BLOCK, dtype=first.dtype)
@@ -43,7 +46,7 @@ _blocks, _few_blocks = jax.jit(_summed, static_argnums=(0, 1, 2)), kernel(0, 1, 
 def summed_paths(
     motion: Motion,
     mix: Any,
-    loans: Loans,
+    loans: LoanGrid,
     paths: int,
     steps: int,
     delay: int,
@@ -74,25 +77,23 @@ def summed_paths(
     sample, is_short = [], paths * (steps * len(mix) + loans.limit.size * loans.rate.size) < _SHORT
     blocks = _few_blocks if is_short else _blocks
 
-    def work(span: slice, _: Any) -> None:
-        found, value = blocks(
-            placement.on_cpu,
-            steps,
-            delay,
-            shared,
-            _BLOCK * (span.start + np.arange(size, dtype=np.int32)),
-        )
-        done[span.start] = np.asarray(found)[: span.stop - span.start]
-        if span.start == 0:
-            sample.append(np.asarray(value)[:paths])
-        advance(min(span.stop * _BLOCK, paths) - span.start * _BLOCK)
+    def run_blocks(device: jax.Device, firsts: np.ndarray) -> tuple[jax.Array, np.ndarray]:
+        sums, values = blocks(placement.on_cpu, steps, delay, shared, firsts)
+        return sums, np.asarray(values)[None]
+
+    def collect(firsts: np.ndarray, span: slice, found: tuple[np.ndarray, np.ndarray]) -> None:
+        first, last = int(firsts[span][0]), int(firsts[span][-1])
+        done[first] = found[0]
+        if first == 0:
+            sample.append(found[1][0, :paths])
+        advance(min(last + _BLOCK, paths) - first)
 
     at_once = max(
         min(_CHUNKS_AT_ONCE, 2**24 // (12 * size * loans.limit.size * loans.rate.size)), 2
     )
     for start in range(0, count, size * at_once):
-        chunks = spans(min(size * at_once, count - start), size)
-        placement.run(work, [slice(start + x.start, start + x.stop) for x in chunks])
+        firsts = _BLOCK * np.arange(start, min(start + size * at_once, count), dtype=np.int32)
+        run_batches(placement, run_blocks, [firsts], size, partial(collect, firsts))
         for first in sorted(done):
             for block in done.pop(first):
                 whole = whole + block.astype(float)

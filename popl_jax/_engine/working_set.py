@@ -7,22 +7,28 @@ then made again, of what is held and the best scores, until every answer is prov
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from threading import Event, Lock
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import numpy as np
 
 from popl_jax._market import covariance, factors
 from popl_jax._util import MAX_ASSETS, Floats, serial_blas
 from popl_jax.core._problem import Spread
 
+from .batching import Fields, run_batches
+from .placement import Placement
 from .problem import Problem
+from .progress import Advance
 
 _FORGETFUL_ROUNDS = 8  # after which no asset leaves, so that the set cannot cycle
 _LEAST_WIDTH = 32
 _WORTH_IT = 0.7  # of the market: a larger set saves less than it costs
 _DENSE = 0.85  # of the assets; about half are bought where the true optimum holds few
 _FLAT = 1e-10  # of the correlations' largest eigenvalue
-_DOUBT_ULPS = 16
+_ROUNDING_ULPS = 16
 _DUST = 1e-7  # what an interior point leaves of a weight of 0
 
 
@@ -56,7 +62,7 @@ class WorkingSet:
     def regrown(
         self, held: np.ndarray, scores: Floats, width: Callable[[int], int]
     ) -> "WorkingSet":
-        """`held` marks assets of the market, and `width` leaves room beside so many."""
+        """`held` marks assets of the market, and `width` gives the set's size for so many."""
         kept = held.copy()
         kept[self.assets] |= self.rounds >= _FORGETFUL_ROUNDS
         scores = np.where(kept, np.inf, np.fmax(scores, -np.inf))
@@ -78,31 +84,56 @@ class WorkingSet:
         values, vectors = values[firm := values > _FLAT * values[-1]], vectors[:, firm]
         across = factors.outside(risk, self.assets, (vectors / unit).T)
         matrix = (vectors / unit / values) @ np.matmul(*across)
-        noise = _DOUBT_ULPS * self.assets.size * np.finfo(dtype).eps
-        doubt = noise * (sigma[self.assets] @ np.abs(matrix))
+        noise = _ROUNDING_ULPS * self.assets.size * np.finfo(dtype).eps
+        rounding = noise * (sigma[self.assets] @ np.abs(matrix))
         inside = np.eye(unit.size) if firm.all() else (vectors / unit) @ (vectors * unit).T
-        matrix[:, self.assets], doubt[self.assets] = inside, 0
-        return Spread._make(x.astype(dtype) for x in (matrix, doubt, sigma))
+        matrix[:, self.assets], rounding[self.assets] = inside, 0
+        return Spread._make(x.astype(dtype) for x in (matrix, rounding, sigma))
 
 
-class Priced(NamedTuple):
-    """What solving some lanes on a set has shown."""
+class Pricing(NamedTuple):
+    """What pricing the whole market shows about a batch that was solved on a set."""
 
-    is_open: np.ndarray  # by lane: unproved for want of assets outside the set
-    held: np.ndarray  # by asset of the market: in the lanes that are done, and in the open ones
-    scores: Floats
+    is_open: np.ndarray  # for each lane: uncertified for want of assets outside the set
+    scores: Floats  # one row, with a column for each asset
 
     @classmethod
-    def empty(cls, lanes: int, n: int) -> "Priced":
-        return cls(np.zeros(lanes, bool), np.zeros((2, n), bool), np.full(n, -np.inf))
+    def of(cls, is_open: np.ndarray, scores: Floats) -> "Pricing":
+        return cls(is_open, np.asarray(scores)[None])
 
-    def add(self, span: slice, weights: Floats, is_open: Any, scores: Any) -> int:
-        """One batch's, which may be padded. It returns the number of lanes that are done."""
-        self.is_open[span] = is_open = np.asarray(is_open)[: span.stop - span.start]
-        is_held = ~(weights <= _DUST)
-        self.held[...] |= [is_held[~is_open].any(axis=0), is_held[is_open].any(axis=0)]
-        np.maximum(self.scores, np.asarray(scores), out=self.scores)
-        return int(np.count_nonzero(~self.is_open[span]))
+
+class SetSolver(Protocol):
+    """A solver for batches of lanes on one working set."""
+
+    most_lanes: int
+    reports_progress: bool  # within a lane, so that the lane is not to be counted again
+
+    def solve(self, device: jax.Device, *lanes: Floats) -> tuple[Any, Pricing | None]:
+        """A named tuple of results, with weights for the whole market."""
+
+
+class _Round:
+    """The results of one pass over some lanes, gathered from its threads."""
+
+    def __init__(self, lanes: np.ndarray, n: int, out: Fields, advance: Advance) -> None:
+        self._lanes, self._out, self._advance, self._lock = lanes, out, advance, Lock()
+        self.is_open, self.scores = np.zeros(lanes.size, bool), np.full(n, -np.inf)
+        self.held_if_done, self.held_if_open = np.zeros((2, n), bool)
+
+    def collect(self, counted: bool, span: slice, found: tuple[Any, Pricing | None]) -> None:
+        """Keep one batch. Its lanes may have been `counted` in the progress already."""
+        (results, pricing), index = found, self._lanes[span]
+        for name, array in self._out.items():
+            array[index] = getattr(results, name)
+        with self._lock:
+            if pricing is not None:
+                self.is_open[span] = is_open = pricing.is_open
+                weights = results.weights.reshape(index.size, -1, self.scores.size)
+                is_held = ~(weights <= _DUST).all(axis=1)  # in any period of a plan
+                self.held_if_done |= is_held[~is_open].any(axis=0)
+                self.held_if_open |= is_held[is_open].any(axis=0)
+                np.maximum(self.scores, pricing.scores[0], out=self.scores)
+            self._advance(index.size * (not counted) - int(self.is_open[span].sum()))
 
 
 def looks_dense(problem: Problem, k: float) -> bool:
@@ -119,8 +150,8 @@ def looks_dense(problem: Problem, k: float) -> bool:
     model = factors.Factors(common[:, None], np.maximum(variance - common**2, variance / 20))
     of_ones, of_mean = model.solve(np.column_stack([np.ones(problem.n), problem.mean]), 0).T
     bet = of_mean - of_ones * of_mean.sum() / of_ones.sum()
-    room = np.sqrt(max(k**2 - problem.mean @ bet, 0) / of_ones.sum())
-    return bool(np.mean(bet + room * of_ones > 0) > _DENSE)
+    safe = np.sqrt(max(k**2 - problem.mean @ bet, 0) / of_ones.sum())
+    return bool(np.mean(bet + safe * of_ones > 0) > _DENSE)
 
 
 class Pilot(Protocol):
@@ -129,7 +160,7 @@ class Pilot(Protocol):
 
 
 def first_set(scores: Floats, cap: Floats | None, total: float, least: int = 1) -> WorkingSet:
-    """With room for half as much again as the `total` that may be invested."""
+    """Large enough for half as much again as the `total` that may be invested."""
     count = max(int(np.count_nonzero(scores == np.inf)), least)
     if cap is not None:
         scores = np.where(cap > 0, scores, -np.inf)
@@ -139,13 +170,22 @@ def first_set(scores: Floats, cap: Floats | None, total: float, least: int = 1) 
     return WorkingSet.best(scores, width_for(count, scores.size))
 
 
-def settle(
+def solve_on_sets(
     working: WorkingSet,
-    lanes: np.ndarray,
-    solve: Callable[[WorkingSet, np.ndarray], Priced],
-    pilots: int = 0,
+    solver_on: Callable[[WorkingSet], SetSolver],
+    inputs: list[Floats],
+    out: Fields,
+    placement: Placement,
+    pilots: int,
+    advance: Advance,
+    stop: Event | None = None,
 ) -> None:
-    """Solve all `lanes`. So many `pilots`, spread evenly among them, mend the set first."""
+    """Fill `out` for the flat `inputs` k, L and M, and grow the set until all are certified.
+
+    So many `pilots`, spread evenly among the lanes, go first and find most of the set.
+    """
+    # A batch runs until its slowest lane ends, and like k take like numbers of steps.
+    lanes = np.argsort(inputs[0], kind="stable")
     is_pilot, held, n = np.zeros(lanes.size, bool), np.zeros(working.n, bool), working.n
     if not working.is_whole and lanes.size > 2 * pilots:
         is_pilot[np.linspace(lanes.size - 1, 0, pilots).round().astype(int)] = True
@@ -159,12 +199,16 @@ def settle(
 
     for is_first, left in (True, lanes[is_pilot]), (False, lanes[~is_pilot]):
         while left.size:
-            priced = solve(working, left)
-            held, left = is_first & (held | priced.held[0]), left[priced.is_open]
+            solver, found = solver_on(working), _Round(left, n, out, advance)
+            # The size is that for all the lanes, so that a second round compiles nothing.
+            size = placement.batch_size(lanes.size, solver.most_lanes)
+            collect = partial(found.collect, solver.reports_progress)
+            run_batches(placement, solver.solve, [x[left] for x in inputs], size, collect, stop)
+            held, left = is_first & (held | found.held_if_done), left[found.is_open]
             if not left.size:
                 break
-            if (priced.scores > 0).any():
-                working = working.regrown(held | priced.held[1], priced.scores, width)
+            if (found.scores > 0).any():
+                working = working.regrown(held | found.held_if_open, found.scores, width)
             elif n <= MAX_ASSETS:  # the witness did not survive its spread
                 working = WorkingSet.whole(n)
             else:

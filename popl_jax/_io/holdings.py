@@ -54,7 +54,7 @@ def wishes_of(
     return _io.Wishes(known, hints, columns or {}, texts(cash_rows), rates)
 
 
-def _unknown_assets(held: Holdings, names: Iterable[str]) -> str:
+def unknown_assets(held: Holdings, names: Iterable[str]) -> str:
     """What to say of holdings that a history lacks; empty if there are none."""
     known = set(names)
     if not (lacking := [name for name, x in held.values.items() if x and name not in known]):
@@ -68,7 +68,7 @@ def _unknown_assets(held: Holdings, names: Iterable[str]) -> str:
 
 
 def refuse_unknown(held: Holdings, names: Iterable[str]) -> None:
-    if said := _unknown_assets(held, names):
+    if said := unknown_assets(held, names):
         raise InputError(said)
 
 
@@ -135,6 +135,6 @@ def load_holdings(
     hints = Hints(decimal=decimal, sheet=sheet, encoding=encoding)
     wishes = wishes_of(prices, hints, columns, cash_rows, exchange_rates)
     held = _io.read_holdings(path, wishes, texts(leave_out))
-    if wishes.prices and (said := _unknown_assets(held, wishes.prices)):
+    if wishes.prices and (said := unknown_assets(held, wishes.prices)):
         warn(said, DataWarning)
     return held

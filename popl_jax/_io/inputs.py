@@ -91,8 +91,9 @@ def as_market(
 def _estimate(
     returns: pd.DataFrame, horizon: float | str, estimator: Estimator, cls: type[Market]
 ) -> Market:
+    """The market that the estimator makes of clean returns, over `horizon`."""
     estimator, (rows, n) = Estimator.of(estimator, None, returns), returns.shape
-    estimator.doubt(rows, n)
+    estimator.warn_if_singular(rows, n)
     checks.asset_count(n, "The history", estimator.shrinks and n > rows)
     data = MarketData.checked(
         *estimator(returns.to_numpy()),
@@ -101,5 +102,5 @@ def _estimate(
         periods_per_year=returns.attrs["periods_per_year"],
         implausible=_io.fact(returns, "doubts") or {},
     )
-    estimator.doubt_variances(returns, data.risk.diagonal())
+    estimator.warn_of_inflated_variances(returns, data.risk.diagonal())
     return market_of(data, cls).scaled(estimator.own_horizon if horizon == 1 else horizon)

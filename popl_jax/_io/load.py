@@ -47,7 +47,7 @@ def load(
     Args:
         horizon: periods to scale the market to, or a duration such as "1y". Nothing is annualised
             otherwise.
-        nearest_valid: mend a stated covariance that rounding has made indefinite.
+        nearest_valid: repair a stated covariance that rounding has made indefinite.
         shrinkage: "ledoit-wolf", for histories with few periods.
         estimator: "shrunk" or "bayes-stein", which shrink the means and the covariance; a function
             from a frame of returns to (mean, cov); or a skfolio prior. The default is "sample".

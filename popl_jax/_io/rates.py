@@ -9,7 +9,7 @@ from popl_jax._util import DataWarning, InputError, PathLike, listed, warn
 
 from .history import audit, number_parsing, trading_days
 from .source import about, read_files
-from .table import Hints, Table
+from .table import Hints, RawTable
 
 _UNIT = re.compile(r"(%|1)/(y|[1-9]\d*)")
 _UNITS = {
@@ -28,7 +28,7 @@ _ON_360_DAYS = re.compile(
     r"|saron)\b"
 )
 _MONTHLY_AVERAGES = re.compile(r"fedfunds|tb\d+ms|gs\d+|mprime")  # as FRED names them
-_MEND_STRAY = "Correct or clear it. If that column is not the rate, remove it, or pass column=."
+_STRAY_HINT = "Correct or clear it. If that column is not the rate, remove it, or pass column=."
 
 
 def _factor(unit: str) -> float:
@@ -39,6 +39,7 @@ def _factor(unit: str) -> float:
 
 
 def _evident_unit(rates: np.ndarray, has_signs: bool) -> str:
+    """Yearly percent if nothing else is possible; otherwise the user is asked."""
     if has_signs or rates.max() > _SURELY_YEARLY_PERCENT:
         return "%/y"
     readings = (
@@ -80,14 +81,15 @@ def conventions(rates: pd.Series) -> tuple[int, bool]:
 def read_rates(
     path: PathLike, unit: str | None, hints: Hints, day_count: int | None, averages: bool | None
 ) -> pd.Series:
+    """One dated column of a file, as yearly fractions."""
     if day_count not in (None, *_DAY_COUNTS):
         raise InputError(f"day_count={day_count!r} is unknown; use 360 or 365.")
     with about(path):
         try:
             table = read_files([path], hints)
-        except InputError as error:  # a history's mend names an option that rates do not have
-            raise InputError(str(error).replace(number_parsing.MEND_STRAY, _MEND_STRAY)) from None
-        if not isinstance(table, Table) or not isinstance(table.dates, pd.DatetimeIndex):
+        except InputError as error:  # a history's hint names an option that rates do not have
+            raise InputError(str(error).replace(number_parsing.STRAY_HINT, _STRAY_HINT)) from None
+        if not isinstance(table, RawTable) or not isinstance(table.dates, pd.DatetimeIndex):
             raise InputError("It has no dates. Give a date and a rate in each row.")
         if len(chosen := hints.final_choice(table.names, table.offered)) > 1:
             raise InputError(f"The rate could be {listed(table.names)}. Keep one, or pass column=.")

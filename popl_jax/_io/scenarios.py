@@ -102,7 +102,7 @@ def market_of_scenarios(
     """Check the arguments of `Market.from_scenarios`, and make its scenarios."""
     returns, probabilities = _with_own_probabilities(returns, probabilities)
     values, labels, period, clean = _rows(returns, names, per_year)
-    doubts = {} if clean is None else _io.fact(clean, "doubts") or {}
+    implausible = {} if clean is None else _io.fact(clean, "doubts") or {}
     checks.asset_count(len(labels))
     rows = period.whole_rows("horizon", horizon)
     if rows == 1:
@@ -121,7 +121,7 @@ def market_of_scenarios(
         horizon=rows,
         observations=len(values) if len(values) > 1 else None,
         periods_per_year=period.per_year,
-        implausible=doubts,
+        implausible=implausible,
     )
 
 

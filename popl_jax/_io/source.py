@@ -25,14 +25,15 @@ from popl_jax._util import (
 )
 
 from .formats import archives, datasets, encoding, made_up, orlib
-from .table import Hints, Stated, Table
+from .table import Hints, RawTable, Stated
 
 Source = PathLike | Sequence[PathLike]
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
-def _read_text(data: bytes, stem: str, hints: Hints) -> Stated | Table:
+def _read_text(data: bytes, stem: str, hints: Hints) -> Stated | RawTable:
+    """A saved market, an OR-Library file or a text table, told apart by content."""
     text, assumed = encoding.decode(data, hints.encoding)
     if text[:1000].lstrip().startswith(("{", "[{", "[[")):
         if assumed:
@@ -52,13 +53,14 @@ def _read_text(data: bytes, stem: str, hints: Hints) -> Stated | Table:
         if assumed and not str(error).isascii():
             raise InputError(f"{error} {guess} Pass encoding= (--encoding) if wrongly.") from None
         raise
-    if assumed and (doubtful := [name for name in table.names if not name.isascii()]):
-        mend = f"If {listed(doubtful)} looks wrong, pass encoding= (--encoding)."
-        warn(f"{guess} {mend}", DataWarning)
+    if assumed and (suspect := [name for name in table.names if not name.isascii()]):
+        hint = f"If {listed(suspect)} looks wrong, pass encoding= (--encoding)."
+        warn(f"{guess} {hint}", DataWarning)
     return table
 
 
-def _read_bytes(data: bytes, stem: str, hints: Hints) -> Stated | Table:
+def _read_bytes(data: bytes, stem: str, hints: Hints) -> Stated | RawTable:
+    """One file of any format, told apart by its first bytes."""
     if data.startswith(archives.ZIP):
         from popl_jax._io.formats.excel import excel_table
 
@@ -87,6 +89,7 @@ def _in_own_units(stated: Stated, hints: Hints) -> Stated:
 
 @contextmanager
 def about(source: object) -> Iterator[None]:
+    """Put the source's name before any error of the block."""
     try:
         yield
     except InputError as error:
@@ -98,11 +101,12 @@ def about(source: object) -> Iterator[None]:
             "made-up-daily; or as a book, made-up-book)."
         ) from None
     except OSError as error:
-        mend = "Name a readable file."
-        raise InputError(f"{source}: cannot read it ({error.strerror}). {mend}") from None
+        hint = "Name a readable file."
+        raise InputError(f"{source}: cannot read it ({error.strerror}). {hint}") from None
 
 
-def read_files(paths: Sequence[PathLike], hints: Hints) -> Stated | Table:
+def read_files(paths: Sequence[PathLike], hints: Hints) -> Stated | RawTable:
+    """One table from a file, or from several files, folders or archives joined."""
     if (name := str(paths[0])) in made_up.HISTORIES and not paths[1:] and not os.path.exists(name):
         return _read_bytes(made_up.HISTORIES[name]().encode(), name, hints)
     unpacker = archives.Unpacker()
@@ -117,7 +121,7 @@ def read_files(paths: Sequence[PathLike], hints: Hints) -> Stated | Table:
     for i in hints.chosen(stems):
         with about(contents[i][0]):
             table = _read_bytes(contents[i][1], stems[i], hints)
-            if not isinstance(table, Table) or table.dates is None:
+            if not isinstance(table, RawTable) or table.dates is None:
                 raise InputError("Files are joined on their dates, and it has none. Move it away.")
         tables.append((stems[i], table))
     whole = joined(tables)
@@ -125,6 +129,7 @@ def read_files(paths: Sequence[PathLike], hints: Hints) -> Stated | Table:
 
 
 def _market_of(stated: Stated, hints: Hints) -> Market:
+    """The market that a file states, with the user's choice of assets."""
     _refuse(hints, "kind", "dayfirst", "min_history")
     period = dict(stated.period or {})
     if hints.periods_per_year is not None:
@@ -133,21 +138,22 @@ def _market_of(stated: Stated, hints: Hints) -> Market:
         whole = Market.from_factors(stated.mean, *stated.factors, names=stated.names, **period)
     else:
         whole = Market(*stated[:3], **period, nearest_valid=hints.nearest_valid)
-    data = replace(data_of(whole), implausible=stated.doubts or {})
+    data = replace(data_of(whole), implausible=stated.implausible or {})
     if stated.scenarios is not None:
         data = replace(data, scenarios=EmpiricalDistribution.saved(*stated.scenarios, data.mean))
     if hints.columns is not None or hints.exclude is not None:
         data = data.only(hints.final_choice(data.names, set()))
-    if doubts := data.implausible_assets():
+    if implausible := data.implausible_assets():
         warn(
-            f"{plausibility.in_words(doubts)}, which is not like any investment. If a table is in "
-            "percent, pass percent=True (--percent); else check its units and its period.",
+            f"{plausibility.in_words(implausible)}, which is not like any investment. If a "
+            "table is in percent, pass percent=True (--percent); else check its units and its "
+            "period.",
             DataWarning,
         )
     return market_of(data)
 
 
-def _names_in(found: Stated | Table) -> list[str]:
+def _names_in(found: Stated | RawTable) -> list[str]:
     if isinstance(found, Stated) and found.names is None:
         return default_names(len(found.mean))
     return list(map(str, found.names))

@@ -3,14 +3,13 @@
 import csv
 import io
 import shlex
-import warnings
 from collections.abc import Callable, Iterable, Sequence, Sized
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 
 import numpy as np
 
-from popl_jax._util import DataWarning, Floats, InputError, checks, listed, picking
+from popl_jax._util import DataWarning, Floats, InputError, checks, collected, listed, picking
 from popl_jax._util.argument_types import DecimalMark, Kind
 
 if TYPE_CHECKING:
@@ -31,6 +30,7 @@ class _Unread:
 
 
 def _choice(name: str, given: Any) -> tuple[str, ...] | _Unread:
+    """`columns` or `exclude` as names; masks and numbers wait until the file is read."""
     if isinstance(given, _Unread):
         return given
     given = [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
@@ -89,8 +89,7 @@ class Hints:
             return self
         chosen: dict[str, Any] = dict.fromkeys(waiting)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", DataWarning)
+            with collected(DataWarning):  # the second reading gives them
                 names = list(read_names(replace(self, **chosen)))
         except InputError:  # perhaps for the very column that a number names
             if any(picking.is_mask(*choice) for choice in waiting.items()):
@@ -107,12 +106,12 @@ class Hints:
         return replace(self, **chosen)
 
     def exclusion(self, names: Sequence[str]) -> str:
-        """The mend for columns that are no assets. It keeps those that are left out already."""
+        """The fix for columns that are no assets. It keeps those that are left out already."""
         if not self.has_options:
             return f"Remove {'them' if names[1:] else 'it'}."
         every = [*dict.fromkeys([*(self.exclude or ()), *names])]
-        mend = f"pass exclude={every!r} (--exclude {typed_names(every)})"
-        return f"Remove {'them' if names[1:] else 'it'}, or {mend}."
+        hint = f"pass exclude={every!r} (--exclude {typed_names(every)})"
+        return f"Remove {'them' if names[1:] else 'it'}, or {hint}."
 
     def chosen(self, names: Sequence[str]) -> list[int]:
         """The places of those that `columns` and `exclude` keep.
@@ -142,11 +141,11 @@ class Stated(NamedTuple):
     period: dict[str, Any] | None = None  # its horizon, observations and periods_per_year
     factors: tuple[Any, Any] | None = None  # loadings and specific variances, in place of `cov`
     scenarios: tuple[Any, Any] | None = None  # and their probabilities, beside `cov`
-    doubts: dict[str, str] | None = None  # what its history showed that no investment has
+    implausible: dict[str, str] | None = None  # what its history showed that no investment has
 
 
 @dataclass
-class Table:
+class RawTable:
     values: Floats  # periods by assets, NaN where missing
     names: list[str]
     dates: "pd.Index | None"
@@ -159,10 +158,10 @@ class Table:
     periods_per_year: float | None = None  # if the source says
     by_asset: bool = False  # each asset had rows, fields or a file of its own
 
-    def without(self, cells: np.ndarray) -> "Table":
+    def without(self, cells: np.ndarray) -> "RawTable":
         return replace(self, values=np.where(cells, np.nan, self.values)) if cells.any() else self
 
-    def only(self, assets: list[int]) -> "Table":
+    def only(self, assets: list[int]) -> "RawTable":
         return replace(
             self,
             values=self.values[:, assets],

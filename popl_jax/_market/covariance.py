@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from popl_jax._util import DataWarning, Floats, InputError, serial_blas, spread, warn
+from popl_jax._util import DataWarning, Floats, InputError, serial_blas, thread_map, warn
 from popl_jax._util.memory import empty
+from popl_jax.core._problem import AnyArray
 
 _THREADS_HINDER = range(100, 1000)  # assets: BLAS starts its threads, and they do not yet pay
 _EPS = float(np.finfo(float).eps)
@@ -63,8 +64,7 @@ def checked(cov: Floats, label: str = "cov") -> Floats:
         raise InputError(
             f"{label} is not positive semi-definite: its correlations have the eigenvalue "
             f"{values[0]:.3g}, so some portfolio has a negative variance. Estimate it from "
-            "periods that all assets share; or if rounding is the cause, pass nearest_valid=True "
-            "(--nearest-valid)."
+            "periods that all assets share; or if rounding is the cause, pass nearest_valid=True."
         )
     factor = unit[:, None] * vectors * np.sqrt(np.maximum(values, 0))
     factor[sigma == 0] = 0
@@ -74,7 +74,7 @@ def checked(cov: Floats, label: str = "cov") -> Floats:
 def checked_stack(cov: Floats) -> Floats:
     """A copy in which each matrix is `checked`; a cacheful at a time, on all cores."""
     (count, n), stack = cov.shape[:2], empty(cov.shape, cov.dtype)
-    size, doubted = max(_CACHED // n**2, 1), list[int]()
+    size, suspects = max(_CACHED // n**2, 1), list[int]()
 
     def screen(start: int) -> None:
         stack[start : start + size] = padded = cov[start : start + size].copy()
@@ -83,11 +83,11 @@ def checked_stack(cov: Floats) -> Floats:
             if np.array_equal(padded, turned := padded.swapaxes(1, 2)):
                 np.linalg.cholesky(turned)
                 return
-        doubted.extend(range(start, min(start + size, count)))
+        suspects.extend(range(start, min(start + size, count)))
 
     with serial_blas():
-        spread(screen, range(0, count, size))
-    for i in sorted(doubted):
+        thread_map(screen, range(0, count, size))
+    for i in sorted(suspects):
         stack[i] = checked(stack[i], f"cov[{i}]")
     return stack
 
@@ -141,7 +141,7 @@ def wants_shrinkage(shrinkage: str | bool | None) -> bool:
     return bool(shrinkage)
 
 
-def centre(returns: Any, counted: Any = None) -> tuple[Any, Any, Any]:
+def centre(returns: AnyArray, counted: AnyArray = None) -> tuple[Any, Any, Any]:
     """The mean, the deviations from it, and their number. `counted` marks the periods to use."""
     xp = returns.__array_namespace__()
     if counted is None:
@@ -151,7 +151,7 @@ def centre(returns: Any, counted: Any = None) -> tuple[Any, Any, Any]:
     return mean, xp.where(counted[:, None], returns - mean[None], 0), periods
 
 
-def estimate(returns: Any, shrink: bool = False, counted: Any = None) -> tuple[Any, Any]:
+def estimate(returns: AnyArray, shrink: bool = False, counted: AnyArray = None) -> tuple[Any, Any]:
     """Mean and covariance of NumPy or JAX returns: sample (n − 1) or Ledoit-Wolf (2004)."""
     mean, centred, periods = centre(returns, counted)
     scatter = centred.T @ centred
@@ -168,7 +168,7 @@ def smaller_products(centred: Floats) -> Floats:
     return few @ few.T / len(centred)
 
 
-def shrinkage(centred: Any, products: Any, periods: Any) -> tuple[Any, Any]:
+def shrinkage(centred: AnyArray, products: Any, periods: Any) -> tuple[Any, Any]:
     """The weight and the variance of the target. `products` is XᵀX or XXᵀ, over the periods."""
     n, xp = centred.shape[1], centred.__array_namespace__()
     level, size = xp.trace(products) / n, xp.sum(products**2)
@@ -177,6 +177,6 @@ def shrinkage(centred: Any, products: Any, periods: Any) -> tuple[Any, Any]:
     return xp.clip(noise / xp.where(dispersion > 0, dispersion, xp.inf), 0, 1), level
 
 
-def market_scale(mean: Floats, cov: Any) -> float:
+def market_scale(mean: Floats, cov: AnyArray) -> float:
     """max(|μᵢ|, σᵢ), or 1 if that is 0."""
     return float(max(np.abs(mean).max(), np.sqrt(cov.diagonal().max()))) or 1.0

@@ -12,7 +12,7 @@ from popl_jax._util import DataWarning, Floats, checks, warn
 from . import covariance, factors, plausibility
 from .empirical import EmpiricalDistribution
 from .period import Period
-from .rates import Yardstick
+from .rates import RateConverter
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +56,8 @@ class MarketData:
         return np.sqrt(self.risk.diagonal())
 
     @property
-    def yardstick(self) -> Yardstick:
-        return Yardstick(self.period, lambda: (self.mean, self.volatility))
+    def converter(self) -> RateConverter:
+        return RateConverter(self.period, lambda: (self.mean, self.volatility))
 
     def with_moments(self, mean: Floats, risk: factors.Risk, names: list[str]) -> MarketData:
         """A normal market of other moments, over the same period."""
@@ -76,7 +76,7 @@ class MarketData:
         scenarios = every and EmpiricalDistribution.of(every.by_asset[assets].T, every.chances)
         return replace(self.with_moments(self.mean[assets], risk, names), scenarios=scenarios)
 
-    def implausible_assets(self) -> plausibility.Doubts:
+    def implausible_assets(self) -> plausibility.Reasons:
         """The assets that are not like any investment, by these moments or by their history."""
         rows, per_year = self.period.horizon, self.period.per_year
         mean, volatility = self.mean / rows, self.volatility / rows**0.5

@@ -27,6 +27,7 @@ def worst_share(returns: Floats, chances: Floats, alpha: float) -> tuple[float, 
 
 
 def checked_chances(given: Any, count: int) -> Floats:
+    """Probabilities that sum to 1; equal if none are given."""
     if given is None:
         return np.full(count, 1 / count)
     if (chances := checks.non_negative("probabilities", given)).shape != (count,):
@@ -67,6 +68,7 @@ class EmpiricalDistribution:
 
     @classmethod
     def saved(cls, returns: Any, probabilities: Any, mean: Floats) -> "EmpiricalDistribution":
+        """From a saved market, whose means must be those of its scenarios."""
         values = checks.finite("scenarios", returns)
         if values.ndim != 2 or values.shape[1] != mean.size:
             raise InputError(f"The scenarios must have {mean.size} returns each. Save it again.")

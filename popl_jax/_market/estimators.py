@@ -15,6 +15,7 @@ import numpy as np
 
 from popl_jax._util import DataWarning, Floats, InputError, checks, listed, naming, warn
 from popl_jax._util.argument_types import EstimatorName
+from popl_jax.core._problem import AnyArray
 
 from . import covariance, moments
 from .factors import Factors, Risk
@@ -25,7 +26,7 @@ _INFLATED = 3  # a factor on a volatility
 _one_at_a_time = threading.RLock()  # the user's code need not be safe for threads
 
 
-def _units(variance: Any) -> Any:
+def _units(variance: AnyArray) -> Any:
     return (variance + (variance == 0)) ** 0.5
 
 
@@ -36,7 +37,7 @@ class NamedEstimator:
     means: str = "sample"
     risk: str = "sample"  # or "ledoit-wolf", or "correlations" to keep the variances
 
-    def __call__(self, returns: Any, rows: Any = slice(None), counted: Any = None) -> Any:
+    def __call__(self, returns: AnyArray, rows: Any = slice(None), counted: AnyArray = None) -> Any:
         returns, xp = returns[rows], returns.__array_namespace__()
         if self.means == "sample":
             return covariance.estimate(returns, self.risk != "sample", counted)
@@ -85,6 +86,7 @@ class Estimator:
 
     @classmethod
     def of(cls, estimator: Any, shrinkage: Any, history: Any = None) -> "Estimator":
+        """From the public arguments. The user's own is given the history's labels."""
         shrink = covariance.wants_shrinkage(shrinkage)
         labels = getattr(history, "index", None), getattr(history, "columns", None)
         if isinstance(estimator, Estimator):
@@ -115,15 +117,15 @@ class Estimator:
     def shrinks(self) -> bool:
         return self.rule.risk != "sample"
 
-    def doubt(self, periods: int, n: int) -> None:
+    def warn_if_singular(self, periods: int, n: int) -> None:
         if periods <= n and self.own is None and not self.shrinks:
             warn(
                 f"With {periods:,} returns for {n:,} assets the covariance is singular and "
-                "understates risk. Consider shrinkage='ledoit-wolf' (--shrinkage).",
+                "understates risk. Consider shrinkage='ledoit-wolf'.",
                 DataWarning,
             )
 
-    def doubt_variances(self, frame: Any, shrunk: Floats | None = None) -> None:
+    def warn_of_inflated_variances(self, frame: Any, shrunk: Floats | None = None) -> None:
         """Ledoit and Wolf pull every variance toward the average, which makes a bill look risky."""
         if self.own is not None or self.rule.risk != "ledoit-wolf":
             return
@@ -139,7 +141,7 @@ class Estimator:
             warn(
                 f"Shrinking the covariance raises the {'yearly ' * bool(per_year)}volatility of "
                 f"{listed(inflated, change, most=3)}, so a safe asset looks risky. "
-                "estimator='shrunk' (--estimator shrunk) with no shrinkage option keeps each "
+                "estimator='shrunk' with no shrinkage option keeps each "
                 "asset's own volatility.",
                 DataWarning,
             )
@@ -154,6 +156,7 @@ class Estimator:
         return checks.positive("investment_horizon", stated[0]) if stated else 1
 
     def _fitted(self, frame: Any) -> Any:
+        """What the user's function or skfolio prior makes of these returns."""
         if not hasattr(self.own, "fit"):
             return self.own(frame)
         try:
@@ -174,6 +177,7 @@ class Estimator:
         return found.mu / self.own_horizon, found.covariance / self.own_horizon
 
     def by_user(self, returns: Floats, rows: Any = slice(None)) -> tuple[Floats, Floats]:
+        """The mean and covariance that the user's estimator gives for these rows."""
         import pandas as pd
 
         index, names = self.labels
@@ -212,7 +216,7 @@ _KEPT = 0.25  # of each mean's distance from the common one
 _QUIET = 0.5  # of the median volatility: under it a mean is known better, and keeps more
 
 
-def toward_average(mean: Any, variance: Any) -> Any:
+def toward_average(mean: AnyArray, variance: AnyArray) -> Any:
     """An asset keeps τ²/(τ² + σ²) of its distance, but at least a quarter. Cash keeps all."""
     xp = mean.__array_namespace__()
     spread = _QUIET**2 * xp.median(variance) * _KEPT / (1 - _KEPT)
@@ -221,7 +225,7 @@ def toward_average(mean: Any, variance: Any) -> Any:
     return mean + lost * (common - mean)
 
 
-def bayes_stein(mean: Any, solve: Callable[[Any], Any], periods: Any, is_sample: bool) -> Any:
+def bayes_stein(mean: AnyArray, solve: Callable[[Any], Any], periods: Any, is_sample: bool) -> Any:
     """Jorion (1986): toward the mean of the least-variance portfolio. `solve` applies C⁻¹.
 
     The inverse of a sample covariance is too large by (T − 1)/(T − N − 2), which he corrects. That

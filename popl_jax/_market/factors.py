@@ -61,6 +61,7 @@ class Factors:
 
     @cached_property
     def matrix(self) -> Floats:
+        """The whole covariance, read-only."""
         checks.asset_count(
             n := self.specific.size, "This needs the whole covariance, but the market"
         )
@@ -136,6 +137,7 @@ class _Root:
 
 
 def root_of(risk: Risk) -> Floats | _Root:
+    """A square root of the covariance; for factors, one that forms no n × n matrix."""
     if not isinstance(risk, Factors):
         return covariance.root(risk)
     from scipy.special import ellipj, ellipkm1

@@ -25,7 +25,7 @@ from . import covariance, factors, moments, rates
 from .data import MarketData, warn_of_scaling_again
 from .estimators import Estimator
 from .period import Period
-from .rates import Yardstick
+from .rates import RateConverter
 from .views import with_views
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ class Market:
 
     `mean` and `cov` may be arrays, or pandas, xarray or Polars objects; labelled ones are aligned
     by label. A singular covariance is valid. One that is asymmetric or indefinite by rounding
-    alone, with correlations off by 1e-6, is mended; worse is refused.
+    alone, with correlations off by 1e-6, is repaired; worse is refused.
 
     Args:
         horizon: the rows of data that this period already spans. It scales nothing; `scaled` does.
@@ -400,7 +400,7 @@ def period_of(found: Market | pd.DataFrame) -> Period:
     return Period(per_year=found.attrs["periods_per_year"])
 
 
-def yardstick_of(found: Market | pd.DataFrame, horizon: float | str = 1) -> Yardstick:
+def converter_of(found: Market | pd.DataFrame, horizon: float | str = 1) -> RateConverter:
     """The rate converter of a market or of clean returns over `horizon`. It needs no covariance."""
     factor = (own := period_of(found)).factor(horizon)
 
@@ -411,4 +411,4 @@ def yardstick_of(found: Market | pd.DataFrame, horizon: float | str = 1) -> Yard
         mean, risk = (x.dropna().to_numpy() for x in (found.mean(), found.std(ddof=0)))
         return mean * factor, risk * factor**0.5
 
-    return Yardstick(own.times(factor), scaled_moments)
+    return RateConverter(own.times(factor), scaled_moments)

@@ -24,6 +24,7 @@ def _flat(mean: Any) -> Any:
 def aligned(
     mean: ArrayLike, cov: ArrayLike, names: Iterable[Any] | None
 ) -> tuple[Floats, Floats, list[str]]:
+    """The means, the covariance and the names, in one order, matched by label."""
     mean, cov = _flat(naming.as_pandas(mean)), naming.as_pandas(cov)
     means = checks.finite("mean", mean)
     if means.ndim != 1 or means.size == 0:
@@ -58,6 +59,7 @@ def aligned(
 def aligned_factors(
     mean: Any, loadings: Any, specific: Any, factor_cov: Any, names: Iterable[Any] | None
 ) -> tuple[Floats, Factors, list[str]]:
+    """As `aligned`, for a covariance that is given as factors."""
     given = {"mean": _flat(naming.as_pandas(mean)), "loadings": naming.as_pandas(loadings)}
     given["specific_variance"] = naming.as_pandas(specific)
     arrays = {name: checks.finite(name, value) for name, value in given.items()}

@@ -54,7 +54,7 @@ def risk_multiple(alpha: Floats) -> Floats:
 
 
 def quantile_like_tail(alpha: Floats) -> Floats:
-    """The α whose quantile is the mean of the worst `alpha` of a normal law."""
+    """The α whose quantile is the mean of the worst `alpha` of a normal distribution."""
     from scipy.special import ndtr
 
     k = risk_multiple(alpha.ravel()).reshape(alpha.shape)

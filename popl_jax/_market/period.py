@@ -17,8 +17,8 @@ _WEEKDAYS = 260  # a year
 _DAILY = 200  # periods a year, or more
 _QUIET = 0.05  # a typical volatility under this is seldom a year's
 _SAY_PERIOD = (
-    "The data do not say how many periods make a year. Load them with periods_per_year= "
-    "(--periods-per-year): 252 for daily data, 52 for weekly, 12 for monthly, 1 for yearly."
+    "The data do not say how many periods make a year. Load them with "
+    "periods_per_year=252 if daily, or 52 if weekly, 12 if monthly, 1 if yearly."
 )
 
 
@@ -111,5 +111,5 @@ class Period:
         """Why there may be no loan; empty if the period is not to blame."""
         if not self.is_short(volatility):
             return ""
-        longer = "'1y' (--horizon 1y)" if self.per_year else "252, 52 or 12 (--horizon) for a year"
+        longer = "'1y'" if self.per_year else "252, 52 or 12 for a year"
         return f"These figures are per {self}; a longer loan needs horizon={longer}."

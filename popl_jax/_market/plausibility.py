@@ -1,6 +1,6 @@
-"""The last net: figures that no investment has, whatever slip of reading or unit gave them.
+"""Plausibility checks: figures that no investment has, whatever misreading gave them.
 
-Each limit leaves room for chance in a short history. Where the period is not known a row is taken
+Each limit allows for chance in a short history. Where the period is not known a row is taken
 for a year, which lets most through. docs/data.md sets the limits beside what real assets reach.
 """
 
@@ -12,7 +12,7 @@ from popl_jax._util import Floats, listed
 
 from .period import ASSUMED_OBSERVATIONS
 
-Doubts = dict[str, str]  # what each asset has that an investment has not
+Reasons = dict[str, str]  # what each asset has that an investment has not
 
 _MEAN, _LEAST_GAIN = 3.5, 1.25  # a year; and over the whole history, so that a rally may pass
 _VOLATILITY = 3.0  # a year
@@ -23,17 +23,17 @@ _LEVEL, _WORST_DEPOSIT = 0.75, -0.011  # such a correlation; and the least that 
 _PULL = 60.0  # Dickey and Fuller's statistic; a random walk passes 20 once in 100
 
 
-def _first_reasons(names: Sequence[str], *tests: tuple[np.ndarray, str, Floats]) -> Doubts:
-    doubts: Doubts = {}
+def _first_reasons(names: Sequence[str], *tests: tuple[np.ndarray, str, Floats]) -> Reasons:
+    implausible: Reasons = {}
     for failed, reason, figures in tests:
         for i in np.flatnonzero(failed).tolist():
-            doubts.setdefault(names[i], reason.format(figures[i]))
-    return doubts
+            implausible.setdefault(names[i], reason.format(figures[i]))
+    return implausible
 
 
 def of_moments(
     names: Sequence[str], mean: Floats, sigma: Floats, per_year: float | None, rows: int | None
-) -> Doubts:
+) -> Reasons:
     """For the mean and volatility of one row."""
     each, rows = "a year" if per_year else "a period", rows or ASSUMED_OBSERVATIONS
     mean, sigma = mean * (per_year or 1), sigma * (per_year or 1) ** 0.5
@@ -49,7 +49,8 @@ def of_moments(
     )
 
 
-def of_returns(names: Sequence[str], returns: Floats, per_year: float | None) -> Doubts:
+def of_returns(names: Sequence[str], returns: Floats, per_year: float | None) -> Reasons:
+    """The assets whose returns no investment has, each with the reason."""
     rows, sigma = len(returns), returns.std(axis=0, ddof=1)
     moves = np.log(np.maximum(1 + returns, 1e-6))
     moves -= moves.mean(axis=0)
@@ -83,5 +84,5 @@ def wanders_through_zero(returns: Floats, per_year: float | None, is_titled_rate
     return bool(is_level and (loses_too_much or is_titled_rate))
 
 
-def in_words(doubts: Doubts) -> str:
-    return listed(doubts, lambda name: f"{name!r} has {doubts[name]}", most=3)
+def in_words(implausible: Reasons) -> str:
+    return listed(implausible, lambda name: f"{name!r} has {implausible[name]}", most=3)

@@ -23,7 +23,7 @@ class PerYear(NamedTuple):
 
 
 def with_point(text: str) -> str:
-    """The mend for a number with a comma."""
+    """The hint for a number with a comma."""
     if THOUSANDS.fullmatch(text := text.strip()):
         decimal = float(text.replace(",", "."))
         return (
@@ -84,14 +84,14 @@ def as_yearly(name: str, given: Any) -> Any:
     return _parsed(name, given)[0] if has_text(given) else given
 
 
-class Yardstick(NamedTuple):
-    """The period that amounts are for, and the means and volatilities that tell a slip of unit."""
+class RateConverter(NamedTuple):
+    """Converts rates to a period. The market's means and volatilities reveal unit mistakes."""
 
     period: Period
     moments: Callable[[], tuple[Floats, Floats]]
 
-    def doubt(self, name: str, values: Any, typed: bool = False) -> None:
-        unit_mistakes.doubt_amount(name, values, self.period, self.moments, typed)
+    def warn_if_wrong_unit(self, name: str, values: Any, typed: bool = False) -> None:
+        unit_mistakes.warn_if_wrong_unit(name, values, self.period, self.moments, typed)
 
     def converted(
         self,
@@ -102,9 +102,9 @@ class Yardstick(NamedTuple):
     ) -> Any:
         """For the period. What is `typed` could have had a /y, so its lack counts against it."""
         if isinstance(found := read(name, given), PerYear):
-            unit_mistakes.doubt_percent(name, values := check(name, found.value), "/y")
+            unit_mistakes.warn_if_percent(name, values := check(name, found.value), "/y")
             return np.asarray(values * self.period.in_years(name))
-        self.doubt(name, values := check(name, found), typed or found is not given)
+        self.warn_if_wrong_unit(name, values := check(name, found), typed or found is not given)
         return values
 
     def amount(self, name: str, given: Any) -> Floats:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from popl_jax._util import Floats
+from popl_jax.core._problem import AnyArray
 
 from . import factors
 from .estimators import Estimator
@@ -43,6 +44,7 @@ class Source(ABC):
         vars(self).update({name: state[name] for name in self.__dataclass_fields__})
 
     def identity(self) -> list[Any]:
+        """What a store compares: the class's name and its fields."""
         given = {name: getattr(self, name) for name in self.__dataclass_fields__}
         if "estimator" in given:
             given["estimator"] = given["estimator"].identity(given["returns"])
@@ -82,7 +84,7 @@ class Explicit(Source):
         return Explicit(self.mean[numbers], cov), np.arange(len(numbers))
 
 
-def _shocked(mean: Any, cov: Any, shock: Any) -> Moments:
+def _shocked(mean: AnyArray, cov: AnyArray, shock: Any) -> Moments:
     """Correlations move toward all 1 or all 0: a blend of valid matrices, so it stays valid."""
     (shift, factor, pull), xp = shock, mean.__array_namespace__()
     sigma = xp.sqrt(cov.diagonal())
@@ -127,7 +129,7 @@ class RandomShocks(Seeded):
 
 
 def _resampled(
-    mean: Any, root: Any, observations: Any, places: Any, normal: Any, chi: Any
+    mean: AnyArray, root: AnyArray, observations: Any, places: Any, normal: Any, chi: Any
 ) -> Moments:
     """By Bartlett's decomposition, whose cost does not grow with the number of observations."""
     xp = mean.__array_namespace__()
@@ -158,6 +160,7 @@ class EstimationError(Seeded):
 
     @cached_property
     def recipe(self) -> Recipe:
+        """Each covariance is a Wishart draw, by Bartlett's decomposition."""
         # Where each entry of the triangle is found: among the normals, the χ, or the last 0.
         n, rank = self.mean.size, self._freedoms.size
         places = np.full((n, rank), self._normals + rank, np.int32)

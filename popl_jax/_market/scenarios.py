@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable
+from dataclasses import replace
 from math import prod
 from typing import TYPE_CHECKING, Any
 
@@ -11,26 +11,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from popl_jax import _io
-from popl_jax._market.constraints.mix_rules import MixRules
 from popl_jax._util import DataWarning, InputError, checks, naming, warn
 from popl_jax._util.argument_types import EstimatorLike, Rates, Shrinkage
 
 from . import covariance, factors, scenario_sources
-from .data import MarketData
 from .estimators import Estimator
 from .market import Market, data_of, market_of, period_of
-from .period import ASSUMED_OBSERVATIONS, Period
+from .period import ASSUMED_OBSERVATIONS
 from .rates import has_text
-from .stack import Stack
+from .scenario_set import ScenarioSet
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST = 10**9  # scenarios
 _SHOCKS = ("mean_shift", "volatility_factor", "correlation_shift")
 
 
-def _doubt_observations(market: Market, observations: int) -> None:
+def _warn_if_rows_were_meant(market: Market, observations: int) -> None:
     """`observations` counts the market's periods; a history's length counts its rows."""
     years = data_of(market).period.years or float(market.horizon >= 12)
     if market.observations is None:
@@ -38,14 +35,14 @@ def _doubt_observations(market: Market, observations: int) -> None:
     else:
         too_many = observations * market.horizon > 1.5 * market.observations
     if market.horizon > 1 and too_many:
-        mend = "Leave observations out"
+        hint = "Leave observations out"
         if market.observations is None:
-            mend = (
+            hint = (
                 f"Make the scenarios from the unscaled market, and use .scaled({market.horizon:g})"
             )
         warn(
             f"observations = {observations:,} counts periods of {market.horizon:g} rows each. If "
-            f"you meant rows, the errors are {market.horizon**0.5:.3g} times too small. {mend}.",
+            f"you meant rows, the errors are {market.horizon**0.5:.3g} times too small. {hint}.",
             DataWarning,
         )
 
@@ -74,9 +71,7 @@ class Scenarios:
         (2, array([ 0.03, -0.02]))
     """
 
-    # Pickles from 0.1 have neither of these.
-    _period: Period | None = None  # of the scenarios; unknown for explicit ones
-    _observations: int | None = None  # rows in each, if they are estimates
+    _data: ScenarioSet
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike, names: Iterable[Any] | None = None) -> None:
         mean, cov = _labelled(mean, cov)
@@ -102,31 +97,18 @@ class Scenarios:
         covs = covariance.checked(covs.copy()) if covs.ndim == 2 else covariance.checked_stack(covs)
         keeps_labels = labels and given and set(labels) == set(given)
         source = scenario_sources.Explicit(means.copy(), covs)
-        self._set(source, count, n, labels if keeps_labels else given or labels)
+        names = labels if keeps_labels else given or labels
+        self._data = ScenarioSet(source, np.arange(count), n, names)
 
-    def _set(
-        self, source: scenario_sources.Source, count: int, n: int, names: list[str] | None
-    ) -> None:
-        checks.fits_in_memory(8 * count, "Ask for fewer scenarios.", "The list of scenarios")
-        self._source, self._n, self._names = source, n, names
-        self._numbers = np.arange(count)
-        self._horizon = 1.0  # the factor on what the source makes
-        self._order: list[int] | None = None
-        self._details: dict[str, np.ndarray] = {}  # by scenario number
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Before 0.6, the fields of the set were attributes of this object.
+        earlier = {name.removeprefix("_"): value for name, value in state.items()}
+        self._data = state["_data"] if "_data" in state else ScenarioSet(**earlier)
 
     @classmethod
-    def _of(
-        cls,
-        source: scenario_sources.Source,
-        count: int,
-        base: Market | pd.DataFrame,
-        rows: int | None = None,
-    ) -> Scenarios:
+    def _of(cls, data: ScenarioSet) -> Scenarios:
         scenarios = cls.__new__(cls)
-        names = base.names if isinstance(base, Market) else list(base.columns)
-        scenarios._set(source, checks.whole("count", count, most=_MOST), len(names), names)
-        scenarios._period = period_of(base)
-        scenarios._observations = rows
+        scenarios._data = data
         return scenarios
 
     @classmethod
@@ -156,8 +138,8 @@ class Scenarios:
         base = data_of(market).mean, factors.whole_if_small(data_of(market).risk)
         pull = checks.finite("correlation_shift", correlation_shift)
         checks.refuse("correlation_shift", pull, np.abs(pull) > 1, "must be within [-1, 1].")
-        if has_text(mean_shift):  # a number is not doubted, since a shock is meant to be unusual
-            mean_shift = data_of(market).yardstick.amount("mean_shift", mean_shift)
+        if has_text(mean_shift):  # a number gets no warning, since a shock is meant to be unusual
+            mean_shift = data_of(market).converter.amount("mean_shift", mean_shift)
         given = (
             checks.finite("mean_shift", mean_shift),
             checks.non_negative("volatility_factor", volatility_factor),
@@ -167,12 +149,11 @@ class Scenarios:
         if count is not None:
             low, high = np.array([(x.min(), x.max()) for x in axes]).T
             source = scenario_sources.RandomShocks(checks.seed(seed), 0, *base, low, high)
-            return cls._of(source, count, market)
+            return cls._of(ScenarioSet.of(source, count, market))
         checks.fits_in_memory(48 * prod(map(len, axes)), "Give fewer shocks, or a count.")
         grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
-        scenarios = cls._of(scenario_sources.ShockGrid(*base, grid), len(grid), market)
-        scenarios._details = dict(zip(_SHOCKS, grid.T, strict=True))
-        return scenarios
+        data = ScenarioSet.of(scenario_sources.ShockGrid(*base, grid), len(grid), market)
+        return cls._of(replace(data, details=dict(zip(_SHOCKS, grid.T, strict=True))))
 
     @classmethod
     def estimation_error(
@@ -191,10 +172,10 @@ class Scenarios:
                 raise InputError("The market does not know its observations. Pass observations=.")
             return estimates_from_rows(market, market.observations, count=count, seed=seed)
         observations = checks.whole("observations", observations, 2)
-        _doubt_observations(market, observations)
+        _warn_if_rows_were_meant(market, observations)
         seed, risk = checks.seed(seed), factors.whole_if_small(data_of(market).risk)
         source = scenario_sources.EstimationError(seed, 0, market.mean, risk, observations)
-        return cls._of(source, count, market, observations)
+        return cls._of(ScenarioSet.of(source, count, market, observations))
 
     @classmethod
     def bootstrap(
@@ -222,8 +203,8 @@ class Scenarios:
             )
         how = Estimator.of(estimator, shrinkage, frame)
         source = scenario_sources.Bootstrap(checks.seed(seed), 0, frame.to_numpy(), block, how)
-        how.doubt_variances(frame)
-        return cls._of(source, count, frame, len(frame)).scaled(how.own_horizon)
+        how.warn_of_inflated_variances(frame)
+        return cls._of(ScenarioSet.of(source, count, frame, len(frame)).scaled(how.own_horizon))
 
     @classmethod
     def rolling(
@@ -250,15 +231,9 @@ class Scenarios:
         ends = frame.index[window - 1 :: step]
         how = Estimator.of(estimator, shrinkage, frame)
         source = scenario_sources.Rolling(frame.to_numpy(), window, step, how)
-        scenarios = cls._of(source, len(ends), frame, window)
-        scenarios._details = {"window_end": labels_for(ends)}
-        how.doubt_variances(frame.iloc[-window:])
-        return scenarios.scaled(how.own_horizon)
-
-    def _with(self, **changes: Any) -> Scenarios:
-        changed = copy.copy(self)
-        vars(changed).update(changes)
-        return changed
+        data = ScenarioSet.of(source, len(ends), frame, window).scaled(how.own_horizon)
+        how.warn_of_inflated_variances(frame.iloc[-window:])
+        return cls._of(replace(data, details={"window_end": labels_for(ends)}))
 
     def scaled(self, horizon: float | str) -> Scenarios:
         """Every scenario over `horizon` periods, or over a duration, as `Market.scaled`.
@@ -267,43 +242,30 @@ class Scenarios:
             >>> pj.Scenarios.shocks(pj.load("port0"), -0.01).scaled(2)[0].mean
             array([0.08, 0.1 , 0.12, 0.14])
         """
-        factor = (self._period or Period()).factor(horizon)
-        period = self._period and self._period.times(factor)
-        return self._with(_horizon=self._horizon * factor, _period=period)
-
-    def _part(self, span: slice) -> Scenarios:
-        """These scenarios alone, without the data of the others."""
-        source, numbers = self._source.only(self._numbers[span])
-        return self._with(_source=source, _numbers=numbers, _details={})
-
-    def _stack(self, span: slice = slice(None), rules: MixRules | None = None) -> Stack:
-        source, order = self._source, None if self._order is None else np.array(self._order)
-        return Stack(
-            source.recipe, source.own, self._numbers[span], self._n, order, self._horizon, rules
-        )
-
-    def _labels(self) -> dict[str, Any]:
-        return {name: ("scenario", x[self._numbers]) for name, x in self._details.items()}
-
-    def _identity(self) -> list[Any]:
-        return [self._source.identity(), self._horizon, self._order, self._numbers]
+        return self._of(self._data.scaled(horizon))
 
     def __len__(self) -> int:
-        return len(self._numbers)
+        return len(self._data)
 
     def __getitem__(self, index: int) -> Market:
         position = range(len(self))[index]
         if not isinstance(position, int):
             raise InputError("Scenarios are taken one at a time, as in scenarios[0].")
-        period = self._period or Period()
-        facts: dict[str, Any] = {"horizon": period.horizon, "periods_per_year": period.per_year}
-        names = self._names or naming.default_names(self._n)
-        return market_of(MarketData.checked(*self._stack().market(position), names, **facts))
+        return self._data.market(position)
 
     def __repr__(self) -> str:
-        return (
-            f"Scenarios({len(self):,} markets of {self._n} assets, {type(self._source).__name__})"
+        source = type(self._data.source).__name__
+        return f"Scenarios({len(self):,} markets of {self._data.n} assets, {source})"
+
+
+def set_of(scenarios: object, name: str = "scenarios") -> ScenarioSet:
+    """What is inside `Scenarios`. Anything else is refused, so it also checks an argument."""
+    if not isinstance(scenarios, Scenarios):
+        raise InputError(
+            f"{name} must be Scenarios, not {type(scenarios).__name__}. "
+            "Try Scenarios.estimation_error(market, observations=60)."
         )
+    return scenarios._data
 
 
 def estimates_from_rows(market: Market, rows: int | None = None, **draws: int) -> Scenarios:

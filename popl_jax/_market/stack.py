@@ -9,6 +9,7 @@ import numpy as np
 from popl_jax._market.constraints.mix_rules import MixRules
 from popl_jax._util import Floats
 from popl_jax._util.memory import empty
+from popl_jax.core._problem import AnyArray
 
 from . import factors
 from .estimators import Estimator
@@ -23,10 +24,10 @@ class Recipe(NamedTuple):
 
     make: Callable[..., tuple[Any, Any]]
     shared: tuple[Any, ...]
-    room: int = 0  # the numbers that making one market holds, beyond a few n × n
+    scratch: int = 0  # the numbers that making one market holds, beyond a few n × n
 
 
-def as_given(cov: Any, mean: Any) -> tuple[Any, Any]:
+def as_given(cov: AnyArray, mean: AnyArray) -> tuple[Any, Any]:
     return mean, cov
 
 

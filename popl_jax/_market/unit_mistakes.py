@@ -35,7 +35,7 @@ def _typical(values: Any) -> float:
     return float(np.median(given[sizes > 0])) if (sizes >= _LEAST_YEARLY).any() else 0.0
 
 
-def doubt_percent(name: str, values: Any, unit: str = "", beyond: float = 0.0) -> bool:
+def warn_if_percent(name: str, values: Any, unit: str = "", beyond: float = 0.0) -> bool:
     """Of 6.5 for 6.5%."""
     if not (abs(typical := _typical(values)) >= 1 and abs(typical) > beyond):
         return False
@@ -70,7 +70,7 @@ def _lacks_its_unit(period: Period, typical: float) -> bool:
     return period.years < 1 / _LIKE_A_YEAR and (typical >= 0.03 or typical / period.years > 0.15)
 
 
-def doubt_amount(
+def warn_if_wrong_unit(
     name: str,
     values: Any,
     period: Period,
@@ -83,29 +83,29 @@ def doubt_amount(
     mean, risk = moments()
     best, years = max(float(mean.max()), 0), period.years
     unit = "/y" if years not in (None, 1) else ""
-    if doubt_percent(name, typical, unit, beyond=min(best, 0.3 * years) if years else best):
+    if warn_if_percent(name, typical, unit, beyond=min(best, 0.3 * years) if years else best):
         return
     is_typed_rate = typed and "rate" in name and _lacks_its_unit(period, typical)
     if not (is_typed_rate or _looks_yearly(period, best, risk, typical)):
         return
     if years is None:
         cause = f"in which the best asset's mean is {mean.max():.3g}"
-        mend = "Scale the market with horizon= (--horizon): 252 for daily data."
+        hint = "Scale the market with horizon=252 for daily data."
     else:
         cause = f"which makes it {typical / years:,.1%} a year"
-        mend = f"If it is yearly, write '{100 * typical:g}%/y', or use horizon='1y' (--horizon 1y)."
+        hint = f"If it is yearly, write '{100 * typical:g}%/y', or use horizon='1y'."
     warn(
-        f"{name} = {typical:g} looks yearly, but it is taken per {period}, {cause}. {mend}",
+        f"{name} = {typical:g} looks yearly, but it is taken per {period}, {cause}. {hint}",
         DataWarning,
     )
 
 
 def loan_limit(given: Any) -> Floats:
-    _doubt_limit(limit := checks.non_negative("limit", given))
+    _warn_of_large_limit(limit := checks.non_negative("limit", given))
     return limit
 
 
-def _doubt_limit(limit: Floats) -> None:
+def _warn_of_large_limit(limit: Floats) -> None:
     """Of a loan in money or in percent. A sweep may reach far, if it starts low."""
     if limit.max(initial=0) <= _LARGEST_LIMIT:
         return

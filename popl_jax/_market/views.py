@@ -33,6 +33,7 @@ def picks(views: Mapping[Any, Any], names: list[str]) -> Floats:
 
 
 def confidences(given: Any, views: Mapping[Any, Any]) -> Floats:
+    """One for each view, from a number, a list or a mapping."""
     if hasattr(given, "items"):
         if set(given.keys()) != set(views):
             raise InputError("confidence must have the same keys as the views.")
@@ -63,6 +64,7 @@ def implied_means(
 def blended(
     prior: Floats, risk: factors.Risk, rows: Floats, values: Floats, confidence: Floats, tau: float
 ) -> tuple[Floats, factors.Risk]:
+    """The posterior mean and covariance, given the views' `rows` and `values`."""
     held = confidence > 0
     rows, surprise, confidence = rows[held], (values - rows @ prior)[held], confidence[held]
     exposure = factors.times(risk, rows.T)
@@ -94,10 +96,10 @@ def with_views(
     if not hasattr(views, "items"):
         raise InputError("views must be a mapping, as in {'A': 0.08, ('A', 'B'): 0.02}.")
     views, prior = dict(views.items()), market.mean
-    values = market.yardstick.amount("view", list(views.values()))
+    values = market.converter.amount("view", list(views.values()))
     if weights is not None:
         held = checks.finite("weights", picking.by_asset("weights", weights, market.names, 0))
-        riskless = market.yardstick.one_amount("riskless_rate", riskless_rate)
+        riskless = market.converter.one_amount("riskless_rate", riskless_rate)
         prior = implied_means(prior, market.risk, held, risk_aversion, riskless)
     elif risk_aversion is not None or riskless_rate:
         raise InputError("risk_aversion and riskless_rate are for weights. Give those.")

@@ -49,6 +49,7 @@ def _programs(
 
 
 def _on_scenarios(problem: Problem, options: RunOptions, points: Fields, start: Floats) -> Fields:
+    """The best CVaR for each target that binds, by a linear program."""
     route, (alpha, limit) = (
         scenario_route(problem, options, spare=1),
         (points["alpha"], points["limit"]),

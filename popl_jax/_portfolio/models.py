@@ -86,10 +86,11 @@ def _solve_model(
     constraints: Constraints | None,
     device: DeviceLike,
 ) -> ModelSolution:
+    """What the classic models share: check, read the frontier, mark what is out of reach."""
     route = frontier_route(Problem.of(market, constraints), RunOptions.of(tol=tol, device=device))
     if "target" in inputs:
-        inputs["target"] = data_of(market).yardstick.amount("target", inputs["target"])
-    inputs |= data_of(market).yardstick.loan(rate, limit)
+        inputs["target"] = data_of(market).converter.amount("target", inputs["target"])
+    inputs |= data_of(market).converter.loan(rate, limit)
     shape = checks.broadcast_shape(**inputs)
     numbers = (
         "weights",
@@ -104,7 +105,7 @@ def _solve_model(
     route.fill_model(model, [x for name, x in inputs.items() if name != "alpha"], own)
     of_tail: dict[str, Any] = {}
     if "alpha" in inputs:
-        (tail := Problem.of(market, constraints, "cvar")).doubt_tail(inputs["alpha"])
+        (tail := Problem.of(market, constraints, "cvar")).warn_if_few_in_tail(inputs["alpha"])
         fill(tail, route.options, inputs, out)
         of_tail = {"risk": "cvar", "distribution": tail.distribution}
     missed = ~out["reachable"]

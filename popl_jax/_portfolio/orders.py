@@ -73,6 +73,7 @@ def _invested(solution: Any) -> np.ndarray:
 
 
 def orders_for(solution: Any, capital: float, prices: Any) -> Orders:
+    """`Solution.orders`: one solution in money, and in whole shares where priced."""
     market, capital = solution._market, checks.positive("capital", capital)
     if solution.gamma.size != 1:
         raise InputError("Orders are for one portfolio. Solve for a single alpha, rate and limit.")

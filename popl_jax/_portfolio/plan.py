@@ -157,7 +157,7 @@ def _check_like_periods(markets: list[Market], given: Any, rate: Floats) -> None
     periods = {period_of(market).years: period_of(market) for market in markets}
     if not rate.any() or len(periods) == 1:
         return
-    mend = (
+    hint = (
         "rate is charged alike in each. Give them one horizon (--horizon), or leave rate at 0 and "
         "give period_rates (--period-rates)."
     )
@@ -165,12 +165,12 @@ def _check_like_periods(markets: list[Market], given: Any, rate: Floats) -> None
         years = [period.in_years("rate") for period in periods.values()]
         if not np.allclose(years, years[0], rtol=1e-5, atol=0):
             raise InputError(
-                f"A yearly rate is not the same for periods of unlike length, but {mend}"
+                f"A yearly rate is not the same for periods of unlike length, but {hint}"
             )
     known = sorted(filter(None, periods))
     if known and known[-1] > _LIKE_LENGTHS * known[0]:
         lengths = f"One market is per {periods[known[0]]} and another per {periods[known[-1]]}"
-        warn(f"{lengths}, but {mend}", DataWarning)
+        warn(f"{lengths}, but {hint}", DataWarning)
 
 
 def _period_rates(markets: list[Market], given: Any) -> Floats:
@@ -189,7 +189,7 @@ def _period_rates(markets: list[Market], given: Any) -> Floats:
         places.setdefault(period_of(market), []).append(i)
     for alike in places.values():
         own = PerYear(rates[alike]) if is_yearly else rates[alike]
-        rates[alike] = data_of(markets[alike[0]]).yardstick.rate("period_rates", own)
+        rates[alike] = data_of(markets[alike[0]]).converter.rate("period_rates", own)
     return rates
 
 
@@ -236,7 +236,7 @@ def plan(
     first, periods, inputs = (
         each[0],
         len(each),
-        data_of(each[0]).yardstick.points(alpha, rate, limit),
+        data_of(each[0]).converter.points(alpha, rate, limit),
     )
     shape = checks.broadcast_shape(**inputs)
     checks.fits_in_memory(1600 * periods * len(first), "Plan for fewer periods.", "The plan")

@@ -55,13 +55,13 @@ def _within(bounds: Bounds, wanted: Floats, prices: Floats, start: Floats) -> Fl
         ([-sums, None, -every], now - bounds.least),
         ([sparse.csr_array(cost.diagonal()[None]), None, None], [np.sum(wanted - held)]),
     ]
-    matrix, room = (
+    matrix, spare = (
         sparse.block_array([x for x, _ in blocks]),
         np.concatenate([x for _, x in blocks]),
     )
     found = optimize.milp(
         np.repeat([0, 1, _BREACH_COST], [n, n, m]),
-        constraints=optimize.LinearConstraint(matrix, ub=room / unit),
+        constraints=optimize.LinearConstraint(matrix, ub=spare / unit),
         integrality=np.repeat([1, 0], [n, n + m]),
         bounds=optimize.Bounds(
             np.pad(-np.fmin(start, _REACH) * priced, (0, n + m)),
@@ -113,6 +113,7 @@ def loan_and_cash(spent: float, capital: float) -> dict[str, Any]:
 def warn_of_rounding(
     names: list[str], wanted: Floats, amounts: Floats, prices: Floats, bounds: Bounds | None
 ) -> None:
+    """Warn of assets too dear to buy, and of bounds that whole shares miss."""
     total = wanted.sum()
     if (dear := np.flatnonzero((amounts == 0) & (wanted > points.HELD * total))).size:
         named = listed(dear, lambda i: f"{names[i]!r} ({wanted[i]:,.2f}, at {prices[i]:,.6g})")

@@ -124,7 +124,7 @@ def solve(
         dtype: "float64" or "float32".
         progress: force the bar on or off. By default long work has one, in a terminal or notebook.
         risk: "cvar" makes γ the mean of the worst α of the outcomes: of the market's scenarios if
-            it has them, and else of its normal law.
+            it has them, and else of its normal distribution.
 
     `alpha`, `rate` and `limit` broadcast as in NumPy. An uncertified point causes a warning.
 
@@ -133,7 +133,7 @@ def solve(
         >>> print(f"γ {best.gamma:.2%} with a loan of {best.loan:g}, certified: {best.converged}")
         γ 4.78% with a loan of 2, certified: True
     """
-    inputs = data_of(market).yardstick.points(alpha, rate, limit)
+    inputs = data_of(market).converter.points(alpha, rate, limit)
     shape = checks.broadcast_shape(**inputs)
     options = RunOptions.of(method, tol, device, dtype, progress)
     problem = Problem.constrained(market, inputs, max_weight, deposit_rate, constraints, risk)

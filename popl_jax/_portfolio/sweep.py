@@ -114,7 +114,7 @@ def sweep(
         >>> grid["loan"].sel(alpha=0.3, limit=2).values
         array([2., 0.])
     """
-    inputs = data_of(market).yardstick.points(alpha, rate, limit)
+    inputs = data_of(market).converter.points(alpha, rate, limit)
     axes = {name: checks.axis(name, values) for name, values in inputs.items()}
     options = RunOptions.of(method, tol, device, dtype, progress, store, client, chunk_size)
     problem = Problem.constrained(market, axes, max_weight, deposit_rate, constraints, risk)

@@ -57,6 +57,7 @@ class Trades:
         return pd.DataFrame(columns | {"price": self.prices, "holding": after})
 
     def _lines(self) -> list[str]:
+        """One aligned line of text for each trade."""
         rows = []
         for name, amount, count, price in zip(
             self.names, self.amounts, self.shares, self.prices, strict=True

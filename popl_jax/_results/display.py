@@ -22,6 +22,7 @@ def shown_rows(count: int) -> np.ndarray:
 
 
 def _heading(name: str, period: str) -> str:
+    """A column's heading in HTML, with its unit and its meaning as a tooltip."""
     meaning, unit = quantities.described(name)
     under = "× own capital" if unit == quantities.MULTIPLE else ""
     under = f"per {period}" if period and quantities.is_timed(name) else under

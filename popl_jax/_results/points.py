@@ -171,6 +171,7 @@ def tail_of(result: Any) -> str:
 
 
 def describe(result: Any, fields: tuple[str, ...], extra: str = "") -> str:
+    """A result's `repr`: the range of each of these fields, and whether it is certified."""
     converged = result.converged
     parts = [f"{name} {span(getattr(result, name))}" for name in fields]
     if converged.ndim:

@@ -150,6 +150,7 @@ def attributes(name: str) -> dict[str, str]:
 
 
 def labelled(dataset: "xr.Dataset") -> "xr.Dataset":
+    """The dataset, with a title and a unit on every variable that is known."""
     for name, variable in dataset.variables.items():
         if variable.attrs.get("units") != MONEY:
             variable.attrs.update(attributes(str(name)))

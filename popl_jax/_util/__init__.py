@@ -6,9 +6,11 @@ from .errors import (
     InputError,
     UncertifiedWarning,
     UnreachableWarning,
+    collected,
     listed,
     missing_extra,
     warn,
+    warned_once,
 )
 from .files import (
     PICTURE_ENDINGS,
@@ -23,4 +25,4 @@ from .files import (
     writable,
 )
 from .naming import default_names
-from .threads import Item, load_lapack, serial_blas, spread, workers
+from .threads import Item, load_lapack, serial_blas, thread_map, workers

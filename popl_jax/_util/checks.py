@@ -1,4 +1,4 @@
-"""Checks on numeric arguments. Each refusal names the value and the mend."""
+"""Checks on numeric arguments. Each refusal names the value and the fix."""
 
 from numbers import Integral
 from pathlib import Path
@@ -26,6 +26,7 @@ def refuse(name: str, values: Floats, wrong: NDArray[np.bool_], reason: str) -> 
 
 
 def numbers(name: str, value: Any) -> Floats:
+    """As an array of float64, which may hold NaN."""
     try:
         array = np.asarray(value)
         if array.dtype.kind in "fiuO" and value is not None and not np.ma.is_masked(value):
@@ -63,6 +64,7 @@ def share_of_ceiling(value: ArrayLike) -> Floats:
 
 
 def risk_levels(value: Any) -> Floats:
+    """α as an array, each within (0, 0.5)."""
     alpha = finite("alpha", value)
     wrong = (alpha <= 0) | (alpha >= 0.5)
     if wrong.any():
@@ -94,6 +96,7 @@ def positive(name: str, value: ArrayLike) -> float:
 
 
 def whole(name: str, value: Any, least: int = 1, most: float = 2**63 - 1) -> int:
+    """As an int from `least` to `most`."""
     is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not is_whole or value < least:
         raise InputError(f"{name} = {value!r} must be a whole number, {least} or more.")
@@ -121,6 +124,7 @@ def axis(name: str, values: Floats) -> Floats:
 
 
 def broadcast_shape(**arrays: Floats) -> tuple[int, ...]:
+    """The shape to which the named arrays broadcast."""
     shapes = [array.shape for array in arrays.values()]
     rank = max(map(len, shapes))
     # By hand: NumPy's own refuses a huge shape with the same error as a mismatched one.
@@ -138,6 +142,7 @@ def broadcast_shape(**arrays: Floats) -> tuple[int, ...]:
 
 
 def _free_memory() -> int:
+    """In bytes, within any limit that a container sets."""
     import psutil
 
     free = psutil.virtual_memory().available
@@ -150,16 +155,17 @@ def _free_memory() -> int:
     return free
 
 
-def fits_in_memory(size: int, mend: str, what: str = "The result") -> None:
+def fits_in_memory(size: int, hint: str, what: str = "The result") -> None:
     if size > _ALWAYS_FITS and size > (free := _free_memory()):
         raise InputError(
-            f"{what} needs {size / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is free. {mend}"
+            f"{what} needs {size / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is free. {hint}"
         )
 
 
 def asset_count(count: int, source: str = "The market", wide: bool = False) -> None:
+    """Refuse too many assets. A `wide` market needs no whole covariance."""
     if count > (most := MAX_WIDE_ASSETS if wide else MAX_ASSETS):
-        more = "" if wide else " A history that is shrunk (--shrinkage) may have more, for solving."
+        more = "" if wide else " With shrinkage=True, a history may have more, for solving."
         raise InputError(
             f"{source} has {count:,} assets; the limit is {most:,}. "
             f"Keep fewer, or check that assets are the columns and not the rows.{more}"

@@ -1,4 +1,4 @@
-"""Room for large arrays."""
+"""Memory for large arrays."""
 
 from math import prod
 
@@ -12,5 +12,5 @@ def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     ragged ends would fault in 4 kB at a time."""
     size = prod(shape) * dtype.itemsize
     unit = _CACHE_LINE if size < 2 * _HUGE_PAGE else _HUGE_PAGE
-    room = np.empty(size + 2 * unit, np.uint8)
-    return np.ndarray(shape, dtype, room, offset=-room.__array_interface__["data"][0] % unit)
+    buffer = np.empty(size + 2 * unit, np.uint8)
+    return np.ndarray(shape, dtype, buffer, offset=-buffer.__array_interface__["data"][0] % unit)

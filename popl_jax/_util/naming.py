@@ -17,6 +17,7 @@ def default_names(count: int) -> list[str]:
 
 
 def unique_names(names: Iterable[Any], source: str) -> list[str]:
+    """As text. A repeated name is refused."""
     if isinstance(names, str | set) or not isinstance(names, Iterable):
         raise InputError(f"{source} must be a list with one name for each asset, not {names!r}.")
     texts = [str(name) for name in names]
@@ -27,7 +28,7 @@ def unique_names(names: Iterable[Any], source: str) -> list[str]:
 
 
 def as_labels(names: Sequence[str]) -> np.ndarray:
-    """For a dataset. NumPy gives every text the room of the longest, so long ones stay objects."""
+    """For a dataset. NumPy gives every text the size of the longest, so long ones stay objects."""
     return np.array(names, object if max(map(len, names), default=0) > _LONG_NAME else str)
 
 

@@ -39,19 +39,19 @@ def _position(key: Any, count: int) -> int | None:
     return int(key) if is_number and 0 <= key < count and key % 1 == 0 else None
 
 
-def _doubt_numbers(what: str, keys: list[Any], named: list[Any], placed: list[Any]) -> None:
+def _warn_if_ambiguous(what: str, keys: list[Any], named: list[Any], placed: list[Any]) -> None:
     """Of numbers that are one asset's name and another's position."""
     readings = list(zip(keys, named, placed, strict=True))
     if not (both := [key for key, i, j in readings if None not in (i, j) and i != j]):
         return
-    mend = "Write names as text, as in '1'; the asset at position i is market.names[i]."
+    hint = "Write names as text, as in '1'; the asset at position i is market.names[i]."
     if positions := [key for key, i, j in readings if i is None and j is not None]:
         raise InputError(
             f"{what} has {listed(positions)}, which can only be a position, beside {listed(both)}, "
-            f"which is also the name of another asset. {mend}"
+            f"which is also the name of another asset. {hint}"
         )
     if all(j is not None for key, _, j in readings if not isinstance(key, str)):
-        warn(f"{what}: {listed(both)} was taken as a name, not a position. {mend}", DataWarning)
+        warn(f"{what}: {listed(both)} was taken as a name, not a position. {hint}", DataWarning)
 
 
 def places_of(what: str, keys: Iterable[Any], names: Names, wider: bool = False) -> list[Any]:
@@ -62,7 +62,7 @@ def places_of(what: str, keys: Iterable[Any], names: Names, wider: bool = False)
     placed = [_position(key, len(names)) for key in keys]
     if wider and has_names and (None, None) in zip(named, placed, strict=True):
         placed = [None] * len(keys)  # a wider list is of names, though some may be small numbers
-    _doubt_numbers(what, keys, named, placed)
+    _warn_if_ambiguous(what, keys, named, placed)
     places = [j if i is None else i for i, j in zip(named, placed, strict=True)]
     if None in places and not (wider and has_names):
         lacking = listed(key for key, i in zip(keys, places, strict=True) if i is None)

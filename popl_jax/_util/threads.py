@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -54,7 +55,7 @@ def serial_blas() -> Iterator[None]:
         _blas_lock.release()
 
 
-def spread(
+def thread_map(
     work: Callable[[Item], None],
     items: Sequence[Item],
     threads: int | None = None,
@@ -72,11 +73,14 @@ def spread(
         for item in items:
             work(item)
         return
-    pool = ThreadPoolExecutor(max(threads, 1))
+    pool, context = ThreadPoolExecutor(max(threads, 1)), copy_context()
     try:
-        for _ in pool.map(work, items):
+        # In the caller's context, so that a warning goes where the caller's own would.
+        for _ in pool.map(lambda item: context.copy().run(work, item), items):
             pass
-    finally:
+    except BaseException:
         if stop is not None:
             stop.set()
+        raise
+    finally:
         pool.shutdown(wait=not detach, cancel_futures=True)

@@ -14,11 +14,12 @@ from popl_jax._util import InputError, UncertifiedWarning, UnreachableWarning
 from popl_jax._version import __version__
 
 from . import _accounts, _book, _card, _compiled, _lending, _periods, _portfolio, _rates
+from ._flags import known_flags, with_flags
 
 __all__ = ["main"]
 
 _UNCERTIFIED, _BAD_INPUT, INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
-_NO_ROOM = "RESOURCE_EXHAUSTED|Out of memory"  # as XLA says it
+_OUT_OF_MEMORY = "RESOURCE_EXHAUSTED|Out of memory"  # as XLA says it
 
 
 class _PipeClosed(Exception):
@@ -83,7 +84,7 @@ def _popl() -> None:
 
 
 def _say(kind: str, message: object) -> None:
-    click.echo(f"popl: {kind}: {' '.join(str(message).split())}", err=True)
+    click.echo(f"popl: {kind}: {with_flags(' '.join(str(message).split()))}", err=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -92,9 +93,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a table may hold names that it cannot spell
         sys.stdout.reconfigure(errors="backslashreplace")
 
+    options = getattr(_popl.commands.get(words[0] if words else ""), "params", ())
+    known_flags.set([flag for option in options for flag in option.opts])
+
     def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         nonlocal status
-        if said := _compiled.mend(str(message)):
+        if said := _compiled.explained(str(message)):
             _say("warning", said)
         if issubclass(category, UncertifiedWarning | UnreachableWarning):
             status = _UNCERTIFIED
@@ -125,10 +129,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("error", error)
         return _BAD_INPUT
     except (MemoryError, RuntimeError) as error:
-        if not isinstance(error, MemoryError) and not re.search(_NO_ROOM, str(error)):
+        if not isinstance(error, MemoryError) and not re.search(_OUT_OF_MEMORY, str(error)):
             raise
-        options = getattr(_popl.commands.get(words[0]), "params", ())
-        has_store = any(option.name == "store" for option in options)
+        has_store = "--store" in known_flags.get()
         _say("error", "Out of memory. Ask for less" + ", or use --store" * has_store + ".")
         return _BAD_INPUT
     return status

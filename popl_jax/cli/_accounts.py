@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 import popl_jax as pj
+from popl_jax._util import DataWarning, collected, warn
 
 from . import _options as opt
 from ._numbers import ByAsset, Names, Number, Pairs, by_asset
@@ -39,15 +40,16 @@ def take_reading(options: dict[str, Any], has_file: bool) -> dict[str, Any]:
 
 
 def account(path: str, run: Any, reading: dict[str, Any]) -> Any:
-    import warnings
-
-    from popl_jax._io.holdings import refuse_unknown
+    """Read --holdings, and say what was read."""
+    from popl_jax._io.holdings import refuse_unknown, unknown_assets
 
     from ._setup import note
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The history lacks")  # which is refused below
+    with collected(DataWarning) as warnings:
         held = pj.load_holdings(path, run.found, decimal=run.hints.decimal, **reading)
+    for text in map(str, warnings):
+        if text != unknown_assets(held, run.names):  # which is refused below
+            warn(text, DataWarning)
     note(f"read {path}: {held._summary()}, with {held.read}")
     refuse_unknown(held, run.names)
     return held

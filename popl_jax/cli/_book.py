@@ -55,6 +55,7 @@ def read(path: str, run: Any, history: Any, options: dict[str, Any]) -> tuple[An
 
 
 def _rule(text: str, maintenance: float) -> Any:
+    """One --rule, such as 50%/25%."""
     from popl_jax._lending.margin.rules import BY_RISK
 
     lent, slash, margin = text.partition("/")
@@ -84,6 +85,7 @@ def _course(run: Any, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _exported(review: Any, by: str) -> Any:
+    """The table that --by names."""
     if by == "start":
         table = review.result[["loss", "calls", "defaults", "proxied"]].to_dataframe().reset_index()
     elif by == "asset":
@@ -139,12 +141,12 @@ def book(path: str, scheduler: str | None, top: int, by: str | None, **options: 
     rules = {text: _rule(text, maintenance) for text in options.pop("rule")}
     run = start(options, keep_gaps=True)
     options["delisting_return"] = run.delisting_return(options["delisting_return"])
-    course, returns = _course(run, options), run.returns()
+    periods, returns = _course(run, options), run.returns()
     loans, proxies = read(path, run, returns, options)
     terms = {"rules": {_OWN_RULE: maintenance} | rules} if rules else {"maintenance": maintenance}
     with client_at(scheduler) as client:
         result = pj.replay(
-            loans, returns, proxies=proxies, client=client, **terms, **course, **options
+            loans, returns, proxies=proxies, client=client, **terms, **periods, **options
         )
     today = loans.today(returns, maintenance, proxies=proxies)
     review = Review(loans, today, result, run.period.per_year)

@@ -7,6 +7,7 @@ import click
 from popl_jax._util import InputError, ending
 
 from . import _book, _options as opt
+from ._flags import with_flags
 
 
 @click.command()
@@ -51,6 +52,6 @@ def report(typed: str, output: str, book: str | None, **options: Any) -> None:
             loans = Loans(found, history, proxies)
         with stages(None) as stage:
             found = examine(given, run.horizon, run.estimator, Terms(**options), loans, stage)
-    card = card_of(found, run.source, typed, warned)
+    card = card_of(found, run.source, typed, [*map(with_flags, warned)])
     card.save(output)
     click.echo(f"{prose(card.answer)}\nThe card is in {output}.")

@@ -15,6 +15,7 @@ def _own_folder() -> Path:
 
 
 def keep() -> None:
+    """Keep compiled code on disk between runs, unless the user has set that up."""
     import jax
 
     if jax.config.values["jax_compilation_cache_dir"] is None:
@@ -28,7 +29,7 @@ def keep() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def mend(warning: str) -> str | None:
+def explained(warning: str) -> str | None:
     """What is left to say of a warning, once a cut-off file that it tells of is out of the way.
 
     JAX warns before it compiles, so it then writes the file anew. It names only the kernel.

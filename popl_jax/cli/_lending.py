@@ -1,20 +1,22 @@
 """Commands for the lender: stress tests and backtests."""
 
-import re
-import warnings
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import popl_jax as pj
 from popl_jax._market.period import ASSUMED_OBSERVATIONS
 from popl_jax._results.points import certified
+from popl_jax._util import warned_once
 from popl_jax._util.argument_types import Apart
 
 from . import _options as opt
 from ._numbers import NumberOrFile, by_asset, number, timed
+
+if TYPE_CHECKING:
+    from ._setup import Run
 
 _SPELLINGS = (
     "fixed:RATE, share:SHARE, posted:SHARE, table:ALPHA=RATE,..., robust:COVERAGE or max-profit; "
@@ -41,7 +43,8 @@ _USES = {
 }
 
 
-def _policy(spelling: str, run: Any, clients: Any) -> Any:
+def _policy(spelling: str, run: "Run", clients: Any) -> Any:
+    """One --policy, such as share:0.5."""
     kind, _, argument = spelling.partition(":")
     made: dict[str, Any] = {
         "fixed": pj.policies.Fixed,
@@ -70,7 +73,8 @@ def _policy(spelling: str, run: Any, clients: Any) -> Any:
         raise pj.InputError(f"--policy {spelling} is not one of {_SPELLINGS}.") from None
 
 
-def _policies(run: Any, options: dict[str, Any], defaults: tuple[str, ...]) -> dict[str, Any]:
+def _policies(run: "Run", options: dict[str, Any], defaults: tuple[str, ...]) -> dict[str, Any]:
+    """The policies that --policy and --rate name, or else the `defaults`."""
     rates = options.pop("rate")
     fixed = [] if rates is None else [f"fixed:{rate:.12g}" for rate in rates]
     names, clients = [*options.pop("policy"), *fixed] or defaults, options.pop("clients")
@@ -79,7 +83,8 @@ def _policies(run: Any, options: dict[str, Any], defaults: tuple[str, ...]) -> d
     return {name: _policy(name, run, clients) for name in names}
 
 
-def _dated_rates(run: Any, path: Path, options: dict[str, Any]) -> Any:
+def _dated_rates(run: "Run", path: Path, options: dict[str, Any]) -> Any:
+    """Read a file of rates, and say how it was understood."""
     from ._setup import note
 
     rates = pj.load_rates(path, dayfirst=run.hints.dayfirst, **options)
@@ -91,7 +96,7 @@ def _dated_rates(run: Any, path: Path, options: dict[str, Any]) -> Any:
     return rates
 
 
-def _scenarios(run: Any, market: Any, options: dict[str, Any]) -> tuple[Any, str]:
+def _scenarios(run: "Run", market: Any, options: dict[str, Any]) -> tuple[Any, str]:
     """The scenarios asked for, and a line that says what they are."""
     from popl_jax._market.scenarios import estimates_from_rows
 
@@ -111,7 +116,9 @@ def _scenarios(run: Any, market: Any, options: dict[str, Any]) -> tuple[Any, str
         return pj.Scenarios.shocks(market, **given), "shocks to the market"
     if kind == "estimation":
         drawn = estimates_from_rows(market, given.pop("observations", None), **given)
-        return drawn, f"estimates from {drawn._observations} observations"
+        from popl_jax._market.scenarios import set_of
+
+        return drawn, f"estimates from {set_of(drawn).observations} observations"
     if kind == "rolling":
         given.setdefault("window", max(len(run.returns()) // 4, 2))
     scenarios = getattr(pj.Scenarios, kind)(run.returns(), estimator=run.estimator, **given)
@@ -241,14 +248,12 @@ def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
     window = max(len(returns) // 2, 2) if window is None else window
     options |= {"policies": policies, "horizon": run.horizon, "estimator": run.estimator}
     options["cost"] = by_asset(options["cost"], list(returns))
-    result = pj.backtest(returns, window=window, calibrate=calibrate, **options)
-    if not calibrate and "risk" not in result.attrs and result.attrs["window"] >= LEAST_ROWS:
-        with warnings.catch_warnings():
-            if said := result.attrs.get("assumptions"):
-                warnings.filterwarnings("ignore", re.escape(said))
+    with warned_once():
+        result = pj.backtest(returns, window=window, calibrate=calibrate, **options)
+        if not calibrate and "risk" not in result.attrs and result.attrs["window"] >= LEAST_ROWS:
             beside = pj.backtest(returns, window=window, calibrate=True, **options | _NO_LOAN)
-        result["calibrated_ceiling"] = beside["ceiling"]
-        result["calibrated_breach_rate"] = beside["breach_rate"]
+            result["calibrated_ceiling"] = beside["ceiling"]
+            result["calibrated_breach_rate"] = beside["breach_rate"]
     by: list[Apart] = ["alpha", "limit"] if result.sizes["limit"] > 1 else ["alpha"]
     summary = pj.summarize(result, by).reset_index()
 

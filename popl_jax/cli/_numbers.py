@@ -38,6 +38,7 @@ _GROUPED_MONEY = re.compile(  # in threes, or as India's 12,34,567
 
 
 def money(flag: str, text: str) -> float:
+    """An amount as people type it, such as $50,000."""
     text = text.strip(" $€£¥₹")
     if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", text):
         thousands = text.replace(".", "")
@@ -70,6 +71,7 @@ def _listed(flag: str, text: str, fractions: bool) -> list[str]:
 
 
 def timed(read: Callable[[str], Any], text: str) -> Any:
+    """What `read` makes of the text, as `PerYear` if it says /y."""
     if not PER_YEAR.search(text):
         return read(text)
     amounts = [x for piece in text.split(",") for x in piece.split(":")[:2]]

@@ -36,6 +36,8 @@ def optional_values(flag: str, text: str) -> Decorator:
 
 
 def together(*decorators: Decorator) -> Decorator:
+    """Several option decorators as one."""
+
     def apply(function: Any) -> Any:
         for decorator in reversed(decorators):
             function = decorator(function)
@@ -97,7 +99,7 @@ reading = together(
     click.option("--exclude", type=Names(), help="Leave these out."),
     click.option("--min-history", type=LENGTH, help="Leave out assets with less: 500, 80% or 5y."),
     click.option("--periods-per-year", type=NUMBER, help="Where the data have no dates."),
-    click.option("--nearest-valid", is_flag=True, help="Mend an indefinite covariance."),
+    click.option("--nearest-valid", is_flag=True, help="Repair an indefinite covariance."),
 )
 shrinkage = click.option("--shrinkage", is_flag=True, help="Shrink the covariance (Ledoit-Wolf).")
 

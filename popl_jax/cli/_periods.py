@@ -23,10 +23,10 @@ def _own_multiples(held: Any, capital: float | None, names: list[str]) -> tuple[
 
 
 def _period_rates(typed: Any, markets: list[Any]) -> Any:
-    """`plan` converts yearly ones. Others are doubted here, where their lack of /y tells."""
+    """`plan` converts yearly ones. Others are checked here, where their lack of /y tells."""
     if typed is not None and not isinstance(typed, PerYear):
         for market, rate in zip(markets, typed, strict=False):
-            data_of(market).yardstick.doubt("period_rates", rate, typed=True)
+            data_of(market).converter.warn_if_wrong_unit("period_rates", rate, typed=True)
     return typed
 
 

@@ -1,7 +1,7 @@
 """Commands for the borrower's problem."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -10,8 +10,11 @@ from popl_jax._results.points import certified
 
 from . import _options as opt
 
+if TYPE_CHECKING:
+    from ._setup import Run
 
-def _solved(run: Any, options: dict[str, Any], calibrate: bool) -> tuple[Any, dict[str, Any]]:
+
+def _solved(run: "Run", options: dict[str, Any], calibrate: bool) -> tuple[Any, dict[str, Any]]:
     """The optimum; and the two ceilings, if they can be had."""
     from ._setup import ceilings
 
@@ -22,7 +25,7 @@ def _solved(run: Any, options: dict[str, Any], calibrate: bool) -> tuple[Any, di
     return calibration.solve(**terms), ceilings(calibration)
 
 
-def _in_money(run: Any, result: Any, orders: Any, beside: dict[str, Any]) -> dict[str, float]:
+def _in_money(run: "Run", result: Any, orders: Any, beside: dict[str, Any]) -> dict[str, float]:
     """What a bad term, and the history's worst, would make of the orders."""
     from popl_jax._io.inputs import history_with_gaps
     from popl_jax._report.advice.past import Past
@@ -126,6 +129,8 @@ def sweep(scheduler: str | None, **options: Any) -> None:
 
 
 def _model(name: str, summary: str, parameter: str, meaning: str) -> click.Command:
+    """The command for one of the classic models."""
+
     @click.command(name, help=summary)
     @opt.values(f"--{parameter}", None, meaning)
     @opt.together(opt.loan, opt.linear_rules, opt.market, opt.tol, opt.output)

@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import numpy as np
@@ -12,13 +12,16 @@ import popl_jax as pj
 from . import _accounts, _options as opt
 from ._numbers import Number
 
+if TYPE_CHECKING:
+    from ._setup import Run
+
 _BREAK_EVEN = (
     "note: at the break-even limit the lender only breaks even on average, and a bad year can ruin "
     "him. Lend by the lending limit."
 )
 
 
-def _lending_limits(run: Any, mixes: np.ndarray, required: bool = False) -> np.ndarray | None:
+def _lending_limits(run: "Run", mixes: np.ndarray, required: bool = False) -> np.ndarray | None:
     """Of mixes whose assets are last; None if the period is not known."""
     from ._setup import note
 
@@ -29,15 +32,16 @@ def _lending_limits(run: Any, mixes: np.ndarray, required: bool = False) -> np.n
     return pj.lending_value(run.found, flat).limit.reshape(mixes.shape[:-1])
 
 
-def _note_overlending(loan: np.ndarray, most: np.ndarray | None, mend: str) -> None:
+def _note_overlending(loan: np.ndarray, most: np.ndarray | None, hint: str) -> None:
     from ._setup import note
 
     if most is not None and (over := loan > most).any():
         least = np.broadcast_to(most, over.shape)[over].min()
-        note(f"note: some loans are above their mix's lending limit, as low as {least:.2g}. {mend}")
+        note(f"note: some loans are above their mix's lending limit, as low as {least:.2g}. {hint}")
 
 
-def _by_alpha(run: Any, options: dict[str, Any], calibrate: bool) -> None:
+def _by_alpha(run: "Run", options: dict[str, Any], calibrate: bool) -> None:
+    """`popl rate`: a rate for each α."""
     from ._report import rows
     from ._setup import BY_THE_MODEL, ceilings, note
 
@@ -73,7 +77,8 @@ def _single(options: dict[str, Any], name: str) -> float:
     return 0.0 if values is None else float(values[0])
 
 
-def _posted(run: Any, options: dict[str, Any], pool: dict[str, Any], calibrate: bool) -> None:
+def _posted(run: "Run", options: dict[str, Any], pool: dict[str, Any], calibrate: bool) -> None:
+    """`popl rate --post`: one rate for all."""
     from . import _texts
     from ._report import rows
     from ._setup import BY_THE_MODEL, note

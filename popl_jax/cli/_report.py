@@ -74,6 +74,7 @@ class Report:
     inputs: Sequence[tuple[str, str]] = ()  # what a workbook records
 
     def show(self, blocks: "Iterable[Rows | pd.DataFrame]", text: Callable[[], str]) -> None:
+        """Write the `blocks` of rows to the output, or print the `text` for people."""
         if self.output or self.form != "table":
             from . import _writers
 

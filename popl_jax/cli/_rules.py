@@ -21,6 +21,7 @@ _OPTIONS = (
 
 
 def take_constraints(options: dict[str, Any], names: list[str]) -> Constraints | None:
+    """Remove the constraints' options from `options`, and return what they state."""
     given = {name: x for name in _OPTIONS if (x := options.pop(name, None)) is not None}
     if "time_limit" in given and not {"max_assets", "min_position"} & set(given):
         raise InputError("--time-limit is for --max-assets and --min-position. Drop it.")

@@ -14,9 +14,9 @@ from popl_jax import _io
 from popl_jax._io.inputs import as_market
 from popl_jax._market import unit_mistakes
 from popl_jax._market.estimators import Estimator
-from popl_jax._market.market import Market, period_of, yardstick_of
+from popl_jax._market.market import Market, converter_of, period_of
 from popl_jax._market.period import Period
-from popl_jax._market.rates import Yardstick
+from popl_jax._market.rates import RateConverter
 from popl_jax._util import (
     PICTURE_ENDINGS,
     TABLE_ENDINGS,
@@ -29,6 +29,7 @@ from popl_jax._util import (
 from popl_jax._version import __version__
 
 from . import _compiled, _units
+from ._flags import with_flags
 from ._numbers import TIMED, by_asset
 from ._report import Report
 from ._rules import take_constraints
@@ -51,7 +52,7 @@ def ceilings(calibration: Any) -> dict[str, Any]:
 
 
 def note(message: str) -> None:
-    click.echo(f"popl: {message}", err=True)
+    click.echo(f"popl: {with_flags(message)}", err=True)
 
 
 def refuse_overwriting(sources: tuple[str, ...], *outputs: str | None) -> None:
@@ -61,6 +62,7 @@ def refuse_overwriting(sources: tuple[str, ...], *outputs: str | None) -> None:
 
 
 def _report(form: str | None, output: str | None, plot: str | None) -> Report:
+    """Where and in what format to write, checked before any work is done."""
     if plot and ending(plot) not in PICTURE_ENDINGS:
         raise InputError(f"--plot {plot}: end the name in .png, .svg or .pdf.")
     if output and form in (None, "table"):
@@ -75,6 +77,7 @@ def _report(form: str | None, output: str | None, plot: str | None) -> Report:
 
 
 def _read(sources: tuple[str, ...], hints: _io.Hints, horizon: Any) -> Any:
+    """Read the sources, and say what was found."""
     found = _io.read(sources, hints)
     if not isinstance(found, Market):
         found = found if hints.keep_gaps else _io.without_failed(found)
@@ -128,8 +131,8 @@ class Run:
             )
 
     @cached_property
-    def _yardstick(self) -> Yardstick:
-        return yardstick_of(self.found, self.horizon)
+    def _yardstick(self) -> RateConverter:
+        return converter_of(self.found, self.horizon)
 
     def per_period(self, name: str, typed: Any) -> Any:
         if typed is None:
@@ -218,6 +221,7 @@ def _inputs(run: Run) -> list[tuple[str, str]]:
 
 
 def _draws(options: dict[str, Any], found: Any, estimator: Estimator) -> dict[str, Any] | None:
+    """The options for drawing scenarios from a history; None if none are wanted."""
     draws = {name: options.pop(f"scenario_{name}", None) for name in ("count", "seed")}
     is_wanted = options.pop("as_scenarios", False) or options.get("risk") == "cvar"
     if not is_wanted or isinstance(found, Market):
@@ -236,7 +240,7 @@ def start(options: dict[str, Any], keep_gaps: bool = False) -> Run:
 
     `keep_gaps` is for the commands that go by what was earned or lost, and not by an estimate.
     """
-    # The commonest slips are refused before a large file is read or JAX is started.
+    # The commonest mistakes are refused before a large file is read or JAX is started.
     checks.risk_levels(options.get("alpha", ()))
     for name in ("rate", "limit"):
         typed = options.get(name)
@@ -258,13 +262,15 @@ def start(options: dict[str, Any], keep_gaps: bool = False) -> Run:
     )
     if options.get("risk") == "cvar":
         market = found if isinstance(found, Market) else None
-        law = "a normal law" if market is not None and market.scenarios is None else "the scenarios"
-        note(f"gamma, and so each ceiling, is the mean of the worst alpha of {law}.")
+        distribution = (
+            "a normal law" if market is not None and market.scenarios is None else "the scenarios"
+        )
+        note(f"gamma, and so each ceiling, is the mean of the worst alpha of {distribution}.")
         if market is None and click.get_current_context().info_name != "backtest":
             note(_ON_ITS_OWN_PAST)
     run.report = replace(report, period=str(run.period), inputs=_inputs(run))
     options |= {name: run.per_period(name, options[name]) for name in TIMED if name in options}
-    _units.doubt_fractions(options)
+    _units.warn_of_percentages(options)
     click.get_current_context().with_resource(unit_mistakes.judged_as_typed())
     if "max_share" in options:
         options["constraints"] = take_constraints(options, run.names)
@@ -274,6 +280,7 @@ def start(options: dict[str, Any], keep_gaps: bool = False) -> Run:
 
 @contextmanager
 def client_at(address: str | None) -> Iterator[Any]:
+    """A Dask client for the block; None without an address."""
     if address is None:
         yield None
         return

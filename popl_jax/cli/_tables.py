@@ -10,6 +10,8 @@ import numpy as np
 from popl_jax._results import quantities
 from popl_jax._results.quantities import Cell
 
+from ._flags import with_flags
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -29,7 +31,7 @@ def _terminal() -> int:
 
 
 def prose(text: str) -> str:
-    return textwrap.fill(text, _terminal())
+    return textwrap.fill(with_flags(text), _terminal())
 
 
 def _unit(name: str, period: str) -> str:
@@ -59,7 +61,7 @@ def _columns(table: "dict[str, Any] | pd.DataFrame", period: str) -> tuple[list[
     return [_column(name, x, _unit(name, period), lines) for name, x in given.items()], leading or 1
 
 
-def room_beside_keys(table: dict[str, Any], period: str) -> int:
+def width_beside_keys(table: dict[str, Any], period: str) -> int:
     """The width of the widest column that a block could still take."""
     columns, leading = _columns(table, period)
     return _terminal() - sum(width(cells[0] + _GAP) for cells in columns[:leading])

@@ -8,7 +8,7 @@ from popl_jax._results import points, quantities
 from popl_jax._results.points import Rows, certified
 from popl_jax._results.quantities import Cell, percents, sums
 
-from ._tables import prose, ranges, room_beside_keys, text_table, width
+from ._tables import prose, ranges, text_table, width, width_beside_keys
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -16,10 +16,10 @@ if TYPE_CHECKING:
 MOST_ROWS = 60
 
 
-def _holdings(weights: np.ndarray, names: list[str], room: int) -> str:
+def _holdings(weights: np.ndarray, names: list[str], columns_left: int) -> str:
     """The largest that fit."""
     texts = (points.largest(weights, names, most) for most in range(12, 1, -1))
-    return next((x for x in texts if width(x) <= room), points.largest(weights, names, 1))
+    return next((x for x in texts if width(x) <= columns_left), points.largest(weights, names, 1))
 
 
 def readable(rows: Rows, period: str) -> str:
@@ -31,8 +31,8 @@ def readable(rows: Rows, period: str) -> str:
     if rows.weights is None:
         return text_table(shown, period)
     if len(converged) > 1:
-        room = room_beside_keys(shown, period)
-        holdings = [_holdings(row, rows.names, room) for row in rows.weights]
+        columns_left = width_beside_keys(shown, period)
+        holdings = [_holdings(row, rows.names, columns_left) for row in rows.weights]
         return text_table(shown | {"holdings": holdings}, period)
     held = points.held(rows.weights[0])
     each = {

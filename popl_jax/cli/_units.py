@@ -13,7 +13,8 @@ def _numbers(typed: Any) -> np.ndarray:
     return np.array([*typed.values()] if isinstance(typed, dict) else typed, float, ndmin=1)
 
 
-def doubt_fractions(options: dict[str, Any]) -> None:
+def warn_of_percentages(options: dict[str, Any]) -> None:
+    """Warn of a cost or a cap that was likely meant as a percentage."""
     if _DEAREST_TRADE <= (cost := _numbers(options.get("cost", 0)).max()) <= 1:
         warn(
             f"--cost {cost:g} is {cost:.0%} of each trade. For {cost:g}%, add the sign.",

@@ -28,6 +28,7 @@ class Views(NamedTuple):
         return views if views.typed or views.weights is not None else None
 
     def blend(self, market: Any, per_period: Callable[[str, Any], Any]) -> Any:
+        """The market with the typed views in its means."""
         views = {}
         for text in self.typed:
             about, _, amount = text.rpartition("=")

@@ -65,6 +65,7 @@ def _number_format(title: str, in_money: Sequence[str]) -> str | None:
 
 
 def _excel(blocks: Blocks, path: Path, inputs: Inputs) -> None:
+    """A workbook with the results on one sheet, and the inputs on another."""
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.utils import get_column_letter
@@ -141,6 +142,7 @@ def to_standard_output(blocks: Blocks, form: str) -> None:
 
 
 def write(blocks: Blocks, path: Path, form: str, inputs: Inputs = ()) -> None:
+    """Write the blocks of rows to a file, which appears only when it is whole."""
     with replacing(path) as draft:
         if form == "xlsx":
             _excel(blocks, draft, inputs)

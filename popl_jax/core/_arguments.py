@@ -4,13 +4,15 @@ from functools import singledispatch
 from typing import Any
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from popl_jax._util import InputError, naming, picking
 
 from ._problem import Rules, Scalar, Vector
 
 
-def one_number(dtype: Any, name: str, value: Any) -> Scalar:
+def one_number(dtype: DTypeLike, name: str, value: Any) -> Scalar:
+    """As a scalar array of this type."""
     if isinstance(value, str):
         raise InputError(
             f"{name}={value!r} is text, and core knows no period. Give a number, as from "

@@ -79,8 +79,8 @@ def _anywhere(flags: Flags) -> Flags:
 _anywhere.def_vmap(lambda size, batched, flags: (_anywhere(flags), False))
 
 
-def _mend_lanes(mend: Callable[[Tree, Any], Tree], needed: Flags, old: Tree, given: Any) -> Tree:
-    """Mend the needed lanes, √lanes at a time. A leading axis of `given` may have length 1."""
+def _retry_lanes(retry: Callable[[Tree, Any], Tree], needed: Flags, old: Tree, given: Any) -> Tree:
+    """Retry the needed lanes, √lanes at a time. A leading axis of `given` may have length 1."""
     depth, block = needed.ndim, isqrt(needed.size)
     own = jax.tree.map(lambda x: x.shape[:depth] != (1,) * depth or needed.size == 1, given)
     axes = jax.tree.map(lambda has_lanes: 0 if has_lanes else None, own)
@@ -95,28 +95,28 @@ def _mend_lanes(mend: Callable[[Tree, Any], Tree], needed: Flags, old: Tree, giv
             return x.at[at].get(mode="clip") if has_lanes else x[(0,) * depth]
 
         before = jax.tree.map(lambda x: x[at], results)
-        after = jax.vmap(mend, (0, axes))(before, jax.tree.map(pick, given, own))
+        after = jax.vmap(retry, (0, axes))(before, jax.tree.map(pick, given, own))
         return left.at[at].set(False), jax.tree.map(lambda x, y: x.at[at].set(y), results, after)
 
     return lax.while_loop(lambda carry: jnp.any(carry[0]), turn, (needed, old))[1]
 
 
-def only_where(needed: Flags, mend: Callable[[Tree, Any], Tree], old: Tree, given: Any) -> Tree:
-    """`mend(old, given)` if `needed`, else `old`; and under any vmaps, only in those lanes.
+def only_where(needed: Flags, retry: Callable[[Tree, Any], Tree], old: Tree, given: Any) -> Tree:
+    """`retry(old, given)` if `needed`, else `old`; and under any vmaps, only in those lanes.
 
     `lax.cond` would run it in every lane. Outside `jit` it is not even compiled until needed.
     """
     known = _anywhere(needed) if isinstance(needed, jax.core.Tracer) else needed
     if not isinstance(known, jax.core.Tracer) and not known:
         return old
-    return _only_where(mend, needed, old, given)
+    return _only_where(retry, needed, old, given)
 
 
 @partial(jax.jit, static_argnums=0)
-def _only_where(mend: Callable[[Tree, Any], Tree], needed: Flags, old: Tree, given: Any) -> Tree:
+def _only_where(retry: Callable[[Tree, Any], Tree], needed: Flags, old: Tree, given: Any) -> Tree:
     @custom_vmap
     def run(needed: Flags, old: Tree, given: Any) -> Tree:
-        work = partial(_mend_lanes, mend, needed) if needed.ndim else mend
+        work = partial(_retry_lanes, retry, needed) if needed.ndim else retry
         # Without the `cond`, XLA would move what all lanes share ahead of the loop, and run it.
         return lax.cond(jnp.any(needed), work, lambda old, _: old, old, given)
 

@@ -22,11 +22,10 @@ from ._problem import (
     Scalar,
     Solution,
     Vector,
-    best_loan,
     default_tolerance,
     safe_sqrt,
 )
-from ._solvers import solve_first
+from ._solvers import Mix, solve_with, with_loan
 from ._tail import Sizes, Tail, TailMix, best_tail, first_sizes, unsolved
 
 PerScenario = Float[Array, " scenarios"]
@@ -58,11 +57,12 @@ def _first_try(
     tol: Scalar,
     given: Rules | None,
 ) -> tuple[Tail, TailMix, Array]:
+    """The problem; its mix on a small working set; and whether that is uncertified."""
     with jax.default_matmul_precision("highest"):
         market, zero, ones = _moments(returns, chances), 0 * alpha, jnp.ones_like(returns[:, 0])
         rules = Rules(0 * ones, ones, ones[None], ones[:1], ones[:1]) if given is None else given
         k = norm.pdf(norm.ppf(alpha)) / alpha
-        normal = solve_first("auto", market, k, Region(zero, zero, None, None), tol, given)
+        normal = solve_with("frontier", market, k, Region(zero, zero, None, None), tol, given)
         valid = (alpha > 0) & (alpha < 0.5) & jnp.all(chances >= 0) & (normal.slope != -jnp.inf)
         valid &= (jnp.abs(jnp.sum(chances) - 1) < 1e-3) & jnp.all(jnp.isfinite(market.mean))
         # With no gap allowed or barred, an invalid lane takes no round.
@@ -126,23 +126,19 @@ def solve_cvar(
     with jax.default_matmul_precision("highest"):
         outcomes = mix.weights @ table
         # The Lagrangian, with both solutions held still.
-        still, room = jax.lax.stop_gradient(outcomes), chances / jnp.sum(chances) / alpha
-        moving = mix.tail @ outcomes + room @ jnp.minimum(still - mix.level, 0)
+        still, caps = jax.lax.stop_gradient(outcomes), chances / jnp.sum(chances) / alpha
+        moving = mix.tail @ outcomes + caps @ jnp.minimum(still - mix.level, 0)
         if rules is not None:
             moving += rules.linear_maximum(problem.returns @ mix.tail, mix.prices)
         mean = chances @ still
         variance = chances @ (still - mean) ** 2 / jnp.maximum(1 - chances @ chances, 1e-12)
-    valid = jnp.isfinite(mix.gamma + rate + limit) & (rate >= 0) & (limit >= 0)
-    if region.deposit_rate is not None:
-        valid &= jnp.isfinite(region.deposit_rate) & (region.deposit_rate <= rate)
     ceiling = mix.gamma + (moving - jax.lax.stop_gradient(moving))
-    loan = best_loan(mix.gamma, rate, limit, region.deposit_rate)
     # The mix depends on these, and not on the terms of the loan.
     inputs = sum(map(jnp.sum, jax.tree.leaves((table, alpha, chances, rules))))
-    of_mix = jax.lax.stop_gradient((mix.weights, mean, safe_sqrt(variance)))
-    weights, mean, volatility = ((1 + loan) * _with_no_slope(x, inputs) for x in of_mix)
-    interest = region.interest(loan)
-    gap = jax.lax.stop_gradient(mix.gap * (1 + limit * (mix.bound > rate)))
-    numbers = (1 + loan) * ceiling - interest, weights, loan, mean - interest, volatility, gap
-    converged = valid & (mix.gap <= problem.allowed)
-    return Solution(*(jnp.where(valid, x, jnp.nan) for x in numbers), converged)  # type: ignore[call-arg,arg-type]
+    of_mix = jax.lax.stop_gradient((mean, safe_sqrt(variance), mix.weights))
+    mean, volatility, weights = (_with_no_slope(x, inputs) for x in of_mix)
+    found = with_loan(Mix(ceiling, mean, volatility, mix.gap, weights), region, tol, problem.scale)
+    found = found._replace(gap=jax.lax.stop_gradient(found.gap))
+    valid = jnp.isfinite(mix.gamma) & region.is_valid()
+    marked = jax.tree.map(lambda field: jnp.where(valid, field, jnp.nan), found)
+    return marked._replace(converged=valid & found.converged)

@@ -50,6 +50,7 @@ class _Binding(NamedTuple):
 
 
 def _binding(inputs: Inputs, solution: Solution, kink_slope: Vector | Scalar) -> _Binding:
+    """Which bounds and limits hold at the optimum, and their multipliers."""
     region, weights, loan = inputs.region, solution.weights, solution.loan
     near = nearness(weights.dtype) * (1 + region.limit)
     market = Moments.of(inputs.mean, inputs.cov)
@@ -81,6 +82,7 @@ def _binding(inputs: Inputs, solution: Solution, kink_slope: Vector | Scalar) ->
 
 
 def _conditions(unknowns: Unknowns, inputs: Inputs, facts: tuple[_Binding, Scalar]) -> Unknowns:
+    """The optimality conditions with the binding constraints held; 0 at the optimum."""
     binding, scale = facts
     weights, multiplier, region = unknowns[:-1], unknowns[-1], inputs.region
     risk = volatility(Moments.of(inputs.mean, inputs.cov), weights)
@@ -151,6 +153,7 @@ def _ruled_conditions(unknowns: Unknowns, inputs: Inputs, facts: tuple[Held, Sca
 
 
 def _mix_tangent(inputs: Inputs, tangents: Inputs, mix: Vector, held: Held) -> Vector:
+    """The change in the mix under rules, by the implicit function theorem."""
     scale = jax.lax.stop_gradient(Moments.of(inputs.mean, inputs.cov).scale)
     live = (held.low | held.high) == (jnp.arange(held.low.size) >= mix.size)
     # The conditions are linear in the prices, so their values do not matter.

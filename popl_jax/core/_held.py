@@ -32,16 +32,17 @@ def mix_of(solution: Solution) -> Vector:
 
 
 def held_bounds(market: Moments, k: Scalar, rules: Rules, mix: Vector) -> Held:
+    """The bounds and rows that bind at this mix."""
     n, near = mix.size, nearness(mix.dtype)
     values = jnp.concatenate([mix, rules.rows @ mix])
     at_low = values <= jnp.concatenate([rules.lower, rules.least]) + near
     at_high = values >= jnp.concatenate([rules.upper, rules.most]) - near
 
     place = jnp.arange(values.size)
-    room = jnp.where(place < n, 1 / n, 1).astype(mix.dtype)  # more than all the loosening needs
+    reach = jnp.where(place < n, 1 / n, 1).astype(mix.dtype)  # more than all the loosening needs
     loosening = jnp.where(place < n, 1, (place > n) / 4).astype(mix.dtype) / (4 * n * n)
-    low = jnp.where(at_low, -loosening * (place > n), -room)
-    high = jnp.where(at_high, loosening, room)
+    low = jnp.where(at_low, -loosening * (place > n), -reach)
+    high = jnp.where(at_high, loosening, reach)
     risk, by_risk = jax.value_and_grad(volatility, argnums=1)(market, mix)
     slope = (market.mean - k * by_risk) / market.scale
     moves = Rules(low[:n], high[:n], rules.rows, low[n:], high[n:])

@@ -52,6 +52,7 @@ def _among(size: int, apply: Linear, live: Live, target: Unknowns, otherwise: An
 
 
 def _solve(conditions: Callable, transposed: bool, point: Any, target: Unknowns) -> Unknowns:
+    """Solve the linearised conditions, or their transpose, for `target`."""
     root, others, live = point
     apply = jax.linearize(lambda unknowns: conditions(unknowns, *others), root)[1]
     if transposed:

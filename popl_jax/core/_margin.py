@@ -12,53 +12,57 @@ that step and over (1 + L·t), is under D. For one long holding that is the same
 Nobody tops up. All is sold `delay` steps later, less `slippage`, and interest runs until then.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+
+from ._problem import AnyArray
 
 
 class Settlement(NamedTuple):
     """For each unit of the borrower's own capital."""
 
-    called: Any
-    elapsed: Any  # the share of the term for which interest ran
-    equity: Any  # what is left after the debt; under 0 it is the lender's loss
+    called: AnyArray
+    elapsed: AnyArray  # the share of the term for which interest ran
+    equity: AnyArray  # what is left after the debt; under 0 it is the lender's loss
 
 
-def cover(value: Any, rate: Any, time: Any) -> Any:
+def cover(value: AnyArray, rate: AnyArray, time: AnyArray) -> AnyArray:
     return value * (1 / (1 + rate * time))
 
 
-def lowered(barrier: Any, terms: int = 0) -> Any:
+def lowered(barrier: AnyArray, terms: int = 0) -> AnyArray:
     """Exactly at the margin is no call, however a sum of so many `terms` was rounded."""
     return barrier - abs(barrier) * ((8 + terms) * jnp.finfo(barrier.dtype).eps)
 
 
-def owed(debt: Any, rate: Any, time: Any) -> Any:
+def owed(debt: AnyArray, rate: AnyArray, time: AnyArray) -> AnyArray:
     return debt * (1 + rate * time)
 
 
 class Margin(NamedTuple):
-    maintenance: Any
-    delay: Any
-    slippage: Any
+    maintenance: AnyArray
+    delay: AnyArray
+    slippage: AnyArray
 
-    def pledged(self, holdings: Any) -> Any:
+    def pledged(self, holdings: AnyArray) -> AnyArray:
         """What they count for against the debt."""
         return holdings - self.maintenance * abs(holdings)
 
-    def barrier(self, loan: Any) -> Any:
+    def barrier(self, loan: AnyArray) -> AnyArray:
         return lowered(loan / ((1 + loan) * self.pledged(1.0)))
 
-    def last_step(self, first: Any, steps: int) -> Any:
+    def last_step(self, first: AnyArray, steps: int) -> AnyArray:
         """That of the sale, or of the term's end. `first` is the call's, or beyond `steps`."""
         return steps + (first <= steps) * (first + self.delay - steps)
 
-    def settle(self, value: Any, called: Any, elapsed: Any, loan: Any, rate: Any) -> Settlement:
+    def settle(
+        self, value: AnyArray, called: AnyArray, elapsed: AnyArray, loan: AnyArray, rate: AnyArray
+    ) -> Settlement:
         """With the `value` at the last step."""
         sold = (1 + loan) * value * (1 - self.slippage * called)
         return Settlement(called, elapsed, sold - owed(loan, rate, elapsed))
 
-    def proceeds(self, holdings: Any) -> Any:
+    def proceeds(self, holdings: AnyArray) -> AnyArray:
         """What they fetch in a forced sale; a short costs more to buy back."""
         return holdings - self.slippage * abs(holdings)

@@ -18,7 +18,7 @@ from ._margin import Margin, cover, lowered, owed
 NEAR = 32  # rows: the starts in one tile differ by less
 
 
-class Loans(NamedTuple):
+class BookLoans(NamedTuple):
     holdings: Float[Array, "accounts n"]
     debt: Float[Array, " accounts"]
     rate: Float[Array, " accounts"]  # for one row
@@ -30,7 +30,7 @@ class Loans(NamedTuple):
 
 @jax.jit
 def suspects(
-    loans: Loans,
+    loans: BookLoans,
     lows: Float[Array, "starts n"],
     highs: Float[Array, "starts n"] | None,
     steps: Int[Array, ""],
@@ -45,7 +45,7 @@ def suspects(
 
 @partial(jax.jit, static_argnames="width")
 def sales(
-    loans: Loans,
+    loans: BookLoans,
     values: Float[Array, "rows n"],
     sale_values: Float[Array, "rows n"],
     accounts: Int[Array, "tiles pairs"],

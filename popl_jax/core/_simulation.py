@@ -20,7 +20,7 @@ SCALE_GRID = (-6.0, 6.0)  # the normal quantiles that `Motion.scales` spans
 
 
 class Motion(NamedTuple):
-    """How the held assets move in one step: by a law, or by rows of a history."""
+    """How the held assets move in one step: at random, or by rows of a history."""
 
     drift: Vector
     root: Matrix  # rootᵀ·root is the covariance
@@ -29,7 +29,7 @@ class Motion(NamedTuple):
     block: Index
 
 
-class Loans(NamedTuple):
+class LoanGrid(NamedTuple):
     rate: Float[Array, " rates"]
     promise: Float[Array, " rates"]  # for the mix: the ceiling
     limit: Float[Array, " cells"]
@@ -60,6 +60,7 @@ def _normals(key: Array, steps: int, n: int) -> Float[Array, "steps n"]:
 
 
 def _growth(motion: Motion, key: Array, steps: int) -> Float[Array, "steps n"]:
+    """1 + each asset's return, in each step of one path."""
     n, dtype = motion.drift.size, motion.drift.dtype
     if motion.history is not None:
         rows, step = len(motion.history), jnp.arange(steps)
@@ -69,7 +70,7 @@ def _growth(motion: Motion, key: Array, steps: int) -> Float[Array, "steps n"]:
     shocks = draws[:, :n] @ motion.root
     if motion.scales is None:
         return jnp.exp((motion.drift - jnp.sum(motion.root**2, axis=0) / 2)[None] + shocks)
-    # The exponential of Student's law has no mean, so these are simple returns.
+    # The exponential of Student's t has no mean, so these are simple returns.
     grid = jnp.linspace(*SCALE_GRID, motion.scales.size, dtype=dtype)
     scale = jnp.exp(jnp.interp(draws[:, n], grid, jnp.log(motion.scales)))
     return jnp.maximum(1 + motion.drift[None] + scale[:, None] * shocks, 0)
@@ -108,7 +109,7 @@ def _first_under(lowest: Values, barrier: Float[Array, " cells"]) -> Int[Array, 
 
 
 def totals(
-    value: Values, counted: Array, loans: Loans, delay: int
+    value: Values, counted: Array, loans: LoanGrid, delay: int
 ) -> Float[Array, "rates figures 2 cells"]:
     """The sums, and sums of squares, of each of `Figures` over the `counted` paths.
 

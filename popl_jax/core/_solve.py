@@ -30,7 +30,7 @@ from ._problem import (
     safe_sqrt,
 )
 from ._sharding import in_their_mesh, on_own_device
-from ._solvers import Outcome, retry_by_barrier, retry_with_ridges, solve_first
+from ._solvers import RETRIES, Outcome, Strategy, solve_with, strategy_for
 
 
 @jax.custom_jvp
@@ -39,8 +39,6 @@ def _risk_multiple(alpha: Scalar) -> Scalar:
 
 
 _risk_multiple.defjvps(lambda change, k, _: -change * (2 * jnp.pi) ** 0.5 * jnp.exp(k**2 / 2))
-
-_ONCE = "once"
 
 
 class _Arguments(NamedTuple):
@@ -63,6 +61,7 @@ class _Arguments(NamedTuple):
 
 @in_turn_on_cpu
 def _is_covariance(cov: Matrix) -> Flag:
+    """Whether it is symmetric and positive semidefinite, up to rounding."""
     sigma = safe_sqrt(jnp.diagonal(cov))
     unit = jnp.where(sigma > 0, sigma, 1)
     correlation = cov / unit[None] / unit[:, None]
@@ -73,19 +72,12 @@ def _is_covariance(cov: Matrix) -> Flag:
 
 
 def _in_range(inputs: Inputs) -> Flag:
-    region = inputs.region
-    valid = jnp.all(jnp.isfinite(inputs.mean))
-    valid &= (inputs.k > 0) & (region.rate >= 0) & (region.limit >= 0)
-    valid &= jnp.isfinite(inputs.k + region.rate + region.limit)
-    if region.deposit_rate is not None:
-        valid &= jnp.isfinite(region.deposit_rate) & (region.deposit_rate <= region.rate)
-    if region.cap is not None:
-        valid &= jnp.all(region.cap >= 0) & (jnp.sum(region.cap) >= region.floor - region.rounding)
-    return valid
+    is_finite = jnp.all(jnp.isfinite(inputs.mean)) & jnp.isfinite(inputs.k)
+    return is_finite & (inputs.k > 0) & inputs.region.is_valid()
 
 
 @partial(jax.jit, static_argnums=0)
-def _first_try(method: str, arguments: _Arguments) -> tuple[Outcome, Flag, tuple]:
+def _first_try(solver: str, arguments: _Arguments) -> tuple[Outcome, Flag, tuple]:
     """An outcome, whether it deserves another try, and the problem for that."""
     # GPUs otherwise multiply float32 at a precision too low to certify.
     with jax.default_matmul_precision("highest"):
@@ -101,7 +93,7 @@ def _first_try(method: str, arguments: _Arguments) -> tuple[Outcome, Flag, tuple
             arguments.tol,
             inputs.rules,
         )
-        outcome = solve_first(method, *problem)
+        outcome = solve_with(solver, *problem)
     # The certificate assumes valid input. Traced values cannot raise, so they are marked.
     converged = outcome.solution.converged
     if inputs.rules is not None:  # the ceiling is −∞ where they conflict
@@ -111,15 +103,16 @@ def _first_try(method: str, arguments: _Arguments) -> tuple[Outcome, Flag, tuple
     return outcome._replace(solution=marked), valid & ~converged, problem
 
 
-def _solved(method: str, arguments: _Arguments) -> Outcome:
-    outcome, failed, problem = _first_try("auto" if method == _ONCE else method, arguments)
-    retry = retry_by_barrier if arguments.rules is None else retry_with_ridges
-    return only_where(failed, retry, outcome, problem) if method == "auto" else outcome
+def _solved(strategy: Strategy, arguments: _Arguments) -> Outcome:
+    outcome, failed, problem = _first_try(strategy.first, arguments)
+    if strategy.retry is None:
+        return outcome
+    return only_where(failed, RETRIES[strategy.retry], outcome, problem)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _optimum(method: str, arguments: _Arguments) -> Outcome:
-    return on_own_device(partial(_solved, method), arguments)
+def _optimum(strategy: Strategy, arguments: _Arguments) -> Outcome:
+    return on_own_device(partial(_solved, strategy), arguments)
 
 
 @jax.jit
@@ -140,6 +133,7 @@ def _with_tangents(arguments: _Arguments, changes: _Arguments) -> tuple[Inputs, 
 def _change(
     inputs: Inputs, tangents: Inputs, outcome: Outcome, held: Held | None
 ) -> dict[str, jax.Array]:
+    """The tangent of each field of the solution; NaN if the input was invalid."""
     with jax.default_matmul_precision("highest"):
         if held is None:
             fields = tangent(inputs, tangents, outcome)
@@ -151,9 +145,9 @@ def _change(
 
 @_optimum.defjvp
 def _optimum_jvp(
-    method: str, primals: tuple[_Arguments], tangents: tuple[_Arguments]
+    strategy: Strategy, primals: tuple[_Arguments], tangents: tuple[_Arguments]
 ) -> tuple[Outcome, Outcome]:
-    outcome = _optimum(method, *primals)
+    outcome = _optimum(strategy, *primals)
     still = jax.tree.map(jax.custom_derivatives.zero_from_primal, outcome)
     held = None
     if primals[0].rules is not None:
@@ -193,15 +187,15 @@ def solve(
         array([0.44, 0.24, 0.23, 0.1 ])
     """
     check_choice("method", method, Method)
-    given = rate, limit, method, tol, max_weight, deposit_rate
-    return _optimum(method, _checked(mean, cov, alpha, constraints, *given)).solution
+    strategy = strategy_for(method, max_weight is not None, constraints is not None)
+    given = rate, limit, tol, max_weight, deposit_rate
+    return _optimum(strategy, _checked(mean, cov, alpha, constraints, *given)).solution
 
 
 def solve_once(mean: ArrayLike, cov: ArrayLike, alpha: ArrayLike, constraints: Any) -> Solution:
     """`auto` with no loan and no second try, which under `jit` is most of what is compiled."""
-    return _optimum(
-        _ONCE, _checked(mean, cov, alpha, constraints, 0, 0, "auto", None, None, None)
-    ).solution
+    arguments = _checked(mean, cov, alpha, constraints, 0, 0, None, None, None)
+    return _optimum(Strategy("frontier", None), arguments).solution
 
 
 def _checked(
@@ -211,11 +205,11 @@ def _checked(
     constraints: Any,
     rate: ArrayLike,
     limit: ArrayLike,
-    method: Method,
     tol: ArrayLike | None,
     max_weight: ArrayLike | None,
     deposit_rate: ArrayLike | None,
 ) -> _Arguments:
+    """The arguments as arrays of one type. Wrong shapes are refused."""
     mean, cov = jnp.asarray(mean), jnp.asarray(cov)
     dtype = jnp.promote_types(jnp.result_type(mean, cov, float), jnp.float32)
     if mean.ndim != 1 or mean.size == 0 or cov.shape != 2 * mean.shape:
@@ -234,9 +228,5 @@ def _checked(
         None if deposit_rate is None else scalar("deposit_rate", deposit_rate),
     )
     tol = scalar("tol", default_tolerance(dtype) if tol is None else tol)
-    if constraints is not None and (method != "auto" or cap is not None):
-        raise InputError(
-            "constraints need method='auto' and no max_weight. Use max_share for caps."
-        )
     rules = None if constraints is None else traced_rules(constraints, mean)
     return _Arguments(mean, cov, scalar("alpha", alpha), region, tol, rules)

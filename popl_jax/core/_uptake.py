@@ -17,6 +17,6 @@ def uptake(ceiling: ArrayLike, rate: ArrayLike, width: ArrayLike) -> jax.Array:
         >>> print(pj.core.uptake(0.04, np.array([0.02, 0.04, 0.06]), width=0.01).round(2))
         [0.88 0.5  0.12]
     """
-    room, width = jnp.broadcast_arrays(jnp.subtract(*jnp.broadcast_arrays(ceiling, rate)), width)
-    smooth = jax.nn.sigmoid(room / jnp.where(width > 0, width, 1))
-    return jnp.where(width > 0, smooth, jnp.where(width == 0, jnp.heaviside(room, 0), jnp.nan))
+    margin, width = jnp.broadcast_arrays(jnp.subtract(*jnp.broadcast_arrays(ceiling, rate)), width)
+    smooth = jax.nn.sigmoid(margin / jnp.where(width > 0, width, 1))
+    return jnp.where(width > 0, smooth, jnp.where(width == 0, jnp.heaviside(margin, 0), jnp.nan))

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import popl_jax as pj
-from popl_jax.cli import _popl, _writers
+from popl_jax.cli import _popl, _writers, main
 
 from ..oracles import DATA
 
@@ -219,3 +219,23 @@ def test_help_lists_each_command_once_under_who_asks_and_whole(popl):
     for name, command in _popl.commands.items():
         summary = " ".join(command.help.partition("\n\n")[0].split())
         assert " ".join(said.split()).count(f" {name} {summary}") == 1
+
+
+@pytest.mark.parametrize(
+    ("message", "shown"),
+    [
+        ("Use horizon='1y'.", "Use horizon='1y' (--horizon 1y)."),
+        ("Pass shrinkage=True, or", "Pass shrinkage=True (--shrinkage), or"),
+        ("Use max_share= instead.", "Use max_share= (--max-share) instead."),
+        ("Use horizon=252 if daily.", "Use horizon=252 (--horizon 252) if daily."),
+        ("Use horizon= (--horizon).", "Use horizon= (--horizon)."),
+        ("Use store= and a folder.", "Use store= and a folder."),  # solve has no such flag
+    ],
+)
+def test_the_command_adds_its_flags_to_the_librarys_hints(message, shown, monkeypatch, capsys):
+    def refuse(*_, **__):
+        raise pj.InputError(message)
+
+    monkeypatch.setattr(pj, "solve", refuse)
+    assert main(["solve", "port0", "--alpha", "0.3"]) == 2
+    assert capsys.readouterr().err.endswith(f"popl: error: {shown}\n")

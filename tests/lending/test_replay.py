@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import popl_jax as pj
-from popl_jax._lending.margin import positions as _accounts, replay_jobs as _replay_jobs
+from popl_jax._lending.margin import positions, replay_jobs
 
 pytestmark = pytest.mark.filterwarnings("ignore:The history is short")
 NAMES = list("ABCDE")
@@ -199,10 +199,10 @@ def test_refusals(options, said):
 
 
 def test_a_store_resumes_and_chunks_change_nothing(tmp_path, monkeypatch):
-    book, returns = random_book(count=2 * _accounts.AT_ONCE + 50), history()
+    book, returns = random_book(count=2 * positions.AT_ONCE + 50), history()
     whole = pj.replay(book, returns, TERM)
     np.testing.assert_allclose(whole["loss"], by_days(book, returns, 0.25, 5)[1].sum(axis=1))
-    fill, filled = _replay_jobs.Losses.fill, []
+    fill, filled = replay_jobs.Losses.fill, []
 
     def dying(job, chunk, *others):
         filled.append(chunk["part"].start)
@@ -210,7 +210,7 @@ def test_a_store_resumes_and_chunks_change_nothing(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         fill(job, chunk, *others)
 
-    monkeypatch.setattr(_replay_jobs.Losses, "fill", dying)
+    monkeypatch.setattr(replay_jobs.Losses, "fill", dying)
     options = {"store": tmp_path / "book", "chunk_size": 1}
     with pytest.raises(KeyboardInterrupt):
         pj.replay(book, returns, TERM, **options)

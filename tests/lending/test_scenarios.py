@@ -10,7 +10,7 @@ HISTORY = pd.DataFrame(
 
 
 def moments(scenarios):
-    stack = scenarios._stack()
+    stack = scenarios._data.stack()
     return tuple(map(np.array, zip(*map(stack.market, range(len(scenarios))), strict=True)))
 
 
@@ -40,7 +40,7 @@ def test_rolling_windows():
     scenarios = pj.Scenarios.rolling(HISTORY, 20, step=15).scaled(12)
     assert len(scenarios) == 3
     np.testing.assert_allclose(scenarios[2].cov, 12 * HISTORY.iloc[30:50].cov())
-    assert scenarios._labels()["window_end"][1][2] == HISTORY.index[49]
+    assert scenarios._data.labels()["window_end"][1][2] == HISTORY.index[49]
 
 
 def test_the_bootstrap_keeps_blocks_and_is_seeded():

@@ -114,8 +114,8 @@ def test_fitted_policies_are_judged_on_other_scenarios(port0, drawn):
     assert result["rate"].item() == pytest.approx(held_back.min(), abs=1e-7)
 
     history = np.random.default_rng(0).normal(0.01, 0.02, (50, 4))
-    fitting, judging = _split(pj.Scenarios.rolling(history, 10, 3), False)
-    assert 3 * fitting._numbers.max() + 10 <= 3 * judging._numbers.min()
+    fitting, judging = _split(pj.Scenarios.rolling(history, 10, 3)._data, False)
+    assert 3 * fitting.numbers.max() + 10 <= 3 * judging.numbers.min()
     with pytest.raises(pj.InputError, match="flatter"):
         pj.stress(port0, everyone, drawn, 0.3, fit_scenarios=drawn)
 

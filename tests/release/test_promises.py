@@ -17,8 +17,8 @@ import xarray as xr
 
 import popl_jax as pj
 
+from ..engine import jobs
 from ..oracles import DATA
-from ..running import jobs
 from . import pickles, record, results
 
 RELEASES = sorted(DATA.glob("release-*"))

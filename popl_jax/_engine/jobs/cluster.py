@@ -30,6 +30,7 @@ def _distributed() -> Any:
 
 
 def connect(address: str) -> Any:
+    """A Dask client for the scheduler at this address."""
     try:
         return _distributed().Client(address, timeout=10, set_as_default=False)
     except InputError:
@@ -79,6 +80,7 @@ class _Dispatcher:
                 self._warn_if_empty()
 
     def _sent(self, job: Job) -> Any:
+        """The job as a task can refer to it: as bytes if small, else sent ahead."""
         import cloudpickle  # which Dask brings; an estimator may be a notebook's function
 
         packed = cloudpickle.dumps(job)
@@ -91,6 +93,7 @@ class _Dispatcher:
         return packed  # slower, but the scheduler keeps it until a worker comes
 
     def _start(self, chunk: Chunk) -> None:
+        """Submit one chunk, with only the part of the job that it needs."""
         portion, own_chunk = self._job.portion(chunk)
         if portion is self._job:
             self._whole_job = sent = self._whole_job or self._sent(portion)
@@ -99,6 +102,7 @@ class _Dispatcher:
         self._submit(chunk, sent, own_chunk)
 
     def results(self, chunks: list[Chunk]) -> Generator[tuple[Chunk, Fields], None, None]:
+        """Keep the workers busy, and yield each chunk as it is finished."""
         for address, refusal in self._client.run(self._task).items():
             if refusal:
                 raise InputError(f"The Dask worker at {address} {refusal}")
@@ -133,6 +137,7 @@ class _Dispatcher:
 def compute_all(
     client: Any, job: Job, chunks: list[Chunk], advance: Advance
 ) -> Generator[tuple[Chunk, Fields], None, None]:
+    """Each chunk with its results, in the order in which the workers finish."""
     dispatcher = _Dispatcher(client, job)
     try:
         for chunk, fields in dispatcher.results(chunks):

@@ -32,6 +32,7 @@ def on_disk(folder: Path, read_only: bool = False) -> Any:
 
 
 def read_manifest(path: Path) -> dict[str, Any]:
+    """A store's description of its job. Any other folder is refused."""
     try:
         manifest = json.loads((path / OWN / "job.json").read_text(encoding="utf-8"))
     except (OSError, ValueError):

@@ -41,6 +41,7 @@ def _sums(flat: np.ndarray) -> list[float]:
 
 
 def summary(inputs: list[Any]) -> dict[str, Any]:
+    """A short description of a job's inputs, which `agree` compares up to rounding."""
     numbers: list[Any] = []
 
     def without_numbers(value: Any) -> Any:
@@ -64,6 +65,8 @@ def summary(inputs: list[Any]) -> dict[str, Any]:
 
 
 def agree(stored: dict[str, Any], new: dict[str, Any]) -> bool:
+    """Whether two summaries are of the same inputs, up to rounding."""
+
     def is_close(old: Any, now: Any) -> bool:
         if isinstance(now, dict):
             sums = ([x["norm"], *x["sums"]] for x in (old, now))

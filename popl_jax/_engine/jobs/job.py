@@ -34,7 +34,7 @@ class Job(ABC):
     chunks: dict[str, int]  # the dimensions that are cut, and the length of each cut
     options: RunOptions
     unit: str
-    if_too_large = "Write it to disk with store= (--store), or ask for less."
+    if_too_large = "Write it to disk with store= and a folder, or ask for less."
     rules: MixRules | None = None
     rests_on: str | None = None  # the fingerprint of what all chunks share, if time cut that short
 

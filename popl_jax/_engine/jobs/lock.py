@@ -65,6 +65,7 @@ def _is_abandoned(claim: Path) -> bool:
 
 @contextmanager
 def _by_claim(store: Path) -> Iterator[None]:
+    """For file systems without locks: hold a file that is touched while the writer lives."""
     claim, done = store / OWN / "writer", threading.Event()
     with suppress(FileNotFoundError):
         if _is_abandoned(claim):
@@ -91,6 +92,7 @@ def _by_claim(store: Path) -> Iterator[None]:
 
 @contextmanager
 def sole_writer(store: Path) -> Iterator[None]:
+    """Keep other processes from writing to this store during the block."""
     with (store / OWN / "lock").open("a") as file:
         if _by_system(file, store):
             yield

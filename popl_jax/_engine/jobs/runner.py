@@ -25,6 +25,7 @@ def _computed(
 
 
 def _in_memory(job: Job, advance: Advance) -> tuple[xr.Dataset, int]:
+    """The job's result, and the number of uncertified points in it."""
     checks.fits_in_memory(job.size(), job.if_too_large)
     if here := job.options.client is None:
         job.begin()
@@ -41,6 +42,7 @@ def _in_memory(job: Job, advance: Advance) -> tuple[xr.Dataset, int]:
 
 
 def _in_store(job: Job, path: PathLike, advance: Advance) -> tuple[xr.Dataset, int]:
+    """As `_in_memory`, but it computes only the chunks that the store lacks."""
     store = Store(path, job)
     if not store.is_whole():
         with store.writing() as missing, closing(_computed(job, missing, advance)) as results:
@@ -51,6 +53,7 @@ def _in_store(job: Job, path: PathLike, advance: Advance) -> tuple[xr.Dataset, i
 
 
 def run(job: Job) -> xr.Dataset:
+    """Compute a job, in memory or into its store, and warn of uncertified points."""
     options = job.options
     if options.client is not None:
         cluster.check(options.client)

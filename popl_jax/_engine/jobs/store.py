@@ -53,6 +53,7 @@ def _codecs(version: int, dtype: np.dtype) -> dict[str, Any]:
 
 
 def _own_manifest(path: PathLike, inputs: list[Any]) -> dict[str, Any]:
+    """The store's manifest, if it was started with these inputs; else an error."""
     manifest = read_manifest(check_target(path))
     if manifest["fingerprint"] == fingerprint(inputs):
         return manifest
@@ -130,6 +131,7 @@ class Store:
             shutil.rmtree(draft, ignore_errors=True)
 
     def _create(self, inputs: list[Any]) -> None:
+        """Make the empty store under another name, and move it into place whole."""
         job, stamp = self._job, (FORMAT_VERSION, __version__, fingerprint(inputs))
         manifest = {"format": FORMAT, **dict(zip(_STAMP, stamp, strict=True)), "chunks": job.chunks}
         manifest |= {"shape": [len(job.axes[d]) for d in job.chunks], "variables": [*job.variables]}
@@ -203,6 +205,7 @@ class Store:
         return read(self._receipt_path(chunk))
 
     def _is_written(self, chunk: Chunk) -> bool:
+        """Whether the chunk is on disk, undamaged, and need not be solved again."""
         if (receipt := self._receipt(chunk)) is None:
             return False
         if self._version == 1:
@@ -212,6 +215,7 @@ class Store:
         return not broken(self._path, receipt["files"], thorough=True)
 
     def write(self, chunk: Chunk, fields: Fields) -> None:
+        """Write a chunk's files, and then the receipt that vouches for them."""
         self._receipt_path(chunk).unlink(missing_ok=True)
         for name, file in zip(self._names, files := self._files(chunk), strict=True):
             # Zarr would read a torn edge chunk before rewriting it.

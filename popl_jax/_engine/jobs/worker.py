@@ -44,16 +44,16 @@ def task() -> Callable[..., Any]:
     def popl_chunk(*arguments):  # type: ignore[no-untyped-def]  # noqa: ANN002, ANN202
         from importlib import import_module
 
-        mend = "Install the same popl-jax on every worker, and restart them."
+        hint = "Install the same popl-jax on every worker, and restart them."
         try:
             found = import_module("popl_jax").__version__
             if found != version:
-                return f"has popl-jax {found}, and this is {version}. {mend}"
+                return f"has popl-jax {found}, and this is {version}. {hint}"
             worker = import_module(home)
         except Exception as error:  # a broken install can raise anything
-            return f"cannot import popl_jax ({error}). {mend}"
+            return f"cannot import popl_jax ({error}). {hint}"
         if worker.source_digest() != digest:
-            return f"has another build of popl-jax version {version}. {mend}"
+            return f"has another build of popl-jax version {version}. {hint}"
         return worker.work(*arguments) if arguments else None
 
     return popl_chunk

@@ -21,8 +21,8 @@ from popl_jax._engine.progress import Advance, silent
 from popl_jax._util import Floats
 from popl_jax.core._problem import allowed_gap, plain_rounding
 
-from .direct import DirectRoute, retry_by_barrier
-from .route import Route, Shape
+from .direct import DirectRoute, by_barrier
+from .route import Route, Shape, retry
 
 # A shared solve is tightened no further than these; a point that needs more gets its own.
 _TIGHTEST_ULPS, _TIGHTEST_SHARE = 256, 1 / 64
@@ -40,7 +40,7 @@ class CappedRoute(DirectRoute):
         most = Route.chunk_points(self, shapes, weights)
         return max(solves, min(solves * _points_a_solve(*shapes), most))
 
-    def fill(
+    def solve_chunk(
         self, alpha: Floats, rate: Floats, limit: Floats, out: Fields, advance: Advance = silent
     ) -> None:
         if _points_a_solve(alpha.shape, rate.shape, limit.shape) > 1:
@@ -48,26 +48,27 @@ class CappedRoute(DirectRoute):
             self._fill_where(~out["converged"], alpha, rate, limit, out)
             advance(out["gap"].size)
         else:
-            super().fill(alpha, rate, limit, out, advance)
+            super().solve_chunk(alpha, rate, limit, out, advance)
         if not out["converged"].all():
             lanes, flat = flattened((alpha, rate, limit), out)
-            retry_by_barrier(
-                self.problem, self.options, ~flat["converged"], lanes, flat, self._pilot
-            )
+            attempts = by_barrier(self.problem, self.options, self._pilot)
+            retry(self.problem, self.options, lanes, flat, attempts)
 
     def _fill_where(
         self, wanted: np.ndarray, alpha: Floats, rate: Floats, limit: Floats, out: Fields
     ) -> None:
+        """Solve the `wanted` points of the grid, each on its own."""
         if count := int(np.count_nonzero(wanted)):
             found = allocate({name: x.dtype for name, x in out.items()}, (count,), self.problem.n)
             alpha, rate, limit = (
                 np.broadcast_to(x, wanted.shape)[wanted] for x in (alpha, rate, limit)
             )
-            super().fill(alpha, rate, limit, found)
+            super().solve_chunk(alpha, rate, limit, found)
             for name, values in found.items():
                 out[name][wanted] = values
 
     def _fill_from_edges(self, alpha: Floats, rate: Floats, limit: Floats, out: Fields) -> None:
+        """Solve along the two edges, and derive the rest as described above."""
         lowest, largest, tol = rate.min(), limit.max(), self.options.tol
         strict = copy.copy(self)  # two gaps, one found at the largest M, must fit the smallest's
         tightest = min(tol, _TIGHTEST_ULPS * float(np.finfo(self.options.dtype).eps))

@@ -1,8 +1,7 @@
-"""The routes for the mean of the worst α: a closed form if returns are normal, else a program."""
+"""CVaR on scenarios: a linear program for each α."""
 
 import itertools
 import threading
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
@@ -16,7 +15,6 @@ from popl_jax._engine.compiling import kernel
 from popl_jax._engine.options import RunOptions
 from popl_jax._engine.placement import PerDevice
 from popl_jax._engine.problem import Problem
-from popl_jax._engine.progress import Advance, silent
 from popl_jax._market import factors
 from popl_jax._market.constraints.mix_rules import MixRules
 from popl_jax._market.normal import quantile_like_tail, risk_multiple
@@ -26,7 +24,7 @@ from popl_jax.core._problem import Rules, plain_rounding
 from popl_jax.core._tail import Sizes, Tail, best_tail, first_sizes, or_else, unsolved
 
 from .frontier import FrontierRoute
-from .route import Route, SeparatedRoute, Shape, room_for_mixes
+from .route import SeparatedRoute, Shape, empty_mixes
 
 _LARGEST_PADDED = 2**22  # numbers; beyond it a copy costs more than compiling again
 _CHUNK_ALPHAS, _IN_TURN = 64, 10
@@ -36,25 +34,6 @@ _SLOW_STEP = 2**30  # assets² × scenarios, from which a solve takes seconds, a
 
 _running: WeakValueDictionary[int, threading.Event] = WeakValueDictionary()
 _numbers = itertools.count()
-
-
-class NormalTailRoute(Route):
-    """The mean of a normal tail is a quantile further out, so any other route will do."""
-
-    def __init__(self, route: Route) -> None:
-        super().__init__(replace(route.problem, is_cvar=True), route.options)
-        self._route = route
-
-    def begin(self) -> None:
-        self._route.begin()
-
-    def chunk_points(self, shapes: list[Shape], weights: bool) -> int:
-        return self._route.chunk_points(shapes, weights)
-
-    def fill(
-        self, alpha: Floats, rate: Floats, limit: Floats, out: Fields, advance: Advance = silent
-    ) -> None:
-        self._route.fill(quantile_like_tail(alpha), rate, limit, out, advance)
 
 
 class Lanes(NamedTuple):
@@ -117,6 +96,7 @@ class ScenarioRoute(SeparatedRoute):
         self.width = padded_assets(problem.n + spare) if self._is_padded else problem.n
 
     def _prepare(self) -> Any:
+        """The scenarios and their probabilities on the device, padded if small."""
         table, chances = self._outcomes.by_asset, self._outcomes.chances
         if self._is_padded:
             count = max(padded_assets(chances.size), 64)
@@ -144,7 +124,7 @@ class ScenarioRoute(SeparatedRoute):
             most = placement.most_lanes(self._outcomes.by_asset.size, 1)
             size = each = placement.batch_size(count, min(most, _CHUNK_ALPHAS))
 
-        def work(span: slice, device: Any) -> None:
+        def solve_span(span: slice, device: jax.Device) -> None:
             table, chances = self._tables.get(device, self._prepare)
             sizes, left = first_sizes(table.shape, int(held[span].max())), np.arange(count)[span]
             while left.size and not stop.is_set():
@@ -161,7 +141,9 @@ class ScenarioRoute(SeparatedRoute):
                 left = left[is_open & (sizes != table.shape)]
                 sizes = sizes.larger(*table.shape)
 
-        placement.run(work, spans(count, each), stop, detach=self._outcomes.by_asset.size > _QUICK)
+        placement.run(
+            solve_span, spans(count, each), stop, detach=self._outcomes.by_asset.size > _QUICK
+        )
         out["gap"] = np.maximum(out.pop("bound") - out["gamma"], 0)
         out["gamma"][np.isinf(out["gamma"])] = np.nan
         return out
@@ -169,7 +151,7 @@ class ScenarioRoute(SeparatedRoute):
     def fill_mixes(self, alpha: Floats, mixes: Fields) -> None:
         problem, n = self.problem, self.problem.n
         alpha, places = np.unique(alpha, return_inverse=True)
-        self._normal.read_mixes(quantile_like_tail(alpha), first := room_for_mixes(alpha.size, n))
+        self._normal.read_mixes(quantile_like_tail(alpha), first := empty_mixes(alpha.size, n))
         rules = (problem.rules or MixRules.simplex(n)).padded(self.width, np.dtype(float))
         start = np.pad(np.nan_to_num(first["weights"], nan=1 / n), ((0, 0), (0, self.width - n)))
         allowed = min(self.options.tol, 1e-8) * problem.scale

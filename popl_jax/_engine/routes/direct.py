@@ -1,6 +1,6 @@
-"""Each point by an iterative solver; and the barrier's retry of what another route failed."""
+"""Each point on its own, by the gradient or the barrier method."""
 
-import threading
+import copy
 from contextlib import nullcontext
 from functools import lru_cache
 from typing import Any
@@ -11,14 +11,9 @@ import numpy as np
 from popl_jax._engine import kernels
 from popl_jax._engine.batching import (
     Fields,
-    allocate,
-    field_types,
     flattened,
-    keep_better,
-    padded,
     padded_assets,
     padded_market,
-    spans,
 )
 from popl_jax._engine.options import RunOptions
 from popl_jax._engine.placement import PerDevice
@@ -26,43 +21,49 @@ from popl_jax._engine.problem import Problem
 from popl_jax._engine.progress import Advance, silent
 from popl_jax._engine.working_set import (
     Pilot,
-    Priced,
+    Pricing,
     WorkingSet,
     first_set,
     looks_dense,
-    settle,
+    solve_on_sets,
     width_for,
 )
 from popl_jax._market.factors import MOST_TRACED_WHOLE
 from popl_jax._market.normal import risk_multiple
 from popl_jax._util import MAX_ASSETS, Floats, load_lapack, serial_blas
-from popl_jax.core._problem import allowed_gap, plain_rounding
+from popl_jax.core._problem import Solution
 
-from .route import Route, Shape
+from .route import Fill, Route, Shape
 
 _CHUNK_WORK = 2**25  # points × n² that a direct solver gets through in a second or two
 _USUAL_SET = 128
 _LEAST_WORK = 2**20  # points × n² under which finding a working set saves nothing
 
 
-class _Batches:
-    """One solver on one working set."""
+class _PointSolver:
+    """An iterative solver on one working set."""
+
+    reports_progress = False
 
     def __init__(self, route: "DirectRoute", working: WorkingSet) -> None:
         self._problem, self._options, self._solver = route.problem, route.options, route.solver
         self.working, self._shared, n = working, PerDevice(), working.assets.size
         # The barrier's time grows as n³, so padding would cost it more than compiling does.
         self._width = n if self._solver == "barrier" else padded_assets(n)
-
-    def most_lanes(self) -> int:
-        n, placement = self._width, self._options.placement
-        priced = 0 if self.working.is_whole else 2 * self._problem.n
+        priced, placement = 0 if working.is_whole else 2 * route.problem.n, route.options.placement
         if self._solver == "barrier":
-            return placement.most_lanes(3 * n * n + 64 * n + priced, on_cpu=64)
-        # Large markets keep wide batches all the same: they share each pass over the covariance.
-        return max(placement.most_lanes(16 * n + priced, on_cpu=128), 64)
+            self.most_lanes = placement.most_lanes(3 * n * n + 64 * n + priced, on_cpu=64)
+        else:  # wide even for a large market, since lanes share each pass over the covariance
+            self.most_lanes = max(placement.most_lanes(16 * self._width + priced, on_cpu=128), 64)
+
+    def at(self, options: RunOptions) -> "_PointSolver":
+        """The same prepared market, for another tolerance."""
+        other = copy.copy(self)
+        other._options = options
+        return other
 
     def _prepare(self) -> tuple[Any, Any, Any]:
+        """What the solver needs of the set; its caps; and what prices the rest of the market."""
         problem, working, dtype = self._problem, self.working, self._options.dtype
         part, scale = problem.only(working.assets), dtype.type(problem.scale)
         market = padded_market(part.mean, part.cov, self._width, dtype)
@@ -75,17 +76,18 @@ class _Batches:
         whole = problem.mean.astype(dtype), working.spread(problem.risk, dtype), inside, scale
         return prepared, cap, jax.device_put(whole)
 
-    def solve(self, device: Any, lanes: list[Floats], tol: float) -> tuple[Any, ...]:
-        """The solutions; and on a set, which of them want more assets, and the scores."""
+    def solve(self, device: jax.Device, *lanes: Floats) -> tuple[Solution, Pricing | None]:
         prepared, own_cap, whole = self._shared.get(device, self._prepare)
         own_cap, cap, *shared = jax.tree.map(
             lambda value: np.asarray(value, self._options.dtype),
-            (own_cap, self._problem.cap, self._problem.deposit_rate, tol),
+            (own_cap, self._problem.cap, self._problem.deposit_rate, self._options.tol),
         )
         found = kernels.points(self._solver, prepared, *lanes, own_cap, *shared)
-        if whole is None:
-            return found[:1]
-        return kernels.price_points(whole, found, *lanes, cap, *shared)
+        solution, *pricing = (
+            found[:1] if whole is None else kernels.price_points(whole, found, *lanes, cap, *shared)
+        )
+        weights = self.working.widened(np.asarray(solution.weights))
+        return solution._replace(weights=weights), Pricing.of(*pricing) if pricing else None
 
 
 class DirectRoute(Route):
@@ -95,14 +97,15 @@ class DirectRoute(Route):
         """Without a `pilot` it works on the whole market."""
         super().__init__(problem, options)
         self.solver, self._pilot = solver, pilot
-        self._whole = _Batches(self, WorkingSet.whole(problem.n))
+        self._whole = _PointSolver(self, WorkingSet.whole(problem.n))
 
     def chunk_points(self, shapes: list[Shape], weights: bool) -> int:
-        busy = 2 * self._whole.most_lanes() * self.options.placement.count
+        busy = 2 * self._whole.most_lanes * self.options.placement.count
         quick = _CHUNK_WORK // min(self.problem.n, _USUAL_SET) ** 2
         return max(min(super().chunk_points(shapes, weights), quick, 2**14), busy)
 
     def _first_set(self, alpha: Floats, limit: Floats) -> WorkingSet:
+        """The pilot's assets; or the whole market, where a set would save nothing."""
         n, cap = self.problem.n, self.problem.cap
         is_small = alpha.size * n**2 < _LEAST_WORK or (cap is not None and n <= _USUAL_SET)
         if self._pilot is None or width_for(1, n) == n or (is_small and n <= MOST_TRACED_WHOLE):
@@ -112,62 +115,27 @@ class DirectRoute(Route):
         with serial_blas():
             return first_set(self._pilot.scores(alpha), cap, 1 + limit.max())
 
-    def fill(
+    def solve_chunk(
         self, alpha: Floats, rate: Floats, limit: Floats, out: Fields, advance: Advance = silent
     ) -> None:
         (alpha, rate, limit), flat = flattened((alpha, rate, limit), out)
         if self.solver == "barrier":
             load_lapack()
-        k, placement, n = risk_multiple(alpha), self.options.placement, self.problem.n
-        lock = threading.Lock()
+        first, placement = self._first_set(alpha, limit), self.options.placement
 
         @lru_cache(1)
-        def on(working: WorkingSet) -> _Batches:
-            return self._whole if working.is_whole else _Batches(self, working)
+        def solver_on(working: WorkingSet) -> _PointSolver:
+            return self._whole.at(self.options) if working.is_whole else _PointSolver(self, working)
 
-        def solve(working: WorkingSet, lanes: np.ndarray) -> Priced:
-            batches, priced = on(working), Priced.empty(lanes.size, n)
-            # The size is that for all the lanes, so that a second round compiles nothing.
-            size = placement.batch_size(alpha.size, batches.most_lanes())
-
-            def work(span: slice, device: Any) -> None:
-                index = lanes[span]
-                given = [padded(x[index], size, placement.dtype) for x in (k, rate, limit)]
-                found, *shown = batches.solve(device, given, self.options.tol)
-                fields = {name: np.asarray(x)[: index.size] for name, x in found._asdict().items()}
-                fields["weights"] = working.widened(fields["weights"])
-                for name, array in flat.items():
-                    array[index] = fields[name]
-                with lock:
-                    advance(priced.add(span, fields["weights"], *shown) if shown else index.size)
-
-            placement.run(work, spans(lanes.size, size))
-            return priced
-
-        # A batch runs until its slowest lane ends, and like k take like numbers of steps.
-        order, working = np.argsort(k, kind="stable"), self._first_set(alpha, limit)
-        pilots = placement.batch_size(alpha.size, on(working).most_lanes())
-        with serial_blas() if not working.is_whole else nullcontext():
-            settle(working, order, solve, pilots * (self.problem.cap is not None))
+        pilots = placement.batch_size(alpha.size, solver_on(first).most_lanes)
+        pilots *= self.problem.cap is not None
+        lanes = [risk_multiple(alpha), rate, limit]
+        with serial_blas() if not first.is_whole else nullcontext():
+            solve_on_sets(first, solver_on, lanes, flat, placement, pilots, advance)
 
 
-def retry_by_barrier(
-    problem: Problem,
-    options: RunOptions,
-    failed: np.ndarray,
-    lanes: list[Floats],
-    out: Fields,
-    pilot: Pilot | None = None,
-) -> None:
-    """Solve the failed points again by the barrier in float64, and keep what is better."""
-    (index,) = np.nonzero(failed)
-    if not index.size or (pilot is None and problem.n > MAX_ASSETS):
-        return
-    again = allocate(field_types(np.dtype(float), "weights" in out), index.shape, problem.n)
-    alpha, rate, limit = (lane[index] for lane in lanes)
-    DirectRoute(problem, options.in_float64(), "barrier", pilot).fill(alpha, rate, limit, again)
-    if options.dtype == np.float32:
-        rounding = plain_rounding(np.float32, problem.scale, risk_multiple(alpha))
-        again["gap"] += rounding * (1 + limit)
-        again["converged"] &= again["gap"] <= allowed_gap(options.tol, problem.scale, limit)
-    keep_better(out, index, again)
+def by_barrier(problem: Problem, options: RunOptions, pilot: Pilot | None = None) -> list[Fill]:
+    """The attempts for `retry`: the barrier method, unless the market is too large for it."""
+    if pilot is None and problem.n > MAX_ASSETS:
+        return []
+    return [DirectRoute(problem, options.in_float64(), "barrier", pilot).solve_chunk]

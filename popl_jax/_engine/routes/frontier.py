@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from popl_jax._engine import kernels
@@ -11,23 +12,19 @@ from popl_jax._engine.batching import (
     SMALL_WIDTH,
     Fields,
     flattened,
-    keep_better,
-    padded,
     padded_assets,
     padded_market,
-    spans,
-    unpadded,
+    run_batches,
 )
 from popl_jax._engine.options import RunOptions
 from popl_jax._engine.placement import PerDevice
 from popl_jax._engine.problem import Problem
 from popl_jax._market.normal import risk_multiple
 from popl_jax._util import Floats
-from popl_jax.core._problem import plain_rounding
-from popl_jax.core._solvers import RIDGES
+from popl_jax.core._solvers import RIDGES, Mix, strategy_for
 
-from .direct import retry_by_barrier
-from .route import SeparatedRoute, room_for_mixes
+from .direct import by_barrier
+from .route import Fill, SeparatedRoute, retry
 
 _LEAST_LANES = 16  # fewer are not worth a compilation of their own
 
@@ -55,15 +52,18 @@ class FrontierRoute(SeparatedRoute):
         most = max(placement.most_lanes(2 * self._width, on_cpu=1024), 256)
         size = placement.batch_size(max(count, _LEAST_LANES), most)
 
-        def work(span: slice, device: Any) -> None:
-            arguments = (padded(lane[span], size, placement.dtype) for lane in lanes)
-            result = kernel(self._traced.get(device, self._trace), *arguments)
-            for name, array in out.items():
-                array[span] = unpadded(getattr(result, name), array[span].shape)
+        def solve(device: jax.Device, *batch: Floats) -> Fields:
+            found = kernel(self._traced.get(device, self._trace), *batch)
+            return {name: getattr(found, name) for name in out}
 
-        placement.run(work, spans(count, size))
+        def collect(span: slice, found: Fields) -> None:
+            for name, array in out.items():
+                array[span] = found[name][:, : array.shape[1]] if array.ndim > 1 else found[name]
+
+        run_batches(placement, solve, lanes, size, collect)
 
     def read_mixes(self, alpha: Floats, mixes: Fields) -> None:
+        """As `fill_mixes`, with no retry."""
         kernel = partial(kernels.mixes, "weights" in mixes or self._width <= SMALL_WIDTH)
         self._run(kernel, [risk_multiple(alpha)], mixes)
 
@@ -87,20 +87,18 @@ def retry_mixes(
     mixes: Fields,
     route: type[FrontierRoute] = FrontierRoute,
 ) -> None:
-    """Mend, in place and in float64, the mixes that the frontier could not certify."""
-
-    def failed() -> np.ndarray:
-        return ~(mixes["gap"] <= options.tol * problem.scale)
-
-    if problem.rules is None:
-        no_loan = [alpha, np.zeros_like(alpha), np.zeros_like(alpha)]
-        retry_by_barrier(Problem(problem.mean, problem.risk), options, failed(), no_loan, mixes)
+    """Solve again, in place, the mixes that the frontier could not certify."""
+    if (mixes["gap"] <= options.tol * problem.scale).all():
         return
-    for ridge in (0, *RIDGES)[options.dtype == np.float64 :]:
-        if not (index := np.flatnonzero(failed())).size:
-            return
-        again = room_for_mixes(index.size, problem.n if "weights" in mixes else None)
+
+    def with_ridge(ridge: float, alpha: Floats, _: Floats, __: Floats, again: Fields) -> None:
         exact = route(problem, options.in_float64(), ridge * np.finfo(float).eps)
-        exact.read_mixes(alpha[index], again)
-        again["gap"] += plain_rounding(options.dtype, problem.scale, risk_multiple(alpha[index]))
-        keep_better(mixes, index, again)
+        exact.read_mixes(alpha, {name: again[name] for name in mixes if name in Mix._fields})
+        again["converged"][...] = again["gap"] <= options.tol * problem.scale
+
+    attempts: list[Fill]
+    if strategy_for("auto", False, problem.rules is not None).retry == "barrier":
+        attempts = by_barrier(Problem(problem.mean, problem.risk), options)
+    else:  # after float32, the higher precision alone may be enough
+        attempts = [partial(with_ridge, x) for x in (0, *RIDGES)[options.dtype == np.float64 :]]
+    retry(problem, options, [alpha, *np.zeros((2, alpha.size))], mixes, attempts)

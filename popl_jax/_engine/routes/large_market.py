@@ -6,6 +6,7 @@ so the proof is for the whole market. No compiled shape depends on n, and no n �
 """
 
 import threading
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -40,7 +41,7 @@ def _width_beside(wanted: int, kept: int) -> int:
     return _width(kept + min(wanted, kept // 2 + 33))
 
 
-class WideRoute(FrontierRoute):
+class LargeMarketRoute(FrontierRoute):
     most_held = np.inf  # beyond which it stops, with the gaps that it has
 
     def __init__(self, problem: Problem, options: RunOptions, ridge: float = 0.0) -> None:
@@ -52,12 +53,13 @@ class WideRoute(FrontierRoute):
 
     def __reduce__(self) -> tuple[Any, ...]:
         fresh = self.problem, self.options, self._ridge
-        return WideRoute, fresh, {"most_held": self.most_held}
+        return LargeMarketRoute, fresh, {"most_held": self.most_held}
 
     def begin(self) -> None:
         """The set depends on the α that are asked for."""
 
     def _first_set(self, largest_k: float) -> WorkingSet:
+        """The assets with the best means, or those of a mix that keeps the rules."""
         mean, rules = self.problem.mean, self.problem.rules
         if isinstance(self.problem.risk, np.ndarray) and looks_dense(self.problem, largest_k):
             return WorkingSet.whole(mean.size)
@@ -68,6 +70,7 @@ class WideRoute(FrontierRoute):
         return WorkingSet(np.flatnonzero(best > 0), mean.size)
 
     def _traced_on(self, assets: np.ndarray, largest_k: float) -> Any:
+        """The frontier of these assets alone, as far as `largest_k`."""
         self._width = min(_width(assets.size), padded_assets(self.problem.n))
         checks.fits_in_memory(80 * self._width**2, "Use a higher alpha.", "A mix of so many assets")
         part, dtype = self.problem.only(assets), self.options.dtype
@@ -96,6 +99,7 @@ class WideRoute(FrontierRoute):
             yield surplus
 
     def _scores(self, assets: np.ndarray, frontier: Any, corners: np.ndarray) -> Floats:
+        """For each asset, a number above 0 if it would improve any of these corners."""
         surplus = np.hstack(list(self._surpluses(assets, frontier, corners)))
         # In units of γ, the support is divided by the risk over k, which is t.
         least = (
@@ -115,6 +119,7 @@ class WideRoute(FrontierRoute):
         return scores
 
     def _grow(self, largest_k: float) -> None:
+        """Add assets until none outside the set improves the frontier up to that k."""
         working = self._working or self._first_set(largest_k)
         while True:
             frontier = self._traced_on(assets := working.assets, largest_k)
@@ -147,7 +152,10 @@ class WideRoute(FrontierRoute):
     def _trace(self) -> Any:
         return jax.device_put(self._frontier)
 
-    def _on_working_set(self, largest_k: float, fill: Any, out: Fields) -> None:
+    def _on_working_set(
+        self, largest_k: float, fill: Callable[[Fields], None], out: Fields
+    ) -> None:
+        """Call `fill` on the set's frontier, and widen its weights to the market."""
         with self._lock:
             if largest_k > self._reach:
                 with serial_blas():
@@ -171,4 +179,4 @@ class WideRoute(FrontierRoute):
 
 
 def linear_route(problem: Problem, options: RunOptions) -> FrontierRoute:
-    return (WideRoute if problem.n > MOST_TRACED_WHOLE else FrontierRoute)(problem, options)
+    return (LargeMarketRoute if problem.n > MOST_TRACED_WHOLE else FrontierRoute)(problem, options)

@@ -8,8 +8,8 @@ from popl_jax._market import factors
 from popl_jax._market.normal import risk_multiple
 from popl_jax._util import Floats
 
-from .large_market import WideRoute, linear_route
-from .route import room_for_mixes
+from .large_market import LargeMarketRoute, linear_route
+from .route import empty_mixes
 
 _PILOTS = 64
 _MOST_HELD = 0.25  # of a large market, beyond which the frontier costs more than it can save
@@ -20,16 +20,16 @@ class FrontierPilot:
 
     def __init__(self, problem: Problem, options: RunOptions) -> None:
         self._route = linear_route(Problem(problem.mean, problem.risk), options)
-        if isinstance(self._route, WideRoute) and isinstance(problem.risk, np.ndarray):
+        if isinstance(self._route, LargeMarketRoute) and isinstance(problem.risk, np.ndarray):
             self._route.most_held = _MOST_HELD * problem.n
 
     def scores(self, alpha: Floats) -> Floats:
         """Each asset's best slope against the mixes, for its risk; infinite if one holds it."""
         problem = self._route.problem
         pilots = np.sort(alpha)[np.linspace(0, alpha.size - 1, _PILOTS).round().astype(int)]
-        self._route.read_mixes(pilots, mixes := room_for_mixes(_PILOTS, problem.n))
+        self._route.read_mixes(pilots, mixes := empty_mixes(_PILOTS, problem.n))
         (held,) = np.nonzero(mixes["weights"].any(axis=0))
-        if isinstance(self._route, WideRoute) and held.size > self._route.most_held:
+        if isinstance(self._route, LargeMarketRoute) and held.size > self._route.most_held:
             return np.full(problem.n, np.inf)
         pull = np.matmul(*factors.outside(problem.risk, held, mixes["weights"][:, held]))
         price = risk_multiple(pilots) / np.maximum(mixes["volatility"], 1e-8 * problem.scale)

@@ -1,7 +1,6 @@
 """A book of loans, from one table, from a table and its debts, or from a folder of exports."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,7 +10,16 @@ import pandas as pd
 
 from popl_jax._io.formats import archives, made_up
 from popl_jax._io.source import about
-from popl_jax._util import DataWarning, Floats, InputError, PathLike, listed, local_path, warn
+from popl_jax._util import (
+    DataWarning,
+    Floats,
+    InputError,
+    PathLike,
+    collected,
+    listed,
+    local_path,
+    warn,
+)
 
 from .cells import first_file, frame_as_grid, grid_of
 from .collateral import collateral_of
@@ -89,13 +97,12 @@ def _of_exports(files: list[tuple[str, bytes]], wishes: Wishes) -> Accounts:
     for name, data in files:
         if (account := plain_name(archives.stem(name))) in held:
             raise InputError(f"Two files are for account {account!r}. Keep one.")
-        with about(name), warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", DataWarning)
+        with about(name), collected(DataWarning) as caught:
             _refuse_several_accounts(data, wishes)
             held[account], named = holdings_in(data, wishes._replace(columns=of_positions))
         present |= named
         for warning in caught:
-            warn(f"{name}: {warning.message}", warning.category)
+            warn(f"{name}: {warning}", DataWarning)
     refuse_absent(wishes.cash_rows, present)
     read = "each file as an account, whose negative cash is its loan"
     return accounts_of(held, any(x.cash for x in held.values()))._replace(read=read)
@@ -104,8 +111,7 @@ def _of_exports(files: list[tuple[str, bytes]], wishes: Wishes) -> Accounts:
 def _refuse_several_accounts(data: bytes, wishes: Wishes) -> None:
     """A book's own table among exports would pass for one large account with no debt."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)
+        with collected(DataWarning):
             ledger = _ledger(*grid_of(data, list(wishes.prices), wishes.hints), wishes)
     except InputError:
         return

@@ -50,7 +50,7 @@ class Cells:
             cell = int(np.argmax(failed))
             raise InputError(f"{locate(cell)}: {cells[cell]!r} is a formula's error. Correct it.")
         found = number_parsing.parse(
-            cells, len(cells), None, self.decimal, locate, mend="Correct it."
+            cells, len(cells), None, self.decimal, locate, hint="Correct it."
         )
         return np.where(found.percent, found.values / 100, found.values), found.percent
 
@@ -64,7 +64,7 @@ def words(title: str) -> str:
 def _decoded(data: bytes, names: list[str], encoding: str | None) -> str:
     try:
         text, assumed = decode(data, encoding)
-    except InputError:  # whose mends are for a history
+    except InputError:  # whose hints are for a history
         raise InputError("It is not text. Save it as CSV, in UTF-8.") from None
     # A name that the guess spells as the market does shows that the guess is right.
     if assumed and not any(name in text for name in names if not name.isascii()):
@@ -109,7 +109,7 @@ def grid_of(data: bytes, names: list[str], hints: Hints) -> tuple[pd.DataFrame, 
     if data.startswith(archives.ZIP):
         from popl_jax._io.formats.excel import excel_cells
 
-        grid = excel_cells(data, hints, mend="Put the right one first.")
+        grid = excel_cells(data, hints, hint="Put the right one first.")
     elif hints.sheet is not None:
         raise InputError("sheet applies to Excel workbooks only. Leave it out.")
     elif data.startswith(archives.PARQUET):

@@ -128,7 +128,7 @@ def _converted(ledger: Ledger, layout: Layout, values: Floats, wishes: Wishes) -
     return in_one_currency(values, codes, wishes.exchange_rates, layout.value is None)
 
 
-def _doubt_repeats(ledger: Ledger, codes: np.ndarray, is_asset: np.ndarray) -> None:
+def _warn_of_repeats(ledger: Ledger, codes: np.ndarray, is_asset: np.ndarray) -> None:
     """Lots of one asset add up; two days' books, or one pasted twice, must not."""
     again = (
         pd.DataFrame({"owner": ledger.owners, "asset": codes}).duplicated().to_numpy() & is_asset
@@ -195,7 +195,7 @@ def _long(ledger: Ledger, wishes: Wishes) -> Collateral:
     ledger.refuse(is_total & is_known & wrong, "this total is not the sum of the account's rows.")
     if layout.value is not None:
         ledger.check_totals(layout.value, stated * ~is_total, is_asset)
-    _doubt_repeats(ledger, codes, held := is_asset & is_named)
+    _warn_of_repeats(ledger, codes, held := is_asset & is_named)
     cash = by_account(is_cash) if (is_cash := ~is_asset & ~is_total).any() else None
     as_money = tuple(dict.fromkeys(assets[is_cash]))
     return Collateral(

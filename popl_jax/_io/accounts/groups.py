@@ -113,8 +113,8 @@ def _rows(cells: Cells, names: set[str]) -> tuple[Any, Any, list[Floats]]:
         return cells.texts(group), cells.texts(assets), _bounds(cells, roles, (group, assets))
     bounds = [_shares(cells, 2), _shares(cells, 3)]
     if np.isnan(bounds).any(axis=0).all():
-        mend = "If that is wrong, add a row of titles."
-        warn(f"With no titles, the groups were read as group,assets,min,max. {mend}", DataWarning)
+        hint = "If that is wrong, add a row of titles."
+        warn(f"With no titles, the groups were read as group,assets,min,max. {hint}", DataWarning)
     return cells.texts(0), cells.texts(1), bounds
 
 

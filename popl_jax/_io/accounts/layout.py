@@ -32,9 +32,9 @@ def name_it(kind: str, title: str, flag: str) -> str:
 
 def _ask(block: Block, kind: str, among: list[int]) -> InputError:
     titles = list(map(block.title, among))
-    mend = name_it(kind, titles[-1] if titles else "its title", block.flag)
+    hint = name_it(kind, titles[-1] if titles else "its title", block.flag)
     could = f"It could be {listed(titles)}. " if titles else ""
-    return InputError(f"The titles do not say which column is the {kind}. {could}Name it, {mend}.")
+    return InputError(f"The titles do not say which column is the {kind}. {could}Name it, {hint}.")
 
 
 def agree(shares: Floats, price: Floats, value: Floats) -> np.ndarray:

@@ -149,7 +149,7 @@ class Ledger:
         if (failed := number_parsing.is_error(cells)).any():
             cell = int(failed.argmax())
             raise InputError(f"{locate(cell)}: {cells[cell]!r} is a formula's error. Correct it.")
-        found = number_parsing.parse(cells, length, *self.decimal, locate, mend="Correct it.")
+        found = number_parsing.parse(cells, length, *self.decimal, locate, hint="Correct it.")
         is_money = np.repeat([i != self.places.get("rate") for i in columns], length)
         if (shares := found.percent & is_money).any():
             raise InputError(f"{locate(int(shares.argmax()))} is a percentage. Give it in money.")

@@ -46,6 +46,7 @@ def _checksum(text: str) -> str:
 
 
 def _verified(name: str, data: bytes) -> Stated | None:
+    """The market in these bytes, or None if they fail the data set's checksum."""
     try:
         text, _ = encoding.decode(data, None)
         if _checksum(text) != _CHECKSUMS[name]:
@@ -56,6 +57,7 @@ def _verified(name: str, data: bytes) -> Stated | None:
 
 
 def _fetch(url: str) -> bytes:
+    """The bytes at this address, within limits of size and time."""
     from urllib.request import urlopen
 
     deadline, data = monotonic() + _TIMEOUT, b""
@@ -68,6 +70,7 @@ def _fetch(url: str) -> bytes:
 
 
 def _download(name: str, cached: Path) -> Stated:
+    """Fetch a public data set, verify it, and keep a copy in the cache."""
     from http.client import HTTPException
 
     url = f"{(os.environ.get('POPL_DATA_URL') or _SOURCE).rstrip('/')}/{name}.txt"
@@ -88,6 +91,7 @@ def _download(name: str, cached: Path) -> Stated:
 
 
 def load(name: str) -> Stated:
+    """A named market: built in, from POPL_DATA_DIR, from the cache, or downloaded."""
     if name == "port0":
         return _port0()
     if folder := os.environ.get("POPL_DATA_DIR"):

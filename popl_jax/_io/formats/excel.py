@@ -11,7 +11,7 @@ import openpyxl
 import pandas as pd
 
 from popl_jax._io.history.number_parsing import TEXT
-from popl_jax._io.table import Hints, Stated, Table
+from popl_jax._io.table import Hints, RawTable, Stated
 from popl_jax._util import DataWarning, InputError, listed, warn
 
 from . import limits
@@ -47,7 +47,7 @@ def _has_digits(row: list[str]) -> bool:
 
 
 def excel_cells(
-    data: bytes, hints: Hints, mend: str = "Choose with sheet= (--sheet)."
+    data: bytes, hints: Hints, hint: str = "Choose with sheet= (--sheet)."
 ) -> pd.DataFrame:
     """The named sheet, or the first that holds data, and a visible one if there is any."""
     with limits.unless_damaged("an Excel workbook"), warnings.catch_warnings():
@@ -71,7 +71,7 @@ def excel_cells(
             )
     if others := [sheet.title for sheet in usable[1:] if sheet.sheet_state == chosen.sheet_state]:
         warn(
-            f"Read sheet {chosen.title!r}; {listed(others)} also hold data. {mend}",
+            f"Read sheet {chosen.title!r}; {listed(others)} also hold data. {hint}",
             DataWarning,
         )
     width = max(map(len, rows.values()), default=0)
@@ -79,5 +79,5 @@ def excel_cells(
     return pd.DataFrame(cells, list(rows), dtype=object).astype(TEXT)
 
 
-def excel_table(data: bytes, name: str, hints: Hints) -> Stated | Table:
+def excel_table(data: bytes, name: str, hints: Hints) -> Stated | RawTable:
     return grid_table(excel_cells(data, hints), name, ".", hints)

@@ -10,7 +10,7 @@ from popl_jax._util import MAX_ASSETS, InputError, checks
 MAX_FILE_BYTES = 3 * 2**30  # a saved market of MAX_ASSETS assets fits
 BLOCK_BYTES = 2**23  # of text, for one of Arrow's threads
 MAX_CELLS = 200_000_000
-MAX_COLUMNS = 10 * MAX_ASSETS  # room for every field of every ticker
+MAX_COLUMNS = 10 * MAX_ASSETS  # enough for every field of every ticker
 
 
 def check_bytes(size: int, what: str = "The file") -> None:
@@ -37,6 +37,7 @@ def check_width(width: int, opening: str, hints: Hints) -> None:
 
 @contextmanager
 def unless_damaged(kind: str) -> Iterator[None]:
+    """Turn any failure of a library's reader into an `InputError`."""
     try:
         yield
     except (InputError, MemoryError):

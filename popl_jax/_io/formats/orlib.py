@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from popl_jax._io.table import PLAIN, Stated, Table
+from popl_jax._io.table import PLAIN, RawTable, Stated
 from popl_jax._util import Floats, InputError, checks, default_names
 
 from . import limits
@@ -37,6 +37,7 @@ def _line(text: str, token: int) -> str:
 
 
 def numbers(text: str) -> Floats:
+    """All the numbers in the text. Anything else is refused with its line."""
     tokens = text.split()
     try:
         values = np.array(tokens, dtype=float)
@@ -49,6 +50,7 @@ def numbers(text: str) -> Floats:
 
 
 def _counted(text: str, expected: int, claim: str) -> Floats:
+    """The numbers in the text, which must be as many as its header claims."""
     values = numbers(text)
     if values.size != expected:
         fault = "truncated" if values.size < expected else "too long"
@@ -68,6 +70,7 @@ def _claims(text: str, count: int) -> list[int]:
 
 
 def read_port(text: str) -> Stated:
+    """An OR-Library "port" file: means, volatilities and pairwise correlations."""
     (n,) = _claims(text, 1)
     values = _counted(text, 1 + 2 * n + 3 * (n * (n + 1) // 2), f"{n} assets")
     mean, sigma = values[1 : 1 + 2 * n].reshape(n, 2).T
@@ -94,7 +97,7 @@ def read_port(text: str) -> Stated:
     return Stated(mean, correlation * np.outer(sigma, sigma))
 
 
-def read_indtrack(text: str) -> Table:
+def read_indtrack(text: str) -> RawTable:
     """The stocks' prices. The index is left out: it is the benchmark, not a holding."""
     n, periods = _claims(text, 2)
     length = periods + 1
@@ -106,6 +109,6 @@ def read_indtrack(text: str) -> Table:
         return f"{_line(text, 2 + (asset + 1) * length + period)}, {names[asset]}"
 
     prices = values[2 + length :].reshape(n, length).T
-    return Table(
+    return RawTable(
         prices, names, None, np.arange(length), locate, stated_kind="prices", periods_per_year=52
     )

@@ -6,7 +6,7 @@ import pandas as pd
 import pyarrow.parquet
 
 from popl_jax._io.history.frames import frame_table
-from popl_jax._io.table import Hints, Stated, Table
+from popl_jax._io.table import Hints, RawTable, Stated
 
 from . import limits
 
@@ -18,7 +18,7 @@ def parquet_frame(data: bytes) -> pd.DataFrame:
         return pd.read_parquet(io.BytesIO(data))
 
 
-def parquet_table(data: bytes, name: str, hints: Hints) -> Stated | Table:
+def parquet_table(data: bytes, name: str, hints: Hints) -> Stated | RawTable:
     frame = parquet_frame(data)
     if isinstance(frame.index, pd.RangeIndex):
         frame.index += 1

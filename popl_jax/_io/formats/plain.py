@@ -1,7 +1,7 @@
 """The commonest large file: one row of names, then a date and plain numbers on every line.
 
 Arrow parses its numbers once, and they then get every check that a typed table does. Any other
-file is left to the careful reader, which finds the table and names each fault.
+file is left to the general reader, which finds the table and names each fault.
 """
 
 import csv
@@ -25,6 +25,7 @@ _MISSING = ["", "NA", "N/A", "#N/A", "NaN", "nan", "null"]
 
 
 def _titles(line: str) -> list[str] | None:
+    """The cells of a plain header line; None if it needs the general reader."""
     try:
         (cells,) = csv.reader([line], strict=True)
     except csv.Error:
@@ -39,6 +40,7 @@ def _titles(line: str) -> list[str] | None:
 
 
 def plain_columns(text: str, name: str, hints: Hints) -> Columns | None:
+    """A CSV file of dates and bare numbers, read quickly; None for any other."""
     if hints.table is not None or hints.decimal == "," or (end := text.find("\n")) < 1:
         return None
     if (titles := _titles(text[:end])) is None:

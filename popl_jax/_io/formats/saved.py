@@ -30,6 +30,7 @@ _PERIOD = ("horizon", "observations", "periods_per_year")
 
 
 def write_market(market: MarketData, path: PathLike) -> None:
+    """As JSON, in the lowest format version that can hold this market."""
     factors = market.risk if isinstance(market.risk, Factors) else None
     if factors is not None and factors.returns is not None and len(market.names) <= MAX_ASSETS:
         factors = None  # a small estimate is saved whole, as it was before it had factors
@@ -42,8 +43,8 @@ def write_market(market: MarketData, path: PathLike) -> None:
     period = market.period.horizon, market.observations, market.period.per_year
     head |= dict(zip(_PERIOD, period, strict=True))
     head |= {"names": market.names, "mean": market.mean.tolist()}
-    if doubts := {x: market.implausible[x] for x in market.names if x in market.implausible}:
-        head["doubts"] = doubts
+    if implausible := {x: market.implausible[x] for x in market.names if x in market.implausible}:
+        head["doubts"] = implausible
     title, matrix = (
         ("cov", whole(market.risk)) if factors is None else ("loadings", factors.loadings)
     )
@@ -64,6 +65,7 @@ def write_market(market: MarketData, path: PathLike) -> None:
 
 
 def read_market(text: str) -> Stated:
+    """A saved market of any format version."""
     try:
         saved = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -84,8 +86,10 @@ def read_market(text: str) -> Stated:
     period = {key: saved[key] for key in _PERIOD if saved.get(key) is not None}
     factors = (saved["loadings"], saved["specific_variance"]) if version == _FACTORED else None
     scenarios = (saved["scenarios"], saved["probabilities"]) if version == _LISTED else None
-    doubts = saved.get("doubts", {})
-    if not isinstance(doubts, dict) or not all(isinstance(x, str) for x in doubts.values()):
+    implausible = saved.get("doubts", {})
+    if not isinstance(implausible, dict) or not all(
+        isinstance(x, str) for x in implausible.values()
+    ):
         raise InputError('The saved market\'s "doubts" must map names to text. Save it again.')
     moments = saved["mean"], saved.get("cov"), saved.get("names")
-    return Stated(*moments, period, factors, scenarios, doubts)
+    return Stated(*moments, period, factors, scenarios, implausible)

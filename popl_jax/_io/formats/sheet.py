@@ -12,7 +12,7 @@ from popl_jax._io.history.dates import TITLE, looks_like_date
 from popl_jax._io.history.layout import to_table
 from popl_jax._io.history.number_parsing import TEXT
 from popl_jax._io.history.titles import is_field, names_assets, says_total
-from popl_jax._io.table import Hints, Stated, Table
+from popl_jax._io.table import Hints, RawTable, Stated
 from popl_jax._util import DataWarning, InputError, default_names, listed, warn
 
 from .stacked import one_table
@@ -34,6 +34,7 @@ class _Row(NamedTuple):
 
 
 def _classify(grid: pd.DataFrame) -> list[_Row]:
+    """For each row, how many of its cells are numbers, dates and words."""
     texts = grid.iloc[:, :_HEAD_COLUMNS].to_numpy(object)
     flat = pd.Series(texts.ravel(), dtype=TEXT)
     numeric = number_parsing.looks_numeric(flat).reshape(texts.shape)
@@ -58,6 +59,7 @@ def _names_not_values(row: _Row, below: _Row) -> bool:
 
 
 def _first_data_row(rows: list[_Row]) -> int:
+    """Where the numbers begin, under any titles and notes."""
     if any(row.dates > 2 and not row.numbers for row in rows[:10]) and not any(
         row.dates and row.numbers for row in rows
     ):
@@ -150,6 +152,7 @@ def _of_fields(pair: list[list[str]]) -> bool:
 
 
 def _without_footnotes(body: pd.DataFrame) -> pd.DataFrame:
+    """The rows without any notes that follow the table."""
     rows = _classify(body.iloc[-_FOOT_ROWS:])
     dated = any(row.dates and row.numbers for row in rows)
     end = len(rows)
@@ -220,7 +223,8 @@ def _refuse_untitled_triangle(rows: list[_Row]) -> None:
 
 def grid_table(
     grid: pd.DataFrame, lone_name: str, decimal: str | None, hints: Hints
-) -> Stated | Table:
+) -> Stated | RawTable:
+    """Find the header and the body in a grid of cells, and read them as a table."""
     grid, filled = _trimmed(grid)
     kept = np.flatnonzero(filled.any(axis=1)), np.flatnonzero(filled.any(axis=0))
     if tuple(map(len, kept)) != filled.shape:

@@ -11,7 +11,7 @@ from pyarrow import csv as arrow_csv
 
 from popl_jax._io.history.layout import to_table
 from popl_jax._io.history.number_parsing import TEXT
-from popl_jax._io.table import Hints, Stated, Table
+from popl_jax._io.table import Hints, RawTable, Stated
 from popl_jax._util import InputError
 
 from . import limits
@@ -23,6 +23,7 @@ _SAMPLE_LINES = 60
 
 
 def _widths(lines: list[str], separator: str) -> list[int]:
+    """The number of cells in each line, if this is the separator."""
     lines = [line.strip() for line in lines] if separator == " " else lines
     try:
         # Line by line, so that a stray quote in a title cannot swallow the rest.
@@ -46,6 +47,7 @@ def _separator_beside_lists(sample: list[str]) -> str | None:
 
 
 def _separator(sample: list[str]) -> str:
+    """The first of the usual separators that splits most lines with numbers."""
     numeric = [line for line in sample if re.search(r"\d", line)] or sample
     one_title = re.fullmatch(r"[^,;\t|]+", sample[0]) is not None
     if one_title and all(re.fullmatch(r"\s*-?[\d.]+(,\d+)? ?%?\s*", line) for line in sample[1:]):
@@ -81,6 +83,7 @@ def _if_regular(text: str, rows: int, separator: str, width: int) -> pd.DataFram
 
 
 def _of_any_shape(text: str, separator: str, width: int) -> pd.DataFrame:
+    """The cells as text, for a file whose rows may differ in length."""
     try:
         return pd.read_csv(
             io.BytesIO(text.encode()),
@@ -121,7 +124,7 @@ def cells(text: str, hints: Hints, may_list: bool = False) -> tuple[pd.DataFrame
     return grid, "." if separator == "," else None
 
 
-def text_table(text: str, name: str, hints: Hints) -> Stated | Table:
+def text_table(text: str, name: str, hints: Hints) -> Stated | RawTable:
     if (columns := plain_columns(text, name, hints)) is not None:
         return to_table(columns, hints)
     grid, decimal = cells(text, hints)

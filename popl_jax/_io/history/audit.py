@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from popl_jax._io.table import Hints, Table
+from popl_jax._io.table import Hints, RawTable
 from popl_jax._util import DataWarning, Floats, InputError, listed, warn
 
 _CODES = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.99, -99999, -999999)
@@ -19,12 +19,13 @@ _SPLITS = np.log([2, 3, 4, 5])
 _SPLIT_MOVES = 20  # typical moves; a jump as large that is also a round factor may be a split
 
 
-def without_codes(table: Table) -> Table:
+def without_codes(table: RawTable) -> RawTable:
+    """With codes for missing values, such as -99.99, read as blanks."""
     values = table.values
     if not (values < 0).any():
         return table
-    codes, doubtful = np.isin(values, _CODES), np.isin(values, _CODES_AMONG_FRACTIONS)
-    codes |= doubtful & (np.nanmax(np.abs(values[~codes & ~doubtful]), initial=0) < 3)
+    codes, suspect = np.isin(values, _CODES), np.isin(values, _CODES_AMONG_FRACTIONS)
+    codes |= suspect & (np.nanmax(np.abs(values[~codes & ~suspect]), initial=0) < 3)
     divided = np.abs(values - _DIVIDED_CODE) < 1e-12
     codes |= divided & (divided.sum(axis=0) > 1)
     if not codes.any():
@@ -38,7 +39,8 @@ def without_codes(table: Table) -> Table:
     return table.without(codes)
 
 
-def refuse_flags(table: Table, hints: Hints) -> None:
+def refuse_flags(table: RawTable, hints: Hints) -> None:
+    """Refuse a column of a few whole numbers, which would pass for wild returns."""
     values = table.values
     whole = np.array([not np.nansum(column[:50] % 1) for column in values.T])
     if whole.all() or len(values) < 6:
@@ -67,7 +69,8 @@ def probability_column(names: Sequence[str], values: Floats) -> int | None:
     return None
 
 
-def refuse_probabilities(table: Table, hints: Hints) -> None:
+def refuse_probabilities(table: RawTable, hints: Hints) -> None:
+    """Refuse weighted scenarios where a history is needed."""
     place = probability_column(table.names, table.values)
     if place is not None and (name := table.names[place]) not in (hints.columns or ()):
         reader = "load, or any command that takes a market" if table.from_file else "from_scenarios"
@@ -78,7 +81,7 @@ def refuse_probabilities(table: Table, hints: Hints) -> None:
         )
 
 
-def halts(table: Table) -> np.ndarray:
+def halts(table: RawTable) -> np.ndarray:
     """Zeros that, among prices, mean no trading: a whole row of them, or of one asset's fields."""
     zero = table.values == 0
     if not zero.any():
@@ -87,7 +90,7 @@ def halts(table: Table) -> np.ndarray:
     return zero if table.by_asset else zero & (zero | np.isnan(table.values)).all(axis=1)[:, None]
 
 
-def warn_of_halts(table: Table, halted: np.ndarray) -> None:
+def warn_of_halts(table: RawTable, halted: np.ndarray) -> None:
     if halted.any():
         warn(
             f"{table.locate(*map(int, np.argwhere(halted)[0]))}: a price of 0 was read as no "

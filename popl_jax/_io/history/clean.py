@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from popl_jax._io.table import Hints, Table
+from popl_jax._io.table import Hints, RawTable
 from popl_jax._market import plausibility
 from popl_jax._market.period import Period
 from popl_jax._util import DataWarning, Floats, InputError, checks, listed, warn
@@ -19,7 +19,8 @@ _RECENT_ROWS = 5  # an older price is no quote
 _HIGHEST_RATE = 25  # percent
 
 
-def _check_shape(table: Table, hints: Hints) -> None:
+def _check_shape(table: RawTable, hints: Hints) -> None:
+    """Refuse absurd numbers, empty columns and a single row."""
     table.refuse(np.abs(table.values) > 1e100, "is not a usable number. Correct or clear it.")
     if (empty := np.isnan(table.values).all(axis=0)).any():
         names = [table.names[i] for i in np.flatnonzero(empty)]
@@ -31,7 +32,9 @@ def _check_shape(table: Table, hints: Hints) -> None:
         raise InputError(f"Row {table.rows[0]} is the only one; at least two returns are needed.")
 
 
-def _long_enough(table: Table, hints: Hints, per_year: float | None, returns: np.ndarray) -> Table:
+def _long_enough(
+    table: RawTable, hints: Hints, per_year: float | None, returns: np.ndarray
+) -> RawTable:
     """Without the assets that have fewer `returns` than `min_history`."""
     asked = hints.min_history
     if isinstance(asked, str):
@@ -49,7 +52,8 @@ def _long_enough(table: Table, hints: Hints, per_year: float | None, returns: np
     return table.only(np.flatnonzero(~short).tolist())
 
 
-def _history(table: Table, hints: Hints, order: np.ndarray, kind: str, percent: bool) -> History:
+def _history(table: RawTable, hints: Hints, order: np.ndarray, kind: str, percent: bool) -> History:
+    """The table as simple returns, oldest first, with its gaps marked."""
     values = table.values[order] / 100 if percent else table.values[order]
     index = pd.RangeIndex(len(values)) if table.dates is None else table.dates[order]
     blank = trading_days.blank_rows(values, index)
@@ -71,38 +75,41 @@ def _history(table: Table, hints: Hints, order: np.ndarray, kind: str, percent: 
     return History(frame, missing, blank)
 
 
-def _last_prices(table: Table, order: np.ndarray, history: History) -> str:
+def _last_prices(table: RawTable, order: np.ndarray, history: History) -> str:
     recent = pd.DataFrame(table.values[order[-_RECENT_ROWS:]]).ffill().iloc[-1]
     return json.dumps(dict(zip(table.names, recent.mask(history.delisted), strict=True)))
 
 
-def _doubts(returns: pd.DataFrame, levels: Floats | None, hints: Hints) -> plausibility.Doubts:
+def _implausible(
+    returns: pd.DataFrame, levels: Floats | None, hints: Hints
+) -> plausibility.Reasons:
+    """The assets that are not like any investment, each with why. It warns of them."""
     names = list(returns.columns)
     values, per_year = returns.to_numpy(), returns.attrs["periods_per_year"]
-    doubts = plausibility.of_returns(names, values, per_year)
+    implausible = plausibility.of_returns(names, values, per_year)
     for i in np.flatnonzero(np.isnan(values).any(axis=0)):
         if len(own := values[~np.isnan(values[:, i]), i : i + 1]) > 2:
-            doubts |= plausibility.of_returns(names[i : i + 1], own, per_year)
+            implausible |= plausibility.of_returns(names[i : i + 1], own, per_year)
     # A bond's yield wanders just as a price does, so only its title can tell.
     for i in np.flatnonzero(levels < _HIGHEST_RATE) if levels is not None else ():
         if titles.says_rate(names[i]) and names[i] not in (hints.columns or ()):
-            doubts[names[i]] = "the title and the size of an interest rate"
+            implausible[names[i]] = "the title and the size of an interest rate"
     for name, column in zip(names, values.T, strict=True) if levels is None else ():
         is_titled = titles.says_rate(name) and name not in (hints.columns or ())
         own = column[~np.isnan(column)]
         if plausibility.wanders_through_zero(own, per_year, is_titled):
-            doubts.setdefault(name, "the slow path of an interest rate that crosses zero")
-    if doubts:
+            implausible.setdefault(name, "the slow path of an interest rate that crosses zero")
+    if implausible:
         warn(
-            f"{plausibility.in_words(doubts)}, which is not like any investment. If it is a "
+            f"{plausibility.in_words(implausible)}, which is not like any investment. If it is a "
             "volume, a rate or in another unit, the results are void. "
-            f"{hints.exclusion(list(doubts))}",
+            f"{hints.exclusion(list(implausible))}",
             DataWarning,
         )
-    return doubts
+    return implausible
 
 
-def _as_values(table: Table, hints: Hints, order: np.ndarray) -> tuple[Table, str, bool]:
+def _as_values(table: RawTable, hints: Hints, order: np.ndarray) -> tuple[RawTable, str, bool]:
     """The table of prices or returns, which of them it is, and whether it is in percent."""
     failures = np.zeros(table.values.shape, bool)
     failures[order] = gaps.zeros_of_failure(table.values[order])
@@ -123,7 +130,7 @@ def _as_values(table: Table, hints: Hints, order: np.ndarray) -> tuple[Table, st
     return table, kind, percent
 
 
-def clean(table: Table, hints: Hints) -> pd.DataFrame:
+def clean(table: RawTable, hints: Hints) -> pd.DataFrame:
     """Simple returns as fractions, oldest first. Gaps are kept as NaN, or their rows dropped."""
     if hints.columns or hints.exclude:
         table = table.only(hints.final_choice(table.names, table.offered))
@@ -171,7 +178,7 @@ def clean(table: Table, hints: Hints) -> pd.DataFrame:
     judged = returns
     if history.failed.any():
         judged = returns.mask(history.failed & (rows[:, None] >= history.end - 1))
-    doubts = json.dumps(_doubts(judged, levels, hints))
-    returns.attrs["doubts"] = history.frame.attrs["doubts"] = doubts
+    implausible = json.dumps(_implausible(judged, levels, hints))
+    returns.attrs["doubts"] = history.frame.attrs["doubts"] = implausible
     sealed(history.frame)
     return complete.with_reference(returns, history, rows)

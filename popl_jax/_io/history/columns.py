@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from popl_jax._io.table import Hints, Table, place
+from popl_jax._io.table import Hints, RawTable, place
 from popl_jax._util import Floats, InputError
 
 from . import number_parsing
@@ -36,19 +36,20 @@ def is_text(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.StringDtype)
 
 
-def read_values(columns: Columns, keep: list[int], names: list[str], hints: Hints) -> Table:
+def read_values(columns: Columns, keep: list[int], names: list[str], hints: Hints) -> RawTable:
+    """The numbers in the columns to `keep`, which can each name its own cell."""
     body = columns.body.iloc[:, keep]
     rows = body.index.to_numpy()
 
     def locate(period: int, asset: int) -> str:
         return place(rows[period], names[asset])
 
-    table = Table(np.empty(body.shape), names, None, rows, locate)
+    table = RawTable(np.empty(body.shape), names, None, rows, locate)
     in_text = np.array([isinstance(dtype, pd.StringDtype) for dtype in body.dtypes])
     kinds = [dtype.kind for dtype in body.dtypes]
     if odd := [int(i) for i in np.flatnonzero(~in_text) if kinds[i] not in "fiu"]:
-        mend = hints.exclusion([names[i] for i in odd])
-        raise InputError(f"{locate(0, odd[0])}: {body.iloc[0, odd[0]]} is not a number. {mend}")
+        hint = hints.exclusion([names[i] for i in odd])
+        raise InputError(f"{locate(0, odd[0])}: {body.iloc[0, odd[0]]} is not a number. {hint}")
     if not in_text.any():
         return replace(table, values=np.array(body.to_numpy(float, na_value=np.nan), order="C"))
     table.values[:, ~in_text] = body.iloc[:, ~in_text].to_numpy(float, na_value=np.nan)

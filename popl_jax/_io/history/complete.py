@@ -82,6 +82,7 @@ def observed(history: History) -> Floats:
 
 
 def _what_is_lost(history: History, complete: np.ndarray) -> str:
+    """Words on a large move, or an ended asset, that the dropped rows hide."""
     moves = np.abs(np.nan_to_num(history.returns[1:])) * history.missing_prices[:-1]
     said = ""
     if (moves := moves * ~complete[1:, None]).max(initial=0) > _LARGE_MOVE:
@@ -116,10 +117,10 @@ def _complete_rows(history: History, values: Floats, source: str) -> np.ndarray:
             f"out {np.count_nonzero(~long):,} of the assets and keeps {instead:,} returns."
         )
     if kept < 2:
-        mend = f"Remove the assets with gaps: {culprits}." if worst else "Add more rows."
+        hint = f"Remove the assets with gaps: {culprits}." if worst else "Add more rows."
         raise InputError(
             f"{source} give {kept} return{'s' * (kept != 1)} that all columns share; at least two "
-            f"returns are needed. {mend}{offer}"
+            f"returns are needed. {hint}{offer}"
         )
     warn(
         f"Dropped {len(values) - kept:,} of {len(values):,} returns for missing values in "

@@ -84,6 +84,7 @@ def _year_month_day(columns: Columns, others: list[int]) -> tuple[list[int], pd.
 
 
 def holds_dates(columns: Columns, column: int, leading: bool = False) -> bool:
+    """Whether most of the column's cells look like dates."""
     cells = columns.body.iloc[:, column]
     if cells.dtype.kind == "M":
         return True
@@ -94,6 +95,7 @@ def holds_dates(columns: Columns, column: int, leading: bool = False) -> bool:
 
 
 def _titled_as_dates(columns: Columns, column: int, leading: bool) -> bool:
+    """Whether the title says dates, and the cells do not contradict it."""
     title, cells = columns.levels[-1][column], columns.body.iloc[:, column]
     if not TITLE.fullmatch(title) or title.lower() == "date":
         return title.lower() == "date"
@@ -104,6 +106,7 @@ def _titled_as_dates(columns: Columns, column: int, leading: bool) -> bool:
 
 
 def _read_dates(columns: Columns, column: int, others: list[int], hints: Hints) -> pd.Index:
+    """The column's dates, with the times of day if another column has them."""
     cells, title = columns.body.iloc[:, column], columns.title(column)
 
     def locate(period: int) -> str:
@@ -122,6 +125,7 @@ def _read_dates(columns: Columns, column: int, others: list[int], hints: Hints) 
 
 
 def _find_dates(columns: Columns, others: list[int], hints: Hints) -> pd.Index | None:
+    """The table's dates, if it has any. Their columns are removed from `others`."""
     if split := _year_month_day(columns, others):
         del others[: len(split[0])]
         return split[1]
@@ -141,6 +145,7 @@ def _find_dates(columns: Columns, others: list[int], hints: Hints) -> pd.Index |
 
 
 def _counts_rows(columns: Columns, column: int) -> bool:
+    """Whether the column only numbers the rows."""
     counts, title = _numeric(columns.body.iloc[:, column]), columns.levels[-1][column]
     by_ones = bool((np.diff(counts) == 1).all())
     if not titles.may_count_rows(title):

@@ -58,6 +58,7 @@ UNIX_SECONDS = (1e8, 5e9)
 
 
 def _plain(text: str) -> str:
+    """A date without weekday, accents or East Asian unit signs."""
     if not text.strip("0123456789-./:"):
         return text.rstrip("-")
     text = re.sub(r"[年月년월] ?", "-", text.lower()).replace("日", "").replace("일", "")
@@ -132,6 +133,7 @@ def _in_order(dates: pd.Series) -> bool:
 def _day_or_month_first(
     texts: pd.Series, dayfirst: bool | None, locate: Callable[[int], str]
 ) -> pd.Series:
+    """Dates such as 03/04/2020, in the reading that their order supports."""
     by_day, by_month = _read(texts, _DAY_FIRST), _read(texts, _MONTH_FIRST)
     if dayfirst is not None:
         return by_day if dayfirst else by_month

@@ -22,7 +22,7 @@ _FORGETFUL = 0.9  # the deviation of a step, over that of the values; √2 for p
 _WIDEST = 5.0  # mean moves of the close from high to low; 2 for a random walk
 
 
-class Found(NamedTuple):
+class PriceColumns(NamedTuple):
     columns: list[int]
     names: list[str | None]  # None for the only asset of a file, which is named after that
 
@@ -79,6 +79,7 @@ def _warn_of_twins(titles: list[str], logs: Floats) -> None:
 
 
 def _close(titles: list[str], prices: Floats, inside: list[int]) -> int:
+    """Which of the columns between an asset's high and low is its close."""
     if named := [i for i in inside if says_close(titles[i])]:
         return named[0]
     distinct = [
@@ -110,8 +111,9 @@ def _shared_name(titles: list[str]) -> str | None:
     return None
 
 
-def _by_ranges(titles: list[str], prices: Floats, ranges: list[tuple[int, int]]) -> Found:
-    found, explained = Found([], []), set[int]()
+def _by_ranges(titles: list[str], prices: Floats, ranges: list[tuple[int, int]]) -> PriceColumns:
+    """The closing prices, for assets that were found by their highs and lows."""
+    found, explained = PriceColumns([], []), set[int]()
     levels = np.log(np.nanmedian(prices, axis=0))
     for high, low in ranges:
         near = np.flatnonzero(np.abs(levels - levels[high]) < 0.4).tolist()
@@ -151,7 +153,7 @@ def _sizes(titles: list[str], logs: Floats, step: Floats, is_price: np.ndarray) 
     return values | volumes
 
 
-def prices_among(titles: list[str], values: Floats) -> Found | None:
+def prices_among(titles: list[str], values: Floats) -> PriceColumns | None:
     """The columns to keep, if some are fields of an asset. Rows run oldest first."""
     if len(values) < _LEAST_ROWS or len(titles) < 2:
         return None
@@ -171,8 +173,8 @@ def prices_among(titles: list[str], values: Floats) -> Found | None:
             return found._replace(columns=steady[found.columns].tolist())
         if ranges:
             pair = listed(named[i] for i in ranges[0])
-            mend = "If so, name the assets in columns= (--columns)."
-            warn(f"{pair} look like one asset's high and low. {mend}", DataWarning)
+            hint = "If so, name the assets in columns= (--columns)."
+            warn(f"{pair} look like one asset's high and low. {hint}", DataWarning)
         if len(values) < _ENOUGH_ROWS:
             return None
         sizes = _sizes(titles, logs, step, is_price)
@@ -183,13 +185,13 @@ def prices_among(titles: list[str], values: Floats) -> Found | None:
         return None
     skipped = [titles[i] for i in np.flatnonzero(sizes)]
     if len(kept) == 1 and (is_field(titles[kept[0]]) or not titles[kept[0]].isupper()):
-        return Found(kept, [None])
+        return PriceColumns(kept, [None])
     warn(
         f"{listed(skipped)} looks like a volume or a market value, and was skipped. If it is an "
         "asset, name all the assets in columns= (--columns).",
         DataWarning,
     )
-    return Found(kept, [titles[i] for i in kept])
+    return PriceColumns(kept, [titles[i] for i in kept])
 
 
 def is_total_return(prices: Floats, returns: Floats) -> bool:

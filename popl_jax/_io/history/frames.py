@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from popl_jax._io.table import Hints, Stated, Table
+from popl_jax._io.table import Hints, RawTable, Stated
 from popl_jax._util import DataWarning, InputError, checks, naming, warn
 
 from . import number_parsing
@@ -25,6 +25,7 @@ from .trading_days import label
 
 
 def _as_frame(data: Any) -> pd.DataFrame:
+    """Any table or array as a pandas frame of periods by assets."""
     if isinstance(data := naming.as_pandas(data), pd.DataFrame | pd.Series | dict):
         frame = pd.DataFrame(data)
         frame.attrs = getattr(data, "attrs", {})
@@ -45,7 +46,8 @@ def _index_holds_dates(index: pd.Index) -> bool:
     return len(index) > 0 and index.dtype.kind != "f" and looks_like_date(str(index[0]))
 
 
-def frame_table(frame: pd.DataFrame, hints: Hints, lone_name: str = "asset1") -> Stated | Table:
+def frame_table(frame: pd.DataFrame, hints: Hints, lone_name: str = "asset1") -> Stated | RawTable:
+    """A frame as the table that a file with the same cells would give."""
     if frame.columns.nlevels > 2:
         raise InputError("The columns have more than two levels. Keep one column for each asset.")
     levels = [
@@ -77,6 +79,7 @@ def frame_table(frame: pd.DataFrame, hints: Hints, lone_name: str = "asset1") ->
 
 
 def returns_of(data: Any, hints: Hints, names: Iterable[Any] | None = None) -> pd.DataFrame:
+    """Clean returns from a table in memory. Those that are clean already are kept."""
     frame = _as_frame(data)
     plain = Hints(kind="returns", keep_gaps=hints.keep_gaps, has_options=hints.has_options)
     if hints == plain and names is None and is_sealed(frame, hints.keep_gaps):

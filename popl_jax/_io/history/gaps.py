@@ -111,6 +111,7 @@ class History:
         return len(self.frame)
 
     def part(self, rows: slice = slice(None), assets: Any = slice(None)) -> "History":
+        """Some rows and assets, with what is known of their gaps."""
         frame = self.frame.iloc[rows, assets]
         if rows.indices(len(self))[1] < len(self):
             frame.attrs.pop("last_prices", None)

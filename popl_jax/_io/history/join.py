@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from popl_jax._io.table import NONE_LEFT, Table
+from popl_jax._io.table import NONE_LEFT, RawTable
 from popl_jax._util import InputError, checks, naming
 
 from .trading_days import oldest_first
 
 
-def joined(parts: list[tuple[str, Table]]) -> Table:
+def joined(parts: list[tuple[str, RawTable]]) -> RawTable:
     """Each part has a name, which its one asset takes where the titles do not tell them apart."""
     if not parts:
         raise InputError(NONE_LEFT)
@@ -44,7 +44,7 @@ def joined(parts: list[tuple[str, Table]]) -> Table:
         return f"{parts[number][0]}: {tables[number].locate(row, column)}"
 
     kinds = {table.stated_kind for table in tables}
-    return Table(
+    return RawTable(
         np.hstack(aligned),
         naming.unique_names(names, "The list of assets"),
         dates,

@@ -1,11 +1,11 @@
-"""From titled columns to a `Table`: wide, long, or with dates of its own for each asset."""
+"""From titled columns to a `RawTable`: wide, long, or with dates of its own for each asset."""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from popl_jax._io.table import NONE_LEFT, Hints, Stated, Table, place
+from popl_jax._io.table import NONE_LEFT, Hints, RawTable, Stated, place
 from popl_jax._util import InputError, checks, listed
 
 from . import date_columns, fields, number_parsing
@@ -51,6 +51,7 @@ def _price_or_return(
 def _value_column(
     columns: Columns, others: list[int], rows: np.ndarray, hints: Hints
 ) -> tuple[int, str | None]:
+    """In a long table, the column of prices or returns, and which of them it is."""
     titles = [columns.title(i) for i in others]
     chosen, kind = value_columns(titles) or (list(range(len(titles))), None)
     if kind is None and len(chosen) > 1:
@@ -68,7 +69,10 @@ def _value_column(
     return others[chosen[0]], kind
 
 
-def _long(columns: Columns, dates: pd.Index, ticker: int, others: list[int], hints: Hints) -> Table:
+def _long(
+    columns: Columns, dates: pd.Index, ticker: int, others: list[int], hints: Hints
+) -> RawTable:
+    """A table with a row for each asset on each date, as dates by assets."""
     tickers = columns.body.iloc[:, ticker].astype(TEXT).fillna("")
     if (unnamed := (tickers == "").to_numpy(bool)).any():
         where = place(columns.body.index[np.argmax(unnamed)], columns.title(ticker))
@@ -96,7 +100,9 @@ def _long(columns: Columns, dates: pd.Index, ticker: int, others: list[int], hin
 
     rows = flat.rows[np.unique(period, return_index=True)[1]]
     kind = flat.stated_kind or kind
-    return Table(values, list(names), days, rows, locate, flat.percent_signs, kind, by_asset=True)
+    return RawTable(
+        values, list(names), days, rows, locate, flat.percent_signs, kind, by_asset=True
+    )
 
 
 def _assets(
@@ -116,7 +122,8 @@ def _assets(
     return [others[i] for i in chosen], names, kind
 
 
-def _wide(columns: Columns, dates: pd.Index | None, others: list[int], hints: Hints) -> Table:
+def _wide(columns: Columns, dates: pd.Index | None, others: list[int], hints: Hints) -> RawTable:
+    """A table with a column for each asset, or for each field of each."""
     keep, offered, kind = _assets(columns, dates, others, hints)
     chosen, has_fields = hints.chosen(offered), len(keep) < len(others)
     keep, names = [keep[i] for i in chosen], [offered[i] for i in chosen]
@@ -159,7 +166,8 @@ def _side_by_side(columns: Columns) -> list[Columns]:
     return parts if parts[0].body.iloc[:, 0].is_unique else []
 
 
-def _history(columns: Columns, hints: Hints, dates: pd.Index | None = None) -> Table:
+def _history(columns: Columns, hints: Hints, dates: pd.Index | None = None) -> RawTable:
+    """Find the dates, and read the rest as a long or a wide table."""
     others = list(range(columns.body.shape[1]))
     dates = date_columns.take_dates(columns, others, hints, dates)
     if not others:
@@ -177,7 +185,7 @@ def _history(columns: Columns, hints: Hints, dates: pd.Index | None = None) -> T
     return table
 
 
-def to_table(columns: Columns, hints: Hints, dates: pd.Index | None = None) -> Stated | Table:
+def to_table(columns: Columns, hints: Hints, dates: pd.Index | None = None) -> Stated | RawTable:
     """`dates` are looked for among the columns unless they are given."""
     if columns.body.empty:
         raise InputError("There are no rows of data; at least two returns are needed.")

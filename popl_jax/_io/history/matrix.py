@@ -60,6 +60,7 @@ def _mean_titles(titles: list[str]) -> list[str]:
 
 
 def _market(matrix: Floats, extras: dict[str, Floats], names: list[str], hints: Hints) -> Stated:
+    """From a matrix of covariances or correlations, and the columns beside it."""
     of_means = [x for x in extras if any(p.search(x) for p in (_MEAN, _ARITHMETIC, _COMPOUND))]
     risks = [x for title, x in extras.items() if _RISK.search(title) and title not in of_means]
     if len(extras) == 1 and not risks:

@@ -27,7 +27,7 @@ def _usual_gap(index: pd.Index) -> float:
 
 
 def sealed(returns: pd.DataFrame) -> pd.DataFrame:
-    """So that they are known again, and not doubted twice."""
+    """So that they are known again, and no warning is repeated."""
     returns.attrs |= {"seal": _seal(returns), "spacing": _usual_gap(returns.index)}
     return returns
 
@@ -48,7 +48,7 @@ def inherited_period(frame: pd.DataFrame) -> float | None:
 
 
 def fact(returns: pd.DataFrame, name: str) -> Any:
-    """`last_prices` or `doubts`, if they have it."""
+    """`last_prices`, or the implausible assets as `doubts`, if they have it."""
     return json.loads(returns.attrs.get(name, "null"))
 
 

@@ -31,7 +31,7 @@ _SPACES = "[ \u00a0\u202f\u2009'’]"
 # Threes, or the Indian 12,34,567.
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:(?:G\d{3})+|(?:G\d{2})+G\d{3})(?:D\d*)?"
 _EITHER_WAY = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
-MEND_STRAY = (
+STRAY_HINT = (
     "Correct it, clear it if the value is missing, or leave out a column that is no asset with "
     "exclude= (--exclude)."
 )
@@ -46,7 +46,7 @@ class Numbers(NamedTuple):
 def _unusual(cells: pd.Series) -> np.ndarray:
     """The places of the cells that do not begin and end as a plain number does.
 
-    They are few in a large table, and only they need the careful reading.
+    They are few in a large table, and only they need to be read cell by cell.
     """
     texts = pa.chunked_array(pa.array(cells, pa.large_string())).combine_chunks()
     _, offsets, data = texts.buffers()
@@ -63,15 +63,15 @@ def _unusual(cells: pd.Series) -> np.ndarray:
 def trimmed(cells: pd.Series) -> pd.Series:
     """Without padding, invisible marks, or the wrappers that keep a spreadsheet cell as text."""
 
-    def carefully(cells: pd.Series) -> pd.Series:
+    def cell_by_cell(cells: pd.Series) -> pd.Series:
         cells = cells.str.strip(" \t\r\n\u00a0\u202f\u200b\u200e\u200f\ufeff\x1a")
         if cells.str.startswith(("'", '="')).any():
             cells = cells.str.replace(r"""^(?:="(.*)"|'([^']*)'?)$""", r"\1\2", regex=True)
         return cells
 
-    if len(cells) > _FEW and carefully(some := cells.iloc[_unusual(cells)]).equals(some):
+    if len(cells) > _FEW and cell_by_cell(some := cells.iloc[_unusual(cells)]).equals(some):
         return cells
-    return carefully(cells)
+    return cell_by_cell(cells)
 
 
 def stacked(grid: pd.DataFrame) -> pd.Series:
@@ -123,6 +123,7 @@ def looks_numeric(cells: pd.Series) -> np.ndarray:
 def _decimal_mark(
     bare: pd.Series, length: int, expected: str | None, locate: Callable[[int], str]
 ) -> str:
+    """The point or the comma: whichever reads all of these cells."""
     dot, comma = _readable(bare, "."), _readable(bare, ",")
     only_dot, only_comma = dot & ~comma, comma & ~dot
     if only_dot.any() and only_comma.any():
@@ -193,7 +194,7 @@ def parse(
     decimal: str | None,
     expected: str | None,
     locate: Callable[[int], str],
-    mend: str = MEND_STRAY,
+    hint: str = STRAY_HINT,
 ) -> Numbers:
     """Trimmed `cells`, column after column. `expected` is the likely decimal mark."""
     if (decimal or expected) == "." and (values := _if_plain(cells)) is not None:
@@ -207,7 +208,7 @@ def parse(
     stray = ~(readable | missing)
     if stray.any():
         first = int(np.argmax(stray))
-        raise InputError(f"{locate(first)}: {cells.iloc[first][:40]!r} is not a number. {mend}")
+        raise InputError(f"{locate(first)}: {cells.iloc[first][:40]!r} is not a number. {hint}")
     bare = bare.str.replace("," if decimal == "." else ".", "").str.replace(",", ".")
     return Numbers(
         _floats(bare, missing),

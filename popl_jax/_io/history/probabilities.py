@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from popl_jax._io.table import Hints, Stated, Table
+from popl_jax._io.table import Hints, RawTable, Stated
 from popl_jax._market.empirical import EmpiricalDistribution, checked_chances
 from popl_jax._util import InputError
 
 from . import audit, value_kind
 
 
-def stated_scenarios(table: Table, hints: Hints) -> Stated | None:
+def stated_scenarios(table: RawTable, hints: Hints) -> Stated | None:
     """None if no column holds probabilities."""
     place = audit.probability_column(table.names, table.values)
     if place is None or table.names[place] in (hints.columns or ()):

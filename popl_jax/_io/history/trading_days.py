@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from popl_jax._io.table import Table
+from popl_jax._io.table import RawTable
 from popl_jax._util import DataWarning, Floats, InputError, warn
 
 from . import spacing
@@ -15,7 +15,8 @@ def label(date: object) -> str:
     return str(date).removesuffix(" 00:00:00")
 
 
-def oldest_first(table: Table) -> np.ndarray:
+def oldest_first(table: RawTable) -> np.ndarray:
+    """The order of the rows by date. A repeated date is refused."""
     if table.dates is None:
         return np.arange(len(table.values))
     if table.dates.has_duplicates:
@@ -29,6 +30,7 @@ def oldest_first(table: Table) -> np.ndarray:
 
 
 def warn_of_holes(dates: pd.Index) -> None:
+    """Warn if two neighbouring dates are far further apart than is usual."""
     if (days := spacing.gaps(dates)).size and spacing.holes(days).any():
         widest = days.argmax()
         warn(

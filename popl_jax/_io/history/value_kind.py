@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from popl_jax._io.table import Hints, Table
+from popl_jax._io.table import Hints, RawTable
 from popl_jax._util import DataWarning, Floats, InputError, listed, warn
 
 from .fields import PRICE_STEP
@@ -17,6 +17,7 @@ _SAY_PERCENT = "Pass percent=True if 1.5 means 1.5%, or percent=False (--percent
 
 
 def _is_price_like(column: Floats) -> bool:
+    """Whether the numbers are positive and move in small steps."""
     positive = column[column > 0]
     if positive.size < max(2, min(0.9 * column.size, column.size - 1)):
         return False
@@ -39,7 +40,8 @@ def _is_growth(columns: list[Floats]) -> bool:
     return bool(near_one and centred[1:] @ centred[:-1] < 0.45 * (centred @ centred))
 
 
-def _detect(table: Table, columns: list[Floats], hints: Hints) -> str:
+def _detect(table: RawTable, columns: list[Floats], hints: Hints) -> str:
+    """Either "prices" or "returns". A table that could be either is refused."""
     if _is_growth(columns):
         raise InputError(f"{_GROWTH} If they are prices, pass kind='prices' (--kind prices).")
     price_like = np.array([_is_price_like(column) for column in columns])
@@ -59,25 +61,28 @@ def _detect(table: Table, columns: list[Floats], hints: Hints) -> str:
     return "returns"
 
 
-def _in_percent(table: Table, columns: list[Floats], hints: Hints) -> bool:
-    mend = _SAY_PERCENT if hints.has_options else "If 1.5 means 1.5%, divide them by 100."
-    table.refuse(table.values < -1, f"is no return as a fraction; are these in percent? {mend}")
+def _in_percent(table: RawTable, columns: list[Floats], hints: Hints) -> bool:
+    """Whether unmarked returns are in percent. That is never guessed, only asked."""
+    hint = _SAY_PERCENT if hints.has_options else "If 1.5 means 1.5%, divide them by 100."
+    table.refuse(table.values < -1, f"is no return as a fraction; are these in percent? {hint}")
     sizes = [np.median(np.abs(column[column != 0])) if column.any() else 0 for column in columns]
     if max(sizes) > _LARGEST_TYPICAL_RETURN:
         name = table.names[int(np.argmax(sizes))]
-        doubt = f"A typical return in column {name!r} is {max(sizes):.3g}, which may be in percent."
+        problem = (
+            f"A typical return in column {name!r} is {max(sizes):.3g}, which may be in percent."
+        )
         if table.from_file:
-            raise InputError(f"{doubt} {mend}")
-        warn(f"{doubt} They were taken as fractions. {mend}", DataWarning)
+            raise InputError(f"{problem} {hint}")
+        warn(f"{problem} They were taken as fractions. {hint}", DataWarning)
     return False
 
 
-def _check_claim(table: Table, columns: list[Floats], kind: str, hints: Hints) -> None:
+def _check_claim(table: RawTable, columns: list[Floats], kind: str, hints: Hints) -> None:
     """Whether the numbers bear out the kind that a title, an option or a function's name claims."""
     other = "returns" if kind == "prices" else "prices"
-    mend = f"Pass kind={other!r} (--kind)" if table.from_file else f"Use Market.from_{other}"
+    hint = f"Pass kind={other!r} (--kind)" if table.from_file else f"Use Market.from_{other}"
     if not hints.has_options and other == "prices":
-        mend = "Give their returns, from load_returns or as prices.pct_change(fill_method=None)"
+        hint = "Give their returns, from load_returns or as prices.pct_change(fill_method=None)"
     if _is_growth(columns):
         if not (table.from_file and hints.kind == "prices"):
             in_memory = "These numbers hover around 1, as 1 + return would. If so, subtract 1."
@@ -85,7 +90,7 @@ def _check_claim(table: Table, columns: list[Floats], kind: str, hints: Hints) -
         return
     if kind == "prices":
         if 2 * sum(0.15 < np.mean(column < 0) < 0.85 for column in columns) > len(columns):
-            raise InputError(f"Many of these numbers are negative: they are returns. {mend}.")
+            raise InputError(f"Many of these numbers are negative: they are returns. {hint}.")
         return
     # A safe asset's returns in percent are smooth and positive too, so all must look alike.
     levels = [len(x) > 4 and _is_price_like(x) and np.median(x) > _PENNY for x in columns]
@@ -98,11 +103,11 @@ def _check_claim(table: Table, columns: list[Floats], kind: str, hints: Hints) -
         named = listed(huge or table.names)
         raise InputError(
             f"Column {named} looks like prices, not returns. "
-            + (f"{mend}." if all(levels) else hints.exclusion(huge))
+            + (f"{hint}." if all(levels) else hints.exclusion(huge))
         )
 
 
-def decide(table: Table, hints: Hints, order: np.ndarray) -> tuple[str, bool]:
+def decide(table: RawTable, hints: Hints, order: np.ndarray) -> tuple[str, bool]:
     """The kind, and whether returns are in percent. `order` puts the periods oldest first."""
     if table.percent_signs:
         if hints.kind not in (None, "returns"):

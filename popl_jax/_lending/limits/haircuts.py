@@ -36,20 +36,22 @@ def _worst_year(moves: Floats, rows: int) -> Floats:
     return np.maximum((second - first**2 / rows).max(axis=1), 0) / (rows - 1)
 
 
-class Risk(NamedTuple):
+class RowVolatility(NamedTuple):
     """Of one row, for each portfolio."""
 
     volatility: Floats
     memory: Floats | float
 
     @classmethod
-    def of_variances(cls, whole: Floats, now: Floats, worst: Floats, memory: Any = 0.0) -> "Risk":
+    def of_variances(
+        cls, whole: Floats, now: Floats, worst: Floats, memory: Any = 0.0
+    ) -> "RowVolatility":
         usual = np.sqrt(np.maximum(whole, (whole + now) / 2))
         crisis = np.sqrt(np.maximum(worst, _LEAST_CRISIS**2 * whole))
         return cls((1 - _STRESS_WEIGHT) * usual + _STRESS_WEIGHT * crisis, np.maximum(memory, 0))
 
     @classmethod
-    def of_returns(cls, returns: Floats, per_year: float) -> "Risk":
+    def of_returns(cls, returns: Floats, per_year: float) -> "RowVolatility":
         """Simple ones, as portfolios by rows."""
         with np.errstate(divide="ignore", invalid="ignore"):
             moves = np.fmax(np.log1p(returns), _LOG_OF_RUIN)
@@ -72,7 +74,7 @@ def average_worst_year(returns: Floats, per_year: float) -> float:
     return float(np.exp(logs[rows:] - logs[:-rows]).mean(axis=1).min() - 1)
 
 
-def doubt_history(rows: int, per_year: float, what: str = "The history") -> None:
+def warn_if_short_history(rows: int, per_year: float, what: str = "The history") -> None:
     if (years := rows / per_year) < ENOUGH_YEARS:
         warn(
             f"{what} is short: {years:.2g} years may hold no crisis, and a lending value cannot "
@@ -82,7 +84,7 @@ def doubt_history(rows: int, per_year: float, what: str = "The history") -> None
 
 
 @dataclass(frozen=True)
-class Rule:
+class HaircutRule:
     days: float = 10
     confidence: float = 0.999
     erosion: float = 0.5
@@ -99,7 +101,7 @@ class Rule:
             raise InputError("erosion = 1 would call no loan until it is lost; it must be under 1.")
 
     def figures(
-        self, risk: Risk, shares: Floats, per_year: float, counted: Floats | float = 1.0
+        self, risk: RowVolatility, shares: Floats, per_year: float, counted: Floats | float = 1.0
     ) -> dict[str, Floats]:
         """`risk` is that of the `counted` share of the collateral; the rest has a haircut of 100%.
 
@@ -133,7 +135,7 @@ class Rule:
             kept, lost = (np.abs(mixes) @ x for x in (~worthless, worthless))
             counted = np.where(lost > 0, kept, 1)
             mixes = mixes * ~worthless / np.where(counted > 0, counted, 1)[:, None]
-        risk = Risk.of_returns(mixes @ returns.T, per_year)
+        risk = RowVolatility.of_returns(mixes @ returns.T, per_year)
         return self.figures(risk, shares_of(mixes), per_year, counted)
 
 

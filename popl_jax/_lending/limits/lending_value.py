@@ -16,7 +16,7 @@ from popl_jax._results import display, points, quantities
 from popl_jax._util import DataWarning, Floats, InputError, checks, listed, naming, picking, warn
 from popl_jax._util.picking import by_asset
 
-from .haircuts import Risk, Rule, doubt_history, shares_of
+from .haircuts import HaircutRule, RowVolatility, shares_of, warn_if_short_history
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -120,11 +120,12 @@ def warn_of_no_lending_value(history: History, held: Iterable[int]) -> None:
         )
 
     if assets := [i for i in held if history.has_no_lending_value[i]]:
-        mend = " If it is cash, take it off the debt." * (not history.delisted[assets].all())
-        warn(f"{listed(assets, why, most=3)}, so nothing is lent against it.{mend}", DataWarning)
+        hint = " If it is cash, take it off the debt." * (not history.delisted[assets].all())
+        warn(f"{listed(assets, why, most=3)}, so nothing is lent against it.{hint}", DataWarning)
 
 
-def _by_market(rule: Rule, market: Market, per_year: float) -> Figures:
+def _by_market(rule: HaircutRule, market: Market, per_year: float) -> Figures:
+    """The figures from a covariance alone, which knows no crisis."""
     warn(
         "A mean and covariance hold no crisis, so this lending value knows neither the worst "
         "year nor today's volatility, and may lend too much. Give the history of returns.",
@@ -134,15 +135,15 @@ def _by_market(rule: Rule, market: Market, per_year: float) -> Figures:
     def figures(span: slice, mixes: Floats | None) -> dict[str, Floats]:
         cov = data_of(market).risk
         variance = cov.diagonal()[span] if mixes is None else factors.variances(cov, mixes)
-        risk = Risk.of_variances(*[np.maximum(variance, 0) / market.horizon] * 3)
+        risk = RowVolatility.of_variances(*[np.maximum(variance, 0) / market.horizon] * 3)
         return rule.figures(risk, _ALONE if mixes is None else shares_of(mixes), per_year)
 
     return figures
 
 
-def _by_history(rule: Rule, history: History, per_year: float, held: np.ndarray) -> Figures:
+def _by_history(rule: HaircutRule, history: History, per_year: float, held: np.ndarray) -> Figures:
     """Only the assets that are `held` are read, so that no other one's gaps can matter."""
-    doubt_history(len(history), per_year)
+    warn_if_short_history(len(history), per_year)
     filled, worthless = history.filled(held), history.has_no_lending_value[held]
     warn_of_no_lending_value(history, held)
     for note in history.proxy_note(held, filled.proxied):
@@ -151,7 +152,7 @@ def _by_history(rule: Rule, history: History, per_year: float, held: np.ndarray)
     def figures(span: slice, mixes: Floats | None) -> dict[str, Floats]:
         if mixes is not None:
             return rule.of_mixes(filled.returns, mixes[:, held], per_year, worthless)
-        risk = Risk.of_returns(filled.returns.T[span], per_year)
+        risk = RowVolatility.of_returns(filled.returns.T[span], per_year)
         return rule.figures(risk, _ALONE, per_year, 1.0 - worthless[span])
 
     return figures
@@ -187,7 +188,7 @@ def lending_value(
         >>> print(f"lend {value.lending_value:.0%}, and call under {value.maintenance:.0%}")
         lend 63%, and call under 18%
     """
-    rule = Rule(days, confidence, erosion, jump)
+    rule = HaircutRule(days, confidence, erosion, jump)
     source = market_or_history(returns, periods_per_year)
     assets, per_year = source.names, _rows_a_year(source, periods_per_year)
     amounts, names = (None, assets) if holdings is None else _accounts(holdings, assets)

@@ -89,6 +89,7 @@ class Book:
         self.yearly_rate = self._rates(found.each("yearly_rate", yearly_rate), stated_rate)
 
     def _rates(self, given: Floats, stated: Floats | None) -> Floats:
+        """Each account's yearly rate: its own where it has one, else the `given`."""
         if stated is not None:
             lacking = np.isnan(stated) & (self.debt > 0)
             if given.any() and not lacking.any():

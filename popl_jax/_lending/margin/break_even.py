@@ -22,10 +22,11 @@ Trial = Callable[[Floats], tuple[Floats, Floats]]  # rates → profit and its er
 class _Crossing(NamedTuple):
     rate: Floats
     error: Floats
-    doubt: Floats  # how far the bend may have put it off
+    bend_error: Floats  # how far the bend may have put it off
 
 
 def _crossing(rates: Floats, profit: Floats, error: Floats) -> _Crossing:
+    """Where each loan's profit crosses zero, by interpolation between the trials."""
     covered, loans = (profit >= 0).any(axis=0), np.arange(profit.shape[1])
     high = np.clip(np.argmax(profit >= 0, axis=0), 1, None)
     slopes = np.diff(profit, axis=0) / np.diff(rates)[:, None]
@@ -34,20 +35,20 @@ def _crossing(rates: Floats, profit: Floats, error: Floats) -> _Crossing:
     bend, slope = np.maximum(bends[high - 1, loans], bends[high, loans]), slopes[high - 1, loans]
     with np.errstate(all="ignore"):
         rate = np.where(profit[0] >= 0, rates[0], rates[high - 1] - profit[high - 1, loans] / slope)
-        doubt = bend * (rate - rates[high - 1]) * (rates[high] - rate) / np.abs(slope)
+        bend_error = bend * (rate - rates[high - 1]) * (rates[high] - rate) / np.abs(slope)
         nearest = high - (rate - rates[high - 1] < rates[high] - rate)
         spread = error[nearest, loans] / slope
     return _Crossing(
         np.where(covered, rate, np.inf),
         np.where(covered, spread, np.nan),
-        np.where(covered, np.nan_to_num(doubt), 0),
+        np.where(covered, np.nan_to_num(bend_error), 0),
     )
 
 
 def _next_rates(rates: Floats, profit: Floats, found: _Crossing, unit: float) -> Floats:
     """Where the crossings are least sure, and beyond the trials if a profit is still rising."""
     allowed = np.fmax(_SETTLED * found.error, _NEGLIGIBLE * unit)
-    wanted = np.unique(found.rate[found.doubt > allowed])
+    wanted = np.unique(found.rate[found.bend_error > allowed])
     reach = rates[-1] - rates[0]
     if reach < _WIDEST * unit and (np.isinf(found.rate) & (profit[-1] > profit[-2])).any():
         wanted = np.append(wanted, rates[0] + 2 * reach)
@@ -68,4 +69,4 @@ def break_even(
         )
         rates = rates[order]
     found = _crossing(rates, profit, error)
-    return found.rate, np.hypot(found.error, found.doubt)
+    return found.rate, np.hypot(found.error, found.bend_error)

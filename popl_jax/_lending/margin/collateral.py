@@ -9,7 +9,7 @@ import numpy as np
 from popl_jax._engine import progress_bar, spans
 from popl_jax._io.history.gaps import History
 from popl_jax._io.history.proxies import AVERAGE, Proxy
-from popl_jax._lending.limits.haircuts import Rule, doubt_history
+from popl_jax._lending.limits.haircuts import HaircutRule, warn_if_short_history
 from popl_jax._lending.limits.lending_value import warn_of_no_lending_value
 from popl_jax._util import (
     DataWarning,
@@ -18,7 +18,7 @@ from popl_jax._util import (
     default_names,
     listed,
     serial_blas,
-    spread,
+    thread_map,
     warn,
 )
 
@@ -42,7 +42,7 @@ class Sums(NamedTuple):
     unvalued: Floats
 
 
-class Terms(NamedTuple):
+class AccountMargins(NamedTuple):
     """For each account."""
 
     maintenance: Floats
@@ -56,7 +56,7 @@ class Collateral:
         self, positions: Positions, history: History, proxies: Mapping[str, str] | None
     ) -> None:
         self.positions, self.history, self._whole = positions, history.frame, history
-        self._by_risk: Terms | None = None
+        self._by_risk: AccountMargins | None = None
         self.per_year = history.per_year
         assets, names = positions.assets, history.names
         places, columns = places_of(names), self._columns(assets, names)
@@ -79,7 +79,7 @@ class Collateral:
         if idle := [assets[i] for i in given if i not in self.proxies]:
             warn(f"{listed(idle)} needs no proxy, so that was not used.", DataWarning)
         self.are_new = {int(i) for i in self.kept if columns[i] is None}
-        self._doubt_unknown()
+        self._warn_of_unknown_assets()
 
     @staticmethod
     def _columns(assets: list[str], names: list[str]) -> list[int | None]:
@@ -95,6 +95,7 @@ class Collateral:
         return [places.get(name, places.get(name.casefold())) for name in assets]
 
     def _given(self, proxies: Any, places: Mapping[str, int]) -> dict[int, Proxy]:
+        """The user's proxies, by their assets' places in the book."""
         if proxies is not None and not hasattr(proxies, "items"):
             raise InputError("proxies must be a mapping, as in {'NEW': 'OLD'}.")
         typed = {} if proxies is None else dict(proxies.items())
@@ -111,23 +112,23 @@ class Collateral:
             raise InputError(f"{what} has {listed(unknown)}, which the book lacks. Remove it.")
         return found
 
-    def _doubt_unknown(self) -> None:
+    def _warn_of_unknown_assets(self) -> None:
         if not self._unknown.size:
             return
         names = [self.positions.assets[i] for i in self._unknown]
-        mend = f"a proxy, as in proxies={{%r: '{AVERAGE}'}} (--proxy '%s={AVERAGE}')"
+        hint = f"a proxy, as in proxies={{%r: '{AVERAGE}'}} (--proxy '%s={AVERAGE}')"
         if (shorts := self._short[self._unknown]).any():
             i = self._unknown[shorts.argmax()]
             amounts = np.concatenate([rows[:, i].copy() for _, rows in self.positions.blocks()])
             name, account = self.positions.assets[i], self.positions.accounts[amounts.argmin()]
             raise InputError(
                 f"Account {account!r} is short of {name!r}, which has no history, so its risk is "
-                f"not known. Add its prices, or {mend % (name, name)}."
+                f"not known. Add its prices, or {hint % (name, name)}."
             )
         warn(
             f"The history lacks {listed(names)}: {self._long[self._unknown].sum():,.0f} of "
             "holdings have no lending value, and count as nothing. Add prices, or "
-            f"{mend % (names[0], names[0])}.",
+            f"{hint % (names[0], names[0])}.",
             DataWarning,
         )
 
@@ -139,6 +140,7 @@ class Collateral:
 
     @cached_property
     def sums(self) -> Sums:
+        """Each account's long, short, proxied and unvalued holdings."""
         sums, is_young = np.empty((4, len(self.positions.accounts))), self.lacks.any(axis=0)
         for span, rows in self.positions.blocks():
             kept = rows[:, self.kept]
@@ -163,6 +165,7 @@ class Collateral:
         return lending_value * (long + short) - 2 * short
 
     def rows_a_year(self, need: str) -> float:
+        """Refused if it is not known. `need` says what it is needed for."""
         if self.per_year is None:
             raise InputError(
                 f"{need}, and the data do not say how long a row is. Pass periods_per_year= "
@@ -170,11 +173,11 @@ class Collateral:
             )
         return self.per_year
 
-    def by_risk(self, progress: bool | None) -> Terms:
+    def by_risk(self, progress: bool | None) -> AccountMargins:
         """As `lending_value` gives them."""
         if self._by_risk is None:
             per_year, count = self.rows_a_year("A lending value is for ten days"), len(self.sums[0])
-            doubt_history(len(self.returns), per_year)
+            warn_if_short_history(len(self.returns), per_year)
             found = np.empty((2, count))
             worthless = np.array(
                 [i is not None and self._whole.has_no_lending_value[i] for i in self._in_history]
@@ -184,11 +187,11 @@ class Collateral:
             def fill(span: slice) -> None:
                 gross = self.sums.long[span] + self.sums.short[span]
                 mixes = self.rows(span) / np.where(gross > 0, gross, 1)[:, None]
-                figures = Rule().of_mixes(self.returns, mixes, per_year, worthless)
+                figures = HaircutRule().of_mixes(self.returns, mixes, per_year, worthless)
                 found[:, span] = figures["maintenance"], figures["lending_value"] * (gross > 0)
                 advance(span.stop - span.start)
 
             with progress_bar(count, "accounts", progress) as advance, serial_blas():
-                spread(fill, spans(count, max(_AT_ONCE // len(self.returns), 16)))
-            self._by_risk = Terms(np.minimum(found[0], _MOST_MAINTENANCE), found[1])
+                thread_map(fill, spans(count, max(_AT_ONCE // len(self.returns), 16)))
+            self._by_risk = AccountMargins(np.minimum(found[0], _MOST_MAINTENANCE), found[1])
         return self._by_risk

@@ -71,6 +71,7 @@ class Positions(NamedTuple):
         return values
 
     def _places(self, name: str, labels: list[str]) -> list[int]:
+        """Where each account stands among the `labels`, which must match them."""
         where = {label: i for i, label in enumerate(labels)}
         if lacking := [account for account in self.accounts if account not in where]:
             raise InputError(f"{name} lacks account {listed(lacking)}. Give one for each account.")
@@ -83,7 +84,7 @@ def _numbered(count: int) -> list[str]:
     return [f"account{i + 1}" for i in range(count)]
 
 
-def _of_grid(grid: np.ndarray, accounts: list[str], assets: list[str]) -> Positions:
+def of_grid(grid: np.ndarray, accounts: list[str], assets: list[str]) -> Positions:
     """A part at a time, since the grid may fill much of the memory. A blank is nothing held."""
 
     def part(span: slice) -> Any:
@@ -99,6 +100,7 @@ def _of_grid(grid: np.ndarray, accounts: list[str], assets: list[str]) -> Positi
 
 
 def of_records(found: _io.Accounts) -> Positions:
+    """From a record for each position. Those of the same asset are added up."""
     places, assets = pd.factorize(found.assets)
     if (wrong := ~np.isfinite(found.values)).any():
         i = int(wrong.argmax())
@@ -110,6 +112,7 @@ def of_records(found: _io.Accounts) -> Positions:
 
 
 def _of_mapping(given: Mapping[Any, Any]) -> _io.Accounts:
+    """From a mapping of accounts to their holdings."""
     held, names = {}, naming.unique_names(given, "holdings")
     for name, account in zip(names, given.values(), strict=True):
         if not isinstance(account, _io.Holdings):
@@ -172,10 +175,10 @@ def read(holdings: Any, assets: Collection[str], cash_rows: Any) -> Positions | 
         accounts = naming.unique_names(holdings.index, "holdings' index")
         titles = naming.labels_of(holdings, "columns", "holdings' columns")
         grid = holdings.to_numpy(float, na_value=np.nan)
-        return _of_grid(grid, accounts, titles or default_names(grid.shape[1]))
+        return of_grid(grid, accounts, titles or default_names(grid.shape[1]))
     is_grid = isinstance(holdings, np.ndarray) and holdings.dtype.kind in "fiu"
     if isinstance(holdings, str) or hasattr(holdings, "__fspath__"):
         raise InputError("holdings is a path. Read a file with load_book.")
     if (grid := holdings if is_grid else checks.numbers("holdings", holdings)).ndim != 2:
         raise InputError(f"holdings has shape {grid.shape}; give a table of accounts by assets.")
-    return _of_grid(grid, _numbered(len(grid)), default_names(grid.shape[1]))
+    return of_grid(grid, _numbered(len(grid)), default_names(grid.shape[1]))

@@ -7,31 +7,37 @@ import numpy as np
 from scipy import special
 
 from popl_jax._io.inputs import realised_returns
-from popl_jax._lending.pricing.losses import Law
+from popl_jax._lending.pricing.losses import ReturnDistribution
 from popl_jax._market import covariance, factors
 from popl_jax._market.market import Market, data_of
 from popl_jax._util import Floats, InputError, checks, naming
 from popl_jax.core._simulation import SCALE_GRID, Motion
 
-_STEPS, _MOST_STEPS = 252, 1_000_000
+STEPS, _MOST_STEPS = 252, 1_000_000
 
 
 @dataclass(frozen=True)
-class Moves:
-    market: Market
+class PriceModel:
+    """The assets' returns over the term, and how they are cut into steps."""
+
+    mean: Floats
+    risk: factors.Risk
     steps: int
     tail_df: float | None
-    returns: Floats | None
+    returns: Floats | None  # a history to draw blocks of rows from
     block: int
 
     @classmethod
-    def of(cls, market: Market, steps: int | None, tail_df: Any, given: Any, block: Any) -> "Moves":
+    def of(
+        cls, market: Market, steps: int | None, tail_df: Any, given: Any, block: Any
+    ) -> "PriceModel":
+        """From the arguments of `simulate`. `given` is its history."""
         steps = None if steps is None else checks.whole("steps", steps, most=_MOST_STEPS)
-        df = Law.of(tail_df).df
+        df, moments = ReturnDistribution.of(tail_df).df, (market.mean, data_of(market).risk)
         if given is None:
             if block is not None:
                 raise InputError("block is for a history. Give one, or leave block out.")
-            return cls(market, steps or _STEPS, df, None, 1)
+            return cls(*moments, steps or STEPS, df, None, 1)
         if df is not None:
             raise InputError("tail_df and history are two ways to get jumps. Give one of them.")
         frame, rows = realised_returns(given), market.horizon
@@ -46,7 +52,11 @@ class Moves:
         order = naming.order_by_name(market.names, list(frame.columns), "history")
         block = min(checks.block_length(block, len(frame)), _MOST_STEPS)
         steps = steps or checks.whole("steps", max(round(rows), 1), most=_MOST_STEPS)
-        return cls(market, steps, None, frame.to_numpy()[:, order], block)
+        return cls(*moments, steps, None, frame.to_numpy()[:, order], block)
+
+    @property
+    def scale(self) -> float:
+        return covariance.market_scale(self.mean, self.risk)
 
     @property
     def name(self) -> str:
@@ -57,10 +67,11 @@ class Moves:
         return f"Student-t, {self.tail_df:g} degrees of freedom"
 
     def of_assets(self, held: np.ndarray) -> Motion:
-        root = covariance.root(factors.block(data_of(self.market).risk, held) / self.steps).T
+        """One step of the `held` assets, as `core` takes it."""
+        root = covariance.root(factors.block(self.risk, held) / self.steps).T
         scales = None
         if (df := self.tail_df) is not None:
             chi_squared = special.chdtri(df, special.ndtr(np.linspace(*SCALE_GRID, 1025)))
             scales = np.sqrt((df - 2) / chi_squared)
         rows = None if self.returns is None else self.returns[:, held]
-        return Motion._make([self.market.mean[held] / self.steps, root, scales, rows, self.block])
+        return Motion._make([self.mean[held] / self.steps, root, scales, rows, self.block])

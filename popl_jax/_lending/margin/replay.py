@@ -13,7 +13,7 @@ import xarray as xr
 
 from popl_jax._engine import DeviceLike, RunOptions, jobs
 from popl_jax._io.inputs import history_with_gaps
-from popl_jax._market.market import yardstick_of
+from popl_jax._market.market import converter_of
 from popl_jax._market.period import Period
 from popl_jax._market.rates import has_text
 from popl_jax._util import (
@@ -31,39 +31,42 @@ from popl_jax._util.argument_types import Rate
 from . import replay_windows
 from .book import Book
 from .collateral import Collateral
-from .replay_jobs import CASES, Lending, Losses, Shares
-from .replay_windows import Course
+from .replay_jobs import CASES, Losses, ReplayInputs, Shares
+from .replay_windows import ReplayPeriods
 from .rules import rules_for
 
 _EPISODES = 5
 _COST_OF_CAPITAL = 0.1  # a year
 
 
-def _episodes(order: np.ndarray, course: Course) -> list[int]:
+def _episodes(order: np.ndarray, periods: ReplayPeriods) -> list[int]:
     """The worst start, then the worst whose window shares no day with that one's, and so on."""
-    if course.kind != "history":
+    if periods.kind != "history":
         return list(order)
-    found, starts = list[int](), course.windows.starts
+    found, starts = list[int](), periods.windows.starts
     while order.size and len(found) < _EPISODES:
         found.append(order[0])
-        order = order[np.abs(starts[order] - starts[order[0]]) >= course.windows.span]
+        order = order[np.abs(starts[order] - starts[order[0]]) >= periods.windows.span]
     return found
 
 
-def _ranked(whole: xr.Dataset, course: Course, tail: float) -> tuple[np.ndarray, np.ndarray]:
+def worst_starts(
+    whole: xr.Dataset, periods: ReplayPeriods, tail: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The tail's starts and the episodes', for each rule and delay."""
     loss = whole["loss"].values
     calls = np.broadcast_to(whole["calls"].values[:, None], loss.shape)
     order = np.lexsort((-calls, -loss))
-    found = [[_episodes(x, course) for x in of_rule] for of_rule in order]
+    found = [[_episodes(x, periods) for x in of_rule] for of_rule in order]
     count = min(len(x) for of_rule in found for x in of_rule)
-    size = math.ceil(tail * loss.shape[-1] - 1e-9) if course.kind == "history" else 0
+    size = math.ceil(tail * loss.shape[-1] - 1e-9) if periods.kind == "history" else 0
     return order[..., :size], np.array([[x[:count] for x in of_rule] for of_rule in found])
 
 
-def _gathered(parts: xr.Dataset, lending: Lending, course: Course) -> xr.Dataset:
-    """The parts' sums, as those of the book and of its accounts."""
-    starts, debt = course.first.size, lending.rules.debt
+def book_losses(lending: ReplayInputs, periods: ReplayPeriods, options: RunOptions) -> xr.Dataset:
+    """The book's losses and calls at each start, and each account's means over the starts."""
+    parts = jobs.run(Losses(lending, options)).compute()
+    starts, debt = periods.first.size, lending.rules.debt
 
     def mean(name: str) -> tuple[tuple[str, ...], Floats]:
         sums = np.moveaxis(parts[name].values, 0, -2)
@@ -72,7 +75,7 @@ def _gathered(parts: xr.Dataset, lending: Lending, course: Course) -> xr.Dataset
 
     whole = parts[["loss", "calls", "defaults"]].drop_vars([*CASES, "start"]).sum("part")
     found = {
-        "proxied": ("start", course.proxied),
+        "proxied": ("start", periods.proxied),
         "debt": (("rule", "account"), debt),
         "lent": ("rule", debt.clip(0).sum(axis=1)),
         "call_probability": mean("own_calls"),
@@ -80,19 +83,22 @@ def _gathered(parts: xr.Dataset, lending: Lending, course: Course) -> xr.Dataset
         "expected_loss": mean("own_loss"),
         "worst_loss_of_book": whole["loss"].max("start").variable,
     }
-    labels = {"start": course.first, "end": ("start", course.last)}
-    return whole.assign(found).assign_coords(
-        labels | {"account": naming.as_labels(lending.positions.accounts)}
+    labels = {"start": periods.first, "end": ("start", periods.last)}
+    return (
+        whole.drop_attrs()
+        .assign(found)
+        .assign_coords(labels | {"account": naming.as_labels(lending.positions.accounts)})
     )
 
 
 def _with_statistics(
-    whole: xr.Dataset, course: Course, worst: np.ndarray, episodes: np.ndarray
+    whole: xr.Dataset, periods: ReplayPeriods, worst: np.ndarray, episodes: np.ndarray
 ) -> xr.Dataset:
-    loss, windows = whole["loss"].values, course.windows
+    """With the episodes, and over a whole history the mean and tail of the losses."""
+    loss, windows = whole["loss"].values, periods.windows
     whole = whole.assign_coords(episode=np.arange(1, episodes.shape[-1] + 1))
-    whole["episode_start"] = (*CASES, "episode"), course.first[episodes]
-    if course.kind != "history":
+    whole["episode_start"] = (*CASES, "episode"), periods.first[episodes]
+    if periods.kind != "history":
         return whole
     terms = (loss.shape[-1] + windows.span - 1) / windows.span
     # As if only the windows that share no day had been seen: more would claim too much.
@@ -103,15 +109,16 @@ def _with_statistics(
         "expected_shortfall": np.take_along_axis(loss, worst, -1).mean(axis=-1),
     }
     known = {"independent_terms": terms}
-    if not math.isnan(course.years_a_row):
-        known["independent_years"] = terms * windows.span * course.years_a_row
+    if not math.isnan(periods.years_a_row):
+        known["independent_years"] = terms * windows.span * periods.years_a_row
     return whole.assign({name: (CASES, x) for name, x in found.items()}).assign_attrs(known)
 
 
 def _pricing(
-    held: Collateral, course: Course, tail: Any, funding_rate: Any, capital_cost: Any
+    held: Collateral, periods: ReplayPeriods, tail: Any, funding_rate: Any, capital_cost: Any
 ) -> dict[str, float]:
-    if course.kind != "history":
+    """The checked arguments that an account's floor depends on."""
+    if periods.kind != "history":
         if (tail, funding_rate, capital_cost) != (0.05, 0, None):
             raise InputError(
                 "A shock or a named date has no chance, and so no tail and no floor. Leave out "
@@ -121,24 +128,25 @@ def _pricing(
     if not 0 < checks.scalar("tail", tail) <= 1:
         raise InputError(f"tail = {tail:g} must be within (0, 1], as in 0.05 for the worst 5%.")
     if capital_cost is None:
-        years = course.windows.steps * course.years_a_row
+        years = periods.windows.steps * periods.years_a_row
         capital_cost = _COST_OF_CAPITAL * (1 if math.isnan(years) else min(years, 10))
-    yardstick = yardstick_of(held.history, course.windows.steps)
+    converter = converter_of(held.history, periods.windows.steps)
     if has_text(capital_cost):
-        capital_cost = yardstick.rate("capital_cost", capital_cost)
+        capital_cost = converter.rate("capital_cost", capital_cost)
     return {
         "tail": float(tail),
-        "funding_rate": yardstick.one_amount("funding_rate", funding_rate),
+        "funding_rate": converter.one_amount("funding_rate", funding_rate),
         "capital_cost": checks.fraction("capital_cost", capital_cost),
     }
 
 
-def _attrs(held: Collateral, course: Course) -> dict[str, Any]:
-    windows = course.windows
-    attrs = {"kind": "replay", "through": course.kind, "slippage": windows.slippage}
+def _attrs(held: Collateral, periods: ReplayPeriods) -> dict[str, Any]:
+    """What the result records of how it was made."""
+    windows = periods.windows
+    attrs = {"kind": "replay", "through": periods.kind, "slippage": windows.slippage}
     attrs |= {"proxies": "; ".join(f"{k}={x}" for k, x in held.stated_proxies().items())}
     attrs |= {"unvalued": float(held.sums.unvalued.sum())}
-    if course.kind != "shock":
+    if periods.kind != "shock":
         attrs |= {"horizon": windows.steps, "time_unit": str(Period(windows.steps, held.per_year))}
         if assumed := " ".join(held.assumptions()):
             attrs["assumptions"] = assumed
@@ -147,8 +155,8 @@ def _attrs(held: Collateral, course: Course) -> dict[str, Any]:
 
 
 def _run(
-    lending: Lending,
-    course: Course,
+    lending: ReplayInputs,
+    periods: ReplayPeriods,
     attrs: dict[str, Any],
     labels: dict[str, Any],
     options: RunOptions,
@@ -156,18 +164,17 @@ def _run(
     """The first job has a store of its own beside the result's, until that is whole."""
     inputs, parts = list[Any](), None
     if options.store is not None:
-        ends = [course.first.astype(str).tolist(), course.proxied]
+        ends = [periods.first.astype(str).tolist(), periods.proxied]
         terms = {name: x for name, x in attrs.items() if name != "assumptions"}  # which are words
         inputs = ["replay", *lending.identity, *ends, terms, [*labels]]
         if (done := jobs.finished(options.store, inputs)) is not None:
             return done
         parts = local_path(options.store).resolve()
         parts = parts.with_name(f"{parts.name}.parts")
-    sums = jobs.run(Losses(lending, replace(options, store=parts))).compute()
-    whole = _gathered(sums, lending, course).drop_attrs().assign_attrs(attrs)
-    whole["rate"] = "account", lending.rate * course.windows.steps
-    worst, episodes = _ranked(whole, course, attrs.get("tail", 0))
-    whole = _with_statistics(whole, course, worst, episodes).assign_coords(labels)
+    whole = book_losses(lending, periods, replace(options, store=parts)).assign_attrs(attrs)
+    whole["rate"] = "account", lending.rate * periods.windows.steps
+    worst, episodes = worst_starts(whole, periods, attrs.get("tail", 0))
+    whole = _with_statistics(whole, periods, worst, episodes).assign_coords(labels)
     result = jobs.run(Shares(lending, whole, worst, episodes, inputs, options))
     if parts is not None:
         shutil.rmtree(parts, ignore_errors=True)
@@ -243,24 +250,24 @@ def replay(
     held = Collateral(book._positions, history, proxies)
     slippage = checks.fraction("slippage", slippage)
     if shock is None:
-        course = replay_windows.of_history(held, horizon, delay, slippage, starts)
+        periods = replay_windows.of_history(held, horizon, delay, slippage, starts)
     elif delisting_return is not None:
         raise InputError("A shock has no delisting. Leave out delisting_return.")
     elif starts is not None or horizon != "1y" or np.ndim(delay) or delay != 5:
         raise InputError("A shock takes no time. Leave out starts, horizon and delay.")
     else:
-        course = replay_windows.of_shock(held, shock, slippage)
+        periods = replay_windows.of_shock(held, shock, slippage)
     if rules is not None and not (np.isscalar(maintenance) and maintenance == 0.25):
         raise InputError("Each of the rules has its own maintenance. Leave maintenance out.")
-    attrs = _attrs(held, course) | _pricing(held, course, tail, funding_rate, capital_cost)
-    if math.isnan(course.years_a_row) and book.yearly_rate.any():
+    attrs = _attrs(held, periods) | _pricing(held, periods, tail, funding_rate, capital_cost)
+    if math.isnan(periods.years_a_row) and book.yearly_rate.any():
         held.rows_a_year("Interest is by the year")
-    rate = book.yearly_rate * np.nan_to_num(course.years_a_row)
+    rate = book.yearly_rate * np.nan_to_num(periods.years_a_row)
     named = {"": maintenance} if rules is None else rules
     terms = rules_for(held, book.debt, named, fully_drawn, options.progress)
-    lending = Lending(book._positions, held.kept, rate, terms, course.windows)
+    lending = ReplayInputs(book._positions, held.kept, rate, terms, periods.windows)
     labels: dict[str, Any] = {"rule": terms.names} if rules is not None else {}
-    labels |= {"delay": course.windows.delays} if np.ndim(delay) else {}
+    labels |= {"delay": periods.windows.delays} if np.ndim(delay) else {}
     if "delay" not in labels and shock is None:
-        attrs["delay"] = int(course.windows.delays[0])
-    return _run(lending, course, attrs, labels, options)
+        attrs["delay"] = int(periods.windows.delays[0])
+    return _run(lending, periods, attrs, labels, options)

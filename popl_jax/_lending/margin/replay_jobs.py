@@ -5,33 +5,34 @@ from functools import cached_property
 from threading import Event
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
-from popl_jax._engine import Advance, Fields, RunOptions, Windows, spans
+from popl_jax._engine import Advance, Fields, ReplayWindows, RunOptions, spans
 from popl_jax._engine.jobs import Chunk, Job, Variable, fingerprint
 from popl_jax._results import quantities
 from popl_jax._util import Floats, workers
-from popl_jax.core._replay import Loans
+from popl_jax.core._replay import BookLoans
 
 from .positions import AT_ONCE, Positions
-from .rules import Rules
+from .rules import BookRules
 
 _NUMBER, _COUNT = np.dtype(float), np.dtype(np.int32)
 CASES = ("rule", "delay")
 
 
 @dataclass(frozen=True, eq=False)
-class Lending:
+class ReplayInputs:
     positions: Positions
     kept: np.ndarray
     rate: Floats  # for one row
-    rules: Rules
-    windows: Windows
+    rules: BookRules
+    windows: ReplayWindows
 
-    def loans(self, rule: int, which: slice | np.ndarray) -> Loans:
+    def loans(self, rule: int, which: slice | np.ndarray) -> BookLoans:
         terms = self.rules.debt[rule], self.rate, self.rules.maintenance[rule]
-        return Loans(self.positions.rows(which)[:, self.kept], *(x[which] for x in terms))  # type: ignore[arg-type]
+        return BookLoans(self.positions.rows(which)[:, self.kept], *(x[which] for x in terms))  # type: ignore[arg-type]
 
     @cached_property
     def identity(self) -> list[Any]:
@@ -52,7 +53,7 @@ class Losses(Job):
 
     unit, if_too_large = "thousand accounts", "Compare fewer rules or delays at once."
 
-    def __init__(self, lending: Lending, options: RunOptions) -> None:
+    def __init__(self, lending: ReplayInputs, options: RunOptions) -> None:
         self._lending, self.options, windows = lending, options, lending.windows
         sizes = {"part": -(-lending.rate.size // AT_ONCE), "rule": len(lending.rules.names)}
         sizes |= {"delay": windows.delays.size, "start": windows.starts.size, "slot": AT_ONCE}
@@ -74,7 +75,7 @@ class Losses(Job):
         lending, placement, rules = self._lending, self.options.placement, len(self.axes["rule"])
         stop = Event()
 
-        def work(item: tuple[int, int], device: Any) -> None:
+        def add_part(item: tuple[int, int], device: jax.Device) -> None:
             first, sums = (chunk["part"].start + item[0]) * AT_ONCE, {x: out[x][item] for x in out}
             loans = lending.loans(item[1], slice(first, first + AT_ONCE))
             for calls in lending.windows.calls(loans, AT_ONCE, placement, stop):
@@ -88,7 +89,7 @@ class Losses(Job):
 
         for values in out.values():
             values[...] = 0
-        placement.run(work, list(np.ndindex(out["calls"].shape[:2])), stop)
+        placement.run(add_part, list(np.ndindex(out["calls"].shape[:2])), stop)
 
 
 class Shares(Job):
@@ -98,7 +99,7 @@ class Shares(Job):
 
     def __init__(
         self,
-        lending: Lending,
+        lending: ReplayInputs,
         whole: xr.Dataset,
         worst: np.ndarray,
         episodes: np.ndarray,
@@ -139,7 +140,7 @@ class Shares(Job):
         tail, each = np.zeros(mean.shape), np.zeros((*self._episodes.shape, mean.shape[-1]))
         stop = Event()
 
-        def work(item: tuple[int, np.ndarray], device: Any) -> None:
+        def fill_accounts(item: tuple[int, np.ndarray], device: jax.Device) -> None:
             rule, accounts = item
             starts = np.union1d(self._worst[rule], self._episodes[rule])
             for delay, losses in enumerate(self._losses(rule, cut.start + accounts, starts, stop)):
@@ -152,7 +153,7 @@ class Shares(Job):
 
         losing = [np.flatnonzero(x.any(axis=0)) for x in mean]
         items = [(i, x[span]) for i, x in enumerate(losing) for span in spans(x.size, AT_ONCE)]
-        self.options.placement.run(work, items, stop)
+        self.options.placement.run(fill_accounts, items, stop)
         found = {"episode_loss": each}
         if "floor" in out:
             debt = self._lending.rules.debt[:, None, cut]

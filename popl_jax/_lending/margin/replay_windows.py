@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from popl_jax._engine import Windows
+from popl_jax._engine import ReplayWindows
 from popl_jax._market.period import Period
 from popl_jax._util import Floats, InputError, checks, naming
 
@@ -19,16 +19,17 @@ _RUIN = 1e-12  # what is left of an asset that lost all, so that later windows c
 _SLACK = pd.Timedelta(days=7)
 
 
-class Course(NamedTuple):
+class ReplayPeriods(NamedTuple):
     kind: str  # "history", "dates" or "shock"
-    windows: Windows
+    windows: ReplayWindows
     first: np.ndarray  # the label of each window's first return
     last: np.ndarray  # and of the term's last
     proxied: Floats
     years_a_row: float
 
 
-def _values(returns: Floats) -> Floats:
+def values_of(returns: Floats) -> Floats:
+    """Each asset's value from 1, before the first return and after each."""
     with np.errstate(over="ignore", under="ignore"):
         values = np.cumprod(np.maximum(1 + np.pad(returns, ((1, 0), (0, 0))), _RUIN), axis=0)
     if not 1e-150 < values.min() <= values.max() < 1e150:
@@ -63,7 +64,10 @@ def _row(start: Any, index: pd.Index, latest: int) -> int:
     return int(row)
 
 
-def of_history(held: Collateral, horizon: Any, delay: Any, slippage: float, starts: Any) -> Course:
+def of_history(
+    held: Collateral, horizon: Any, delay: Any, slippage: float, starts: Any
+) -> ReplayPeriods:
+    """Every window that fits in the history, or those from the named `starts`."""
     index, per_year = held.history.index, held.per_year
     steps = Period(per_year=per_year).whole_rows("horizon", horizon)
     typed = list(delay) if np.ndim(delay) else [delay]
@@ -79,21 +83,25 @@ def of_history(held: Collateral, horizon: Any, delay: Any, slippage: float, star
         named = list(starts) if np.ndim(starts) else [starts]
         if not (rows := np.unique([_row(start, index, latest) for start in named])).size:
             raise InputError("starts is empty. Name a date, or leave it out.")
-    at_sale = None if held.at_sale is None else _values(held.at_sale)
-    windows = Windows(_values(held.returns), rows, steps, np.array(delays), slippage, at_sale)
+    at_sale = None if held.at_sale is None else values_of(held.at_sale)
+    windows = ReplayWindows(
+        values_of(held.returns), rows, steps, np.array(delays), slippage, at_sale
+    )
+    kind = "history" if starts is None else "dates"
+    return periods_of(kind, windows, index, held.proxied(rows, windows.span), per_year)
+
+
+def periods_of(
+    kind: str, windows: ReplayWindows, index: pd.Index, proxied: Floats, per_year: float | None
+) -> ReplayPeriods:
+    """The windows, labelled from the `index` of their returns."""
     labels = index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index
     names = labels.to_numpy(str if labels.dtype.kind == "O" else None)
-    return Course(
-        "history" if starts is None else "dates",
-        windows,
-        names[rows],
-        names[rows + steps - 1],
-        held.proxied(rows, windows.span),
-        1 / per_year if per_year else np.nan,
-    )
+    first, last = names[windows.starts], names[windows.starts + windows.steps - 1]
+    return ReplayPeriods(kind, windows, first, last, proxied, 1 / per_year if per_year else np.nan)
 
 
-def of_shock(held: Collateral, shock: Any, slippage: float) -> Course:
+def of_shock(held: Collateral, shock: Any, slippage: float) -> ReplayPeriods:
     """Prices jump once, and what is then under its margin is sold at the new ones."""
     shock = naming.as_pandas(shock)
     given = dict(shock.items()) if hasattr(shock, "items") else {OTHERS: shock}
@@ -114,6 +122,9 @@ def of_shock(held: Collateral, shock: Any, slippage: float) -> Course:
     for name, place in held.find("shock", direct).items():
         moves[place] = given[name]
     # A row of no change follows, so that an account that is under its margin already is sold late.
-    values = _values(np.stack([moves[held.kept], 0 * moves[held.kept]]))
-    windows, name = Windows(values, np.array([0]), 1, np.array([1]), slippage), np.array(["shock"])
-    return Course("shock", windows, name, name, np.zeros(1), 0.0)
+    values = values_of(np.stack([moves[held.kept], 0 * moves[held.kept]]))
+    windows, name = (
+        ReplayWindows(values, np.array([0]), 1, np.array([1]), slippage),
+        np.array(["shock"]),
+    )
+    return ReplayPeriods("shock", windows, name, name, np.zeros(1), 0.0)

@@ -9,7 +9,7 @@ import numpy as np
 from popl_jax._lending.limits.lending_value import LendingValue
 from popl_jax._util import Floats, InputError
 
-from .collateral import Collateral, Terms
+from .collateral import AccountMargins, Collateral
 
 BY_RISK = "lending-values"
 
@@ -31,17 +31,18 @@ class Margins:
     maintenance: Any = 0.25
     lending_value: Any = None
 
-    def _for(self, held: Collateral, by_risk: bool = False) -> Terms:
+    def _for(self, held: Collateral, by_risk: bool = False) -> AccountMargins:
+        """These margins, checked, with a number for each account."""
         book, outside = held.positions, "is outside [0, 1); give a fraction, as in 0.25."
         margin, value = book.each("maintenance", self.maintenance), self.lending_value
         book.refuse((margin < 0) | (margin >= 1 + by_risk), "maintenance", margin, outside)
         if value is not None:
             value = book.each("lending_value", value)
             book.refuse((value < 0) | (value > 1), "lending_value", value, outside)
-        return Terms(margin, value)
+        return AccountMargins(margin, value)
 
 
-class Rules(NamedTuple):
+class BookRules(NamedTuple):
     """The arrays are rules by accounts."""
 
     names: list[str]
@@ -49,7 +50,8 @@ class Rules(NamedTuple):
     debt: Floats
 
 
-def _terms(rule: Any, held: Collateral, progress: bool | None) -> Terms:
+def _terms(rule: Any, held: Collateral, progress: bool | None) -> AccountMargins:
+    """One rule, in any of its forms, as numbers for each account."""
     if isinstance(rule, str):
         if rule != BY_RISK:
             raise InputError(f"{rule!r} is no rule. Give a number, Margins or {BY_RISK!r}.")
@@ -63,7 +65,8 @@ def _terms(rule: Any, held: Collateral, progress: bool | None) -> Terms:
 
 def rules_for(
     held: Collateral, debt: Floats, rules: Any, fully_drawn: bool, progress: bool | None
-) -> Rules:
+) -> BookRules:
+    """Each account's maintenance and debt under each of the named rules."""
     if not isinstance(rules, Mapping) or not rules:
         raise InputError("rules must map names to rules, as in {'Reg T': pj.Margins(0.25, 0.5)}.")
     every, debts = [_terms(rule, held, progress) for rule in rules.values()], []
@@ -75,4 +78,6 @@ def rules_for(
             "fully_drawn needs a rule with a lending value, as in rules={'Reg T': "
             "pj.Margins(0.25, 0.5)} (--rule 50%/25%)."
         )
-    return Rules(list(map(str, rules)), np.stack([x.maintenance for x in every]), np.stack(debts))
+    return BookRules(
+        list(map(str, rules)), np.stack([x.maintenance for x in every]), np.stack(debts)
+    )

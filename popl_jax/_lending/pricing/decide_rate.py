@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from math import prod
 from typing import TYPE_CHECKING, Any
@@ -13,12 +12,12 @@ from numpy.typing import ArrayLike
 from popl_jax._engine import DeviceLike, Fields, Problem, RunOptions, route_for
 from popl_jax._market import unit_mistakes
 from popl_jax._market.constraints.constraints import Constraints
-from popl_jax._market.empirical import is_cvar
+from popl_jax._market.empirical import EmpiricalDistribution, is_cvar
 from popl_jax._market.market import Market, data_of, period_of
 from popl_jax._portfolio.calibration.calibrate import Calibration
 from popl_jax._portfolio.models import roy
 from popl_jax._results import points
-from popl_jax._util import DataWarning, Floats, InputError, UnreachableWarning, checks
+from popl_jax._util import DataWarning, Floats, InputError, UnreachableWarning, checks, collected
 from popl_jax._util.argument_types import Method, Precision, Rates, RiskMeasure
 
 if TYPE_CHECKING:
@@ -75,6 +74,7 @@ class RateDecision(points.Points):
     )
 
     def _cause(self) -> str:
+        """The end of the sentence that says that there is no rate."""
         if self.safe_limit is not None and (safe := self.safe_limit[~self.viable]).max() > 0:
             return f"; the lender would break even on average at a limit under {safe.max():.3g}"
         least = "0" if self.floor is None else "what the lender pays for money"
@@ -92,7 +92,7 @@ class RateDecision(points.Points):
 
     @property
     def message(self) -> str:
-        """Where no rate exists, and what would mend that; empty if every α has one."""
+        """Where no rate exists, and what would fix that; empty if every α has one."""
         if self.viable.all():
             return ""
         none = f"no rate suits both sides at alpha {points.span(self.alpha[~self.viable])}"
@@ -139,9 +139,7 @@ def _min_alpha(
         constraints = replace(constraints, max_assets=None, min_position=None)
     if market.mean.max() <= target:
         return float("nan")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UnreachableWarning)  # the rules may bar the best assets
-        warnings.simplefilter("ignore", DataWarning)
+    with collected(UnreachableWarning, DataWarning):  # the rules may bar the best assets
         alpha = roy(market, target, constraints=constraints, device=device).alpha
     assert alpha is not None
     return float(alpha)
@@ -150,6 +148,7 @@ def _min_alpha(
 def calibrated_mixes(
     calibration: Calibration, constraints: Any, options: RunOptions, risk: str
 ) -> Fields:
+    """A calibration's mixes. Options for solving are refused, since it is solved."""
     if is_cvar(risk):
         raise InputError("A calibration is of a quantile, and takes no risk='cvar'. Give a Market.")
     if constraints is not None:
@@ -169,19 +168,27 @@ def _calibrated_share(calibration: Calibration, second: Any, share: Any) -> Any:
 
 
 def _lenders_side(
-    mixes: Fields, inputs: dict[str, Floats], tail_df: float | None, scale: float, outcomes: Any
+    mixes: Fields,
+    inputs: dict[str, Floats],
+    tail_df: float | None,
+    scale: float,
+    outcomes: EmpiricalDistribution | None,
 ) -> Fields:
+    """The rate and the lender's gain; with a funding rate, the floor and safe limit."""
     ceiling, share, limit = mixes["gamma"], inputs["share"], inputs["limit"]
     if "funding_rate" not in inputs:
         if tail_df is not None:
             raise InputError("tail_df bears only on the floor. Give a funding_rate too, if only 0.")
         rate = rate_from_share(ceiling, share, scale)
         return {"rate": rate, "lender_gain": limit * rate}
-    from .losses import Lender, law_for  # with SciPy, which a plain rate does without
+    from .losses import Lender, distribution_for  # with SciPy, which a plain rate does without
 
     moments = (mixes[name].astype(float) for name in ("expected_return", "volatility"))
     lender = Lender(
-        law_for(tail_df, outcomes, mixes), next(moments), next(moments), inputs["funding_rate"]
+        distribution_for(tail_df, outcomes, mixes),
+        next(moments),
+        next(moments),
+        inputs["funding_rate"],
     )
     rate = rate_from_share(ceiling, share, scale, floor := lender.floor(limit))
     return {
@@ -213,7 +220,7 @@ def decide_rate(
     `funding_rate` broadcast.
 
     Args:
-        share: the lender's part of the room between floor and ceiling, in [0, 1). At 1 the borrower
+        share: the lender's part of the range from floor to ceiling, in [0, 1). At 1 the borrower
             would gain nothing, and not borrow.
         funding_rate: what the lender pays for money, as "4%/y" or for the period. The floor then
             covers that and the expected loss. Without it the floor is 0, as in the paper.
@@ -236,11 +243,11 @@ def decide_rate(
         "limit": unit_mistakes.loan_limit(limit),
     }
     if funding_rate is not None:
-        inputs["funding_rate"] = data_of(market).yardstick.amount("funding_rate", funding_rate)
+        inputs["funding_rate"] = data_of(market).converter.amount("funding_rate", funding_rate)
     shape = checks.broadcast_shape(**inputs)
     checks.fits_in_memory(80 * prod(shape), "Ask for fewer points at a time.")
     if calibration is None:
-        (problem := Problem.of(market, constraints, risk)).doubt_tail(inputs["alpha"])
+        (problem := Problem.of(market, constraints, risk)).warn_if_few_in_tail(inputs["alpha"])
         mixes, more = route_for(problem, options).mixes(inputs["alpha"]), {}
         cheapest = inputs.get("funding_rate", np.zeros(1)).min(initial=np.inf)
         min_alpha = (

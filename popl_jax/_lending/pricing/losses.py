@@ -4,7 +4,7 @@ The borrower's equity is gone at g = −1, and below that the lender loses, up t
 
     E[min(B, max(0, −1 − g))] = put(−1) − put(−1 − B),    put(K) = E[max(0, K − g)].
 
-For g = m + c·Z and z = (K − m)/c, put(K) = c·(z·F(z) + h(z)). Under the normal law c = v and h is
+For g = m + c·Z and z = (K − m)/c, put(K) = c·(z·F(z) + h(z)). If Z is normal, c = v and h is
 the density; under Student's t, c = v·√((ν − 2)/ν) and h = (ν + z²)·f(z)/(ν − 1).
 """
 
@@ -22,13 +22,13 @@ _MOST_STEPS = 100
 
 
 @dataclass(frozen=True)
-class Law:
+class ReturnDistribution:
     """Normal, or Student's t of the same variance with `df` degrees of freedom."""
 
     df: float | None = None
 
     @classmethod
-    def of(cls, tail_df: float | None) -> "Law":
+    def of(cls, tail_df: float | None) -> "ReturnDistribution":
         if tail_df is not None and (tail_df := checks.scalar("tail_df", tail_df)) <= 2:
             raise InputError(f"tail_df = {tail_df:g} has no finite variance; it must be above 2.")
         return cls(tail_df)
@@ -64,7 +64,7 @@ class Law:
         return np.clip(loss, 0, debt)
 
 
-class Listed(Law):
+class ScenarioDistribution(ReturnDistribution):
     """Each mix's own scenarios, which leverage only moves and stretches."""
 
     def __init__(self, outcomes: EmpiricalDistribution, mixes: Fields) -> None:
@@ -92,19 +92,21 @@ class Listed(Law):
         return -self._under(z)[1]
 
 
-def law_for(tail_df: float | None, outcomes: EmpiricalDistribution | None, mixes: Fields) -> Law:
+def distribution_for(
+    tail_df: float | None, outcomes: EmpiricalDistribution | None, mixes: Fields
+) -> ReturnDistribution:
     if outcomes is None:
-        return Law.of(tail_df)
+        return ReturnDistribution.of(tail_df)
     if tail_df is not None:
         raise InputError("The scenarios have their own tails. Leave tail_df out.")
-    return Listed(outcomes, mixes)
+    return ScenarioDistribution(outcomes, mixes)
 
 
 @dataclass(frozen=True)
 class Lender:
     """One who pays `funding` for money, and lends against a mix of this mean and volatility."""
 
-    law: Law
+    distribution: ReturnDistribution
     mean: Floats
     volatility: Floats
     funding: Floats
@@ -115,12 +117,16 @@ class Lender:
     def margin(self, rate: Floats, limit: Floats) -> Floats:
         """The expected profit on each unit lent: it rises with the rate, falls with the limit."""
         size = np.maximum(limit, _TINY_LIMIT)
-        loss = self.law.expected_loss(*self._own_return(rate, size), size * (1 + rate)) / size
+        loss = (
+            self.distribution.expected_loss(*self._own_return(rate, size), size * (1 + rate)) / size
+        )
         return rate - self.funding - loss
 
     def repaid(self, rate: Floats, limit: Floats) -> Floats:
         """The chance of that, which is the margin's slope in the rate."""
-        return 1 - self.law.below(*self._own_return(rate, np.maximum(limit, _TINY_LIMIT)), -1.0)
+        return 1 - self.distribution.below(
+            *self._own_return(rate, np.maximum(limit, _TINY_LIMIT)), -1.0
+        )
 
     def floor(self, limit: Floats) -> Floats:
         """The least rate, from 0 up, with no negative margin; infinite if there is none.
@@ -129,7 +135,7 @@ class Lender:
         """
         size = np.maximum(limit, _TINY_LIMIT)
         # At any rate the lender gets at most all the assets.
-        assets = 1 + self.mean + self.law._put(self.mean, self.volatility, -1.0)
+        assets = 1 + self.mean + self.distribution._put(self.mean, self.volatility, -1.0)
         hopeless = (1 + size) * assets <= size * (1 + self.funding)
         rate = np.maximum(self.funding, 0) + np.zeros(hopeless.shape)
         for _ in range(_MOST_STEPS):

@@ -8,19 +8,19 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from operator import itemgetter
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from popl_jax._lending.limits.haircuts import Rule
+from popl_jax._lending.limits.haircuts import HaircutRule
 from popl_jax._market.market import Market, data_of
-from popl_jax._market.rates import Yardstick, as_yearly, has_text, read
+from popl_jax._market.rates import RateConverter, as_yearly, has_text, read
 from popl_jax._util import Floats, InputError, checks
 from popl_jax._util.argument_types import Rate
 from popl_jax.core._problem import best_loan
 
 from .decide_rate import rate_from_share
-from .losses import Law, Lender
+from .losses import Lender, ReturnDistribution
 from .pool import UNDERCUT, Pool, client_weights
 
 
@@ -36,16 +36,12 @@ class Evidence:
     mix_mean: Floats
     mix_volatility: Floats
     limit: Floats  # the largest, for each α
-    law: Law
+    distribution: ReturnDistribution
     fitting_ceilings: Floats | None = None  # scenarios by α, for policies that are fitted
 
 
 class Policy(ABC):
-    _fitted: ClassVar[bool] = False
-
-    @property
-    def _weighs_losses(self) -> bool:
-        return isinstance(getattr(self, "policy", self), Posted)
+    """The methods are private because the policies are public. The functions below call them."""
 
     @abstractmethod
     def _rates(self, evidence: Evidence) -> Floats: ...
@@ -53,10 +49,6 @@ class Policy(ABC):
     def _with(self, converted: Callable[[Any], Any]) -> Policy:
         """The same, with any rates that the user wrote `converted`."""
         return self
-
-    def _identity(self, rates: Floats) -> Any:
-        """What a store compares to tell whether this is the policy that it was started with."""
-        return [type(self).__name__, *vars(self).values()]
 
 
 @dataclass(frozen=True)
@@ -129,7 +121,7 @@ class Posted(Policy):
 
     def _rates(self, evidence: Evidence) -> Floats:
         moments, count = (evidence.mix_mean, evidence.mix_volatility), evidence.alpha.size
-        lender = Lender(evidence.law, *moments, np.asarray(evidence.funding_rate))
+        lender = Lender(evidence.distribution, *moments, np.asarray(evidence.funding_rate))
         clients = client_weights(self.clients, count)
         pool = Pool(lender, evidence.ceiling, evidence.limit, clients, evidence.scale)
         return np.full(count, pool.best(self.share))
@@ -156,13 +148,9 @@ class Secured(Policy):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "policy", _as_policy("Secured", self.policy))
-        if isinstance(self.policy, Secured) or self.policy._fitted:
+        if isinstance(self.policy, Secured) or is_fitted(self.policy):
             raise InputError("Secured takes a rate, a function, or a policy that is not fitted.")
-        _ = self._rule
-
-    @property
-    def _rule(self) -> Rule:
-        return Rule(self.days, self.confidence, self.erosion, self.jump)
+        haircut_rule_of(self)  # which checks the other arguments
 
     def _with(self, converted: Callable[[Any], Any]) -> Policy:
         return replace(self, policy=self.policy._with(converted))
@@ -224,7 +212,6 @@ class Robust(Policy):
     """
 
     coverage: float = 0.95
-    _fitted: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         coverage = checks.positive("coverage", checks.within_unit("coverage", self.coverage))
@@ -248,8 +235,6 @@ class MaxProfit(Policy):
         {'most': 0.04}
     """
 
-    _fitted: ClassVar[bool] = True
-
     def _rates(self, evidence: Evidence) -> Floats:
         candidates = _undercut_ceilings(evidence)
         takers = np.arange(1, len(candidates) + 1)[:, None]
@@ -267,7 +252,7 @@ class _Own(Policy):
         label = f"Policy {self.name!r}: rate"
         given = self.function(market := evidence.market(), evidence.alpha.copy())
         if has_text(given):
-            given = data_of(market).yardstick.converted(label, given)
+            given = data_of(market).converter.converted(label, given)
         rates = _posted(label, given)
         if rates.shape not in ((), evidence.alpha.shape):
             raise InputError(
@@ -275,8 +260,33 @@ class _Own(Policy):
             )
         return np.broadcast_to(rates, evidence.alpha.shape)
 
-    def _identity(self, rates: Floats) -> Any:
-        return rates.tolist()
+
+def rates_of(policy: Policy, evidence: Evidence) -> Floats:
+    """The rate that the policy posts for each α; NaN for no loan."""
+    return policy._rates(evidence)
+
+
+def identity_of(policy: Policy, rates: Floats) -> Any:
+    """What a store compares to tell whether this is the policy that it was started with."""
+    return (
+        rates.tolist()
+        if isinstance(policy, _Own)
+        else [type(policy).__name__, *vars(policy).values()]
+    )
+
+
+def is_fitted(policy: Policy) -> bool:
+    """Whether it needs scenarios to be fitted on."""
+    return isinstance(policy, Robust | MaxProfit)
+
+
+def weighs_losses(policy: Policy) -> bool:
+    """Whether its rates depend on the distribution of the lender's losses."""
+    return isinstance(policy.policy if isinstance(policy, Secured) else policy, Posted)
+
+
+def haircut_rule_of(policy: Secured) -> HaircutRule:
+    return HaircutRule(policy.days, policy.confidence, policy.erosion, policy.jump)
 
 
 def _posted(name: str, values: Any) -> Floats:
@@ -288,6 +298,7 @@ def _posted(name: str, values: Any) -> Floats:
 
 
 def _as_policy(name: str, policy: Any) -> Policy:
+    """A policy, a rate or a function as a `Policy`."""
     if isinstance(policy, Policy):
         return policy
     if isinstance(policy, Real):
@@ -302,22 +313,22 @@ def _as_policy(name: str, policy: Any) -> Policy:
     )
 
 
-def named_policies(policies: Any, yardstick: Yardstick) -> dict[str, Policy]:
+def named_policies(policies: Any, converter: RateConverter) -> dict[str, Policy]:
     """With every rate as a number for the period."""
     if not isinstance(policies, Mapping) or not policies:
         raise InputError(
             "policies must map names to policies, as in {'half': policies.ShareOfCeiling(0.5)}."
         )
-    bare: list[float] = []  # doubted together, so that many make one warning
+    bare: list[float] = []  # checked together, so that many make one warning
 
     def converted(given: Any) -> Any:
         if not has_text(given):
             bare.extend(np.ravel(given))
             return given
-        return yardstick.converted("rate", given).tolist()
+        return converter.converted("rate", given).tolist()
 
     named = {str(name): _as_policy(str(name), x)._with(converted) for name, x in policies.items()}
-    yardstick.doubt("rate", bare)
+    converter.warn_if_wrong_unit("rate", bare)
     return named
 
 

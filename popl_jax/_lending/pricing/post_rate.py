@@ -19,7 +19,7 @@ from popl_jax._util import Floats, InputError, checks
 from popl_jax._util.argument_types import Method, Precision, Rate, RiskMeasure
 
 from .decide_rate import calibrated_mixes, rate_from_share
-from .losses import Lender, law_for
+from .losses import Lender, distribution_for
 from .pool import Pool, client_weights
 
 if TYPE_CHECKING:
@@ -104,6 +104,7 @@ class PostedRate(Points):
 
 
 def _in_words(result: PostedRate) -> list[str]:
+    """The answer in a sentence or two."""
     per = f"per {result._time_unit}"
     percent, down = quantities.percent, quantities.percent_down
     if not result.viable:
@@ -139,6 +140,7 @@ def _for_each_alpha(limit: ArrayLike, alpha: Floats) -> Floats:
 
 
 def _by_alpha(pool: Pool, share: float) -> dict[str, Any]:
+    """The rate that each α would get alone, and what such a menu claims and earns."""
     rates = rate_from_share(pool.most, share, pool.scale, pool.lender.floor(pool.limit))
     rates[pool.limit == 0] = np.nan
     claim = np.nansum(pool.clients * pool.limit * pool.lender.margin(rates, pool.limit))
@@ -198,9 +200,9 @@ def post_rate(
     """
     options = RunOptions.of(method, tol, device, dtype)
     share = checks.scalar("share", checks.share_of_ceiling(share))
-    yardstick = data_of(getattr(market, "market", market)).yardstick
-    funding_rate = yardstick.one_amount("funding_rate", funding_rate)
-    rival_rate = None if rival_rate is None else yardstick.one_rate("rival_rate", rival_rate)
+    converter = data_of(getattr(market, "market", market)).converter
+    funding_rate = converter.one_amount("funding_rate", funding_rate)
+    rival_rate = None if rival_rate is None else converter.one_rate("rival_rate", rival_rate)
     if isinstance(market, Calibration):
         if alpha is not None and not np.array_equal(alpha, market.alpha):
             raise InputError("A calibration has its own alpha. Leave that out, and name clients=.")
@@ -209,14 +211,16 @@ def post_rate(
         market, distribution = market.market, None
     else:
         risks = checks.axis("alpha", checks.risk_levels(alpha))
-        (problem := Problem.of(market, constraints, risk)).doubt_tail(risks)
+        (problem := Problem.of(market, constraints, risk)).warn_if_few_in_tail(risks)
         mixes, distribution = route_for(problem, options).mixes(risks), problem.distribution
     limits = _for_each_alpha(limit, risks)
     ceiling, mean, volatility = (
         mixes[name].astype(float).ravel() for name in ("gamma", "expected_return", "volatility")
     )
-    law = law_for(tail_df, data_of(market).scenarios if risk == "cvar" else None, mixes)
-    lender = Lender(law, mean, volatility, np.asarray(funding_rate))
+    returns_model = distribution_for(
+        tail_df, data_of(market).scenarios if risk == "cvar" else None, mixes
+    )
+    lender = Lender(returns_model, mean, volatility, np.asarray(funding_rate))
     most = ceiling if rival_rate is None else np.minimum(ceiling, rival_rate)
     pool = Pool(lender, most, limits, client_weights(clients, risks.size), market.scale)
     rate, floor, best_rate = pool.best(share), pool.floor(), pool.best(1.0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -13,16 +14,25 @@ from scipy import special
 
 from popl_jax._engine import Advance, DeviceLike, Fields, RunOptions, each_batch, progress_bar
 from popl_jax._io.inputs import history_with_gaps
-from popl_jax._lending.pricing.losses import Law
-from popl_jax._lending.pricing.policies import Evidence, Policy, ShareOfCeiling, named_policies
+from popl_jax._lending.pricing.losses import ReturnDistribution
+from popl_jax._lending.pricing.policies import (
+    Evidence,
+    Policy,
+    ShareOfCeiling,
+    is_fitted,
+    named_policies,
+    rates_of,
+    weighs_losses,
+)
 from popl_jax._market import unit_mistakes
 from popl_jax._market.constraints.constraints import Constraints
 from popl_jax._market.empirical import is_cvar
 from popl_jax._market.estimators import Estimator
-from popl_jax._market.market import Market, period_of, yardstick_of
+from popl_jax._market.market import Market, converter_of, period_of
+from popl_jax._market.scenario_set import ScenarioSet
 from popl_jax._market.scenario_sources import Rolling
-from popl_jax._market.scenarios import Scenarios, labels_for
-from popl_jax._portfolio.calibration.folds import Windows
+from popl_jax._market.scenarios import labels_for
+from popl_jax._portfolio.calibration.folds import EstimationWindows
 from popl_jax._portfolio.calibration.promise import check_length, promises
 from popl_jax._results import quantities
 from popl_jax._util import DataWarning, Floats, InputError, PathLike, checks, listed, warn
@@ -30,7 +40,7 @@ from popl_jax._util.argument_types import EstimatorLike, Precision, RiskMeasure,
 from popl_jax._util.picking import trading_costs
 
 from .backtest_cvar import TailWalk, kept
-from .backtest_loans import EACH, EVERY, Variables, checked_margin, money, terms_of
+from .backtest_loans import EACH, EVERY, Variables, checked_margin, limits_of, loan_outcomes
 from .funding import funding_along, is_series
 from .schedule import Schedule, Universe
 
@@ -51,11 +61,11 @@ def kupiec(breaches: Floats, periods: int, alpha: Floats) -> tuple[Floats, Float
     return statistic, special.chdtrc(1, statistic)
 
 
-def _estimates(when: Schedule, universe: Universe, how: Estimator) -> Scenarios:
+def _estimates(when: Schedule, universe: Universe, how: Estimator) -> ScenarioSet:
     """The market of these assets before each period."""
     frame = universe.frame
     source = Rolling(frame.to_numpy(), when.window, when.horizon, Estimator.of(how, None, frame))
-    return Scenarios._of(source, when.periods, frame, when.window).scaled(when.horizon)
+    return ScenarioSet.of(source, when.periods, frame, when.window).scaled(when.horizon)
 
 
 def _walk(
@@ -81,8 +91,8 @@ def _walk(
             array[span] = mixes[name]
         advance(span.stop - span.start)
 
-    windows = _estimates(when, universe, how)._with(_numbers=universe.periods)
-    each_batch(windows._stack(rules=universe.rules), alpha, options, consume, weights=True)
+    windows = replace(_estimates(when, universe, how), numbers=universe.periods)
+    each_batch(windows.stack(rules=universe.rules), alpha, options, consume, weights=True)
     return out
 
 
@@ -108,7 +118,9 @@ def _calibrate(
     def promised(universe: Universe) -> Fields:
         frame, starts = universe.frame, when.horizon * universe.periods
         own = Estimator.of(how, None, frame)
-        folded = Windows(frame.to_numpy(), when.window, starts, when.horizon, own, universe.rules)
+        folded = EstimationWindows(
+            frame.to_numpy(), when.window, starts, when.horizon, own, universe.rules
+        )
         return promises(folded, alpha, options)
 
     found, ceiling = _joined(when, promised), walk["gamma"]
@@ -124,8 +136,8 @@ def _solved(
     alpha: Floats,
     options: RunOptions,
     keep_weights: bool,
-) -> tuple[Fields, Callable[[int], Market], Callable[[int], Law]]:
-    """Each period's mixes, and what the lender then believed: its market, and its law of losses.
+) -> tuple[Fields, Callable[[int], Market], Callable[[int], ReturnDistribution]]:
+    """Each period's mixes, and what the lender then believed: its market and its distribution.
 
     With no estimator, the mixes go by each window's own scenarios.
     """
@@ -135,7 +147,7 @@ def _solved(
             return (
                 walk,
                 lambda period: TailWalk(when, when.universe(period)).market(period),
-                lambda period: TailWalk(when, when.universe(period)).law(walk, period),
+                lambda period: TailWalk(when, when.universe(period)).distribution(walk, period),
             )
         walk = _joined(
             when, lambda own: _walk(when, own, how, alpha, options, keep_weights, advance)
@@ -144,15 +156,15 @@ def _solved(
     options.report(failed, walk["converged"].size, when.universes[0].rules)
     return (
         walk,
-        lambda period: _estimates(when, when.universe(period), how)[period],
-        lambda _: Law(),
+        lambda period: _estimates(when, when.universe(period), how).market(period),
+        lambda _: ReturnDistribution(),
     )
 
 
 def _posted(
     policies: dict[str, Policy],
     market_of: Callable[[int], Market],
-    law_of: Callable[[int], Law],
+    distribution_of: Callable[[int], ReturnDistribution],
     walk: Fields,
     alpha: Floats,
     funding: Floats,
@@ -165,9 +177,11 @@ def _posted(
         ceiling, mean, risk = (walk[name][period] for name in _PROMISE)
         known = partial(Evidence, partial(market_of, period), scale, alpha, ceiling)
         for i, policy in enumerate(policies.values()):
-            law = law_of(period) if policy._weighs_losses else Law()
-            evidence = known(funding[period], mean, risk, largest[i, period], law)
-            rates[i, period] = policy._rates(evidence)
+            distribution = (
+                distribution_of(period) if weighs_losses(policy) else ReturnDistribution()
+            )
+            evidence = known(funding[period], mean, risk, largest[i, period], distribution)
+            rates[i, period] = rates_of(policy, evidence)
     return rates
 
 
@@ -228,18 +242,18 @@ def backtest(
     frame = history.frame
     rows = period_of(frame).whole_rows
     window, horizon = rows("window", window, 2), rows("horizon", horizon)
-    period = (yardstick := yardstick_of(frame, horizon)).period
+    period = (converter := converter_of(frame, horizon)).period
     named = named_policies(
-        {"half": ShareOfCeiling(0.5)} if policies is None else policies, yardstick
+        {"half": ShareOfCeiling(0.5)} if policies is None else policies, converter
     )
-    if fitted := [name for name, policy in named.items() if policy._fitted]:
+    if fitted := [name for name, policy in named.items() if is_fitted(policy)]:
         raise InputError(
             f"Policy {listed(fitted)} is fitted on scenarios, and a backtest has none. "
             "Use Fixed, ShareOfCeiling, Posted, Table or a function."
         )
     flat_funding = None
     if not is_series(funding_rate):
-        funding_rate = flat_funding = yardstick.one_amount("funding_rate", funding_rate)
+        funding_rate = flat_funding = converter.one_amount("funding_rate", funding_rate)
     when = Schedule.of(history, window, horizon, constraints)
     frame, periods = when.frame, when.periods
     margin = checked_margin(named, maintenance, delay, slippage, when.per_year)
@@ -251,24 +265,26 @@ def backtest(
             "risk='cvar' goes by each window's own scenarios. Leave out calibrate, estimator and "
             "shrinkage."
         )
-    how.doubt(window, max(universe.assets.size for universe in when.universes))
-    how.doubt_variances(when.universe(periods - 1).frame.iloc[: when.start(periods - 1)][-window:])
+    how.warn_if_singular(window, max(universe.assets.size for universe in when.universes))
+    how.warn_of_inflated_variances(
+        when.universe(periods - 1).frame.iloc[: when.start(periods - 1)][-window:]
+    )
     if calibrate:
         check_length(window, alpha, horizon, "A window")
 
     costs = trading_costs(cost, list(frame))
     keep_weights = bool(costs.any()) or margin is not None
-    walk, market_of, law_of = _solved(
+    walk, market_of, distribution_of = _solved(
         when, None if on_scenarios else how, alpha, options, keep_weights
     )
     of_model = kept(walk, alpha) if on_scenarios else Variables()
     if calibrate:
         of_model = _calibrate(walk, when, how, alpha, options)
-    terms = terms_of(named, limit, margin, walk.get("weights"), when)
-    rate = _posted(named, market_of, law_of, walk, alpha, funding.known, terms.limit)
-    earned, of_options = money(walk, rate, terms, funding, costs, when)
+    terms = limits_of(named, limit, margin, walk.get("weights"), when)
+    rate = _posted(named, market_of, distribution_of, walk, alpha, funding.known, terms.limit)
+    earned, of_options = loan_outcomes(walk, rate, terms, funding, costs, when)
     if period.is_a_day and limit.any() and not earned["loan"][1].any():
-        warn(f"No loan was ever taken. {period.hint(yardstick.moments()[1])}", DataWarning)
+        warn(f"No loan was ever taken. {period.hint(converter.moments()[1])}", DataWarning)
 
     promised = walk.get("value_at_risk", walk["gamma"])
     breach = walk["mix_return"] < promised - options.tol * walk["scale"][:, None]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from popl_jax._engine import Advance, Fields, Problem, RunOptions, route_for
-from popl_jax._lending.pricing.losses import Law, law_for
+from popl_jax._lending.pricing.losses import ReturnDistribution, distribution_for
 from popl_jax._market.empirical import worst_share
 from popl_jax._market.market import Market, data_of
 from popl_jax._util import Floats
@@ -27,18 +27,19 @@ class TailWalk:
             rows, names=frame.columns, horizon=when.horizon, periods_per_year=when.per_year
         )
 
-    def law(self, walk: Fields, period: int) -> Law:
+    def distribution(self, walk: Fields, period: int) -> ReturnDistribution:
         mixes = {x: walk[x][period] for x in ("weights", "expected_return", "volatility")}
         mixes["weights"] = mixes["weights"][:, self.universe.assets]
-        return law_for(None, data_of(self.market(period)).scenarios, mixes)
+        return distribution_for(None, data_of(self.market(period)).scenarios, mixes)
 
     def walk(self, alpha: Floats, options: RunOptions, advance: Advance) -> Fields:
+        """For each period and α: the best mix, its quantile, and what it then returned."""
         found, quiet = list[Fields](), replace(options, progress=False)
         for period in self.universe.periods:
             market, outcome = self.market(period), self.when.outcomes[period, self.universe.assets]
             problem = replace(Problem.of(market, None, "cvar"), rules=self.universe.rules)
             if not period:
-                problem.doubt_tail(alpha)
+                problem.warn_if_few_in_tail(alpha)
             mixes = route_for(problem, quiet).mixes(alpha)
             listed = data_of(market).scenarios
             assert listed is not None

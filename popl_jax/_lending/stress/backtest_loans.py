@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from popl_jax._engine import Fields
-from popl_jax._lending.limits.haircuts import doubt_history
+from popl_jax._lending.limits.haircuts import warn_if_short_history
 from popl_jax._lending.margin.settlement import checked_maintenance, delay_in_steps, held_through
-from popl_jax._lending.pricing.policies import Deal, Policy, Secured
+from popl_jax._lending.pricing.policies import Deal, Policy, Secured, haircut_rule_of
 from popl_jax._util import DataWarning, Floats, InputError, checks, warn
 from popl_jax.core._margin import Margin, Settlement
 
@@ -22,7 +22,7 @@ EACH, EVERY = ("period", "alpha"), ("policy", "period", "alpha", "limit")
 Variables = dict[str, Any]
 
 
-class Terms(NamedTuple):
+class LoanLimits(NamedTuple):
     limit: Floats
     margin: Margin | None  # its maintenance is −∞ for a loan that is never called
     lending_limit: Floats | None
@@ -31,6 +31,7 @@ class Terms(NamedTuple):
 def checked_margin(
     policies: dict[str, Policy], maintenance: Any, delay: Any, slippage: Any, per_year: float | None
 ) -> Margin | None:
+    """The margin rule of a backtest; None if no loan is ever called."""
     delay = delay_in_steps(delay, per_year)
     slippage = checks.fraction("slippage", slippage)
     if maintenance is not None:
@@ -46,19 +47,21 @@ def checked_margin(
     return None
 
 
-def terms_of(
+def limits_of(
     policies: dict[str, Policy], limit: Floats, margin: Margin | None, mixes: Any, when: Schedule
-) -> Terms:
+) -> LoanLimits:
     """A lending value goes by all the rows before the loan, and not the window alone."""
-    rules = {i: p._rule for i, p in enumerate(policies.values()) if isinstance(p, Secured)}
+    rules = {
+        i: haircut_rule_of(p) for i, p in enumerate(policies.values()) if isinstance(p, Secured)
+    }
     if margin is None or not rules:
-        return Terms(limit, margin, None)
+        return LoanLimits(limit, margin, None)
     if when.per_year is None:
         raise InputError(
             "A lending value is for a number of days, and the data do not say how long a row is. "
             "Load them with periods_per_year= (--periods-per-year)."
         )
-    doubt_history(when.window, when.per_year, "The history before the first loan")
+    warn_if_short_history(when.window, when.per_year, "The history before the first loan")
     shape = (len(policies), *mixes.shape[:2], 1)
     most, maintenance = np.full(shape, np.inf), np.full(shape, margin.maintenance)
     for period, mix in enumerate(mixes):
@@ -70,7 +73,9 @@ def terms_of(
             maintenance[i, period, :, 0] = np.maximum(
                 values[rule]["maintenance"], margin.maintenance
             )
-    return Terms(np.minimum(limit, most), margin._replace(maintenance=maintenance), most[..., 0])
+    return LoanLimits(
+        np.minimum(limit, most), margin._replace(maintenance=maintenance), most[..., 0]
+    )
 
 
 def _settled(deal: Deal, rate: Floats, margin: Margin, mixes: Floats, when: Schedule) -> Settlement:
@@ -99,7 +104,7 @@ def _paid_for_trades(
     """What each period's trades cost, for each unit of that period's capital.
 
     The first purchase is free, as in a plan, and so is that of the borrower who follows a ruined
-    one. One who was sold out buys everything again.
+    one. One who was liquidated buys everything again.
     """
     paid, held, alive = np.zeros(loan.shape), np.zeros(()), np.zeros((), bool)
     for period, (mix, outcome) in enumerate(zip(mixes, outcomes, strict=True)):
@@ -117,8 +122,8 @@ def _held_to_term(deal: Deal, mix_return: Floats) -> Settlement:
     return Settlement(np.zeros(equity.shape, bool), np.ones(equity.shape), equity)
 
 
-def money(
-    walk: Fields, rate: Floats, terms: Terms, funding: Funding, costs: Floats, when: Schedule
+def loan_outcomes(
+    walk: Fields, rate: Floats, terms: LoanLimits, funding: Funding, costs: Floats, when: Schedule
 ) -> tuple[Variables, Variables]:
     """What the loans made of the mixes' returns; and what only some options add to that."""
     ceiling, alone, more = walk["gamma"][..., None], walk["mix_return"], Variables()

@@ -11,7 +11,6 @@ slope is w in the means, and −k·wᵢ(Cw)ᵢ/σ in the log volatilities.
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -95,9 +94,8 @@ class _Shocks(NamedTuple):
     def ceiling(self, step: Floats, alpha: float) -> tuple[float, Floats]:
         """The ceiling after `step`, and its slope."""
         problem = self.shocked(step)
-        with warnings.catch_warnings():  # trial steps prove nothing; the last is solved afresh
-            warnings.simplefilter("ignore", UncertifiedWarning)
-            mix = route_for(problem, RunOptions.of()).mixes(np.asarray(alpha))
+        # Trial steps need no certificate, since the last is solved afresh.
+        mix = route_for(problem, RunOptions.of()).solve((), np.asarray(alpha), *np.zeros(2))
         weights, risk = mix["weights"], float(mix["volatility"])
         by_risk = ndtri(alpha) * weights * (problem.cov @ weights) / (risk or np.inf)
         return float(mix["gamma"]), (np.stack([weights, by_risk])[:, None] @ self.roots).ravel()
@@ -153,7 +151,7 @@ def breaking_point(
         (array([-0.012, -0.016, -0.02 , -0.024]), True)
     """
     alpha = checks.scalar("alpha", checks.risk_levels(alpha))
-    rate = data_of(market).yardstick.one_rate("rate", rate)
+    rate = data_of(market).converter.one_rate("rate", rate)
     check_choice("shock", shock, Shock)
     shocks = _Shocks(market.mean, market.cov, _roots(market, shock))
     step, found, size = np.zeros(2 * len(market)), True, 0.0

@@ -37,6 +37,7 @@ def is_series(funding_rate: Any) -> bool:
 
 
 def _yearly_series(given: Any) -> pd.Series:
+    """A file, a series or a mapping as yearly fractions by date, oldest first."""
     if isinstance(given, str | os.PathLike):
         return load_rates(given)
     series = naming.as_pandas(pd.Series(given) if isinstance(given, dict) else given)

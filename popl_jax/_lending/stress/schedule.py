@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -13,7 +12,7 @@ import pandas as pd
 from popl_jax._market.constraints.constraints import Constraints
 from popl_jax._market.constraints.feasibility import checked_rules, constraints_among
 from popl_jax._market.constraints.mix_rules import MixRules
-from popl_jax._util import DataWarning, Floats, InputError, listed, warn
+from popl_jax._util import DataWarning, Floats, InputError, collected, listed, warn
 
 if TYPE_CHECKING:
     from popl_jax._io.history.gaps import History
@@ -41,8 +40,7 @@ def _rules_among(
     if not marked.any():
         return InputError("No asset trades and has a whole window behind it.")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)  # they were given once, for all assets
+        with collected(DataWarning):  # they were given once, for all assets
             own = constraints_among(constraints, names, marked)
             return checked_rules(own, [names[i] for i in np.flatnonzero(marked)])
     except InputError as error:
@@ -64,6 +62,7 @@ class Schedule:
     def of(
         cls, history: History, window: int, horizon: int, constraints: Constraints | None
     ) -> Schedule:
+        """Cut the history into periods, and warn of what had to be assumed."""
         if (count := (len(history) - window) // horizon) < 1:
             raise InputError(
                 f"window = {window} and horizon = {horizon} leave nothing to test in "

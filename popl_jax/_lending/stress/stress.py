@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from popl_jax._engine import DeviceLike, Problem, RunOptions, route_for
 from popl_jax._engine.jobs import run, started_in_version
-from popl_jax._lending.pricing.losses import Law
-from popl_jax._lending.pricing.policies import Evidence, Secured, named_policies
+from popl_jax._lending.pricing.losses import ReturnDistribution
+from popl_jax._lending.pricing.policies import Evidence, Secured, is_fitted, named_policies
 from popl_jax._market import unit_mistakes
 from popl_jax._market.constraints.constraints import Constraints
 from popl_jax._market.market import Market, data_of
@@ -65,39 +65,46 @@ def stress(
         >>> pj.stress(market, {"flat": 0.02}, shocks, alpha=0.3, limit=2)["demand"].values.ravel()
         array([2., 2., 0.])
     """
-    yardstick = data_of(market).yardstick
-    named = named_policies(policies, yardstick)
+    converter = data_of(market).converter
+    named = named_policies(policies, converter)
     if any(isinstance(policy, Secured) for policy in named.values()):
         raise InputError(
             "Secured needs a history and margin calls, so it is for a backtest. Here, give "
             "lending_value's limit as the limit."
         )
-    scenarios = stress_scenarios.for_market("scenarios", scenarios, market)
+    judged = stress_scenarios.for_market("scenarios", scenarios, market)
     alpha = checks.axis("alpha", checks.risk_levels(alpha))
     limit = checks.axis("limit", unit_mistakes.loan_limit(limit))
-    funding_rate = yardstick.one_amount("funding_rate", funding_rate)
-    law = Law.of(tail_df)
+    funding_rate = converter.one_amount("funding_rate", funding_rate)
+    distribution = ReturnDistribution.of(tail_df)
     options = RunOptions.of("auto", tol, device, dtype, progress, store, client, chunk_size)
     # A store in format 1 was started with half of its shocks set aside, and resumes so.
     halves_shocks = store is not None and started_in_version(store) == 1
-    stress_scenarios.warn_if_singular(scenarios)
+    stress_scenarios.warn_if_singular(judged)
 
     exact = RunOptions.of("auto", tol, device if client is None else None)
     base = route_for(problem := Problem.of(market, constraints), exact).mixes(alpha)
     fitting_ceilings, fitted_on, proved = None, None, base["converged"].all()
-    if any(policy._fitted for policy in named.values()):
-        fitting, scenarios = stress_scenarios.fitting_and_judging(
-            market, scenarios, fit_scenarios, halves_shocks
+    if any(is_fitted(policy) for policy in named.values()):
+        fitting, judged = stress_scenarios.fitting_and_judging(
+            market, judged, fit_scenarios, halves_shocks
         )
         fit = run(Ceilings(fitting, alpha, replace(options, store=None), problem.rules))
-        fitting_ceilings, fitted_on = fit["ceiling"].values.astype(float), fitting._identity()
+        fitting_ceilings, fitted_on = fit["ceiling"].values.astype(float), fitting.identity()
         proved &= fit["converged"].values.all()
-    mixes = base["expected_return"], base["volatility"], np.full(alpha.shape, limit.max()), law
+    mixes = (
+        base["expected_return"],
+        base["volatility"],
+        np.full(alpha.shape, limit.max()),
+        distribution,
+    )
     evidence = Evidence(
         lambda: market, market.scale, alpha, base["gamma"], funding_rate, *mixes, fitting_ceilings
     )
     data_of(market).warn_if_no_loan(lambda: (base["gamma"] <= 0).all())
-    job = Stress(evidence, base, named, scenarios, fitted_on, limit, law, options, problem.rules)
+    job = Stress(
+        evidence, base, named, judged, fitted_on, limit, distribution, options, problem.rules
+    )
     if not proved:
         job.mark_as_unproved()
     return run(job)

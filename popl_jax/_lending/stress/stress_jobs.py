@@ -7,12 +7,12 @@ import numpy as np
 
 from popl_jax._engine import Advance, Fields, Problem, RunOptions, each_batch
 from popl_jax._engine.jobs import Chunk, Job, Variable, fingerprint
-from popl_jax._lending.pricing.losses import Law
-from popl_jax._lending.pricing.policies import Deal, Evidence, Policy
+from popl_jax._lending.pricing.losses import ReturnDistribution
+from popl_jax._lending.pricing.policies import Deal, Evidence, Policy, identity_of, rates_of
 from popl_jax._market import factors
 from popl_jax._market.constraints.mix_rules import MixRules
 from popl_jax._market.market import data_of, period_of
-from popl_jax._market.scenarios import Scenarios
+from popl_jax._market.scenario_set import ScenarioSet
 from popl_jax._util import Floats
 from popl_jax.core._problem import best_loan
 
@@ -38,15 +38,15 @@ class Ceilings(Job):
 
     def __init__(
         self,
-        scenarios: Scenarios,
+        scenarios: ScenarioSet,
         alpha: Floats,
         options: RunOptions,
         rules: MixRules | None = None,
     ) -> None:
         self.rules = rules
         self._scenarios, self._alpha, self.options = scenarios, alpha, options
-        self.axes = {"scenario": scenarios._numbers, "alpha": alpha}
-        self.labels = scenarios._labels()
+        self.axes = {"scenario": scenarios.numbers, "alpha": alpha}
+        self.labels = scenarios.labels()
         number = Variable(("scenario", "alpha"), options.dtype)
         flag = number._replace(dtype=np.dtype(bool))
         self.variables = {"ceiling": number, "gap": number, "converged": flag}
@@ -54,7 +54,7 @@ class Ceilings(Job):
 
     def _chunk_size(self, cells_each: int) -> int:
         work = _CHUNK_WORK * (1 if self.options.placement.on_cpu else 16)
-        size = min(work // max(self._scenarios._n, 64) ** 2, _CHUNK_CELLS // cells_each)
+        size = min(work // max(self._scenarios.n, 64) ** 2, _CHUNK_CELLS // cells_each)
         usual = min(1 << max(size.bit_length() - 1, 2), len(self._scenarios))
         return self.options.chunk_size or usual
 
@@ -68,18 +68,18 @@ class Ceilings(Job):
             self._judge(span, mixes, out)
             advance(span.stop - span.start)
 
-        stack = self._scenarios._stack(chunk["scenario"], self.rules)
+        stack = self._scenarios.stack(chunk["scenario"], self.rules)
         each_batch(stack, self._alpha, self.options, consume, held=self._held, base=self._base)
 
     def portion(self, chunk: Chunk) -> tuple[Job, Chunk]:
         light = copy.copy(self)
-        light._scenarios = self._scenarios._part(chunk["scenario"])
-        light.axes, light.labels = self.axes | {"scenario": light._scenarios._numbers}, {}
+        light._scenarios = self._scenarios.part(chunk["scenario"])
+        light.axes, light.labels = self.axes | {"scenario": light._scenarios.numbers}, {}
         light._inputs = []
         return light, {"scenario": slice(0, len(light._scenarios))}
 
     def inputs(self) -> list[Any]:
-        return [self._scenarios._identity(), self._alpha, self.options.attrs()]
+        return [self._scenarios.identity(), self._alpha, self.options.attrs()]
 
 
 class Stress(Ceilings):
@@ -90,23 +90,30 @@ class Stress(Ceilings):
         evidence: Evidence,
         base: Fields,
         policies: dict[str, Policy],
-        scenarios: Scenarios,
+        scenarios: ScenarioSet,
         fitted_on: list[Any] | None,
         limit: Floats,
-        law: Law,
+        distribution: ReturnDistribution,
         options: RunOptions,
         rules: MixRules | None,
     ) -> None:
         super().__init__(scenarios, evidence.alpha, options, rules)
         market, funding_rate = evidence.market(), evidence.funding_rate
-        rates = {name: policy._rates(evidence) for name, policy in policies.items()}
-        posted = [fitted_on, *([name, p._identity(rates[name])] for name, p in policies.items())]
+        rates = {name: rates_of(policy, evidence) for name, policy in policies.items()}
+        posted = [fitted_on, *([name, identity_of(p, rates[name])] for name, p in policies.items())]
         rate = np.stack(list(rates.values()))
         # Arrays are laid out as (policy, scenario, alpha, limit).
-        self._rate, self._limit, self._law = rate[:, None, :, None], limit, law
+        self._rate, self._limit, self._distribution = rate[:, None, :, None], limit, distribution
         self._deal = Deal.struck(base["gamma"][:, None], self._rate, limit, funding_rate)
         self._held, self._promised, self._scale = base["weights"], base["gamma"], market.scale
-        self._inputs = [market.mean, data_of(market).risk, posted, limit, funding_rate, law.df]
+        self._inputs = [
+            market.mean,
+            data_of(market).risk,
+            posted,
+            limit,
+            funding_rate,
+            distribution.df,
+        ]
         offer = ("policy", "alpha", "limit")
         self.axes |= {"policy": np.array(list(rates)), "limit": limit}
         self.known = {
@@ -117,11 +124,11 @@ class Stress(Ceilings):
             "base_gap": ("alpha", base["gap"]),
             "base_converged": ("alpha", base["converged"]),
         }
-        tails = {} if law.df is None else {"tail_df": law.df}
+        tails = {} if distribution.df is None else {"tail_df": distribution.df}
         self.attrs = {"kind": "stress", "funding_rate": funding_rate, **options.attrs(), **tails}
         self.attrs |= {"time_unit": str(period_of(market))}
         self.variables |= dict.fromkeys(_OUTCOMES, Variable(_DIMS, options.dtype))
-        if scenarios._observations is not None:
+        if scenarios.observations is not None:
             self._base = Problem(market.mean, data_of(market).risk)
             self.variables["estimation_breach"] = self.variables["ceiling"]
         self.chunks = {"scenario": self._chunk_size(self._deal.loan.size)}
@@ -132,23 +139,25 @@ class Stress(Ceilings):
             self.rests_on = fingerprint([self._held, self._rate])
 
     def _judge(self, span: slice, mixes: Fields, out: Fields) -> None:
-        deal, law = self._deal, self._law
+        deal, distribution = self._deal, self._distribution
         ceiling, mix_mean, mix_risk = (
             mixes[name][..., None] for name in ("gamma", "held_mean", "held_volatility")
         )
         own_mean, own_risk = deal.levered(mix_mean), (1 + deal.loan) * mix_risk
-        loss = law.expected_loss(own_mean, own_risk, deal.debt)
+        loss = distribution.expected_loss(own_mean, own_risk, deal.debt)
         # Leverage scales the return and the promise alike, so a breach depends on the mix alone.
         promised = self._promised[:, None]
-        breach = law.below(mix_mean, mix_risk, promised, self.options.tol * self._scale)
+        breach = distribution.below(mix_mean, mix_risk, promised, self.options.tol * self._scale)
         out["demand"][:, span] = best_loan(ceiling, self._rate, self._limit, None)
         out["breach_probability"][:, span] = breach
-        out["default_probability"][:, span] = (deal.loan > 0) * law.below(own_mean, own_risk, -1.0)
+        out["default_probability"][:, span] = (deal.loan > 0) * distribution.below(
+            own_mean, own_risk, -1.0
+        )
         out["expected_loss"][:, span] = loss
         if self._base is not None:
             truth = mixes["base_mean"], mixes["base_volatility"]
             rounding = self.options.tol * self._scale
-            out["estimation_breach"][span] = law.below(*truth, mixes["gamma"], rounding)
+            out["estimation_breach"][span] = distribution.below(*truth, mixes["gamma"], rounding)
         out["lender_profit"][:, span] = deal.margin - loss
 
     def inputs(self) -> list[Any]:

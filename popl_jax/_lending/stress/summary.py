@@ -40,6 +40,7 @@ def informed_margin(result: xr.Dataset) -> xr.DataArray:
 
 
 def _stress(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.DataArray]:
+    """The summary's columns for a stress test."""
     columns = {
         "offered": _mean_over(result["rate"].notnull(), kept),
         "rate": _mean_over(result["rate"], kept),
@@ -66,6 +67,7 @@ def _compounded(returns: xr.DataArray, kept: list[str]) -> tuple[xr.DataArray, x
 
 
 def _backtest(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.DataArray]:
+    """The summary's columns for a backtest."""
     columns = {"breach_rate": _mean_over(result["breach_rate"], kept)}
     if "alpha" in kept:
         columns["kupiec_pvalue"] = result["kupiec_pvalue"]

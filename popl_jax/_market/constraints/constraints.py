@@ -62,8 +62,7 @@ class Constraints:
         check_count(len(groups))
         if (self.sectors is None) != (self.max_sector is None and self.min_sector is None):
             raise InputError(
-                "sectors (--sectors) goes with max_sector or min_sector (--max-sector, "
-                "--min-sector). Give both the map and a bound."
+                "sectors= needs max_sector= or min_sector= beside it. Give the map and a bound."
             )
         for name in ("max_sector", "min_sector"):
             if _is_collection(bound := getattr(self, name)) and not hasattr(bound, "items"):
@@ -113,6 +112,7 @@ def refuse_misspelt(what: str, labels: Iterable[str]) -> None:
 
 
 def _sector_bounds(name: str, given: Any, known: set[str]) -> Callable[[str], Any]:
+    """`min_sector` or `max_sector` as a function of the sector's name."""
     if not hasattr(given, "items"):
         return lambda sector: given
     bounds = {_label(sector): share for sector, share in given.items()}
@@ -123,7 +123,8 @@ def _sector_bounds(name: str, given: Any, known: set[str]) -> Callable[[str], An
     return bounds.get
 
 
-def _sectors(constraints: Any, names: picking.Names) -> Iterator[Group]:
+def _sectors(constraints: Constraints, names: picking.Names) -> Iterator[Group]:
+    """A group for each sector that has a bound."""
     given, members = constraints.sectors, dict[str, list[int]]()
     for place, sector in enumerate(picking.for_each("sectors", given, names)):
         members.setdefault(_label(sector), []).append(place)
@@ -142,7 +143,9 @@ def _sectors(constraints: Any, names: picking.Names) -> Iterator[Group]:
             yield Group(f"the sector {sector!r}", places, least(sector), most(sector))
 
 
-def groups_of(constraints: Any, names: picking.Names, pick: Any = picking.picked) -> list[Group]:
+def groups_of(
+    constraints: Constraints, names: picking.Names, pick: Any = picking.picked
+) -> list[Group]:
     """With 0 and 1 for the bounds that are open."""
     found = []
     for name, (assets, least, most) in (constraints.groups or {}).items():
@@ -163,7 +166,7 @@ def check_count(count: int) -> None:
     if count > MAX_GROUPS:
         raise InputError(
             f"There are {count:,} groups; the limit is {MAX_GROUPS:,}. Merge some, and bound "
-            "single assets with max_share and min_share (--max-share, --min-share)."
+            "single assets with max_share= and min_share= instead."
         )
 
 

@@ -17,6 +17,7 @@ Stated = dict[str, Any]  # each rule under its title in a message
 
 
 def _stated(constraints: Constraints, names: list[str]) -> Stated:
+    """Each rule that the user gave, checked, under the title that errors use."""
     stated: Stated = {}
     for rule, default in (("max_share", 1), ("min_share", 0)):
         if (given := getattr(constraints, rule)) is not None:
@@ -31,6 +32,7 @@ def _stated(constraints: Constraints, names: list[str]) -> Stated:
 
 
 def _arrays(stated: Stated, n: int, time_limit: float) -> MixRules:
+    """The stated rules as bounds on each asset and on each group's sum."""
     groups = [rule for rule in stated.values() if isinstance(rule, Group)]
     size = 24 * len(groups) * (n + 4 * len(groups))
     checks.fits_in_memory(size, "Use fewer groups.", "So many groups")
@@ -66,6 +68,7 @@ def _conflict(stated: Stated, n: int, time_limit: float) -> Stated:
 
 
 def _eased(stated: Stated) -> Stated:
+    """The rules, loosened by the rounding of typed numbers such as 0.333."""
     up, down = 1 + _TYPED_ROUNDING, 1 - _TYPED_ROUNDING
     factors = {"max_share": up, "min_share": down, "min_position": down, "max_assets": 1}
     return {
@@ -104,10 +107,10 @@ def checked_rules(constraints: Constraints | None, names: list[str]) -> MixRules
     stated, size = _stated(constraints, names), (len(names), constraints.time_limit)
     if _is_possible(rules := _arrays(stated, *size)):
         return rules if rules.needs_search else rules.linear()
-    conflict, mend = _conflict(stated, *size), "Relax one of them."
+    conflict, hint = _conflict(stated, *size), "Relax one of them."
     if _is_possible(_arrays(_eased(conflict), *size)):
-        mend = "They miss by a rounding: round caps up and floors down, as 0.3334 for a third."
+        hint = "They miss by a rounding: round caps up and floors down, as 0.3334 for a third."
     named = " and ".join(conflict) if len(conflict) < 6 else listed(conflict, str)
     raise InputError(
-        f"No mix of these {len(names):,} assets with shares that sum to 1 can keep {named}. {mend}"
+        f"No mix of these {len(names):,} assets with shares that sum to 1 can keep {named}. {hint}"
     )

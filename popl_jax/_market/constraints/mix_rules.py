@@ -46,6 +46,8 @@ class MixRules:
         )
 
     def padded(self, width: int, dtype: np.dtype) -> Rules:
+        """As `core` takes them, with bounds of 0 on the assets that are padding."""
+
         def widened(x: Floats) -> Any:
             wide = np.zeros((*x.shape[:-1], width), dtype)
             wide[..., : x.shape[-1]] = x
@@ -78,11 +80,11 @@ class MixRules:
         """A mix that keeps all the rules, with the most `gain` if given; None if there is none."""
         if (self.lower > self.upper).any():
             return None
-        room, left = self.upper - self.lower, 1 - self.lower.sum()
-        largest = np.sort(self.upper)[-(self.max_assets or room.size) :]
+        spare, left = self.upper - self.lower, 1 - self.lower.sum()
+        largest = np.sort(self.upper)[-(self.max_assets or spare.size) :]
         if left < -ROUNDING or largest.sum() < 1 - ROUNDING:
             return None
-        even = self.lower + room * (left / (room.sum() or 1))
+        even = self.lower + spare * (left / (spare.sum() or 1))
         sums = self.rows[1:] @ even
         inside = (self.least[1:] <= sums).all() and (sums <= self.most[1:]).all()
         if inside and gain is None and self.allows_count(even):

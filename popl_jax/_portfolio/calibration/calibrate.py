@@ -19,7 +19,7 @@ from popl_jax._results import points
 from popl_jax._util import InputError, checks
 from popl_jax._util.argument_types import EstimatorLike, Precision, Rate, Rates, Shrinkage
 
-from .folds import Windows
+from .folds import EstimationWindows
 from .promise import check_length, promises
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ class Calibration(points.Points):
             >>> found.solve(rate="4%/y", limit=1).loan
             array([0., 1.])
         """
-        inputs = data_of(self.market).yardstick.points(self.alpha, rate, limit)
+        inputs = data_of(self.market).converter.points(self.alpha, rate, limit)
         shape = checks.broadcast_shape(**inputs)
         problem = Problem.constrained(self.market, inputs, None, deposit_rate)
         mixes = {x: getattr(self, x) for x in ("weights", "expected_return", "volatility", "gap")}
@@ -139,7 +139,7 @@ def calibrate(
     flat = checks.axis("alpha", risks.ravel())
     check_length(len(frame), flat, market.horizon, "A history")
     mixes = route_for(problem := Problem.of(market, constraints), options).mixes(risks)
-    whole = Windows(
+    whole = EstimationWindows(
         frame.to_numpy(),
         len(frame),
         np.zeros(1, int),

@@ -20,7 +20,7 @@ BLOCKS = 8
 _GROUP_NUMBERS = 2**22  # out-of-sample returns held at once
 
 
-class Windows(NamedTuple):
+class EstimationWindows(NamedTuple):
     returns: Floats
     length: int
     starts: np.ndarray
@@ -30,8 +30,13 @@ class Windows(NamedTuple):
 
 
 def _fill(
-    windows: Windows, alpha: Floats, options: RunOptions, unseen: Floats, certified: np.ndarray
+    windows: EstimationWindows,
+    alpha: Floats,
+    options: RunOptions,
+    unseen: Floats,
+    certified: np.ndarray,
 ) -> None:
+    """Solve every fold, and write what its mix returned on the rows that it did not see."""
     returns, length, starts = windows[:3]
     blocks = list(pairwise(np.arange(BLOCKS + 1) * length // BLOCKS))
     rows = np.arange(length)
@@ -56,7 +61,10 @@ def _fill(
 
 
 def judged(
-    windows: Windows, alpha: Floats, options: RunOptions, judge: Callable[[Floats], Fields]
+    windows: EstimationWindows,
+    alpha: Floats,
+    options: RunOptions,
+    judge: Callable[[Floats], Fields],
 ) -> Fields:
     """What `judge` makes of the unseen returns (windows, α, rows); and `converged`."""
     count, parts = len(windows.starts), []

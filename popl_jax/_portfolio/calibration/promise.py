@@ -19,7 +19,7 @@ import numpy as np
 from popl_jax._engine import Fields, RunOptions
 from popl_jax._util import DataWarning, Floats, InputError, listed, warn
 
-from .folds import BLOCKS, Windows, judged
+from .folds import BLOCKS, EstimationWindows, judged
 
 LEAST_ROWS = 2 * BLOCKS
 _DECAY = 0.94  # RiskMetrics'
@@ -34,6 +34,7 @@ def _student(alpha: Floats | float) -> Floats:
 
 
 def _next_period(unseen: Floats, alpha: Floats) -> Floats:
+    """The α-quantile of the next return, by filtered historical simulation."""
     rows = unseen.shape[-1]
     variance, scaled = np.mean(unseen**2, axis=-1), np.empty_like(unseen)
     for row in range(rows):
@@ -52,6 +53,7 @@ def _next_period(unseen: Floats, alpha: Floats) -> Floats:
 
 
 def _promise(alpha: Floats, horizon: float, unseen: Floats) -> Fields:
+    """The calibrated ceiling, mean and volatility, from out-of-sample returns."""
     rows, mean, deviation = unseen.shape[-1], unseen.mean(axis=-1), unseen.std(axis=-1, ddof=1)
     first = (_next_period(unseen, alpha) - mean) * np.sqrt(1 + (horizon - 1) / rows)
     later = _student(alpha) * deviation * np.sqrt(1 + horizon / rows)
@@ -64,6 +66,7 @@ def _promise(alpha: Floats, horizon: float, unseen: Floats) -> Fields:
 
 
 def check_length(rows: int, alpha: Floats, horizon: float, what: str) -> None:
+    """Refuse, or warn of, a history too short for this α and horizon."""
     if rows < LEAST_ROWS:
         raise InputError(
             f"{what} of {rows} returns is too short to calibrate; give {LEAST_ROWS} or more."
@@ -82,7 +85,7 @@ def check_length(rows: int, alpha: Floats, horizon: float, what: str) -> None:
         )
 
 
-def promises(windows: Windows, alpha: Floats, options: RunOptions) -> Fields:
+def promises(windows: EstimationWindows, alpha: Floats, options: RunOptions) -> Fields:
     """For each window and α: the ceiling, the mean and deviation behind it, and `converged`."""
     found = judged(windows, alpha, options, partial(_promise, alpha, windows.horizon))
     options.report(

@@ -53,10 +53,12 @@ def check_rows(given: Any, features: Any, returns: Any, clean: Any) -> None:
                     "Some features are dated after the return in their row. Line them up, as with "
                     "features.shift(1).loc[returns.index]."
                 )
-    _doubt_leak(features, clean.to_numpy())
+    _warn_of_leakage(features, clean.to_numpy())
 
 
-def _doubt_leak(features: Any, returns: Floats) -> None:
+def _warn_of_leakage(features: Any, returns: Floats) -> None:
+    """Warn if a feature is the very return that it is meant to predict."""
+
     def standard(values: np.ndarray) -> Floats:
         values = values[-1000:].reshape(min(len(values), 1000), -1)[:, :20_000].astype(float)
         values -= values.mean(axis=0)

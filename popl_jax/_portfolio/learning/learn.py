@@ -48,6 +48,7 @@ class _Model:
         return self.placement.computing(self.placement.devices[0])
 
     def mixes(self, params: Any, features: Any) -> tuple[Floats, np.ndarray]:
+        """The best mix for each row of features, and whether it is certified."""
         count = row_count(features)
         rows = np.arange(-(-count // self.batch_size) * self.batch_size).clip(max=count - 1)
         task = self.task._replace(features=features)
@@ -57,7 +58,7 @@ class _Model:
         return weights, converged
 
 
-def _doubt_proofs(converged: np.ndarray) -> None:
+def _warn_if_uncertified(converged: np.ndarray) -> None:
     if failed := np.count_nonzero(~converged):
         warn(
             f"{failed:,} of {converged.size:,} mixes are not certified optimal. Keep the predicted "
@@ -89,7 +90,7 @@ class Learned:
         """The mix for each row of `features`."""
         model = self._model
         weights, converged = model.mixes(self.params, arrays(features, model.placement.dtype))
-        _doubt_proofs(converged)
+        _warn_if_uncertified(converged)
         return weights
 
     def to_frame(self) -> pd.DataFrame:
@@ -136,6 +137,7 @@ def _rules(constraints: Any, names: list[str], dtype: np.dtype) -> tuple[dict[st
 
 
 def _check_prediction(model: _Model, params: Any, n: int) -> None:
+    """Refuse a model whose mean or covariance has the wrong shape."""
     first = jax.tree.map(lambda x: x[0], model.task.features)
     with model.computing():
         found = jax.eval_shape(model.predict, params, first)
@@ -147,7 +149,7 @@ def _check_prediction(model: _Model, params: Any, n: int) -> None:
         )
 
 
-def _doubt_gradients(sizes: Floats) -> None:
+def _warn_if_no_gradient(sizes: Floats) -> None:
     if skipped := np.count_nonzero(~np.isfinite(sizes)):
         warn(
             f"{skipped:,} of {sizes.size:,} steps were skipped, since a prediction was invalid. "
@@ -269,8 +271,8 @@ def learn(
             curves.append(now[2])
             sizes.append(slopes)
             advance(1)
-    _doubt_gradients(np.concatenate(sizes))
-    _doubt_proofs(best[1])
+    _warn_if_no_gradient(np.concatenate(sizes))
+    _warn_if_uncertified(best[1])
     gain, error = best[2][1] - first[2][1], _error(best[0], first[0], k, term)
     training, held_out = np.transpose(curves)
     return Learned(

@@ -34,6 +34,7 @@ def earned_gamma(earned: Any, k: Any, horizon: Any) -> Any:
 def _mixes(
     solve: Callable, predict: Callable, params: Any, task: Task, rows: Int[Array, " rows"]
 ) -> core.Solution:
+    """The solution for the predicted market of each of these rows."""
     groups = {str(i): group for i, group in enumerate(task.groups)} or None
     rules = Constraints(**task.bounds, groups=groups) if task.bounds else None
 
@@ -52,8 +53,8 @@ def _judged(solve: Callable, predict: Callable, params: Any, task: Task, batches
 
 def mixes(predict: Callable, params: Any, task: Task, batches: Any) -> tuple[Array, Array]:
     """The weights in each row, and whether they are certified."""
-    weights, converged, is_mendable = _judged(solve_once, predict, params, task, batches)
-    if is_mendable:
+    weights, converged, can_retry = _judged(solve_once, predict, params, task, batches)
+    if can_retry:
         weights, converged, _ = _judged(core.solve, predict, params, task, batches)
     return weights, converged
 

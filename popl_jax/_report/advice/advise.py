@@ -19,7 +19,7 @@ from popl_jax._market import unit_mistakes
 from popl_jax._market.constraints.constraints import Constraints
 from popl_jax._market.constraints.feasibility import constraints_among
 from popl_jax._market.estimators import Estimator
-from popl_jax._market.market import Market, yardstick_of
+from popl_jax._market.market import Market, converter_of
 from popl_jax._portfolio.trades import Trades
 from popl_jax._results import display
 from popl_jax._util import InputError, checks, listed
@@ -85,6 +85,7 @@ class Advice:
 
 
 def _history(source: Any) -> _io.History:
+    """The source as a history whose rows have a known length."""
     if isinstance(history := market_or_history(source, kind=None), Market):
         raise InputError("Advice needs a history, to see what went wrong in it. Give prices.")
     if history.per_year is None:
@@ -183,7 +184,7 @@ def advise(
     today, capital = account_in_money(holdings, capital, names)
     own = holdings._prices()
     repriced = [x for x in own if abs(np.log(own[x] / known[x])) > np.log(_FAR) and x not in given]
-    rate = yardstick_of(returns, horizon).one_rate("rate", rate)
+    rate = converter_of(returns, horizon).one_rate("rate", rate)
     limit = checks.scalar("limit", unit_mistakes.loan_limit(limit))
     if shrinkage is None and estimator in (None, "sample"):
         shrinkage = 2 * len(names) > len(returns)

@@ -1,6 +1,5 @@
 """The decision, and every figure that the advice rests on. Amounts are of own capital."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,8 +8,8 @@ import pandas as pd
 
 from popl_jax._engine import Problem
 from popl_jax._io.history.gaps import History
-from popl_jax._lending.limits.haircuts import CRASH, ENOUGH_YEARS, average_worst_year
-from popl_jax._lending.limits.lending_value import lending_value
+from popl_jax._lending.limits.haircuts import CRASH, ENOUGH_YEARS, HaircutRule, average_worst_year
+from popl_jax._lending.limits.lending_value import warn_of_no_lending_value
 from popl_jax._market import factors
 from popl_jax._market.constraints.constraints import Constraints
 from popl_jax._market.estimators import Estimator
@@ -21,7 +20,7 @@ from popl_jax._portfolio.plan import plan
 from popl_jax._portfolio.trades import Trades, trades_for
 from popl_jax._util import Floats
 
-from .past import Calls, Past, Spell
+from .past import CallHistory, Past, WorstTerm
 
 _EROSION = 0.5  # of the first margin, that may go before the broker's call
 
@@ -45,12 +44,12 @@ class Request:
     trust_history: bool
 
 
-class Risk(NamedTuple):
+class MixRisk(NamedTuple):
     """Of one mix, with no loan."""
 
     ceiling: float
     expected: float
-    worst: Spell
+    worst: WorstTerm
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,14 +57,14 @@ class Case:
     request: Request
     calibration: Calibration
     trades: Trades
-    risk: Risk
+    risk: MixRisk
     break_even: float  # the rate under which the loan pays
     allowed: float  # the largest loan that the limits allow
     lending_limit: float
     borrows: bool
-    calls: Calls | None  # with the loan that is advised, or else with the one allowed
-    today_worst: Spell | None
-    today_calls: Calls | None
+    calls: CallHistory | None  # with the loan that is advised, or else with the one allowed
+    today_worst: WorstTerm | None
+    today_calls: CallHistory | None
     years: float
     average_worst: float  # the worst year of equal shares
     converged: bool
@@ -85,10 +84,13 @@ class Case:
 
 
 def _lending_limit(request: Request, mix: Floats) -> float:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The history is short")  # the advice says so itself
-        warnings.filterwarnings("ignore", "Where .* has no return")
-        return float(lending_value(request.history, mix).limit)
+    """The mix's `lending_value` limit. The advice itself speaks of a short history."""
+    history, held = request.history, np.flatnonzero(mix)
+    warn_of_no_lending_value(history, held)
+    returns, worthless = history.filled(held).returns, history.has_no_lending_value[held]
+    assert history.per_year is not None
+    shares = mix[None, held] / np.abs(mix).sum()
+    return float(HaircutRule().of_mixes(returns, shares, history.per_year, worthless)["limit"][0])
 
 
 def _target(request: Request, calibration: Calibration, loan: float) -> tuple[Floats, bool]:
@@ -102,7 +104,7 @@ def _target(request: Request, calibration: Calibration, loan: float) -> tuple[Fl
     return found.weights[0], bool(found.converged)
 
 
-def _risk(calibration: Calibration, past: Past, mix: Floats) -> Risk:
+def _risk(calibration: Calibration, past: Past, mix: Floats) -> MixRisk:
     """The calibration is of its own mix, so another is judged by how the model sees it differ."""
     market, both = calibration.market, np.stack([mix, calibration.weights])
     mean, sigma = (
@@ -111,10 +113,11 @@ def _risk(calibration: Calibration, past: Past, mix: Floats) -> Risk:
     )
     gamma = mean - risk_multiple(calibration.alpha.ravel())[0] * sigma
     ceiling = float(calibration.ceiling + min(gamma[0] - gamma[1], 0))
-    return Risk(ceiling, float(calibration.expected_return + mean[0] - mean[1]), past.worst(mix))
+    return MixRisk(ceiling, float(calibration.expected_return + mean[0] - mean[1]), past.worst(mix))
 
 
 def examine(request: Request) -> Case:
+    """Decide on the loan and the trades, and try both on the history."""
     returns, capital, names = request.returns, request.capital, list(request.returns.columns)
     rules: dict[str, Any] = {"estimator": request.estimator, "constraints": request.constraints}
     calibration = calibrate(returns, request.alpha, request.horizon, **rules)

@@ -11,12 +11,12 @@ from popl_jax._util import Floats
 from popl_jax.core._margin import Margin
 
 
-class Spell(NamedTuple):
+class WorstTerm(NamedTuple):
     mix_return: float
     when: str
 
 
-class Calls(NamedTuple):
+class CallHistory(NamedTuple):
     fall: float  # of all prices at once, that brings a call today
     share: float  # of the terms in the history that had one
     spells: int  # apart by more than a term
@@ -36,20 +36,22 @@ class Past:
             [np.exp(logs[t : t + starts] - logs[:starts]) @ mix[held] for t in range(self.rows + 1)]
         )
 
-    def worst(self, mix: Floats) -> Spell:
+    def worst(self, mix: Floats) -> WorstTerm:
+        """The mix's lowest return over any one term, and when that was."""
         ends = self._values(mix)[-1]
         start, index = int(ends.argmin()), self.returns.index
         when = f"rows {start + 1:,} to {start + self.rows:,}"
         if isinstance(index, pd.DatetimeIndex):
             when = f"{index[start]:%B %Y} to {index[start + self.rows - 1]:%B %Y}"
         when += ", which is all of it" if ends.size == 1 else ""
-        return Spell(float(ends[start] - 1), when)
+        return WorstTerm(float(ends[start] - 1), when)
 
-    def calls(self, mix: Floats, loan: float, rate: float, maintenance: float) -> Calls:
+    def calls(self, mix: Floats, loan: float, rate: float, maintenance: float) -> CallHistory:
+        """How far prices may drop before a call, and how often they did."""
         margin = Margin(maintenance, 0, 0.0)
         called = np.flatnonzero(
             held_through(values := self._values(mix), self.rows, loan, rate, margin).called
         )
         spells = np.count_nonzero(np.diff(called, prepend=-2 * self.rows) > self.rows)
         fall = max(1 - float(margin.barrier(np.float64(loan))), 0)
-        return Calls(fall, called.size / values.shape[1], int(spells))
+        return CallHistory(fall, called.size / values.shape[1], int(spells))

@@ -10,7 +10,7 @@ from popl_jax._results import quantities
 from popl_jax._util import listed
 
 from .case import Case
-from .past import Calls
+from .past import CallHistory
 
 _HALVING = -0.5
 
@@ -54,6 +54,7 @@ def levered(case: Case, mix_return: float, loan: float) -> float:
 
 
 def _with_and_without(case: Case, mix_return: float) -> str:
+    """An outcome in money, with no loan and with the loan."""
     capital = case.request.capital
     said = f"{outcome(mix_return, capital)} with no loan"
     if not case.loan:
@@ -63,6 +64,7 @@ def _with_and_without(case: Case, mix_return: float) -> str:
 
 
 def _why_not(case: Case) -> str:
+    """The first reason that applies against borrowing."""
     request, under = case.request, _rate(case, case.break_even, quantities.percent_down)
     if case.break_even <= 0:
         return (
@@ -85,9 +87,10 @@ def _why_not(case: Case) -> str:
 
 
 def _decision(case: Case) -> Section:
+    """The opening: whether to borrow, and why."""
     request, trades = case.request, case.trades
-    if doubts := data_of(case.calibration.market).implausible_assets():
-        why = f"{plausibility.in_words(doubts)}, which is not like any investment."
+    if implausible := data_of(case.calibration.market).implausible_assets():
+        why = f"{plausibility.in_words(implausible)}, which is not like any investment."
         return Section(
             "Do not act on these figures.", [why, "Correct the data, or leave that out."]
         )
@@ -109,6 +112,7 @@ def _decision(case: Case) -> Section:
 
 
 def _losses(case: Case) -> Section:
+    """The section on what a bad term costs."""
     request, worst, term = case.request, case.risk.worst, _term(case)
     said = [
         "Judged on data that the holdings were not chosen on, about "
@@ -132,7 +136,8 @@ def _losses(case: Case) -> Section:
     return Section(f"What a bad {term} costs", said)
 
 
-def _call(case: Case, calls: Calls, opening: str) -> str:
+def _call(case: Case, calls: CallHistory, opening: str) -> str:
+    """The price drop that brings a call, and how often it happened."""
     if not calls.fall:
         return f"{opening}, you are under the margin already."
     happened = "That never happened in this history, which is no promise that it will not."
@@ -167,6 +172,7 @@ def _margin_calls(case: Case) -> Section:
 def _caveats(
     case: Case, left_out: dict[str, float], repriced: list[str], delisted: list[str]
 ) -> Section:
+    """The section on what the history cannot tell."""
     said = []
     if case.is_calm:
         opening = "only rose" if case.average_worst > 0 else "holds no crash"

@@ -15,7 +15,7 @@ from popl_jax._market.period import Period
 from popl_jax._util import Floats, InputError, checks
 
 TAIL_DF = 5
-ROOM = 0.1  # the fall that a new loan must bear without a call
+BUFFER = 0.1  # the fall that a new loan must bear without a call
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,8 +52,8 @@ class Terms:
 
     @property
     def roomy_limit(self) -> float:
-        """That which was asked for, or the largest that leaves `ROOM` above the margin."""
-        lent = (1 - ROOM) * (1 - self.maintenance)
+        """That which was asked for, or the largest that leaves `BUFFER` above the margin."""
+        lent = (1 - BUFFER) * (1 - self.maintenance)
         return min(self.limit, math.floor(100 * lent / (1 - lent) + 1e-9) / 100)
 
     def secured(self, values: LendingValue | None, count: int) -> tuple[Floats, Floats]:
@@ -71,6 +71,7 @@ class Contract:
     """One rate for all. The arrays have an entry for each α."""
 
     rate: float
+    alpha: Floats
     loan: Floats
     maintenance: Floats
     clients: Floats
@@ -79,6 +80,7 @@ class Contract:
 
     @classmethod
     def of(cls, posted: PostedRate, maintenance: Floats, period: Period) -> "Contract":
+        """The posted rate to the basis point, and a few others to compare it with."""
         step = 1e-4 * (period.years or 1)
 
         def written(rate: float) -> float:
@@ -95,7 +97,9 @@ class Contract:
         others = [(posted.floor + rate) / 2, (rate + best) / 2, best, (max(rate, best) + top) / 2]
         apart = {round(x / step): x for x in (*map(written, others), rate)}
         rates = np.sort([*apart.values()])
-        return cls(rate, posted.limit, maintenance, posted.clients, posted.ceiling, rates)
+        return cls(
+            rate, posted.alpha, posted.limit, maintenance, posted.clients, posted.ceiling, rates
+        )
 
     def borrows_at(self, rate: float) -> np.ndarray:
         return (rate < self.ceiling) & (self.loan * self.clients > 0)

@@ -8,21 +8,23 @@ import pandas as pd
 import xarray as xr
 
 from popl_jax import _io
+from popl_jax._engine import RunOptions
+from popl_jax._engine.jobs import run
 from popl_jax._lending.margin.book import Book
 from popl_jax._lending.margin.replay import replay
 from popl_jax._lending.pricing import policies
 from popl_jax._lending.stress.backtest import backtest
-from popl_jax._lending.stress.stress import stress
+from popl_jax._lending.stress.stress_jobs import Ceilings
 from popl_jax._market.constraints.feasibility import checked_rules
 from popl_jax._market.estimators import Estimator
 from popl_jax._market.market import Market
 from popl_jax._market.period import ASSUMED_OBSERVATIONS, is_nearly_whole
-from popl_jax._market.scenarios import estimates_from_rows
+from popl_jax._market.scenarios import estimates_from_rows, set_of
 from popl_jax._portfolio.calibration.promise import LEAST_ROWS
-from popl_jax._util import Floats, InputError
+from popl_jax._util import DataWarning, Floats, InputError, collected
 
 from .contract import Terms
-from .outlook import SLOW_SALE, quietly
+from .outlook import SLOW_SALE
 from .review import Review
 
 _MOST_PERIODS = 250
@@ -53,6 +55,7 @@ def _of_lent(amounts: Floats, lent: Floats) -> Floats:
 
 
 def _walk_of(result: xr.Dataset, clients: Floats) -> Walk:
+    """A backtest of one policy and limit, reduced to the card's figures."""
     names = "loan", "loss", "lender_profit", "called", "rate", "mix_return"
     loan, loss, profit, called, rate, earned = (result[x].values for x in names)
     by_alpha = {
@@ -91,7 +94,7 @@ def walk_forward(
     if len(returns) < window + 2 * rows:
         return f"it needs {window + 2 * rows:,} returns or more"
     policy: Any = policies.Posted(terms.share, tuple(clients))
-    with quietly():
+    with collected(DataWarning):  # they were given when the data were read
         result = backtest(
             returns.part(slice(-(window + _MOST_PERIODS * rows), None)),
             alpha,
@@ -122,15 +125,13 @@ def misjudged(market: Market, alpha: Floats, ceiling: Floats, terms: Terms) -> M
     each = (n := len(market)) ** 2 * min(market.observations or ASSUMED_OBSERVATIONS, n)
     count = 0 if rules is not None and rules.needs_search else round(_SCENARIO_WORK // each, -2)
     count = min(max(count, _FEWEST_SCENARIOS), _SCENARIOS)
-    scenarios = estimates_from_rows(market, count=count, seed=terms.seed)
-    with quietly():
-        found = stress(
-            market, {"any": 0.0}, scenarios, alpha, constraints=terms.constraints, progress=False
-        )["ceiling"].values
-    return Misjudged(found - np.median(found, axis=0) + ceiling, scenarios._observations)
+    scenarios = set_of(estimates_from_rows(market, count=count, seed=terms.seed))
+    found = run(Ceilings(scenarios, alpha, RunOptions.of(progress=False), rules))["ceiling"].values
+    return Misjudged(found - np.median(found, axis=0) + ceiling, scenarios.observations)
 
 
 def reviewed(loans: Loans, market: Market, terms: Terms) -> Review:
+    """The lender's own book, today and through the history."""
     if not is_nearly_whole(market.horizon):
         raise InputError(
             f"A book is replayed row by row, and the term is {market.horizon:.3g} rows. Give a "

@@ -20,12 +20,12 @@ from popl_jax._market.estimators import Estimator
 from popl_jax._market.market import Market, data_of, period_of
 from popl_jax._portfolio.calibration.calibrate import Calibration, calibrate
 from popl_jax._portfolio.calibration.promise import LEAST_ROWS
-from popl_jax._util import DataWarning, Floats, InputError, warn
+from popl_jax._util import DataWarning, Floats, InputError, collected, warn
 
 from . import evidence
 from .contract import TAIL_DF, Contract, Terms
 from .evidence import Loans, Misjudged, Walk
-from .outlook import SLOW_SALE, Outlook, Variant, quietly
+from .outlook import SLOW_SALE, Outlook, Variant
 from .review import Review
 
 Stage = Callable[[str], None]
@@ -58,7 +58,7 @@ class Findings:
 
     @property
     def featured(self) -> dict[str, int]:
-        """The most careful borrower and the boldest; with no loan, those of all the clients."""
+        """The borrowers of lowest and highest risk tolerance; with no loan, of all clients."""
         among = self.clients > 0 if self.contract is None else self.contract.borrows
         first, last = map(int, np.flatnonzero(among)[[0, -1]])
         return {"borrower": first} if first == last else {"most careful": first, "boldest": last}
@@ -77,6 +77,7 @@ def _refuse_long_term(source: Market | pd.DataFrame, horizon: Any) -> None:
 
 
 def _look_ahead(found: Findings, outlook: Outlook, stage: Stage) -> None:
+    """Simulate the contract and its variants, or withdraw it if it loses money."""
     contract, terms = outlook.contract, found.terms
     stage("simulating the loans")
     if (offered := outlook.variant()).profit[0] <= 0:
@@ -112,6 +113,7 @@ def examine(
     loans: Loans | None,
     stage: Stage,
 ) -> Findings:
+    """Choose the portfolios and the contract, and gather the evidence on them."""
     # Today's portfolios are chosen among the assets that still trade, on the rows that all of those
     # have. What they would have lost goes by every row, and the walk forward by every asset too.
     given = trading = market_or_history(source)
@@ -139,7 +141,7 @@ def examine(
     reasoning = decision = decide(limit=terms.limit)
     values = None if market.periods_per_year is None else lending_value(trading, decision.weights)
     loan, margin = terms.secured(values, alpha.size)
-    with quietly():
+    with collected(DataWarning):  # the card says these in its own words
         reasoning = decision if (loan == terms.limit).all() else decide(limit=loan)
         can_lend = (loan * clients).any()
         posted = can_lend and post_rate(
@@ -165,7 +167,7 @@ def examine(
         found.average_worst = average_worst_year(returns.to_numpy(), market.periods_per_year)
     if str(estimator) == "sample":
         stage("trying shrunk means")
-        with quietly():
+        with collected(DataWarning):
             other = calibrate(returns, alpha, horizon, estimator="shrunk", **rules)
         found.shrunk_ceiling = other.ceiling
     stage("walking forward through the history")

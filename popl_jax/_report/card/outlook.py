@@ -1,26 +1,25 @@
 """What the contract can be expected to earn, and what it would have lost in the past."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from popl_jax import _io
-from popl_jax._lending.margin.book import Book
-from popl_jax._lending.margin.replay import replay
-from popl_jax._lending.margin.replay_windows import start_label
+from popl_jax._engine import ReplayWindows, RunOptions
+from popl_jax._lending.margin.positions import of_grid
+from popl_jax._lending.margin.price_paths import STEPS, PriceModel
+from popl_jax._lending.margin.replay import book_losses, worst_starts
+from popl_jax._lending.margin.replay_jobs import ReplayInputs
+from popl_jax._lending.margin.replay_windows import periods_of, start_label, values_of
+from popl_jax._lending.margin.rules import BookRules
 from popl_jax._lending.margin.settlement import delay_in_steps
-from popl_jax._lending.margin.simulate import simulate
-from popl_jax._lending.pricing.losses import Law
-from popl_jax._market.market import Market
+from popl_jax._lending.margin.simulation import Simulation
+from popl_jax._lending.pricing.losses import ReturnDistribution
 from popl_jax._market.period import Period, is_nearly_whole
-from popl_jax._util import DataWarning, Floats
+from popl_jax._util import Floats, checks
 
 from .contract import TAIL_DF, Contract, Terms
 
@@ -29,12 +28,8 @@ MULTIPLES = (1, 0.5, 1.5)  # of the contract's loan
 _FIGURES = ("call_probability", "default_probability", "lender_profit")
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
-    """The data were doubted when they were read, and the card says the rest in its own words."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        yield
+def _options() -> RunOptions:
+    return RunOptions.of(progress=False)  # the card shows its own stages
 
 
 class Record(NamedTuple):
@@ -86,42 +81,45 @@ class Outlook:
         per_year = self.period.per_year
         return bool(self.rows and per_year and delay_in_steps(SLOW_SALE, per_year) > self.delay)
 
-    def _moves(self, i: int, mean: float, volatility: float) -> dict[str, Any]:
+    def _moves(self, i: int, mean: float, volatility: float) -> PriceModel:
         """The mix as one asset, whose steps keep the shape and the order of its history."""
-        facts: dict[str, Any] = {"periods_per_year": self.period.per_year}
-        facts["horizon"] = self.rows or self.period.horizon
-        moves: dict[str, Any] = {"market": Market([mean], [[volatility**2]], ["mix"], **facts)}
+        moments = np.array([mean]), np.array([[volatility**2]])
         if self.returns is None or self.rows is None:
-            return moves | {"tail_df": TAIL_DF}
+            return PriceModel(*moments, STEPS, TAIL_DF, None, 1)
         steps = self.returns.to_numpy() @ self.mixes[i]
         steps = (steps - steps.mean()) * volatility / ((steps.std() or 1) * self.rows**0.5)
-        frame = pd.DataFrame({"mix": np.maximum(steps + (1 + mean) ** (1 / self.rows) - 1, -1)})
-        frame.attrs["periods_per_year"] = self.period.per_year
-        return moves | {"history": _io.sealed(frame), "steps": self.rows}
+        steps = np.maximum(steps + (1 + mean) ** (1 / self.rows) - 1, -1)
+        block = checks.block_length(None, steps.size)
+        return PriceModel(*moments, self.rows, None, steps[:, None], block)
 
     def life(self, i: int, delay: int | str, in_crisis: bool = False) -> xr.Dataset:
         """Over the contract's rates; its loan's `MULTIPLES` and the loan that was asked for; and
         its margin and the one that was asked for."""
         contract, terms = self.contract, self.terms
-        moments = (0.0, 2 * self.volatility[i]) if in_crisis else (self.mean[i], self.volatility[i])
-        with quietly():
-            return simulate(
-                alpha=0.25,  # any will do for one asset
-                rate=contract.other_rates if delay == terms.delay else contract.rate,
-                limit=[*(contract.loan[i] * np.array(MULTIPLES)), terms.limit],
-                maintenance=[contract.maintenance[i], terms.maintenance],
-                paths=PATHS,
-                seed=terms.seed,
-                delay=delay,
-                slippage=terms.slippage,
-                funding_rate=terms.funding_rate,
-                always_borrow=True,
-                progress=False,
-                **self._moves(i, *moments),
-            )
+        mean, volatility = self.mean[i], self.volatility[i]
+        mean, volatility = (0.0, 2 * volatility) if in_crisis else (mean, volatility)
+        moves = self._moves(i, mean, volatility)
+        period = replace(self.period, horizon=self.rows or self.period.horizon)
+        axes = {
+            "alpha": contract.alpha[[i]],
+            "rate": contract.other_rates if delay == terms.delay else np.array([contract.rate]),
+            "limit": np.append(contract.loan[i] * np.array(MULTIPLES), terms.limit),
+            "maintenance": np.array([contract.maintenance[i], terms.maintenance]),
+        }
+        steps = delay_in_steps(delay, period.years and moves.steps / period.years)
+        sale = terms.funding_rate, steps, terms.slippage
+        simulation = Simulation(moves, period, axes, *sale, PATHS, terms.seed, _options())
+        mix = {"weights": [1.0], "volatility": volatility, "gamma": contract.ceiling[i]}
+        mixes = {name: np.array([x]) for name, x in (mix | {"converged": True}).items()}
+        return simulation.run(mixes, always_borrow=True)
 
     def one(
-        self, i: int, rate: float, size: int = 0, delay: Any = None, in_crisis: bool = False
+        self,
+        i: int,
+        rate: float,
+        size: int = 0,
+        delay: int | str | None = None,
+        in_crisis: bool = False,
     ) -> Floats:
         """The `_FIGURES` and their errors. A `size` of −1 is what was asked for."""
         life = self.life(i, self.terms.delay if delay is None else delay, in_crisis)
@@ -134,7 +132,9 @@ class Outlook:
             return 0 * loan + terms.limit, 0 * margin + terms.maintenance
         return loan * MULTIPLES[size], margin
 
-    def variant(self, size: int = 0, delay: Any = None, rate: float | None = None) -> Variant:
+    def variant(
+        self, size: int = 0, delay: int | str | None = None, rate: float | None = None
+    ) -> Variant:
         """All mixes see the same paths, so their errors are added as they are."""
         contract, (loan, margin) = self.contract, self._loans(size)
         charged = contract.rate if rate is None else rate
@@ -146,33 +146,39 @@ class Outlook:
         lent = float(weights @ loan)
         return Variant(lent, tuple(call), tuple(default), tuple(profit / lent), record)
 
-    def _record(self, loan: Floats, margin: Floats, delay: Any) -> Record | None:
+    def _record(self, loan: Floats, margin: Floats, delay: int | str | None) -> Record | None:
+        """Replay these loans from every day of the history, if there is one."""
         rows = delay_in_steps(self.terms.delay if delay is None else delay, self.period.per_year)
         if self.returns is None or self.rows is None or self.rows + rows > len(self.returns):
             return None
-        weights, frame = self.contract.weights, self.returns
-        held = self.mixes.any(axis=0)
-        holdings = ((1 + loan) * weights)[:, None] * self.mixes[:, held]
-        past = frame.loc[:, held]
-        # By the term, so that the interest is right whether or not its length is known.
-        past.attrs = {"periods_per_year": self.rows}
-        book = Book(holdings, loan * weights)
-        book.yearly_rate[:] = self.contract.rate
-        with quietly():
-            sale = margin, rows, self.terms.slippage
-            found = replay(book, _io.sealed(past), self.rows, *sale, progress=False)
-        worst = float(found["worst_loss_of_book"] / found["lent"])
+        weights, frame = self.contract.weights, self.returns.loc[:, self.mixes.any(axis=0)]
+        holdings = ((1 + loan) * weights)[:, None] * self.mixes[:, self.mixes.any(axis=0)]
+        starts = np.arange(len(frame) - self.rows - rows + 1)
+        sale = self.rows, np.array([rows]), self.terms.slippage
+        windows = ReplayWindows(values_of(frame.to_numpy()), starts, *sale)
+        periods = periods_of(
+            "history", windows, frame.index, np.zeros(starts.size), self.period.per_year
+        )
+        lending = ReplayInputs(
+            of_grid(holdings, list(map(str, self.contract.alpha)), list(frame)),
+            np.arange(frame.shape[1]),
+            np.full(loan.size, self.contract.rate / self.rows),
+            BookRules(["card"], margin[None], (loan * weights)[None]),
+            windows,
+        )
+        found = book_losses(lending, periods, _options())
+        when = start_label(periods.first[worst_starts(found, periods, 0)[1].flat[0]])
+        worst = float(found["loss"].max()) / float(loan @ weights)
         most = float(found["calls"].max()) / np.count_nonzero(weights)
-        when = start_label(found["episode_start"].values[0])
-        return Record(worst, when, found["call_probability"].values, most)
+        return Record(worst, when, found["call_probability"].values[0], most)
 
     def never_called(self) -> Variant:
         """The paper's loan, by the closed form that the floor rests on."""
-        contract, law = self.contract, Law(TAIL_DF)
+        contract, distribution = self.contract, ReturnDistribution(TAIL_DF)
         loan, weights, record = contract.loan, contract.weights, None
         moments = (1 + loan) * self.mean - loan * contract.rate, (1 + loan) * self.volatility
         debt, lent = loan * (1 + contract.rate), float(weights @ loan)
-        loss = float(weights @ law.expected_loss(*moments, debt)) / lent
+        loss = float(weights @ distribution.expected_loss(*moments, debt)) / lent
         if self.returns is not None and self.rows is not None:
             held = self.mixes.any(axis=0)
             logs = np.log(np.maximum(1 + self.returns.to_numpy()[:, held], 1e-12)).cumsum(axis=0)
@@ -181,6 +187,6 @@ class Outlook:
             losses = np.maximum(debt - (1 + loan) * ends, 0) @ weights / lent
             when = start_label(self.returns.index[losses.argmax()])
             record = Record(float(losses.max()), when, 0 * loan, 0.0)
-        default = float(weights @ law.below(*moments, -1.0))
+        default = float(weights @ distribution.below(*moments, -1.0))
         profit = contract.rate - self.terms.funding_rate - loss
         return Variant(lent, (0, 0), (default, 0), (profit, 0), record)

@@ -9,7 +9,9 @@ from typing import Any
 
 import jinja2
 import numpy as np
+import xarray as xr
 from matplotlib import rc_context
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from popl_jax._market.market import period_of
@@ -32,9 +34,10 @@ def _picture(plot: Callable[..., Any], result: Any, **labels: str) -> str:
 
 
 def _rates(found: Findings) -> Callable[..., Any]:
+    """A function that plots the ceilings and the floor as yearly rates."""
     years = period_of(found.market).years or 1
 
-    def plot(decision: Any, ax: Any) -> Any:
+    def plot(decision: Any, ax: Axes) -> Any:
         rates = {x: getattr(decision, x) for x in ("ceiling", "floor", "model_ceiling")}
         scaled: dict[str, Any] = {name: x / years for name, x in rates.items() if x is not None}
         scaled["floor"] = np.where(found.loan > 0, scaled["floor"], np.inf)
@@ -46,16 +49,16 @@ def _rates(found: Findings) -> Callable[..., Any]:
     return plot
 
 
-def _boldest_life(found: Findings) -> Any:
+def _riskiest_simulation(found: Findings) -> Any:
     if found.outlook is None or found.contract is None:
         return None
     i = max(found.featured.values())
     life = found.outlook.life(i, found.terms.delay, False).sel(rate=[found.contract.rate])
-    life = life.isel(maintenance=[0]).drop_duplicates("limit").sortby("limit")
-    return life.assign_coords(alpha=found.decision.alpha[[i]])
+    return life.isel(maintenance=[0]).drop_duplicates("limit").sortby("limit")
 
 
-def _pictures(found: Findings, life: Any) -> dict[str, str]:
+def _pictures(found: Findings, life: xr.Dataset | None) -> dict[str, str]:
+    """Each plot that there is evidence for, as an inline image."""
     label = f"interest rate, {words.unit(found)}"
     made = {"rates": _picture(_rates(found), found.reasoning, ylabel=label)}
     if found.walk is not None:
@@ -67,7 +70,8 @@ def _pictures(found: Findings, life: Any) -> dict[str, str]:
     return made
 
 
-def _sale(found: Findings, life: Any) -> str:
+def _sale(found: Findings, life: xr.Dataset | None) -> str:
+    """When a called loan is liquidated, in words."""
     if life is None or not life.attrs["delay"]:
         return "at once, which flatters the lender"
     period = period_of(found.market)
@@ -79,6 +83,7 @@ def _sale(found: Findings, life: Any) -> str:
 
 
 def _rules(found: Findings) -> list[str]:
+    """The constraints that were given, in words."""
     rules = found.terms.constraints
     if rules is None:
         return []
@@ -102,7 +107,7 @@ def page(
         "of_lent": of_lent,
         "yearly": partial(words.yearly, found),
     }
-    life = _boldest_life(found)
+    life = _riskiest_simulation(found)
     return environment.get_template("card.html.jinja").render(
         vars(found),
         found=found,
@@ -111,7 +116,7 @@ def page(
         figures=words.key_figures(found),
         unit=words.unit(found),
         term=words.term(found),
-        void=bool(words.doubted_holdings(found)),
+        void=bool(words.implausible_holdings(found)),
         even=np.ptp(found.clients) == 0,
         life=life,
         sale=_sale(found, life),

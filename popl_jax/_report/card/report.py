@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import html
 import os
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,15 +20,13 @@ from popl_jax._lending.pricing.decide_rate import RateDecision
 from popl_jax._market import unit_mistakes
 from popl_jax._market.constraints.constraints import Constraints
 from popl_jax._market.estimators import Estimator
-from popl_jax._market.market import Market, yardstick_of
+from popl_jax._market.market import Market, converter_of
 from popl_jax._util import (
-    DataWarning,
     InputError,
     PathLike,
-    UncertifiedWarning,
     listed,
     replacing,
-    warn,
+    warned_once,
 )
 from popl_jax._util.argument_types import EstimatorLike, Rate, Shrinkage
 
@@ -37,7 +34,7 @@ from .contract import Terms
 from .evidence import Loans
 from .findings import Findings, examine
 from .page import page
-from .words import answer, doubted_holdings
+from .words import answer, implausible_holdings
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -74,25 +71,15 @@ class RateCard:
         return f"RateCard({self.answer})"
 
 
-@contextmanager
-def noted() -> Iterator[list[str]]:
+def noted() -> AbstractContextManager[list[str]]:
     """The package's warnings, for the card, whatever the filters. Each is then passed on, once."""
-    said: list[str] = []
-    caught: list[warnings.WarningMessage] = []
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", DataWarning)
-            warnings.simplefilter("always", UncertifiedWarning)
-            yield said
-    finally:
-        for text, category in {str(x.message): x.category for x in caught}.items():
-            said += [text] * issubclass(category, DataWarning | UncertifiedWarning)
-            warn(text, category)
+    return warned_once()
 
 
 def card_of(found: Findings, source: str, command: str, warned: list[str]) -> RateCard:
+    """The findings as a page and its headline figures."""
     said = answer(found)
-    contract = None if doubted_holdings(found) else found.contract
+    contract = None if implausible_holdings(found) else found.contract
     return RateCard(
         html=page(found, said, source, command, warned),
         answer=" ".join(sentence for paragraph in said for sentence in paragraph),
@@ -105,6 +92,7 @@ def card_of(found: Findings, source: str, command: str, warned: list[str]) -> Ra
 
 
 def _loans(book: Any, source: Market | _io.History, proxies: Any) -> Loans | None:
+    """The `book` argument, with the history to replay it through."""
     if book is None:
         if proxies is not None:
             raise InputError("proxies are for a book. Give one, or leave them out.")
@@ -173,7 +161,7 @@ def report(
         elif delisting_return is not None:
             raise InputError("delisting_return is for a history. Give one, or leave it out.")
         loans, rows = _loans(book, read, proxies), read if isinstance(read, Market) else read.frame
-        funding = yardstick_of(rows, horizon).one_amount("funding_rate", funding_rate)
+        funding = converter_of(rows, horizon).one_amount("funding_rate", funding_rate)
         with unit_mistakes.judged_as_typed():
             found = examine(read, horizon, how, replace(terms, funding_rate=funding), loans, stage)
     name = listed(paths, str, most=2) if is_named else f"a {type(source).__name__}"

@@ -18,7 +18,7 @@ from popl_jax._results import quantities
 from popl_jax._results.quantities import count, money
 from popl_jax._util import listed
 
-Table = dict[str, list[str]]
+TextColumns = dict[str, list[str]]
 
 _LONGEST_NAME = 80
 _NEAR = 0.1  # a fall that is an ordinary week's or month's
@@ -48,7 +48,7 @@ def _name(name: str) -> str:
     return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 3]}..."
 
 
-def _columns(frame: pd.DataFrame, **ways: Callable[[Any], str]) -> Table:
+def _columns(frame: pd.DataFrame, **ways: Callable[[Any], str]) -> TextColumns:
     return {name: [way(x) for x in frame[name]] for name, way in ways.items()}
 
 
@@ -99,6 +99,7 @@ class Review:
         return later(delay, self.per_year)
 
     def worst(self) -> str:
+        """A sentence on the worst episode."""
         first, lent = self.episodes.iloc[0], float(self.own["lent"])
         term = self.result.attrs.get("time_unit", "")
         term = term if term.isalpha() else "term"
@@ -118,6 +119,7 @@ class Review:
         )
 
     def _on_average(self) -> list[str]:
+        """A sentence on the mean loss and the expected shortfall, if there is a loss."""
         own, attrs = self.own, self.own.attrs
         if self._through != "history" or not own["loss"].any():
             return []
@@ -130,6 +132,7 @@ class Review:
         ]
 
     def _evidence(self) -> list[str]:
+        """Sentences on how much history the figures rest on."""
         if self._through != "history":
             return []
         attrs, starts = self.own.attrs, self.own.sizes["start"]
@@ -148,6 +151,7 @@ class Review:
         return said
 
     def standing(self) -> str:
+        """A sentence on the accounts that are near or past their limits today."""
         today = self.today
         over = today["headroom"][today["headroom"] < -1e-9 * today["collateral"]]
         near = (today["fall_to_call"] < _NEAR) & ~today["under_margin"]
@@ -162,6 +166,7 @@ class Review:
         return [self.worst(), *self._on_average(), *self._evidence(), self.standing()]
 
     def notes(self) -> list[str]:
+        """Sentences on what the replay assumed."""
         attrs, today = self.own.attrs, self.today
         sale = "at the new prices"
         if self._through != "shock":
@@ -190,7 +195,8 @@ class Review:
             said.append("The lending values know the whole history, which flatters them too.")
         return said
 
-    def _causes(self, top: int) -> Iterable[tuple[str, Table]]:
+    def _causes(self, top: int) -> Iterable[tuple[str, TextColumns]]:
+        """The `top` accounts by their part in the loss, as a titled table."""
         accounts, by = self.accounts, "tail_loss" if self._through == "history" else "episode_loss"
         if (losing := accounts[accounts[by] > 0].nlargest(top, by)).empty:
             return
@@ -210,7 +216,8 @@ class Review:
             title += f". Loans with a loss and a rate under their floor: {cheap.sum():,}"
         yield title, table
 
-    def _comparison(self) -> Table:
+    def _comparison(self) -> TextColumns:
+        """A row for each rule and delay."""
         cases = self.cases
         table = _columns(cases, rule=str) if "rule" in cases else {}
         table |= {"sold": [*map(self.sale, cases["delay"])]} if "delay" in cases else {}
@@ -225,7 +232,7 @@ class Review:
         }
         return table | _columns(cases, most_calls="{:,}".format)
 
-    def tables(self, top: int) -> Iterable[tuple[str, Table]]:
+    def tables(self, top: int) -> Iterable[tuple[str, TextColumns]]:
         """Each with its title. Amounts are in the book's money."""
         episodes = self.episodes[(self.episodes["calls"] > 0) | (self._through == "dates")]
         if len(episodes) > 1:

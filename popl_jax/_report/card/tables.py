@@ -25,13 +25,13 @@ _VARIANTS = {
 }
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     titles: list[str]
     rows: list[list[str]]
     marked: list[bool]  # the rows that are the card's own
 
     @classmethod
-    def of(cls, columns: dict[str, list[str] | None], marked: object = False) -> "Table":
+    def of(cls, columns: dict[str, list[str] | None], marked: object = False) -> "TextTable":
         kept = {title: cells for title, cells in columns.items() if cells is not None}
         rows = [list(row) for row in zip(*kept.values(), strict=True)]
         return cls(list(kept), rows, np.broadcast_to(marked, len(rows)).tolist())  # type: ignore[call-overload]
@@ -44,7 +44,8 @@ def _chance(value: float, error: float) -> str:
     return "100%" if value > 0.995 else of_lent(value, 1)
 
 
-def rates(found: Findings) -> Table:
+def rates(found: Findings) -> TextTable:
+    """For each α: the floor, the ceilings, the loan and the margin."""
     d, yearly, most = found.reasoning, partial(words.yearly, found), found.lending_limit
     borrows = np.zeros(d.alpha.size, bool) if found.contract is None else found.contract.borrows
     has_loan, model = found.loan > 0, d.ceiling if d.model_ceiling is None else d.model_ceiling
@@ -64,7 +65,7 @@ def rates(found: Findings) -> Table:
         ],
         "Clients": None if is_even else [*map(share, found.clients)],
     }
-    return Table.of(columns, borrows & (not words.doubted_holdings(found)))
+    return TextTable.of(columns, borrows & (not words.implausible_holdings(found)))
 
 
 def _names(found: Findings) -> list[str]:
@@ -72,17 +73,19 @@ def _names(found: Findings) -> list[str]:
     return [f"The {name}, at {risk(alpha[i])}" for name, i in found.featured.items()]
 
 
-def portfolio(found: Findings) -> Table:
+def portfolio(found: Findings) -> TextTable:
+    """What the featured borrowers hold."""
     mixes = found.decision.weights[list(found.featured.values())]
     held = points.held(mixes.max(axis=0))
     columns = {
         name: [quantities.percent(x) if x >= points.HELD else "-" for x in mix[held]]
         for name, mix in zip(_names(found), mixes, strict=True)
     }
-    return Table.of({"Asset": [found.market.names[i] for i in held], **columns})
+    return TextTable.of({"Asset": [found.market.names[i] for i in held], **columns})
 
 
-def borrowers(found: Findings) -> Table:
+def borrowers(found: Findings) -> TextTable:
+    """The featured borrowers' chances of a call and of default."""
     contract, outlook, record = found.contract, found.outlook, found.variants["card"].record
     assert contract is not None and outlook is not None
     rows: dict[str, list[str]] = {}
@@ -102,10 +105,11 @@ def borrowers(found: Findings) -> Table:
         for name, cell in cells.items():
             if cell:
                 rows.setdefault(name, [name]).append(cell)
-    return Table(["", *_names(found)], list(rows.values()), [False] * len(rows))
+    return TextTable(["", *_names(found)], list(rows.values()), [False] * len(rows))
 
 
-def variants(found: Findings) -> Table:
+def variants(found: Findings) -> TextTable:
+    """The contract beside larger, smaller and slower ones."""
     every, is_under = found.variants, found.terms.is_under_margin
 
     def worst(variant: Variant) -> str:
@@ -125,10 +129,11 @@ def variants(found: Findings) -> Table:
         "Profit": [words.yearly(found, x.profit[0]) for x in every.values()],
         "Worst loss on record": [*map(worst, every.values())] if every["card"].record else None,
     }
-    return Table.of(columns, [name == "card" for name in every])
+    return TextTable.of(columns, [name == "card" for name in every])
 
 
-def other_rates(found: Findings) -> Table:
+def other_rates(found: Findings) -> TextTable:
+    """Who would borrow at other rates, and what the lender would earn."""
     contract, every, own = found.contract, found.other_rates, found.variants["card"]
     assert contract is not None and found.misjudged is not None
     takers = np.array([contract.clients @ contract.borrows_at(rate) for rate in every])
@@ -142,10 +147,11 @@ def other_rates(found: Findings) -> Table:
     }
     for name, ceilings in zip(found.featured, found.misjudged.ceilings.T, strict=True):
         columns[f"Pays the {name} in"] = [share((ceilings > rate).mean()) for rate in every]
-    return Table.of({**columns}, [rate == contract.rate for rate in every])
+    return TextTable.of({**columns}, [rate == contract.rate for rate in every])
 
 
-def walk(found: Findings) -> Table:
+def walk(found: Findings) -> TextTable:
+    """For each α, what happened in the walk forward."""
     assert found.walk is not None
     result, each = found.walk.result, found.walk.by_alpha
     flags = [" !" * bool(x) for x in words.too_often(found)]
@@ -160,12 +166,12 @@ def walk(found: Findings) -> Table:
         "Lender's profit": [words.yearly(found, x) for x in each["profit"]],
         "Worst loss": ["-" if np.isnan(x) else of_lent(x, 1) for x in each["worst_loss"]],
     }
-    return Table.of({**columns})
+    return TextTable.of({**columns})
 
 
-def of_book(found: Findings, top: int = 5) -> list[tuple[str, Table]]:
+def of_book(found: Findings, top: int = 5) -> list[tuple[str, TextTable]]:
     assert found.review is not None
     return [
-        (title, Table.of({name.replace("_", " ").capitalize(): x for name, x in table.items()}))
+        (title, TextTable.of({name.replace("_", " ").capitalize(): x for name, x in table.items()}))
         for title, table in found.review.tables(top)
     ]

@@ -13,7 +13,7 @@ from popl_jax._market.market import data_of, period_of
 from popl_jax._results import points, quantities
 from popl_jax._results.quantities import count
 
-from .contract import ROOM
+from .contract import BUFFER
 from .findings import Findings
 from .review import exact, of_lent, share
 
@@ -77,7 +77,8 @@ def _is_calm(found: Findings) -> bool:
 
 
 def key_figures(found: Findings) -> dict[str, str]:
-    if (contract := found.contract) is None or doubted_holdings(found):
+    """The figures at the top of the card, by their titles."""
+    if (contract := found.contract) is None or implausible_holdings(found):
         return {}
     borrows, worst = contract.borrows, worst_on_record(found)
     loss = of_lent(worst[0], 1) if worst else "not known"
@@ -99,7 +100,7 @@ def _why_less(found: Findings) -> list[str]:
     if terms.is_under_margin:
         return [f"{asked} is under {margin} on its first day, and would be sold out at once."]
     if terms.roomy_limit < terms.limit:
-        return [f"{asked} would be called by a fall of less than {ROOM:.0%}, at {margin}."]
+        return [f"{asked} would be called by a fall of less than {BUFFER:.0%}, at {margin}."]
     if (over := among & (found.loan < terms.limit)).any():
         at = _borrowers(found.decision.alpha, over)
         return [f"{asked} is above the lending limit of the portfolio at a risk of {at}."]
@@ -107,6 +108,7 @@ def _why_less(found: Findings) -> list[str]:
 
 
 def _why_none(found: Findings) -> list[str]:
+    """Why no rate suits both sides."""
     decision, per, can = found.reasoning, unit(found), found.loan * found.clients > 0
     assert decision.floor is not None
     if found.withdrawn is not None:
@@ -137,7 +139,7 @@ def _why_none(found: Findings) -> list[str]:
     return said
 
 
-def doubted_holdings(found: Findings) -> plausibility.Doubts:
+def implausible_holdings(found: Findings) -> plausibility.Reasons:
     """The assets that are not like any investment, and on which some row of the card rests."""
     held = {found.market.names[i] for i in points.held(found.decision.weights.max(axis=0))}
     return {
@@ -148,6 +150,7 @@ def doubted_holdings(found: Findings) -> plausibility.Doubts:
 
 
 def _worst(found: Findings) -> list[str]:
+    """A sentence on the worst term on record."""
     if (worst := worst_on_record(found)) is None:
         return []
     name, slow = term_name(found), found.variants.get("slow")
@@ -163,6 +166,7 @@ def _worst(found: Findings) -> list[str]:
 
 
 def _offer(found: Findings) -> list[str]:
+    """The opening sentences, where there is a contract."""
     contract, alpha, per = found.contract, found.decision.alpha, unit(found)
     assert contract is not None
     borrows, less = contract.borrows, _why_less(found)
@@ -187,6 +191,7 @@ def _offer(found: Findings) -> list[str]:
 
 
 def _thin_record(found: Findings) -> list[str]:
+    """Cautions about a history that is calm or short."""
     market, contract = found.market, found.contract
     if contract is None or "calibration" in found.left_out or not market.observations:
         return []
@@ -228,6 +233,7 @@ def _better_mix(found: Findings) -> list[str]:
 
 
 def _cautions(found: Findings) -> list[str]:
+    """Everything that the reader should beware of."""
     said, contract, walk = _thin_record(found), found.contract, found.walk
     if contract is not None:
         if (broken := too_often(found) & contract.borrows).any():
@@ -238,9 +244,9 @@ def _cautions(found: Findings) -> list[str]:
             said.append(f"Take care: in the walk forward this way of lending lost {lost}.")
         if found.terms.funding_rate == 0:
             said.append("This lender pays nothing for money; give a funding rate for a real one.")
-    if doubts := data_of(found.market).implausible_assets():
+    if implausible := data_of(found.market).implausible_assets():
         said.append(
-            f"Check the data: {plausibility.in_words(doubts)}, though no portfolio holds it."
+            f"Check the data: {plausibility.in_words(implausible)}, though no portfolio holds it."
         )
     if "calibration" in found.left_out:
         said.append("This rests on the model alone, whose promise real markets often break.")
@@ -250,6 +256,7 @@ def _cautions(found: Findings) -> list[str]:
 
 
 def _of_book(found: Findings) -> list[str]:
+    """Sentences on the lender's own book, if one was given."""
     if (review := found.review) is None:
         return []
     said, worst = [f"The loans already made. {review.worst()}"], review.cases["worst_loss_of_book"]
@@ -261,7 +268,7 @@ def _of_book(found: Findings) -> list[str]:
 
 def answer(found: Findings) -> list[list[str]]:
     """Paragraphs: a headline, what follows from it, the book, and what to beware of."""
-    if void := doubted_holdings(found):
+    if void := implausible_holdings(found):
         return [
             [
                 f"No rate can be given from these data: {plausibility.in_words(void)}, which is "

@@ -32,6 +32,7 @@ def _in_money(ax: Axes, *names: str) -> None:
 
 
 def _accounts(result: xr.Dataset, ax: Axes | None) -> Axes:
+    """A bar for each of the accounts that lose most."""
     loss = result["episode_loss"].isel(rule=0, delay=0, episode=0).to_series()
     loss = loss[loss > 0].nlargest(_MOST_BARS)
     ax = axes(ax, "lender's loss, in money", "")

@@ -51,6 +51,7 @@ def _across(sizes: list[int]) -> str:
 
 
 def _of_sweep(result: xr.Dataset) -> tuple[list[Curve], bool]:
+    """A few curves from a grid, and whether others were left out."""
     limits = np.flatnonzero(result["limit"].values > 0)
     rates = style.spread_out(
         result.sizes["rate"], _MOST_CURVES // max(min(limits.size, _MOST_LIMITS), 1)
@@ -65,6 +66,7 @@ def _of_sweep(result: xr.Dataset) -> tuple[list[Curve], bool]:
 
 
 def _along(fields: list[np.ndarray], across: str) -> tuple[list[Curve], bool]:
+    """Curves along the one axis on which `across` varies, and whether any was left out."""
     x = fields[Curve._fields.index(across)]
     varying = [i for i in range(x.ndim) if np.ptp(x, axis=i).any()]
     if len(varying) != 1:
@@ -76,6 +78,7 @@ def _along(fields: list[np.ndarray], across: str) -> tuple[list[Curve], bool]:
 
 
 def curves(result: xr.Dataset | Solution) -> Curves:
+    """A solution or a sweep as the curves that a plot can show."""
     if isinstance(result, Solution):
         across = _across([np.unique(getattr(result, name)).size for name in _AXES])
         found, thinned = _along([getattr(result, f) for f in Curve._fields], across)

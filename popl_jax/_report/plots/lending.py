@@ -55,6 +55,7 @@ def _book(values: xr.DataArray) -> xr.DataArray:
 
 
 def _cumulative_profit(result: xr.Dataset, ax: Axes | None) -> Axes:
+    """What the loans earned each side over a backtest."""
     ax = style.axes(ax, "period", "summed gain per unit of borrowers' capital")
     lender = _book(result["lender_profit"]).values.cumsum(axis=1)
     gain = result["borrower_return"] - result.get("no_loan_return", result["mix_return"])

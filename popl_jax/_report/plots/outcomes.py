@@ -16,7 +16,7 @@ from . import style
 
 
 def outcomes(solution: Solution, ax: Axes | None = None) -> Axes:
-    """The returns of one `Solution` over its market's scenarios, or its normal law, with the
+    """The returns of one `Solution` over its market's scenarios or normal distribution, with the
     quantile (VaR) and the mean of the tail beyond it (CVaR).
 
     Examples:
@@ -32,10 +32,13 @@ def outcomes(solution: Solution, ax: Axes | None = None) -> Axes:
     )
     ax = style.axes(ax, f"return on own capital, {style.per(solution)}", "chance")
     if listed is None:
-        law = norm(solution.expected_return.item(), max(solution.volatility.item(), 1e-12))
-        level = float(law.ppf(alpha))
-        tail = law.mean() - law.std() * norm.pdf(norm.ppf(alpha)) / alpha
-        returns, chances = law.ppf((np.arange(20_000) + 0.5) / 20_000), np.full(20_000, 1 / 20_000)
+        normal = norm(solution.expected_return.item(), max(solution.volatility.item(), 1e-12))
+        level = float(normal.ppf(alpha))
+        tail = normal.mean() - normal.std() * norm.pdf(norm.ppf(alpha)) / alpha
+        returns, chances = (
+            normal.ppf((np.arange(20_000) + 0.5) / 20_000),
+            np.full(20_000, 1 / 20_000),
+        )
     else:
         interest = loan * (solution.rate.item() if loan > 0 else solution._deposit_rate or 0)
         returns, chances = solution.weights.ravel() @ listed.by_asset - interest, listed.chances

@@ -184,6 +184,7 @@ def gain(result: xr.Dataset, ax: Axes | None = None, *, limit: float | None = No
 
 
 def _holdings(result: Any) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The α, the weights at each and the assets' names, from any result with weights."""
     if isinstance(result, Solution | RateDecision):
         alpha, first = np.unique(result.alpha, return_index=True)
         return alpha, result.weights.reshape(-1, len(result.names))[first], result.names

@@ -45,6 +45,7 @@ def colour(index: int) -> str:
 
 
 def axes(ax: Axes | None, x_label: str, y_label: str) -> Axes:
+    """The given axes, or new ones, in the package's style."""
     if ax is None:
         from matplotlib import pyplot
 

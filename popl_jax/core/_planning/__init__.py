@@ -1,5 +1,5 @@
 """Several periods, with a cost for each trade."""
 
-from ._beyond import Whole, priced
-from ._problem import Found, Path, Periods, Terms
+from ._beyond import WholeMarket, priced
+from ._problem import Path, Periods, PlanTerms, SolvedPlan
 from ._solver import Planner, prepare_periods

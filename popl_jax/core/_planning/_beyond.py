@@ -13,10 +13,10 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from .._problem import Flag, Mask, Scalar, Spread, Vector, allowed_gap, judged_whole, scores
-from ._problem import Found, Holdings, Path, Terms, back_difference, tilt_of, upper_bound
+from ._problem import Holdings, Path, PlanTerms, SolvedPlan, back_difference, tilt_of, upper_bound
 
 
-class Whole(NamedTuple):
+class WholeMarket(NamedTuple):
     """The markets from which a set was taken, in units of their `scale`."""
 
     mean: Holdings
@@ -32,7 +32,9 @@ def _least_tolls(surplus: Holdings, cost: Holdings) -> Holdings:
     return lax.scan(earlier, 0 * cost[0], (surplus, cost), reverse=True)[1]
 
 
-def priced(whole: Whole, terms: Terms, tol: Scalar, found: Found) -> tuple[Path, Flag, Vector]:
+def priced(
+    whole: WholeMarket, terms: PlanTerms, tol: Scalar, found: SolvedPlan
+) -> tuple[Path, Flag, Vector]:
     """The plan in all the assets; whether it wants more of them; and their scores."""
     (own, proof, own_bound), scale, none = found, whole.scale, 0 * whole.mean
     terms = terms.in_units_of(scale)

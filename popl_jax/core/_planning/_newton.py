@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from .._problem import Scalar
 from .._solvers import Point, Scaling, Turn
 from ._blocks import factorised
-from ._problem import ByPeriod, Holdings, Periods, Terms, back_difference, tilt_of
+from ._problem import ByPeriod, Holdings, Periods, PlanTerms, back_difference, tilt_of
 
 _YIELD = 1e-9
 
@@ -60,7 +60,7 @@ def flat(sides: Sides) -> Array:
     return jnp.concatenate([side.ravel() for side in sides])
 
 
-def _moved(terms: Terms, weights: Holdings, turnover: Holdings) -> Sides:
+def _moved(terms: PlanTerms, weights: Holdings, turnover: Holdings) -> Sides:
     """The linear part of each constraint. Without caps `full` has no columns, nor `rule`
     without rules."""
     trades, total = jnp.diff(weights, axis=0, prepend=0), jnp.sum(weights, axis=1)
@@ -69,14 +69,14 @@ def _moved(terms: Terms, weights: Holdings, turnover: Holdings) -> Sides:
     return Sides(weights, full, turnover - trades, turnover + trades, total, -total, rule)
 
 
-def room(terms: Terms, weights: Holdings, turnover: Holdings) -> Sides:
+def slacks(terms: PlanTerms, weights: Holdings, turnover: Holdings) -> Sides:
     empty, full, buy, sell, least, most, rule = _moved(terms, weights, turnover)
     full = full if terms.cap is None else full + terms.cap[None]
     buy, sell = buy.at[0].add(terms.start), sell.at[0].add(-terms.start)
     return Sides(empty, full, buy, sell, least - 1, most + 1 + terms.limit, rule)
 
 
-def live_sides(terms: Terms, like: Sides) -> Sides:
+def live_sides(terms: PlanTerms, like: Sides) -> Sides:
     """A trade that is free needs no bound."""
     return each(jnp.ones_like, like)._replace(
         buy=1.0 * (terms.cost > 0), sell=1.0 * (terms.cost > 0)
@@ -94,11 +94,11 @@ def pull_of(markets: Periods, tail: Tail) -> Holdings:
 class System:
     """The optimality conditions, made linear at one state and factored for any right-hand side."""
 
-    def __init__(self, markets: Periods, terms: Terms, state: State) -> None:
+    def __init__(self, markets: Periods, terms: PlanTerms, state: State) -> None:
         self._markets, self._terms, self._state = markets, terms, state
         self.live = live_sides(terms, state.slack)
         self.cone = cone = Scaling.of(state.risk, Point(jnp.ones_like(terms.k), state.witness))
-        self._missed = each(jnp.subtract, room(terms, state.weights, state.turnover), state.slack)
+        self._missed = each(jnp.subtract, slacks(terms, state.weights, state.turnover), state.slack)
         self._give = each(lambda s, z: s + _YIELD * z, state.slack, state.multiplier)
         self._stiff = stiff = each(jnp.divide, state.multiplier, self._give)
 

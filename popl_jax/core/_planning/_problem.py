@@ -41,7 +41,7 @@ class Periods(NamedTuple):
     scale: Scalar
 
 
-class Terms(NamedTuple):
+class PlanTerms(NamedTuple):
     k: Scalar
     rate: ByPeriod
     limit: Scalar
@@ -51,11 +51,11 @@ class Terms(NamedTuple):
     rules: Rules | None = None
     cone: Float[Array, "r n"] | None = None  # the same rules, as cone·x ≥ 0 for any amount invested
 
-    def at(self, k: Scalar, rate: Scalar, limit: Scalar) -> "Terms":
+    def at(self, k: Scalar, rate: Scalar, limit: Scalar) -> "PlanTerms":
         """One point's, from what all share and the part of the rate that goes by period."""
         return self._replace(k=k, rate=self.rate + rate, limit=limit)
 
-    def in_units_of(self, scale: Scalar) -> "Terms":
+    def in_units_of(self, scale: Scalar) -> "PlanTerms":
         return self._replace(rate=self.rate / scale, cost=self.cost / scale)
 
     def trades(self, weights: Holdings) -> Holdings:
@@ -84,13 +84,13 @@ class Path(NamedTuple):
     converged: Flag
 
 
-class Found(NamedTuple):
+class SolvedPlan(NamedTuple):
     path: Path
     proof: Proof  # in units of the scale
     bound: Scalar
 
 
-def tilt_of(terms: Terms, prices: Float[Array, "periods r"]) -> Holdings | float:
+def tilt_of(terms: PlanTerms, prices: Float[Array, "periods r"]) -> Holdings | float:
     return 0.0 if terms.cone is None else prices @ terms.cone
 
 
@@ -99,7 +99,7 @@ def back_difference(values: Holdings) -> Holdings:
     return values - jnp.pad(values[1:], ((0, 1), (0, 0)))
 
 
-def upper_bound(mean: Holdings, terms: Terms, proof: Proof) -> Scalar:
+def upper_bound(mean: Holdings, terms: PlanTerms, proof: Proof) -> Scalar:
     toll = jnp.clip(proof.toll, -terms.cost, terms.cost)
     slope = mean - terms.k * proof.exposure - back_difference(toll) + tilt_of(terms, proof.rule)
     best = jax.vmap(lambda rate, *rest: terms.region(rate).linear_maximum(*rest))
@@ -120,10 +120,13 @@ def _within(rules: Rules, weights: Vector, fixed: Array) -> Vector:
     inside = jnp.where(stays, weights, inside)
     bounds = jnp.where(stays, inside, lower), jnp.where(stays, inside, upper)
     scaled = Rules(*bounds, rules.rows, total * rules.least, total * rules.most)
-    return scaled.mended(inside[None], precision=1 / 256)[0]
+    return scaled.repaired(inside[None], precision=1 / 256)[0]
 
 
-def certify(markets: Periods, terms: Terms, tol: Scalar, weights: Holdings, bound: Scalar) -> Path:
+def certify(
+    markets: Periods, terms: PlanTerms, tol: Scalar, weights: Holdings, bound: Scalar
+) -> Path:
+    """A plan's figures, and its gap to the upper `bound`."""
     region, trades = terms.region(terms.rate[0]), terms.trades(weights)
     loan, cost = jax.vmap(region.loan)(weights), jnp.sum(terms.cost * jnp.abs(trades), axis=1)
     mean = jnp.sum(markets.mean * weights) - terms.rate @ loan - jnp.sum(cost)
@@ -138,7 +141,7 @@ def certify(markets: Periods, terms: Terms, tol: Scalar, weights: Holdings, boun
     return Path(gamma, weights, trades, loan, cost, mean, risk, gap, converged)
 
 
-def settled(terms: Terms, weights: Holdings, empty: Marks, still: Marks) -> Holdings:
+def settled(terms: PlanTerms, weights: Holdings, empty: Marks, still: Marks) -> Holdings:
     """An interior point made exact: in the band, 0 where `empty`, and untraded where `still`."""
     cap = 1 + terms.limit if terms.cap is None else terms.cap
 
@@ -151,12 +154,12 @@ def settled(terms: Terms, weights: Holdings, empty: Marks, still: Marks) -> Hold
             total < 1 + hair, 1, jnp.where(total > 1 + terms.limit - hair, 1 + terms.limit, total)
         )
         # The assets that are traded anyway make up the difference.
-        room = now
+        spare = now
         if terms.cap is not None:
-            room = jnp.where(wanted > total, jnp.minimum(now, cap - now), now)
-        room = jnp.where(stays | empty, 0, room)
-        all_room = jnp.where(jnp.any(room > 0), jnp.sum(room), 1)
-        now = jnp.clip(now + (wanted - total) * room / all_room, 0, cap)
+            spare = jnp.where(wanted > total, jnp.minimum(now, cap - now), now)
+        spare = jnp.where(stays | empty, 0, spare)
+        total_spare = jnp.where(jnp.any(spare > 0), jnp.sum(spare), 1)
+        now = jnp.clip(now + (wanted - total) * spare / total_spare, 0, cap)
         if terms.rules is not None:
             now = _within(terms.rules, now, stays | empty)
         return now, now

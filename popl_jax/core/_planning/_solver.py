@@ -10,8 +10,18 @@ from jaxtyping import Array, Float
 from .._control import select
 from .._problem import Flag, Index, Moments, Scalar, allowed_gap
 from .._solvers import SOLVERS, Point, mehrotra
-from ._newton import State, System, each, flat, live_sides, pull_of, room, tail_of
-from ._problem import Found, Holdings, Path, Periods, Proof, Terms, certify, settled, upper_bound
+from ._newton import State, System, each, flat, live_sides, pull_of, slacks, tail_of
+from ._problem import (
+    Holdings,
+    Path,
+    Periods,
+    PlanTerms,
+    Proof,
+    SolvedPlan,
+    certify,
+    settled,
+    upper_bound,
+)
 
 _MAX_STEPS = 80
 _NEAR = 0.995
@@ -25,7 +35,8 @@ def prepare_periods(mean: Holdings, cov: Float[Array, "periods n n"], unit: Scal
     return Periods(models.mean, models.sigma, cov / unit**2, models.factor, models.gram, unit)
 
 
-def _start(markets: Periods, terms: Terms) -> State:
+def _start(markets: Periods, terms: PlanTerms) -> State:
+    """A point well inside the feasible set, with centred multipliers."""
     (periods, n), total = markets.mean.shape, 1 + terms.limit / 2
     share = jnp.ones(n) if terms.cap is None else terms.cap + 1e-3 / n
     weights = jnp.tile(total * share / jnp.sum(share), (periods, 1))
@@ -33,13 +44,14 @@ def _start(markets: Periods, terms: Terms) -> State:
     level = mehrotra.CENTRING * (0.1 * total + jnp.linalg.norm(tail)) / weights.size
     spare = jnp.minimum(2 * level / (terms.cost + 1e-300), total)
     turnover = jnp.abs(terms.trades(weights)) + spare
-    slack = each(lambda left: jnp.maximum(left, total / (2 * n)), room(terms, weights, turnover))
+    slack = each(lambda left: jnp.maximum(left, total / (2 * n)), slacks(terms, weights, turnover))
     multiplier = each(lambda slack, live: live * level / slack, slack, live_sides(terms, slack))
     risk = mehrotra.central_risk(tail, weights.size * level)
     return State(weights, turnover, risk, slack, multiplier, -tail / risk.head)
 
 
-def _step(markets: Periods, terms: Terms, state: State, least_gap: Scalar) -> State:
+def _step(markets: Periods, terms: PlanTerms, state: State, least_gap: Scalar) -> State:
+    """One predictor-corrector step of the interior-point method."""
     system, size = System(markets, terms, state), state.weights.size
     products = each(jnp.multiply, state.slack, state.multiplier)
     square = system.cone.scaled.times(system.cone.scaled)
@@ -50,7 +62,7 @@ def _step(markets: Periods, terms: Terms, state: State, least_gap: Scalar) -> St
     count = jnp.sum(flat(system.live)) + size
     reached = mehrotra.reach(guess.primal_shrinkage, guess.dual_shrinkage)
     level = mehrotra.next_level((jnp.sum(flat(products)) + square.head) / count, reached)
-    # To go further would only spoil the matrix, while the multipliers may still need mending.
+    # To go further would only spoil the matrix, while the multipliers may still need correcting.
     level, trust = jnp.maximum(level, least_gap / count), jnp.sqrt(reached)
     bias = guess.change.slack, guess.change.multiplier
     move = system.move(
@@ -79,15 +91,15 @@ class Planner(NamedTuple):
     """`solve` is the whole; its parts let the host take the steps of a large plan."""
 
     markets: Periods
-    terms: Terms  # in units of the scale
+    terms: PlanTerms  # in units of the scale
     tol: Scalar
 
     @classmethod
-    def of(cls, markets: Periods, terms: Terms, tol: Scalar) -> "Planner":
+    def of(cls, markets: Periods, terms: PlanTerms, tol: Scalar) -> "Planner":
         return cls(markets, terms.in_units_of(markets.scale), tol)
 
     @property
-    def _tame(self) -> Terms:
+    def _tame(self) -> PlanTerms:
         """No one borrows above all that a unit could earn or save; more would spoil the scaling."""
         terms = self.terms
         return terms._replace(rate=jnp.minimum(terms.rate, 2 + 2 * jnp.max(terms.cost)))
@@ -110,6 +122,7 @@ class Planner(NamedTuple):
         return going & jnp.isfinite(progress.state.risk.head)
 
     def advance(self, progress: Progress) -> Progress:
+        """Take one step, and keep the best point and the best bound so far."""
         markets, terms, tame = self.markets, self.terms, self._tame
         state = _step(markets, tame, progress.state, self.wanted / 2)
         price = state.multiplier
@@ -122,13 +135,14 @@ class Planner(NamedTuple):
         weights = state.weights
         value = jnp.sum(markets.mean * weights - terms.cost * jnp.abs(terms.trades(weights)))
         value -= tame.rate @ (jnp.sum(weights, axis=1) - 1) + jnp.linalg.norm(state.risk.tail)
-        outside = -jnp.min(flat(room(terms, weights, jnp.full_like(weights, jnp.inf))))
+        outside = -jnp.min(flat(slacks(terms, weights, jnp.full_like(weights, jnp.inf))))
         error = jnp.maximum(jnp.abs(bound - value), outside)
         better = error < progress.error
         best, error = select(better, (state, error), (progress.best, progress.error))
         return Progress(state, best, error, proof, bound, progress.steps + 1)
 
-    def finish(self, progress: Progress) -> Found:
+    def finish(self, progress: Progress) -> SolvedPlan:
+        """Round the best point onto its bounds, and certify it."""
         (markets, terms, tol), best = self, progress.best
 
         def rounded(size: Scalar) -> Path:
@@ -137,13 +151,13 @@ class Planner(NamedTuple):
             weights = settled(terms, best.weights, slack.empty < size * price.empty, still)
             return certify(markets, terms, tol, weights, progress.bound)
 
-        # A slack far under its multiplier is really 0. The boldest rounding with a proof wins.
+        # A slack far under its multiplier is really 0. The coarsest rounding with a proof wins.
         trials = lax.map(rounded, jnp.array([1.0, 1e-3, 0.0]) * len(terms.rate))
         choice = jnp.where(trials.converged.any(), jnp.argmax(trials.converged), 2)
         path = jax.tree.map(lambda field: field[choice], trials)
         in_scale = ("gamma", "cost", "expected_return", "volatility", "gap")
         path = path._replace(**{name: markets.scale * getattr(path, name) for name in in_scale})
-        return Found(path, progress.proof, markets.scale * progress.bound)
+        return SolvedPlan(path, progress.proof, markets.scale * progress.bound)
 
-    def solve(self) -> Found:
+    def solve(self) -> SolvedPlan:
         return self.finish(lax.while_loop(self.is_open, self.advance, self.begin()))

@@ -23,4 +23,4 @@ from ._objective import (
 )
 from ._region import Region, best_loan
 from ._rules import PerRow, Rules
-from ._types import Flag, Index, Mask, Matrix, Scalar, Vector
+from ._types import AnyArray, Flag, Index, Mask, Matrix, Scalar, Vector

@@ -14,11 +14,11 @@ from ._types import Flag, Scalar, Vector
 
 class Spread(NamedTuple):
     matrix: Float[Array, "set n"]
-    doubt: Vector  # what rounding could add to an asset's exposure
+    rounding: Vector  # what rounding could add to an asset's exposure
     sigma: Vector
 
     def exposure(self, within: Float[Array, " set"]) -> Vector:
-        return within @ self.matrix - self.doubt
+        return within @ self.matrix - self.rounding
 
 
 def judged_whole(own: Any, own_bound: Scalar, bound: Scalar, allowed: Scalar) -> tuple[Any, Flag]:

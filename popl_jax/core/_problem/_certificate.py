@@ -7,13 +7,14 @@ For any u with uᵀCu ≤ 1, Cauchy-Schwarz gives σ(y) ≥ Cu·y for every y, s
 Each solver hands in weights and such a Cu, its `exposure`. The gap is the bound less γ(weights).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from ._objective import Moments, expected_return, variance_noise, volatility
 from ._region import Region
-from ._types import Flag, Scalar, Vector
+from ._types import AnyArray, Flag, Scalar, Vector
 
 
 class Witness(NamedTuple):
@@ -43,7 +44,7 @@ def default_tolerance(dtype: jnp.dtype) -> float:
     return 1e-8 if jnp.finfo(dtype).bits == 64 else 1e-4
 
 
-def allowed_gap(tol: Any, scale: Any, limit: Any) -> Any:
+def allowed_gap(tol: AnyArray, scale: AnyArray, limit: AnyArray) -> AnyArray:
     return tol * scale * (1 + limit)
 
 
@@ -51,7 +52,7 @@ def upper_bound(market: Moments, k: Scalar, region: Region, witness: Witness) ->
     return region.linear_maximum(market.mean - k * witness.exposure, witness.price)
 
 
-def plain_rounding(dtype: Any, scale: Any, k: Any) -> Any:
+def plain_rounding(dtype: DTypeLike, scale: AnyArray, k: AnyArray) -> AnyArray:
     """The rounding of inputs, sums and outputs, per unit invested. No gap is less than this."""
     return 8 * float(jnp.finfo(dtype).eps) * scale * (1 + k)
 
@@ -67,6 +68,7 @@ def rounding_allowance(scale: Scalar, k: Scalar, risk: Scalar, gross: Scalar) ->
 def certify(
     market: Moments, k: Scalar, region: Region, tol: Scalar, candidate: Candidate
 ) -> Solution:
+    """A candidate's figures, its gap, and whether that is within the tolerance."""
     weights = candidate.weights
     loan = region.loan(weights)
     mean, risk = expected_return(market, region, weights), volatility(market, weights)

@@ -44,6 +44,7 @@ def variance(weights: Vector, cov: Matrix) -> Scalar:
 def _variance_jvp(
     primals: tuple[Vector, Matrix], tangents: tuple[Vector, Matrix]
 ) -> tuple[Scalar, Scalar]:
+    """The derivative of xᵀCx."""
     # Symmetry lets value and gradient share one product with C, which is most of their cost.
     (weights, cov), (d_weights, d_cov) = primals, tangents
     pull = weights @ cov

@@ -7,19 +7,19 @@ The floor is 1, or 0 where capital may stay in the bank at a deposit rate D ≤ 
 set only through `project`, `box` (its slacks) and `linear_maximum`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._control import repeat_while
-from ._types import Flag, Index, Mask, Scalar, Vector
+from ._types import AnyArray, Flag, Index, Mask, Scalar, Vector
 
-# Newton needs two or three; the rest is room to bisect through a float64.
+# Newton needs two or three; the rest is enough to bisect through a float64.
 _MAX_PROJECTION_STEPS = 120
 
 
-def best_loan(value: Any, rate: Any, limit: Any, deposit_rate: Any) -> Any:
+def best_loan(value: AnyArray, rate: AnyArray, limit: AnyArray, deposit_rate: AnyArray) -> AnyArray:
     """The loan that suits an investment worth `value` a unit. Takes NumPy or JAX arrays."""
     loan = (value > rate) * limit
     return loan if deposit_rate is None else loan - (value < deposit_rate)
@@ -61,6 +61,15 @@ class Region(NamedTuple):
         """How far rounding can move Σx: a few hundred additions' worth, less in float32."""
         eps = jnp.finfo(self.limit.dtype).eps
         return (256 if eps < 1e-10 else 8) * eps * (1 + self.limit)
+
+    def is_valid(self) -> Flag:
+        """Whether the rates, the limit and the caps make sense. Traced values cannot raise."""
+        valid = (self.rate >= 0) & (self.limit >= 0) & jnp.isfinite(self.rate + self.limit)
+        if self.deposit_rate is not None:
+            valid &= jnp.isfinite(self.deposit_rate) & (self.deposit_rate <= self.rate)
+        if self.cap is not None:
+            valid &= jnp.all(self.cap >= 0) & (jnp.sum(self.cap) >= self.floor - self.rounding)
+        return valid
 
     def clip(self, point: Vector) -> Vector:
         return jnp.clip(point, 0, self.cap)

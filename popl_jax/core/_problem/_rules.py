@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from ._types import Flag, Index, Scalar, Vector
 
 PerRow = Float[Array, " m"]
-_MOST_MENDS = 200
+_MOST_REPAIRS = 200
 
 
 class Rules(NamedTuple):
@@ -36,7 +36,7 @@ class Rules(NamedTuple):
         inside = (sums >= self.least - self.rounding) & (sums <= self.most + self.rounding)
         return jnp.all(inside) & jnp.all((mix >= self.lower) & (mix <= self.upper))
 
-    def mended(
+    def repaired(
         self, mixes: Float[Array, "mixes n"], precision: float = 0.5
     ) -> Float[Array, "mixes n"]:
         """Near-duplicates leave sums a little off their bounds; the free shares make that up,
@@ -51,15 +51,15 @@ class Rules(NamedTuple):
 
         def is_off(carry: tuple[Array, Index]) -> Flag:
             off = (jnp.abs(missed(carry[0])) > precision * self.rounding) & (movable > 0)
-            return jnp.any(off) & (carry[1] < _MOST_MENDS)
+            return jnp.any(off) & (carry[1] < _MOST_REPAIRS)
 
-        def mend_worst_row(carry: tuple[Array, Index]) -> tuple[Array, Index]:
+        def repair_worst_row(carry: tuple[Array, Index]) -> tuple[Array, Index]:
             each = jnp.where(movable > 0, missed(carry[0]) / jnp.maximum(movable, 1), 0)
             row = jnp.argmax(jnp.abs(each) * movable, axis=1)
             moved = carry[0] + jnp.take_along_axis(each, row[:, None], 1) * self.rows[row] * free
             return jnp.clip(moved, self.lower[None], self.upper[None]), carry[1] + 1
 
-        return lax.while_loop(is_off, mend_worst_row, (mixes, jnp.array(0)))[0]
+        return lax.while_loop(is_off, repair_worst_row, (mixes, jnp.array(0)))[0]
 
     def linear_maximum(self, slope: Vector, prices: PerRow) -> Scalar:
         """An upper bound on slope·w, valid at any `prices` and exact at the optimal ones."""

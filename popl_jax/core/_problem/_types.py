@@ -1,6 +1,6 @@
 """Array shapes. `n` counts assets."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from jaxtyping import Array, Bool, Float, Int
 
@@ -10,3 +10,4 @@ Matrix: TypeAlias = Float[Array, "n n"]
 Flag: TypeAlias = Bool[Array, ""]
 Mask: TypeAlias = Bool[Array, " n"]
 Index: TypeAlias = Int[Array, ""]
+AnyArray = Any  # of NumPy or of JAX, for the rules that the host shares

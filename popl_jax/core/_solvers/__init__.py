@@ -4,15 +4,17 @@ from . import _mehrotra as mehrotra
 from ._cone import Point, Scaling, Turn
 from ._frontier import Frontier, trace
 from ._methods import (
+    RETRIES,
     RIDGES,
     SOLVERS,
     Outcome,
-    retry_by_barrier,
-    retry_with_ridges,
+    Strategy,
+    is_better,
     solve_directly,
-    solve_first,
+    solve_with,
+    strategy_for,
 )
 from ._models import MODELS, Choice
 from ._perspective import relax
-from ._separation import Mix, best_mix, row_prices
+from ._separation import Mix, best_mix, lines_in_limit, row_prices, with_loan
 from ._vertex import cheapest_vertex

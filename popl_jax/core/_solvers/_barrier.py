@@ -72,6 +72,7 @@ class _Move(NamedTuple):
 
 
 def prepare(market: Moments) -> Model:
+    """The market in units of its scale, with a square root of its covariance."""
     # The correlations are factored, so that a quiet asset keeps its digits beside a wild one.
     unit = jnp.where(market.sigma > 0, market.sigma, 1)
     values, vectors = jnp.linalg.eigh(market.cov / unit[None] / unit[:, None])
@@ -82,6 +83,7 @@ def prepare(market: Moments) -> Model:
 
 
 def _problem(model: Model, region: Region) -> _Problem:
+    """The region as a simplex in a box, scaled to a total of 1."""
     box = region.box(model.mean.size)
     # No one borrows above the best mean; a still higher rate would only spoil the scaling.
     bank = jnp.minimum(box.bank_rates / model.scale, jnp.max(model.mean) + 1)
@@ -92,11 +94,12 @@ def _problem(model: Model, region: Region) -> _Problem:
 
 
 def init(model: Model, k: Scalar, region: Region) -> State:
+    """A point well inside the box, with centred multipliers."""
     problem, n = _problem(model, region), model.mean.size
-    room = jnp.where(jnp.isfinite(problem.width), problem.width, 2 / n)
-    point = room / jnp.sum(room)
+    widths = jnp.where(jnp.isfinite(problem.width), problem.width, 2 / n)
+    point = widths / jnp.sum(widths)
     # Caps that just reach the least total leave no interior: start a hair inside them.
-    headroom = jnp.maximum(room - point, jnp.finfo(room.dtype).eps ** 0.5 * room)
+    headroom = jnp.maximum(widths - point, jnp.finfo(widths.dtype).eps ** 0.5 * widths)
     slack = jnp.stack([point, jnp.where(problem.bounded[1], headroom, 1)])
     tail = k * (point[:n] @ model.factor)
     level = mehrotra.CENTRING * (0.1 + jnp.linalg.norm(tail)) / n
@@ -121,6 +124,7 @@ def _factorise_and_solve(
     diagonal: Vector,
     sides: Float[Array, "2 n"],
 ) -> tuple[Matrix, Float[Array, "2 n"]]:
+    """The Cholesky factor of the Newton matrix, and the solutions for `sides`."""
     # tie − spike·spikeᵀ as a product: XLA's CPU code for the broadcasts is slower than its GEMM.
     ones = jnp.ones_like(spike)
     matrix = weight * gram + jnp.stack([spike, ones], axis=1) @ jnp.stack([-spike, tie * ones])
@@ -133,6 +137,7 @@ def _factorise_and_solve(
 
 
 def step(model: Model, k: Scalar, region: Region, state: State) -> State:
+    """One predictor-corrector step of the interior-point method."""
     problem, n = _problem(model, region), model.mean.size
     bounded, movable = problem.bounded, problem.bounded[0]
     point, multiplier = state.slack[0], state.multiplier

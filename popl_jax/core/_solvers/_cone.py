@@ -57,6 +57,7 @@ class Scaling(NamedTuple):
 
     @classmethod
     def of(cls, primal: Point, dual: Point) -> "Scaling":
+        """The Nesterov-Todd scaling of a primal and a dual point."""
         s, z = jnp.sqrt(primal.determinant()), jnp.sqrt(dual.determinant())
         half = jnp.sqrt((1 + primal.dot(dual) / (s * z)) / 2)
         p_head, d_head = primal.head / s, dual.head / z

@@ -73,7 +73,7 @@ def trace(
             total = jnp.sum(weights, axis=1, keepdims=True)
             weights = weights / jnp.where(total > 0, total, jnp.nan)
         else:  # the rows after `filled` are no mixes
-            weights = rules.mended(jnp.where(jnp.arange(len(t))[:, None] < filled, weights, 0))
+            weights = rules.repaired(jnp.where(jnp.arange(len(t))[:, None] < filled, weights, 0))
         pull = weights @ market.cov
         slope = -t[:, None] * below_top[None] - pull
         before = jnp.concatenate([frontier.weights[frontier.corners - 1][None], weights[:-1]])

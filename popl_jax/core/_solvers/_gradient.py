@@ -53,6 +53,7 @@ class State(NamedTuple):
 
 
 def prepare(market: Moments) -> Model:
+    """Each asset's step length, from its variance and the market's curvature."""
     variances = market.sigma**2
     eps = jnp.finfo(variances.dtype).eps
     least = jnp.maximum(_LEAST_VARIANCE * jnp.max(variances), eps * market.scale**2)
@@ -73,8 +74,8 @@ def prepare(market: Moments) -> Model:
 
 
 def init(model: Model, k: Scalar, region: Region) -> State:
-    room = jnp.ones_like(model.reach) if region.cap is None else region.tight_cap()
-    weights = region.clip(room / jnp.maximum(jnp.sum(room), 1))
+    widths = jnp.ones_like(model.reach) if region.cap is None else region.tight_cap()
+    weights = region.clip(widths / jnp.maximum(jnp.sum(widths), 1))
     return State(weights, weights, jnp.ones_like(k), jnp.zeros_like(k))
 
 
@@ -111,6 +112,7 @@ def _ray_factor(
 
 
 def step(model: Model, k: Scalar, region: Region, state: State) -> State:
+    """A block of accelerated projected gradient iterations."""
     market, floor = model.market, _working_floor(region)
 
     def iteration(_: int, state: State) -> State:

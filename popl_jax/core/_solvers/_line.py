@@ -49,6 +49,7 @@ class _Corner(NamedTuple):
 
 
 def _next_corner(line: Line) -> _Corner:
+    """Follow the line down to where an asset next enters or leaves."""
     a, b, diagonal, side, t, _ = line
     noise = _NOISE_ULPS * jnp.finfo(a.dtype).eps
     crossing = (side * a < -noise) & (side * b > 0) & ((side < 0) | (diagonal > noise))
@@ -72,6 +73,7 @@ def values_on(line: Line, rules: Rules) -> Vector:
 
 
 def _next_ruled_corner(line: Line, rules: Rules) -> _Corner:
+    """As `_next_corner`, where any bound or row of the rules may be met."""
     a, b, diagonal, side, t, anchor = line
     assert anchor is not None
     (low, high), eps, free = bounds(rules), jnp.finfo(a.dtype).eps, side < 0
@@ -91,6 +93,7 @@ def _next_ruled_corner(line: Line, rules: Rules) -> _Corner:
 
 
 def pivot(tableau: Matrix, rules: Rules | None, block: Block) -> Block:
+    """Go to the next corner, and record the pivot that turns the line there."""
     corner = _next_corner(block.line) if rules is None else _next_ruled_corner(block.line, rules)
     (a, b, diagonal, side, t, anchor), j = corner.line, corner.turning
     is_j = jnp.arange(a.size) == j

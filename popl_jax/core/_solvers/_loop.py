@@ -50,6 +50,7 @@ class _Progress(NamedTuple):
 def iterate(
     solver: Solver, market: Moments, model: Any, k: Scalar, region: Region, tol: Scalar
 ) -> Candidate:
+    """Step until the gap is small enough or stalls, and return the best candidate."""
     target = _MARGIN * allowed_gap(tol, market.scale, region.limit)
 
     def score(weights: Vector) -> Scalar:

@@ -1,12 +1,15 @@
-"""One point by a named method, certified."""
+"""Which solver a problem takes, one certified point by that solver, and the retry if it fails."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from popl_jax._util import InputError
+
 from .._control import in_turn_on_cpu, select
 from .._problem import (
+    AnyArray,
     Candidate,
     Moments,
     Region,
@@ -15,14 +18,12 @@ from .._problem import (
     Solution,
     Vector,
     Witness,
-    allowed_gap,
-    best_loan,
     certify,
 )
 from . import _barrier, _gradient
 from ._frontier import trace
 from ._loop import Solver, iterate
-from ._separation import best_mix
+from ._separation import best_mix, with_loan
 
 SOLVERS: dict[str, Solver] = {"gradient": _gradient, "barrier": _barrier}
 
@@ -31,6 +32,27 @@ _SETTLING_STEP = 1e-2
 
 # In units of rounding. Under rules there is no barrier, so a frontier that fails is traced again.
 RIDGES = (1e3, 1e5, 1e7)
+
+
+class Strategy(NamedTuple):
+    """The solver to try first, and the one for the points that it cannot certify."""
+
+    first: str  # "frontier", or one of SOLVERS
+    retry: str | None  # "barrier", or "frontier" with each of RIDGES
+
+
+def strategy_for(method: str, has_caps: bool, has_rules: bool) -> Strategy:
+    """For `core` and the host alike."""
+    if has_rules and has_caps:
+        raise InputError(
+            "constraints cannot be combined with max_weight, under which the mix depends on the "
+            "loan. Cap the shares with max_share= instead."
+        )
+    if method != "auto":
+        if has_rules:
+            raise InputError(f"method={method!r} takes no constraints. Use method='auto'.")
+        return Strategy(method, None)
+    return Strategy("gradient" if has_caps else "frontier", "frontier" if has_rules else "barrier")
 
 
 class Outcome(NamedTuple):
@@ -70,49 +92,42 @@ def _solve_by_frontier(
 ) -> Outcome:
     """By separation, so that a point costs O(n) and no product with the covariance."""
     mix = best_mix(trace(market, rules, ridge=ridge), k)
-    loan = best_loan(mix.gamma, region.rate, region.limit, region.deposit_rate)
-    total, interest = 1 + loan, region.interest(loan)
-    # The true ceiling is at most `gap` higher; each unit of that adds the amount then invested.
-    gap = mix.gap * (1 + (mix.gamma + mix.gap > region.rate) * region.limit)
-    solution = Solution(
-        total * mix.gamma - interest,
-        total * mix.weights,
-        loan,
-        total * mix.expected_return - interest,
-        total * mix.volatility,
-        gap,
-        gap <= allowed_gap(tol, market.scale, region.limit),
-    )
-    return Outcome(solution, mix.gamma)
+    return Outcome(with_loan(mix, region, tol, market.scale), mix.gamma)
 
 
-def solve_first(
-    method: str, market: Moments, k: Scalar, region: Region, tol: Scalar, rules: Rules | None
+def solve_with(
+    solver: str, market: Moments, k: Scalar, region: Region, tol: Scalar, rules: Rules | None
 ) -> Outcome:
-    """The named method, or what `auto` tries first."""
+    """One point by "frontier", or by one of `SOLVERS`."""
 
     def solve(market: Moments, rules: Any, k: Scalar, region: Region, tol: Scalar) -> Outcome:
-        if method == "auto" and region.cap is None:
+        if solver == "frontier":
             return _solve_by_frontier(market, k, region, tol, rules)
-        name = "gradient" if method == "auto" else method
-        found = solve_directly(name, market, SOLVERS[name].prepare(market), k, region, tol)
+        found = solve_directly(solver, market, SOLVERS[solver].prepare(market), k, region, tol)
         slope = market.mean - k * found[1].exposure
         return Outcome(found[0], jnp.max(slope) if region.cap is None else slope)
 
     return in_turn_on_cpu(solve, shared=2)(market, rules, k, region, tol)
 
 
+def is_better(gap: AnyArray, converged: AnyArray | bool, first_gap: AnyArray) -> AnyArray:
+    """Whether a second try replaces the first: if it is certified, or has the smaller gap."""
+    return (gap < first_gap) | (first_gap != first_gap) | converged  # the second is for NaN
+
+
 def _better(first: Outcome, again: Outcome) -> Outcome:
-    keep = ~again.solution.converged & ~(again.solution.gap < first.solution.gap)
-    return select(keep & ~jnp.isnan(first.solution.gap), first, again)
+    new, old = again.solution, first.solution
+    return select(is_better(new.gap, new.converged, old.gap), again, first)
 
 
-def retry_by_barrier(first: Outcome, problem: tuple) -> Outcome:
+def _retry_by_barrier(first: Outcome, problem: tuple) -> Outcome:
     with jax.default_matmul_precision("highest"):
-        return _better(first, solve_first("barrier", *problem))
+        return _better(first, solve_with("barrier", *problem))
 
 
-def retry_with_ridges(first: Outcome, problem: tuple) -> Outcome:
+def _retry_with_ridges(first: Outcome, problem: tuple) -> Outcome:
+    """Trace the frontier again with each ridge, until one is certified."""
+
     def attempt(best: Outcome, ridge: Scalar) -> tuple[Outcome, None]:
         market, k, region, tol, rules = problem
         again = _better(best, _solve_by_frontier(market, k, region, tol, rules, ridge))
@@ -121,3 +136,6 @@ def retry_with_ridges(first: Outcome, problem: tuple) -> Outcome:
     dtype = first.solution.gap.dtype
     with jax.default_matmul_precision("highest"):
         return jax.lax.scan(attempt, first, jnp.array(RIDGES, dtype) * jnp.finfo(dtype).eps)[0]
+
+
+RETRIES = {"barrier": _retry_by_barrier, "frontier": _retry_with_ridges}

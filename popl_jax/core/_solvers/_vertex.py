@@ -1,7 +1,7 @@
 """The best mean under the rules, by the dual simplex method. The frontier starts there.
 
 The variables are the n shares and the m sums of the rows. Each has both bounds, so any basis is
-dual feasible and no first phase is needed. A violated bound that nothing can mend proves that the
+dual feasible and no first phase is needed. A violated bound that nothing can repair proves that the
 rules conflict.
 """
 

@@ -2,9 +2,9 @@
 
 With y the holdings and then a level v, it is
 
-    max  gain·y − Σ room·max(0, −excess),    excess = offset + scenarios·y,    low ≤ boxes·y ≤ high.
+    max  gain·y − Σ caps·max(0, −excess),    excess = offset + scenarios·y,    low ≤ boxes·y ≤ high.
 
-Each scenario has a shortfall u ≥ 0 and a surplus z = excess + u ≥ 0, whose prices are room − q and
+Each scenario has a shortfall u ≥ 0 and a surplus z = excess + u ≥ 0, whose prices are caps − q and
 q: the tail's weights. These are eliminated, so that a step factorises one matrix of y's size.
 """
 
@@ -21,7 +21,7 @@ from .._problem import Flag, Index, Scalar
 Point = Float[Array, " k"]
 PerScenario = Float[Array, " s"]
 PerBox = Float[Array, " b"]
-Pairs = Float[Array, " 2s+2b"]  # surpluses, shortfalls, and the room above low and under high
+Pairs = Float[Array, " 2s+2b"]  # surpluses, shortfalls, and the slack above low and under high
 Poll = Callable[[Index], Flag | bool]  # from the steps so far, to whether to go on
 
 _MOST_STEPS = 80
@@ -37,7 +37,7 @@ def always(steps: Index) -> bool:
 class Program(NamedTuple):
     scenarios: Float[Array, "k s"]
     offset: PerScenario
-    room: PerScenario
+    caps: PerScenario
     gain: Point
     rows: Float[Array, "m k"]  # the boxes are each holding, and then these
     low: PerBox
@@ -54,7 +54,7 @@ class Program(NamedTuple):
         return self.offset + y @ self.scenarios
 
     def value(self, y: Point) -> Scalar:
-        return self.gain @ y + self.room @ jnp.minimum(self.excess(y), 0)
+        return self.gain @ y + self.caps @ jnp.minimum(self.excess(y), 0)
 
     def clipped(self, y: Point) -> Point:
         held = y.size - 1
@@ -70,10 +70,11 @@ class Program(NamedTuple):
         return self.high - self.low <= 8 * jnp.finfo(self.low.dtype).eps
 
     def split(self, pairs: Array) -> list[Array]:
-        s = self.room.size
+        s = self.caps.size
         return jnp.split(pairs, [s, 2 * s, 2 * s + self.low.size])
 
     def factorised(self, of_scenarios: PerScenario, of_boxes: PerBox, ridge: float) -> tuple:
+        """The Cholesky factor of the normal equations, for these weights."""
         held = self.gain.size - 1
         matrix = (self.scenarios * of_scenarios[None]) @ self.scenarios.T
         matrix += (self.rows.T * of_boxes[held:][None]) @ self.rows
@@ -93,13 +94,13 @@ class State(NamedTuple):
 
 def _counted(program: Program) -> Bool[Array, " 2s+2b"]:
     """An equation has no slack, and its entries stand still."""
-    return jnp.concatenate([jnp.ones(2 * program.room.size, bool), *[~program.is_fixed] * 2])
+    return jnp.concatenate([jnp.ones(2 * program.caps.size, bool), *[~program.is_fixed] * 2])
 
 
 def _start(program: Program, y: Point) -> State:
     """Near `y`, with every scenario on the central path."""
     level = _FIRST_GAP / jnp.sum(_counted(program)).astype(y.dtype)
-    half, width = program.excess(y) / 2, level / program.room
+    half, width = program.excess(y) / 2, level / program.caps
     reach = jnp.hypot(width, half) + jnp.abs(half)
     larger, smaller = width + reach, width + width * (width / reach)
     sums, least = program.boxes(y), 1 / y.size
@@ -117,6 +118,7 @@ def _start(program: Program, y: Point) -> State:
 
 
 def _step(program: Program, state: State) -> State:
+    """One predictor-corrector step of the interior-point method."""
     y, prices, slack, dual, _, steps = state
     counted, fixed, sums = _counted(program), program.is_fixed, program.boxes(y)
     (z, u, a, b), (q, spare, of_low, of_high) = program.split(slack), program.split(dual)
@@ -168,7 +170,7 @@ def _step(program: Program, state: State) -> State:
 def _on_its_face(program: Program, state: State) -> Point:
     """The nearest point at which all that binds does so exactly: a holding of nothing is 0."""
     (z, u, a, b), (q, spare, of_low, of_high) = map(program.split, (state.slack, state.dual))
-    at_level = (z * program.room < q) & (u * program.room < spare)
+    at_level = (z * program.caps < q) & (u * program.caps < spare)
     at_low, at_high = program.is_fixed | (a < of_low) & (a <= b), b < of_high
     binds, bound = at_low | at_high, jnp.where(at_low, program.low, program.high)
     y, dtype = state.y, state.y.dtype
@@ -187,7 +189,7 @@ def solve(
     """The optimum, the tail's weights and the boxes' prices. Boxes may be missed by `rounding`."""
 
     def going(state: State) -> Flag:
-        # Where the boxes leave almost no room, they are met well after the value is.
+        # Where the boxes leave almost no slack, they are met well after the value is.
         is_open = (state.error > allowed / 100) | (program.missed(state.y) > rounding)
         return is_open & (state.steps < _MOST_STEPS) & is_wanted(state.steps)
 

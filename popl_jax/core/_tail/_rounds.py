@@ -47,7 +47,7 @@ class Tail(NamedTuple):
     """Maximise γ(w) + bonus·w under the rules, to within `allowed`."""
 
     returns: Float[Array, "n scenarios"]
-    room: PerScenario  # p/α
+    caps: PerScenario  # p/α
     bonus: Vector
     rules: Rules
     scale: Scalar
@@ -78,22 +78,22 @@ class _Search(NamedTuple):
 
 def unsolved(problem: Tail, start: Vector) -> TailMix:
     none = jnp.array(jnp.inf, start.dtype)
-    return TailMix(start, 0 * problem.scale, -none, 0 * problem.room, 0 * problem.rules.least, none)
+    return TailMix(start, 0 * problem.scale, -none, 0 * problem.caps, 0 * problem.rules.least, none)
 
 
-def _least_gamma(outcomes: PerScenario, room: PerScenario, level: Scalar) -> Scalar:
-    return level + room @ jnp.minimum(outcomes - level, 0)
+def _least_gamma(outcomes: PerScenario, caps: PerScenario, level: Scalar) -> Scalar:
+    return level + caps @ jnp.minimum(outcomes - level, 0)
 
 
-def _rough_quantile(outcomes: PerScenario, room: PerScenario) -> Scalar:
+def _rough_quantile(outcomes: PerScenario, caps: PerScenario) -> Scalar:
     """By halving, between the bounds that Cantelli's inequality gives. A sort takes far longer."""
-    total = jnp.sum(room)
-    mean = room @ outcomes / total
-    spread = jnp.sqrt(room @ (outcomes - mean) ** 2 / total)
+    total = jnp.sum(caps)
+    mean = caps @ outcomes / total
+    spread = jnp.sqrt(caps @ (outcomes - mean) ** 2 / total)
 
     def halve(_: Index, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         middle = (ends[0] + ends[1]) / 2
-        is_high = jnp.sum(jnp.where(outcomes <= middle, room, 0)) >= 1
+        is_high = jnp.sum(jnp.where(outcomes <= middle, caps, 0)) >= 1
         return jnp.where(is_high, ends[0], middle), jnp.where(is_high, middle, ends[1])
 
     lowest = jnp.maximum(mean - spread * jnp.sqrt(total), jnp.min(outcomes))
@@ -105,9 +105,9 @@ def _largest(keys: Array, count: int) -> Array:
     return jnp.arange(count) if count == keys.size else lax.top_k(keys.astype("float32"), count)[1]
 
 
-def _valid(tail: PerScenario, room: PerScenario) -> PerScenario:
-    tail = jnp.clip(tail, 0, room)
-    total, spare = jnp.sum(tail), room - tail
+def _valid(tail: PerScenario, caps: PerScenario) -> PerScenario:
+    tail = jnp.clip(tail, 0, caps)
+    total, spare = jnp.sum(tail), caps - tail
     return jnp.where(total > 1, tail / total, tail + spare * ((1 - total) / jnp.sum(spare)))
 
 
@@ -119,27 +119,28 @@ def _improved(best: TailMix, new: TailMix, rules: Rules) -> TailMix:
 
 
 def _round(problem: Tail, sizes: Sizes, is_wanted: Poll, now: _Search) -> _Search:
-    returns, room, bonus, rules, scale, allowed = problem
-    eps = float(jnp.finfo(room.dtype).eps)
+    """Solve on the likeliest assets and scenarios, and then price all of them."""
+    returns, caps, bonus, rules, scale, allowed = problem
+    eps = float(jnp.finfo(caps.dtype).eps)
     free = now.centre - rules.lower
     keys = jnp.where(free > eps**0.6, 8 + free, jnp.tanh(now.surplus / scale))
     assets = _largest(jnp.where(rules.upper > rules.lower, keys, -2), sizes.assets)
-    distance = jnp.where(room > 0, jnp.abs(now.outcomes - now.level) / scale, jnp.inf)
+    distance = jnp.where(caps > 0, jnp.abs(now.outcomes - now.level) / scale, jnp.inf)
     near = _largest(-distance, sizes.scenarios)
 
-    held, far = returns[assets], room.at[near].set(0)
-    base = lax.cond(jnp.any(rules.lower > 0), lambda: rules.lower @ returns, lambda: 0 * room)
+    held, far = returns[assets], caps.at[near].set(0)
+    base = lax.cond(jnp.any(rules.lower > 0), lambda: rules.lower @ returns, lambda: 0 * caps)
     sides = jnp.stack(
         [jnp.where(now.outcomes < now.level, far, 0), jnp.where(now.outcomes < now.level, 0, far)]
     )
     masses = jnp.sum(sides, axis=1)
     sides /= jnp.where(masses > 0, masses, 1)[:, None]
     scenarios = jnp.concatenate([held[:, near], held @ sides.T], axis=1) / scale
-    fixed, ones = rules.rows @ rules.lower, jnp.ones((1, sizes.scenarios + 2), room.dtype)
+    fixed, ones = rules.rows @ rules.lower, jnp.ones((1, sizes.scenarios + 2), caps.dtype)
     program = _program.Program(
         jnp.concatenate([scenarios, -ones]),
         jnp.concatenate([base[near], sides @ base]) / scale,
-        jnp.maximum(jnp.concatenate([room[near], masses]), eps**1.5),
+        jnp.maximum(jnp.concatenate([caps[near], masses]), eps**1.5),
         jnp.append(bonus[assets] / scale, 1),
         jnp.pad(rules.rows[:, assets], ((0, 0), (0, 1))),
         jnp.concatenate([0 * free[assets], rules.least - fixed]),
@@ -150,8 +151,8 @@ def _round(problem: Tail, sizes: Sizes, is_wanted: Poll, now: _Search) -> _Searc
 
     weights = jnp.clip(rules.lower.at[assets].add(y[:-1]), rules.lower, rules.upper)
     outcomes, level = base + (weights - rules.lower)[assets] @ held, y[-1] * scale
-    gamma = _least_gamma(outcomes, room, level) + bonus @ weights
-    tail = _valid((tail[-2:] @ sides).at[near].set(tail[:-2]), room)
+    gamma = _least_gamma(outcomes, caps, level) + bonus @ weights
+    tail = _valid((tail[-2:] @ sides).at[near].set(tail[:-2]), caps)
     slope, prices = returns @ tail + bonus, prices[sizes.assets :] * scale
     rounding = (
         64 * eps * (scale * jnp.sum(weights) + jnp.abs(prices) @ jnp.abs(rules.rows @ weights))
@@ -162,11 +163,11 @@ def _round(problem: Tail, sizes: Sizes, is_wanted: Poll, now: _Search) -> _Searc
 
     def next_centre() -> tuple[Vector, PerScenario, Scalar]:
         # Far scenarios were taken to stay on their side, so the move may have gone too far.
-        shares = jnp.array(_SHARES, room.dtype)[:, None]
+        shares = jnp.array(_SHARES, caps.dtype)[:, None]
         centres = now.centre[None] + shares * (weights - now.centre)[None]
         tried = now.outcomes[None] + shares * (outcomes - now.outcomes)[None]
-        levels = lax.map(lambda x: _rough_quantile(x, room), tried)
-        i = jnp.argmax(jax.vmap(_least_gamma, (0, None, 0))(tried, room, levels) + centres @ bonus)
+        levels = lax.map(lambda x: _rough_quantile(x, caps), tried)
+        i = jnp.argmax(jax.vmap(_least_gamma, (0, None, 0))(tried, caps, levels) + centres @ bonus)
         return centres[i], tried[i], levels[i]
 
     centre, seen, quantile = lax.cond(
@@ -177,13 +178,13 @@ def _round(problem: Tail, sizes: Sizes, is_wanted: Poll, now: _Search) -> _Searc
 
 def _start(problem: Tail, known: TailMix) -> _Search:
     """With what its weights themselves prove, so that there is a mix and a gap if no round does."""
-    returns, room, bonus, rules, scale, _ = problem
+    returns, caps, bonus, rules, scale, _ = problem
     weights, outcomes = known.weights, known.weights @ returns
-    level = _rough_quantile(outcomes, room)
-    tail = _valid(jnp.where(outcomes <= level, room, 0), room)
-    slope, gamma = returns @ tail + bonus, _least_gamma(outcomes, room, level) + bonus @ weights
+    level = _rough_quantile(outcomes, caps)
+    tail = _valid(jnp.where(outcomes <= level, caps, 0), caps)
+    slope, gamma = returns @ tail + bonus, _least_gamma(outcomes, caps, level) + bonus @ weights
     prices = jnp.zeros_like(known.prices).at[0].set(jnp.max(slope))
-    rounding = 128 * jnp.finfo(room.dtype).eps * scale * jnp.sum(weights)
+    rounding = 128 * jnp.finfo(caps.dtype).eps * scale * jnp.sum(weights)
     bound = rules.linear_maximum(slope, prices) + rounding
     best = _improved(known, TailMix(weights, level, gamma, tail, prices, bound), rules)
     return _Search(best, weights, outcomes, level, slope, jnp.array(0))

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from popl_jax._engine import kernels
-from popl_jax._engine.batching import Fields, keep_better, padded, padded_assets, spans
+from popl_jax._engine.batching import Fields, padded, padded_assets, spans
 from popl_jax._engine.problem import Problem
+from popl_jax._engine.routes.route import keep_better
 from popl_jax._market import covariance
 from popl_jax._util import Floats
 from popl_jax.core._problem import Rules
@@ -40,6 +41,7 @@ class Perspective:
         self._padded_q = np.pad(self._q, (0, self._spare)).astype(np.float32)
 
     def _relaxed(self, gain: Floats, states: np.ndarray, places: np.ndarray, v: Floats) -> Floats:
+        """The perspective relaxation of each node, in padded float32 batches."""
         size = 16 if len(states) <= 32 else 128
         wide = [
             np.pad(x, ((0, 0), (0, self._spare)))
@@ -81,6 +83,7 @@ def node_bounds(problem: Problem, states: np.ndarray) -> tuple[Floats, Floats]:
 
 
 def _solve(problem: Problem, states: np.ndarray, k: float, width: int, ridge: float) -> Fields:
+    """The best mix for each node, on at most `width` of the assets that it allows."""
     assert problem.rules is not None
     rules, count, states = problem.rules, len(states), padded(states, _EXACT_AT_ONCE, states.dtype)
     order = np.argsort(states == OUT, axis=1, kind="stable")

@@ -10,16 +10,16 @@ from popl_jax._engine.batching import Fields
 from popl_jax._engine.options import RunOptions
 from popl_jax._engine.problem import Problem
 from popl_jax._engine.progress import status_line
-from popl_jax._engine.routes.route import SeparatedRoute, room_for_mixes
+from popl_jax._engine.routes.route import SeparatedRoute, empty_mixes
 from popl_jax._market.normal import risk_multiple
 from popl_jax._util import Floats, InputError, serial_blas
 from popl_jax.core._problem import plain_rounding
 
-from .tree import Bolder, Search
+from .tree import LowerRiskMultiples, Search
 
 MOST_ASSETS = 2000
 _NEIGHBOURS = 4
-_BOLDER = np.array([0.02, 0.06, 0.2, 0.6])  # of the way from α to a half
+_HIGHER_ALPHA = np.array([0.02, 0.06, 0.2, 0.6])  # of the way from α to a half
 
 
 class SearchRoute(SeparatedRoute):
@@ -38,13 +38,14 @@ class SearchRoute(SeparatedRoute):
         self._found: dict[float, Fields] = {}  # by α, since the chunks of a grid may share one
 
     def _search(self, alpha: float, linear: Fields) -> Fields:
+        """Branch and bound at one α, from the mix that keeps the `linear` rules."""
         problem, scale, tol = self.problem, self.problem.scale, self.options.tol
         deadline = time.monotonic() + self._rules.time_limit
         k = float(risk_multiple(np.array([alpha]))[0])
         bound = np.nan_to_num(linear["gamma"] + linear["gap"], nan=problem.mean.max())
-        bolder = alpha + (0.5 - alpha) * _BOLDER
-        self._linear.fill_mixes(bolder, mixes := room_for_mixes(bolder.size, None))
-        ceilings = Bolder(risk_multiple(bolder), mixes["gamma"] + mixes["gap"])
+        higher = alpha + (0.5 - alpha) * _HIGHER_ALPHA
+        self._linear.fill_mixes(higher, mixes := empty_mixes(higher.size, None))
+        ceilings = LowerRiskMultiples(risk_multiple(higher), mixes["gamma"] + mixes["gap"])
         search = Search(problem, k, tol * scale, float(bound), ceilings)
         nearest = sorted(self._found, key=lambda other: abs(other - alpha))[:_NEIGHBOURS]
         search.try_near(
@@ -66,7 +67,7 @@ class SearchRoute(SeparatedRoute):
 
     def fill_mixes(self, alpha: Floats, mixes: Fields) -> None:
         distinct, places = np.unique(alpha, return_inverse=True)
-        found, placement = room_for_mixes(distinct.size, self.problem.n), self._exact.placement
+        found, placement = empty_mixes(distinct.size, self.problem.n), self._exact.placement
         self._linear.fill_mixes(distinct, found)
         settled = self._rules.allows_count(found["weights"]) & np.isfinite(found["gap"])
         with placement.computing(placement.devices[0]), serial_blas():

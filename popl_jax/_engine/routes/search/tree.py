@@ -20,7 +20,7 @@ _IDLE_WORTH = 0.1  # of an asset that the root does not hold, since its descenda
 _SPLITS = 3  # rounds of fitting the diagonal to the root's relaxation
 
 
-class Bolder(NamedTuple):
+class LowerRiskMultiples(NamedTuple):
     """Bounds on γ under the linear rules alone, at some lower k."""
 
     k: Floats
@@ -41,13 +41,18 @@ class Search:
     """`best` is the best mix found, and `bound()` is above every mix that keeps the rules."""
 
     def __init__(
-        self, problem: Problem, k: float, allowed_gap: float, linear_bound: float, bolder: Bolder
+        self,
+        problem: Problem,
+        k: float,
+        allowed_gap: float,
+        linear_bound: float,
+        higher: LowerRiskMultiples,
     ) -> None:
         assert problem.rules is not None
         self._problem, self._rules, self._k = problem, problem.rules, k
         self._margin = allowed_gap / 2  # the other half is for rounding and the exact solves
         self._most = self._rules.max_assets or problem.n
-        self._bolder = bolder
+        self._higher = higher
         self._assets, self._n = np.arange(problem.n), problem.n
         self._linear_bound, self._unsettled = linear_bound, -np.inf
         self._perspective: Perspective | None = None
@@ -67,6 +72,7 @@ class Search:
         return min(highest, self._linear_bound)
 
     def _exact(self, states: np.ndarray) -> Fields:
+        """Solve these nodes exactly, and keep any mix that beats the best so far."""
         found = exact(self._problem, states, self._k, self._margin)
         usable = self._rules.allows_count(found["weights"]) & np.isfinite(found["gap"])
         values = np.where(usable, found["gamma"], -np.inf)
@@ -96,8 +102,8 @@ class Search:
         found = self._perspective.bound(mean + nodes.tilt - level, nodes.states, nodes.x, k**2)
         # A mix above the level has (mean − level) ≤ Sharpe·σ, and cannot be riskier than this.
         riskiest = min((mean.max() - level) / k, np.sqrt(self._problem.cov.diagonal().max()))
-        sharpe, (lower_k, ceiling) = np.sqrt(np.maximum(found.sharpe, 0)), self._bolder
-        # Its mean is also under ceiling + k′·σ for a bolder k′, so γ peaks where those lines cross.
+        sharpe, (lower_k, ceiling) = np.sqrt(np.maximum(found.sharpe, 0)), self._higher
+        # Its mean is also under ceiling + k′·σ for k′ < k, so γ peaks where those lines cross.
         crossing = np.maximum(ceiling - level, 0) / (np.maximum(sharpe, k)[:, None] - lower_k)
         risk = np.minimum(np.fmin.reduce(crossing, axis=1, initial=np.inf), max(riskiest, 0))
         bound = level + (sharpe - k) * risk
@@ -169,6 +175,7 @@ class Search:
             heapq.heappush(self._open, (-bound, -next(self._order), *(x.copy() for x in rest)))
 
     def _branch(self, nodes: Nodes, sizes: Floats) -> None:
+        """Split each node on its largest undecided asset: held, or left out."""
         undecided = nodes.states == UNDECIDED
         is_open = undecided.any(axis=1)
         self._unsettled = nodes.bound[~is_open].max(initial=self._unsettled)
@@ -181,6 +188,7 @@ class Search:
             self._push(nodes._replace(states=states).only(held <= self._most))
 
     def _pop(self, size: int) -> Nodes | None:
+        """Up to `size` open nodes with the highest bounds; None if none can improve."""
         level, taken = self._level, list[tuple]()
         while self._open and len(taken) < size and -self._open[0][0] > level:
             taken.append(heapq.heappop(self._open))
@@ -191,6 +199,7 @@ class Search:
         return Nodes(-bound, *rest)
 
     def run(self, deadline: float, show: Callable[["Search"], None]) -> None:
+        """Branch and bound until the gap closes, time runs out or memory would."""
         if self._linear_bound <= self._level:
             return
         self._push(self._root(deadline))
