@@ -5,7 +5,6 @@ from typing import Any
 import click
 
 import popl_jax as pj
-from popl_jax._market.market import data_of
 from popl_jax._market.rates import PerYear
 
 from . import _accounts, _options as opt
@@ -24,6 +23,8 @@ def _own_multiples(held: Any, capital: float | None, names: list[str]) -> tuple[
 
 def _period_rates(typed: Any, markets: list[Any]) -> Any:
     """`plan` converts yearly ones. Others are checked here, where their lack of /y tells."""
+    from popl_jax._market.market import data_of
+
     if typed is not None and not isinstance(typed, PerYear):
         for market, rate in zip(markets, typed, strict=False):
             data_of(market).converter.warn_if_wrong_unit("period_rates", rate, typed=True)
