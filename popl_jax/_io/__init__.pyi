@@ -6,11 +6,8 @@ from .accounts.book import (
     read_book as read_book,
 )
 from .accounts.groups import read_groups as read_groups, read_sectors as read_sectors
-from .accounts.holdings import (
-    Holdings as Holdings,
-    Wishes as Wishes,
-    read_holdings as read_holdings,
-)
+from .accounts.holdings import Holdings as Holdings
+from .accounts.table import Wishes as Wishes
 from .formats.saved import write_market as write_market
 from .history.audit import probability_column as probability_column
 from .history.complete import (

@@ -85,7 +85,9 @@ def orders_for(solution: Any, capital: float, prices: Any) -> Orders:
     bounds = in_money(solution._rules, solution._cap, held, capital, wanted.sum())
     shares = whole_shares(wanted, known[held], bounds)
     amounts = np.where(np.isnan(shares), wanted, shares * known[held])
-    warn_of_rounding([solution.names[i] for i in held], wanted, amounts, known[held], bounds)
+    missed = bounds.missed(amounts).max(initial=0) if bounds else 0.0
+    names = [solution.names[i] for i in held]
+    warn_of_rounding(names, wanted, amounts, known[held], missed, np.zeros(held.size))
     alpha, cov = solution.alpha.ravel(), factors.block(data_of(market).risk, held)
     k = risk_multiple(quantile_like_tail(alpha) if solution.risk == "cvar" else alpha)[0]
 

@@ -111,19 +111,23 @@ def loan_and_cash(spent: float, capital: float) -> dict[str, Any]:
 
 
 def warn_of_rounding(
-    names: list[str], wanted: Floats, amounts: Floats, prices: Floats, bounds: Bounds | None
+    names: list[str], wanted: Floats, amounts: Floats, prices: Floats, missed: float, today: Floats
 ) -> None:
     """Warn of assets too dear to buy, and of bounds that whole shares miss."""
     total = wanted.sum()
-    if (dear := np.flatnonzero((amounts == 0) & (wanted > points.HELD * total))).size:
-        named = listed(dear, lambda i: f"{names[i]!r} ({wanted[i]:,.2f}, at {prices[i]:,.6g})")
-        warn(
-            f"Not bought, since one share costs more than its amount: {named}. That is "
-            f"{wanted[dear].sum() / total:.1%} of the portfolio. Buy fractions of shares, or "
-            "leave those assets out (--exclude) and solve again.",
-            DataWarning,
-        )
-    if bounds is not None and (missed := bounds.missed(amounts).max(initial=0)) > _NOTICED * total:
+    is_lost = (amounts == 0) & (wanted > points.HELD * total)
+    for dear, said in (
+        (np.flatnonzero(is_lost & (today == 0)), "Not bought, since one share costs more than its"),
+        (np.flatnonzero(is_lost & (today > 0)), "Sold in full, since one share is more than its"),
+    ):
+        if dear.size:
+            named = listed(dear, lambda i: f"{names[i]!r} ({wanted[i]:,.2f}, at {prices[i]:,.6g})")
+            warn(
+                f"{said} amount: {named}. That is {wanted[dear].sum() / total:.1%} of the "
+                "portfolio. Trade fractions of shares, or accept that.",
+                DataWarning,
+            )
+    if missed > _NOTICED * total:
         warn(
             f"No whole shares near the optimum keep all its bounds: these miss one by {missed:,.2f}"
             f", or {missed / total:.2%} of the portfolio. Buy fractions of shares, or widen it.",

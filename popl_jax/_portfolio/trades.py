@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -142,6 +142,64 @@ def _affordable(
     return after
 
 
+class Rounded(NamedTuple):
+    """Holdings that can be reached from today's, in money, with an entry for every asset."""
+
+    wanted: Floats  # after costs, in fractions of shares
+    after: Floats
+    missed: float  # the most by which `after` breaks a bound
+
+
+def rounded(
+    today: Floats,
+    wanted: Floats,
+    capital: float,
+    costs: Floats,
+    prices: Floats | None,
+    problem: Any,
+) -> Rounded:
+    """`wanted`, less the costs, and in whole shares within the rules if `prices` are given."""
+    budget, still = wanted.sum(), np.abs(wanted - today) < _NO_TRADE * capital
+    wanted = np.where(still & (wanted > 0), today, wanted)
+    held, missed = np.flatnonzero((today > 0) | (wanted > 0)), 0.0
+    wanted[held] = _after_costs(today[held], wanted[held], costs[held], budget)
+    after = wanted.copy()
+    if prices is not None and held.size:
+        if bounds := in_money(problem.rules, problem.cap, held, capital, budget):
+            bounds = bounds._replace(least=bounds.least - (budget - wanted.sum()))
+        own = today[held], wanted[held], prices[held], costs[held]
+        after[held] = _affordable(*own, budget, bounds)
+        missed = bounds.missed(after[held]).max(initial=0) if bounds else 0.0
+    return Rounded(wanted, after, missed)
+
+
+def trades_between(
+    today: Floats,
+    target: Rounded,
+    names: list[str],
+    capital: float,
+    costs: Floats,
+    prices: Floats,
+    set_aside: float = 0.0,
+) -> Trades:
+    """The trades to the `target`. Of the `capital`, `set_aside` is in holdings that stay."""
+    after = target.after
+    warn_of_rounding(names, target.wanted, after, prices, target.missed, today)
+    change = np.where(np.abs(after - today) > 1e-9 * capital, after - today, 0)
+    order = [i for i in np.lexsort((-np.abs(change), change > 0)) if change[i]]
+    cost = float(np.abs(change) @ costs)
+    return Trades(
+        names=[names[i] for i in order],
+        amounts=change[order],
+        shares=(change / prices)[order].round(6),
+        prices=prices[order],
+        holdings={names[i]: float(after[i]) for i in points.held(after, 0)},
+        capital=capital,
+        cost=cost,
+        **loan_and_cash(after.sum() + set_aside + cost, capital),
+    )
+
+
 def trades_for(
     today: Floats,
     wanted: Floats,
@@ -153,27 +211,6 @@ def trades_for(
     problem: Any,
 ) -> Trades:
     """From holdings in money to others, within the rules or caps of `problem`."""
-    budget, still = wanted.sum(), np.abs(wanted - today) < _NO_TRADE * capital
-    wanted = np.where(still & (wanted > 0), today, wanted)
-    held = np.flatnonzero((today > 0) | (wanted > 0))
-    known, costs = checked_prices(prices, names)[held], np.broadcast_to(costs, len(names))[held]
-    today, names = today[held], [names[i] for i in held]
-    after = wanted = _after_costs(today, wanted[held], costs, budget)
-    if not fractional:
-        if bounds := in_money(problem.rules, problem.cap, held, capital, budget):
-            bounds = bounds._replace(least=bounds.least - (budget - wanted.sum()))
-        after = _affordable(today, wanted, known, costs, budget, bounds)
-        warn_of_rounding(names, wanted, after, known, bounds)
-    change = np.where(np.abs(after - today) > 1e-9 * capital, after - today, 0)
-    order = [i for i in np.lexsort((-np.abs(change), change > 0)) if change[i]]
-    cost = float(np.abs(change) @ costs)
-    return Trades(
-        names=[names[i] for i in order],
-        amounts=change[order],
-        shares=(change / known)[order].round(6),
-        prices=known[order],
-        holdings={names[i]: float(after[i]) for i in points.held(after, 0)},
-        capital=capital,
-        cost=cost,
-        **loan_and_cash(after.sum() + cost, capital),
-    )
+    known, costs = checked_prices(prices, names), np.broadcast_to(costs, len(names))
+    target = rounded(today, wanted, capital, costs, None if fractional else known, problem)
+    return trades_between(today, target, names, capital, costs, known)

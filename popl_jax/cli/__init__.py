@@ -13,7 +13,7 @@ import click
 from popl_jax._util import InputError, UncertifiedWarning, UnreachableWarning
 from popl_jax._version import __version__
 
-from . import _accounts, _book, _card, _compiled, _lending, _periods, _portfolio, _rates
+from . import _accounts, _book, _card, _compiled, _holdings, _lending, _periods, _portfolio, _rates
 from ._flags import known_flags, with_flags
 
 __all__ = ["main"]
@@ -26,14 +26,14 @@ class _PipeClosed(Exception):
     """Carries a broken pipe past click, which would exit with 1: here, "not certified"."""
 
 
-_ARGUMENTS = """Each command takes a MARKET: a file of prices, of returns, or of means and
+_ARGUMENTS = """Most commands take a MARKET: a file of prices, of returns, or of means and
 covariances (CSV, TSV, Excel, Parquet); a folder, or several files, of one ticker each; a saved
 market; OR-Library data; or one of port0 to port5, made-up-prices and made-up-daily.
 
 VALUES are a list (2,3) or a range (0.01:0.49:100). popl COMMAND --help has the options."""
 _BY_WHO_ASKS = {
     "For a lender": ("report", "rate", "limit", "book", "stress", "backtest", "simulate"),
-    "For an investor": ("advise", "solve", "plan"),
+    "For an investor": ("advise", "holdings", "solve", "plan"),
     "For a researcher": ("market", "sweep", "markowitz", "roy", "mean-variance", "mean-cvar"),
 }
 
@@ -59,6 +59,7 @@ class _Group(click.Group):
     commands=[
         _card.report,
         _accounts.advise,
+        _holdings.holdings,
         *_portfolio.COMMANDS,
         *_rates.COMMANDS,
         _book.book,

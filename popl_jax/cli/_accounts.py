@@ -1,31 +1,55 @@
 """Reading an account for a command, and the command that advises on one."""
 
 import shutil
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import popl_jax as pj
-from popl_jax._util import DataWarning, collected, warn
 
 from . import _options as opt
 from ._numbers import ByAsset, Names, Number, Pairs, by_asset
 
-_READING = ("holdings_columns", "leave_out", "cash_rows", "exchange_rates")
+if TYPE_CHECKING:
+    from popl_jax._io.accounts.account import Choice
+    from popl_jax._io.accounts.table import Wishes
+
+    from ._setup import Run
+
+_READING = (
+    "holdings_columns",
+    "leave_out",
+    "cash_rows",
+    "exchange_rates",
+    "account",
+    "cash",
+    "loan",
+    "holdings_sheet",
+    "holdings_encoding",
+)
 
 how_to_read = opt.together(
     click.option(
         "--holdings-columns", type=Pairs(), help="Titles in that file: asset=Symbol,value=Total."
     ),
-    click.option("--leave-out", type=Names(), help="Holdings to set aside."),
+    click.option(
+        "--leave-out", type=Names(), help="Holdings to set aside: not traded, but collateral."
+    ),
     click.option("--cash-rows", type=Names(), help="Rows that are cash, under another name."),
-    click.option("--exchange-rates", type=ByAsset(), help="For a file in two currencies: USD=0.9."),
+    click.option(
+        "--exchange-rates", type=ByAsset(), help="For a file in several currencies: CODE=RATE."
+    ),
+    click.option("--account", help="Its number or name, if the file has several."),
+    click.option("--cash", type=opt.MONEY, help="The account's cash, if the file does not say."),
+    click.option("--loan", type=opt.MONEY, help="Its loan, if the file does not say. 0 for none."),
+    click.option("--holdings-sheet", help="The Excel sheet that has the positions."),
+    click.option("--holdings-encoding", help="That file's text encoding, if it is not detected."),
 )
 
 
 def check_exchange_rates(rates: Any) -> None:
     if rates is not None and (not isinstance(rates, dict) or "" in rates):
-        raise pj.InputError("--exchange-rates names each currency, as in USD=0.9,GBP=1.2.")
+        raise pj.InputError("--exchange-rates names each currency, as in USD=RATE,GBP=RATE.")
 
 
 def take_reading(options: dict[str, Any], has_file: bool) -> dict[str, Any]:
@@ -39,20 +63,33 @@ def take_reading(options: dict[str, Any], has_file: bool) -> dict[str, Any]:
     return {name.removeprefix("holdings_"): x for name, x in given.items()}
 
 
-def account(path: str, run: Any, reading: dict[str, Any]) -> Any:
+def account(path: str, run: "Run", reading: dict[str, Any]) -> "pj.Holdings":
     """Read --holdings, and say what was read."""
-    from popl_jax._io.holdings import refuse_unknown, unknown_assets
+    from popl_jax._io.holdings import read_holdings, refuse_unknown
 
     from ._setup import note
 
-    with collected(DataWarning) as warnings:
-        held = pj.load_holdings(path, run.found, decimal=run.hints.decimal, **reading)
-    for text in map(str, warnings):
-        if text != unknown_assets(held, run.names):  # which is refused below
-            warn(text, DataWarning)
+    held = read_holdings(path, *wishes_and_choice(run.found, run.hints.decimal, reading))
     note(f"read {path}: {held._summary()}, with {held.read}")
+    if "agrees with" in held.reconciliation:
+        note(held.reconciliation)
     refuse_unknown(held, run.names)
     return held
+
+
+def wishes_and_choice(
+    prices: Any, decimal: Any, reading: dict[str, Any]
+) -> "tuple[Wishes, Choice]":
+    """The options of `take_reading`, as the reader takes them."""
+    from popl_jax._io import Hints
+    from popl_jax._io.holdings import checked_choice, wishes_of
+
+    rest = dict(reading)
+    choice = checked_choice(*(rest.pop(name, None) for name in ("account", "cash", "loan")))
+    hints = Hints(
+        decimal=decimal, sheet=rest.pop("sheet", None), encoding=rest.pop("encoding", None)
+    )
+    return wishes_of(prices, hints, **rest), choice
 
 
 @click.command()
@@ -66,6 +103,11 @@ def account(path: str, run: Any, reading: dict[str, Any]) -> Any:
 @click.option("--limit", type=opt.NUMBER, default=1.0, help="Most to borrow, of own capital.")
 @click.option("--cost", type=ByAsset(), default=0.001, help="For each unit traded: 0.1%,AAA=1%.")
 @click.option("--maintenance", type=opt.NUMBER, default=0.25, help="Your broker's least equity.")
+@click.option(
+    "--minimum-equity",
+    type=opt.MONEY,
+    help="Least on which your broker lends.  [default: 2,000 dollars]",
+)
 @click.option("--fractional", is_flag=True, help="Trade fractions of shares.")
 @click.option(
     "--trust-history", is_flag=True, help="Allow a loan on a short history with no crash."

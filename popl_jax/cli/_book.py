@@ -31,7 +31,9 @@ how_to_read = opt.together(
     click.option("--book-columns", type=Pairs(), help="Its titles: account=Client,debt=Drawn."),
     click.option("--book-sheet", help="The Excel sheet that has the book."),
     click.option("--cash-rows", type=Names(), help="Rows that are cash, under another name."),
-    click.option("--exchange-rates", type=ByAsset(), help="For a book in two currencies: USD=0.9."),
+    click.option(
+        "--exchange-rates", type=ByAsset(), help="For a book in several currencies: CODE=RATE."
+    ),
 )
 
 

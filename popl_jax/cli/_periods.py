@@ -6,6 +6,7 @@ import click
 
 import popl_jax as pj
 from popl_jax._market.rates import PerYear
+from popl_jax._util import DataWarning, warn
 
 from . import _accounts, _options as opt
 from ._numbers import Values, by_asset
@@ -17,8 +18,16 @@ def _own_multiples(held: Any, capital: float | None, names: list[str]) -> tuple[
 
     if capital is None and (held._is_bare or not held.in_money):
         return held.values, None
-    amounts, capital = account_in_money(held, capital, names)
-    return amounts / capital, capital
+    if capital is None and not held.cash_is_known:
+        warn("The file does not say whether there is a loan, so none was assumed. Give it as "
+             "--loan, or the cash as --cash.", DataWarning)  # fmt: skip
+    found = account_in_money(held, capital, names)
+    if (capital := found.equity - found.aside_long) <= 0:
+        raise pj.InputError(
+            "The loan is more than the traded holdings are worth, so a plan of those alone has no "
+            "capital. Use popl advise, which counts what is set aside as collateral."
+        )
+    return found.amounts / capital, capital
 
 
 def _period_rates(typed: Any, markets: list[Any]) -> Any:
@@ -45,11 +54,12 @@ def _period_rates(typed: Any, markets: list[Any]) -> Any:
 @opt.together(opt.market, opt.tol, opt.device, opt.output, opt.plot)
 def plan(periods: int | None, then: tuple[str, ...], capital: float | None, **options: Any) -> None:
     """What to trade now, and in later periods, when trading costs money."""
+    from popl_jax._io.holdings import purchase_prices
     from popl_jax._portfolio.plan import MAX_PERIODS
     from popl_jax._util import checks
 
     from . import _texts
-    from ._setup import refuse_overwriting, start
+    from ._setup import note, refuse_overwriting, start
 
     if then and periods not in (None, len(then) + 1):
         raise pj.InputError(f"--then makes {len(then) + 1} periods. Drop --periods.")
@@ -68,7 +78,9 @@ def plan(periods: int | None, then: tuple[str, ...], capital: float | None, **op
     if options["holdings"] is not None:
         held = _accounts.account(options["holdings"], run, reading)
         options["holdings"], capital = _own_multiples(held, capital, run.names)
-        prices = (prices or {}) | held._prices()
+        prices, notes = purchase_prices(held, prices or {})
+        for said in notes:
+            note(f"note: {said}")
     if fractional and capital is None:
         raise pj.InputError("--fractional is for trades in money. Add --capital.")
     options["cost"] = by_asset(options["cost"], run.market.names)

@@ -163,15 +163,17 @@ def limit(holdings: tuple[str, ...], **options: Any) -> None:
     run = start(options, keep_gaps=True)
     stems = [Path(path).stem for path in holdings]
     labels = stems if len(set(stems)) == len(stems) else holdings
-    accounts = {
-        x: _accounts.account(path, run, reading).values
-        for x, path in zip(labels, holdings, strict=True)
-    }
+    read = [_accounts.account(path, run, reading) for path in holdings]
+    accounts = {label: held.values for label, held in zip(labels, read, strict=True)}
     values = pj.lending_value(run.found, accounts or None, **options)
     table = values.to_frame().rename(columns={"name": "account" if accounts else "asset"})
     if accounts:
         table["collateral"] = [sum(map(abs, held.values())) for held in accounts.values()]
         table["most_debt"] = table["collateral"] * table["lending_value"]
+    if any(held.left_out for held in read):
+        # With no history, nothing is lent against a long holding, and a short one is a debt.
+        table["set_aside"] = [sum(held.left_out.values()) for held in read]
+        table["most_debt"] += [sum(min(x, 0) for x in held.left_out.values()) for held in read]
     run.report.show([table], lambda: _texts.lending_values(table, values))
     run.report.draw(values, "haircuts")
 

@@ -85,7 +85,8 @@ class Report:
             _writers.write(frames, Path(self.output), self.form, self.inputs)
         # With --output /dev/stdout, the table for people must keep out of the data.
         aside = bool(self.output) and not Path(str(self.output)).expanduser().is_file()
-        click.echo(text(), err=aside)
+        if said := text():
+            click.echo(said, err=aside)
 
     def rows(self, table: Rows) -> None:
         self.show([table], lambda: _texts.readable(table, self.period))

@@ -61,7 +61,7 @@ def refuse_overwriting(sources: tuple[str, ...], *outputs: str | None) -> None:
             raise InputError(f"{path} is the input file. Write to another name.")
 
 
-def _report(form: str | None, output: str | None, plot: str | None) -> Report:
+def checked_report(form: str | None, output: str | None, plot: str | None) -> Report:
     """Where and in what format to write, checked before any work is done."""
     if plot and ending(plot) not in PICTURE_ENDINGS:
         raise InputError(f"--plot {plot}: end the name in .png, .svg or .pdf.")
@@ -248,7 +248,7 @@ def start(options: dict[str, Any], keep_gaps: bool = False) -> Run:
     sources, horizon = options.pop("market"), options.pop("horizon", 1)
     if not isinstance(horizon, str):
         checks.positive("horizon", horizon)
-    report = _report(*(options.pop(name, None) for name in ("form", "output", "plot")))
+    report = checked_report(*(options.pop(name, None) for name in ("form", "output", "plot")))
     rules = filter(None, map(options.get, ("groups", "sectors")))
     refuse_overwriting((*sources, *rules), report.output, report.plot)
     has_covariance, views = "shrinkage" in options, Views.taken(options)

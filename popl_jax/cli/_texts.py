@@ -69,7 +69,7 @@ def lending_values(table: Any, result: Any) -> str:
     scale = (result.days / 10) ** 0.5
     basel = " to ".join(f"{x * scale:.0%}" for x in BASEL_HAIRCUTS.values())
     shown = {name: table[name] for name in table}
-    for name in {"collateral", "most_debt"} & set(shown):
+    for name in {"collateral", "most_debt", "set_aside"} & set(shown):
         shown[name] = sums(shown[name])
     shown["limit"] = [Cell(f"{x:.2f}") for x in shown["limit"]]
     label, *_ = shown

@@ -25,7 +25,7 @@ def test_every_spelling_of_a_number(popl, line, typed, plain):
 
 
 @pytest.mark.parametrize(
-    ("line", "mend"),
+    ("line", "fix"),
     [
         ("solve port0 --limit 1 --rate 0,05", "0.05"),
         ("solve port0 --alpha 0,01:0,4:5", "0.01"),
@@ -34,8 +34,8 @@ def test_every_spelling_of_a_number(popl, line, typed, plain):
         ("stress port0 --policy fixed:0,1", "0.1"),
     ],
 )
-def test_a_decimal_comma_is_refused(popl, line, mend):
-    assert f"decimal comma. Write {mend}" in popl(line, code=2).err
+def test_a_decimal_comma_is_refused(popl, line, fix):
+    assert f"decimal comma. Write {fix}" in popl(line, code=2).err
 
 
 def test_a_list_that_may_be_a_decimal_comma_is_solved_and_doubted(popl):

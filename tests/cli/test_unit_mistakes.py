@@ -21,7 +21,7 @@ def test_money_takes_thousands_separators(popl, typed):
     assert (result.table()["capital"][0], result.err) == (50_000, "")
 
 
-def test_a_comma_elsewhere_is_never_mended_into_a_thousandth(popl):
+def test_a_comma_elsewhere_is_never_repaired_into_a_thousandth(popl):
     assert "read as 50. For thousands, write 50000" in popl("solve port0 --capital 50.000").err
     assert "Write 50000, or 50 if" in popl("solve port0 --limit 50,000", code=2).err
     assert "1,000 scenarios" in popl("stress port0 --count 1,000 --rate 3%").out

@@ -38,7 +38,7 @@ def computed(monkeypatch):
     ("file", "chunks"),
     [("gamma/1.0.0", 1), ("converged/0.0.0", 1), (".popl/done/1.0.0", 1), ("alpha/0", 0)],
 )
-def test_damage_is_refused_unreadable_and_mended(harm, file, chunks, tmp_path, computed):
+def test_damage_is_refused_unreadable_and_repaired(harm, file, chunks, tmp_path, computed):
     whole = jobs.sweep(store=tmp_path, chunk_size=50).load()
     HARMS[harm](tmp_path / file)
     with pytest.raises(pj.InputError, match=f"damaged: '{file}'.*run the same job"):

@@ -128,7 +128,7 @@ def test_percentages_are_shares_of_the_account(saved, text):
 
 
 @pytest.mark.parametrize(
-    ("text", "said", "mend"),
+    ("text", "said", "fix"),
     [
         (
             "Nimi,Kpl\nAAA,400\nBBB,250\n",
@@ -148,10 +148,10 @@ def test_percentages_are_shares_of_the_account(saved, text):
         ("Symbol,Shares\nAAA,400\nBBB,250\nXYZ,3\n", "shares for 'XYZ'", {"leave_out": "XYZ"}),
     ],
 )
-def test_what_is_unclear_is_asked_and_the_mend_works(saved, text, said, mend):
+def test_what_is_unclear_is_asked_and_the_fix_works(saved, text, said, fix):
     with pytest.raises(pj.InputError, match=said):
         pj.load_holdings(saved(text), PRICES)
-    assert pj.load_holdings(saved(text), PRICES, **mend).values == pytest.approx(TWO)
+    assert pj.load_holdings(saved(text), PRICES, **fix).values == pytest.approx(TWO)
 
 
 def test_a_part_of_a_history_does_not_pass_for_its_last_prices():
@@ -175,9 +175,10 @@ def test_nothing_is_dropped_in_silence(saved):
     with pytest.warns(pj.DataWarning, match=r"lacks 'Kassa' \(70\).*cash_rows"):
         assert pj.load_holdings(saved(text), PRICES).values["Kassa"] == 70
     assert pj.load_holdings(saved(text), PRICES, cash_rows="Kassa").cash == 70
-    with pytest.raises(pj.InputError, match="says 50,000, but the holdings sum"):
+    with pytest.raises(pj.InputError, match=r"says 50,000\.00, but the holdings sum"):
         pj.load_holdings(saved(f"{text}Total,,,50000\n"))
     with pytest.warns(pj.DataWarning, match="Row 5: shares × price is not the value"):
         pj.load_holdings(saved(f"{text}CCC,100,102.3,1023\n"))
-    with pytest.warns(pj.DataWarning, match="Row 6 has numbers"):
-        pj.load_holdings(saved(f"{text}Currency,Balance\nUSD,-9000\n"))
+    assert pj.load_holdings(saved(f"{text}Currency,Balance\nUSD,-9000\n")).cash == -9000
+    with pytest.warns(pj.DataWarning, match="Row 6: 'Kredyt' has the amount 9,000"):
+        pj.load_holdings(saved(f"{text}\nKredyt,9000\n"))

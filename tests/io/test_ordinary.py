@@ -91,8 +91,8 @@ def test_a_suggested_exclusion_is_whole_and_works(saved, capsys):
     frame = pd.read_csv(FILES / "seven_empty.csv").rename(columns={"OLD3": "Old, Inc."})
     line = ["market", str(saved(frame.to_csv(index=False)))]
     assert main([*line, "--exclude", "DDD"]) == 2
-    mend = shlex.split(re.search(r"\((--exclude .*)\)\.$", capsys.readouterr().err)[1])
-    assert main(line + mend) == 0
+    fix = shlex.split(re.search(r"\((--exclude .*)\)\.$", capsys.readouterr().err)[1])
+    assert main(line + fix) == 0
     assert "3 assets" in capsys.readouterr().err
 
 

@@ -105,7 +105,7 @@ def test_rates_files_in_each_unit(tmp_path, factor, unit, title):
             pj.load_rates(path)
 
 
-def test_a_text_column_beside_the_rates_has_a_mend_that_works(tmp_path):
+def test_a_text_column_beside_the_rates_has_a_fix_that_works(tmp_path):
     (path := tmp_path / "rates.csv").write_text("date,DFF,note\n2020-01-01,4.5,a\n2020-02-01,4,b\n")
     with pytest.raises(pj.InputError, match=r"column 'note'.*pass column=\.$"):
         pj.load_rates(path)

@@ -41,7 +41,7 @@ def test_refusals(arguments, message):
         pj.Market(*arguments)
 
 
-def test_rounding_is_forgiven_and_mended():
+def test_rounding_is_forgiven_and_repaired():
     cov = np.cov(np.random.default_rng(0).normal(size=(12, 5))).astype(np.float32).astype(float)
     cov[0, 1] += 1e-12
     assert np.linalg.eigvalsh(cov)[0] < -1e-9

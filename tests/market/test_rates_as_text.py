@@ -148,7 +148,7 @@ def test_what_is_refused(rate, said):
         pj.solve(MARKET, 0.45, rate, 1)
 
 
-def test_it_needs_the_period_and_the_mend_works(port0):
+def test_it_needs_the_period_and_the_fix_works(port0):
     with pytest.raises(pj.InputError, match=r"yearly rate.*periods_per_year=.*1 if yearly"):
         pj.solve(port0, 0.2, "3%/y", 1)
     assert pj.solve(pj.load("port0", periods_per_year=1), 0.2, "3%/y", 1).rate == 0.03

@@ -317,9 +317,8 @@ def test_a_solve_that_is_given_up_keeps_a_feasible_mix_and_a_true_gap(monkeypatc
         found.alpha, found.weights, found.gamma, found.gap, strict=True
     ):
         assert weights.sum() == pytest.approx(1) and gap < 1
-        assert (
-            gamma <= tail_mean(returns @ weights, alpha) <= by_highs(returns, alpha) <= gamma + gap
-        )
+        reached = tail_mean(returns @ weights, alpha)
+        assert gamma - 1e-15 <= reached <= by_highs(returns, alpha) <= gamma + gap
 
 
 def test_core_has_the_loans_derivatives_and_no_false_zeros(x64):

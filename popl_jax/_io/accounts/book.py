@@ -21,11 +21,18 @@ from popl_jax._util import (
     warn,
 )
 
+from . import vocabulary
+from .account import Choice, account_of, refuse_absent, statement_in
+from .book_positions import positions_of
 from .cells import first_file, frame_as_grid, grid_of
-from .collateral import collateral_of
-from .holdings import Holdings, Wishes, holdings_in, refuse_absent
-from .layout import KINDS
+from .columns import KINDS
+from .holdings import Holdings
 from .ledger import OF_ACCOUNT, Ledger, names_accounts, plain_name
+from .sections import statement_of
+from .statement import Reading, reading_of
+from .table import Wishes
+
+_LONGEST_STATEMENT = 5000  # rows; a longer file is a lender's table
 
 
 class Accounts(NamedTuple):
@@ -66,7 +73,7 @@ def _ledger(grid: pd.DataFrame, expected: str | None, wishes: Wishes) -> Ledger:
 
 
 def _of_table(ledger: Ledger, wishes: Wishes) -> Accounts:
-    held = collateral_of(ledger, wishes)
+    held = positions_of(ledger, wishes)
     owed, rates = _terms(ledger, held.numbers)
     owed |= {} if held.cash is None else {"its rows": -held.cash}
     taken = ledger.places | held.taken
@@ -84,42 +91,90 @@ def _of_table(ledger: Ledger, wishes: Wishes) -> Accounts:
 def accounts_of(held: Mapping[str, Holdings], says_debt: bool = True) -> Accounts:
     if in_percent := [name for name, account in held.items() if not account.in_money]:
         raise InputError(f"Account {listed(in_percent)} is in percentages. Give it in money.")
-    owners = np.repeat(np.arange(len(held)), [len(x.values) for x in held.values()])
-    assets = np.array([asset for x in held.values() for asset in x.values], object)
-    values = np.array([value for x in held.values() for value in x.values.values()], float)
+    every = [account.values | account.left_out for account in held.values()]
+    owners = np.repeat(np.arange(len(held)), [*map(len, every)])
+    assets = np.array([asset for x in every for asset in x], object)
+    values = np.array([value for x in every for value in x.values()], float)
     debt = np.array([-x.cash for x in held.values()]) + 0.0 if says_debt else None
     return Accounts(list(held), owners, assets, values, debt)
 
 
+def _each_account(reading: Reading, wishes: Wishes, file: str) -> dict[str, Holdings]:
+    """The accounts of one export. An only account in a folder is named after its `file`."""
+    if len(accounts := reading.accounts) <= 1:
+        only = account_of(reading, wishes, Choice()).checked()
+        return {file or "".join(accounts): only}
+    return {
+        f"{file}/{x}" if file else x: account_of(reading, wishes, Choice(x)).checked()
+        for x in accounts
+    }
+
+
+def _of_statements(held: Mapping[str, Holdings], read: str) -> Accounts:
+    unknown = [name for name, account in held.items() if not account.cash_is_known]
+    says_debt = len(unknown) < len(held) or any(x.cash for x in held.values())
+    if says_debt and unknown:
+        warn(
+            f"The export of account {listed(unknown)} does not show whether it has a loan, so none "
+            "was taken from it. Give any in a file of debts (debts=, --debts).",
+            DataWarning,
+        )
+    return accounts_of(held, says_debt)._replace(read=read)
+
+
 def _of_exports(files: list[tuple[str, bytes]], wishes: Wishes) -> Accounts:
-    held, present = dict[str, Holdings](), set[str]()
-    of_positions = {kind: title for kind, title in wishes.columns.items() if kind in KINDS}
+    held, present, stems = dict[str, Holdings](), set[str](), set[str]()
+    wishes = wishes._replace(columns={k: x for k, x in wishes.columns.items() if k in KINDS})
     for name, data in files:
-        if (account := plain_name(archives.stem(name))) in held:
-            raise InputError(f"Two files are for account {account!r}. Keep one.")
+        if (stem := plain_name(archives.stem(name))) in stems:
+            raise InputError(f"Two files are for account {stem!r}. Keep one.")
         with about(name), collected(DataWarning) as caught:
-            _refuse_several_accounts(data, wishes)
-            held[account], named = holdings_in(data, wishes._replace(columns=of_positions))
-        present |= named
+            reading = reading_of(statement_in(data, wishes), wishes)
+            titles = [x for section in reading.statement.sections for x in section.titles]
+            if any(_is_of_loan(x) for x in titles) and len(reading.statement.sections) == 1:
+                raise InputError(
+                    "It has a column of debts, and in a folder each file is a broker's "
+                    "export. Name this file itself, or join such tables into one."
+                )
+            held |= _each_account(reading, wishes, stem)
+        stems.add(stem)
+        present |= {entry.name for entry in reading.entries}
         for warning in caught:
             warn(f"{name}: {warning}", DataWarning)
     refuse_absent(wishes.cash_rows, present)
-    read = "each file as an account, whose negative cash is its loan"
-    return accounts_of(held, any(x.cash for x in held.values()))._replace(read=read)
+    return _of_statements(held, "each file as an account, whose negative cash is its loan")
 
 
-def _refuse_several_accounts(data: bytes, wishes: Wishes) -> None:
-    """A book's own table among exports would pass for one large account with no debt."""
+def _is_of_loan(title: str) -> bool:
+    return bool(vocabulary.rank_in_book("debt", title))
+
+
+def _as_statement(grid: pd.DataFrame, expected: str | None, wishes: Wishes) -> Accounts | None:
+    """The accounts of a broker's statement; None for a lender's own table."""
+    if len(grid) > _LONGEST_STATEMENT or set(wishes.columns) - set(KINDS):
+        return None
     try:
-        with collected(DataWarning):
-            ledger = _ledger(*grid_of(data, list(wishes.prices), wishes.hints), wishes)
+        statement = statement_of(grid, wishes.hints.decimal, expected, wishes.prices)
+    except InputError:  # a table's own refusal says more
+        return None
+    tables = [x.titles for x in statement.sections if any(x.titles)]
+    is_one_table = len(tables) == 1 and not statement.layout.markers
+    if (
+        not tables
+        or any(map(_is_of_loan, tables[0]))
+        or (is_one_table and names_accounts(tables[0], {}))
+    ):
+        return None
+    try:
+        reading = reading_of(statement, wishes)
     except InputError:
-        return
-    if ledger.accounts[1:] or "debt" in ledger.places:
-        raise InputError(
-            "It has a column of accounts or debts, and in a folder each file is one account's "
-            "export. Name this file itself, or join such tables into one."
-        )
+        if is_one_table:
+            return None
+        raise
+    if not all(reading.accounts) or (is_one_table and len(reading.accounts) < 2):
+        return None
+    refuse_absent(wishes.cash_rows, {entry.name for entry in reading.entries})
+    return _of_statements(_each_account(reading, wishes, ""), reading.read)
 
 
 def _with_debts(found: Accounts, ledger: Ledger) -> Accounts:
@@ -193,8 +248,10 @@ def read_book(path: PathLike, debts: PathLike | None, wishes: Wishes) -> Account
             every = archives.files_of(local_path(path))
             files = [x for f in every if f.resolve() != apart for x in unpacker.contents(f)]
         if len(files) == 1 and not local_path(path).is_dir():
-            ledger = _ledger(*grid_of(files[0][1], names, wishes.hints), wishes)
-            found, titles = _of_table(ledger, wishes), ledger.titles
+            cells = grid_of(files[0][1], names, wishes.hints, vocabulary.role)
+            if (found := _as_statement(*cells, wishes)) is None:
+                ledger = _ledger(*cells, wishes)
+                found, titles = _of_table(ledger, wishes), ledger.titles
         else:
             found = _of_exports(files, wishes)
     if debts is not None:

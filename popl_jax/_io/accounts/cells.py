@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,7 @@ from popl_jax._io.table import Hints
 from popl_jax._util import DataWarning, Floats, InputError, PathLike, local_path, warn
 
 _HEADER_ROWS = 20
+_OTHER_ENCODINGS = ("cp932", "gb18030", "cp949", "cp1251", "cp1250")
 
 Role = Callable[[str], str | None]  # what a title says of its column
 
@@ -44,9 +47,7 @@ class Cells:
         def locate(cell: int) -> str:
             return f"Row {self.body.index[cell]}"
 
-        if (
-            failed := number_parsing.is_error(cells)
-        ).any():  # which is no way to leave a cell empty
+        if (failed := number_parsing.is_error(cells)).any():  # which is not an empty cell
             cell = int(np.argmax(failed))
             raise InputError(f"{locate(cell)}: {cells[cell]!r} is a formula's error. Correct it.")
         found = number_parsing.parse(
@@ -55,24 +56,41 @@ class Cells:
         return np.where(found.percent, found.values / 100, found.values), found.percent
 
 
+@lru_cache(4096)
 def words(title: str) -> str:
     """`MaxWeight_%` as `max weight %`, with no accents."""
     spaced = without_accents(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title)).lower()
     return " ".join(re.findall(r"[^\W\d_]+|[%<>≤≥]", spaced))
 
 
-def _decoded(data: bytes, names: list[str], encoding: str | None) -> str:
+def _decoded(data: bytes, names: list[str], encoding: str | None, role: Role | None) -> str:
+    """The text. If it is not UTF-8, it is in the encoding that makes most titles known ones."""
     try:
         text, assumed = decode(data, encoding)
     except InputError:  # whose hints are for a history
+        if encoding is not None:
+            raise
         raise InputError("It is not text. Save it as CSV, in UTF-8.") from None
+
+    def known_titles(text: str) -> int:
+        cells = set(re.split(r'[,;\t"\n]', text[:5000]))
+        return sum(not x.isascii() and role is not None and role(x) is not None for x in cells)
+
+    if not assumed:
+        return text
+    readings = [text]
+    for other in _OTHER_ENCODINGS:
+        with suppress(InputError):
+            readings.append(decode(data, other)[0])
+    best = max(readings, key=known_titles)
     # A name that the guess spells as the market does shows that the guess is right.
-    if assumed and not any(name in text for name in names if not name.isascii()):
-        warn(
-            "A file of groups or holdings is not UTF-8, so it was read as Windows-1252. If an "
-            "asset's name is then unknown, save the file as UTF-8.",
-            DataWarning,
-        )
+    if known_titles(best) > (best is not text) or any(x in text for x in names if not x.isascii()):
+        return best
+    warn(
+        "A file of groups or holdings is not UTF-8, so its encoding was taken to be Windows-1252. "
+        "If an asset's name is then unknown, save the file as UTF-8.",
+        DataWarning,
+    )
     return text
 
 
@@ -103,13 +121,15 @@ def _tidied(grid: pd.DataFrame) -> pd.DataFrame:
     return grid.loc[:, (grid != "").any(axis=0).cummax()]
 
 
-def grid_of(data: bytes, names: list[str], hints: Hints) -> tuple[pd.DataFrame, str | None]:
+def grid_of(
+    data: bytes, names: list[str], hints: Hints, role: Role | None = None
+) -> tuple[pd.DataFrame, str | None]:
     """The trimmed cells of the rows that have any; and the likely decimal mark."""
     decimal: str | None = "."
     if data.startswith(archives.ZIP):
         from popl_jax._io.formats.excel import excel_cells
 
-        grid = excel_cells(data, hints, hint="Put the right one first.")
+        grid = excel_cells(data, hints, hint="Put the right one first.", with_currency=True)
     elif hints.sheet is not None:
         raise InputError("sheet applies to Excel workbooks only. Leave it out.")
     elif data.startswith(archives.PARQUET):
@@ -117,7 +137,9 @@ def grid_of(data: bytes, names: list[str], hints: Hints) -> tuple[pd.DataFrame, 
 
         return frame_as_grid(parquet_frame(data)), decimal
     else:
-        grid, decimal = text_cells(_decoded(data, names, hints.encoding), hints, may_list=True)
+        grid, decimal = text_cells(
+            _decoded(data, names, hints.encoding, role), hints, may_list=True
+        )
     return _tidied(grid), decimal
 
 
@@ -138,7 +160,7 @@ def _header_row(grid: pd.DataFrame, role: Role, names: list[str]) -> int | None:
 
 
 def read_cells(path: PathLike, role: Role, names: list[str]) -> Cells:
-    grid, decimal = grid_of(first_file(path), names, Hints())
+    grid, decimal = grid_of(first_file(path), names, Hints(), role)
     row = _header_row(grid, role, names) if len(grid) else None
     titles = None if row is None else list(grid.iloc[row])
     if (body := grid if row is None else grid.iloc[row + 1 :]).empty:

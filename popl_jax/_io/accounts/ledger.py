@@ -10,19 +10,18 @@ import numpy as np
 import pandas as pd
 
 from popl_jax._io.history import number_parsing
+from popl_jax._io.history.number_parsing import MISSING
 from popl_jax._util import DataWarning, Floats, InputError, listed, warn
 
-from . import vocabulary
+from . import currencies, vocabulary
 from .cells import words
-from .layout import name_it
+from .columns import name_it
 
 OF_ACCOUNT = ("account", "debt", "cash", "rate")
 BOOK_FLAG = "--book-columns"
 _HEADER_ROWS = 20
-_LEAST_PERCENT, _MOST_FRACTION = (
-    0.5,
-    0.25,
-)  # between them a rate is dear as one and cheap as the other
+# Between these, a rate is dear as a fraction and cheap as a percentage.
+_LEAST_PERCENT, _MOST_FRACTION = 0.5, 0.25
 
 
 def plain_name(name: str) -> str:
@@ -90,6 +89,10 @@ class Ledger:
         folded, places = [title.casefold() for title in titles], {}
         taken = {title.casefold() for title in given.values()}
         free = ["" if title.casefold() in taken else title for title in titles]
+        for i, cells in enumerate(body.iloc[:_HEADER_ROWS].to_numpy(object).T):
+            is_words = all(re.fullmatch(r"\D{3,}", x) and x.lower() not in MISSING for x in cells)
+            if is_words and not vocabulary.rank_in_book("account", free[i]):
+                free[i] = ""  # as under "Margin/Cash", which then is no amount
         for kind in OF_ACCOUNT:
             if kind in given and given[kind].casefold() in folded:
                 places[kind] = folded.index(given[kind].casefold())
@@ -149,6 +152,8 @@ class Ledger:
         if (failed := number_parsing.is_error(cells)).any():
             cell = int(failed.argmax())
             raise InputError(f"{locate(cell)}: {cells[cell]!r} is a formula's error. Correct it.")
+        if cells.str.contains(r"[^\d.,\-%]").any():
+            cells = currencies.without_currency(cells)
         found = number_parsing.parse(cells, length, *self.decimal, locate, hint="Correct it.")
         is_money = np.repeat([i != self.places.get("rate") for i in columns], length)
         if (shares := found.percent & is_money).any():

@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 import zipfile
+from functools import lru_cache
 from itertools import islice
 from typing import Any
 
@@ -23,11 +24,30 @@ _UNCOMPUTED = re.compile(
 )
 
 
-def _rows(sheet: Any, hints: Hints, most: int | None = None) -> dict[int, list[str]]:
+@lru_cache(256)
+def _currency_of(number_format: str) -> str:
+    """The sign or code that a cell's format shows, as in "[$€-407] #,##0.00"; else empty."""
+    if named := re.search(r"\[\$([^\]-]+)", number_format):
+        return named[1]
+    shown = re.sub(r'\[[^\]]*\]|[_*].|["\\]', "", number_format.partition(";")[0])
+    found = re.search(r"[A-Z]{0,2}[$€£¥₹₩₽₺₪円元]|\b(?!([MDYHS])\1)[A-Z]{3}\b|kr|zł|Kč", shown)
+    return found[0] if found else ""
+
+
+def _text_with_currency(cell: Any) -> str | None:
+    if isinstance(cell.value, int | float) and (mark := _currency_of(cell.number_format)):
+        return f"{cell.value} {mark}"
+    return cell.value
+
+
+def _rows(
+    sheet: Any, hints: Hints, most: int | None = None, with_currency: bool = False
+) -> dict[int, list[str]]:
     """The rows that hold anything, as text, by number."""
     sheet.reset_dimensions()
     rows: dict[int, list[str]] = {}
-    for number, values in islice(enumerate(sheet.iter_rows(values_only=True), 1), most):
+    for number, row in islice(enumerate(sheet.iter_rows(values_only=not with_currency), 1), most):
+        values = [*map(_text_with_currency, row)] if with_currency else row
         if any(value is not None for value in values):
             cells = ["" if value is None else str(value) for value in values]
             while cells and not cells[-1]:
@@ -47,9 +67,15 @@ def _has_digits(row: list[str]) -> bool:
 
 
 def excel_cells(
-    data: bytes, hints: Hints, hint: str = "Choose with sheet= (--sheet)."
+    data: bytes,
+    hints: Hints,
+    hint: str = "Choose with sheet= (--sheet).",
+    with_currency: bool = False,
 ) -> pd.DataFrame:
-    """The named sheet, or the first that holds data, and a visible one if there is any."""
+    """The named sheet, or the first that holds data, and a visible one if there is any.
+
+    `with_currency` adds to each number the currency that its format shows.
+    """
     with limits.unless_damaged("an Excel workbook"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
         archive = zipfile.ZipFile(io.BytesIO(data))
@@ -63,7 +89,7 @@ def excel_cells(
             return sum(map(_has_digits, _rows(sheet, hints, 200).values())) >= _LEAST_ROWS
 
         usable = [book[hints.sheet]] if hints.sheet else [*filter(holds_data, sheets)] or sheets[:1]
-        rows = _rows(chosen := usable[0], hints)
+        rows = _rows(chosen := usable[0], hints, with_currency=with_currency)
         if formula := _UNCOMPUTED.search(archive.read(chosen._worksheet_path)):
             raise InputError(
                 f"Cell {formula[1].decode()} of sheet {chosen.title!r} is a formula with no stored "

@@ -42,6 +42,11 @@ def _separator_beside_lists(sample: list[str]) -> str | None:
         counts = Counter(width for width in _widths(sample, separator) if width > 1)
         return max(((rows, width) for width, rows in counts.items()), default=(0, 0))
 
+    # Commas within numbers may split rows as evenly as the true separator does.
+    with_commas = sum(bool(re.search(r"(?<!\d),|,(?!\d)", line)) for line in sample)
+    for separator in "\t;":
+        if sum(separator in line for line in sample) > max(with_commas, len(sample) / 2):
+            return separator
     best = max(_SEPARATORS[:-1], key=evenness)
     return best if 3 * evenness(best)[0] >= len(sample) else None
 

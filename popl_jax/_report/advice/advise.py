@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from popl_jax import _io
 from popl_jax._io.accounts.holdings import Holdings
-from popl_jax._io.holdings import account_in_money, last_prices, load_holdings
+from popl_jax._io.holdings import account_in_money, last_prices, load_holdings, purchase_prices
 from popl_jax._io.inputs import market_or_history
 from popl_jax._lending.margin.settlement import checked_maintenance
 from popl_jax._market import unit_mistakes
@@ -20,9 +20,10 @@ from popl_jax._market.constraints.constraints import Constraints
 from popl_jax._market.constraints.feasibility import constraints_among
 from popl_jax._market.estimators import Estimator
 from popl_jax._market.market import Market, converter_of
+from popl_jax._portfolio.rounding import checked_prices
 from popl_jax._portfolio.trades import Trades
 from popl_jax._results import display
-from popl_jax._util import InputError, checks, listed
+from popl_jax._util import DataWarning, InputError, checks, listed, warn
 from popl_jax._util.argument_types import EstimatorLike, Rate, Shrinkage
 from popl_jax._util.picking import trading_costs
 
@@ -30,17 +31,18 @@ from . import words
 from .case import Request, examine
 
 _LEAST_CAP = 0.1
-_FAR = 1.1  # a factor between two prices of one asset
+_FINRA_MINIMUM = 2000  # dollars of equity, under which a US broker may not lend
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Advice:
-    """Print it. `answer` is its first sentence, and the other fields are its figures.
+    """Print it. `answer` is its decision in a sentence, and the other fields are its figures.
 
     Amounts are in money, and negative for a loss. `bad_outcome` is what is missed with chance
     `alpha`, and `worst_outcome` the history's worst term. Both are with no loan. Their twins
     `_with_loan`, `fall_to_call` and `call_rate` are for the `loan`; or if none is advised, for the
-    `allowed_loan`. The last two are NaN if that is 0.
+    `allowed_loan`. The last two are NaN if that is 0. `loan_is_known` is false if the holdings'
+    file does not show whether there is a loan today.
     """
 
     answer: str
@@ -58,6 +60,7 @@ class Advice:
     call_rate: float
     trades: Trades
     converged: bool
+    loan_is_known: bool = True
     _sections: list[words.Section] = field(default_factory=list)
 
     def _text(self, width: int = 100) -> str:
@@ -120,6 +123,22 @@ def _capped(constraints: Constraints | None, n: int) -> Constraints:
     return replace(constraints, max_share=min(max(_LEAST_CAP, 2 / n), 1))
 
 
+def _holdings(given: Any, prices: Mapping[str, float], reading: dict[str, Any]) -> Holdings:
+    """The `holdings` argument. `reading` has the options for a file."""
+    if isinstance(given, str | os.PathLike):
+        return load_holdings(given, prices, **reading)
+    if options := [name for name, value in reading.items() if value is not None]:
+        raise InputError(
+            f"{options[0]} is for reading holdings from a file. Give it to load_holdings."
+        )
+    if isinstance(given, Holdings):
+        return given
+    if given is not None and not hasattr(given, "items"):
+        raise InputError("holdings must be a file, Holdings, or a mapping from assets to money.")
+    amounts = {} if given is None else given
+    return Holdings({str(x): checks.scalar("holdings", amount) for x, amount in amounts.items()})
+
+
 def advise(
     returns: Any,
     rate: Rate,
@@ -137,6 +156,12 @@ def advise(
     shrinkage: Shrinkage = None,
     trust_history: bool = False,
     estimator: EstimatorLike = "shrunk",
+    minimum_equity: float | None = None,
+    account: str | None = None,
+    cash: float | None = None,
+    loan: float | None = None,
+    leave_out: Iterable[str] | None = None,
+    exchange_rates: Mapping[str, float] | None = None,
 ) -> Advice:
     """Whether to borrow at `rate`, what a bad year costs, and what to trade.
 
@@ -155,6 +180,9 @@ def advise(
         fractional: trade fractions of shares.
         trust_history: allow a loan even on a short history with no crash.
         estimator: as in `load`.
+        minimum_equity: the least on which the broker lends. By default it is FINRA's 2,000, unless
+            the account is known to be in another currency than dollars.
+        account, cash, loan, leave_out, exchange_rates: as in `load_holdings`, for a file.
 
     Examples:
         >>> pj.advise("made-up-prices", rate="6.5%/y", capital=50_000).answer
@@ -169,21 +197,17 @@ def advise(
             "Give your capital (--capital 50,000), or your holdings (--holdings FILE)."
         )
     given = last_prices(prices)
-    if isinstance(holdings, str | os.PathLike):
-        holdings = load_holdings(holdings, known | {x: given[x] for x in names if x in given})
-    elif not isinstance(holdings, Holdings):
-        if not isinstance(holdings, Mapping | None) and not hasattr(holdings, "items"):
-            raise InputError(
-                "holdings must be a file, Holdings, or a mapping from assets to money."
-            )
-        amounts = {} if holdings is None else holdings
-        holdings = Holdings(
-            {str(x): checks.scalar("holdings", amount) for x, amount in amounts.items()}
-        )
-    _refuse_delisted(holdings, whole)
-    today, capital = account_in_money(holdings, capital, names)
-    own = holdings._prices()
-    repriced = [x for x in own if abs(np.log(own[x] / known[x])) > np.log(_FAR) and x not in given]
+    reading = {"account": account, "cash": cash, "loan": loan, "leave_out": leave_out}
+    reading["exchange_rates"] = exchange_rates
+    held = _holdings(holdings, known | {x: given[x] for x in names if x in given}, reading)
+    _refuse_delisted(held, whole)
+    loan_is_known = held.cash_is_known or capital is not None
+    today, capital, aside_long, aside_short = account_in_money(held, capital, names)
+    if not loan_is_known:
+        warn(" ".join(words.UNKNOWN_LOAN), DataWarning)
+    quotes = purchase_prices(held, {x: known[x] for x in names if x not in given})
+    if minimum_equity is None:
+        minimum_equity = _FINRA_MINIMUM * (held.currency in (None, "USD"))
     rate = converter_of(returns, horizon).one_rate("rate", rate)
     limit = checks.scalar("limit", unit_mistakes.loan_limit(limit))
     if shrinkage is None and estimator in (None, "sample"):
@@ -195,7 +219,9 @@ def advise(
             rate=rate,
             capital=capital,
             today=today,
-            prices={name: known[name] for name in names} | own | given,
+            aside_long=aside_long,
+            aside_short=aside_short,
+            prices=checked_prices(quotes.prices | given, names),
             alpha=checks.scalar("alpha", checks.risk_levels(alpha)),
             horizon=horizon,
             limit=limit,
@@ -207,13 +233,22 @@ def advise(
             estimator=Estimator.of(estimator, shrinkage),
             fractional=bool(fractional),
             trust_history=bool(trust_history),
+            minimum_equity=checks.scalar(
+                "minimum_equity", checks.non_negative("minimum_equity", minimum_equity)
+            ),
         )
     )
     delisted = [whole.fate(i) for i in np.flatnonzero(whole.delisted).tolist()]
-    said = words.sections(case, holdings.left_out, repriced, delisted)
-    bad, worst, calls = case.risk.ceiling, case.risk.worst.mix_return, case.calls
+    said = words.sections(
+        case, words.AccountFacts(loan_is_known, held.left_out, quotes.notes, delisted)
+    )
+    bad, worst, calls = (
+        case.risk.ceiling,
+        case.risk.worst.mix_return,
+        case.calls or case.no_loan_calls,
+    )
     return Advice(
-        answer=said[0].title,
+        answer=said[not loan_is_known].title,
         borrow=case.borrows,
         loan=case.trades.loan,
         allowed_loan=case.allowed * capital,
@@ -228,5 +263,6 @@ def advise(
         call_rate=np.nan if calls is None else calls.share,
         trades=case.trades,
         converged=case.converged,
+        loan_is_known=loan_is_known,
         _sections=said,
     )

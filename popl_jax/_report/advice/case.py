@@ -1,4 +1,7 @@
-"""The decision, and every figure that the advice rests on. Amounts are of own capital."""
+"""The decision, and every figure that the advice rests on. Amounts are of own capital.
+
+Long holdings that are set aside are taken to move as the traded ones do.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -17,12 +20,17 @@ from popl_jax._market.market import data_of
 from popl_jax._market.normal import risk_multiple
 from popl_jax._portfolio.calibration.calibrate import Calibration, calibrate
 from popl_jax._portfolio.plan import plan
-from popl_jax._portfolio.trades import Trades, trades_for
+from popl_jax._portfolio.rounding import in_money
+from popl_jax._portfolio.trades import Rounded, Trades, rounded, trades_between
 from popl_jax._util import Floats
 
-from .past import CallHistory, Past, WorstTerm
+from .past import CallHistory, Past, WorstTerm, short_calls
 
 _EROSION = 0.5  # of the first margin, that may go before the broker's call
+_SMALL_TRADES = 0.01  # of the capital: so little is left alone, since rounding alone makes as much
+_SMALL_EXCESS = 0.002  # of the capital, by which a loan or a holding may pass its limit
+_MOST_ROUNDS = 6
+_LARGEST_START = 10  # times the budget: beyond it, nearly everything is sold in any case
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +40,9 @@ class Request:
     rate: float
     capital: float
     today: Floats  # in money
-    prices: dict[str, float]
+    aside_long: float  # holdings that are not traded, in money
+    aside_short: float
+    prices: Floats  # NaN where none is known
     alpha: float
     horizon: float | str
     limit: float
@@ -42,6 +52,13 @@ class Request:
     estimator: Estimator
     fractional: bool
     trust_history: bool
+    minimum_equity: float  # under which the broker does not lend
+
+    @property
+    def loan_today(self) -> float:
+        """Of own capital. The proceeds of a short sale are held against it, and repay nothing."""
+        owed = (self.today.sum() + self.aside_long) / self.capital - 1
+        return float(owed) if owed > 1e-9 else 0.0
 
 
 class MixRisk(NamedTuple):
@@ -62,6 +79,7 @@ class Case:
     allowed: float  # the largest loan that the limits allow
     lending_limit: float
     borrows: bool
+    no_loan_calls: CallHistory | None  # which only a short position can bring
     calls: CallHistory | None  # with the loan that is advised, or else with the one allowed
     today_worst: WorstTerm | None
     today_calls: CallHistory | None
@@ -79,8 +97,8 @@ class Case:
 
     @property
     def loan(self) -> float:
-        """That is advised; or, to compare with, the one that is allowed."""
-        return self.trades.loan / self.request.capital if self.borrows else self.allowed
+        """That which the advised trades leave; or if none, to compare with, the one allowed."""
+        return self.trades.loan / self.request.capital or self.allowed
 
 
 def _lending_limit(request: Request, mix: Floats) -> float:
@@ -93,12 +111,18 @@ def _lending_limit(request: Request, mix: Floats) -> float:
     return float(HaircutRule().of_mixes(returns, shares, history.per_year, worthless)["limit"][0])
 
 
+def _budget(request: Request, loan: float) -> float:
+    """The money for the traded assets, with a loan of this share of own capital."""
+    return max(request.capital * (1 + loan) - request.aside_long, 0.0)
+
+
 def _target(request: Request, calibration: Calibration, loan: float) -> tuple[Floats, bool]:
     """The best mix for that loan, which from today's holdings leaves alone what is not worth its
     cost; and whether it is certified."""
-    if not request.today.any():
+    if not request.today.any() or (budget := _budget(request, loan)) == 0:
         return calibration.weights, True
-    start = request.today / (request.capital * (1 + loan))
+    start = request.today / budget
+    start *= min(_LARGEST_START / start.sum(), 1)
     market, rules = calibration.market, request.constraints
     found = plan(market, request.alpha, holdings=start, cost=request.costs, constraints=rules)
     return found.weights[0], bool(found.converged)
@@ -116,6 +140,76 @@ def _risk(calibration: Calibration, past: Past, mix: Floats) -> MixRisk:
     return MixRisk(ceiling, float(calibration.expected_return + mean[0] - mean[1]), past.worst(mix))
 
 
+class _Decision(NamedTuple):
+    borrows: bool
+    allowed: float
+    lending_limit: float
+    break_even: float
+    mix: Floats
+    converged: bool
+
+
+def _decide(request: Request, calibration: Calibration, past: Past, may_borrow: bool) -> _Decision:
+    """Whether to borrow and how much, and the mix to hold."""
+    by_broker = max((1 - _EROSION) / max(request.maintenance, 1e-9) - 1, 0)
+
+    def allowed_by(lending_limit: float) -> float:
+        if request.capital < request.minimum_equity:
+            return 0.0
+        # A short position uses up margin, as a loan does.
+        most = min(request.limit, by_broker, lending_limit) - request.aside_short / request.capital
+        return max(most, 0.0)
+
+    lending_limit = _lending_limit(request, calibration.weights)
+    mix, converged = _target(request, calibration, allowed_by(lending_limit))
+    if request.today.any():  # else the mix is the calibration's own
+        lending_limit = min(lending_limit, _lending_limit(request, mix))
+    allowed = allowed_by(lending_limit)
+    break_even = _risk(calibration, past, mix).ceiling - 2 * float(request.costs @ mix)
+    borrows = bool(may_borrow and allowed > 0 and break_even > request.rate)
+    if allowed and not borrows:
+        mix, converged = _target(request, calibration, 0.0)
+    return _Decision(borrows, allowed, lending_limit, break_even, mix, converged)
+
+
+def _is_near_enough(request: Request, target: Rounded, budget: float, problem: Problem) -> bool:
+    """Whether today's holdings differ from the target by no more than rounding."""
+    today, excess = request.today, _SMALL_EXCESS * request.capital
+    if not today.any() or np.abs(target.after - today).sum() > _SMALL_TRADES * request.capital:
+        return False
+    bounds = in_money(problem.rules, None, np.arange(today.size), request.capital, budget)
+    keeps_rules = bounds is None or bounds.missed(today).max() <= target.missed + 5 * excess
+    has_loan = budget + request.aside_long > request.capital * (1 + 1e-9)
+    return keeps_rules and today.sum() <= budget + (excess if has_loan else 1e-9 * budget)
+
+
+def _settle(
+    request: Request, calibration: Calibration, past: Past, may_borrow: bool
+) -> tuple[_Decision, Rounded]:
+    """The holdings from which the same request would advise no further trade.
+
+    Whole shares leave cash over and move the mix, so it decides again from its own result.
+    """
+    problem, now = Problem.of(calibration.market, request.constraints), request
+    prices = None if request.fractional else request.prices
+    reached = Rounded(request.today, request.today, 0.0)
+    for _ in range(_MOST_ROUNDS):
+        decision = _decide(now, calibration, past, may_borrow)
+        budget = _budget(now, decision.allowed * decision.borrows)
+        target = rounded(now.today, budget * decision.mix, now.capital, now.costs, prices, problem)
+        if _is_near_enough(now, target, budget, problem) or (target.after == now.today).all():
+            break
+        reached = target
+        if (
+            np.abs(target.after - target.wanted).sum() < _SMALL_EXCESS * now.capital
+            and not now.today.any()
+        ):
+            break
+        cost = float(np.abs(target.after - request.today) @ request.costs)
+        now = replace(request, today=target.after, capital=request.capital - cost)
+    return decision, reached
+
+
 def examine(request: Request) -> Case:
     """Decide on the loan and the trades, and try both on the history."""
     returns, capital, names = request.returns, request.capital, list(request.returns.columns)
@@ -124,47 +218,37 @@ def examine(request: Request) -> Case:
     market, per_year = calibration.market, returns.attrs["periods_per_year"]
     past = Past(request.history.filled_frame(), min(max(round(market.horizon), 1), len(returns)))
     years, average_worst = len(returns) / per_year, average_worst_year(returns.to_numpy(), per_year)
-
-    by_broker = max((1 - _EROSION) / max(request.maintenance, 1e-9) - 1, 0)
-    lending_limit = _lending_limit(request, calibration.weights)
-    allowed = min(request.limit, by_broker, lending_limit)
-    mix, converged = _target(request, calibration, allowed)
-    if request.today.any():  # else the mix is the calibration's own
-        lending_limit = min(lending_limit, _lending_limit(request, mix))
-        allowed = min(allowed, lending_limit)
-    break_even = _risk(calibration, past, mix).ceiling - 2 * float(request.costs @ mix)
     is_blind = average_worst > -CRASH and years < ENOUGH_YEARS and not request.trust_history
-    borrows = bool(
-        allowed > 0
-        and break_even > request.rate
-        and not is_blind
-        and not data_of(market).implausible_assets()
-    )
-    if allowed and not borrows:
-        mix, converged = _target(request, calibration, 0.0)
+    may_borrow = not is_blind and not data_of(market).implausible_assets()
 
-    wanted = capital * (1 + allowed * borrows) * mix
-    terms = names, capital, request.costs, request.prices, request.fractional
-    trades = trades_for(request.today, wanted, *terms, Problem.of(market, request.constraints))
-    held = np.array([trades.holdings.get(name, 0.0) for name in names])
-    mix = held / held.sum() if held.any() else mix
+    decision, target = _settle(request, calibration, past, may_borrow)
+    terms = names, capital, request.costs, request.prices, request.aside_long
+    trades = trades_between(request.today, target, *terms)
+    mix = target.after / target.after.sum() if target.after.any() else decision.mix
     invested = request.today.sum()
-    today_mix, today_loan = request.today / (invested or 1), invested / capital - 1
-    margin = request.rate, request.maintenance
+    today_mix = request.today / invested if invested else mix
+
+    def calls(mix: Floats, loan: float, long: float | None = None) -> CallHistory | None:
+        if request.aside_short:
+            long = 1 + loan if long is None else long
+            return short_calls(long, request.aside_short / capital, request.maintenance)
+        return past.calls(mix, loan, request.rate, request.maintenance) if loan else None
+
     case = Case(
         request=request,
         calibration=calibration,
         trades=trades,
         risk=_risk(calibration, past, mix),
-        break_even=break_even,
-        allowed=allowed,
-        lending_limit=lending_limit,
-        borrows=borrows and trades.loan > 0,
+        break_even=decision.break_even,
+        allowed=decision.allowed,
+        lending_limit=decision.lending_limit,
+        borrows=decision.borrows and trades.loan > 0,
+        no_loan_calls=calls(mix, 0.0),
         calls=None,
         today_worst=past.worst(today_mix) if invested else None,
-        today_calls=past.calls(today_mix, today_loan, *margin) if today_loan > 1e-9 else None,
+        today_calls=calls(today_mix, request.loan_today, (invested + request.aside_long) / capital),
         years=years,
         average_worst=average_worst,
-        converged=converged and bool(calibration.converged),
+        converged=decision.converged and bool(calibration.converged),
     )
-    return replace(case, calls=past.calls(mix, case.loan, *margin)) if case.loan else case
+    return replace(case, calls=calls(mix, case.loan)) if case.loan else case

@@ -22,6 +22,17 @@ class CallHistory(NamedTuple):
     spells: int  # apart by more than a term
 
 
+def short_calls(long: float, short: float, maintenance: float) -> CallHistory:
+    """For holdings in multiples of own capital: the move against all of them that brings a call.
+
+    A short position that is set aside has no history, so how often that happened is not known.
+    """
+    spare = 1 - maintenance * (long + short)
+    return CallHistory(
+        max(spare / ((1 - maintenance) * long + (1 + maintenance) * short), 0), np.nan, 0
+    )
+
+
 @dataclass(frozen=True)
 class Past:
     returns: pd.DataFrame

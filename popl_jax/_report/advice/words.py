@@ -13,11 +13,26 @@ from .case import Case
 from .past import CallHistory
 
 _HALVING = -0.5
+UNKNOWN_LOAN = (
+    "Your file does not say whether you have a loan.",
+    "The advice takes it that you have none, and is wrong if you do. Look up the account's margin "
+    "balance, and give it as loan= (--loan), or give its cash as cash= (--cash). For no loan, "
+    "give 0.",
+)
 
 
 class Section(NamedTuple):
     title: str
     sentences: list[str]
+
+
+class AccountFacts(NamedTuple):
+    """What the advice says about the account, beside its figures."""
+
+    loan_is_known: bool
+    left_out: dict[str, float]
+    price_notes: list[str]
+    delisted: list[str]
 
 
 def money(amount: float) -> str:
@@ -53,30 +68,49 @@ def levered(case: Case, mix_return: float, loan: float) -> float:
     return (1 + loan) * mix_return - loan * case.request.rate
 
 
+def _the_loan(case: Case) -> str:
+    if case.borrows:
+        return "the loan"
+    amount = money(case.loan * case.request.capital)
+    return f"the remaining loan of {amount}" if case.trades.loan else f"a loan of {amount}"
+
+
 def _with_and_without(case: Case, mix_return: float) -> str:
     """An outcome in money, with no loan and with the loan."""
     capital = case.request.capital
     said = f"{outcome(mix_return, capital)} with no loan"
     if not case.loan:
         return said
-    loan = "the loan" if case.borrows else f"a loan of {money(case.loan * capital)}"
-    return f"{said}, and {outcome(levered(case, mix_return, case.loan), capital)} with {loan}"
+    with_loan = f"{outcome(levered(case, mix_return, case.loan), capital)} with {_the_loan(case)}"
+    return with_loan if case.trades.loan and not case.borrows else f"{said}, and {with_loan}"
 
 
 def _why_not(case: Case) -> str:
     """The first reason that applies against borrowing."""
     request, under = case.request, _rate(case, case.break_even, quantities.percent_down)
+    if case.risk.ceiling <= 0 and case.break_even <= 0:
+        return (
+            f"Judged on data that they were not chosen on, these holdings lose money in a bad "
+            f"{_term(case)}. A loan adds to that loss, so no rate is low enough at the risk that "
+            "you accept."
+        )
     if case.break_even <= 0:
         return (
-            f"In a bad {_term(case)} these assets lose money, and a loan only adds to the loss, so "
-            "no rate is low enough at the risk that you accept."
+            f"In a bad {_term(case)} these holdings earn less than it costs to buy and sell them, "
+            "so no rate is low enough at the risk that you accept."
         )
     if case.is_calm and case.is_short and not request.trust_history:
         return (
             f"On this history a loan would pay at a rate under {under}, but the history is short "
             "and calm, and such a history makes any loan look good. Give one that holds a crash."
         )
-    if not case.allowed:
+    if request.capital < request.minimum_equity and case.break_even > request.rate:
+        return (
+            f"A broker lends only on equity of {money(request.minimum_equity)} or more, which is "
+            "FINRA's minimum in dollars. If yours asks less, pass minimum_equity "
+            "(--minimum-equity)."
+        )
+    if not case.allowed and case.break_even > request.rate:
         return "The limits allow no loan against these assets."
     if case.break_even <= request.rate:
         return (
@@ -94,11 +128,20 @@ def _decision(case: Case) -> Section:
         return Section(
             "Do not act on these figures.", [why, "Correct the data, or leave that out."]
         )
-    owed, rate = max(request.today.sum() - request.capital, 0), _rate(case, request.rate)
-    owed *= owed > 1e-9 * request.capital
+    owed, rate = request.loan_today * request.capital, _rate(case, request.rate)
     if not case.borrows:
-        repay = f" Repay your loan of {money(owed)}." * bool(owed)
-        return Section(f"Do not borrow at {rate}.{repay}", [_why_not(case)])
+        repay, said = f" Repay your loan of {money(owed)}." * bool(owed), [_why_not(case)]
+        if trades.loan:
+            repay = f" Repay {money(owed - trades.loan)} of your loan of {money(owed)}."
+            said.append(
+                "That sells all that is traded. The rest needs what you set aside, or cash."
+            )
+        elif case.loan:
+            said.append(
+                f"To show what borrowing anyway would risk, the figures below are also given for a "
+                f"loan of {money(case.loan * request.capital)}, the largest that the limits allow."
+            )
+        return Section(f"Do not borrow at {rate}.{repay}", said)
     change = f", in place of today's {money(owed)}" * bool(owed)
     bound = "a careful lender" if case.allowed == case.lending_limit else "the limit"
     why = (
@@ -121,8 +164,13 @@ def _losses(case: Case) -> Section:
         f"The worst {term} in the history ({worst.when}) would have given the advised holdings "
         f"{_with_and_without(case, worst.mix_return)}.",
     ]
+    if worst.mix_return > case.risk.ceiling:
+        said.append(
+            f"That is better than the bad {term} above, because these holdings were chosen for "
+            "doing well in this history. Go by the worse of the two."
+        )
     if case.today_worst is not None:
-        invested = request.today.sum() / request.capital
+        invested = (request.today.sum() + request.aside_long) / request.capital
         own = invested * case.today_worst.mix_return - max(invested - 1, 0) * request.rate
         said.append(
             f"Your account as it stands today would have had {outcome(own, request.capital)} in "
@@ -140,6 +188,11 @@ def _call(case: Case, calls: CallHistory, opening: str) -> str:
     """The price drop that brings a call, and how often it happened."""
     if not calls.fall:
         return f"{opening}, you are under the margin already."
+    if case.request.aside_short:
+        return (
+            f"{opening}, a move of {calls.fall:.0%} against you, with the short positions rising "
+            "and the others dropping, brings a call."
+        )
     happened = "That never happened in this history, which is no promise that it will not."
     if calls.spells:
         times = {1: "once", 2: "twice"}.get(calls.spells, f"{calls.spells} times")
@@ -151,27 +204,36 @@ def _call(case: Case, calls: CallHistory, opening: str) -> str:
     return f"{opening}, a fall of {calls.fall:.0%} in prices brings a call. {happened}"
 
 
-def _margin_calls(case: Case) -> Section:
+def _margin_calls(case: Case, loan_is_known: bool) -> Section:
     request, said = case.request, []
     if case.today_calls is not None:
-        said.append(_call(case, case.today_calls, "With today's loan and holdings"))
-    if not case.borrows:
+        today = "With today's loan and holdings" if request.loan_today else "With today's holdings"
+        gross = request.today.sum() + request.aside_long + request.aside_short
+        if request.aside_long or request.aside_short:
+            said.append(
+                f"Counting what is set aside, your own {money(request.capital)} is "
+                f"{request.capital / gross:.1%} of the account."
+            )
+        said.append(_call(case, case.today_calls, today))
+    if not loan_is_known:
+        said.append("If you have a loan today, how near you are to a call is not known.")
+    if not case.trades.loan and case.no_loan_calls is not None:
+        said.append(_call(case, case.no_loan_calls, "After the trades, even with no loan"))
+    elif not case.trades.loan and loan_is_known:
         said.append("With no loan there is no margin call.")
     if case.calls is not None:
-        loan = "the loan" if case.borrows else f"a loan of {money(case.loan * request.capital)}"
-        said.append(_call(case, case.calls, f"With {loan}"))
+        said.append(_call(case, case.calls, f"With {_the_loan(case)}"))
     if case.calls or case.today_calls:
         said.append(
             f"A call comes when your own share of the account is under "
-            f"{quantities.risk(request.maintenance)}; check your broker's figure. He may then sell "
+            f"{quantities.risk(request.maintenance)}; check your broker's figure. The broker may "
+            "then sell "
             "at once, at the worst prices."
         )
     return Section("Margin calls", said)
 
 
-def _caveats(
-    case: Case, left_out: dict[str, float], repriced: list[str], delisted: list[str]
-) -> Section:
+def _caveats(case: Case, account: AccountFacts) -> Section:
     """The section on what the history cannot tell."""
     said = []
     if case.is_calm:
@@ -188,21 +250,26 @@ def _caveats(
         "The holdings were chosen for doing well in this same history, and a list of today's "
         "assets leaves out those that failed. Expect worse than their past."
     )
-    if delisted:
-        said.append(f"{listed(delisted, str, most=3)}, so it cannot be bought.")
+    if account.delisted:
+        said.append(f"{listed(account.delisted, str, most=3)}, so it cannot be bought.")
     history = case.request.history
     held = [
         i for i, x in enumerate(history.names) if case.request.today[i] or x in case.trades.holdings
     ]
     said += history.assumptions(held) + history.proxy_note(held, history.filled(held).proxied)
-    if left_out:
+    if long := [name for name, value in account.left_out.items() if value > 0]:
         said.append(
-            f"{listed(left_out)} was set aside: it is in no figure here, and is not traded."
+            f"{listed(long)} is set aside and not traded. Its {money(case.request.aside_long)} "
+            "counts as collateral, and is taken to move as the other holdings do. Check that your "
+            "broker lends against it."
         )
-    if repriced:
+    if short := [name for name, value in account.left_out.items() if value < 0]:
         said.append(
-            f"Your file's price of {listed(repriced)} is far from the history's, and was used."
+            f"{listed(short)} is short, and is not traded. The {money(case.request.aside_short)} "
+            "that you owe on it is kept in cash. Its loss has no limit, and is in none of the "
+            "outcomes above."
         )
+    said += account.price_notes
     if not case.converged:
         said.append("The portfolio is not certified optimal: see the warnings.")
     said.append("Taxes are not counted, nor any rise in the rate. Check prices before you trade.")
@@ -215,17 +282,20 @@ def of_trades(case: Case) -> str:
         return "None: no trade is worth its cost."
     rest = f"a loan of {trades.loan:,.2f}" if trades.loan else f"{trades.cash:,.2f} in cash"
     invested = sum(trades.holdings.values())
-    return f"They cost about {trades.cost:,.2f}, and leave {invested:,.2f} invested and {rest}."
+    beside = ", beside what is set aside" * bool(
+        case.request.aside_long or case.request.aside_short
+    )
+    left = f"{invested:,.2f} invested and {rest}{beside}"
+    return f"They cost about {trades.cost:,.2f}, and leave {left}."
 
 
-def sections(
-    case: Case, left_out: dict[str, float], repriced: list[str], delisted: list[str]
-) -> list[Section]:
-    trades = Section("The trades", [of_trades(case)])
+def sections(case: Case, account: AccountFacts) -> list[Section]:
+    unknown = Section(UNKNOWN_LOAN[0], [UNKNOWN_LOAN[1]])
     return [
+        *[unknown] * (not account.loan_is_known),
         _decision(case),
         _losses(case),
-        _margin_calls(case),
-        trades,
-        _caveats(case, left_out, repriced, delisted),
+        _margin_calls(case, account.loan_is_known),
+        Section("The trades", [of_trades(case)]),
+        _caveats(case, account),
     ]
