@@ -80,7 +80,7 @@ def holdings(
             raise
         account = named_account(reading, wishes, choice)
         rows = rows_frame(account.entries)
-        shown.show([rows], lambda: _text(rows, reading.read, account.reconciliation))
+        shown.show([rows], lambda: _text(rows, account.read, account.reconciliation))
         write(plain_table(account))
         held = account.checked("" if output else " With -o plain.csv, you get a file to correct.")
     if output and held.exchange_rates:

@@ -123,6 +123,97 @@ def check_random_statement(seed, saved):
 TABLE = "Symbol,Quantity,Price,Value\nAAA,200,110,22000\nBBB,300,60,18000\n"
 
 
+ODD = {
+    "a summary with no line above it": (
+        f"{TABLE}Cash balance,-20000\nNet Liquidation,20000\n",
+        40000,
+        -20000,
+    ),
+    "amounts after a colon": (
+        f'"Margin loan: $20,000.00"\n"Equity: $20,000.00"\n\n{TABLE}',
+        40000,
+        -20000,
+    ),
+    "a summary across": (
+        f"Account,Margin Loan,Net Value\nX1,20000,20000\n\n{TABLE}",
+        40000,
+        -20000,
+    ),
+    "short as a type": (
+        "Symbol,Type,Qty,Value\nAAA,Margin,200,22000\nBBB,Short,300,18000\n",
+        4000,
+        0,
+    ),
+    "short under a heading": (
+        "Symbol,Qty,Value\nLong positions\nAAA,200,22000\nShort positions\nBBB,300,18000\n",
+        4000,
+        0,
+    ),
+    "pence as p": ("Symbol,Qty,Price\nAAA,400,250p\nBBB,100,1200p\n", 2200, 0),
+    "values in pence": (
+        "Symbol,Qty,Price,Value,Currency\nAAA,400,250,100000,GBX\nBBB,100,12,1200,GBP\n",
+        2200,
+        0,
+    ),
+    "values in pounds": (
+        "Symbol,Qty,Price,Value,Currency\nAAA,400,250,1000,GBX\nBBB,100,12,1200,GBP\n",
+        2200,
+        0,
+    ),
+    "a bill": (
+        "Symbol,Description,Qty,Price,Value\nAAA,A,200,110,22000\n912797XX1,US TREASURY BILL 0% "
+        "01/2027,4000,98.9,3956\n",
+        25956,
+        0,
+    ),
+    "a second column in the account's currency": (
+        "Namn\tValuta\tAntal\tGAV\tSenaste kurs\tBelåningsvärde SEK\tVärde\tVärde SEK\n"
+        "AAA\tSEK\t20\t240\t250\t3500\t5000\t5000\nBBB\tUSD\t10\t55\t60\t4000\t600\t6300\n",
+        11300,
+        0,
+    ),
+    "a total of converted values": (
+        "Symbol,Shares,Currency,Market value\nAAA,20,SEK,5000\nBBB,10,USD,6300\nTotal,,,11300\n",
+        11300,
+        0,
+    ),
+    "two columns of currency": (
+        "Ticker,No. of shares,Price / share,Currency (Price / share),Exchange rate,Value,Currency "
+        "(Value)\nAAA,10,110,USD,1.25,880,GBP\nBBB,100,1200,GBX,100,1200,GBP\n",
+        2080,
+        0,
+    ),
+    "a comma in a name": (
+        "Symbol,Description,Quantity,Price,Value\nAAA,ALPHA, INC,200,110,22000\n"
+        "BBB,BETA,300,60,18000\n",
+        40000,
+        0,
+    ),
+    "a total of one asset's lots": (
+        "Symbol,Qty,Price,Value\nAAA,50,110,5500\nAAA,150,110,16500\nAAA Total,200,,22000\n",
+        22000,
+        0,
+    ),
+    "a German summary": (
+        "Bezeichnung;Stück;Kurs;Kurswert\nAAA;200;110,00;22.000,00\n\nDepotwert;22.000,00\nKontostand;-5.000,00\nGesamtvermögen;17.000,00\n",
+        22000,
+        -5000,
+    ),
+    "an amount owed": (f"{TABLE}Amount owed,,,5000\n", 40000, -5000),
+}
+
+
+@pytest.mark.parametrize("name", ODD)
+def test_odd_rows(name, saved):
+    text, invested, cash = ODD[name]
+    held, _ = read(saved(text))
+    assert (sum(held.values.values()), held.cash) == pytest.approx((invested, cash))
+
+
+def test_a_table_that_was_pasted_twice(saved):
+    assert "listed twice" in read(saved(TABLE + TABLE))[1]
+
+
 def follow(error, path, tmp_path):
     """Run the command that a refusal offers, and return the plain file that it writes."""
     command = re.search(r"run: popl (.*) plain\.csv", str(error.value))[1]

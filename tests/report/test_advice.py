@@ -190,11 +190,11 @@ def test_a_loan_that_the_traded_holdings_cannot_repay():
 
 def test_a_short_that_is_set_aside_is_owed():
     advice = on_file("set-aside-short", leave_out=["SHRT"])
-    assert advice.capital == 30_000 >= sum(advice.trades.holdings.values())
+    assert advice.capital == 30_000 and sum(advice.trades.holdings.values()) <= 22_000
     assert "no margin call" not in said(advice)
     # After a move x against both, equity is a quarter of the long and the short together.
     x = advice.fall_to_call
-    assert 30_000 * (1 - x) - 50_000 * x == pytest.approx((30_000 * (1 - x) + 50_000 * (1 + x)) / 4)
+    assert 30_000 - 72_000 * x == pytest.approx((22_000 * (1 - x) + 50_000 * (1 + x)) / 4)
     assert "With today's holdings, a move of 15% against you" in said(advice)
 
 

@@ -1,5 +1,6 @@
 """One account of a broker's export: in one currency, reconciled, and with all that is wrong."""
 
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -35,6 +36,7 @@ class Choice(NamedTuple):
 class Account:
     entries: list[Entry]
     holdings: Holdings | None = None  # None if there are `faults`
+    read: str = ""  # which columns and rows were taken for what
     reconciliation: str = ""
     faults: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
@@ -90,13 +92,31 @@ def _chosen(reading: Reading, wanted: str | None) -> str:
     return found[0]
 
 
+def _accept_if_converted(entries: list[Entry], counted: list[Entry]) -> None:
+    """Values that the file itself adds up are in one currency, unless its prices deny that."""
+    whole = sum(x.written for x in counted)
+    totals = [x for x in entries if x.kind in SUMS and np.isclose(x.written, whole, 1e-5)]
+    if (
+        totals
+        and len({x.currency for x in counted} - {""}) > 1
+        and not any(x.matches_price for x in counted)
+    ):
+        totals[
+            0
+        ].caution = (
+            "it adds up the values as they stand, so they were taken to be already in one currency."
+        )
+        for entry in entries:
+            entry.currency = ""
+
+
 def _convert(
     account: Account, reading: Reading, wishes: Wishes
 ) -> tuple[str, dict[str, float], float]:
     """Set each amount in the account's currency. Returns that currency, the rates and the slack."""
     entries, given = account.entries, wishes.exchange_rates
     rates, counted = reading.rates | dict(given), [x for x in entries if x.kind in _COUNTED]
-    # A summary by currency only matters if no other table has the same cash.
+    _accept_if_converted(entries, counted)
     present = list(dict.fromkeys(x.currency for x in counted if x.currency and x.written))
     home = currencies.account_currency(present, rates, reading.currency)
     if question := currencies.lacking_rates(present, rates, home):
@@ -131,7 +151,12 @@ def _summed(entries: list[Entry], of: str) -> dict[str, float]:
 
 
 def _warn_of_likely_lots(positions: list[Entry]) -> None:
-    """A row that the next rows of its name add up to may be their sum."""
+    """A row that the next rows of its name add up to may be their sum; or all may be copies."""
+    counts = Counter((x.name, x.amount) for x in positions)
+    if len(counts) > 1 and min(counts.values()) > 1:
+        positions[
+            -1
+        ].caution = "every position is listed twice, and was counted so. Remove any copy."
     for i, entry in enumerate(positions):
         if i and positions[i - 1].name == entry.name:
             continue
@@ -162,7 +187,7 @@ def account_of(reading: Reading, wishes: Wishes, choice: Choice) -> Account:
             entry.fault = f"it does not say which account {entry.name!r} belongs to."
         elif not is_only or entry.account:
             entry.ignore("it is not of this account alone")
-    account = Account(own)
+    account = Account(own, read=reading.read)
     if not is_only:
         _ignore_grand_totals(own, reading)
     home, rates, slack = _convert(account, reading, wishes)
@@ -172,7 +197,7 @@ def account_of(reading: Reading, wishes: Wishes, choice: Choice) -> Account:
     if not reading.in_money and choice[1:] != (None, None):
         raise InputError("Its holdings are percentages, so add cash or a loan as a row of its own.")
     if not reading.read:
-        raise InputError("It lists past transactions, and no positions. Export the positions.")
+        raise InputError("It has only summaries or past transactions. Export the positions.")
     if account.faults:
         account.reconciliation = "The amounts cannot be added up without exchange rates."
         account.faults += _faults(own)
@@ -182,6 +207,8 @@ def account_of(reading: Reading, wishes: Wishes, choice: Choice) -> Account:
     if not any("equals the positions" in x.note for x in own):
         _warn_of_likely_lots(positions)
     account.reconciliation = balance.reconciliation
+    if counted := dict.fromkeys(x.name for x in own if x.kind in MONEY):
+        account.read += f"; {listed(counted)} as cash"
     account.faults += _faults(own) + balance.faults
     account.cautions += [f"Row {x.row}: {x.caution}" for x in own if x.caution]
     is_given = choice[1:] != (None, None)
@@ -208,7 +235,7 @@ def account_of(reading: Reading, wishes: Wishes, choice: Choice) -> Account:
         {x: count for x, count in _summed(kept, "shares").items() if np.isfinite(count)},
         reading.in_money,
         _summed(aside, "amount"),
-        reading.read,
+        account.read,
         not reading.has_shares and not has_cash,
         cash_is_known=is_known or not reading.in_money,
         currency=home or None,

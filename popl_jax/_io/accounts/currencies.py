@@ -38,8 +38,8 @@ _SIGNS = {
     **{"zł": "PLN", "Kč": "CZK"},
 }
 _CODE, _SIGN = "|".join(sorted(CODES)), "|".join(map(re.escape, _SIGNS))
-_MARK = re.compile(rf"(?<![A-Za-z])(?:{_CODE}|kr)(?![A-Za-z])|{_SIGN}")
-_AROUND_NUMBER = rf"^([-+(]?)(?:{_CODE}|{_SIGN}) ?([-+(\d])|([\d)]) ?(?:{_CODE}|{_SIGN})$"
+_MARK = re.compile(rf"(?<![A-Za-z])(?:{_CODE}|kr)(?![A-Za-z])|{_SIGN}|(?<=[\d ])p$")
+_AROUND_NUMBER = rf"^([-+(]?)(?:{_CODE}|{_SIGN}) ?([-+(\d])|([\d)]) ?(?:{_CODE}|{_SIGN}|p)$"
 
 
 def is_currency(cell: str) -> bool:
@@ -49,7 +49,7 @@ def is_currency(cell: str) -> bool:
 def currency_in(text: str) -> str:
     """The first code in it, or else that of the first sign; empty if there is neither."""
     found = sorted(_MARK.findall(text), key=lambda mark: mark not in CODES)
-    return _SIGNS.get(found[0], found[0]) if found else ""
+    return (_SIGNS | {"p": "GBX"}).get(found[0], found[0]) if found else ""
 
 
 def currencies_in(cells: pd.Series) -> np.ndarray:

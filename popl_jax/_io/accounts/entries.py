@@ -23,6 +23,7 @@ class Entry:
     in_summary: bool = False
     group: tuple[str, ...] = ()  # its heading and asset class, by which subtotals go
     is_estimated: bool = False
+    matches_price: bool = False  # whether its table's values were checked against its prices
     note: str = ""
     caution: str = ""  # for a warning
     fault: str = ""  # for a refusal

@@ -210,7 +210,7 @@ class _Account:
         ]
         if suspects := fitting or [x for x in others if x.kind == "unexplained" or x.caution]:
             said += f" Look at {listed(dict.fromkeys(map(str, suspects)), str)}."
-        if not self.of(*MONEY) and not cash:
+        if not self.of(*MONEY) and not cash and (total.kind == "equity" or not fitting):
             name, size = "loan" if difference < 0 else "cash", f"{abs(difference):.2f}"
             said += f" No row is cash or a loan. If that is your {name}, pass {name}={size} "
             said += f"(--{name} {size})."

@@ -25,7 +25,10 @@ def realign(table: PositionTable) -> None:
         return
     places = np.array([columns.shares, columns.price, columns.value])
     shifts = [x for x in _SHIFTS if min(places) + x >= 0 and max(places) + x < numbers.shape[1]]
-    for i in np.flatnonzero(np.isnan(found.shares + table.price + found.values)).tolist():
+    has_enough = np.isfinite(numbers).sum(axis=1) >= places.size
+    for i in np.flatnonzero(
+        has_enough & np.isnan(found.shares + table.price + found.values)
+    ).tolist():
         for shift in shifts:
             shares, price, value = numbers[i, places + shift]
             # One share's price is its value, so such a match would show nothing.

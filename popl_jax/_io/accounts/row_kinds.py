@@ -15,12 +15,15 @@ def _kind(name: str, description: str, is_counted: bool, is_priced: bool, is_par
     """Of a row that names no known asset. `is_par` is for a price of 1, or none where all have."""
     # Where a total sums the shares too, only its bare name tells it from TotalEnergies.
     is_total = vocabulary.is_bare_total(name) if is_counted else says("total", name)
+    is_total |= not is_priced and vocabulary.sums_accounts(name)
     # A money fund has a symbol, so there it is the description that tells.
     telling = f"{name} {description}" if is_par else name
     is_security = is_priced or says("security", telling)
-    if not is_counted and not is_security and says("not_held", name):
+    # A number among the shares may be an amount out of place, but NAV alone is also a ticker.
+    is_figure = not is_security and (not is_counted or " " in name)
+    if is_figure and says("not_held", name):
         return "ignored"
-    if not is_counted and not is_security and vocabulary.label_kind(name) == "equity":
+    if is_figure and vocabulary.label_kind(name) == "equity":
         return "equity"
     if is_total and (is_counted or not says("security", name)):
         return "total"

@@ -151,7 +151,8 @@ def apply_signs(table: PositionTable) -> None:
     """Make shorts and loans negative, however the file marks them."""
     found, section = table.found, table.section
     sides = [i for i, title in enumerate(section.titles) if says("side", title)]
-    is_short = table.rows_saying(sides, "short")
+    others = [i for i, title in enumerate(section.titles) if says("may_be_side", title)]
+    is_short = table.rows_saying(sides, "short") | table.rows_saying(others, "plainly_short")
     if section.headings:
         headings = section.body.index.map(section.headings)
         is_short |= headings.isin([x for x in set(headings) if says("short_heading", x)])

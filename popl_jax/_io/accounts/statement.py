@@ -8,8 +8,6 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from popl_jax._util import listed
-
 from . import currencies, vocabulary
 from .cells import words
 from .columns import KINDS, Columns, columns_of
@@ -148,6 +146,7 @@ def _position_entries(section: Section, rows: Rows, owners: list[str]) -> Iterat
             account=owners[i],
             group=(section.headings[row], *section.texts[i, classes], rows.quoted_in[i]),
             is_estimated=bool(rows.is_estimated[i]),
+            matches_price=bool(rows.agreement) or bool(rows.is_estimated[i]),
             note=rows.notes.get(i, ""),
             caution=rows.cautions.get(i, ""),
             fault=rows.faults.get(i, ""),
@@ -285,6 +284,4 @@ def reading_of(statement: Statement, wishes: Wishes) -> Reading:
     reading.entries += [Entry(x, "ignored", "", np.nan, note=marker) for x in statement.markers]
     reading.entries.sort(key=lambda entry: entry.row)
     _settle_owners(reading)
-    if cash := dict.fromkeys(x.name for x in reading.entries if x.kind in MONEY):
-        reading.read += f"; {listed(cash)} as cash"
     return reading

@@ -65,7 +65,8 @@ def _labelled(section: Section, i: int) -> Iterator[tuple[str | None, str, int]]
     label = _label(section, i, places[0])
     kind = "total" if section.body.index[i] in section.marked_totals else label_kind(label)
     codes = [x for x in section.texts[i] if currencies.is_currency(x)]
-    if any(x in (*MONEY, "equity") for x, _, _ in titled) or (kind is None and len(titled) > 1):
+    is_lone_total = kind is None and len(section.body) == 1 and any(x[0] == "total" for x in titled)
+    if is_lone_total or any(x in (*MONEY, "equity") for x, _, _ in titled):
         yield from titled
     elif (column := _latest(section, places)) is None:
         yield "other" if kind == "other" else None, label, places[0]

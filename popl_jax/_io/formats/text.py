@@ -119,7 +119,10 @@ def cells(text: str, hints: Hints, may_list: bool = False) -> tuple[pd.DataFrame
     limits.check_table(len(lines), max(map(filled[0].count, _SEPARATORS[:-1])))
     sample = filled[: _SAMPLE_LINES // 2] + filled[_SAMPLE_LINES // 2 :][-_SAMPLE_LINES // 2 :]
     separator = (may_list and _separator_beside_lists(sample)) or _separator(sample)
-    width = max(_widths(filled if may_list else sample, separator))  # a statement is ragged
+    if may_list:  # a statement is ragged. Without quotes, its widest row has the most separators.
+        is_plain = '"' not in text and separator != " "
+        sample += [max(filled, key=lambda line: line.count(separator))] if is_plain else filled
+    width = max(_widths(sample, separator))
     limits.check_table(len(lines), width)
     limits.check_width(width, "".join(sample[:10]), hints)
     has_no_blanks = len(filled) == len(lines) - (not lines[-1])

@@ -55,6 +55,11 @@ class Request:
     minimum_equity: float  # under which the broker does not lend
 
     @property
+    def broker_limit(self) -> float:
+        """The loan, of own capital, that starts at twice the broker's maintenance margin."""
+        return max((1 - _EROSION) / max(self.maintenance, 1e-9) - 1, 0)
+
+    @property
     def loan_today(self) -> float:
         """Of own capital. The proceeds of a short sale are held against it, and repay nothing."""
         owed = (self.today.sum() + self.aside_long) / self.capital - 1
@@ -79,6 +84,7 @@ class Case:
     allowed: float  # the largest loan that the limits allow
     lending_limit: float
     borrows: bool
+    invested: float  # of own capital, with no loan: 1, unless a short position prevents that
     no_loan_calls: CallHistory | None  # which only a short position can bring
     calls: CallHistory | None  # with the loan that is advised, or else with the one allowed
     today_worst: WorstTerm | None
@@ -113,7 +119,11 @@ def _lending_limit(request: Request, mix: Floats) -> float:
 
 def _budget(request: Request, loan: float) -> float:
     """The money for the traded assets, with a loan of this share of own capital."""
-    return max(request.capital * (1 + loan) - request.aside_long, 0.0)
+    long = request.capital * (1 + loan)
+    if request.aside_short:  # it uses margin, so long holdings grow only as far as that allows
+        most = request.capital * (1 + request.broker_limit) - request.aside_short
+        long = min(long, max(most, request.today.sum() + request.aside_long))
+    return max(long - request.aside_long, 0.0)
 
 
 def _target(request: Request, calibration: Calibration, loan: float) -> tuple[Floats, bool]:
@@ -151,13 +161,15 @@ class _Decision(NamedTuple):
 
 def _decide(request: Request, calibration: Calibration, past: Past, may_borrow: bool) -> _Decision:
     """Whether to borrow and how much, and the mix to hold."""
-    by_broker = max((1 - _EROSION) / max(request.maintenance, 1e-9) - 1, 0)
 
     def allowed_by(lending_limit: float) -> float:
         if request.capital < request.minimum_equity:
             return 0.0
         # A short position uses up margin, as a loan does.
-        most = min(request.limit, by_broker, lending_limit) - request.aside_short / request.capital
+        most = (
+            min(request.limit, request.broker_limit, lending_limit)
+            - request.aside_short / request.capital
+        )
         return max(most, 0.0)
 
     lending_limit = _lending_limit(request, calibration.weights)
@@ -234,6 +246,11 @@ def examine(request: Request) -> Case:
             return short_calls(long, request.aside_short / capital, request.maintenance)
         return past.calls(mix, loan, request.rate, request.maintenance) if loan else None
 
+    long = (
+        min((_budget(request, 0.0) + request.aside_long) / capital, 1)
+        if request.aside_short
+        else 1.0
+    )
     case = Case(
         request=request,
         calibration=calibration,
@@ -243,7 +260,8 @@ def examine(request: Request) -> Case:
         allowed=decision.allowed,
         lending_limit=decision.lending_limit,
         borrows=decision.borrows and trades.loan > 0,
-        no_loan_calls=calls(mix, 0.0),
+        invested=long,
+        no_loan_calls=calls(mix, 0.0, long),
         calls=None,
         today_worst=past.worst(today_mix) if invested else None,
         today_calls=calls(today_mix, request.loan_today, (invested + request.aside_long) / capital),

@@ -15,9 +15,9 @@ from .past import CallHistory
 _HALVING = -0.5
 UNKNOWN_LOAN = (
     "Your file does not say whether you have a loan.",
-    "The advice takes it that you have none, and is wrong if you do. Look up the account's margin "
-    "balance, and give it as loan= (--loan), or give its cash as cash= (--cash). For no loan, "
-    "give 0.",
+    "The advice takes it that you owe nothing beyond what the file shows, and is wrong if you do. "
+    "Look up the account's margin balance, and give it as loan= (--loan), or give its cash as "
+    "cash= (--cash). For no loan, give 0.",
 )
 
 
@@ -65,7 +65,7 @@ def _rate(case: Case, rate: float, written: Callable[[float], str] = quantities.
 
 
 def levered(case: Case, mix_return: float, loan: float) -> float:
-    return (1 + loan) * mix_return - loan * case.request.rate
+    return (case.invested + loan) * mix_return - loan * case.request.rate
 
 
 def _the_loan(case: Case) -> str:
@@ -78,7 +78,7 @@ def _the_loan(case: Case) -> str:
 def _with_and_without(case: Case, mix_return: float) -> str:
     """An outcome in money, with no loan and with the loan."""
     capital = case.request.capital
-    said = f"{outcome(mix_return, capital)} with no loan"
+    said = f"{outcome(case.invested * mix_return, capital)} with no loan"
     if not case.loan:
         return said
     with_loan = f"{outcome(levered(case, mix_return, case.loan), capital)} with {_the_loan(case)}"
@@ -269,6 +269,8 @@ def _caveats(case: Case, account: AccountFacts) -> Section:
             "that you owe on it is kept in cash. Its loss has no limit, and is in none of the "
             "outcomes above."
         )
+    if case.invested < 1:
+        said.append("Some cash is left uninvested, since buying more would bring a call too near.")
     said += account.price_notes
     if not case.converged:
         said.append("The portfolio is not certified optimal: see the warnings.")
