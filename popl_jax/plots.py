@@ -1,6 +1,6 @@
 """Plots of results. Each takes an optional `ax` and returns the axes."""
 
-from popl_jax._report.plots.book import losses, rules
+from popl_jax._report.plots.book import losses, policies, rules
 from popl_jax._report.plots.charging import gains, haircuts
 from popl_jax._report.plots.holdings import cardinality, mean_variance, portfolio
 from popl_jax._report.plots.learning import learning
@@ -26,6 +26,7 @@ __all__ = [
     "outcomes",
     "paths",
     "plan",
+    "policies",
     "portfolio",
     "profit",
     "rules",

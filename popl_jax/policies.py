@@ -1,6 +1,7 @@
-"""Rate policies for `stress` and `backtest`. Each sets L for every α; NaN means no loan.
+"""Rate policies. In `stress` and `backtest` each sets L for every α, and NaN means no loan.
 
-A number stands for `Fixed`, and any `function(market, alpha) -> rates` is a policy too.
+A number stands for `Fixed`, and any `function(market, alpha) -> rates` is a policy too. `replay`
+takes `Spread` and `Fixed`.
 """
 
 from popl_jax._lending.pricing.policies import (
@@ -12,5 +13,6 @@ from popl_jax._lending.pricing.policies import (
     ShareOfCeiling,
     Table,
 )
+from popl_jax._lending.pricing.spread import Spread
 
-__all__ = ["Fixed", "MaxProfit", "Posted", "Robust", "Secured", "ShareOfCeiling", "Table"]
+__all__ = ["Fixed", "MaxProfit", "Posted", "Robust", "Secured", "ShareOfCeiling", "Spread", "Table"]

@@ -8,24 +8,53 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy import sparse
 
 from popl_jax._util import Floats
 from popl_jax._util.memory import empty
 from popl_jax.core import _replay
+from popl_jax.core._attrition import Attrition
 
 from .batching import padded, padded_assets, spans
 from .placement import Placement
 
 _ROWS, _WIDTH = 1024, 64  # sizes are multiples of these, so that histories share compiled code
-_TILES, _PAIRS, _ACCELERATOR_PAIRS = 64, 256, 4096
+_TILES, _FEWEST_TILES, _PAIRS, _ACCELERATOR_PAIRS = 64, 8, 256, 4096
+_LEVELS = 64
 
 
 class MarginCalls(NamedTuple):
-    """An entry for each margin call."""
+    """An entry for each pair of start and account that may have a margin call."""
 
     start: np.ndarray  # its place among the windows
     account: np.ndarray
-    loss: Floats  # delays by calls
+    counts: np.ndarray  # False for the copies that fill a tile
+    step: np.ndarray  # pairs by policies: that of the call, or beyond the term
+    figures: Floats  # pairs by `FIGURES` by policies by delays
+
+    def summed(self, places: np.ndarray, size: int) -> Floats:
+        """The figures of the pairs that share a place, as an array of `size` places."""
+        matrix = sparse.csc_array(
+            (self.counts.astype(float), places, np.arange(places.size + 1)), (size, places.size)
+        )
+        sums = matrix @ self.figures.reshape(places.size, -1)
+        return sums.reshape(size, *self.figures.shape[1:])
+
+    def loss(self) -> Floats:
+        """Pairs by policies by delays, for the pairs that count."""
+        return self.figures[self.counts, _replay.FIGURES.index("loss")]
+
+
+class RowRates(NamedTuple):
+    """For each row of the history."""
+
+    benchmark: Floats  # policies by rows, each with its floor
+    funding: Floats
+
+    def before(self) -> tuple[Floats, Floats]:
+        """Their sums over the earlier rows, with one more for the history's end."""
+        benchmark = np.pad(self.benchmark, ((0, 0), (1, 0))).cumsum(axis=1)
+        return benchmark, np.append(0, self.funding.cumsum())
 
 
 def _grown(values: Floats, rows: int, filler: float) -> Floats:
@@ -92,33 +121,65 @@ class ReplayWindows:
     def _highs(self) -> Floats:
         return self._extremes(-1)
 
+    def _rate_paths(self, rates: RowRates) -> tuple[_replay.RatePaths, Floats]:
+        """With as many rows as the values; and the most that any benchmark costs in each window."""
+        rows = len(self._values[0])
+        paths = (
+            np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, rows - x.shape[-1])])
+            for x in (rates.benchmark, *rates.before())
+        )
+        dearest = np.append(0, rates.benchmark.max(axis=0, initial=0).cumsum())
+        most = dearest[self.starts + self.steps] - dearest[self.starts]
+        return _replay.RatePaths(*paths), np.pad(most, (0, len(self._lows) - most.size))  # type: ignore[arg-type]
+
     def calls(
-        self, loans: _replay.BookLoans, lanes: int, placement: Placement, stop: Event
+        self,
+        loans: _replay.BookLoans,
+        rates: RowRates,
+        attrition: Attrition | None,
+        placement: Placement,
+        stop: Event,
     ) -> Iterator[MarginCalls]:
-        """For at most `lanes` accounts, on the device that is computing; until `stop` is set."""
-        count, highs = len(loans.debt), self._highs if (loans.holdings < 0).any() else None
-        terms = (np.pad(x, (0, lanes - count)) for x in loans[1:])
-        placed = jax.device_put(_replay.BookLoans(_grown(loans.holdings, lanes, 0.0), *terms))  # type: ignore[arg-type]
+        """For loans from `placed_loans`, on the device that is computing; until `stop` is set."""
+        lanes, policies = loans.rate.shape
+        highs = self._highs if (np.asarray(loans.holdings) < 0).any() else None
+        paths, most = self._rate_paths(rates)
         screens = [
-            _replay.suspects(placed, self._lows[x], None if highs is None else highs[x], self.steps)
+            _replay.suspects(
+                loans, self._lows[x], None if highs is None else highs[x], most[x], self.steps
+            )
             for x in spans(len(self._lows), _ROWS)
         ]
         failing = np.concatenate(screens)
         windows, accounts = np.divmod(np.flatnonzero(failing[: self.starts.size]), lanes)
         rows, size = self.starts[windows], _PAIRS if placement.on_cpu else _ACCELERATOR_PAIRS
-        (firsts, ends), values = _tiles(rows, size), jax.device_put(self._values)
-        for span in spans(firsts.size, _TILES):
+        (firsts, ends), (values, paths) = _tiles(rows, size), jax.device_put((self._values, paths))
+        at_once = max(_TILES // (policies * self.delays.size), _FEWEST_TILES)
+        for span in spans(firsts.size, at_once):
             if stop.is_set():
                 return
             wanted = firsts[span, None] + np.arange(size)
             pairs = np.minimum(wanted, ends[span, None] - 1)
-            tiles = (padded(x[pairs], _TILES, np.dtype(np.int32)) for x in (accounts, rows))
+            tiles = (padded(x[pairs], at_once, np.dtype(np.int32)) for x in (accounts, rows))
+            history = paths, attrition, values[0], values[-1]
             sale = self.steps, self.delays, self.slippage
-            found = _replay.sales(
-                placed, values[0], values[-1], *tiles, len(pairs), *sale, self._width
-            )
-            called, losses = (np.asarray(x)[: len(pairs)] for x in found)
-            kept = called & (pairs == wanted)
-            yield MarginCalls(
-                windows[pairs[kept]], accounts[pairs[kept]], losses.swapaxes(0, 1)[:, kept]
-            )
+            found = _replay.sales(loans, *history, *tiles, len(pairs), *sale, self._width)
+            step, figures = (np.asarray(x).reshape(-1, *x.shape[2:])[: pairs.size] for x in found)
+            counts, pairs = (pairs == wanted).ravel(), pairs.ravel()
+            yield MarginCalls(windows[pairs], accounts[pairs], counts, step, figures)
+
+
+def placed_loans(loans: _replay.BookLoans, lanes: int) -> _replay.BookLoans:
+    """On the device, and filled with empty accounts so that all parts share compiled code."""
+    more = lanes - len(loans.debt)
+    terms = (np.pad(x, [(0, more)] + [(0, 0)] * (x.ndim - 1)) for x in loans[1:])
+    return jax.device_put(_replay.BookLoans(_grown(loans.holdings, lanes, 0.0), *terms))  # type: ignore[arg-type]
+
+
+def staying(
+    loans: _replay.BookLoans, benchmarks: Floats, attrition: Attrition
+) -> Iterator[tuple[slice, Floats]]:
+    """For a few levels of the benchmarks at a time: policies by those levels by accounts."""
+    for span in spans(benchmarks.shape[1], _LEVELS):
+        some = padded(benchmarks.T[span], _LEVELS, benchmarks.dtype).T
+        yield span, np.asarray(_replay.staying(loans, some, attrition))[:, : span.stop - span.start]

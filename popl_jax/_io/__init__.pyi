@@ -7,6 +7,12 @@ from .accounts.book import (
 )
 from .accounts.groups import read_groups as read_groups, read_sectors as read_sectors
 from .accounts.holdings import Holdings as Holdings
+from .accounts.rate_schedule import read_rate_schedule as read_rate_schedule
+from .accounts.spreads import (
+    LARGEST_SPREAD as LARGEST_SPREAD,
+    check_benchmarks as check_benchmarks,
+    floating_rate as floating_rate,
+)
 from .accounts.table import Wishes as Wishes
 from .formats.saved import write_market as write_market
 from .history.audit import probability_column as probability_column

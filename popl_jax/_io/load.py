@@ -125,9 +125,10 @@ def load_rates(
     day_count: int | None = None,
     averages: bool | None = None,
 ) -> pd.Series:
-    r"""Interest rates by date, as yearly fractions: a `funding_rate` for `backtest`.
+    r"""Interest rates by date, as yearly fractions: a `funding_rate` for `backtest` or `replay`.
 
     Args:
+        path: a file, or "made-up-rates", which goes with "made-up-daily".
         unit: the file's: "%/y" for percent a year, as FRED's; "1/y" for a fraction a year; or as
             "1/360" and "%/12" for a part of a year. It is asked for unless the rates have percent
             signs or pass 2.

@@ -116,15 +116,15 @@ def warn_of_rounding(
     """Warn of assets too dear to buy, and of bounds that whole shares miss."""
     total = wanted.sum()
     is_lost = (amounts == 0) & (wanted > points.HELD * total)
-    for dear, said in (
-        (np.flatnonzero(is_lost & (today == 0)), "Not bought, since one share costs more than its"),
-        (np.flatnonzero(is_lost & (today > 0)), "Sold in full, since one share is more than its"),
+    for which, said, otherwise in (
+        (today == 0, "Not bought, since one share costs more than its", "leave those assets out"),
+        (today > 0, "Sold in full, since one share is more than its", "accept that"),
     ):
-        if dear.size:
+        if (dear := np.flatnonzero(is_lost & which)).size:
             named = listed(dear, lambda i: f"{names[i]!r} ({wanted[i]:,.2f}, at {prices[i]:,.6g})")
             warn(
                 f"{said} amount: {named}. That is {wanted[dear].sum() / total:.1%} of the "
-                "portfolio. Trade fractions of shares, or accept that.",
+                f"portfolio. Trade fractions of shares, or {otherwise}.",
                 DataWarning,
             )
     if missed > _NOTICED * total:

@@ -1,7 +1,5 @@
 """Commands for the lender: stress tests and backtests."""
 
-from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -13,15 +11,12 @@ from popl_jax._util import warned_once
 from popl_jax._util.argument_types import Apart
 
 from . import _options as opt
-from ._numbers import NumberOrFile, by_asset, number, timed
+from ._numbers import by_asset
+from ._policies import SPELLINGS, dated_funding, dated_rates, named, policy_of, take_rate_file
 
 if TYPE_CHECKING:
     from ._setup import Run
 
-_SPELLINGS = (
-    "fixed:RATE, share:SHARE, posted:SHARE, table:ALPHA=RATE,..., robust:COVERAGE or max-profit; "
-    "in a backtest, secured:POLICY holds one to the lending limit"
-)
 _SHOCKS = ("mean_shift", "volatility_factor", "correlation_shift")
 _NO_LOAN: dict[str, Any] = {"policies": None, "limit": 0, "funding_rate": 0, "cost": 0}
 _NO_LOAN |= {"maintenance": None, "delay": 0, "slippage": 0}
@@ -43,36 +38,6 @@ _USES = {
 }
 
 
-def _policy(spelling: str, run: "Run", clients: Any) -> Any:
-    """One --policy, such as share:0.5."""
-    kind, _, argument = spelling.partition(":")
-    made: dict[str, Any] = {
-        "fixed": pj.policies.Fixed,
-        "share": pj.policies.ShareOfCeiling,
-        "posted": partial(pj.policies.Posted, clients=clients),
-        "robust": pj.policies.Robust,
-    }
-
-    def rate(text: str) -> float:
-        return run.per_period("rate", timed(number, text))
-
-    try:
-        if spelling == "max-profit":
-            return pj.policies.MaxProfit()
-        if kind == "secured":
-            return pj.policies.Secured(_policy(argument, run, clients))
-        if spelling == "posted":
-            return made[kind]()
-        if kind == "table":
-            pairs = (pair.split("=") for pair in argument.split(","))
-            return pj.policies.Table({number(alpha): rate(text) for alpha, text in pairs})
-        return made[kind]((rate if kind == "fixed" else number)(argument))
-    except pj.InputError:
-        raise
-    except (KeyError, ValueError):
-        raise pj.InputError(f"--policy {spelling} is not one of {_SPELLINGS}.") from None
-
-
 def _policies(run: "Run", options: dict[str, Any], defaults: tuple[str, ...]) -> dict[str, Any]:
     """The policies that --policy and --rate name, or else the `defaults`."""
     rates = options.pop("rate")
@@ -80,20 +45,7 @@ def _policies(run: "Run", options: dict[str, Any], defaults: tuple[str, ...]) ->
     names, clients = [*options.pop("policy"), *fixed] or defaults, options.pop("clients")
     if clients is not None and not any("posted" in name for name in names):
         raise pj.InputError("--clients is for --policy posted:SHARE. Add that, or drop it.")
-    return {name: _policy(name, run, clients) for name in names}
-
-
-def _dated_rates(run: "Run", path: Path, options: dict[str, Any]) -> Any:
-    """Read a file of rates, and say how it was understood."""
-    from ._setup import note
-
-    rates = pj.load_rates(path, dayfirst=run.hints.dayfirst, **options)
-    dates = f"{rates.index[0]:%Y-%m-%d} to {rates.index[-1]:%Y-%m-%d}"
-    span = f"{rates.min():.2%} to {rates.max():.2%} a year"
-    quoted = f"quoted on {rates.attrs['day_count']} days"
-    quoted += "; averages, each known only at its end" * rates.attrs["averages"]
-    note(f"read {path} as {rates.attrs['unit']}: {span}, {dates}, {quoted}")
-    return rates
+    return {name: policy_of(text, run, clients) for name, text in named(names).items()}
 
 
 def _scenarios(run: "Run", market: Any, options: dict[str, Any]) -> tuple[Any, str]:
@@ -126,7 +78,7 @@ def _scenarios(run: "Run", market: Any, options: dict[str, Any]) -> tuple[Any, s
 
 
 _terms = opt.together(
-    click.option("--policy", multiple=True, help=f"{_SPELLINGS}. Repeat it to compare."),
+    click.option("--policy", multiple=True, help=f"{SPELLINGS}. Repeat it to compare."),
     opt.optional_values("--rate", "Fixed rates to compare, per period."),
     opt.alpha(),
     opt.limit("2"),
@@ -199,21 +151,7 @@ def stress(scheduler: str | None, full: bool, by: tuple[Apart, ...], **options: 
 @click.option(
     "--window", type=opt.LENGTH, help="Returns in each estimate.  [default: half the history]"
 )
-@click.option(
-    "--funding-rate",
-    type=NumberOrFile("--funding-rate"),
-    default=0.0,
-    help="What the lender pays for money: a rate, or a file of dated ones.",
-)
-@click.option("--funding-unit", help="That file's: %/y as FRED's, 1/y, or 1/360 for a day.")
-@click.option(
-    "--funding-day-count", type=click.Choice([360, 365]), help="Its year.  [default: by its title]"
-)
-@click.option(
-    "--funding-averages/--no-funding-averages",
-    default=None,
-    help="Whether its rates are averages.  [default: if dated on the first of each month]",
-)
+@dated_funding
 @click.option("--maintenance", type=opt.NUMBER, help="Call loans under this equity, of the assets.")
 @opt.together(opt.delay, opt.slippage, opt.delisting_return)
 @click.option("--lending-limit", is_flag=True, help="Make every policy secured.")
@@ -223,24 +161,13 @@ def backtest(window: Any, full: bool, calibrate: bool, **options: Any) -> None:
     from popl_jax._portfolio.calibration.promise import LEAST_ROWS
 
     from . import _report, _tables, _texts
-    from ._setup import refuse_overwriting, start
+    from ._setup import start
 
-    of_file, rates = (
-        {x: options.pop(f"funding_{x}") for x in ("unit", "day_count", "averages")},
-        None,
-    )
-    if isinstance(options["funding_rate"], Path):
-        refuse_overwriting(
-            (rates := options.pop("funding_rate"),), options["output"], options["plot"]
-        )
-    elif given := [x.replace("_", "-") for x, value in of_file.items() if value is not None]:
-        raise pj.InputError(
-            f"--funding-{given[0]} is for a file as --funding-rate. Give one, or drop it."
-        )
+    rates = take_rate_file(options, "funding_rate")
     run = start(options, keep_gaps=True)
     options["delisting_return"] = run.delisting_return(options["delisting_return"])
     if rates is not None:
-        options["funding_rate"] = _dated_rates(run, rates, of_file)
+        options["funding_rate"] = dated_rates(run, *rates)
     policies, returns = _policies(run, options, ("share:0.5",)), run.returns()
     if options.pop("lending_limit"):
         secured = pj.policies.Secured

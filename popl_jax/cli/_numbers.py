@@ -28,6 +28,7 @@ TIMED = (
     "target",
     "mean_shift",
     "capital_cost",
+    "benchmark",
 )
 _TIMED = tuple(f"--{name.replace('_', '-')}" for name in TIMED)
 _FRACTIONS = ("--alpha", "--share", "--maintenance", *_TIMED)
@@ -113,7 +114,9 @@ class NumberOrFile(Number):
     name, example = "number or file", "4%, 4%/y, or a file that exists"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        is_file = isinstance(value, str) and Path(value).expanduser().is_file()
+        is_file = isinstance(value, str) and (
+            value == "made-up-rates" or Path(value).expanduser().is_file()
+        )
         return Path(value) if is_file else super().convert(value, param, ctx)
 
 

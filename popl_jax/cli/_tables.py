@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _KEYS = (
-    *("max_assets", "policy", "asset", "account", "alpha", "target", "risk_aversion"),
+    *("max_assets", "period", "policy", "asset", "account", "alpha", "target", "risk_aversion"),
     *("share", "rate", "limit", "funding_rate", "maintenance"),
 )
 _GAP = "  "

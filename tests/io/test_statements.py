@@ -225,7 +225,7 @@ def follow(error, path, tmp_path):
 
 
 def test_an_equity_that_is_not_reached_is_refused_with_the_difference(saved, tmp_path):
-    path = saved(f"Net liquidation value,25000\nOwed to us,15000\n\n{TABLE}")
+    path = saved(f"Net liquidation value,25000\nAdvance from us,15000\n\n{TABLE}")
     with pytest.raises(
         pj.InputError, match=r"difference of -15,000.00.*row 2.*loan=15000"
     ) as error:

@@ -46,6 +46,7 @@ class Accounts(NamedTuple):
     yearly_rate: Floats | None = None  # NaN for an account that has none
     read: str = ""
     as_money: tuple[str, ...] = ()  # the names of rows and columns that were taken for cash
+    spread: Floats | None = None  # over a benchmark; NaN for an account that has none
 
 
 def _owed(names: list[str], sources: Mapping[str, Floats]) -> Floats | None:
@@ -85,7 +86,8 @@ def _of_table(ledger: Ledger, wishes: Wishes) -> Accounts:
     cash = [ledger.titles[i] for kind, i in ledger.places.items() if kind == "cash"]
     as_money = (*held.as_money, *cash * (not held.taken))
     read += f"; {listed(held.as_money)} as cash or a loan" * bool(held.as_money)
-    return Accounts(ledger.accounts, *held[:3], _owed(ledger.accounts, owed), rates, read, as_money)
+    terms = _owed(ledger.accounts, owed), rates, read, as_money, ledger.spreads(held.numbers)
+    return Accounts(ledger.accounts, held.owners, held.assets, held.values, *terms)
 
 
 def accounts_of(held: Mapping[str, Holdings], says_debt: bool = True) -> Accounts:
@@ -180,8 +182,8 @@ def _as_statement(grid: pd.DataFrame, expected: str | None, wishes: Wishes) -> A
 def _with_debts(found: Accounts, ledger: Ledger) -> Accounts:
     columns = [i for kind, i in ledger.places.items() if kind != "account"]
     if not columns:
-        raise InputError("It has no column of debt, cash or rate. Title one so.")
-    owed, rates = _terms(ledger, ledger.numbers(columns))
+        raise InputError("It has no column of debt, cash, rate or spread. Title one so.")
+    owed, rates = _terms(ledger, numbers := ledger.numbers(columns))
     names = [*dict.fromkeys([*found.names, *ledger.accounts])]
     if len(names) == len(found.names) + len(ledger.accounts):
         raise InputError(
@@ -193,24 +195,28 @@ def _with_debts(found: Accounts, ledger: Ledger) -> Accounts:
     if owed and (lacking := sorted(set(found.names) - set(ledger.accounts))):
         warn(f"Account {listed(lacking)} is not among the debts: taken as no loan.", DataWarning)
 
-    def spread(values: Floats | None, own: list[str]) -> Floats:
+    def aligned(values: Floats | None, own: list[str]) -> Floats:
         return pd.Series(np.nan if values is None else values, own).reindex(names).to_numpy()
 
-    sources = {"the file of debts": spread(_owed(ledger.accounts, owed), ledger.accounts)}
-    debt = _owed(names, sources | {"the book": spread(found.debt, found.names)})
-    rates, earlier = spread(rates, ledger.accounts), spread(found.yearly_rate, found.names)
-    rates = np.where(np.isnan(rates), earlier, rates)
+    def overruled(in_book: Floats | None, in_debts: Floats | None) -> Floats | None:
+        later = aligned(in_debts, ledger.accounts)
+        merged = np.where(np.isnan(later), aligned(in_book, found.names), later)
+        return None if np.isnan(merged).all() else merged
+
+    sources = {"the file of debts": aligned(_owed(ledger.accounts, owed), ledger.accounts)}
+    debt = _owed(names, sources | {"the book": aligned(found.debt, found.names)})
     return found._replace(
         names=names,
         debt=debt if owed or found.debt is not None else None,
-        yearly_rate=None if np.isnan(rates).all() else rates,
+        yearly_rate=overruled(found.yearly_rate, rates),
+        spread=overruled(found.spread, ledger.spreads(numbers)),
     )
 
 
 def _check_columns(given: Mapping[str, str], titles: list[str]) -> None:
     """Those of the positions are checked where they are used."""
     if unknown := [kind for kind in given if kind not in (*OF_ACCOUNT, *KINDS)]:
-        every = listed((*OF_ACCOUNT, *KINDS[:-1]), most=9)
+        every = listed((*OF_ACCOUNT, *KINDS[:-1]), most=10)
         raise InputError(f"columns has {listed(unknown)}; it may name {every}.")
     folded = {title.casefold() for title in titles}
     if absent := [given[x] for x in OF_ACCOUNT if x in given and given[x].casefold() not in folded]:

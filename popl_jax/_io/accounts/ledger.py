@@ -16,8 +16,9 @@ from popl_jax._util import DataWarning, Floats, InputError, listed, warn
 from . import currencies, vocabulary
 from .cells import words
 from .columns import name_it
+from .spreads import FloatingRate, check_benchmarks, floating_rate, yearly_spreads
 
-OF_ACCOUNT = ("account", "debt", "cash", "rate")
+OF_ACCOUNT = ("account", "debt", "cash", "spread", "rate")
 BOOK_FLAG = "--book-columns"
 _HEADER_ROWS = 20
 # Between these, a rate is dear as a fraction and cheap as a percentage.
@@ -75,6 +76,7 @@ class Ledger:
     places: dict[str, int]  # of the columns that are about the account
     decimal: tuple[str | None, str | None]  # as asked for, and as is likely
     totals: pd.DataFrame  # the rows that sum accounts
+    written_spreads: Floats | None = None  # for each row, from cells such as "SOFR+1.5%"
 
     @classmethod
     def of(
@@ -108,7 +110,21 @@ class Ledger:
         is_record = ~is_total & ((body != "").sum(axis=1) > 1).to_numpy(bool)
         if not is_record.any():
             raise InputError("It has no rows under its titles. Add the accounts.")
-        return cls(titles, body.loc[is_record], places, decimal, body.loc[is_total])
+        return cls(titles, body.loc[is_record], places, decimal, body.loc[is_total])._split_rates()
+
+    def _split_rates(self) -> "Ledger":
+        """With each cell such as "SOFR+1.5%" taken out of the table, and kept as a spread."""
+        body, spreads = self.body, np.full(len(self.body), np.nan)
+        rates = list[FloatingRate | None]()
+        for column in (self.places[kind] for kind in ("rate", "spread") if kind in self.places):
+            places, texts = pd.factorize(self.texts(column))
+            if any(found := [*map(floating_rate, texts)]):
+                own = np.array([np.nan if x is None else x.spread for x in found])[places]
+                body, rates = body.copy(), rates + found
+                body.isetitem(column, self.texts(column).where(np.isnan(own), ""))
+                spreads = np.where(np.isnan(own), spreads, own)
+        check_benchmarks(rates)
+        return replace(self, body=body, written_spreads=spreads) if rates else self
 
     @cached_property
     def _factorised(self) -> tuple[np.ndarray, list[str]]:
@@ -155,7 +171,8 @@ class Ledger:
         if cells.str.contains(r"[^\d.,\-%]").any():
             cells = currencies.without_currency(cells)
         found = number_parsing.parse(cells, length, *self.decimal, locate, hint="Correct it.")
-        is_money = np.repeat([i != self.places.get("rate") for i in columns], length)
+        rates = self.places.get("rate"), self.places.get("spread")
+        is_money = np.repeat([i not in rates for i in columns], length)
         if (shares := found.percent & is_money).any():
             raise InputError(f"{locate(int(shares.argmax()))} is a percentage. Give it in money.")
         values = np.where(found.percent, found.values / 100, found.values)
@@ -204,6 +221,15 @@ class Ledger:
             )
             values = np.where(is_bare, values / 100, values)
         return self.once_each("rate", values)
+
+    def spreads(self, numbers: Mapping[int, Floats]) -> Floats | None:
+        """Each account's yearly spread, which is NaN at a fixed rate; None if none has one."""
+        found = self.written_spreads
+        if (column := self.places.get("spread")) is not None:
+            has_sign = self.texts(column).str.contains("%", regex=False).to_numpy(bool)
+            own = yearly_spreads(self.titles[column], numbers[column], has_sign)
+            found = own if found is None else np.where(np.isnan(own), found, own)
+        return None if found is None else self.once_each("spread", found)
 
     def debts(self, numbers: Mapping[int, Floats]) -> dict[str, Floats]:
         """What the columns of debt and of cash say that each account owes."""

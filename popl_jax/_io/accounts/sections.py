@@ -128,7 +128,7 @@ def _unframed(
             row[:] = [*pair.groups(), *[""] * (len(row) - 2)]
         kinds.append(kind)
         names.append(name)
-    cells = pd.DataFrame(rows, grid.index, dtype=object).fillna("").astype(number_parsing.TEXT)
+    cells = pd.DataFrame(rows, grid.index, dtype=object).astype(number_parsing.TEXT).fillna("")
     return cells, kinds, names
 
 

@@ -8,6 +8,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from popl_jax._io.history.number_parsing import TEXT
+
 from . import currencies, vocabulary
 from .cells import words
 from .columns import KINDS, Columns, columns_of
@@ -66,7 +68,7 @@ def _named_in_lines(statement: Statement) -> pd.Series:
             is_named &= not says("not_account_heading", text)
             if text in numbered or _MASKED_NUMBER.search(text) or is_named:
                 named[row] = re.sub(r"(?i)^positions for account | as of .*", "", text)
-    return pd.Series(named, dtype=object).reindex([*statement.lines]).ffill().fillna("")
+    return pd.Series(named, dtype=TEXT).reindex([*statement.lines]).ffill().fillna("")
 
 
 def _owners(section: Section, from_lines: pd.Series, other_names: dict[str, set[str]]) -> list[str]:

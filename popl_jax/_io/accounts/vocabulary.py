@@ -75,7 +75,7 @@ def is_bare_total(text: str) -> bool:
 
 
 def rank_in_book(kind: str, title: str) -> int:
-    """How surely a title is that of the account, its debt, cash or rate; 0 if it is not."""
+    """How surely a title is that of the account, its debt, cash, spread or rate; else 0."""
     (fitting, other), said = _BOOK[kind], words(title)
     rank = max((i for i, pattern in enumerate(fitting, 1) if pattern.search(said)), default=0)
     is_nickname = bool({"name", "alias"} & set(said.split()))

@@ -1,4 +1,4 @@
-"""Histories and a book that are made up, so that there is something to try with no download."""
+"""Made-up histories, rates and a book, so that there is something to try with no download."""
 
 import numpy as np
 
@@ -51,6 +51,17 @@ def _daily_prices() -> str:
     return _as_csv(weekdays[np.arange(weekdays.size) % 29 != 28][:_DAYS], returns)  # less holidays
 
 
+def _rates() -> str:
+    """A weekly overnight rate: cut to almost nothing in the crash, and raised fast in 2022."""
+    dates = np.datetime64("2008-12-31") + 7 * np.arange(840)
+    turns = {"2009-01": 2, "2013-01": 2, "2015-06": 3.5, "2016-04": 3.5, "2016-07": 0.25}
+    turns |= {"2022-01": 0.25, "2023-03": 5.5, "2024-03": 5.5, "2025-01": 4.25}
+    days = np.array([*turns], "datetime64[D]").astype(float)
+    rates = np.round(4 * np.interp(dates.astype(float), days, [*turns.values()])) / 4
+    rows = (f"{date},{rate:.2f}%" for date, rate in zip(dates, rates, strict=True))
+    return "\n".join(["date,made-up rate", *rows])
+
+
 def book_as_csv() -> str:
     """Accounts of one to five assets. A few are large, a few have a short, and a few owe much."""
     draw, names = np.random.RandomState(2), list(_ASSETS)
@@ -69,5 +80,5 @@ def book_as_csv() -> str:
     return "\n".join(rows)
 
 
-HISTORIES = {"made-up-prices": _weekly_prices, "made-up-daily": _daily_prices}
-BOOK = "made-up-book"
+BOOK, RATES = "made-up-book", "made-up-rates"
+HISTORIES = {"made-up-prices": _weekly_prices, "made-up-daily": _daily_prices, RATES: _rates}

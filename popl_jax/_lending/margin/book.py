@@ -11,13 +11,25 @@ import pandas as pd
 from popl_jax import _io
 from popl_jax._io.holdings import texts, wishes_of
 from popl_jax._io.inputs import history_with_gaps
-from popl_jax._market.rates import as_yearly
+from popl_jax._market.rates import as_yearly, has_text
 from popl_jax._util import DataWarning, Floats, InputError, PathLike, checks, listed, naming, warn
 from popl_jax._util.argument_types import DecimalMark, Rate
 
 from . import positions
 from .collateral import Collateral
 from .rules import Margins
+
+
+def _fixed_and_floating(rates: Any) -> tuple[Any, Any]:
+    """The rates with 0 for each that floats, such as "SOFR+1.5%"; and the spreads, if any."""
+    if not has_text(rates):
+        return rates, None
+    cells = np.array(rates, object)
+    if not any(floating := [*map(_io.floating_rate, cells.flat)]):
+        return rates, None
+    _io.check_benchmarks(floating)
+    spreads = np.reshape([np.nan if x is None else x.spread for x in floating], cells.shape)
+    return np.where(np.isnan(spreads), cells, 0.0), spreads
 
 
 class Book:
@@ -29,6 +41,8 @@ class Book:
         debt: one number, one for each account, or a mapping from them. Negative is cash. It may be
             left out if `holdings` states it.
         yearly_rate: the simple interest on the debt, as 0.06 or "6%/y", given in the same ways.
+            A floating rate is written as "SOFR+1.5%".
+        spread: each floating rate's yearly spread over the benchmark, and NaN for a fixed rate.
         assets: names that are assets, though they look like cash or a loan: CASH, USD or LOAN.
         cash_rows: names in a long table that are cash, and so are taken off the debt.
 
@@ -41,6 +55,7 @@ class Book:
     assets: list[str]
     debt: Floats
     yearly_rate: Floats
+    spread: Floats | None = None  # if no rate floats, and in books that earlier releases pickled
 
     def __init__(
         self,
@@ -50,13 +65,16 @@ class Book:
         *,
         assets: Iterable[str] | None = None,
         cash_rows: Iterable[str] | None = None,
+        spread: Any = None,
     ) -> None:
-        given, known = {"debt": debt, "yearly_rate": yearly_rate}, texts(assets)
+        given, known = {"debt": debt, "yearly_rate": yearly_rate, "spread": spread}, texts(assets)
         table, columns = positions.split_terms(naming.as_pandas(holdings), given, known)
         is_read = isinstance(table, _io.Accounts)
         found = table if is_read else positions.read(table, known, cash_rows)
         self._read, stated_debt, stated_rate = "", None, None
+        stated_spread = columns["spread"].to_numpy(float) if "spread" in columns else None
         if isinstance(found, _io.Accounts):
+            stated_spread = found.spread
             self._read, stated_debt, stated_rate = found.read, found.debt, found.yearly_rate
             found = positions.of_records(found)
         if unknown := [name for name in known if name not in found.assets]:
@@ -67,8 +85,8 @@ class Book:
             stated_rate = columns["yearly_rate"].to_numpy(float, na_value=np.nan)
             if np.ndim(yearly_rate) and columns["yearly_rate"].equals(yearly_rate):
                 yearly_rate = 0.0
-        debt, yearly_rate = (
-            positions.by_row(x, table, found.accounts) for x in (debt, yearly_rate)
+        debt, yearly_rate, spread = (
+            positions.by_row(x, table, found.accounts) for x in (debt, yearly_rate, spread)
         )
         if not any(rows.any() for _, rows in found.blocks()):
             raise InputError("The book holds nothing. Give its accounts' holdings.")
@@ -86,12 +104,27 @@ class Book:
                 self.debt,
                 "is not what its holdings state. Leave debt out.",
             )
+        yearly_rate, written = _fixed_and_floating(found.in_order("yearly_rate", yearly_rate))
+        if stated_rate is not None and written is not None:
+            written = np.where(np.isnan(stated_rate), found.each("spread", written), np.nan)
+        self.spread = self._spreads(spread, stated_spread, written)
         self.yearly_rate = self._rates(found.each("yearly_rate", yearly_rate), stated_rate)
+
+    def _spreads(self, *sources: Any) -> Floats | None:
+        """Each account's spread, from the first source that gives it one."""
+        found = np.full(len(self), np.nan)
+        for source in sources:
+            if source is not None:
+                found = np.where(np.isnan(found), self._positions.each("spread", source), found)
+        wrong, reason = np.abs(found) >= _io.LARGEST_SPREAD, "is no fraction. For 1.5%, give 0.015."
+        self._positions.refuse(wrong, "spread", found, reason)
+        return None if np.isnan(found).all() else found
 
     def _rates(self, given: Floats, stated: Floats | None) -> Floats:
         """Each account's yearly rate: its own where it has one, else the `given`."""
         if stated is not None:
             lacking = np.isnan(stated) & (self.debt > 0)
+            lacking &= True if self.spread is None else np.isnan(self.spread)
             if given.any() and not lacking.any():
                 warn(
                     "Every loan has its own rate, so yearly_rate (--rate) was not used.",
@@ -211,10 +244,10 @@ def load_book(
 
     Args:
         prices: a price history, which values rows that have only shares.
-        debts: a table of account, debt and perhaps rate, if the book does not have them.
+        debts: a table of account, debt and perhaps rate or spread, if the book lacks them.
         yearly_rate: for the loans that have none of their own.
-        columns: titles for "account", "debt", "cash", "rate", "asset", "value", "shares" or
-            "price", where the file leaves them open.
+        columns: titles for "account", "debt", "cash", "rate", "spread", "asset", "value",
+            "shares" or "price", where the file leaves them open.
         assets: names that are assets, though they look like cash. All those in `prices` are.
 
     The other options are those of `load_holdings`.

@@ -19,6 +19,7 @@ AT_ONCE = 1000  # accounts
 _TERMS = {
     "debt": re.compile("(margin )?(debts?|loans?|debit|borrowed|owed|drawn)( balance| amount)?"),
     "yearly_rate": re.compile("((yearly|annual|interest|loan) )?rate"),
+    "spread": re.compile("((yearly|annual|interest|loan|rate) )?spread"),
 }
 
 
@@ -53,21 +54,27 @@ class Positions(NamedTuple):
             i = int(wrong.argmax())
             raise InputError(f"Account {self.accounts[i]!r}: {name} = {values[i]:g} {reason}")
 
-    def each(self, name: str, given: Any) -> Floats:
-        """One number, one for each account, or a mapping from every account."""
-        given, count = naming.as_pandas(given), len(self.accounts)
+    def in_order(self, name: str, given: Any) -> Any:
+        """A mapping from every account as an array, and anything else as it is."""
+        given = naming.as_pandas(given)
         if isinstance(given, Mapping) or naming.labels_of(given, "index", name, self.accounts):
             labels, given = zip(*given.items(), strict=True) if len(given) else ((), ())
             if self.accounts != _numbered(len(labels)) or labels[0] in self.accounts:
                 given = np.array(given, object)[self._places(name, list(map(str, labels)))]
-        given = as_yearly(name, given) if name == "yearly_rate" else given
+        return given
+
+    def each(self, name: str, given: Any) -> Floats:
+        """One number, one for each account, or a mapping from every account."""
+        given, count = self.in_order(name, given), len(self.accounts)
+        given = as_yearly(name, given) if name in ("yearly_rate", "spread") else given
         if (values := checks.numbers(name, given)).shape not in ((), (count,)):
             raise InputError(
                 f"{name} has shape {values.shape}; give one number, {count:,} numbers, or a "
                 "mapping from the accounts."
             )
         values = np.broadcast_to(values, count).copy()
-        self.refuse(~np.isfinite(values), name, values, "is not a finite number; replace it.")
+        wrong = np.isinf(values) if name == "spread" else ~np.isfinite(values)  # NaN is no spread
+        self.refuse(wrong, name, values, "is not a finite number; replace it.")
         return values
 
     def _places(self, name: str, labels: list[str]) -> list[int]:
@@ -136,7 +143,7 @@ def _is_term(kind: str, title: str, given: Any, assets: Collection[str]) -> bool
 def split_terms(
     holdings: Any, given: Mapping[str, Any], assets: Collection[str]
 ) -> tuple[Any, dict[str, Any]]:
-    """A frame of accounts by assets without its columns of debt and of rate; and those columns."""
+    """A frame of accounts by assets without its columns of debt, rate and spread; and those."""
     if not isinstance(holdings, pd.DataFrame) or _io.is_ledger(holdings):
         return holdings, {}
     found = dict[str, pd.Series]()

@@ -13,6 +13,7 @@ import xarray as xr
 
 from popl_jax._engine import DeviceLike, RunOptions, jobs
 from popl_jax._io.inputs import history_with_gaps
+from popl_jax._lending.pricing.dated_rates import is_series
 from popl_jax._market.market import converter_of
 from popl_jax._market.period import Period
 from popl_jax._market.rates import has_text
@@ -23,121 +24,59 @@ from popl_jax._util import (
     PathLike,
     checks,
     local_path,
-    naming,
     warn,
 )
 from popl_jax._util.argument_types import Rate
 
-from . import replay_windows
+from . import replay_rates, replay_results, replay_windows
 from .book import Book
 from .collateral import Collateral
-from .replay_jobs import CASES, Losses, ReplayInputs, Shares
+from .replay_episodes import crash_rows, worst_starts
+from .replay_jobs import CASES, ReplayInputs, Shares
+from .replay_rates import BookRates
 from .replay_windows import ReplayPeriods
 from .rules import rules_for
 
-_EPISODES = 5
 _COST_OF_CAPITAL = 0.1  # a year
+_INCOME = ("interest", "funding_cost", "lost_interest", "profit")
 
 
-def _episodes(order: np.ndarray, periods: ReplayPeriods) -> list[int]:
-    """The worst start, then the worst whose window shares no day with that one's, and so on."""
-    if periods.kind != "history":
-        return list(order)
-    found, starts = list[int](), periods.windows.starts
-    while order.size and len(found) < _EPISODES:
-        found.append(order[0])
-        order = order[np.abs(starts[order] - starts[order[0]]) >= periods.windows.span]
-    return found
-
-
-def worst_starts(
-    whole: xr.Dataset, periods: ReplayPeriods, tail: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The tail's starts and the episodes', for each rule and delay."""
-    loss = whole["loss"].values
-    calls = np.broadcast_to(whole["calls"].values[:, None], loss.shape)
-    order = np.lexsort((-calls, -loss))
-    found = [[_episodes(x, periods) for x in of_rule] for of_rule in order]
-    count = min(len(x) for of_rule in found for x in of_rule)
-    size = math.ceil(tail * loss.shape[-1] - 1e-9) if periods.kind == "history" else 0
-    return order[..., :size], np.array([[x[:count] for x in of_rule] for of_rule in found])
-
-
-def book_losses(lending: ReplayInputs, periods: ReplayPeriods, options: RunOptions) -> xr.Dataset:
-    """The book's losses and calls at each start, and each account's means over the starts."""
-    parts = jobs.run(Losses(lending, options)).compute()
-    starts, debt = periods.first.size, lending.rules.debt
-
-    def mean(name: str) -> tuple[tuple[str, ...], Floats]:
-        sums = np.moveaxis(parts[name].values, 0, -2)
-        flat = sums.reshape(*sums.shape[:-2], -1)[..., : debt.shape[1]]
-        return (*CASES[: flat.ndim - 1], "account"), flat / starts
-
-    whole = parts[["loss", "calls", "defaults"]].drop_vars([*CASES, "start"]).sum("part")
-    found = {
-        "proxied": ("start", periods.proxied),
-        "debt": (("rule", "account"), debt),
-        "lent": ("rule", debt.clip(0).sum(axis=1)),
-        "call_probability": mean("own_calls"),
-        "default_probability": mean("own_defaults"),
-        "expected_loss": mean("own_loss"),
-        "worst_loss_of_book": whole["loss"].max("start").variable,
-    }
-    labels = {"start": periods.first, "end": ("start", periods.last)}
-    return (
-        whole.drop_attrs()
-        .assign(found)
-        .assign_coords(labels | {"account": naming.as_labels(lending.positions.accounts)})
-    )
-
-
-def _with_statistics(
-    whole: xr.Dataset, periods: ReplayPeriods, worst: np.ndarray, episodes: np.ndarray
-) -> xr.Dataset:
-    """With the episodes, and over a whole history the mean and tail of the losses."""
-    loss, windows = whole["loss"].values, periods.windows
-    whole = whole.assign_coords(episode=np.arange(1, episodes.shape[-1] + 1))
-    whole["episode_start"] = (*CASES, "episode"), periods.first[episodes]
-    if periods.kind != "history":
-        return whole
-    terms = (loss.shape[-1] + windows.span - 1) / windows.span
-    # As if only the windows that share no day had been seen: more would claim too much.
-    error = loss.std(axis=-1) / math.sqrt(terms - 1) if terms >= 2 else np.nan * loss[..., 0]
-    found = {
-        "expected_loss_of_book": loss.mean(axis=-1),
-        "expected_loss_of_book_error": error,
-        "expected_shortfall": np.take_along_axis(loss, worst, -1).mean(axis=-1),
-    }
-    known = {"independent_terms": terms}
-    if not math.isnan(periods.years_a_row):
-        known["independent_years"] = terms * windows.span * periods.years_a_row
-    return whole.assign({name: (CASES, x) for name, x in found.items()}).assign_attrs(known)
-
-
-def _pricing(
-    held: Collateral, periods: ReplayPeriods, tail: Any, funding_rate: Any, capital_cost: Any
+def _tail_terms(
+    held: Collateral, periods: ReplayPeriods, tail: Any, funding_rate: float, capital_cost: Any
 ) -> dict[str, float]:
     """The checked arguments that an account's floor depends on."""
-    if periods.kind != "history":
-        if (tail, funding_rate, capital_cost) != (0.05, 0, None):
-            raise InputError(
-                "A shock or a named date has no chance, and so no tail and no floor. Leave out "
-                "tail, funding_rate and capital_cost."
-            )
-        return {}
     if not 0 < checks.scalar("tail", tail) <= 1:
         raise InputError(f"tail = {tail:g} must be within (0, 1], as in 0.05 for the worst 5%.")
+    if periods.kind != "history":
+        if (tail, capital_cost) != (0.05, None):
+            warn(
+                "Named dates have no probability, and so no tail and no floor: tail and "
+                "capital_cost were not used.",
+                DataWarning,
+            )
+        return {"funding_rate": funding_rate} if funding_rate else {}
     if capital_cost is None:
         years = periods.windows.steps * periods.years_a_row
         capital_cost = _COST_OF_CAPITAL * (1 if math.isnan(years) else min(years, 10))
-    converter = converter_of(held.history, periods.windows.steps)
     if has_text(capital_cost):
+        converter = converter_of(held.history, periods.windows.steps)
         capital_cost = converter.rate("capital_cost", capital_cost)
     return {
         "tail": float(tail),
-        "funding_rate": converter.one_amount("funding_rate", funding_rate),
+        "funding_rate": funding_rate,
         "capital_cost": checks.fraction("capital_cost", capital_cost),
     }
+
+
+def _funding(given: Any, held: Collateral, periods: ReplayPeriods) -> tuple[Floats, float]:
+    """What money costs in each row, and for a term on average."""
+    windows = periods.windows
+    if not is_series(given):
+        for_term = converter_of(held.history, windows.steps).one_amount("funding_rate", given)
+        return np.full(len(windows.values) - 1, for_term / windows.steps), for_term
+    by_row = replay_rates.rates_by_row("funding_rate", given, held, periods)
+    before = np.append(0, by_row.cumsum())
+    return by_row, float(np.mean(before[windows.starts + windows.steps] - before[windows.starts]))
 
 
 def _attrs(held: Collateral, periods: ReplayPeriods) -> dict[str, Any]:
@@ -154,9 +93,29 @@ def _attrs(held: Collateral, periods: ReplayPeriods) -> dict[str, Any]:
     return attrs
 
 
+def _with_episodes(
+    whole: xr.Dataset,
+    lending: ReplayInputs,
+    periods: ReplayPeriods,
+    held: Collateral,
+    episodes: np.ndarray,
+    options: RunOptions,
+) -> xr.Dataset:
+    whole = whole.assign_coords(episode=np.arange(1, episodes.shape[-1] + 1))
+    whole["episode_start"] = (*CASES, "episode"), periods.first[episodes]
+    if periods.kind != "shock":
+        rows = crash_rows(lending, whole, episodes, options.placement)
+        whole["episode_crash"] = (
+            (*CASES, "episode"),
+            replay_windows.row_labels(held.history.index)[rows],
+        )
+    return whole
+
+
 def _run(
     lending: ReplayInputs,
     periods: ReplayPeriods,
+    held: Collateral,
     attrs: dict[str, Any],
     labels: dict[str, Any],
     options: RunOptions,
@@ -167,14 +126,25 @@ def _run(
         ends = [periods.first.astype(str).tolist(), periods.proxied]
         terms = {name: x for name, x in attrs.items() if name != "assumptions"}  # which are words
         inputs = ["replay", *lending.identity, *ends, terms, [*labels]]
+        inputs += lending.rates.identity() if "benchmark" in attrs else []
         if (done := jobs.finished(options.store, inputs)) is not None:
             return done
         parts = local_path(options.store).resolve()
         parts = parts.with_name(f"{parts.name}.parts")
-    whole = book_losses(lending, periods, replace(options, store=parts)).assign_attrs(attrs)
-    whole["rate"] = "account", lending.rate * periods.windows.steps
+        if (parts / "own_loss").is_dir():  # the sums of release 0.5 lack the income
+            shutil.rmtree(parts)
+    whole = replay_results.book_losses(lending, periods, replace(options, store=parts))
+    whole = replay_results.with_pricing(
+        whole.assign_attrs(attrs), lending, periods, "benchmark" in attrs
+    )
+    whole = replay_results.with_risk_off_the_record(whole, held)
+    whole["on_margin"] = "rule", replay_results.on_the_margin(lending.rules, held)
     worst, episodes = worst_starts(whole, periods, attrs.get("tail", 0))
-    whole = _with_statistics(whole, periods, worst, episodes).assign_coords(labels)
+    whole = _with_episodes(whole, lending, periods, held, episodes, options).assign_coords(labels)
+    if periods.kind == "history":
+        whole = replay_results.with_tail(whole, periods, worst)
+    elif periods.kind == "shock":
+        whole = whole.drop_vars([f"{of}{name}" for of in ("", "expected_") for name in _INCOME])
     result = jobs.run(Shares(lending, whole, worst, episodes, inputs, options))
     if parts is not None:
         shutil.rmtree(parts, ignore_errors=True)
@@ -195,7 +165,7 @@ def replay(
     fully_drawn: bool = False,
     proxies: Mapping[str, str] | None = None,
     tail: float = 0.05,
-    funding_rate: Rate = 0.0,
+    funding_rate: Any = 0.0,
     capital_cost: Rate | None = None,
     periods_per_year: float | None = None,
     device: DeviceLike = None,
@@ -204,11 +174,15 @@ def replay(
     client: Any = None,
     chunk_size: int | None = None,
     delisting_return: float | Mapping[str, float] | None = None,
+    policies: Mapping[str, Any] | None = None,
+    benchmark: Any = None,
+    attrition: float | str = 0.0,
+    clients: Mapping[float, float] | None = None,
 ) -> xr.Dataset:
-    """What today's book would have lost, had it been held through each window of the past.
+    """What today's book would have earned and lost in each window of the past.
 
     Nobody tops up: an account is sold `delay` rows after its equity is first under `maintenance`
-    times its collateral. Losses are in the book's money, and rates are for the term.
+    times its collateral. Amounts are in the book's money, and rates are for the term.
 
     Args:
         returns: a history, as a path or a frame. It may have gaps, and no row is dropped.
@@ -226,22 +200,36 @@ def replay(
             multiple such as "1.5*SPY". Gaps have the average by default, at the asset's own
             volatility. An asset with no history and no proxy counts as nothing.
         tail: the share of the starts whose mean loss is the expected shortfall.
-        funding_rate, capital_cost: for the term, or as "4%/y"; the second is "10%/y" by default.
-            An account's `floor` is funding + (expected + capital_cost × (tail − expected))/debt.
+        funding_rate: what money costs the lender: for the term, or as "4%/y"; or yearly rates by
+            date, as a series or a file for `load_rates`.
+        capital_cost: for the term, or as "10%/y", which is the default. An account's `floor` is
+            funding + (expected + capital_cost × (tail − expected))/debt.
+        policies: names, each with a `policies.Spread`, a fixed rate such as "7%/y", or "book" for
+            the rates in the book. They add a dimension, and the first is the baseline.
+        benchmark: what spreads are added to, given like `funding_rate`, which is the default.
+        attrition: who leaves when a policy is dearer than the baseline. With a number e, an account
+            stays with probability exp(−e × the rise in percentage points). With "model", it stays
+            while the rate is under its own portfolio's ceiling.
+        clients: for "model", the weight of each α. By default α is uniform from 0 to 0.5.
         delisting_return: what an asset returns when its series just ends: one number, or a mapping
             from assets. By default it is sold at its last price, as in a takeover; -1 is a failure.
         chunk_size: accounts in each chunk of a store or a cluster, rounded up to thousands.
 
     Returns:
-        Over `start`: `loss`, `calls`, `defaults`, and the share of the book that is `proxied`. Over
-        `account`: `call_probability`, `expected_loss`, `tail_loss`, `floor` and `rate`. Over
-        `episode`: `episode_start`, and each account's `episode_loss`. The manual has the rest.
+        Over `start`: `interest`, `funding_cost`, `loss`, `profit`, `liquidated`, `calls` and
+        `defaults`. Over `account`: `call_probability`, `expected_loss`, `expected_profit`,
+        `tail_loss`, `floor` and `rate`. Over `episode`: `episode_start`, `episode_crash`, and each
+        account's `episode_loss`. `summarize` makes a table of it, and the manual has the rest.
 
     Examples:
         >>> book = pj.Book({"A1": {"made-up tech": 1000}}, debt=700)
         >>> past = pj.replay(book, "made-up-daily", horizon="1y", delay="5d")
         >>> print(f"{past['worst_loss_of_book']:.0f}, from {past['episode_start'].values[0]!s:.10}")
         83, from 2016-03-31
+        >>> policies = {"floating": pj.policies.Spread("1.5%"), "flat": "4%/y"}
+        >>> past = pj.replay(book, "made-up-daily", funding_rate="made-up-rates", policies=policies)
+        >>> past["profit"].sel(start="2023-06-01").round(1).values
+        array([10.5, -10.5])
     """
     if not isinstance(book, Book):
         raise InputError("book must be a Book. Make one with pj.Book, or read one with load_book.")
@@ -255,19 +243,44 @@ def replay(
         raise InputError("A shock has no delisting. Leave out delisting_return.")
     elif starts is not None or horizon != "1y" or np.ndim(delay) or delay != 5:
         raise InputError("A shock takes no time. Leave out starts, horizon and delay.")
+    elif is_series(funding_rate) or (tail, funding_rate, capital_cost) != (0.05, 0, None):
+        raise InputError(
+            "A shock has no chance, and so no tail and no floor. Leave out tail, funding_rate and "
+            "capital_cost."
+        )
+    elif policies is not None or benchmark is not None:
+        raise InputError(
+            "A shock takes no time, and earns nothing. Leave out policies and benchmark."
+        )
     else:
         periods = replay_windows.of_shock(held, shock, slippage)
     if rules is not None and not (np.isscalar(maintenance) and maintenance == 0.25):
         raise InputError("Each of the rules has its own maintenance. Leave maintenance out.")
-    attrs = _attrs(held, periods) | _pricing(held, periods, tail, funding_rate, capital_cost)
-    if math.isnan(periods.years_a_row) and book.yearly_rate.any():
-        held.rows_a_year("Interest is by the year")
-    rate = book.yearly_rate * np.nan_to_num(periods.years_a_row)
+    funding, for_term = _funding(funding_rate, held, periods)
+    attrs = _attrs(held, periods) | _tail_terms(held, periods, tail, for_term, capital_cost)
     named = {"": maintenance} if rules is None else rules
     terms = rules_for(held, book.debt, named, fully_drawn, options.progress)
-    lending = ReplayInputs(book._positions, held.kept, rate, terms, periods.windows)
+    if fully_drawn:
+        replay_results.warn_of_rules_on_the_margin(terms, held)
+    is_priced = policies is not None or benchmark is not None or is_series(funding_rate)
+    own = replay_rates.own_charge(book, held, periods, terms.debt, is_priced)
+    charges = replay_rates.charges_of(policies, own, held, periods.windows.steps, terms.debt)
+    over = (
+        funding
+        if benchmark is None
+        else replay_rates.rates_by_row("benchmark", benchmark, held, periods)
+    )
+    rates = BookRates.of(charges, over, funding)
+    rates = replay_rates.with_attrition(rates, attrition, clients, held, periods, terms.debt)
+    if is_priced or rates.floats.any():
+        attrs |= {"benchmark": "funding" if benchmark is None else "given"}
+        attrs["attrition"] = attrition if isinstance(attrition, str) else float(attrition)
+        if shock is None:
+            replay_rates.warn_of_idle_benchmark(rates, benchmark is not None)
+    lending = ReplayInputs(book._positions, held.kept, rates, terms, periods.windows)
     labels: dict[str, Any] = {"rule": terms.names} if rules is not None else {}
+    labels |= {"policy": rates.names} if policies is not None else {}
     labels |= {"delay": periods.windows.delays} if np.ndim(delay) else {}
     if "delay" not in labels and shock is None:
         attrs["delay"] = int(periods.windows.delays[0])
-    return _run(lending, periods, attrs, labels, options)
+    return _run(lending, periods, held, attrs, labels, options)

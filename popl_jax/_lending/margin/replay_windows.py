@@ -91,12 +91,16 @@ def of_history(
     return periods_of(kind, windows, index, held.proxied(rows, windows.span), per_year)
 
 
+def row_labels(index: pd.Index) -> np.ndarray:
+    labels = index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index
+    return labels.to_numpy(str if labels.dtype.kind == "O" else None)
+
+
 def periods_of(
     kind: str, windows: ReplayWindows, index: pd.Index, proxied: Floats, per_year: float | None
 ) -> ReplayPeriods:
     """The windows, labelled from the `index` of their returns."""
-    labels = index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index
-    names = labels.to_numpy(str if labels.dtype.kind == "O" else None)
+    names = row_labels(index)
     first, last = names[windows.starts], names[windows.starts + windows.steps - 1]
     return ReplayPeriods(kind, windows, first, last, proxied, 1 / per_year if per_year else np.nan)
 

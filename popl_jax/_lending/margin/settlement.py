@@ -25,19 +25,27 @@ def delay_in_steps(delay: int | str, steps_a_year: float | None) -> int:
     return checks.whole("delay", delay, 0, _LONGEST_DELAY)
 
 
+def at_step(values: Floats, step: np.ndarray) -> Floats:
+    """From an array whose first axis is the steps. A later step than it has gets its last."""
+    every = np.broadcast_to(values, (len(values), *step.shape))
+    return np.take_along_axis(every, np.minimum(step, len(values) - 1)[None], 0)[0]
+
+
 def held_through(
     value: Floats, steps: int, loan: Any, rate: Any, margin: Margin, at_sale: Floats | None = None
 ) -> Settlement:
     """`value` runs from 1 along its first axis, and the terms broadcast with its others.
 
     If it ends before a sale is due, all is sold at its end. `at_sale` is what a sale gets, if
-    that is not `value`.
+    that is not `value`. A floating `rate` has a first axis too: its mean up to each step.
     """
     time = (np.arange(steps + 1) / steps).reshape(-1, *[1] * (value.ndim - 1))
-    under = cover(value[: steps + 1], rate, time) < margin.barrier(np.asarray(loan, float))
+    rate = np.reshape(rate, (1,) * (value.ndim - np.ndim(rate)) + np.shape(rate))
+    under = cover(value[: steps + 1], rate[: steps + 1], time) < margin.barrier(
+        np.asarray(loan, float)
+    )
     called = under.any(axis=0)
     last = margin.last_step(np.where(called, under.argmax(axis=0), steps + 1), steps)
     last = np.minimum(last, len(value) - 1)
-    value = value if at_sale is None else at_sale
-    final = np.take_along_axis(np.broadcast_to(value, (len(value), *last.shape)), last[None], 0)[0]
-    return margin.settle(final, called, last / steps, loan, rate)
+    final = at_step(value if at_sale is None else at_sale, last)
+    return margin.settle(final, called, last / steps, loan, at_step(rate, last))

@@ -50,6 +50,10 @@ class Policy(ABC):
         """The same, with any rates that the user wrote `converted`."""
         return self
 
+    def _benchmark_floor(self) -> float | None:
+        """For a rate that follows funding during a loan, the least benchmark; otherwise None."""
+        return None
+
 
 @dataclass(frozen=True)
 class Fixed(Policy):
@@ -157,6 +161,9 @@ class Secured(Policy):
 
     def _rates(self, evidence: Evidence) -> Floats:
         return self.policy._rates(evidence)
+
+    def _benchmark_floor(self) -> float | None:
+        return self.policy._benchmark_floor()
 
 
 @dataclass(frozen=True)
@@ -273,6 +280,11 @@ def identity_of(policy: Policy, rates: Floats) -> Any:
         if isinstance(policy, _Own)
         else [type(policy).__name__, *vars(policy).values()]
     )
+
+
+def benchmark_floor(policy: Policy) -> float | None:
+    """The least benchmark of a floating rate, for the period; None if the rate is fixed."""
+    return policy._benchmark_floor()
 
 
 def is_fitted(policy: Policy) -> bool:

@@ -14,11 +14,13 @@ from scipy import special
 
 from popl_jax._engine import Advance, DeviceLike, Fields, RunOptions, each_batch, progress_bar
 from popl_jax._io.inputs import history_with_gaps
+from popl_jax._lending.pricing.dated_rates import is_series
 from popl_jax._lending.pricing.losses import ReturnDistribution
 from popl_jax._lending.pricing.policies import (
     Evidence,
     Policy,
     ShareOfCeiling,
+    benchmark_floor,
     is_fitted,
     named_policies,
     rates_of,
@@ -40,8 +42,16 @@ from popl_jax._util.argument_types import EstimatorLike, Precision, RiskMeasure,
 from popl_jax._util.picking import trading_costs
 
 from .backtest_cvar import TailWalk, kept
-from .backtest_loans import EACH, EVERY, Variables, checked_margin, limits_of, loan_outcomes
-from .funding import funding_along, is_series
+from .backtest_loans import (
+    EACH,
+    EVERY,
+    LoanRates,
+    Variables,
+    checked_margin,
+    limits_of,
+    loan_outcomes,
+)
+from .funding import funding_along
 from .schedule import Schedule, Universe
 
 if TYPE_CHECKING:
@@ -218,7 +228,8 @@ def backtest(
         returns: a path, or simple returns as from `load_returns`. They may have gaps: each period
             buys among the assets that trade then and have a whole window behind them.
         policies: as for `stress`, but not fitted ones; by default half the ceiling.
-            `Secured` holds a policy's loans to their lending limits.
+            `Secured` holds a policy's loans to their lending limits, and a `Spread` floats on
+            the funding rate.
         funding_rate: one number for the holding period, or as "4%/y"; or yearly rates by date, as
             a series or a file for `load_rates`.
         maintenance, delay, slippage: margin calls, as in `simulate`, with a step for each row.
@@ -249,7 +260,7 @@ def backtest(
     if fitted := [name for name, policy in named.items() if is_fitted(policy)]:
         raise InputError(
             f"Policy {listed(fitted)} is fitted on scenarios, and a backtest has none. "
-            "Use Fixed, ShareOfCeiling, Posted, Table or a function."
+            "Use Fixed, Spread, ShareOfCeiling, Posted, Table or a function."
         )
     flat_funding = None
     if not is_series(funding_rate):
@@ -282,7 +293,10 @@ def backtest(
         of_model = _calibrate(walk, when, how, alpha, options)
     terms = limits_of(named, limit, margin, walk.get("weights"), when)
     rate = _posted(named, market_of, distribution_of, walk, alpha, funding.known, terms.limit)
-    earned, of_options = loan_outcomes(walk, rate, terms, funding, costs, when)
+    floors = [
+        benchmark_floor(policy) if flat_funding is None else None for policy in named.values()
+    ]
+    earned, of_options = loan_outcomes(walk, LoanRates(rate, funding, floors), terms, costs, when)
     if period.is_a_day and limit.any() and not earned["loan"][1].any():
         warn(f"No loan was ever taken. {period.hint(converter.moments()[1])}", DataWarning)
 

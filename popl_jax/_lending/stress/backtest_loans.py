@@ -10,7 +10,12 @@ import numpy as np
 
 from popl_jax._engine import Fields
 from popl_jax._lending.limits.haircuts import warn_if_short_history
-from popl_jax._lending.margin.settlement import checked_maintenance, delay_in_steps, held_through
+from popl_jax._lending.margin.settlement import (
+    at_step,
+    checked_maintenance,
+    delay_in_steps,
+    held_through,
+)
 from popl_jax._lending.pricing.policies import Deal, Policy, Secured, haircut_rule_of
 from popl_jax._util import DataWarning, Floats, InputError, checks, warn
 from popl_jax.core._margin import Margin, Settlement
@@ -26,6 +31,30 @@ class LoanLimits(NamedTuple):
     limit: Floats
     margin: Margin | None  # its maintenance is −∞ for a loan that is never called
     lending_limit: Floats | None
+
+
+class LoanRates(NamedTuple):
+    posted: Floats  # policies by periods by α
+    funding: Funding
+    floors: list[float | None]  # each policy's least benchmark; None if it keeps the posted rate
+
+    def by_row(self, horizon: int, rows: int) -> Floats:
+        """The mean rate for a term that a loan has paid after each of so many rows.
+
+        It is rows by policies by periods by α, and has one row if no rate floats.
+        """
+        posted = np.nan_to_num(self.posted)[None]
+        if all(floor is None for floor in self.floors):
+            return posted
+        found, known = np.repeat(posted, rows + 1, axis=0), self.funding.known
+        # The last sale may fall after the history's end, where it is settled earlier anyway.
+        funding = self.funding._replace(by_row=np.pad(self.funding.by_row, (0, rows), "edge"))
+        elapsed = np.arange(1, rows + 1)[:, None] / horizon * np.ones(known.size)
+        for i, floor in enumerate(self.floors):
+            if floor is not None:
+                benchmark = funding.paid(elapsed, horizon, floor) / elapsed
+                found[1:, i] += (benchmark - np.maximum(known, floor))[..., None]
+        return found
 
 
 def checked_margin(
@@ -79,7 +108,7 @@ def limits_of(
 
 
 def _settled(deal: Deal, rate: Floats, margin: Margin, mixes: Floats, when: Schedule) -> Settlement:
-    """Each period's loans, held row by row."""
+    """Each period's loans, held row by row at the rates of `LoanRates.by_row`."""
     maintenance, parts = np.broadcast_to(margin.maintenance, deal.loan.shape), []
     if (deal.loan > 0).any() and (margin.barrier(deal.loan) > 1).any():
         warn(
@@ -93,7 +122,7 @@ def _settled(deal: Deal, rate: Floats, margin: Margin, mixes: Floats, when: Sche
             for rows in when.ahead(period, margin.delay)
         )
         own = margin._replace(maintenance=maintenance[:, period])
-        loan, charged = deal.loan[:, period], np.nan_to_num(rate[:, period, :, None])
+        loan, charged = deal.loan[:, period], rate[:, :, period, :, None]
         parts.append(held_through(value, when.horizon, loan, charged, own, at_sale))
     return Settlement(*(np.stack(field, axis=1) for field in zip(*parts, strict=True)))
 
@@ -123,13 +152,14 @@ def _held_to_term(deal: Deal, mix_return: Floats) -> Settlement:
 
 
 def loan_outcomes(
-    walk: Fields, rate: Floats, terms: LoanLimits, funding: Funding, costs: Floats, when: Schedule
+    walk: Fields, rates: LoanRates, terms: LoanLimits, costs: Floats, when: Schedule
 ) -> tuple[Variables, Variables]:
     """What the loans made of the mixes' returns; and what only some options add to that."""
     ceiling, alone, more = walk["gamma"][..., None], walk["mix_return"], Variables()
-    deal = Deal.struck(ceiling, rate[..., None], terms.limit, 0.0)
+    deal = Deal.struck(ceiling, rates.posted[..., None], terms.limit, 0.0)
+    rate = rates.by_row(when.horizon, when.horizon + (terms.margin.delay if terms.margin else 0))
     if terms.margin is None:
-        end = _held_to_term(deal, alone)
+        end = _held_to_term(deal._replace(interest=deal.loan * rate[-1, ..., None]), alone)
     else:
         end = _settled(deal, rate, terms.margin, walk["weights"], when)
     own = end.equity - 1
@@ -143,9 +173,12 @@ def loan_outcomes(
         more["called"] = (EVERY, end.called)
     if terms.lending_limit is not None:
         more["lending_limit"] = (EVERY[:3], terms.lending_limit)
-    interest = deal.interest * end.elapsed
+    paid_rate = at_step(rate[..., None], np.rint(end.elapsed * when.horizon).astype(int))
+    if len(rate) > 1:
+        more["paid_rate"] = (EVERY, np.where(deal.loan > 0, paid_rate, np.nan))
+    interest = deal.loan * paid_rate * end.elapsed
     loss = np.clip(-1 - own, 0, deal.loan + interest)
-    profit = interest - deal.loan * funding.paid(end.elapsed, when.horizon) - loss
+    profit = interest - deal.loan * rates.funding.paid(end.elapsed, when.horizon) - loss
     always = {
         "loan": (EVERY, deal.loan),
         "gamma": (EVERY, deal.levered(ceiling)),

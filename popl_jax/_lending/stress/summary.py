@@ -1,14 +1,15 @@
-"""Stress tests and backtests as short tables."""
+"""Stress tests, backtests and replays as short tables."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from popl_jax._lending.margin.replay_summary import summarize_replay
 from popl_jax._util import InputError, listed
 from popl_jax._util.argument_types import Apart
 
@@ -93,12 +94,19 @@ def _backtest(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.
 
 
 def summarize(
-    result: xr.Dataset, by: Apart | Sequence[Apart] = (), tail: float = 0.05
+    result: xr.Dataset,
+    by: Apart | Literal["tier", "account"] | Sequence[Apart | Literal["tier", "account"]] = (),
+    tail: float = 0.05,
+    *,
+    periods: Any = None,
 ) -> pd.DataFrame:
-    """One row for each policy of a `stress` or `backtest` result: means, and bad-tail quantiles.
+    """One row for each policy of a `stress`, `backtest` or `replay`: means, and bad-tail quantiles.
 
     Borrowers of every α and limit count equally, unless `by` keeps "alpha" or "limit" apart.
     Quantiles are across scenarios or periods, at the share `tail` from the bad end.
+
+    For a replay, `by` may be "tier" or "account". Or `periods` compares parts of the history: a
+    list such as `["2004:2007", "2008"]`, or a mapping from names to those or to pairs of dates.
 
     Examples:
         >>> market = pj.load("port0")
@@ -108,13 +116,17 @@ def summarize(
         {'low': 0.75, 'high': 0.25}
     """
     kind = getattr(result, "attrs", {}).get("kind")
-    if kind not in ("stress", "backtest"):
-        raise InputError("summarize takes the dataset that stress or backtest returned.")
+    if kind not in ("stress", "backtest", "replay"):
+        raise InputError("summarize takes the dataset that stress, backtest or replay returned.")
     by = [by] if isinstance(by, str) else list(by)
-    if unknown := [dim for dim in by if dim not in get_args(Apart)]:
-        raise InputError(f"by has {listed(unknown)}; it may hold 'alpha' and 'limit'.")
     if not 0 < tail < 0.5:
         raise InputError(f"tail = {tail:g} must be within (0, 0.5), as in 0.05.")
+    if kind == "replay":
+        return summarize_replay(result, [*by], tail, periods)
+    if unknown := [dim for dim in by if dim not in get_args(Apart)]:
+        raise InputError(f"by has {listed(unknown)}; it may hold 'alpha' and 'limit'.")
+    if periods is not None:
+        raise InputError("periods is for the result of replay. Leave it out.")
     kept = ["policy", *by]
     result = result.expand_dims(
         [dim for dim in ("policy", "alpha", "limit") if dim not in result.dims]

@@ -205,8 +205,10 @@ def _settle(
     problem, now = Problem.of(calibration.market, request.constraints), request
     prices = None if request.fractional else request.prices
     reached = Rounded(request.today, request.today, 0.0)
+    first = decision = _decide(request, calibration, past, may_borrow)
     for _ in range(_MOST_ROUNDS):
-        decision = _decide(now, calibration, past, may_borrow)
+        if now is not request:
+            decision = _decide(now, calibration, past, may_borrow)
         budget = _budget(now, decision.allowed * decision.borrows)
         target = rounded(now.today, budget * decision.mix, now.capital, now.costs, prices, problem)
         if _is_near_enough(now, target, budget, problem) or (target.after == now.today).all():
@@ -219,6 +221,8 @@ def _settle(
             break
         cost = float(np.abs(target.after - request.today) @ request.costs)
         now = replace(request, today=target.after, capital=request.capital - cost)
+    if (first.break_even > request.rate) == (decision.break_even > request.rate):
+        decision = decision._replace(break_even=first.break_even)  # that of the account as given
     return decision, reached
 
 

@@ -11,8 +11,10 @@ import xarray as xr
 from popl_jax._engine import ReplayWindows, RunOptions
 from popl_jax._lending.margin.positions import of_grid
 from popl_jax._lending.margin.price_paths import STEPS, PriceModel
-from popl_jax._lending.margin.replay import book_losses, worst_starts
+from popl_jax._lending.margin.replay_episodes import worst_starts
 from popl_jax._lending.margin.replay_jobs import ReplayInputs
+from popl_jax._lending.margin.replay_rates import BookRates
+from popl_jax._lending.margin.replay_results import book_losses
 from popl_jax._lending.margin.replay_windows import periods_of, start_label, values_of
 from popl_jax._lending.margin.rules import BookRules
 from popl_jax._lending.margin.settlement import delay_in_steps
@@ -162,7 +164,7 @@ class Outlook:
         lending = ReplayInputs(
             of_grid(holdings, list(map(str, self.contract.alpha)), list(frame)),
             np.arange(frame.shape[1]),
-            np.full(loan.size, self.contract.rate / self.rows),
+            BookRates.fixed(np.full(loan.size, self.contract.rate / self.rows), len(frame)),
             BookRules(["card"], margin[None], (loan * weights)[None]),
             windows,
         )
@@ -170,7 +172,7 @@ class Outlook:
         when = start_label(periods.first[worst_starts(found, periods, 0)[1].flat[0]])
         worst = float(found["loss"].max()) / float(loan @ weights)
         most = float(found["calls"].max()) / np.count_nonzero(weights)
-        return Record(worst, when, found["call_probability"].values[0], most)
+        return Record(worst, when, found["call_probability"].values[0, 0], most)
 
     def never_called(self) -> Variant:
         """The paper's loan, by the closed form that the floor rests on."""

@@ -11,6 +11,8 @@ import xarray as xr
 
 from popl_jax._lending.limits.haircuts import ENOUGH_YEARS
 from popl_jax._lending.margin.book import Book
+from popl_jax._lending.margin.replay_jobs import CASES
+from popl_jax._lending.margin.replay_results import rules_on_the_margin
 from popl_jax._lending.margin.replay_windows import start_label
 from popl_jax._lending.margin.rules import BY_RISK
 from popl_jax._market.period import Period
@@ -19,8 +21,14 @@ from popl_jax._results.quantities import count, money
 from popl_jax._util import listed
 
 TextColumns = dict[str, list[str]]
+INCOME = ("interest", "funding_cost", "profit", "liquidated")
 
 _LONGEST_NAME = 80
+# Programs may read an export by position, so these keep their places.
+_FIRST_COLUMNS = (
+    *("call_probability", "default_probability", "expected_loss", "rate", "tail_loss", "floor"),
+    "episode_loss",
+)
 _NEAR = 0.1  # a fall that is an ordinary week's or month's
 exact, rough = partial(money, digits=3), partial(money, digits=2)
 
@@ -43,18 +51,24 @@ def later(rows: int, per_year: float | None) -> str:
     return f"{count(rows, unit if unit.isalpha() else 'step')} later" if rows else "at once"
 
 
-def _name(name: str) -> str:
+def month_of(label: Any) -> str:
+    """Such as "March 2020"."""
+    is_date = isinstance(label, np.datetime64 | pd.Timestamp)
+    return f"{pd.Timestamp(label).month_name()} {label!s:.4}" if is_date else start_label(label)
+
+
+def short_name(name: str) -> str:
     """One very long name would widen every row of a table. Exports have it whole."""
     return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 3]}..."
 
 
-def _columns(frame: pd.DataFrame, **ways: Callable[[Any], str]) -> TextColumns:
+def text_columns(frame: pd.DataFrame, **ways: Callable[[Any], str]) -> TextColumns:
     return {name: [way(x) for x in frame[name]] for name, way in ways.items()}
 
 
 @dataclass(frozen=True)
 class Review:
-    """The first rule and delay of `result` are the book's own; the others are to compare with."""
+    """The first rule, policy and delay of `result` are the book's own, and others are compared."""
 
     book: Book
     today: pd.DataFrame
@@ -63,7 +77,7 @@ class Review:
 
     @cached_property
     def own(self) -> xr.Dataset:
-        return self.result.isel(rule=0, delay=0, missing_dims="ignore").compute()
+        return self.result.isel(rule=0, policy=0, delay=0, missing_dims="ignore").compute()
 
     @property
     def _through(self) -> str:
@@ -76,22 +90,32 @@ class Review:
     @cached_property
     def accounts(self) -> pd.DataFrame:
         own = self.own
-        found = {x: own[x].values for x in own if own[x].dims == ("account",) and x != "debt"}
+        found = {str(x): own[x].values for x in own if own[x].dims == ("account",) and x != "debt"}
         found["episode_loss"] = own["episode_loss"].values[0]
-        return self.today.assign(**{str(name): x for name, x in found.items()}).reset_index()
+        first = {name: found[name] for name in _FIRST_COLUMNS if name in found}
+        return self.today.assign(**first | found).reset_index()
 
     @cached_property
     def episodes(self) -> pd.DataFrame:
         own = self.own
         found = own[["loss", "calls", "defaults", "proxied"]].sel(start=own["episode_start"].values)
-        return found.to_dataframe().reset_index().drop(columns=["rule", "delay"], errors="ignore")
+        table = found.to_dataframe().reset_index().drop(columns=[*CASES], errors="ignore")
+        if "episode_crash" not in own:  # a shock, or a store of an earlier release
+            return table
+        income = own[[*INCOME]].sel(start=own["episode_start"].values)
+        return table.assign(
+            crash=own["episode_crash"].values, **{x: income[x].values for x in INCOME}
+        )
 
     @cached_property
     def cases(self) -> pd.DataFrame:
         """A row for each rule and delay."""
         names = ("lent", "expected_loss_of_book", "expected_shortfall", "worst_loss_of_book")
-        found = self.result[[name for name in names if name in self.result]]
-        found["most_calls"] = self.result["calls"].max("start")
+        result = self.result.isel(policy=0, missing_dims="ignore", drop=True)
+        found = result[[name for name in names if name in result]]
+        found["most_calls"] = result["calls"].max("start")
+        for name in ("profit", "lost_interest"):
+            found = found.assign({name: result[name].mean("start")} if name in result else {})
         dims = [dim for dim in ("rule", "delay") if dim in found.dims]
         return found.to_dataframe(dims).reset_index() if dims else found.to_pandas().to_frame().T
 
@@ -103,12 +127,16 @@ class Review:
         first, lent = self.episodes.iloc[0], float(self.own["lent"])
         term = self.result.attrs.get("time_unit", "")
         term = term if term.isalpha() else "term"
+        start = f"from {start_label(first['start'])}"
+        if "crash" in first:
+            event = "crash" if first["loss"] else "market's low"
+            start = f"that of the {event} in {month_of(first['crash'])} ({start})"
         when = {
-            "history": f"In the worst {term} on record, from {start_label(first['start'])},",
+            "history": f"In the worst {term} on record, {start},",
             "dates": f"In the {term} from {start_label(first['start'])},",
             "shock": "After the shock",
         }[self._through]
-        calls = f"{count(first['calls'], 'account')} of {len(self.book):,}"
+        calls = f"{count(round(first['calls']), 'account')} of {len(self.book):,}"
         calls += " is" if first["calls"] == 1 else " are"
         if not first["loss"]:
             return f"{when} {calls} called, and the book loses nothing."
@@ -162,8 +190,29 @@ class Review:
             + "."
         )
 
+    def _off_the_record(self) -> list[str]:
+        """Sentences on the loans that never lost, and whose floor is therefore the funding rate."""
+        if "loss_unseen" not in (accounts := self.accounts) or not accounts["loss_unseen"].any():
+            return []
+        unseen = accounts[accounts["loss_unseen"]]
+        part = share(unseen["debt"].sum() / accounts["debt"].clip(lower=0).sum())
+        said = (
+            f"Loans with {part} of the money have no loss on record, so their floor is only the "
+            "funding rate. That is not proof of no risk"
+        )
+        if not (halved := unseen["loss_if_halved"]).any():
+            return [f"{said}, although each would be repaid if prices halved at once."]
+        worst = unseen.loc[halved.idxmax()]
+        return [
+            f"{said}: if prices halved at once, {(halved > 0).sum():,} of them would lose "
+            f"{rough(halved.sum())}, and {short_name(worst['account'])} alone "
+            f"{share(worst['loss_if_halved'] / worst['debt'])} of its loan. The column "
+            "floor_if_halved prices that."
+        ]
+
     def opening(self) -> list[str]:
-        return [self.worst(), *self._on_average(), *self._evidence(), self.standing()]
+        record = [self.worst(), *self._on_average(), *self._evidence()]
+        return [*record, *self._off_the_record(), self.standing()]
 
     def notes(self) -> list[str]:
         """Sentences on what the replay assumed."""
@@ -190,7 +239,7 @@ class Review:
         if self._through != "shock":
             survived = "Assets that are held today have survived, which flatters their past."
             said += [survived] * (" failed on " not in attrs.get("assumptions", ""))
-            said += ["No debt bears interest."] * (not self.book.yearly_rate.any())
+            said += ["No debt bears interest."] * (not self.result["rate"].any())
         if BY_RISK in self.result.coords.get("rule", ()):
             said.append("The lending values know the whole history, which flatters them too.")
         return said
@@ -200,54 +249,73 @@ class Review:
         accounts, by = self.accounts, "tail_loss" if self._through == "history" else "episode_loss"
         if (losing := accounts[accounts[by] > 0].nlargest(top, by)).empty:
             return
-        table = _columns(losing, account=_name, debt=money, loan_to_value=share)
+        table = text_columns(losing, account=short_name, debt=money, loan_to_value=share)
         whose = (
             f"{count(len(losing), 'account')} with {share(losing[by].sum() / accounts[by].sum())}"
         )
         if self._through != "history":
             yield f"Who causes it: {whose} of the loss", table | {"loss": [*map(exact, losing[by])]}
             return
-        table |= _columns(losing, call_probability=share, expected_loss=rough, tail_loss=rough)
+        table |= text_columns(losing, call_probability=share, expected_loss=rough, tail_loss=rough)
         for name in ("floor", "rate"):
             table[name] = ["-" if np.isnan(x) else f"{x / self._years:.1%}" for x in losing[name]]
         cheap = (accounts["floor"] > accounts["rate"]) & (accounts["expected_loss"] > 0)
         title = f"Who causes it: {whose} of the shortfall. Rates are yearly"
-        if self.book.yearly_rate.any() and cheap.any():
+        if accounts["rate"].any() and cheap.any():
             title += f". Loans with a loss and a rate under their floor: {cheap.sum():,}"
         yield title, table
 
     def _comparison(self) -> TextColumns:
         """A row for each rule and delay."""
         cases = self.cases
-        table = _columns(cases, rule=str) if "rule" in cases else {}
+        table = text_columns(cases, rule=str) if "rule" in cases else {}
         table |= {"sold": [*map(self.sale, cases["delay"])]} if "delay" in cases else {}
-        table |= _columns(cases, lent=money)
+        table |= text_columns(cases, lent=money)
         if self._through == "history":
             table["expected_loss"] = [*map(rough, cases["expected_loss_of_book"])]
-            table |= _columns(cases, expected_shortfall=rough)
+            table |= text_columns(cases, expected_shortfall=rough)
         worst = cases["worst_loss_of_book"]
         table |= {
             "worst_loss": [*map(exact, worst)],
             "of_lent": [*map(of_lent, worst, cases["lent"])],
         }
-        return table | _columns(cases, most_calls="{:,}".format)
+        table |= text_columns(cases, most_calls="{:,.0f}".format)
+        if "rule" in cases and "profit" in cases and self.result["rate"].any():
+            table |= text_columns(cases, lost_interest=exact, profit=exact)
+        return table
+
+    def _comparison_title(self) -> str:
+        title = "The same book on other terms"
+        if "rule" not in self.result.dims or "on_margin" not in self.result:
+            return title
+        said = rules_on_the_margin(
+            self.result["rule"].values.tolist(), self.result["on_margin"].values
+        )
+        return f"{title}. {said.removesuffix('.')}" if said else title
 
     def tables(self, top: int) -> Iterable[tuple[str, TextColumns]]:
         """Each with its title. Amounts are in the book's money."""
         episodes = self.episodes[(self.episodes["calls"] > 0) | (self._through == "dates")]
         if len(episodes) > 1:
-            table = _columns(episodes, start=start_label, end=start_label, loss=exact)
-            table |= _columns(episodes, calls="{:,}".format, defaults="{:,}".format)
-            table |= _columns(episodes, proxied=share) if episodes["proxied"].any() else {}
+            table = text_columns(episodes, crash=month_of) if "crash" in episodes else {}
+            table |= text_columns(episodes, start=start_label, end=start_label, loss=exact)
+            table |= text_columns(episodes, calls="{:,}".format, defaults="{:,}".format)
+            if "profit" in episodes and episodes["interest"].any():
+                table |= text_columns(episodes, liquidated=exact, profit=exact)
+            table |= text_columns(episodes, proxied=share) if episodes["proxied"].any() else {}
             is_chosen = self._through == "history"
             yield "The worst terms that share no day" if is_chosen else "From each date", table
         yield from self._causes(top)
         if len(self.cases) > 1:
-            yield "The same book on other terms", self._comparison()
+            yield self._comparison_title(), self._comparison()
         largest = self.accounts.nlargest(top, "debt")
-        table = _columns(largest, account=_name, collateral=money, debt=money, loan_to_value=share)
-        table |= _columns(largest, lending_value=share, headroom=money, fall_to_call=share)
+        table = text_columns(
+            largest, account=short_name, collateral=money, debt=money, loan_to_value=share
+        )
+        table |= text_columns(largest, lending_value=share, headroom=money, fall_to_call=share)
         yield "The largest loans today", table
         assets = self.book.exposures().reset_index().head(top)
-        table = _columns(assets, asset=_name, long=money, short=money, accounts="{:,}".format)
+        table = text_columns(
+            assets, asset=short_name, long=money, short=money, accounts="{:,}".format
+        )
         yield "The largest holdings", table | {"debt_against_it": [*map(money, assets["debt"])]}

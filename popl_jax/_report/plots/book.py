@@ -12,16 +12,25 @@ from matplotlib.ticker import MaxNLocator
 from popl_jax._results import quantities
 from popl_jax._util import InputError
 
-from .style import axes, colour, finished, legend, literal, say, spread_out
+from .style import COLOURS, DASHES, axes, colour, finished, legend, literal, say, spread_out
 
 _MOST_BARS = 12
+_NAMED = 0.2  # of the worst loss
 
 
-def _replay(result: Any) -> xr.Dataset:
-    """With a dimension for rules and one for delays, whether or not it had several."""
+def _replay(result: Any, by_policy: bool = False) -> xr.Dataset:
+    """With a dimension for rules and one for delays, whether or not it had several.
+
+    It has one for policies too, or else is for the first of them.
+    """
     if not isinstance(result, xr.Dataset) or result.attrs.get("kind") != "replay":
         raise InputError("This plot takes the result of replay.")
-    plain = {"rule": "the book", "delay": result.attrs.get("delay", 0)}
+    if not by_policy:
+        result = result.isel(policy=0, missing_dims="ignore", drop=True)
+    elif "profit" not in result:
+        raise InputError("This replay has no income to plot. Replay a history, and not a shock.")
+    plain = {"policy": "book"} if by_policy else {}
+    plain |= {"rule": "the book", "delay": result.attrs.get("delay", 0)}
     result = result.assign_coords({dim: x for dim, x in plain.items() if dim not in result.coords})
     return result.expand_dims([dim for dim in plain if dim not in result.dims])
 
@@ -46,6 +55,34 @@ def _accounts(result: xr.Dataset, ax: Axes | None) -> Axes:
     return finished(ax, "The largest losses")
 
 
+def _by_start(
+    result: xr.Dataset, ax: Axes | None, y_label: str
+) -> tuple[Axes, np.ndarray, dict[str, Any]]:
+    """Axes over the starts; where each start lies on them; and the style of a line."""
+    term, start = result.attrs["time_unit"], result["start"].values
+    ax = axes(ax, f"start of the term ({term})", y_label)
+    places = start if start.dtype.kind in "Mi" else np.arange(start.size)
+    if places is not start:
+        shown = spread_out(start.size, 6)
+        ax.set_xticks(shown, list(map(literal, start[shown])))
+    style: dict[str, Any] = {"linewidth": 1.1}
+    style |= {} if result.attrs["through"] == "history" else {"marker": "o", "linestyle": ""}
+    return ax, places, style
+
+
+def _name_crashes(result: xr.Dataset, ax: Axes) -> None:
+    """Over the largest episodes, since a crash comes up to a term after its window's start."""
+    first = result.isel(rule=0, delay=0)
+    if "episode_crash" not in first or first["episode_crash"].dtype.kind != "M":
+        return
+    for start, crash in zip(
+        first["episode_start"].values, first["episode_crash"].values, strict=True
+    ):
+        if (loss := float(first["loss"].sel(start=start))) > _NAMED * float(first["loss"].max()):
+            place = {"xytext": (0, 2), "textcoords": "offset points", "size": "x-small"}
+            ax.annotate(f"{crash!s:.7}", (start, loss), ha="center", **place)  # type: ignore[arg-type]
+
+
 def losses(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """From `replay`: the book's loss by the day on which its term began; or, of one, by account.
 
@@ -58,11 +95,7 @@ def losses(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """
     if (result := _replay(result)).sizes["start"] == 1:
         return _accounts(result, ax)
-    term, start = result.attrs["time_unit"], result["start"].values
-    ax = axes(ax, f"start of the term ({term})", "lender's loss, in money")
-    places = start if start.dtype.kind in "Mi" else np.arange(start.size)
-    style: dict[str, Any] = {"linewidth": 1.1}
-    style |= {} if result.attrs["through"] == "history" else {"marker": "o", "linestyle": ""}
+    ax, places, style = _by_start(result, ax, "lender's loss, in money")
     by, other = ("rule", "delay") if result.sizes["rule"] > 1 else ("delay", "rule")
     lines = result["loss"].isel({other: 0}).transpose(by, "start")
     depth = np.argsort(np.argsort(-lines.values.sum(axis=1)))  # the smaller in front
@@ -72,13 +105,11 @@ def losses(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     if "expected_shortfall" in result and len(lines) == 1 and result["loss"].any():
         label = f"mean of the worst {quantities.risk(result.attrs['tail'])}"
         ax.axhline(float(result["expected_shortfall"][0, 0]), color="0.4", ls=":", label=label)
-    if (proxied := result["proxied"].values.reshape(-1, start.size)[0]).any():
+    if (proxied := result["proxied"].values.reshape(-1, places.size)[0]).any():
         label = f"up to {proxied.max():.0%} on proxies"
         whole = ax.get_xaxis_transform()
         ax.fill_between(places, 0, 1, proxied > 0, label=label, transform=whole, color="0.93")
-    if places is not start:
-        shown = spread_out(start.size, 6)
-        ax.set_xticks(shown, list(map(literal, start[shown])))
+    _name_crashes(result, ax)
     if not result["loss"].any():
         ax.set_ylim(0, 1)
         say(ax, "No window has a loss.")
@@ -114,3 +145,52 @@ def rules(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     _in_money(ax, "x")
     legend(ax, beside=True)
     return finished(ax, "What each rule lends, and loses", "y")
+
+
+def profit_by_start(result: xr.Dataset, ax: Axes | None) -> Axes:
+    """A line for each policy, at the first rule and delay."""
+    result = _replay(result, by_policy=True).isel(rule=0, delay=0)
+    ax, places, style = _by_start(result, ax, "lender's profit, in money")
+    for i, name in enumerate(result["policy"].values):
+        dashes: dict[str, Any] = {"linestyle": DASHES[i // len(COLOURS) % len(DASHES)]}
+        ax.plot(places, result["profit"][i], color=colour(i), label=literal(name), **dashes | style)
+    ax.axhline(0, color="0.3", linewidth=0.8)
+    _in_money(ax, "y")
+    legend(ax)
+    return finished(ax, "Today's book, under each rate policy")
+
+
+def policies(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """From `replay`: each policy's mean profit against its worst loss. Upper left is better.
+
+    The worst loss is that on the loans. A line leads down to the profit of the worst window, which
+    also counts what a rise in funding costs.
+
+    Examples:
+        >>> book = pj.Book({"A1": {"made-up tech": 1000}}, debt=700)
+        >>> rates = {"floating": pj.policies.Spread("1.5%"), "flat": "4%/y"}
+        >>> past = pj.replay(book, "made-up-daily", funding_rate="made-up-rates", policies=rates)
+        >>> pj.plots.policies(past)
+        <Axes: ...>
+    """
+    result = _replay(result, by_policy=True).isel(delay=0)
+    ax = axes(ax, "worst loss on the loans, in money", "profit: mean (dot) and worst window (bar)")
+    for i, (rule, policy) in enumerate(np.ndindex(result.sizes["rule"], result.sizes["policy"])):
+        one = result.isel(rule=rule, policy=policy)
+        names = [one[dim].item() for dim in ("policy", "rule")][: 1 + (result.sizes["rule"] > 1)]
+        loss, profit = float(one["worst_loss_of_book"]), one["profit"].values
+        ax.plot(loss, profit.mean(), "o", color=colour(i), label=", ".join(map(literal, names)))
+        ax.plot(
+            [loss, loss],
+            [profit.min(), profit.mean()],
+            "_-",
+            color=colour(i),
+            markevery=[0],
+            linewidth=1,
+        )
+    ax.axhline(0, color="0.3", linewidth=0.8)
+    ax.margins(0.15)
+    ax.xaxis.set_major_locator(MaxNLocator(4))
+    _in_money(ax, "x", "y")
+    legend(ax, beside=True)
+    return finished(ax, "What each policy earns, and loses")

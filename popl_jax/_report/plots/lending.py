@@ -12,6 +12,7 @@ from popl_jax._lending.stress.summary import informed_margin
 from popl_jax._results import quantities
 
 from . import style
+from .book import profit_by_start
 
 _MARKERS = "osD^vP*X"
 
@@ -79,13 +80,16 @@ def profit(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Profit and loss by policy, averaged over α and limit.
 
     From `stress`: means, with the middle 90% of scenarios. From `backtest`: running totals.
+    From `replay`: the book's profit by the day on which its term began.
 
     Examples:
         >>> scenarios = pj.Scenarios.estimation_error(market := pj.load("port0"), 60)
         >>> pj.plots.profit(pj.stress(market, {"low": 0.02, "high": 0.04}, scenarios, 0.3))
         <Axes: ...>
     """
-    result = style.dataset(result, "stress", "backtest")
+    if getattr(result, "attrs", {}).get("kind") == "replay":
+        return profit_by_start(result, ax)
+    result = style.dataset(result, "stress", "backtest", "replay")
     if result.attrs["kind"] == "backtest":
         return _cumulative_profit(result, ax)
     ax = style.axes(ax, f"of borrowers' capital, {style.per(result)} (mean; 5% to 95%)", "policy")
