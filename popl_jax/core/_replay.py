@@ -9,6 +9,8 @@ Interest is simple. With B the running sum of the benchmark, a unit of debt has 
 rate·t + B[s + t] − B[s] after t rows if it floats, and rate·t if it does not.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
@@ -20,11 +22,19 @@ from ._attrition import Attrition
 from ._margin import Margin, lowered
 
 NEAR = 32  # rows: the starts in one tile differ by less
+_BLOCK = 16  # rows; a tile's width is a multiple of it
 # What `sales` gives. Interest, funding and profit are changes from holding the loan to its term.
 FIGURES = (
     *("calls", "liquidated", "defaults", "loss", "interest", "funding_cost", "lost_interest"),
     "profit_if_all_stay",
 )
+
+
+@contextmanager
+def _broadcasting() -> Iterator[None]:
+    """Accounts are the last axis of every array here, whatever the user's rule for broadcasting."""
+    with jax.numpy_rank_promotion("allow"):
+        yield
 
 
 class BookLoans(NamedTuple):
@@ -48,6 +58,7 @@ class RatePaths(NamedTuple):
 
 
 @jax.jit
+@_broadcasting()
 def suspects(
     loans: BookLoans,
     lows: Float[Array, "starts n"],
@@ -69,6 +80,7 @@ def suspects(
 
 
 @jax.jit
+@_broadcasting()
 def staying(
     loans: BookLoans, benchmarks: Float[Array, "policies levels"], attrition: Attrition
 ) -> Float[Array, "policies levels accounts"]:
@@ -77,7 +89,40 @@ def staying(
     return attrition.staying(rates, loans.mean, loans.volatility)
 
 
+def _first_call(
+    worth: Float[Array, "rows pairs"],
+    benchmark_before: Float[Array, "rows policies"],
+    offset: Float[Array, " pairs"],
+    barrier: Float[Array, " pairs"],
+    rate: Float[Array, "policies pairs"],
+    floats: Float[Array, "policies pairs"],
+    opening: Float[Array, "policies pairs"],
+) -> Float[Array, "policies pairs"]:
+    """The first step from the row `offset` with a worth under the barrier and its interest, if any.
+
+    The rows are taken from the last, a block at a time. XLA makes one vectorised loop of a block,
+    which on a CPU is three times as fast as its reduction over all rows.
+    """
+
+    # What is owed is linear in the row and the benchmark. Counted from the tile's first row, its
+    # terms are small, so that their rounding stays within that which the barrier allows for.
+    fixed = barrier * (1 - rate * offset - floats * (opening - benchmark_before[0, :, None]))
+    by_row, by_benchmark = barrier * rate, barrier * floats
+
+    def block(first: Array, rows: tuple[Array, ...]) -> tuple[Array, None]:
+        for i in reversed(range(_BLOCK)):
+            value, so_far, row = (x[i] for x in rows)
+            owed = fixed + by_row * row + by_benchmark * so_far[:, None]
+            first = jnp.where((value < owed) & (row >= offset), row, first)
+        return first, None
+
+    rows = worth, benchmark_before - benchmark_before[0], jnp.arange(len(worth), dtype=worth.dtype)
+    blocks = tuple(x.reshape(-1, _BLOCK, *x.shape[1:]) for x in rows)
+    return jax.lax.scan(block, jnp.full_like(rate, jnp.inf), blocks, reverse=True)[0] - offset
+
+
 @partial(jax.jit, static_argnames="width")
+@_broadcasting()
 def sales(
     loans: BookLoans,
     paths: RatePaths,
@@ -103,33 +148,32 @@ def sales(
     def tile(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         own, start = jax.tree.map(lambda x: x[accounts[i]], loans), starts[i]
         margin, units = own.margin(slippage), own.holdings / values[start]
-        rate, floats, opening = own.rate.T, own.floats.T, paths.benchmark_before[:, start]
+        rate, floats, opening = (
+            own.rate.T,
+            own.floats.T.astype(own.rate.dtype),
+            paths.benchmark_before[:, start],
+        )
 
-        # The arrays are policies by rows, or by delays, by pairs.
-        def interest(benchmark_before: Array, time: Array) -> Array:
-            benchmark = jnp.where(floats[:, None], benchmark_before - opening[:, None], 0)
-            return rate[:, None] * time + benchmark
-
-        def interest_to(step: Array) -> Array:
-            return interest(
-                jax.vmap(lambda x, at: x[at])(paths.benchmark_before, start + step), step
-            )
+        def interest(step: Array) -> Array:
+            """For a unit of debt. The arrays are policies by delays by pairs."""
+            so_far = jax.vmap(lambda x, at: x[at])(paths.benchmark_before, start + step)
+            return rate[:, None] * step + floats[:, None] * (so_far - opening[:, None])
 
         worth = jax.lax.dynamic_slice_in_dim(values, start[0], width) @ margin.pledged(units).T
-        time = jnp.arange(width, dtype=start.dtype)[:, None] - (start - start[0])
         so_far = jax.lax.dynamic_slice_in_dim(paths.benchmark_before, start[0], width, axis=1)
-        under = worth < lowered(own.debt, n) * (1 + interest(so_far[..., None], time))
-        first = jnp.where(under & (time >= 0), time, steps + 1).min(axis=1)
+        offset, barrier = (start - start[0]).astype(worth.dtype), lowered(own.debt, n)
+        first = _first_call(worth, so_far.T, offset, barrier, rate, floats, opening)
+        first = jnp.minimum(first, steps + 1).astype(start.dtype)
 
         last = margin._replace(delay=delays[:, None]).last_step(first[:, None], steps)
         sold = (margin.proceeds(units) * sale_values[start + last]).sum(axis=-1)
-        due, lent = interest_to(last), jnp.maximum(own.debt, 0)
+        due, lent = interest(last), jnp.maximum(own.debt, 0)
         loss = jnp.maximum(own.debt * (1 + due) - sold, 0)
-        earned = lent * (due - interest_to(jnp.full_like(last, steps)))
+        earned = lent * (due - interest(jnp.full_like(last[:, :1], steps)))
         paid = lent * (paths.funding_before[start + last] - paths.funding_before[start + steps])
         stays = jnp.ones_like(rate)
         if attrition is not None:
-            rates = rate + jnp.where(floats, paths.benchmark[:, start], 0)
+            rates = rate + floats * paths.benchmark[:, start]
             stays = attrition.staying(rates, own.mean, own.volatility)
         parts = 1, lent, loss > 0, loss, earned, paid, jnp.where(last < steps, -earned, 0)
         weighted = [jnp.broadcast_to(stays[:, None] * x, loss.shape) for x in parts]

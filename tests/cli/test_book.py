@@ -20,7 +20,8 @@ def test_the_text_and_the_tables_are_the_librarys(popl, replayed):
     text = " ".join(popl(line, "-o", "accounts.csv").out.split())
     worst = replayed["loss"].to_series()
     assert (
-        f"from {worst.idxmax():%Y-%m-%d}, the book loses {float(f'{worst.max():.3g}'):,.0f}" in text
+        f"(from {worst.idxmax():%Y-%m-%d}), the book loses {float(f'{worst.max():.3g}'):,.0f}"
+        in text
     )
     assert "15 independent years" in text and "lending-values" in text
     accounts = pd.read_csv("accounts.csv")

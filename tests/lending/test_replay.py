@@ -181,7 +181,6 @@ def test_today():
         ({"starts": "2008-12-01"}, "Name a start from 2008-06-02 to 2008-10-27"),
         ({"starts": "2001-01-01"}, "No loan can begin"),
         ({"starts": "01/09/2008"}, "Write it as 2008-09-01"),
-        ({"starts": "2008-09-01", "tail": 0.1}, "no tail and no floor"),
         ({"shock": -0.3}, "takes no time"),
         ({"horizon": "1y", "shock": -30}, "give -0.3"),
         ({"horizon": "1y", "shock": {"Z": -0.3}}, "'Z', which the book lacks"),
@@ -220,3 +219,9 @@ def test_a_store_resumes_and_chunks_change_nothing(tmp_path, monkeypatch):
     assert pj.open_store(tmp_path / "book")["loss"].attrs["units"] == "money"
     with pytest.raises(pj.InputError, match="different inputs"):
         pj.replay(book, returns, TERM, 0.3, **options)
+
+
+def test_a_tail_for_named_starts_is_said_to_be_unused():
+    with pytest.warns(UserWarning, match="no tail and no floor"):
+        found = pj.replay(random_book(), history(), TERM, starts="2008-09-01", tail=0.1)
+    assert "floor" not in found
