@@ -207,7 +207,8 @@ def test_rates_that_do_not_cover_the_windows_are_refused_with_the_dates():
 
 
 def test_an_episode_is_named_by_its_crash():
-    returns = pd.DataFrame(-1e-4 * (np.arange(650).reshape(130, 5) % 7), DAYS, NAMES)
+    returns = pd.DataFrame(1e-4 * (np.arange(650).reshape(130, 5) % 7), DAYS, NAMES)
+    returns["A"] *= -1  # so that the worst window starts well before the crash
     returns.iloc[70, 0], returns.iloc[15, 1] = -0.6, -0.3
     found = pj.replay(pj.Book({"x": {"A": 100}, "y": {"B": 500}}, [60, 300]), returns, TERM)
     assert found["episode_start"][0] < found["episode_crash"][0] == DAYS[70]

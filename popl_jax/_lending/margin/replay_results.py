@@ -123,9 +123,8 @@ def rules_on_the_margin(names: list[str], shares: Floats) -> str:
     return (
         f"Under rule {listed(flagged, lambda i: f'{names[i]!r} ({shares[i]:.0%} of the money)')}, "
         f"loans start within {ON_THE_MARGIN:.0%} of a margin call, and most are liquidated in "
-        "their "
-        "first days. So a low loss there is no sign of safety: see the interest that is lost, and "
-        "lend less than 1 − maintenance."
+        "their first days. So a low loss there is no sign of safety: see the interest that is "
+        "lost, and lend less than 1 − maintenance."
     )
 
 
