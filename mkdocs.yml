@@ -56,6 +56,7 @@ nav:
       - The promise, and the floor: promise.md
       - Lending values, and one rate: lending.md
       - book.md
+      - policies.md
       - stress.md
   - For an investor:
       - account.md

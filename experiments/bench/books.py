@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -35,22 +36,45 @@ def _by_numpy(book: pj.Book, held: np.ndarray, returns: np.ndarray, start: int) 
     return np.maximum(book.debt[called] * interest[sale] - worth[called, sale], 0).sum()
 
 
-def _against_numpy(returns: pd.DataFrame, most: int) -> Row:
+def _book(returns: pd.DataFrame, most: int) -> tuple[pj.Book, np.ndarray]:
+    """10,000 accounts with at most so many assets each, and their holdings."""
     draw, (count, n) = np.random.default_rng(0), (10_000, returns.shape[1])
     sizes = np.full((count, 1), n) if most == n else draw.integers(1, most + 1, (count, 1))
     held = draw.lognormal(9, 1, (count, n)) * (draw.random((count, n)).argsort(axis=1) < sizes)
     debt = held.sum(axis=1) * draw.uniform(0, 0.5, count)
-    book, values = pj.Book(pd.DataFrame(held, columns=returns.columns), debt, _RATE), returns.values
+    return pj.Book(pd.DataFrame(held, columns=returns.columns), debt, _RATE), held
+
+
+def _many_policies(returns: pd.DataFrame, funding: pd.Series) -> Row:
+    """Sixteen tiered schedules, of which half are blended, and four fixed rates."""
+    book, tiers = _book(returns, 20)[0], np.array([0.025, 0.015])
+    policies: dict[str, object] = {
+        f"tiers {i}": pj.policies.Spread(
+            dict(zip([0, 5e4], tiers + i / 1000, strict=True)), i % 2 == 1
+        )
+        for i in range(16)
+    }
+    policies |= {f"flat {rate}": f"{rate}%/y" for rate in range(4, 8)}
+    replay = partial(pj.replay, book, returns, funding_rate=funding, progress=False)
+    one = dict([next(iter(policies.items()))])
+    found = race({"one": lambda: replay(policies=one), "all": lambda: replay(policies=policies)}, 3)
+    work = "Replay, 10,000 accounts under 20 rate policies, with dated funding"
+    return at_most(work, found["all"].seconds, "one policy", found["one"].seconds, 5)
+
+
+def _against_numpy(returns: pd.DataFrame, most: int) -> Row:
+    (book, held), values, n = _book(returns, most), returns.values, returns.shape[1]
     starts = len(returns) - _TERM - _DELAY + 1
     sample = np.linspace(0, starts - 1, _SAMPLE).astype(int)
+    replay = partial(pj.replay, book, returns, _TERM, periods_per_year=_TERM, progress=False)
     found = race(
         {
-            "popl": lambda: pj.replay(book, returns, progress=False)["loss"].values,
+            "popl": lambda: replay()["loss"].values,
             "numpy": lambda: [_by_numpy(book, held, values, start) for start in sample],
         },
         3,
     )
-    difference = np.abs(found["popl"].value[sample] - found["numpy"].value).max() / debt.sum()
+    difference = np.abs(found["popl"].value[sample] - found["numpy"].value).max() / book.debt.sum()
     holding = "all" if most == n else f"1 to {most} of"
     work = f"Replay, 10,000 accounts with {holding} {n} stocks, {starts:,} windows"
     theirs = found["numpy"].seconds * starts / _SAMPLE
@@ -64,6 +88,7 @@ def replay() -> Iterator[Row]:
             warnings.simplefilter("ignore", pj.DataWarning)
             returns = pj.load_returns(source)
         yield from (_against_numpy(returns, most) for most in (20, returns.shape[1]))
+        yield _many_policies(returns, pj.load_rates(source.with_name("rf.csv"), "1/360"))
     timed = "pj.replay(book, returns, periods_per_year=252)"
     (small, _), (large, peak) = (
         in_new_process(_LARGE.format(accounts=count, each=20), timed) for count in (20_000, 100_000)

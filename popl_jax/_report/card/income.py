@@ -94,7 +94,8 @@ class Income:
             f"What the book earns, on average over the windows ({term}). Rates are yearly",
             self._means(found),
         )
-        yield "The window with the least profit", self._worst(found)
+        if self._own.sizes["start"] > 1:
+            yield "The window with the least profit", self._worst(found)
         if self.periods:
             yield "Each period, by the windows that lie in it", self._by_period()
         if "tier" in self._own and np.unique(self._own["tier"].dropna("account")).size > 1:

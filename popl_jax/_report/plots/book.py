@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from popl_jax._lending.margin.replay_windows import start_label
 from popl_jax._results import quantities
 from popl_jax._util import InputError
 
@@ -50,6 +51,7 @@ def _accounts(result: xr.Dataset, ax: Axes | None) -> Axes:
     ax.set(ylim=(max(loss.size, 4) - 0.4, -0.6), xlim=(0, None))
     ax.xaxis.set_major_locator(MaxNLocator(5))
     if loss.empty:
+        ax.set_xticks([0])
         say(ax, "No account leaves a loss.")
     _in_money(ax, "x")
     return finished(ax, "The largest losses")
@@ -61,19 +63,22 @@ def _by_start(
     """Axes over the starts; where each start lies on them; and the style of a line."""
     term, start = result.attrs["time_unit"], result["start"].values
     ax = axes(ax, f"start of the term ({term})", y_label)
-    places = start if start.dtype.kind in "Mi" else np.arange(start.size)
+    is_history = result.attrs["through"] == "history"
+    places = start if start.dtype.kind in "Mi" and is_history else np.arange(start.size)
     if places is not start:
         shown = spread_out(start.size, 6)
-        ax.set_xticks(shown, list(map(literal, start[shown])))
+        ax.set_xticks(shown, [literal(start_label(x)) for x in start[shown]])
+        ax.set_xlim(-0.5, start.size - 0.5)
     style: dict[str, Any] = {"linewidth": 1.1}
-    style |= {} if result.attrs["through"] == "history" else {"marker": "o", "linestyle": ""}
+    style |= {} if is_history else {"marker": "o", "linestyle": ""}
     return ax, places, style
 
 
 def _name_crashes(result: xr.Dataset, ax: Axes) -> None:
     """Over the largest episodes, since a crash comes up to a term after its window's start."""
     first = result.isel(rule=0, delay=0)
-    if "episode_crash" not in first or first["episode_crash"].dtype.kind != "M":
+    is_dated = "episode_crash" in first and first["episode_crash"].dtype.kind == "M"
+    if not is_dated or result.attrs["through"] != "history":
         return
     for start, crash in zip(
         first["episode_start"].values, first["episode_crash"].values, strict=True
@@ -191,6 +196,8 @@ def policies(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax.axhline(0, color="0.3", linewidth=0.8)
     ax.margins(0.15)
     ax.xaxis.set_major_locator(MaxNLocator(4))
+    if not result["worst_loss_of_book"].any():
+        ax.set_xticks([0])
     _in_money(ax, "x", "y")
     legend(ax, beside=True)
     return finished(ax, "What each policy earns, and loses")
