@@ -7,10 +7,16 @@ from ._lending.limits.lending_value import (
     LendingValue as LendingValue,
     lending_value as lending_value,
 )
+from ._lending.limits.margins import Margins as Margins
 from ._lending.margin.book import Book as Book, load_book as load_book
+from ._lending.margin.concentration import concentration as concentration
 from ._lending.margin.replay import replay as replay
-from ._lending.margin.rules import Margins as Margins
+from ._lending.margin.scenario import (
+    StressScenario as StressScenario,
+    load_scenario as load_scenario,
+)
 from ._lending.margin.simulate import simulate as simulate
+from ._lending.margin.stress_book import stress_book as stress_book
 from ._lending.pricing.decide_rate import RateDecision as RateDecision, decide_rate as decide_rate
 from ._lending.pricing.post_rate import PostedRate as PostedRate, post_rate as post_rate
 from ._lending.stress.backtest import backtest as backtest

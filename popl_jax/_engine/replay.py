@@ -56,15 +56,25 @@ class RowRates(NamedTuple):
         benchmark = np.pad(self.benchmark, ((0, 0), (1, 0))).cumsum(axis=1)
         return benchmark, np.append(0, self.funding.cumsum())
 
+    def paths(self, rows: int) -> _replay.RatePaths:
+        """Filled with zeros to so many rows."""
+        every = self.benchmark, *self.before()
+        wide = (np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, rows - x.shape[-1])]) for x in every)
+        return _replay.RatePaths(*wide)  # type: ignore[arg-type]
 
-def _grown(values: Floats, rows: int, filler: float) -> Floats:
-    grown = empty((rows, padded_assets(values.shape[1])), values.dtype)
-    grown.fill(filler)
-    grown[: len(values), : values.shape[1]] = values
-    return grown
+    def most_before(self) -> Floats:
+        """Over no run of rows does a benchmark cost more than this rises."""
+        return np.append(0, self.benchmark.max(axis=0, initial=0).cumsum())
 
 
-def _up(count: int, step: int) -> int:
+def grown(values: Floats, rows: int, filler: float) -> Floats:
+    wider = empty((rows, padded_assets(values.shape[1])), values.dtype)
+    wider.fill(filler)
+    wider[: len(values), : values.shape[1]] = values
+    return wider
+
+
+def rounded_up(count: int, step: int) -> int:
     return -(-count // step) * step
 
 
@@ -85,6 +95,7 @@ class ReplayWindows:
     delays: np.ndarray
     slippage: float
     sale_values: Floats | None = None  # what a sale gets, where a halt makes that differ
+    asset_delays: np.ndarray | None = None  # where size makes a sale take longer
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: x for name, x in vars(self).items() if not name.startswith("_")}
@@ -92,17 +103,24 @@ class ReplayWindows:
     @property
     def span(self) -> int:
         """The returns that one window needs."""
-        return self.steps + int(self.delays.max())
+        slowest = 0 if self.asset_delays is None else self.asset_delays.max()
+        return self.steps + int(max(self.delays.max(), slowest))
+
+    @property
+    def sale(self) -> _replay.Sale:
+        each = self.asset_delays
+        each = None if each is None else np.pad(each, (0, padded_assets(each.size) - each.size))
+        return _replay.Sale(self.steps, self.delays, self.slippage, each)  # type: ignore[arg-type]
 
     @property
     def _width(self) -> int:
-        return _up(self.steps + _replay.NEAR, _WIDTH // 2)
+        return rounded_up(self.steps + _replay.NEAR, _WIDTH // 2)
 
     @cached_property
     def _values(self) -> list[Floats]:
         """The `values`, and any `sale_values`."""
-        rows = _up(len(self.values) + _WIDTH, _ROWS)
-        return [_grown(x, rows, 1.0) for x in (self.values, self.sale_values) if x is not None]
+        rows = rounded_up(len(self.values) + _WIDTH, _ROWS)
+        return [grown(x, rows, 1.0) for x in (self.values, self.sale_values) if x is not None]
 
     def _extremes(self, sign: int) -> Floats:
         """Each asset's lowest point in each window, from 1; with a `sign` of −1, its highest."""
@@ -111,7 +129,7 @@ class ReplayWindows:
             shift = min(covered, self.steps + 1 - covered)
             least, covered = np.minimum(least[:-shift], least[shift:]), covered + shift
         found = sign * least[self.starts] / self.values[self.starts]
-        return _grown(found, _up(len(found), _ROWS), 1.0)
+        return grown(found, rounded_up(len(found), _ROWS), 1.0)
 
     @cached_property
     def _lows(self) -> Floats:
@@ -123,14 +141,9 @@ class ReplayWindows:
 
     def _rate_paths(self, rates: RowRates) -> tuple[_replay.RatePaths, Floats]:
         """With as many rows as the values; and the most that any benchmark costs in each window."""
-        rows = len(self._values[0])
-        paths = (
-            np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, rows - x.shape[-1])])
-            for x in (rates.benchmark, *rates.before())
-        )
-        dearest = np.append(0, rates.benchmark.max(axis=0, initial=0).cumsum())
+        dearest = rates.most_before()
         most = dearest[self.starts + self.steps] - dearest[self.starts]
-        return _replay.RatePaths(*paths), np.pad(most, (0, len(self._lows) - most.size))  # type: ignore[arg-type]
+        return rates.paths(len(self._values[0])), np.pad(most, (0, len(self._lows) - most.size))
 
     def calls(
         self,
@@ -142,7 +155,7 @@ class ReplayWindows:
     ) -> Iterator[MarginCalls]:
         """For loans from `placed_loans`, on the device that is computing; until `stop` is set."""
         lanes, policies = loans.rate.shape
-        highs = self._highs if (np.asarray(loans.holdings) < 0).any() else None
+        highs = self._highs if (np.asarray(loans.pledged) < 0).any() else None
         paths, most = self._rate_paths(rates)
         screens = [
             _replay.suspects(
@@ -161,9 +174,8 @@ class ReplayWindows:
             wanted = firsts[span, None] + np.arange(size)
             pairs = np.minimum(wanted, ends[span, None] - 1)
             tiles = (padded(x[pairs], at_once, np.dtype(np.int32)) for x in (accounts, rows))
-            history = paths, attrition, values[0], values[-1]
-            sale = self.steps, self.delays, self.slippage
-            found = _replay.sales(loans, *history, *tiles, len(pairs), *sale, self._width)
+            history = paths, attrition, self.sale, values[0], values[-1]
+            found = _replay.sales(loans, *history, *tiles, len(pairs), self._width)
             step, figures = (np.asarray(x).reshape(-1, *x.shape[2:])[: pairs.size] for x in found)
             counts, pairs = (pairs == wanted).ravel(), pairs.ravel()
             yield MarginCalls(windows[pairs], accounts[pairs], counts, step, figures)
@@ -172,8 +184,9 @@ class ReplayWindows:
 def placed_loans(loans: _replay.BookLoans, lanes: int) -> _replay.BookLoans:
     """On the device, and filled with empty accounts so that all parts share compiled code."""
     more = lanes - len(loans.debt)
-    terms = (np.pad(x, [(0, more)] + [(0, 0)] * (x.ndim - 1)) for x in loans[1:])
-    return jax.device_put(_replay.BookLoans(_grown(loans.holdings, lanes, 0.0), *terms))  # type: ignore[arg-type]
+    terms = (np.pad(x, [(0, more)] + [(0, 0)] * (x.ndim - 1)) for x in loans[2:])
+    held = (grown(np.asarray(x), lanes, 0.0) for x in loans[:2])
+    return jax.device_put(_replay.BookLoans(*held, *terms))  # type: ignore[arg-type]
 
 
 def staying(

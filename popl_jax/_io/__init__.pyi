@@ -14,6 +14,7 @@ from .accounts.spreads import (
     floating_rate as floating_rate,
 )
 from .accounts.table import Wishes as Wishes
+from .accounts.volumes import read_volumes as read_volumes
 from .formats.saved import write_market as write_market
 from .history.audit import probability_column as probability_column
 from .history.complete import (
@@ -34,4 +35,5 @@ from .inputs import as_market as as_market, estimation_rows as estimation_rows
 from .rates import conventions as conventions, read_rates as read_rates
 from .scenarios import market_of_scenarios as market_of_scenarios
 from .source import Source as Source, about as about, read as read
+from .stress_scenario import FIRST_ROW as FIRST_ROW, read_stress_scenario as read_stress_scenario
 from .table import Hints as Hints, typed_names as typed_names

@@ -72,6 +72,8 @@ _TITLES = {
         "break_even_attrition": "share of the balances that can leave before the baseline earns "
         "more",
         "losing_windows": "share of the windows with a negative profit",
+        "loose_accounts": "share of the accounts whose terms are looser than US rules allow",
+        "lowest_index": "index's lowest level, from 1",
         "proxied": "share of the collateral that rests on a proxy",
     },
     MONEY: {
@@ -111,6 +113,10 @@ _TITLES = {
         "correlation_shift": "shift in the correlations",
         "mix_value": "value of the mix, from 1",
         "under_margin": "under the margin on the first day",
+        "looser_than_us": "looser than US rules allow",
+        "days_to_sell": "trading days that the slowest position takes to sell",
+        "years": "length of the scenario, in years",
+        "beta": "log return for each unit of the index's",
         "assets": "assets that can be bought",
         "calls": "accounts that were called",
         "called": "sold after a margin call",

@@ -7,7 +7,8 @@ m of the assets, which is when
     cover = V/(1 + L·t)  <  M/((1 + M)·(1 − m)) = barrier.
 
 An account with holdings h, negative if short, and debt D is called when Σ(h − m·|h|), valued at
-that step and over (1 + L·t), is under D. For one long holding that is the same.
+that step and over (1 + L·t), is under D. Each position may have its own m. For one long holding
+that is the same rule.
 
 Nobody tops up. All is sold `delay` steps later, less `slippage`, and interest runs until then.
 """
@@ -40,19 +41,25 @@ def owed(debt: AnyArray, rate: AnyArray, time: AnyArray) -> AnyArray:
     return debt * (1 + rate * time)
 
 
+def pledged(holdings: AnyArray, maintenance: AnyArray) -> AnyArray:
+    """What they count for against the debt."""
+    return holdings - maintenance * abs(holdings)
+
+
+def proceeds(holdings: AnyArray, slippage: AnyArray) -> AnyArray:
+    """What they fetch in a forced sale; a short costs more to buy back."""
+    return holdings - slippage * abs(holdings)
+
+
 class Margin(NamedTuple):
     maintenance: AnyArray
     delay: AnyArray
     slippage: AnyArray
 
-    def pledged(self, holdings: AnyArray) -> AnyArray:
-        """What they count for against the debt."""
-        return holdings - self.maintenance * abs(holdings)
-
     def barrier(self, loan: AnyArray) -> AnyArray:
-        return lowered(loan / ((1 + loan) * self.pledged(1.0)))
+        return lowered(loan / ((1 + loan) * pledged(1.0, self.maintenance)))
 
-    def last_step(self, first: AnyArray, steps: int) -> AnyArray:
+    def last_step(self, first: AnyArray, steps: AnyArray) -> AnyArray:
         """That of the sale, or of the term's end. `first` is the call's, or beyond `steps`."""
         return steps + (first <= steps) * (first + self.delay - steps)
 
@@ -62,7 +69,3 @@ class Margin(NamedTuple):
         """With the `value` at the last step."""
         sold = (1 + loan) * value * (1 - self.slippage * called)
         return Settlement(called, elapsed, sold - owed(loan, rate, elapsed))
-
-    def proceeds(self, holdings: AnyArray) -> AnyArray:
-        """What they fetch in a forced sale; a short costs more to buy back."""
-        return holdings - self.slippage * abs(holdings)

@@ -74,7 +74,8 @@ def figures(popl, command, content, option=""):
     if command == "report":
         out += " ".join(re.findall(r"<td>(.*?)</td>", Path("card.html").read_text("utf-8")))
     if command == "book":  # as are its starts
-        out = " ".join(re.sub(r"\d{4}-\d\d-\d\d|period\s+\d+", "", out).split())
+        when = r"\d{4}-\d\d-\d\d|period\s+\d+|[A-Z][a-z]+\s+\d{4}"
+        out = " ".join(re.sub(when, "", out).split())
     if command == "advise":  # it names the worst term by its dates, or else by its rows
         out = re.sub(r"\((rows \d+|\w+ \d{4}) to [\w ]+\)", "", " ".join(out.split()))
     return re.sub(r" +\de[-+]\d\d", "", out)  # a gap is rounding

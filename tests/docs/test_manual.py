@@ -58,4 +58,4 @@ def test_the_tour_prints_and_draws_what_the_paths_show(monkeypatch):
     for step, (printed, drawn) in zip(steps, found, strict=True):
         assert len(drawn) == bool(step["picture"]), step["code"]
         assert step["text"] is None or printed.split() == step["text"].split()
-    assert sum(len(drawn) for _, drawn in found) == 10
+    assert sum(len(drawn) for _, drawn in found) == sum(bool(x["picture"]) for x in steps) > 9

@@ -29,6 +29,7 @@ from .columns import KINDS
 from .holdings import Holdings
 from .ledger import OF_ACCOUNT, Ledger, names_accounts, plain_name
 from .sections import statement_of
+from .stated_margins import margins_in
 from .statement import Reading, reading_of
 from .table import Wishes
 
@@ -47,6 +48,7 @@ class Accounts(NamedTuple):
     read: str = ""
     as_money: tuple[str, ...] = ()  # the names of rows and columns that were taken for cash
     spread: Floats | None = None  # over a benchmark; NaN for an account that has none
+    maintenance: Floats | None = None  # for each position; NaN for one that has none
 
 
 def _owed(names: list[str], sources: Mapping[str, Floats]) -> Floats | None:
@@ -77,7 +79,9 @@ def _of_table(ledger: Ledger, wishes: Wishes) -> Accounts:
     held = positions_of(ledger, wishes)
     owed, rates = _terms(ledger, held.numbers)
     owed |= {} if held.cash is None else {"its rows": -held.cash}
+    margins = margins_in(ledger, held.rows, held.owners, held.values)
     taken = ledger.places | held.taken
+    taken = {kind: i for kind, i in taken.items() if kind != "maintenance" or margins is not None}
     read = ", ".join(f"{ledger.titles[i]!r} as the {kind}" for kind, i in taken.items())
     read += "" if held.taken else ", and a column for each asset"
     used = {*taken.values(), *held.numbers}
@@ -87,7 +91,7 @@ def _of_table(ledger: Ledger, wishes: Wishes) -> Accounts:
     as_money = (*held.as_money, *cash * (not held.taken))
     read += f"; {listed(held.as_money)} as cash or a loan" * bool(held.as_money)
     terms = _owed(ledger.accounts, owed), rates, read, as_money, ledger.spreads(held.numbers)
-    return Accounts(ledger.accounts, held.owners, held.assets, held.values, *terms)
+    return Accounts(ledger.accounts, held.owners, held.assets, held.values, *terms, margins)
 
 
 def accounts_of(held: Mapping[str, Holdings], says_debt: bool = True) -> Accounts:
@@ -180,10 +184,10 @@ def _as_statement(grid: pd.DataFrame, expected: str | None, wishes: Wishes) -> A
 
 
 def _with_debts(found: Accounts, ledger: Ledger) -> Accounts:
-    columns = [i for kind, i in ledger.places.items() if kind != "account"]
-    if not columns:
-        raise InputError("It has no column of debt, cash, rate or spread. Title one so.")
-    owed, rates = _terms(ledger, numbers := ledger.numbers(columns))
+    if len(ledger.places) < 2:
+        raise InputError("It has no column of debt, cash, rate, spread or margin. Title one so.")
+    numbers = ledger.numbers(ledger.term_columns) if ledger.term_columns else {}
+    owed, rates = _terms(ledger, numbers)
     names = [*dict.fromkeys([*found.names, *ledger.accounts])]
     if len(names) == len(found.names) + len(ledger.accounts):
         raise InputError(
@@ -205,7 +209,14 @@ def _with_debts(found: Accounts, ledger: Ledger) -> Accounts:
 
     sources = {"the file of debts": aligned(_owed(ledger.accounts, owed), ledger.accounts)}
     debt = _owed(names, sources | {"the book": aligned(found.debt, found.names)})
+    owners = pd.Index(ledger.accounts).get_indexer(found.names)[found.owners]
+    margins, listed_there = found.maintenance, owners >= 0
+    own = margins_in(ledger, None, owners[listed_there], found.values[listed_there])
+    if own is not None:
+        margins = np.full(owners.size, np.nan) if margins is None else margins.copy()
+        margins[listed_there] = np.fmax(margins[listed_there], own)
     return found._replace(
+        maintenance=margins,
         names=names,
         debt=debt if owed or found.debt is not None else None,
         yearly_rate=overruled(found.yearly_rate, rates),

@@ -33,14 +33,11 @@ class BookPositions(NamedTuple):
     taken: dict[str, int]  # the columns, by what they were taken for
     cash: Floats | None = None  # for each account, if any row was cash or a loan
     as_money: tuple[str, ...] = ()  # the names of such rows
+    rows: np.ndarray | None = None  # those of the positions, in a long table
 
 
 def _free(ledger: Ledger) -> list[int]:
     return [i for i in range(len(ledger.titles)) if i not in ledger.places.values()]
-
-
-def _of_account(ledger: Ledger) -> list[int]:
-    return [i for kind, i in ledger.places.items() if kind != "account"]
 
 
 def _is_wide(ledger: Ledger, wishes: Wishes) -> bool:
@@ -62,7 +59,7 @@ def _wide(ledger: Ledger, wishes: Wishes) -> BookPositions:
         raise InputError("It has no holdings. Give columns of account, asset and value.")
     if wishes.cash_rows or wishes.exchange_rates:
         raise InputError("cash_rows and exchange_rates need a row for each position. Drop them.")
-    numbers = ledger.numbers([*columns, *_of_account(ledger)])
+    numbers = ledger.numbers([*columns, *ledger.term_columns])
     amounts = np.nan_to_num(np.column_stack([numbers[i] for i in columns]))
     for i in columns:
         ledger.check_totals(i, numbers[i], np.ones(len(amounts), bool))
@@ -87,7 +84,7 @@ def _rows(ledger: Ledger, wishes: Wishes) -> tuple[Rows, dict[int, Floats], dict
     # A book may be large, so its other columns are parsed only in the rows that lack an amount.
     wanted = {*columns[1:], *sample.with_role("multiplier", "exchange")}
     needed = sorted(i for i in wanted if i is not None and sample.is_numeric(i))
-    parsed = ledger.numbers([*(free[i] for i in needed), *_of_account(ledger)])
+    parsed = ledger.numbers([*(free[i] for i in needed), *ledger.term_columns])
     numbers = np.full(body.shape, np.nan, order="F")
     amounts = free[next(i for i in (columns.value, columns.shares) if i is not None)]
     if (lacking := np.isnan(parsed.get(amounts, numbers[:, 0]))).any():
@@ -178,7 +175,8 @@ def _long(ledger: Ledger, wishes: Wishes) -> BookPositions:
     _warn_of_repeats(ledger, codes, is_asset)
     as_money = tuple(dict.fromkeys(rows.names[is_cash]))
     positions = ledger.owners[is_asset], rows.names[is_asset], values[is_asset]
-    return BookPositions(*positions, numbers, taken, cash if is_cash.any() else None, as_money)
+    money = cash if is_cash.any() else None, as_money
+    return BookPositions(*positions, numbers, taken, *money, np.flatnonzero(is_asset))
 
 
 def positions_of(ledger: Ledger, wishes: Wishes) -> BookPositions:

@@ -18,7 +18,7 @@ from .cells import words
 from .columns import name_it
 from .spreads import FloatingRate, check_benchmarks, floating_rate, yearly_spreads
 
-OF_ACCOUNT = ("account", "debt", "cash", "spread", "rate")
+OF_ACCOUNT = ("account", "debt", "cash", "spread", "maintenance", "rate")
 BOOK_FLAG = "--book-columns"
 _HEADER_ROWS = 20
 # Between these, a rate is dear as a fraction and cheap as a percentage.
@@ -32,12 +32,16 @@ def plain_name(name: str) -> str:
 def _title_of(kind: str, titles: list[str], assets: Collection[str]) -> int | None:
     ranks = [0 if title in assets else vocabulary.rank_in_book(kind, title) for title in titles]
     best = [i for i, rank in enumerate(ranks) if rank and rank == max(ranks)]
-    if best[1:]:
-        raise InputError(
-            f"The {kind} could be column {listed(titles[i] for i in best)}. Name it, "
-            f"{name_it(kind, titles[best[0]], BOOK_FLAG)}."
-        )
-    return next(iter(best), None)
+    if not best[1:]:
+        return next(iter(best), None)
+    question = (
+        f"The {kind} could be column {listed(titles[i] for i in best)}. Name it, "
+        f"{name_it(kind, titles[best[0]], BOOK_FLAG)}."
+    )
+    if kind != "maintenance":
+        raise InputError(question)
+    warn(f"The book's own margins were not used. {question}", DataWarning)
+    return None
 
 
 def names_accounts(titles: Collection[str], given: Mapping[str, str]) -> bool:
@@ -148,6 +152,11 @@ class Ledger:
     def accounts(self) -> list[str]:
         return self._factorised[1]
 
+    @property
+    def term_columns(self) -> list[int]:
+        """Those of each account's debt, cash, rate and spread."""
+        return [i for kind, i in self.places.items() if kind not in ("account", "maintenance")]
+
     def texts(self, column: int) -> pd.Series:
         return self.body.iloc[:, column]
 
@@ -171,7 +180,7 @@ class Ledger:
         if cells.str.contains(r"[^\d.,\-%]").any():
             cells = currencies.without_currency(cells)
         found = number_parsing.parse(cells, length, *self.decimal, locate, hint="Correct it.")
-        rates = self.places.get("rate"), self.places.get("spread")
+        rates = [self.places.get(kind) for kind in ("rate", "spread", "maintenance")]
         is_money = np.repeat([i not in rates for i in columns], length)
         if (shares := found.percent & is_money).any():
             raise InputError(f"{locate(int(shares.argmax()))} is a percentage. Give it in money.")

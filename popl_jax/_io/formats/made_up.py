@@ -1,4 +1,4 @@
-"""Made-up histories, rates and a book, so that there is something to try with no download."""
+"""Made-up histories, rates, a book and a scenario, which can be tried with no download."""
 
 import numpy as np
 
@@ -80,5 +80,16 @@ def book_as_csv() -> str:
     return "\n".join(rows)
 
 
-BOOK, RATES = "made-up-book", "made-up-rates"
+SCENARIO_AS_CSV = """date,index,rate,volatility
+2025 Q4,100,4%,18%
+2026 Q1,75,3%,45%
+2026 Q2,60,1%,55%
+2026 Q3,55,0.25%,45%
+2026 Q4,62,0.25%,35%
+2027 Q1,70,0.25%,30%
+2027 Q2,76,0.5%,25%
+2027 Q3,80,1%,22%
+2027 Q4,85,1.5%,20%
+"""
+BOOK, RATES, SCENARIO = "made-up-book", "made-up-rates", "made-up-scenario"
 HISTORIES = {"made-up-prices": _weekly_prices, "made-up-daily": _daily_prices, RATES: _rates}

@@ -208,7 +208,8 @@ class History:
         return trades & is_known & (starts[:, None] - window >= self.first) & ~has_failed
 
     @cached_property
-    def _average(self) -> Floats:
+    def average(self) -> Floats:
+        """In each row, the mean return of the assets that have one."""
         known = ~np.isnan(self.returns)
         return np.nansum(self.returns, axis=1) / np.maximum(known.sum(axis=1), 1)
 
@@ -238,8 +239,8 @@ class History:
                 known = own if asset is None else self.returns[:, asset]
                 fit = slice(None) if window is None else slice(first + window)
                 proxy = proxies.get(place, Proxy(None, None))
-                used[place] = proxy.scaled_to(known, self.returns, self._average, fit)
-                own[:] = used[place].fill(own, self.returns, self._average)
+                used[place] = proxy.scaled_to(known, self.returns, self.average, fit)
+                own[:] = used[place].fill(own, self.returns, self.average)
             if asset is not None and not np.isnan(last := self._delisting_return(asset)):
                 own[self.end[asset]] = last
         for place, asset in enumerate(assets):

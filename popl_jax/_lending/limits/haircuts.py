@@ -18,7 +18,7 @@ from popl_jax._util import DataWarning, Floats, InputError, checks, warn
 
 # What regulators ask, to compare with. Basel's are for ten days.
 BASEL_HAIRCUTS = {"main-index shares": 0.2, "other shares": 0.3}
-REG_T_LENDS, FINRA_MAINTENANCE = 0.5, 0.25
+REG_T_LENDS, FINRA_MAINTENANCE, FINRA_SHORT_MAINTENANCE = 0.5, 0.25, 0.3
 
 _DECAY = 0.94  # RiskMetrics', for each row
 _REMEMBERED = 700  # rows, by which that has faded to nothing
@@ -63,8 +63,8 @@ class RowVolatility(NamedTuple):
         worst = _worst_year(moves, min(max(round(per_year), 2), rows))
         return cls.of_variances(size / (rows - 1), now, worst, memory)
 
-    def over(self, rows: float) -> Floats:
-        return self.volatility * np.sqrt(rows + 2 * max(rows - 1, 0) * self.memory)
+    def over(self, rows: Floats | float) -> Floats:
+        return self.volatility * np.sqrt(rows + 2 * np.maximum(rows - 1, 0) * self.memory)
 
 
 def average_worst_year(returns: Floats, per_year: float) -> float:
@@ -101,32 +101,42 @@ class HaircutRule:
             raise InputError("erosion = 1 would call no loan until it is lost; it must be under 1.")
 
     def figures(
-        self, risk: RowVolatility, shares: Floats, per_year: float, counted: Floats | float = 1.0
+        self,
+        risk: RowVolatility,
+        shares: Floats,
+        per_year: float,
+        counted: Floats | float = 1.0,
+        days: Floats | None = None,
     ) -> dict[str, Floats]:
         """`risk` is that of the `counted` share of the collateral; the rest has a haircut of 100%.
 
         `shares` are the largest holding's and the shorts', of the gross holdings that are counted.
+        `days` replace the rule's own, for portfolios that take longer to sell.
         """
         from scipy.special import stdtrit
 
+        rows_a_day = Period(per_year=per_year).rows_in_days(1)
         quantile = stdtrit(_FREEDOM, self.confidence) * np.sqrt(1 - 2 / _FREEDOM)
-        move = quantile * risk.over(Period(per_year=per_year).rows_in_days(self.days))
+        move = quantile * risk.over(rows_a_day * (self.days if days is None else days))
         largest, short = shares
         # A short loses by a rise, which has no bound.
         haircut = (1 - short) * -np.expm1(-move) + short * np.expm1(np.minimum(move, 50))
         maintenance = np.maximum(haircut, self.jump * largest)
         value = counted * np.nan_to_num(np.maximum(1 - maintenance / (1 - self.erosion), 0))
-        with np.errstate(divide="ignore"):
-            limit = value / (1 - value)
         return {
             "haircut": counted * haircut + (1 - counted),
             "maintenance": counted * maintenance + (1 - counted),
             "lending_value": value,
-            "limit": limit,
+            "limit": limit_of(value),
         }
 
     def of_mixes(
-        self, returns: Floats, mixes: Floats, per_year: float, worthless: np.ndarray
+        self,
+        returns: Floats,
+        mixes: Floats,
+        per_year: float,
+        worthless: np.ndarray,
+        days: Floats | None = None,
     ) -> dict[str, Floats]:
         """For holdings whose sizes sum to 1, as portfolios by assets. Nothing is lent against the
         assets that are marked `worthless`."""
@@ -136,7 +146,13 @@ class HaircutRule:
             counted = np.where(lost > 0, kept, 1)
             mixes = mixes * ~worthless / np.where(counted > 0, counted, 1)[:, None]
         risk = RowVolatility.of_returns(mixes @ returns.T, per_year)
-        return self.figures(risk, shares_of(mixes), per_year, counted)
+        return self.figures(risk, shares_of(mixes), per_year, counted, days)
+
+
+def limit_of(lending_value: Floats) -> Floats:
+    """As a multiple of own capital."""
+    with np.errstate(divide="ignore"):
+        return lending_value / (1 - lending_value)
 
 
 def shares_of(mixes: Floats) -> Floats:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from popl_jax._util import DataWarning, Floats, InputError, checks, listed, nami
 from popl_jax._util.picking import by_asset
 
 from .haircuts import HaircutRule, RowVolatility, shares_of, warn_if_short_history
+from .liquidity import horizon_in_days, sold_a_day, variances_in, warn_of_slow_sales
+from .margins import US_RULES, Holders, Margins, Schedule, as_margins, is_looser_than_us
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,8 +30,11 @@ _AT_ONCE = 2**19  # portfolios × rows, which stay in the cache
 _FIELDS = ("haircut", "maintenance", "lending_value", "limit")
 _ALONE = np.array([[1.0], [0.0]])  # the largest share and the short share of one asset
 
-# The figures of some portfolios; or, with None, those of some assets, each alone.
-Figures = Callable[[slice, Floats | None], dict[str, Floats]]
+_WEIGHTS = 100  # holdings that sum to no more than this are hardly money
+_HEDGED = 0.1  # of the collateral, on the smaller side
+
+# The figures of some portfolios, which may have days to sell; or, with None, of some assets alone.
+Figures = Callable[[slice, Floats | None, Floats | None], dict[str, Floats]]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -40,6 +46,9 @@ class LendingValue:
         maintenance: the equity, as a share of the collateral, under which to call the loan.
         lending_value: the most debt for each unit of collateral.
         limit: the same for each unit of own capital: the paper's M.
+        looser_than_us: whether it asks less margin, or lends more, than US rules allow.
+        short_share: the share of the collateral that is short.
+        days_to_sell: with a `volume`, the trading days that the slowest position takes.
     """
 
     haircut: np.ndarray
@@ -49,6 +58,28 @@ class LendingValue:
     names: list[str]
     days: float
     confidence: float
+    # These are None in what earlier releases pickled.
+    looser_than_us: np.ndarray | None = None
+    short_share: np.ndarray | None = None
+    days_to_sell: np.ndarray | None = None
+
+    def _columns(self) -> dict[str, Any]:
+        every = {x: getattr(self, x) for x in (*_FIELDS, "looser_than_us", "days_to_sell")}
+        return {"name": self.names} | {x: y.ravel() for x, y in every.items() if y is not None}
+
+    @property
+    def notes(self) -> list[str]:
+        """What to know before lending by these figures, in sentences."""
+        count, said = self.haircut.size, list[str]()
+        if self.looser_than_us is not None and (looser := self.looser_than_us.sum()):
+            which = "This is" if count == 1 else f"For {looser:,} of {count:,}, this is"
+            said.append(f"{which} looser than {US_RULES}. To keep to them, pass minimum='us'.")
+        if self.short_share is not None and (np.abs(self.short_share - 0.5) < 0.5 - _HEDGED).any():
+            said.append(
+                "Longs and shorts offset each other here as they did in the past. That hedge may "
+                "fail, and a short can lose more than its value: see jump= and minimum=."
+            )
+        return said
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each asset or account.
@@ -60,20 +91,25 @@ class LendingValue:
         """
         import pandas as pd
 
-        return pd.DataFrame({"name": self.names} | {x: getattr(self, x).ravel() for x in _FIELDS})
+        return pd.DataFrame(self._columns())
 
     def _repr_html_(self) -> str:
         said = (
             f"The haircut is the fall in {self.days:g} trading days that is exceeded with a chance "
             f"of at most {quantities.risk(1 - self.confidence)}."
         )
-        columns = {"name": self.names} | {x: getattr(self, x).ravel() for x in _FIELDS}
-        return display.page("LendingValue:", said, display.table(columns))
+        said = " ".join([said, *self.notes])
+        return display.page("LendingValue:", said, display.table(self._columns()))
 
     def __repr__(self) -> str:
         spans = ", ".join(f"{name} {points.span(getattr(self, name))}" for name in _FIELDS)
         count = f"{len(self.names):,} portfolios: " * bool(self.haircut.ndim)
-        return f"LendingValue({count}{spans}; over {self.days:g} days)"
+        days = f"over {self.days:g} days"
+        if self.days_to_sell is not None and (longest := self.days_to_sell.max()) > self.days:
+            days += f", or up to {longest:,.0f} to sell"
+        looser = 0 if self.looser_than_us is None else self.looser_than_us.sum()
+        note = f"; {f'{looser:,} ' * bool(count)}looser than US rules" * bool(looser)
+        return f"LendingValue({count}{spans}; {days}{note})"
 
 
 def _accounts(holdings: Any, names: list[str]) -> tuple[Floats, list[str] | None]:
@@ -132,11 +168,14 @@ def _by_market(rule: HaircutRule, market: Market, per_year: float) -> Figures:
         DataWarning,
     )
 
-    def figures(span: slice, mixes: Floats | None) -> dict[str, Floats]:
-        cov = data_of(market).risk
-        variance = cov.diagonal()[span] if mixes is None else factors.variances(cov, mixes)
+    def figures(span: slice, mixes: Floats | None, to_sell: Floats | None) -> dict[str, Floats]:
+        variances, days = partial(factors.variances, cov := data_of(market).risk), None
+        variance = cov.diagonal()[span] if mixes is None else variances(mixes)
         risk = RowVolatility.of_variances(*[np.maximum(variance, 0) / market.horizon] * 3)
-        return rule.figures(risk, _ALONE if mixes is None else shares_of(mixes), per_year)
+        if mixes is not None and to_sell is not None:
+            days = horizon_in_days(rule.days, mixes, to_sell, variances)
+        shares = _ALONE if mixes is None else shares_of(mixes)
+        return rule.figures(risk, shares, per_year, days=days)
 
     return figures
 
@@ -149,13 +188,49 @@ def _by_history(rule: HaircutRule, history: History, per_year: float, held: np.n
     for note in history.proxy_note(held, filled.proxied):
         warn(note, DataWarning)
 
-    def figures(span: slice, mixes: Floats | None) -> dict[str, Floats]:
+    variances = cache(lambda: variances_in(filled.returns))
+
+    def figures(span: slice, mixes: Floats | None, to_sell: Floats | None) -> dict[str, Floats]:
         if mixes is not None:
-            return rule.of_mixes(filled.returns, mixes[:, held], per_year, worthless)
+            mixes, days = mixes[:, held], None
+            if to_sell is not None:
+                days = horizon_in_days(rule.days, mixes, to_sell[:, held], variances())
+            return rule.of_mixes(filled.returns, mixes, per_year, worthless, days)
         risk = RowVolatility.of_returns(filled.returns.T[span], per_year)
         return rule.figures(risk, _ALONE, per_year, 1.0 - worthless[span])
 
     return figures
+
+
+def _days_to_sell(
+    amounts: Floats | None, assets: list[str], is_book: bool, volume: Any, participation: float
+) -> Callable[[slice], Floats] | None:
+    """For some portfolios, each position's. A book's accounts are sold at the same time."""
+    if amounts is None and volume is not None:
+        raise InputError("volume needs the size of each position. Give holdings, in money.")
+    held = np.zeros(len(assets), bool) if amounts is None else np.asarray(amounts.any(axis=0))
+    if (a_day := sold_a_day(volume, participation, assets, held)) is None or amounts is None:
+        return None
+    sizes = np.abs(amounts)
+    if sizes.sum(axis=1).max() <= _WEIGHTS:
+        warn("The holdings look like weights. With a volume, give them in money.", DataWarning)
+    if is_book:
+        sizes = (sizes > 0) * np.maximum(
+            amounts.clip(0).sum(axis=0), -amounts.clip(max=0).sum(axis=0)
+        )
+    warn_of_slow_sales(sizes.max(axis=0) / a_day, assets)
+    return lambda span: sizes[span] / a_day
+
+
+def _least(minimum: Any, assets: list[str], count: int) -> Schedule | None:
+    def each(name: str, given: Any) -> Floats:
+        if np.ndim(given) or hasattr(given, "items"):
+            raise InputError(f"The minimum's {name} must be a number, or a mapping from assets.")
+        return np.full(count, checks.numbers(name, given))
+
+    if minimum is None:
+        return None
+    return Schedule.of(as_margins("minimum", minimum), Holders((), assets, each))
 
 
 def lending_value(
@@ -168,6 +243,9 @@ def lending_value(
     *,
     periods_per_year: float | None = None,
     progress: bool | None = None,
+    volume: Any = None,
+    participation: float = 0.2,
+    minimum: Margins | str | None = None,
 ) -> LendingValue:
     """How much to lend against a portfolio, against each of many, or against each asset alone.
 
@@ -181,6 +259,11 @@ def lending_value(
         erosion: the share of the first equity that may be lost before the call.
         jump: the share of the largest holding that may vanish at once, as in a fraud.
         periods_per_year: where the data do not say.
+        volume: the money traded in a day, in the unit of `holdings`: a mapping from assets, a frame
+            of dates by assets, or a file of either. A position is then at risk until it is sold,
+            if that takes more than `days`. In a `Book`, all its holders sell at the same time.
+        participation: the share of a day's volume that a sale can take.
+        minimum: `Margins` that no result may be looser than, or "us" for FINRA's and Reg T's.
 
     Examples:
         >>> returns = pj.load_returns("made-up-prices")
@@ -199,17 +282,34 @@ def lending_value(
         held = np.flatnonzero(np.any(amounts, axis=0)) if has_any else np.arange(len(assets))
         figures_of = _by_history(rule, source, per_year, held)
     count = len(assets if amounts is None else amounts)
-    out = {name: np.empty(count) for name in _FIELDS}
+    to_sell = _days_to_sell(amounts, assets, hasattr(holdings, "debt"), volume, participation)
+    least, out = _least(minimum, assets, count), dict[str, Floats]()
+
+    def of_span(span: slice) -> dict[str, Floats]:
+        if amounts is None:
+            found = figures_of(span, None, None)
+            if least is None:
+                return found
+            alone = np.eye(span.stop - span.start, count, span.start)
+            return least.raised(found, span, alone, erosion)
+        is_empty = (gross := np.abs(amounts[span]).sum(axis=1)) == 0
+        mixes = amounts[span] / np.where(is_empty, 1, gross)[:, None]
+        each = None if to_sell is None else to_sell(span)
+        found = figures_of(span, mixes, each)
+        found = found if least is None else least.raised(found, span, mixes, erosion)
+        found |= {"short_share": shares_of(mixes)[1]}
+        found |= {} if each is None else {"days_to_sell": each.max(axis=1)}
+        unknown = dict.fromkeys(("haircut", "maintenance"), np.nan)
+        return {name: np.where(is_empty, unknown.get(name, 0), x) for name, x in found.items()}
+
     with progress_bar(count, "portfolios", progress) as advance:
         for span in spans(count, max(_AT_ONCE // len(source), 16)):
-            mixes, is_empty = None, np.array(False)
-            if amounts is not None:
-                is_empty = (gross := np.abs(amounts[span]).sum(axis=1)) == 0
-                mixes = amounts[span] / np.where(is_empty, 1, gross)[:, None]
-            for name, values in figures_of(span, mixes).items():
-                with_nothing = np.nan if name in ("haircut", "maintenance") else 0
-                out[name][span] = np.where(is_empty, with_nothing, values)
+            for name, values in of_span(span).items():
+                out.setdefault(name, np.empty(count))[span] = values
             advance(span.stop - span.start)
+    short = out.setdefault("short_share", np.zeros(count))
+    out = {name: np.empty(0) for name in _FIELDS} | out
+    out["looser_than_us"] = is_looser_than_us(out["maintenance"], out["lending_value"], short)
     figures = {name: x.reshape(() if names is None else -1) for name, x in out.items()}
     return LendingValue(
         **figures, names=names or ["portfolio"][:count], days=days, confidence=confidence

@@ -11,13 +11,14 @@ import pandas as pd
 from popl_jax import _io
 from popl_jax._io.holdings import texts, wishes_of
 from popl_jax._io.inputs import history_with_gaps
+from popl_jax._lending.limits.margins import USUAL_MAINTENANCE, Margins, is_looser_than_us
 from popl_jax._market.rates import as_yearly, has_text
 from popl_jax._util import DataWarning, Floats, InputError, PathLike, checks, listed, naming, warn
 from popl_jax._util.argument_types import DecimalMark, Rate
 
 from . import positions
-from .collateral import Collateral
-from .rules import Margins
+from .collateral import Caution, Collateral
+from .rules import margins_for
 
 
 def _fixed_and_floating(rates: Any) -> tuple[Any, Any]:
@@ -56,6 +57,7 @@ class Book:
     debt: Floats
     yearly_rate: Floats
     spread: Floats | None = None  # if no rate floats, and in books that earlier releases pickled
+    _margins: positions.Positions | None = None  # if it states any
 
     def __init__(
         self,
@@ -76,11 +78,16 @@ class Book:
         if isinstance(found, _io.Accounts):
             stated_spread = found.spread
             self._read, stated_debt, stated_rate = found.read, found.debt, found.yearly_rate
-            found = positions.of_records(found)
+            self._margins, found = positions.stated_margins(found), positions.of_records(found)
         if unknown := [name for name in known if name not in found.assets]:
             raise InputError(f"assets has {listed(unknown)}, which no account holds. Remove it.")
         if "debt" in columns:
             stated_debt = found.each("debt", columns["debt"].to_numpy())
+        if "maintenance" in columns:
+            margins = found.each("maintenance", columns["maintenance"].fillna(0).to_numpy())
+            reason = "is outside [0, 1]; give a fraction, as in 0.25."
+            found.refuse((margins < 0) | (margins > 1), "maintenance", margins, reason)
+            self._margins = found.by_account(margins)
         if "yearly_rate" in columns:
             stated_rate = columns["yearly_rate"].to_numpy(float, na_value=np.nan)
             if np.ndim(yearly_rate) and columns["yearly_rate"].equals(yearly_rate):
@@ -150,11 +157,15 @@ class Book:
     def today(
         self,
         returns: Any,
-        maintenance: Any = 0.25,
+        maintenance: Any = USUAL_MAINTENANCE,
         *,
         proxies: Mapping[str, str] | None = None,
         periods_per_year: float | None = None,
         progress: bool | None = None,
+        jump: float = 0.0,
+        volume: Any = None,
+        participation: float = 0.2,
+        minimum: Margins | str | None = None,
     ) -> pd.DataFrame:
         """How each account stands. The arguments are those of `replay`.
 
@@ -162,18 +173,21 @@ class Book:
         `loan_to_value` is 1 − equity/collateral, and `lending_value` the most that it should be;
         `headroom` is the further debt that this allows. A call comes once every holding has moved
         against the account by `fall_to_call`. A share `proxied` of it has a proxy for some years.
+        `maintenance` is its mean margin, and `looser_than_us` marks a lending value or a margin
+        that US rules would not allow. With a volume, `days_to_sell` is for its slowest position.
 
         Examples:
             >>> book = pj.Book({"A1": {"made-up tech": 1000}}, debt=600)
             >>> book.today("made-up-daily")["fall_to_call"].round(2).to_dict()
             {'A1': 0.2}
         """
-        held = Collateral(self._positions, history_with_gaps(returns, periods_per_year), proxies)
-        margin, debt = Margins(maintenance)._for(held).maintenance, self.debt
-        value, (long, short, proxied, unvalued) = held.by_risk(progress).lending_value, held.sums
-        kept, due = (1 - margin) * long, (1 + margin) * short
+        history = history_with_gaps(returns, periods_per_year)
+        held = collateral_of(self, history, proxies, Caution(jump, volume, participation, minimum))
+        margins, debt = margins_for(maintenance, held, progress), self.debt
+        value, (long, short, proxied, unvalued) = held.by_risk(progress)[1], held.sums
+        (cushion, at_risk), margin = margins.cushion(long, short, debt), margins.mean(long, short)
         with np.errstate(divide="ignore", invalid="ignore"):
-            ratio, fall = (debt + 2 * short) / (long + short), (kept - due - debt) / (kept + due)
+            ratio, fall = (debt + 2 * short) / (long + short), cushion / at_risk
             columns = {
                 "collateral": long + short,
                 "debt": debt,
@@ -182,10 +196,15 @@ class Book:
                 "lending_value": value,
                 "headroom": held.most_debt(value) - debt,
                 "fall_to_call": np.where((short == 0) & (debt <= 0), np.inf, np.maximum(fall, 0)),
-                "under_margin": kept - due < debt - 1e-12 * (kept + due),
+                "under_margin": cushion < -1e-12 * at_risk,
                 "proxied": np.nan_to_num(proxied / (long + short)),
                 "unvalued": unvalued,
+                "maintenance": margin,
+                "looser_than_us": is_looser_than_us(margin, value, short / (long + short)),
             }
+        if (days := held.days_to_sell) is not None:
+            each = [((rows != 0) * days).max(axis=1) for _, rows in self._positions.blocks()]
+            columns["days_to_sell"] = np.concatenate(each)
         return pd.DataFrame(columns, pd.Index(self.accounts, name="account"))
 
     def exposures(self) -> pd.DataFrame:
@@ -223,6 +242,20 @@ class Book:
         return f"Book({self._summary()})"
 
 
+def parts_of(book: Book) -> tuple[positions.Positions, positions.Positions | None]:
+    """A book's holdings, and the margins that it states."""
+    if not isinstance(book, Book):
+        raise InputError("book must be a Book. Make one with pj.Book, or read one with load_book.")
+    return book._positions, book._margins
+
+
+def collateral_of(
+    book: Book, history: _io.History, proxies: Mapping[str, str] | None, caution: Caution
+) -> Collateral:
+    holdings, margins = parts_of(book)
+    return Collateral(holdings, history, proxies, margins, caution)
+
+
 def load_book(
     path: PathLike,
     prices: Any = None,
@@ -246,8 +279,8 @@ def load_book(
         prices: a price history, which values rows that have only shares.
         debts: a table of account, debt and perhaps rate or spread, if the book lacks them.
         yearly_rate: for the loans that have none of their own.
-        columns: titles for "account", "debt", "cash", "rate", "spread", "asset", "value",
-            "shares" or "price", where the file leaves them open.
+        columns: titles for "account", "debt", "cash", "rate", "spread", "maintenance", "asset",
+            "value", "shares" or "price", where the file leaves them open.
         assets: names that are assets, though they look like cash. All those in `prices` are.
 
     The other options are those of `load_holdings`.

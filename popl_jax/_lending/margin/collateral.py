@@ -11,6 +11,16 @@ from popl_jax._io.history.gaps import History
 from popl_jax._io.history.proxies import AVERAGE, Proxy
 from popl_jax._lending.limits.haircuts import HaircutRule, warn_if_short_history
 from popl_jax._lending.limits.lending_value import warn_of_no_lending_value
+from popl_jax._lending.limits.liquidity import (
+    LONGEST_SALE,
+    PARTICIPATION,
+    horizon_in_days,
+    sold_a_day,
+    variances_in,
+    warn_of_slow_sales,
+)
+from popl_jax._lending.limits.margins import Schedule, as_margins, places_of
+from popl_jax._market.period import Period
 from popl_jax._util import (
     DataWarning,
     Floats,
@@ -25,12 +35,8 @@ from popl_jax._util import (
 from .positions import Positions
 
 _AT_ONCE = 2**19  # accounts × rows, which stay in the cache
+_PART_OF_A_ROW = 0.05  # which is not rounded up, as with a typed delay
 _MOST_MAINTENANCE = 1.0  # a wild short may have a haircut above its worth
-
-
-def places_of(names: list[str]) -> dict[str, int]:
-    exact = {name: i for i, name in enumerate(names)}
-    return exact | {name.casefold(): i for i, name in enumerate(names)} | exact
 
 
 class Sums(NamedTuple):
@@ -42,21 +48,41 @@ class Sums(NamedTuple):
     unvalued: Floats
 
 
-class AccountMargins(NamedTuple):
-    """For each account."""
+class Caution(NamedTuple):
+    """What a lender allows for beyond the history, as the user gave it."""
 
-    maintenance: Floats
-    lending_value: Any  # None sets no limit
+    jump: float = 0.0
+    volume: Any = None
+    participation: float = PARTICIPATION
+    minimum: Any = None
+
+
+def days_to_sell_all(positions: Positions, volume: Any, participation: float) -> Floats | None:
+    """The trading days that all holders of each asset need, on its larger side."""
+    sizes = positions.by_asset().max(axis=0)
+    if (a_day := sold_a_day(volume, participation, positions.assets, sizes > 0)) is None:
+        return None
+    warn_of_slow_sales(sizes / a_day, positions.assets, " A replay sells it after one year.")
+    return sizes / a_day
 
 
 class Collateral:
     """`kept` are the places in the book of the assets that count, and `returns` are theirs."""
 
     def __init__(
-        self, positions: Positions, history: History, proxies: Mapping[str, str] | None
+        self,
+        positions: Positions,
+        history: History,
+        proxies: Mapping[str, str] | None,
+        stated_margins: Positions | None,
+        caution: Caution,
     ) -> None:
-        self.positions, self.history, self._whole = positions, history.frame, history
-        self._by_risk: AccountMargins | None = None
+        self.positions, self.history, self.whole_history = positions, history.frame, history
+        self.stated_margins, self._rule = stated_margins, HaircutRule(jump=caution.jump)
+        self._by_risk: tuple[Floats, Floats] | None = None
+        self.minimum = None
+        if caution.minimum is not None:
+            self.minimum = Schedule.of(as_margins("minimum", caution.minimum), positions.holders())
         self.per_year = history.per_year
         assets, names = positions.assets, history.names
         places, columns = places_of(names), self._columns(assets, names)
@@ -80,6 +106,8 @@ class Collateral:
             warn(f"{listed(idle)} needs no proxy, so that was not used.", DataWarning)
         self.are_new = {int(i) for i in self.kept if columns[i] is None}
         self._warn_of_unknown_assets()
+        # In trading days, for each of the book's assets, when all its holders sell at once.
+        self.days_to_sell = days_to_sell_all(positions, caution.volume, caution.participation)
 
     @staticmethod
     def _columns(assets: list[str], names: list[str]) -> list[int | None]:
@@ -133,7 +161,17 @@ class Collateral:
         )
 
     def assumptions(self) -> list[str]:
-        return self._whole.assumptions(self._in_history, self._named)
+        return self.whole_history.assumptions(self._in_history, self._named)
+
+    def ends(self) -> list[int]:
+        """For each asset that counts, the row after its last return of its own or of a proxy."""
+        history, rows = self.whole_history, len(self.returns)
+        return [
+            rows
+            if i is None or j in self._named or not history.delisted[i]
+            else min(max(int(history.end[i]) + (not history.failed[i]), 1), rows)
+            for j, i in enumerate(self._in_history)
+        ]
 
     def rows(self, which: slice | np.ndarray) -> Floats:
         return self.positions.rows(which)[:, self.kept]
@@ -164,6 +202,15 @@ class Collateral:
         long, short = self.sums[:2]
         return lending_value * (long + short) - 2 * short
 
+    def asset_delays(self) -> np.ndarray | None:
+        """The rows that each asset which counts takes to sell, if any takes more than none."""
+        if self.days_to_sell is None:
+            return None
+        period = Period(per_year=self.rows_a_year("A volume is for a day"))
+        days = np.minimum(self.days_to_sell[self.kept], LONGEST_SALE)
+        rows = np.ceil(days * period.rows_in_days(1) - _PART_OF_A_ROW).astype(int)
+        return rows if rows.any() else None
+
     def rows_a_year(self, need: str) -> float:
         """Refused if it is not known. `need` says what it is needed for."""
         if self.per_year is None:
@@ -173,25 +220,40 @@ class Collateral:
             )
         return self.per_year
 
-    def by_risk(self, progress: bool | None) -> AccountMargins:
-        """As `lending_value` gives them."""
+    def by_risk(self, progress: bool | None) -> tuple[Floats, Floats]:
+        """Each account's maintenance and lending value, as `lending_value` gives them."""
         if self._by_risk is None:
             per_year, count = self.rows_a_year("A lending value is for ten days"), len(self.sums[0])
             warn_if_short_history(len(self.returns), per_year)
             found = np.empty((2, count))
             worthless = np.array(
-                [i is not None and self._whole.has_no_lending_value[i] for i in self._in_history]
+                [
+                    i is not None and self.whole_history.has_no_lending_value[i]
+                    for i in self._in_history
+                ]
             )
-            warn_of_no_lending_value(self._whole, [i for i in self._in_history if i is not None])
+            warn_of_no_lending_value(
+                self.whole_history, [i for i in self._in_history if i is not None]
+            )
+
+            to_sell = None if self.days_to_sell is None else self.days_to_sell[self.kept]
+            variances = None if to_sell is None else variances_in(self.returns)
 
             def fill(span: slice) -> None:
                 gross = self.sums.long[span] + self.sums.short[span]
                 mixes = self.rows(span) / np.where(gross > 0, gross, 1)[:, None]
-                figures = HaircutRule().of_mixes(self.returns, mixes, per_year, worthless)
+                rule, days = self._rule, None
+                if to_sell is not None and variances is not None:
+                    days = horizon_in_days(rule.days, mixes, to_sell, variances)
+                figures = rule.of_mixes(self.returns, mixes, per_year, worthless, days)
+                if self.minimum is not None:
+                    whole = np.zeros((len(mixes), len(self.positions.assets)))
+                    whole[:, self.kept] = mixes
+                    figures = self.minimum.raised(figures, span, whole, rule.erosion)
                 found[:, span] = figures["maintenance"], figures["lending_value"] * (gross > 0)
                 advance(span.stop - span.start)
 
             with progress_bar(count, "accounts", progress) as advance, serial_blas():
                 thread_map(fill, spans(count, max(_AT_ONCE // len(self.returns), 16)))
-            self._by_risk = AccountMargins(np.minimum(found[0], _MOST_MAINTENANCE), found[1])
+            self._by_risk = np.minimum(found[0], _MOST_MAINTENANCE), found[1]
         return self._by_risk

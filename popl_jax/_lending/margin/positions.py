@@ -11,6 +11,7 @@ from scipy import sparse
 from popl_jax import _io
 from popl_jax._engine import spans
 from popl_jax._io.holdings import wishes_of
+from popl_jax._lending.limits.margins import Holders
 from popl_jax._market.rates import as_yearly
 from popl_jax._util import Floats, InputError, checks, default_names, listed, naming
 
@@ -20,11 +21,16 @@ _TERMS = {
     "debt": re.compile("(margin )?(debts?|loans?|debit|borrowed|owed|drawn)( balance| amount)?"),
     "yearly_rate": re.compile("((yearly|annual|interest|loan) )?rate"),
     "spread": re.compile("((yearly|annual|interest|loan|rate) )?spread"),
+    "maintenance": re.compile("maintenance( margin)?"),
 }
 
 
 def _dense(part: Any) -> Floats:
     return part.toarray() if sparse.issparse(part) else part
+
+
+def compact(part: Floats) -> Any:
+    return part if np.count_nonzero(part) > part.size / 2 else sparse.csr_array(part)
 
 
 class Positions(NamedTuple):
@@ -48,6 +54,14 @@ class Positions(NamedTuple):
         """The money that is long, and that which is short."""
         sums = [(x.clip(0).sum(axis=0), (-x).clip(0).sum(axis=0)) for _, x in self.blocks()]
         return np.sum(sums, axis=0) + np.zeros((2, len(self.assets)))
+
+    def holders(self) -> Holders:
+        return Holders(self.accounts, self.assets, self.each)
+
+    def by_account(self, values: Floats) -> "Positions":
+        """Each account's number, in the place of each of its positions."""
+        parts = [compact((rows != 0) * values[span, None]) for span, rows in self.blocks()]
+        return self._replace(parts=parts)
 
     def refuse(self, wrong: np.ndarray, name: str, values: Floats, reason: str) -> None:
         if wrong.any():
@@ -100,8 +114,7 @@ def of_grid(grid: np.ndarray, accounts: list[str], assets: list[str]) -> Positio
             row, column = np.argwhere(wrong)[0]
             where = f"Account {accounts[span][row]!r}: its holding of {assets[column]!r}"
             raise InputError(f"{where} is not a finite number; replace it.")
-        values = np.nan_to_num(values)
-        return values if np.count_nonzero(values) > values.size / 2 else sparse.csr_array(values)
+        return compact(np.nan_to_num(values))
 
     return Positions(accounts, assets, list(map(part, spans(len(grid), AT_ONCE))))
 
@@ -116,6 +129,17 @@ def of_records(found: _io.Accounts) -> Positions:
     shape = len(found.names), len(assets)
     amounts = sparse.csr_array((found.values, (found.owners, places)), shape=shape)
     return Positions(found.names, list(assets), [amounts[x] for x in spans(shape[0], AT_ONCE)])
+
+
+def stated_margins(found: _io.Accounts) -> Positions | None:
+    """The maintenance margin of each position that has one. Of several lots, the highest counts."""
+    if found.maintenance is None:
+        return None
+    lots = pd.DataFrame({"owner": found.owners, "asset": found.assets})
+    margins = pd.Series(np.nan_to_num(found.maintenance)).groupby([lots["owner"], lots["asset"]])
+    return of_records(
+        found._replace(values=margins.transform("max").to_numpy() * ~lots.duplicated().to_numpy())
+    )
 
 
 def _of_mapping(given: Mapping[Any, Any]) -> _io.Accounts:
@@ -143,12 +167,12 @@ def _is_term(kind: str, title: str, given: Any, assets: Collection[str]) -> bool
 def split_terms(
     holdings: Any, given: Mapping[str, Any], assets: Collection[str]
 ) -> tuple[Any, dict[str, Any]]:
-    """A frame of accounts by assets without its columns of debt, rate and spread; and those."""
+    """A frame of accounts by assets without its columns of debt, rate and the like; and those."""
     if not isinstance(holdings, pd.DataFrame) or _io.is_ledger(holdings):
         return holdings, {}
     found = dict[str, pd.Series]()
     for kind in _TERMS:
-        titles = [x for x in holdings if _is_term(kind, str(x), given[kind], assets)]
+        titles = [x for x in holdings if _is_term(kind, str(x), given.get(kind), assets)]
         if titles[1:]:
             raise InputError(f"The {kind} could be column {listed(titles)}. Keep one of them.")
         if titles:

@@ -13,6 +13,7 @@ import xarray as xr
 
 from popl_jax._engine import DeviceLike, RunOptions, jobs
 from popl_jax._io.inputs import history_with_gaps
+from popl_jax._lending.limits.margins import USUAL_MAINTENANCE, Margins
 from popl_jax._lending.pricing.dated_rates import is_series
 from popl_jax._market.market import converter_of
 from popl_jax._market.period import Period
@@ -29,13 +30,13 @@ from popl_jax._util import (
 from popl_jax._util.argument_types import Rate
 
 from . import replay_rates, replay_results, replay_windows
-from .book import Book
-from .collateral import Collateral
+from .book import Book, collateral_of, parts_of
+from .book_terms import Pricing, checked_rules, labels_of, with_standing
+from .collateral import Caution, Collateral
 from .replay_episodes import crash_rows, worst_starts
 from .replay_jobs import CASES, ReplayInputs, Shares
-from .replay_rates import BookRates
 from .replay_windows import ReplayPeriods
-from .rules import rules_for
+from .rules import BY_RISK
 
 _COST_OF_CAPITAL = 0.1  # a year
 _INCOME = ("interest", "funding_cost", "lost_interest", "profit")
@@ -45,8 +46,7 @@ def _tail_terms(
     held: Collateral, periods: ReplayPeriods, tail: Any, funding_rate: float, capital_cost: Any
 ) -> dict[str, float]:
     """The checked arguments that an account's floor depends on."""
-    if not 0 < checks.scalar("tail", tail) <= 1:
-        raise InputError(f"tail = {tail:g} must be within (0, 1], as in 0.05 for the worst 5%.")
+    replay_results.check_tail(tail)
     if periods.kind != "history":
         if (tail, capital_cost) != (0.05, None):
             warn(
@@ -79,6 +79,11 @@ def _funding(given: Any, held: Collateral, periods: ReplayPeriods) -> tuple[Floa
     return by_row, float(np.mean(before[windows.starts + windows.steps] - before[windows.starts]))
 
 
+def _has_rule_by_risk(maintenance: Any, rules: Any) -> bool:
+    every = rules.values() if isinstance(rules, Mapping) else [maintenance]
+    return any(isinstance(rule, str) and rule == BY_RISK for rule in every)
+
+
 def _attrs(held: Collateral, periods: ReplayPeriods) -> dict[str, Any]:
     """What the result records of how it was made."""
     windows = periods.windows
@@ -87,6 +92,9 @@ def _attrs(held: Collateral, periods: ReplayPeriods) -> dict[str, Any]:
     attrs |= {"unvalued": float(held.sums.unvalued.sum())}
     if periods.kind != "shock":
         attrs |= {"horizon": windows.steps, "time_unit": str(Period(windows.steps, held.per_year))}
+        attrs |= (
+            {} if windows.asset_delays is None else {"slowest_sale": windows.span - windows.steps}
+        )
         if assumed := " ".join(held.assumptions()):
             attrs["assumptions"] = assumed
             warn(assumed, DataWarning)
@@ -137,8 +145,7 @@ def _run(
     whole = replay_results.with_pricing(
         whole.assign_attrs(attrs), lending, periods, "benchmark" in attrs
     )
-    whole = replay_results.with_risk_off_the_record(whole, held)
-    whole["on_margin"] = "rule", replay_results.on_the_margin(lending.rules, held)
+    whole = with_standing(whole, lending.rules, held)
     worst, episodes = worst_starts(whole, periods, attrs.get("tail", 0))
     whole = _with_episodes(whole, lending, periods, held, episodes, options).assign_coords(labels)
     if periods.kind == "history":
@@ -155,7 +162,7 @@ def replay(
     book: Book,
     returns: Any,
     horizon: int | str = "1y",
-    maintenance: Any = 0.25,
+    maintenance: Any = USUAL_MAINTENANCE,
     delay: Any = 5,
     slippage: float = 0.0,
     *,
@@ -178,6 +185,10 @@ def replay(
     benchmark: Any = None,
     attrition: float | str = 0.0,
     clients: Mapping[float, float] | None = None,
+    jump: float = 0.0,
+    volume: Any = None,
+    participation: float = 0.2,
+    minimum: Margins | str | None = None,
 ) -> xr.Dataset:
     """What today's book would have earned and lost in each window of the past.
 
@@ -187,14 +198,15 @@ def replay(
     Args:
         returns: a history, as a path or a frame. It may have gaps, and no row is dropped.
         horizon: the loans' term, in rows or as "1y".
-        maintenance: one number, one for each account, or a mapping from them.
+        maintenance: one number, one for each account, a mapping from accounts or from securities,
+            or `Margins`. By default it is 25%, or the book's own if that has a column of margins.
         delay: rows, or a duration such as "5d". A list of them adds a dimension.
         slippage: the share of the collateral that is lost in a forced sale.
         starts: dates such as "2008-09-01", in place of every window.
         shock: in place of the history, one jump in prices: a number, or a mapping from assets in
             which "*" stands for all others.
-        rules: names, each with a maintenance, `Margins`, a `LendingValue` or "lending-values".
-            They add a dimension.
+        rules: names, each with a maintenance, `Margins`, a `LendingValue`, "lending-values" or
+            "us". They add a dimension.
         fully_drawn: let every account owe all that a rule's lending value allows.
         proxies: what stands in where an asset has no returns: another asset, "average", or a
             multiple such as "1.5*SPY". Gaps have the average by default, at the asset's own
@@ -213,6 +225,10 @@ def replay(
         clients: for "model", the weight of each α. By default α is uniform from 0 to 0.5.
         delisting_return: what an asset returns when its series just ends: one number, or a mapping
             from assets. By default it is sold at its last price, as in a takeover; -1 is a failure.
+        jump: as in `lending_value`, for the rule "lending-values".
+        volume, participation: as in `lending_value`. Each asset is then sold no sooner than all its
+            holders together could sell it.
+        minimum: `Margins`, or "us", that no rule may be looser than.
         chunk_size: accounts in each chunk of a store or a cluster, rounded up to thousands.
 
     Returns:
@@ -229,13 +245,12 @@ def replay(
         >>> policies = {"floating": pj.policies.Spread("1.5%"), "flat": "4%/y"}
         >>> past = pj.replay(book, "made-up-daily", funding_rate="made-up-rates", policies=policies)
         >>> past["profit"].sel(start="2023-06-01").round(1).values
-        array([10.5, -10.5])
+        array([ 10.5, -10.2])
     """
-    if not isinstance(book, Book):
-        raise InputError("book must be a Book. Make one with pj.Book, or read one with load_book.")
+    parts_of(book)
     options = RunOptions.of("auto", None, device, "float64", progress, store, client, chunk_size)
     history = history_with_gaps(returns, periods_per_year).with_delisting_return(delisting_return)
-    held = Collateral(book._positions, history, proxies)
+    held = collateral_of(book, history, proxies, Caution(jump, volume, participation, minimum))
     slippage = checks.fraction("slippage", slippage)
     if shock is None:
         periods = replay_windows.of_history(held, horizon, delay, slippage, starts)
@@ -252,35 +267,28 @@ def replay(
         raise InputError(
             "A shock takes no time, and earns nothing. Leave out policies and benchmark."
         )
+    elif volume is not None and not _has_rule_by_risk(maintenance, rules):
+        raise InputError("A shock takes no time, so size cannot delay its sale. Leave out volume.")
     else:
         periods = replay_windows.of_shock(held, shock, slippage)
-    if rules is not None and not (np.isscalar(maintenance) and maintenance == 0.25):
-        raise InputError("Each of the rules has its own maintenance. Leave maintenance out.")
+    if jump and not _has_rule_by_risk(maintenance, rules):
+        warn(f"jump is for the rule {BY_RISK!r}, and was not used. See concentration.", DataWarning)
+    terms = checked_rules(book, held, maintenance, rules, fully_drawn, options.progress)
     funding, for_term = _funding(funding_rate, held, periods)
     attrs = _attrs(held, periods) | _tail_terms(held, periods, tail, for_term, capital_cost)
-    named = {"": maintenance} if rules is None else rules
-    terms = rules_for(held, book.debt, named, fully_drawn, options.progress)
-    if fully_drawn:
-        replay_results.warn_of_rules_on_the_margin(terms, held)
     is_priced = policies is not None or benchmark is not None or is_series(funding_rate)
-    own = replay_rates.own_charge(book, held, periods, terms.debt, is_priced)
-    charges = replay_rates.charges_of(policies, own, held, periods.windows.steps, terms.debt)
     over = (
         funding
         if benchmark is None
         else replay_rates.rates_by_row("benchmark", benchmark, held, periods)
     )
-    rates = BookRates.of(charges, over, funding)
-    rates = replay_rates.with_attrition(rates, attrition, clients, held, periods, terms.debt)
-    if is_priced or rates.floats.any():
-        attrs |= {"benchmark": "funding" if benchmark is None else "given"}
-        attrs["attrition"] = attrition if isinstance(attrition, str) else float(attrition)
+    pricing = Pricing(policies, attrition, clients, periods.windows.steps, is_priced)
+    lending = pricing.inputs(book, held, periods, terms, over, funding)
+    if is_priced or lending.rates.floats.any():
+        attrs |= {"benchmark": "funding" if benchmark is None else "given"} | pricing.attrs()
         if shock is None:
-            replay_rates.warn_of_idle_benchmark(rates, benchmark is not None)
-    lending = ReplayInputs(book._positions, held.kept, rates, terms, periods.windows)
-    labels: dict[str, Any] = {"rule": terms.names} if rules is not None else {}
-    labels |= {"policy": rates.names} if policies is not None else {}
-    labels |= {"delay": periods.windows.delays} if np.ndim(delay) else {}
+            replay_rates.warn_of_idle_benchmark(lending.rates, benchmark is not None)
+    labels = labels_of(lending, rules, policies, delay)
     if "delay" not in labels and shock is None:
         attrs["delay"] = int(periods.windows.delays[0])
     return _run(lending, periods, held, attrs, labels, options)

@@ -34,12 +34,12 @@ class ReplayInputs:
     rules: BookRules
     windows: ReplayWindows
 
-    def loans(self, rule: int, which: slice | np.ndarray) -> BookLoans:
-        """At most `AT_ONCE` accounts, on the device."""
-        terms = self.rules.debt, self.rules.maintenance, self.rates.rate, self.rates.floats
-        own = [x[rule, which] for x in terms], self.rates.moments[:, which]
-        loans = BookLoans(self.positions.rows(which)[:, self.kept], *own[0], *own[1])  # type: ignore[arg-type]
-        return placed_loans(loans, AT_ONCE)
+    def loans(self, rule: int, which: slice | np.ndarray, lanes: int = AT_ONCE) -> BookLoans:
+        """At most `lanes` accounts, on the device."""
+        rows = self.positions.rows(which)
+        held = (x[:, self.kept] for x in (rows, self.rules.margins[rule].pledged(which, rows)))
+        terms = (x[rule, which] for x in (self.rules.debt, self.rates.rate, self.rates.floats))
+        return placed_loans(BookLoans(*held, *terms, *self.rates.moments[:, which]), lanes)  # type: ignore[arg-type]
 
     def calls(self, loans: BookLoans, placement: Placement, stop: Event) -> Iterator[MarginCalls]:
         return self.windows.calls(loans, self.rates.rows, self.rates.attrition, placement, stop)
@@ -54,8 +54,9 @@ class ReplayInputs:
         held, windows = [fingerprint([rows]) for _, rows in self.positions.blocks()], self.windows
         sale = [windows.values, windows.starts, windows.steps, windows.delays, windows.slippage]
         sale += [] if windows.sale_values is None else [windows.sale_values]
+        sale += [] if windows.asset_delays is None else [windows.asset_delays]
         rate = self.rates.rate[0, :, 0]
-        return [self.positions.accounts, held, self.kept, rate, *self.rules, *sale]
+        return [self.positions.accounts, held, self.kept, rate, *self.rules.identity(), *sale]
 
 
 def _accounts_a_chunk(options: RunOptions) -> int:
@@ -64,15 +65,15 @@ def _accounts_a_chunk(options: RunOptions) -> int:
     return -(-(options.chunk_size or 4 * busy * AT_ONCE) // AT_ONCE) * AT_ONCE
 
 
-def _held_to_term(lending: ReplayInputs, loans: BookLoans) -> list[dict[str, Floats]]:
-    """Sums by start and by account, for each policy, as if no loan were called.
+def held_to_term(lending: ReplayInputs, loans: BookLoans) -> list[Floats]:
+    """As if no loan were called: starts, and then accounts, by `SUMS` by policies by one delay.
 
     Each figure is a sum of products of one factor for the start and one for the account. Who
     stays depends on the start only through the benchmark, which takes few distinct levels.
     """
     rates, (starts, steps) = lending.rates, (lending.windows.starts, lending.windows.steps)
     benchmark, funding = (x[..., starts + steps] - x[..., starts] for x in rates.rows.before())
-    lent = np.broadcast_to(np.maximum(np.asarray(loans.debt), 0), (len(benchmark), AT_ONCE))
+    lent = np.broadcast_to(np.maximum(np.asarray(loans.debt), 0), (len(benchmark), len(loans.debt)))
     ones = np.ones(benchmark.shape)
     # Policies by starts, or by accounts, by the four parts: balance, spread, benchmark, funding.
     of_start = np.stack([ones, ones * steps, benchmark, ones * funding], axis=-1)
@@ -95,15 +96,17 @@ def _held_to_term(lending: ReplayInputs, loans: BookLoans) -> list[dict[str, Flo
             stayed[:, span] = stays @ of_account
             terms += stays.swapaxes(1, 2) @ at_level[:, span]
         expected = [of_start * stayed[:, level.ravel()], of_account * terms]
-    return [
-        {
+    found = [np.zeros((x.shape[1], len(SUMS), len(x), 1)) for x in expected]
+    for sums, x, every in zip(found, expected, all_stay, strict=True):
+        figures = {
             "balance": x[..., 0],
             "interest": x[..., 1] + x[..., 2],
             "funding_cost": x[..., 3],
             "profit_if_all_stay": every[..., 1] + every[..., 2] - every[..., 3],
         }
-        for x, every in zip(expected, all_stay, strict=True)
-    ]
+        for name, values in figures.items():
+            sums[:, SUMS.index(name), :, 0] = values.T
+    return found
 
 
 class Losses(Job):
@@ -135,10 +138,7 @@ class Losses(Job):
             first = (chunk["part"].start + item[0]) * AT_ONCE
             by_start, by_slot = out["by_start"][item], out["by_slot"][item]
             loans = lending.loans(item[1], slice(first, first + AT_ONCE))
-            for sums, found in zip((by_start, by_slot), _held_to_term(lending, loans), strict=True):
-                sums[...] = 0
-                for name, values in found.items():
-                    sums[:, SUMS.index(name)] = values.T[..., None]
+            by_start[...], by_slot[...] = held_to_term(lending, loans)
             for calls in lending.calls(loans, placement, stop):
                 low, high = calls.start[0], calls.start[-1] + 1
                 by_start[low:high, : len(FIGURES)] += calls.summed(calls.start - low, high - low)

@@ -10,6 +10,7 @@ from scipy import special
 
 from popl_jax import _io
 from popl_jax._engine.replay import RowRates
+from popl_jax._lending.limits.liquidity import variances_in
 from popl_jax._lending.pricing.dated_rates import DatedRates, date_ranges, is_series
 from popl_jax._lending.pricing.policies import Fixed, named_policies
 from popl_jax._lending.pricing.pool import client_weights
@@ -105,7 +106,7 @@ def own_charge(
 
 
 def _charge(
-    name: str, policy: Any, own: Charge, held: Collateral, steps: int, debt: Floats
+    name: str, policy: Any, own: Charge, held: Collateral, steps: float, debt: Floats
 ) -> Charge:
     """A policy prices loans. An account with cash keeps the book's rate."""
     if policy is None or (isinstance(policy, str) and policy == BOOK):
@@ -130,7 +131,7 @@ def _charge(
 
 
 def charges_of(
-    policies: Any, own: Charge, held: Collateral, steps: int, debt: Floats
+    policies: Any, own: Charge, held: Collateral, steps: float, debt: Floats
 ) -> dict[str, Charge]:
     if policies is None:
         return {BOOK: own}
@@ -144,13 +145,13 @@ def charges_of(
 
 def _portfolio_moments(held: Collateral, steps: int) -> Floats:
     """Each account's `mean` and `volatility` for `BookLoans`, from the whole history."""
-    mean, cov = held.returns.mean(axis=0), np.atleast_2d(np.cov(held.returns, rowvar=False))
+    mean, variances = held.returns.mean(axis=0), variances_in(held.returns)
     found = np.empty((2, len(held.positions.accounts)))
     for span, rows in held.positions.blocks():
         holdings = rows[:, held.kept]
         is_long = (value := holdings.sum(axis=1)) > 0
         mixes = holdings / np.where(is_long, value, 1)[:, None]
-        variance = np.maximum(((mixes @ cov) * mixes).sum(axis=1), 1e-300)
+        variance = np.maximum(variances(mixes), 1e-300)
         # A loan cannot buy more of a portfolio that is net short, so no rate is under its ceiling.
         found[:, span] = np.where(is_long, mixes @ mean, -1), np.sqrt(variance / steps)
     return found

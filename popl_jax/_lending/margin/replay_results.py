@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from popl_jax._engine import RunOptions, jobs
-from popl_jax._util import DataWarning, Floats, listed, naming, warn
+from popl_jax._lending.limits.margins import is_looser_than_us
+from popl_jax._util import DataWarning, Floats, InputError, checks, listed, naming, warn
 
 from .collateral import Collateral
 from .replay_jobs import CASES, SUMS, Losses, ReplayInputs, floor_rate
@@ -23,13 +24,20 @@ _NOTICED = 0.1  # of the money lent
 
 def book_losses(lending: ReplayInputs, periods: ReplayPeriods, options: RunOptions) -> xr.Dataset:
     """The book's income, losses and calls at each start, and each account's means over them."""
-    parts, debt = jobs.run(Losses(lending, options)), lending.rules.debt
+    parts = jobs.run(Losses(lending, options))
     by_start = np.moveaxis(np.asarray(parts["by_start"].data.sum(axis=0)), (2, 1), (0, -1))
     by_slot = np.moveaxis(parts["by_slot"].values, (3, 0, 2), (0, -2, -1))
-    by_account = by_slot.reshape(*by_slot.shape[:-2], -1)[..., : debt.shape[1]] / periods.first.size
-    whole = xr.Dataset()
-    for name, sums, means in zip(SUMS, by_start, by_account, strict=True):
-        pair = [xr.Variable((*CASES, "start"), sums), xr.Variable(_EACH, means)]
+    by_account = by_slot.reshape(*by_slot.shape[:-2], -1)[..., : lending.rules.debt.shape[1]]
+    whole = dataset_of(lending, by_start, by_account / periods.first.size, "start")
+    whole["proxied"] = "start", periods.proxied
+    return whole.assign_coords(start=periods.first, end=("start", periods.last))
+
+
+def dataset_of(lending: ReplayInputs, totals: Floats, by_account: Floats, over: str) -> xr.Dataset:
+    """From `SUMS` by `CASES`: by the dimension `over`, and as means by account."""
+    whole, debt = xr.Dataset(), lending.rules.debt
+    for name, sums, means in zip(SUMS, totals, by_account, strict=True):
+        pair = [xr.Variable((*CASES, over), sums), xr.Variable(_EACH, means)]
         total, mean = (x.isel(delay=0) if name in _NOT_BY_DELAY else x for x in pair)
         is_count = name in _OF_ACCOUNT and lending.rates.attrition is None
         whole[name] = total.astype(np.int64) if is_count else total
@@ -41,14 +49,11 @@ def book_losses(lending: ReplayInputs, periods: ReplayPeriods, options: RunOptio
     if lending.rates.attrition is None:
         whole = whole.drop_vars([f"{of}{x}" for of in ("", "expected_") for x in SUMS[-2:]])
     found = {
-        "proxied": ("start", periods.proxied),
         "debt": (("rule", "account"), debt),
         "lent": ("rule", debt.clip(0).sum(axis=1)),
-        "worst_loss_of_book": whole["loss"].max("start").variable,
+        "worst_loss_of_book": whole["loss"].max(over).variable,
     }
-    labels = {"start": periods.first, "end": ("start", periods.last)}
-    labels["account"] = naming.as_labels(lending.positions.accounts)
-    return whole.assign(found).assign_coords(labels)
+    return whole.assign(found).assign_coords(account=naming.as_labels(lending.positions.accounts))
 
 
 def break_even_attrition(profit: xr.DataArray, baseline: xr.DataArray) -> xr.DataArray:
@@ -68,12 +73,17 @@ def with_pricing(
     if not by_policy:
         return whole.assign(rate=("account", for_term[0, 0]))
     tier = np.where(debt > 0, rates.tiers[rates.tiers.searchsorted(debt, "right") - 1], np.nan)
-    profit = whole.get("profit_if_all_stay", whole["profit"]).mean("start")
+    profit = whole.get("profit_if_all_stay", whole["profit"]).mean(whole["loss"].dims[-1:])
     return whole.assign(
         rate=(("rule", "policy", "account"), for_term),
         tier=(("rule", "account"), tier),
         break_even_attrition=break_even_attrition(profit, profit.isel(policy=0)),
     )
+
+
+def check_tail(tail: float) -> None:
+    if not 0 < checks.scalar("tail", tail) <= 1:
+        raise InputError(f"tail = {tail:g} must be within (0, 1], as in 0.05 for the worst 5%.")
 
 
 def with_tail(whole: xr.Dataset, periods: ReplayPeriods, worst: np.ndarray) -> xr.Dataset:
@@ -111,9 +121,17 @@ def with_risk_off_the_record(whole: xr.Dataset, held: Collateral) -> xr.Dataset:
 def on_the_margin(rules: BookRules, held: Collateral) -> Floats:
     """For each rule, the share of the money lent that the first small fall in prices would call."""
     (long, short), lent = held.sums[:2], rules.debt.clip(0)
-    kept, due = (1 - rules.maintenance) * long, (1 + rules.maintenance) * short
-    is_near = kept - due - rules.debt < ON_THE_MARGIN * (kept + due)
+    each = [x.cushion(long, short, debt) for x, debt in zip(rules.margins, rules.debt, strict=True)]
+    is_near = np.array([cushion < ON_THE_MARGIN * moved for cushion, moved in each])
     return (lent * is_near).sum(axis=1) / np.where(lent.any(axis=1), lent.sum(axis=1), 1)
+
+
+def looser_than_us(rules: BookRules, held: Collateral) -> Floats:
+    """For each rule, the share of the accounts that it treats more loosely than US rules allow."""
+    long, short = held.sums[:2]
+    share, holds = short / np.where(short > 0, long + short, 1), long + short > 0
+    each = [is_looser_than_us(x.mean(long, short), x.lending_value, share) for x in rules.margins]
+    return np.mean(each, axis=1, where=holds)
 
 
 def rules_on_the_margin(names: list[str], shares: Floats) -> str:

@@ -103,6 +103,39 @@ def _over_windows(result: xr.Dataset, capital: xr.DataArray, tail: float) -> xr.
     )
 
 
+def _over_paths(result: xr.Dataset, capital: xr.DataArray, tail: float) -> xr.Dataset:
+    """The summary's columns for scenarios. Its rates are yearly, since their lengths differ."""
+    means, all_stay = (
+        result[[*_AMOUNTS]].mean("path"),
+        result.get("profit_if_all_stay", result["profit"]).mean("path"),
+    )
+    lent = means["balance"] * result["years"]
+    return means.assign(
+        {
+            "rate": _ratio(means["interest"], lent),
+            "net_margin": _ratio(means["profit"], lent),
+            "calls": result["calls"].mean("path"),
+            "defaults": result["defaults"].mean("path"),
+            "loss_error": result["expected_loss_of_book_error"],
+            f"loss_q{100 * (1 - tail):02g}": result["loss"]
+            .quantile(1 - tail, "path")
+            .drop_vars("quantile"),
+            "expected_shortfall": result["expected_shortfall"],
+            "worst_loss": result["loss"].max("path"),
+            f"profit_q{100 * tail:02g}": result["profit"]
+            .quantile(tail, "path")
+            .drop_vars("quantile"),
+            "losing_paths": (result["profit"] < 0).mean("path"),
+            "risk_capital": capital,
+            "return_on_capital": _ratio(means["profit"], capital * result["years"]),
+            "break_even_attrition": break_even_attrition(
+                all_stay, all_stay.isel(policy=0, drop=True)
+            ),
+            "years": result["years"],
+        }
+    )
+
+
 def _over_accounts(result: xr.Dataset, by: str) -> xr.Dataset:
     """The means over the windows, for each account or for each tier."""
     means = xr.Dataset({name: result[f"expected_{name}"] for name in _AMOUNTS})
@@ -112,9 +145,9 @@ def _over_accounts(result: xr.Dataset, by: str) -> xr.Dataset:
         is_in = (tier == xr.DataArray(edges, {"tier": edges})).astype(float)
         means = means.map(lambda x: xr.dot(x, is_in, dim="account"))
         means["accounts"] = is_in.sum("account").astype(int)
+    lent = means["balance"] * result.get("years", 1)
     return means.assign(
-        rate=_ratio(means["interest"], means["balance"]),
-        net_margin=_ratio(means["profit"], means["balance"]),
+        rate=_ratio(means["interest"], lent), net_margin=_ratio(means["profit"], lent)
     )
 
 
@@ -126,7 +159,7 @@ def _named(periods: Any) -> dict[str, Any]:
 
 
 def summarize_replay(result: xr.Dataset, by: list[str], tail: float, periods: Any) -> pd.DataFrame:
-    """A row for each rule, policy and delay; and for each period, tier or account."""
+    """A row for each scenario, rule, policy and delay; and for each period, tier or account."""
     if "profit" not in result:
         raise InputError(
             "This replay has no income: it is of a shock, or was stored by an earlier release. "
@@ -140,9 +173,10 @@ def summarize_replay(result: xr.Dataset, by: list[str], tail: float, periods: An
         result = result.drop_vars("policy", errors="ignore").assign(profit=profit)
         if "profit_if_all_stay" in result:
             result["profit_if_all_stay"] = result["profit_if_all_stay"].expand_dims(policy=[name])
-    result, dims = result.compute(), [dim for dim in CASES if dim in result.dims]
+    result, dims = result.compute(), [dim for dim in ("scenario", *CASES) if dim in result.dims]
+    over = "path" if result.attrs["kind"] == "stress_book" else "start"
     if "balance" not in result:
-        result["balance"] = result["lent"].broadcast_like(result["start"])
+        result["balance"] = result["lent"].broadcast_like(result[over])
         result["expected_balance"] = result["debt"].clip(0)
     kept = _ratio(result["expected_balance"], result["debt"]).fillna(1)
 
@@ -153,6 +187,10 @@ def summarize_replay(result: xr.Dataset, by: list[str], tail: float, periods: An
     if by:
         return table(_over_accounts(result, by[0]))
     capital = _risk_capital(result, kept)
+    if over == "path":
+        if periods is not None:
+            raise InputError("periods is for the result of replay. Leave it out.")
+        return table(_over_paths(result, capital, tail))
     whole = table(_over_windows(result, capital, tail))
     if periods is None:
         return whole

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 
 from popl_jax._engine import ReplayWindows
+from popl_jax._lending.limits.margins import OTHERS
 from popl_jax._market.period import Period
 from popl_jax._util import Floats, InputError, checks, naming
 
 from .collateral import Collateral
 from .settlement import delay_in_steps
 
-OTHERS = "*"
 _RUIN = 1e-12  # what is left of an asset that lost all, so that later windows can begin
 _SLACK = pd.Timedelta(days=7)
 
 
 class ReplayPeriods(NamedTuple):
-    kind: str  # "history", "dates" or "shock"
+    kind: str  # "history", "dates", "shock" or "scenario"
     windows: ReplayWindows
     first: np.ndarray  # the label of each window's first return
     last: np.ndarray  # and of the term's last
@@ -64,18 +64,24 @@ def _row(start: Any, index: pd.Index, latest: int) -> int:
     return int(row)
 
 
+def delays_in_rows(delay: Any, per_year: float | None) -> np.ndarray:
+    typed = list(delay) if np.ndim(delay) else [delay]
+    if not (delays := [*dict.fromkeys(delay_in_steps(x, per_year) for x in typed)]):
+        raise InputError("delay is empty. Give a number of rows, or several.")
+    return np.array(delays)
+
+
 def of_history(
     held: Collateral, horizon: Any, delay: Any, slippage: float, starts: Any
 ) -> ReplayPeriods:
     """Every window that fits in the history, or those from the named `starts`."""
     index, per_year = held.history.index, held.per_year
     steps = Period(per_year=per_year).whole_rows("horizon", horizon)
-    typed = list(delay) if np.ndim(delay) else [delay]
-    if not (delays := [*dict.fromkeys(delay_in_steps(x, per_year) for x in typed)]):
-        raise InputError("delay is empty. Give a number of rows, or several.")
-    if (latest := len(index) - steps - max(delays)) < 0:
+    delays, asset_delays = delays_in_rows(delay, per_year), held.asset_delays()
+    slowest = max([*delays, *(() if asset_delays is None else asset_delays)])
+    if (latest := len(index) - steps - slowest) < 0:
         raise InputError(
-            f"A term of {steps:,} rows and a delay of {max(delays):,} need more than the "
+            f"A term of {steps:,} rows and a delay of {slowest:,} need more than the "
             f"history's {len(index):,}. Give a longer history, or a shorter horizon."
         )
     rows = np.arange(latest + 1)
@@ -85,7 +91,7 @@ def of_history(
             raise InputError("starts is empty. Name a date, or leave it out.")
     at_sale = None if held.at_sale is None else values_of(held.at_sale)
     windows = ReplayWindows(
-        values_of(held.returns), rows, steps, np.array(delays), slippage, at_sale
+        values_of(held.returns), rows, steps, delays, slippage, at_sale, asset_delays
     )
     kind = "history" if starts is None else "dates"
     return periods_of(kind, windows, index, held.proxied(rows, windows.span), per_year)

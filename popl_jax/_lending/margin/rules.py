@@ -1,66 +1,111 @@
 """Lending rules for a book: how much each account may owe, and when it is called."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from popl_jax._engine.jobs import fingerprint
 from popl_jax._lending.limits.lending_value import LendingValue
+from popl_jax._lending.limits.margins import US, Margins, Schedule, Unstated, as_margins, weighted
 from popl_jax._util import Floats, InputError
+from popl_jax.core._margin import pledged
 
-from .collateral import AccountMargins, Collateral
+from .collateral import Collateral
+from .positions import Positions, compact
 
 BY_RISK = "lending-values"
 
 
-@dataclass(frozen=True, eq=False)
-class Margins:
-    """A rule for `replay`. Each is one number, one for each account, or a mapping from them.
+class AccountMargins(NamedTuple):
+    """For each account. Where its positions have margins of their own, these are their means."""
 
-    A loan is called when equity is under `maintenance` times the collateral. With a
-    `lending_value`, a debt is first paid down to that share of it: Reg T's is 0.5.
+    maintenance: Floats  # on its long positions
+    short_maintenance: Floats
+    lending_value: Floats | None = None  # None sets no limit
+    by_position: Positions | None = None
 
-    Examples:
-        >>> book = pj.Book({"A1": {"made-up tech": 1000}}, debt=700)
-        >>> rules = {"as it stands": 0.25, "Reg T": pj.Margins(0.25, lending_value=0.5)}
-        >>> pj.replay(book, "made-up-daily", rules=rules)["lent"].values
-        array([700., 500.])
-    """
+    @classmethod
+    def of(
+        cls,
+        rule: Margins,
+        positions: Positions,
+        stated: Positions | None,
+        counted: np.ndarray | None = None,
+        least: Schedule | None = None,
+    ) -> "AccountMargins":
+        """`stated` are the book's own margins, and `counted` marks the assets that have a value."""
+        own = Schedule.of(rule, positions.holders())
+        stated = stated if isinstance(rule.maintenance, Unstated) else None
+        is_plain = own.is_by_account and stated is None and least is None
+        if is_plain and (own.lent is None or own.lent.by_asset is None):
+            lent = None if own.lent is None else own.lent.by_account
+            return cls(own.long.by_account, own.long.by_account, lent)
+        found, parts = np.empty((3, len(positions.accounts))), []
+        for span, rows in positions.blocks():
+            rows = rows if counted is None else rows * counted
+            margins = np.broadcast_to(own.maintenance(span, rows), rows.shape)
+            if stated is not None:
+                is_higher = (rows < 0) & (own.short is not None)
+                written = np.maximum(stated.rows(span), margins * is_higher)
+                margins = np.where(stated.rows(span) > 0, written, margins)
+            limits = [own.lending_value(span, rows)]
+            if least is not None:
+                margins = np.maximum(margins, least.maintenance(span, rows))
+                limits.append(least.lending_value(span, rows))
+            found[:2, span] = weighted(margins, rows.clip(0)), weighted(margins, rows.clip(max=0))
+            found[2, span] = np.min(
+                [x for x in limits if x is not None] or [np.ones(len(rows))], axis=0
+            )
+            parts.append(compact(margins * (rows != 0)))
+        lent = None if own.lent is None else found[2]
+        return cls(found[0], found[1], lent, positions._replace(parts=parts))
 
-    maintenance: Any = 0.25
-    lending_value: Any = None
+    def shares(self, which: slice | np.ndarray) -> Floats:
+        """The margins of some accounts, which broadcast with their holdings of all assets."""
+        if self.by_position is None:
+            return self.maintenance[which, None]
+        return self.by_position.rows(which)
 
-    def _for(self, held: Collateral, by_risk: bool = False) -> AccountMargins:
-        """These margins, checked, with a number for each account."""
-        book, outside = held.positions, "is outside [0, 1); give a fraction, as in 0.25."
-        margin, value = book.each("maintenance", self.maintenance), self.lending_value
-        book.refuse((margin < 0) | (margin >= 1 + by_risk), "maintenance", margin, outside)
-        if value is not None:
-            value = book.each("lending_value", value)
-            book.refuse((value < 0) | (value > 1), "lending_value", value, outside)
-        return AccountMargins(margin, value)
+    def pledged(self, which: slice | np.ndarray, holdings: Floats) -> Floats:
+        return pledged(holdings, self.shares(which))
+
+    def mean(self, long: Floats, short: Floats) -> Floats:
+        """Over each account's whole collateral."""
+        more = (self.short_maintenance - self.maintenance) * short
+        return self.maintenance + more / np.where(short > 0, long + short, 1)
+
+    def cushion(self, long: Floats, short: Floats, debt: Floats) -> tuple[Floats, Floats]:
+        """The equity above the margin, and what a move of 100% against every holding takes."""
+        kept, due = (1 - self.maintenance) * long, (1 + self.short_maintenance) * short
+        return kept - due - debt, kept + due
 
 
 class BookRules(NamedTuple):
-    """The arrays are rules by accounts."""
-
     names: list[str]
-    maintenance: Floats
-    debt: Floats
+    margins: list[AccountMargins]
+    debt: Floats  # rules by accounts
+
+    def identity(self) -> list[Any]:
+        """Stores keep it, so it must not change for rules with one margin an account."""
+        detailed = [x.by_position for x in self.margins if x.by_position is not None]
+        more = [fingerprint([rows]) for x in detailed for _, rows in x.blocks()]
+        return [self.names, np.stack([x.maintenance for x in self.margins]), self.debt, *more]
 
 
-def _terms(rule: Any, held: Collateral, progress: bool | None) -> AccountMargins:
+def margins_for(rule: Any, held: Collateral, progress: bool | None) -> AccountMargins:
     """One rule, in any of its forms, as numbers for each account."""
-    if isinstance(rule, str):
+    if isinstance(rule, str) and rule.casefold() != US:
         if rule != BY_RISK:
-            raise InputError(f"{rule!r} is no rule. Give a number, Margins or {BY_RISK!r}.")
-        return held.by_risk(progress)
-    if isinstance(rule, LendingValue):
+            raise InputError(f"{rule!r} is no rule. Give a number, Margins, {US!r} or {BY_RISK!r}.")
+        rule = Margins(*held.by_risk(progress))
+    elif isinstance(rule, LendingValue):
         parts = np.nan_to_num([np.minimum(rule.maintenance, 1), rule.lending_value])
-        named = (dict(zip(rule.names, x, strict=True)) if x.ndim else x for x in parts)
-        return Margins(*named)._for(held, by_risk=True)
-    return (rule if isinstance(rule, Margins) else Margins(rule))._for(held)
+        rule = Margins(*(dict(zip(rule.names, x, strict=True)) if x.ndim else x for x in parts))
+    counted = np.isin(np.arange(len(held.positions.assets)), held.kept)
+    return AccountMargins.of(
+        as_margins("maintenance", rule), held.positions, held.stated_margins, counted, held.minimum
+    )
 
 
 def rules_for(
@@ -69,7 +114,7 @@ def rules_for(
     """Each account's maintenance and debt under each of the named rules."""
     if not isinstance(rules, Mapping) or not rules:
         raise InputError("rules must map names to rules, as in {'Reg T': pj.Margins(0.25, 0.5)}.")
-    every, debts = [_terms(rule, held, progress) for rule in rules.values()], []
+    every, debts = [margins_for(rule, held, progress) for rule in rules.values()], []
     for terms in every:
         most = np.inf if terms.lending_value is None else held.most_debt(terms.lending_value)
         debts.append(most if fully_drawn and np.ndim(most) else np.minimum(debt, most))
@@ -78,6 +123,4 @@ def rules_for(
             "fully_drawn needs a rule with a lending value, as in rules={'Reg T': "
             "pj.Margins(0.25, 0.5)} (--rule 50%/25%)."
         )
-    return BookRules(
-        list(map(str, rules)), np.stack([x.maintenance for x in every]), np.stack(debts)
-    )
+    return BookRules(list(map(str, rules)), every, np.stack(debts))

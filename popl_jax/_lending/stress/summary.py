@@ -13,6 +13,8 @@ from popl_jax._lending.margin.replay_summary import summarize_replay
 from popl_jax._util import InputError, listed
 from popl_jax._util.argument_types import Apart
 
+Split = Apart | Literal["tier", "account"]
+
 
 def _mean_over(values: xr.DataArray, kept: list[str]) -> xr.DataArray:
     return values.mean([dim for dim in values.dims if dim not in kept])
@@ -95,7 +97,7 @@ def _backtest(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.
 
 def summarize(
     result: xr.Dataset,
-    by: Apart | Literal["tier", "account"] | Sequence[Apart | Literal["tier", "account"]] = (),
+    by: Split | Sequence[Split] = (),
     tail: float = 0.05,
     *,
     periods: Any = None,
@@ -107,6 +109,7 @@ def summarize(
 
     For a replay, `by` may be "tier" or "account". Or `periods` compares parts of the history: a
     list such as `["2004:2007", "2008"]`, or a mapping from names to those or to pairs of dates.
+    The result of `stress_book` is summarised in the same way, with a row for each scenario too.
 
     Examples:
         >>> market = pj.load("port0")
@@ -116,12 +119,14 @@ def summarize(
         {'low': 0.75, 'high': 0.25}
     """
     kind = getattr(result, "attrs", {}).get("kind")
-    if kind not in ("stress", "backtest", "replay"):
-        raise InputError("summarize takes the dataset that stress, backtest or replay returned.")
+    if kind not in ("stress", "backtest", "replay", "stress_book"):
+        raise InputError(
+            "summarize takes the dataset that stress, backtest, replay or stress_book returned."
+        )
     by = [by] if isinstance(by, str) else list(by)
     if not 0 < tail < 0.5:
         raise InputError(f"tail = {tail:g} must be within (0, 0.5), as in 0.05.")
-    if kind == "replay":
+    if kind in ("replay", "stress_book"):
         return summarize_replay(result, [*by], tail, periods)
     if unknown := [dim for dim in by if dim not in get_args(Apart)]:
         raise InputError(f"by has {listed(unknown)}; it may hold 'alpha' and 'limit'.")

@@ -16,7 +16,7 @@ from popl_jax._lending.margin.replay_jobs import ReplayInputs
 from popl_jax._lending.margin.replay_rates import BookRates
 from popl_jax._lending.margin.replay_results import book_losses
 from popl_jax._lending.margin.replay_windows import periods_of, start_label, values_of
-from popl_jax._lending.margin.rules import BookRules
+from popl_jax._lending.margin.rules import AccountMargins, BookRules
 from popl_jax._lending.margin.settlement import delay_in_steps
 from popl_jax._lending.margin.simulation import Simulation
 from popl_jax._lending.pricing.losses import ReturnDistribution
@@ -165,7 +165,7 @@ class Outlook:
             of_grid(holdings, list(map(str, self.contract.alpha)), list(frame)),
             np.arange(frame.shape[1]),
             BookRates.fixed(np.full(loan.size, self.contract.rate / self.rows), len(frame)),
-            BookRules(["card"], margin[None], (loan * weights)[None]),
+            BookRules(["card"], [AccountMargins(margin, margin)], (loan * weights)[None]),
             windows,
         )
         found = book_losses(lending, periods, _options())
