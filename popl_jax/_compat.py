@@ -56,11 +56,11 @@ _ELSEWHERE = {
     "_portfolio.learning.learn": "_Model",
     "_portfolio.learning.steps": "Task",
     "_report.advice.words": "Section",
+    "_report.book.review": "Review",
     "_report.card.contract": "Terms",
     "_report.card.evidence": "Loans",
     "_report.card.findings": "examine",
     "_report.card.report": "card_of noted",
-    "_report.card.review": "Review",
 }
 
 

@@ -3,13 +3,12 @@
 from typing import Any
 
 import click
-from click.core import ParameterSource
 
 import popl_jax as pj
 from popl_jax._results.quantities import Cell
 
-from . import _options as opt, _policies
-from ._numbers import ByAsset, Lengths, Names, Number, NumberOrFile, Pairs, number
+from . import _margins, _options as opt, _policies, _scenarios
+from ._numbers import ByAsset, Lengths, Names, Number, Pairs, number
 
 _READING = ("debts", "rate", "book_columns", "book_sheet", "cash_rows", "exchange_rates", "proxy")
 _OWN_RULE = "as it stands"
@@ -23,6 +22,14 @@ _IN_MONEY = (
     "worst_loss",
     "long",
     "short",
+    "holding",
+    "loss_as_largest",
+    "loss_error",
+    "loss_q95",
+)
+_ROWS = (
+    *("account", "asset", "start", "episode", "rule", "policy", "tier", "period"),
+    *("scenario", "path", "concentration", "largest-holding"),
 )
 
 how_to_read = opt.together(
@@ -38,8 +45,8 @@ how_to_read = opt.together(
 )
 
 
-def refuse_without_book(options: dict[str, Any]) -> None:
-    if given := [name for name in _READING if options.pop(name) is not None]:
+def refuse_without_book(options: dict[str, Any], *others: str) -> None:
+    if given := [name for name in (*_READING, *others) if options.pop(name) not in (None, ())]:
         raise pj.InputError(f"--{given[0].replace('_', '-')} is for --book. Give one, or drop it.")
 
 
@@ -57,28 +64,14 @@ def read(path: str, run: Any, history: Any, options: dict[str, Any]) -> tuple[An
     return book, proxies
 
 
-def _rule(text: str, maintenance: float) -> Any:
-    """One --rule, such as 50%/25%."""
-    from popl_jax._lending.margin.rules import BY_RISK
-
-    lent, slash, margin = text.partition("/")
-    try:
-        if text == BY_RISK:
-            return text
-        return pj.Margins(number(margin) if slash else maintenance, number(lent) if lent else None)
-    except ValueError:
-        raise pj.InputError(f"--rule {text} is not like 50%/25%, 50%, /30% or {BY_RISK}.") from None
-
-
 def _course(run: Any, options: dict[str, Any]) -> dict[str, Any]:
     """The keywords of `replay` that say what the book goes through."""
-    source = click.get_current_context().get_parameter_source
     shock, delays = options.pop("shock"), options.pop("delay")
     starts = [start for typed in options.pop("starts") for start in typed]
     if shock is None:
         delay = delays if delays[1:] else delays[0]
         return {"horizon": run.horizon, "delay": delay, "starts": starts or None}
-    if starts or any(source(x) != ParameterSource.DEFAULT for x in ("horizon", "delay")):
+    if starts or any(map(_margins.was_typed, ("horizon", "delay"))):
         raise pj.InputError("A --shock takes no time. Drop --from, --horizon and --delay.")
     if isinstance(shock, list):
         raise pj.InputError("--shock names its assets, as in AAA=-40%,-10% for AAA and the rest.")
@@ -87,38 +80,44 @@ def _course(run: Any, options: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _attrition(text: str | None) -> float | str:
+def _clients(typed: dict[str, str] | None) -> dict[float, float] | None:
     try:
-        return text if text == "model" else number(text or "0")
-    except ValueError:
-        raise pj.InputError(f"--attrition {text} is not a number such as 0.1, or model.") from None
-
-
-def _pricing(run: Any, options: dict[str, Any], files: dict[str, Any]) -> dict[str, Any]:
-    """The keywords of `replay` that say what is charged, and who stays."""
-    typed, clients = _policies.named(options.pop("policy")), options.pop("clients")
-    found = {"attrition": _attrition(options.pop("attrition"))}
-    for name, flag in (("funding_rate", "--funding-unit"), ("benchmark", "--benchmark-unit")):
-        if files[name]:
-            found[name] = _policies.dated_rates(run, files[name][0], files[name][1], flag)
-    try:
-        weights = clients and {number(alpha): number(x) for alpha, x in clients.items()}
+        return {number(alpha): number(x) for alpha, x in typed.items()} if typed else None
     except ValueError:
         raise pj.InputError("--clients gives each alpha its weight, as in 0.1=3,0.3=1.") from None
-    known = _policies.BOOK_SPELLINGS
-    policies = {name: _policies.policy_of(text, run, known=known) for name, text in typed.items()}
-    return found | {"clients": weights, "policies": policies or None}  # type: ignore[operator]
 
 
-def _exported(review: Any, by: str, periods: list[str]) -> Any:
+def _checked_rows(by: str | None, options: dict[str, Any]) -> str:
+    """The rows to export: those that --by names, or else those of what was asked for."""
+    if by and not options["output"] and options["form"] in (None, "table"):
+        raise pj.InputError("--by chooses the rows of --output or --format. Give one, or drop it.")
+    if by == "period" and not options["periods"]:
+        raise pj.InputError("--by period needs periods. Name some, as in --period 2008,2020.")
+    needs = dict.fromkeys(_ROWS[-4:-2], "scenario") | dict.fromkeys(_ROWS[-2:], "concentration")
+    if by in needs and not options[needs[by]]:
+        raise pj.InputError(f"--by {by} needs --{needs[by]}. Add it.")
+    return by or next((x for x in ("scenario", "concentration") if options[x]), "account")
+
+
+def _exported(study: Any, by: str, periods: list[str]) -> Any:
     """The table that --by names."""
-    from popl_jax._report.card.review import INCOME
+    from popl_jax._report.book.review import INCOME
 
+    review = study.review
     result = review.result
     if by == "start":
         first = result[["loss", "calls", "defaults", "proxied"]].to_dataframe().reset_index()
         more = result[["loss", *(x for x in INCOME if x in result)]].to_dataframe().reset_index()
         table = first.join(more[more.columns.difference(first.columns, sort=False)])
+    elif by == "scenario":
+        table = pj.summarize(study.stressed.result).reset_index()
+    elif by == "path":
+        names = ["loss", "calls", "defaults", *INCOME, "lowest_index"]
+        table = study.stressed.result[names].to_dataframe().reset_index()
+    elif by == "concentration":
+        table = study.concentrated.by_asset.reset_index()
+    elif by == "largest-holding":
+        table = study.concentrated.by_account.reset_index()
     elif by == "asset":
         table = review.book.exposures().reset_index()
     elif by in ("policy", "period"):
@@ -131,10 +130,35 @@ def _exported(review: Any, by: str, periods: list[str]) -> Any:
     return table
 
 
+def _text(study: Any, top: int, shows_income: bool) -> str:
+    from . import _tables
+
+    review, income = study.review, study.income if shows_income else None
+    others = [x for x in (study.stressed, study.concentrated) if x is not None]
+    opening = [
+        [review.worst(), *review.details(), review.standing()],
+        *(x.sentences() for x in others),
+    ]
+    parts = [_tables.prose(" ".join(x)) for x in opening]
+    tables = [table for x in others for table in x.tables(top)]
+    for title, table in (*tables, *(income.tables() if income else ()), *review.tables(top)):
+        names = 1 + ([*table][1] in ("policy", "rule", "account", "asset"))
+        cells = {x: [*map(Cell, texts)] for x, texts in [*table.items()][names:]}
+        parts.append(f"{_tables.prose(title)}:\n{_tables.text_table(table | cells)}")
+    notes = [x.notes() for x in (*others, income, review) if x is not None]
+    return "\n\n".join([*parts, *(_tables.prose(" ".join(x)) for x in notes if x)])
+
+
 @click.command()
 @click.argument("path", metavar="BOOK")
 @click.option("--horizon", type=opt.LENGTH, default="1y", help="The loans' term.")
-@click.option("--maintenance", type=opt.NUMBER, default=0.25, help="Least equity, of the assets.")
+@click.option(
+    "--maintenance",
+    type=ByAsset(),
+    default=0.25,
+    help="Least equity, of the assets: 30%, or 30%,AAA=50%. A book may state its own.",
+)
+@click.option("--short-maintenance", type=ByAsset(), help="The same on short positions.")
 @click.option(
     "--delay", type=Lengths(), default="5d", help="From a call to the sale: 5d or 2d,10d."
 )
@@ -142,23 +166,12 @@ def _exported(review: Any, by: str, periods: list[str]) -> Any:
 @click.option("--from", "starts", type=Names(), multiple=True, help="Only from here: 2008-09-01.")
 @click.option("--shock", type=ByAsset(), help="In place of the history: -30%, or AAA=-50%,-10%.")
 @click.option(
-    "--rule", multiple=True, help="To compare: lent/maintenance as 50%/25%, or lending-values."
+    "--rule", multiple=True, help="To compare: lent/maintenance as 50%/25%, us, or lending-values."
 )
 @click.option("--fully-drawn", is_flag=True, help="Under each --rule, all owe the most allowed.")
 @click.option("--tail", type=opt.NUMBER, default=0.05, help="Share of starts in the shortfall.")
 @_policies.dated_funding
-@click.option(
-    "--policy",
-    multiple=True,
-    help=f"To compare with the first: {_policies.BOOK_SPELLINGS}. Put NAME= before it.",
-)
-@click.option(
-    "--benchmark",
-    type=NumberOrFile("--benchmark"),
-    help="What spreads are added to: a rate, or a file of dated ones.  [default: the funding rate]",
-)
-@click.option("--benchmark-unit", help="That file's, like --funding-unit.")
-@click.option("--attrition", help="Who leaves: 0.1 for about 10% with each point dearer, or model.")
+@_policies.of_book
 @click.option("--clients", type=Pairs(), help="For model, the weight of each alpha: 0.1=3,0.3=1.")
 @click.option(
     "--period", "periods", type=Names(), multiple=True, help="To compare: 2004:2007,2008,2020."
@@ -166,66 +179,67 @@ def _exported(review: Any, by: str, periods: list[str]) -> Any:
 @click.option(
     "--capital-cost", type=Number("--capital-cost"), help="On the tail's loss.  [default: 10%/y]"
 )
+@opt.together(_scenarios.options, opt.seed)
+@click.option("--concentration", is_flag=True, help="The loss if any one asset jumps.")
+@click.option("--fall", type=opt.NUMBER, default=0.5, help="The size of that jump.")
+@opt.together(_margins.jump, _margins.volume, _margins.minimum)
 @click.option("--top", type=opt.WHOLE, default=5, help="Rows in each list.")
 @click.option(
     "--by",
-    type=click.Choice(["account", "asset", "start", "episode", "rule", "policy", "tier", "period"]),
-    help="The rows to export.  [default: account]",
+    type=click.Choice(_ROWS),
+    help="The rows to export.  [default: account, or that of --scenario or --concentration]",
 )
 @opt.together(how_to_read, opt.reading, opt.device, opt.scale_out, opt.output, opt.plot)
 def book(path: str, scheduler: str | None, top: int, by: str | None, **options: Any) -> None:
-    """A book of loans today, and what it would earn and lose in the past, under each rate policy.
+    """A book of loans today, and what it would earn and lose in the past and in scenarios.
 
     BOOK is made-up-book; a table with a row for each position, or a column for each asset, and
     each account's debt; or a folder with an export of each account.
     """
-    from popl_jax._report.card.income import Income
-    from popl_jax._report.card.review import Review
+    from popl_jax._report.book.study import Wanted, study_book
     from popl_jax._util import checks, warned_once
 
-    from . import _tables
     from ._setup import client_at, note, refuse_overwriting, start
 
-    sources = path, options["debts"] or "", *_policies.files_in(options["policy"])
-    refuse_overwriting(sources, options["output"], options["plot"])
-    files = {x: _policies.take_rate_file(options, x) for x in ("funding_rate", "benchmark")}
-    periods = [period for typed in options.pop("periods") for period in typed]
-    if by == "period" and not periods:
-        raise pj.InputError("--by period needs periods. Name some, as in --period 2008,2020.")
-    if periods and options["shock"] is not None:
+    sources = [path, options["debts"] or "", options["volume"] or ""]
+    sources += [*_policies.files_in(options["policy"]), *_scenarios.files_in(options)]
+    refuse_overwriting(tuple(sources), options["output"], options["plot"])
+    files, top = _policies.take_rate_files(options), checks.whole("--top", top)
+    if options["periods"] and options["shock"] is not None:
         raise pj.InputError("A --shock takes no time. Drop --period.")
-    top, maintenance = checks.whole("--top", top), options.pop("maintenance")
-    if by and not options["output"] and options["form"] in (None, "table"):
-        raise pj.InputError("--by chooses the rows of --output or --format. Give one, or drop it.")
-    rules = {text: _rule(text, maintenance) for text in options.pop("rule")}
+    by, periods = _checked_rows(by, options), [x for typed in options.pop("periods") for x in typed]
+    for name, needed in (("fall", "concentration"), ("seed", "scenario")):
+        if _margins.was_typed(name) and not options[needed]:
+            raise pj.InputError(f"--{name} is for --{needed}. Add that, or drop it.")
+    fall, seed, jumps = (options.pop(name) for name in ("fall", "seed", "concentration"))
+    maintenance = _margins.take_maintenance(options)
+    rules = {text: _margins.rule_of("--rule", text, maintenance) for text in options.pop("rule")}
     run = start(options, keep_gaps=True)
     options["delisting_return"] = run.delisting_return(options["delisting_return"])
     course, returns = _course(run, options), run.returns()
-    options |= _pricing(run, options, files)
-    loans, proxies = read(path, run, returns, options)
-    terms = {"rules": {_OWN_RULE: maintenance} | rules} if rules else {"maintenance": maintenance}
+    options |= _policies.take_pricing(run, options, files) | _margins.take_caution(options, run)
+    options["clients"] = _clients(options["clients"])
+    scenarios, draws = _scenarios.take(options, run)
+    loans, options["proxies"] = read(path, run, returns, options)
+    options |= (
+        {"rules": {_OWN_RULE: maintenance} | rules} if rules else {"maintenance": maintenance}
+    )
+    wanted = Wanted(scenarios, draws | {"seed": seed}, fall if jumps else None, tuple(periods))
     with client_at(scheduler) as client:
-        result = pj.replay(
-            loans, returns, proxies=proxies, client=client, **terms, **course, **options
-        )
-    today = loans.today(returns, maintenance, proxies=proxies)
-    review = Review(loans, today, result, run.period.per_year)
+        study = study_book(loans, returns, options | course | {"client": client}, wanted)
+    result = study.review.result
     is_free = "profit" not in result or not result["funding_cost"].any()
     if "floor" in result and result["loss"].any() and is_free and not result.attrs["funding_rate"]:
         note("note: the floors are for a lender who pays nothing for money. Add --funding-rate.")
-    has_income = "profit" in result and (periods or options["policies"] or not is_free)
-    income = Income(result, run.period.years or 1, periods) if has_income else None
-
-    def text() -> str:
-        parts = [_tables.prose(" ".join(review.opening()))]
-        for title, table in (*(income.tables() if income else ()), *review.tables(top)):
-            names = 1 + ("policy" in [*table][1:])
-            cells = {x: [*map(Cell, texts)] for x, texts in [*table.items()][names:]}
-            parts.append(f"{_tables.prose(title)}:\n{_tables.text_table(table | cells)}")
-        notes = [income.notes() if income else [], review.notes()]
-        return "\n\n".join([*parts, *(_tables.prose(" ".join(x)) for x in notes if x)])
-
+    for sentence in study.review.looser_than_us():
+        note(f"note: {sentence}")
+    shows_income = bool(periods or options["policies"] or not is_free)
     with warned_once():
-        run.report.show([_exported(review, by or "account", periods)], text)
-    panels = ["profit", "policies"] * bool(options["policies"])
-    run.report.draw(result, *panels, "losses", *["rules"] * bool(rules))
+        run.report.show([_exported(study, by, periods)], lambda: _text(study, top, shows_income))
+    panels = [
+        *["profit", "policies"] * bool(options["policies"]),
+        "losses",
+        *["rules"] * bool(rules),
+    ]
+    more = [("losses", study.stressed.result)] if study.stressed else []
+    run.report.draw(result, *panels, *more)

@@ -47,6 +47,23 @@ dated_funding = opt.together(
     ),
 )
 
+of_book = opt.together(
+    click.option(
+        "--policy",
+        multiple=True,
+        help=f"To compare with the first: {BOOK_SPELLINGS}. Put NAME= before it.",
+    ),
+    click.option(
+        "--benchmark",
+        type=NumberOrFile("--benchmark"),
+        help="What spreads are added to: a rate, or a file of dated ones.  [default: the funding]",
+    ),
+    click.option("--benchmark-unit", help="That file's, like --funding-unit."),
+    click.option(
+        "--attrition", help="Who leaves: 0.1 for about 10% with each point dearer, or model."
+    ),
+)
+
 
 def _spread(text: str, blended: bool) -> Any:
     """From 1.5%, 0=2.5%,100000=1.5% or a file, and any options after it."""
@@ -119,7 +136,7 @@ def take_rate_file(options: dict[str, Any], name: str) -> tuple[Path, dict[str, 
     stem = name.removesuffix("_rate")
     how = {x: options.pop(f"{stem}_{x}") for x in _OF_FILE if f"{stem}_{x}" in options}
     if isinstance(options[name], Path):
-        refuse_overwriting((path := options.pop(name),), options["output"], options["plot"])
+        refuse_overwriting((path := options.pop(name),), options["output"], options.get("plot"))
         return path, how
     if given := [x for x, value in how.items() if value is not None]:
         flag, whose = (f"--{x.replace('_', '-')}" for x in (f"{stem}_{given[0]}", name))
@@ -141,3 +158,26 @@ def dated_rates(run: "Run", path: Path, how: dict[str, Any], flag: str = "--fund
     quoted += "; averages, each known only at its end" * rates.attrs["averages"]
     note(f"read {path} as {rates.attrs['unit']}: {span}, {dates}, {quoted}")
     return rates
+
+
+def _attrition(text: str | None) -> float | str:
+    try:
+        return text if text == "model" else number(text or "0")
+    except ValueError:
+        raise pj.InputError(f"--attrition {text} is not a number such as 0.1, or model.") from None
+
+
+def take_rate_files(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: take_rate_file(options, name) for name in ("funding_rate", "benchmark")}
+
+
+def take_pricing(run: "Run", options: dict[str, Any], files: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of `replay` that say what money costs, what is charged, and who stays."""
+    found: dict[str, Any] = {"attrition": _attrition(options.pop("attrition"))}
+    found["benchmark"] = options.pop("benchmark", None)
+    for name, flag in (("funding_rate", "--funding-unit"), ("benchmark", "--benchmark-unit")):
+        if files[name]:
+            found[name] = dated_rates(run, files[name][0], files[name][1], flag)
+    typed = named(options.pop("policy"))
+    policies = {name: policy_of(text, run, known=BOOK_SPELLINGS) for name, text in typed.items()}
+    return found | {"policies": policies or None}

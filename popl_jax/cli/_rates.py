@@ -9,7 +9,7 @@ import numpy as np
 
 import popl_jax as pj
 
-from . import _accounts, _options as opt
+from . import _accounts, _margins, _options as opt
 from ._numbers import Number
 
 if TYPE_CHECKING:
@@ -149,22 +149,21 @@ def rate(calibrate: bool, post: bool, **options: Any) -> None:
     "--confidence", type=opt.NUMBER, default=0.999, help="That the haircut covers the fall."
 )
 @click.option("--erosion", type=opt.NUMBER, default=0.5, help="Share of equity lost before a call.")
-@click.option(
-    "--jump", type=opt.NUMBER, default=0.0, help="Share of the largest holding that may vanish."
-)
+@opt.together(_margins.jump, _margins.volume, _margins.minimum)
 @opt.together(_accounts.how_to_read, opt.reading, opt.output, opt.plot)
 def limit(holdings: tuple[str, ...], **options: Any) -> None:
     """How much to lend against each asset, or against an account."""
     from . import _texts
     from ._setup import refuse_overwriting, start
 
-    refuse_overwriting(holdings, options["output"], options["plot"])
+    refuse_overwriting((*holdings, options["volume"] or ""), options["output"], options["plot"])
     reading = _accounts.take_reading(options, bool(holdings))
     run = start(options, keep_gaps=True)
     stems = [Path(path).stem for path in holdings]
     labels = stems if len(set(stems)) == len(stems) else holdings
     read = [_accounts.account(path, run, reading) for path in holdings]
     accounts = {label: held.values for label, held in zip(labels, read, strict=True)}
+    options |= _margins.take_caution(options, run)
     values = pj.lending_value(run.found, accounts or None, **options)
     table = values.to_frame().rename(columns={"name": "account" if accounts else "asset"})
     if accounts:
@@ -174,6 +173,9 @@ def limit(holdings: tuple[str, ...], **options: Any) -> None:
         # With no history, nothing is lent against a long holding, and a short one is a debt.
         table["set_aside"] = [sum(held.left_out.values()) for held in read]
         table["most_debt"] += [sum(min(x, 0) for x in held.left_out.values()) for held in read]
+    # Programs may read an export by position, so the newer columns come last.
+    for name in table.columns.intersection(["looser_than_us", "days_to_sell"]):
+        table[name] = table.pop(name)
     run.report.show([table], lambda: _texts.lending_values(table, values))
     run.report.draw(values, "haircuts")
 

@@ -99,8 +99,8 @@ class Report:
         table = orders.to_frame().assign(**totals, **risk)
         self.show([table], lambda: _texts.orders(orders, risk, self.period, measure))
 
-    def draw(self, result: Any, *panels: str) -> None:
-        """One panel for each named function of `plots`."""
+    def draw(self, result: Any, *panels: str | tuple[str, Any]) -> None:
+        """One panel for each named function of `plots`. A pair has a result of its own."""
         if self.plot is None:
             return
         from matplotlib.figure import Figure
@@ -111,6 +111,7 @@ class Report:
         down = -(-len(panels) // across)
         figure = Figure(figsize=(6.2 * across, 4.2 * down), layout="constrained")
         for i, panel in enumerate(panels):
-            getattr(plots, panel)(result, ax=figure.add_subplot(down, across, i + 1))
+            name, drawn = (panel, result) if isinstance(panel, str) else panel
+            getattr(plots, name)(drawn, ax=figure.add_subplot(down, across, i + 1))
         with replacing(self.plot) as draft:
             figure.savefig(draft, dpi=130, format=Path(self.plot).suffix[1:].lower())

@@ -30,8 +30,9 @@ def _terminal() -> int:
     return shutil.get_terminal_size((100, 24)).columns
 
 
-def prose(text: str) -> str:
-    return textwrap.fill(with_flags(text), _terminal())
+def prose(text: str, indent: int = 0) -> str:
+    """Wrapped to the terminal, with an `indent` for the lines after the first."""
+    return textwrap.fill(with_flags(text), _terminal(), subsequent_indent=" " * indent)
 
 
 def _unit(name: str, period: str) -> str:

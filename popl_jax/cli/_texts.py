@@ -72,6 +72,8 @@ def lending_values(table: Any, result: Any) -> str:
     for name in {"collateral", "most_debt", "set_aside"} & set(shown):
         shown[name] = sums(shown[name])
     shown["limit"] = [Cell(f"{x:.2f}") for x in shown["limit"]]
+    if "days_to_sell" in shown:
+        shown["days_to_sell"] = [Cell(f"{x:,.1f}") for x in shown["days_to_sell"]]
     label, *_ = shown
     rules = {
         "Basel": {"haircut": basel},
@@ -94,7 +96,7 @@ def lending_values(table: Any, result: Any) -> str:
         "other shares. Lend up to the lending value of the collateral, which is the limit times "
         "own capital, and call the loan when equity is under the maintenance."
     )
-    return f"{text_table(columns)}\n\n{prose(meaning)}"
+    return f"{text_table(columns)}\n\n{prose(' '.join([meaning, *result.notes]))}"
 
 
 def margin_calls(result: "xr.Dataset") -> dict[str, Any]:

@@ -79,7 +79,7 @@ def _funding(given: Any, held: Collateral, periods: ReplayPeriods) -> tuple[Floa
     return by_row, float(np.mean(before[windows.starts + windows.steps] - before[windows.starts]))
 
 
-def _has_rule_by_risk(maintenance: Any, rules: Any) -> bool:
+def has_rule_by_risk(maintenance: Any, rules: Any) -> bool:
     every = rules.values() if isinstance(rules, Mapping) else [maintenance]
     return any(isinstance(rule, str) and rule == BY_RISK for rule in every)
 
@@ -146,6 +146,11 @@ def _run(
         whole.assign_attrs(attrs), lending, periods, "benchmark" in attrs
     )
     whole = with_standing(whole, lending.rules, held)
+    if periods.kind != "shock":
+        whole["net_interest"] = (
+            ("rule", "policy"),
+            lending.rates.net_interest(lending.rules.debt, periods),
+        )
     worst, episodes = worst_starts(whole, periods, attrs.get("tail", 0))
     whole = _with_episodes(whole, lending, periods, held, episodes, options).assign_coords(labels)
     if periods.kind == "history":
@@ -267,11 +272,11 @@ def replay(
         raise InputError(
             "A shock takes no time, and earns nothing. Leave out policies and benchmark."
         )
-    elif volume is not None and not _has_rule_by_risk(maintenance, rules):
+    elif volume is not None and not has_rule_by_risk(maintenance, rules):
         raise InputError("A shock takes no time, so size cannot delay its sale. Leave out volume.")
     else:
         periods = replay_windows.of_shock(held, shock, slippage)
-    if jump and not _has_rule_by_risk(maintenance, rules):
+    if jump and not has_rule_by_risk(maintenance, rules):
         warn(f"jump is for the rule {BY_RISK!r}, and was not used. See concentration.", DataWarning)
     terms = checked_rules(book, held, maintenance, rules, fully_drawn, options.progress)
     funding, for_term = _funding(funding_rate, held, periods)

@@ -71,6 +71,11 @@ class BookRates(NamedTuple):
         benchmark = before[:, windows.starts + windows.steps] - before[:, windows.starts]
         return (self.rate * windows.steps + self.floats * benchmark.mean(axis=1)).swapaxes(1, 2)
 
+    def net_interest(self, debt: Floats, periods: ReplayPeriods) -> Floats:
+        """Rules by policies: interest less funding for a term, at the last row's rates."""
+        margin = self.rate + self.floats * self.rows.benchmark[:, -1] - self.rows.funding[-1]
+        return periods.windows.steps * (debt.clip(0)[..., None] * margin).sum(axis=1)
+
 
 def rates_by_row(name: str, given: Any, held: Collateral, periods: ReplayPeriods) -> Floats:
     """A rate for the term, or a dated series of yearly ones, as the rate for each row."""

@@ -9,6 +9,7 @@ import pandas as pd
 
 from popl_jax import _io
 from popl_jax._io.load import load_rates
+from popl_jax._market.market import converter_of
 from popl_jax._util import DataWarning, Floats, InputError, checks, listed, naming, warn
 
 _STALE = pd.Timedelta(days=45)  # or two of its own gaps: a series that ends sooner is no guide
@@ -94,6 +95,23 @@ class DatedRates(NamedTuple):
             return (places < 0) | is_late, none
         in_hole = np.isin(places, places[is_stale]) & (days > self.dates[np.maximum(places, 0)])
         return (places < 0) | is_late, in_hole & ~is_late
+
+
+def latest_yearly(name: str, given: Any, history: pd.DataFrame, rows: float) -> float:
+    """A rate for a term of so many `rows`, or a dated one, as a yearly rate on the last day."""
+    if not is_series(given):
+        converter = converter_of(history, rows)
+        return converter.one_amount(name, given) / converter.period.in_years(name)
+    dated = DatedRates.of(name, given)
+    if not isinstance(history.index, pd.DatetimeIndex):
+        raise InputError(f"A dated {name} needs a history with dates. Give one number instead.")
+    last = history.index[-1:].tz_localize(None)
+    if np.any(dated.missing(last)):
+        raise InputError(
+            f"The rates of {name} {dated.span()}, and the history ends on {last[0]:%Y-%m-%d}. Add "
+            "rates up to that day, or give one number."
+        )
+    return float(dated.yearly[dated.places(last)[0]])
 
 
 def date_ranges(days: pd.DatetimeIndex, chosen: np.ndarray) -> str:

@@ -30,6 +30,7 @@ class Terms:
     constraints: Constraints | None
     seed: int
     clients: Any = None
+    rival_rate: Any = None
 
     def checked(self, per_year: float | None) -> tuple[Floats, Floats]:
         """Each α once and rising, and its share of the clients."""
@@ -75,31 +76,28 @@ class Contract:
     loan: Floats
     maintenance: Floats
     clients: Floats
-    ceiling: Floats
+    ceiling: Floats  # or a rival's rate, if that is lower
     other_rates: Floats  # to compare with, rising; `rate` is among them
 
     @classmethod
     def of(cls, posted: PostedRate, maintenance: Floats, period: Period) -> "Contract":
         """The posted rate to the basis point, and a few others to compare it with."""
-        step = 1e-4 * (period.years or 1)
+        step, rival = 1e-4 * (period.years or 1), posted.rival_rate
+        ceiling = posted.ceiling if rival is None else np.minimum(posted.ceiling, rival)
 
         def written(rate: float) -> float:
             """To the basis point, and seen to be under the ceilings of those who take it."""
-            takers = rate < posted.ceiling
-            highest = round(posted.ceiling[takers].min() / step) - 1
+            takers = rate < ceiling
+            highest = round(ceiling[takers].min() / step) - 1
             near = min(round(rate / step), highest) * step
-            return (
-                near if near > posted.floor and ((near < posted.ceiling) == takers).all() else rate
-            )
+            return near if near > posted.floor and ((near < ceiling) == takers).all() else rate
 
         rate, best = written(posted.rate), written(posted.best_rate)
-        top = float(posted.ceiling[posted.borrows].max())
+        top = float(ceiling[posted.borrows].max())
         others = [(posted.floor + rate) / 2, (rate + best) / 2, best, (max(rate, best) + top) / 2]
         apart = {round(x / step): x for x in (*map(written, others), rate)}
         rates = np.sort([*apart.values()])
-        return cls(
-            rate, posted.alpha, posted.limit, maintenance, posted.clients, posted.ceiling, rates
-        )
+        return cls(rate, posted.alpha, posted.limit, maintenance, posted.clients, ceiling, rates)
 
     def borrows_at(self, rate: float) -> np.ndarray:
         return (rate < self.ceiling) & (self.loan * self.clients > 0)

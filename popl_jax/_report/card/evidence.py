@@ -11,7 +11,6 @@ from popl_jax import _io
 from popl_jax._engine import RunOptions
 from popl_jax._engine.jobs import run
 from popl_jax._lending.margin.book import Book
-from popl_jax._lending.margin.replay import replay
 from popl_jax._lending.pricing import policies
 from popl_jax._lending.stress.backtest import backtest
 from popl_jax._lending.stress.stress_jobs import Ceilings
@@ -21,13 +20,13 @@ from popl_jax._market.market import Market
 from popl_jax._market.period import ASSUMED_OBSERVATIONS, is_nearly_whole
 from popl_jax._market.scenarios import estimates_from_rows, set_of
 from popl_jax._portfolio.calibration.promise import LEAST_ROWS
+from popl_jax._report.book.study import BookStudy, Wanted, study_book
 from popl_jax._util import DataWarning, Floats, InputError, collected
 
 from .contract import Terms
 from .outlook import SLOW_SALE
-from .review import Review
 
-_MOST_PERIODS = 250
+_MOST_PERIODS, _JUMP = 250, 0.5
 _SCENARIOS, _FEWEST_SCENARIOS = 1000, 100
 _SCENARIO_WORK = 2**39  # scenarios × assets² × observations, which take a core half a minute
 
@@ -38,6 +37,8 @@ class Loans(NamedTuple):
     book: Book
     history: _io.History
     proxies: Mapping[str, str] | None
+    terms: Mapping[str, Any] = {}  # further keywords of `replay`
+    wanted: Wanted = Wanted()
 
 
 class Walk(NamedTuple):
@@ -130,16 +131,17 @@ def misjudged(market: Market, alpha: Floats, ceiling: Floats, terms: Terms) -> M
     return Misjudged(found - np.median(found, axis=0) + ceiling, scenarios.observations)
 
 
-def reviewed(loans: Loans, market: Market, terms: Terms) -> Review:
-    """The lender's own book, today and through the history."""
+def studied(loans: Loans, market: Market, terms: Terms) -> BookStudy:
+    """The lender's own book, at the card's delay and at two usual ones."""
     if not is_nearly_whole(market.horizon):
         raise InputError(
             f"A book is replayed row by row, and the term is {market.horizon:.3g} rows. Give a "
             "horizon that is a whole number of them."
         )
-    per_year, shared = market.periods_per_year, {"proxies": loans.proxies, "progress": False}
-    delays = [terms.delay, *["5d", SLOW_SALE] * (per_year is not None)]
-    today = loans.book.today(loans.history, terms.maintenance, **shared)  # type: ignore[arg-type]
-    sale = round(market.horizon), terms.maintenance, delays, terms.slippage
-    result = replay(loans.book, loans.history, *sale, funding_rate=terms.funding_rate, **shared)  # type: ignore[arg-type]
-    return Review(loans.book, today, result, per_year)
+    delays = [terms.delay, *["5d", SLOW_SALE] * (market.periods_per_year is not None)]
+    keywords = {name: getattr(terms, name) for name in ("maintenance", "slippage", "funding_rate")}
+    keywords |= {"horizon": round(market.horizon), "delay": delays, "progress": False}
+    keywords |= {"proxies": loans.proxies, **loans.terms}
+    if keywords.get("attrition") == "model" and terms.clients is not None:
+        keywords["clients"] = dict(zip(*terms.checked(market.periods_per_year), strict=True))
+    return study_book(loans.book, loans.history, keywords, loans.wanted._replace(fall=_JUMP))

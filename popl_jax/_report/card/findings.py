@@ -2,31 +2,30 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from popl_jax import _io
-from popl_jax._io.inputs import as_market, market_or_history
+from popl_jax._io.inputs import market_or_history
 from popl_jax._lending.limits.haircuts import average_worst_year
-from popl_jax._lending.limits.lending_value import lending_value
-from popl_jax._lending.pricing.decide_rate import RateDecision, decide_rate
-from popl_jax._lending.pricing.post_rate import post_rate
+from popl_jax._lending.pricing.decide_rate import RateDecision
 from popl_jax._market import factors
 from popl_jax._market.constraints.feasibility import constraints_among
 from popl_jax._market.estimators import Estimator
 from popl_jax._market.market import Market, data_of, period_of
-from popl_jax._portfolio.calibration.calibrate import Calibration, calibrate
+from popl_jax._portfolio.calibration.calibrate import Calibration
 from popl_jax._portfolio.calibration.promise import LEAST_ROWS
+from popl_jax._report.book.review import Review
+from popl_jax._report.book.study import BookStudy
 from popl_jax._util import DataWarning, Floats, InputError, collected, warn
 
 from . import evidence
-from .contract import TAIL_DF, Contract, Terms
+from .contract import Contract, Terms
 from .evidence import Loans, Misjudged, Walk
+from .offer import Offer
 from .outlook import SLOW_SALE, Outlook, Variant
-from .review import Review
 
 Stage = Callable[[str], None]
 
@@ -53,15 +52,24 @@ class Findings:
     crisis: dict[int, Floats] = field(default_factory=dict)
     misjudged: Misjudged | None = None
     walk: Walk | None = None
-    review: Review | None = None
+    study: BookStudy | None = None
+    rate_range: dict[str, float] = field(default_factory=dict)  # under other assumptions
     left_out: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def review(self) -> Review | None:
+        return None if self.study is None else self.study.review
 
     @property
     def featured(self) -> dict[str, int]:
         """The borrowers of lowest and highest risk tolerance; with no loan, of all clients."""
         among = self.clients > 0 if self.contract is None else self.contract.borrows
         first, last = map(int, np.flatnonzero(among)[[0, -1]])
-        return {"borrower": first} if first == last else {"most careful": first, "boldest": last}
+        return (
+            {"borrower": first}
+            if first == last
+            else {"most cautious": first, "least cautious": last}
+        )
 
 
 def _refuse_long_term(source: Market | pd.DataFrame, horizon: Any) -> None:
@@ -95,7 +103,7 @@ def _look_ahead(found: Findings, outlook: Outlook, stage: Stage) -> None:
     featured = list(found.featured.values())
     found.crisis = {i: outlook.one(i, contract.rate, in_crisis=True) for i in featured}
     stage("trying other estimates")
-    alpha, ceiling = found.decision.alpha[featured], contract.ceiling[featured]
+    alpha, ceiling = found.decision.alpha[featured], found.decision.ceiling[featured]
     found.misjudged = evidence.misjudged(found.market, alpha, ceiling, terms)
 
 
@@ -127,37 +135,29 @@ def examine(
     alpha, clients = terms.checked(period_of(source).per_year)
     _refuse_long_term(source, horizon)
     stage("choosing the portfolios")
-    returns = None if isinstance(source, Market) or len(source) < LEAST_ROWS else source
-    offer: dict[str, Any] = {"share": terms.share, "funding_rate": terms.funding_rate}
-    basis: Any
-    if returns is None:
-        basis = market = as_market(source, horizon, estimator)
-        offer |= {"alpha": alpha, "constraints": terms.constraints}
-    else:
-        rules: dict[str, Any] = {"constraints": terms.constraints, "progress": False}
-        basis = calibrate(returns, alpha, horizon, estimator=estimator, **rules)
-        market = basis.market
-    decide = partial(decide_rate, basis, tail_df=TAIL_DF, **offer)
-    reasoning = decision = decide(limit=terms.limit)
-    values = None if market.periods_per_year is None else lending_value(trading, decision.weights)
-    loan, margin = terms.secured(values, alpha.size)
+    offer = Offer(source, trading, horizon, estimator, terms, alpha)
+    market, decision, values = offer.market, offer.decision, offer.values
+    returns = None if isinstance(offer.basis, Market) or isinstance(source, Market) else source
+    loan, margin = offer.secured
     with collected(DataWarning):  # the card says these in its own words
-        reasoning = decision if (loan == terms.limit).all() else decide(limit=loan)
-        can_lend = (loan * clients).any()
-        posted = can_lend and post_rate(
-            basis, clients=clients, limit=loan, tail_df=TAIL_DF, **offer
-        )
+        reasoning = decision if (loan == terms.limit).all() else offer.decided(loan)
     stated = f"the means and covariance of {len(market):,} assets"
     read = stated if isinstance(source, Market) else _io.describe(source)
     secured = loan, margin, None if values is None else values.limit
     found = Findings(terms, market, read, estimator, clients, decision, reasoning, *secured)
     if loans is not None:
         stage("replaying the book")
-        found.review = evidence.reviewed(loans, market, terms)
-    if posted and posted.viable:
+        found.study = evidence.studied(loans, market, terms)
+    stage("trying other assumptions")
+    found.rate_range = offer.with_other_clients(clients)
+    # Beside a real book the model's rate is most likely to be taken for more than it is.
+    found.rate_range |= {} if loans is None else offer.with_other_caps(clients)
+    if (posted := offer.posted(clients)) is not None:
         contract, mixes = Contract.of(posted, margin, period_of(market)), posted.weights
         past = None if returns is None or isinstance(trading, Market) else trading.filled_frame()
-        outlook = Outlook(terms, contract, period_of(market), mixes, *_moments(basis, mixes), past)
+        outlook = Outlook(
+            terms, contract, period_of(market), mixes, *_moments(offer.basis, mixes), past
+        )
         _look_ahead(found, outlook, stage)
     if returns is None or isinstance(given, Market):
         why = f"it needs a history of {LEAST_ROWS} returns or more"
@@ -168,8 +168,8 @@ def examine(
     if str(estimator) == "sample":
         stage("trying shrunk means")
         with collected(DataWarning):
-            other = calibrate(returns, alpha, horizon, estimator="shrunk", **rules)
-        found.shrunk_ceiling = other.ceiling
+            other = replace(offer, estimator=Estimator.of("shrunk", None)).basis
+        found.shrunk_ceiling = other.ceiling  # type: ignore[union-attr]
     stage("walking forward through the history")
     walk = evidence.walk_forward(given, market, alpha, clients, asked, estimator)
     if isinstance(walk, str):

@@ -15,14 +15,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from popl_jax._market.market import period_of
+from popl_jax._report.book.text import later, of_lent
 from popl_jax._report.plots import book, lending, periods, portfolio
 from popl_jax._results import quantities
 from popl_jax._version import __version__
 
-from . import tables, words
+from . import book_summary, tables, words
 from .contract import TAIL_DF
 from .findings import Findings
-from .review import later, of_lent
 
 
 def _picture(plot: Callable[..., Any], result: Any, **labels: str) -> str:
@@ -65,8 +65,12 @@ def _pictures(found: Findings, life: xr.Dataset | None) -> dict[str, str]:
         made["walk"] = _picture(lending.breaches, found.walk.result)
     if life is not None:
         made["calls"] = _picture(periods.calls, life)
-    if found.review is not None:
-        made["book"] = _picture(book.losses, found.review.result)
+    if (study := found.study) is not None:
+        made["book"] = _picture(book.losses, study.review.result)
+        if study.income is not None and study.income.compares:
+            made["policies"] = _picture(book.profit_by_start, study.review.result)
+        if study.stressed is not None:
+            made["scenarios"] = _picture(book.losses, study.stressed.result)
     return made
 
 
@@ -92,9 +96,14 @@ def _rules(found: Findings) -> list[str]:
     return [f"{name.replace('_', ' ')} {x}" for name, x in given.items() if x is not None]
 
 
-def page(
-    found: Findings, answer: list[list[str]], source: str, command: str, warned: list[str]
-) -> str:
+def opening(found: Findings) -> words.Answer:
+    """What the card begins with: the book, if there is one and the data are sound."""
+    if found.study is None or words.implausible_holdings(found):
+        return words.answer(found)
+    return book_summary.answer(found, found.study)
+
+
+def page(found: Findings, source: str, command: str, warned: list[str]) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -112,8 +121,9 @@ def page(
         vars(found),
         found=found,
         tables=tables,
-        answer=answer,
-        figures=words.key_figures(found),
+        opening=opening(found),
+        model=words.answer(found),
+        policies=found.study and book_summary.policies(found, found.study),
         unit=words.unit(found),
         term=words.term(found),
         void=bool(words.implausible_holdings(found)),

@@ -1,17 +1,18 @@
 """The card's tables, as text."""
 
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from popl_jax._report.book.text import TextColumns, of_lent, share
 from popl_jax._results import points, quantities
 from popl_jax._results.quantities import risk
 
 from . import words
 from .findings import Findings
 from .outlook import PATHS, Variant
-from .review import of_lent, share
 from .words import multiple
 
 _UNSEEN = 3 / PATHS
@@ -31,7 +32,7 @@ class TextTable(NamedTuple):
     marked: list[bool]  # the rows that are the card's own
 
     @classmethod
-    def of(cls, columns: dict[str, list[str] | None], marked: object = False) -> "TextTable":
+    def of(cls, columns: Mapping[str, list[str] | None], marked: object = False) -> "TextTable":
         kept = {title: cells for title, cells in columns.items() if cells is not None}
         rows = [list(row) for row in zip(*kept.values(), strict=True)]
         return cls(list(kept), rows, np.broadcast_to(marked, len(rows)).tolist())  # type: ignore[call-overload]
@@ -94,8 +95,8 @@ def borrowers(found: Findings) -> TextTable:
         call, default, _ = outlook.one(i, contract.rate)
         cells = {
             "Loan": multiple(loan),
-            "Fall that brings a call": share(1 - loan / ((1 + loan) * (1 - margin))),
-            "Fall that takes all his equity": share(1 / (1 + loan)),
+            "Price drop that brings a call": share(1 - loan / ((1 + loan) * (1 - margin))),
+            "Price drop that takes all the equity": share(1 / (1 + loan)),
             "Chance of a call": _chance(*call),
             "… if volatility doubles and nothing is earned": _chance(*found.crisis[i][0]),
             "Terms on record with a call": record and share(record.called[i]),
@@ -143,10 +144,12 @@ def other_rates(found: Findings) -> TextTable:
         "Rate": [words.yearly(found, rate) for rate in every],
         "Clients who borrow": [*map(share, takers)],
         "Profit": [words.yearly(found, x.profit[0]) for x in every.values()],
-        "In money, against this card": [f"{x:.0%}" for x in earned],
+        "Total profit, against this card": [f"{x:.0%}" for x in earned],
     }
     for name, ceilings in zip(found.featured, found.misjudged.ceilings.T, strict=True):
-        columns[f"Pays the {name} in"] = [share((ceilings > rate).mean()) for rate in every]
+        columns[f"Chance that it pays the {name}"] = [
+            share((ceilings > rate).mean()) for rate in every
+        ]
     return TextTable.of({**columns}, [rate == contract.rate for rate in every])
 
 
@@ -160,7 +163,7 @@ def walk(found: Findings) -> TextTable:
         "Promise broken": [
             f"{x:.1%}{flag}" for x, flag in zip(result["breach_rate"].values, flags, strict=True)
         ],
-        "Model's broken": [f"{x:.1%}" for x in result["model_breach_rate"].values],
+        "Uncalibrated promise broken": [f"{x:.1%}" for x in result["model_breach_rate"].values],
         **{x.capitalize(): [*map(str, each[x])] for x in ("loans", "calls", "defaults")},
         "Mean rate": [words.yearly(found, x) for x in each["rate"]],
         "Lender's profit": [words.yearly(found, x) for x in each["profit"]],
@@ -169,9 +172,17 @@ def walk(found: Findings) -> TextTable:
     return TextTable.of({**columns})
 
 
-def of_book(found: Findings, top: int = 5) -> list[tuple[str, TextTable]]:
-    assert found.review is not None
+def rate_range(found: Findings) -> TextTable:
+    """The model's rate under other assumptions."""
+    own = np.nan if found.contract is None else found.contract.rate
+    rates = {"As on this card": own} | found.rate_range
+    cells = ["none" if np.isnan(x) else words.yearly(found, x) for x in rates.values()]
+    return TextTable.of({"Assumption": [*rates], "Rate": cells}, np.arange(len(rates)) == 0)
+
+
+def titled(found: Iterable[tuple[str, TextColumns]]) -> list[tuple[str, TextTable]]:
+    """A book's tables, with their columns' names as titles."""
     return [
         (title, TextTable.of({name.replace("_", " ").capitalize(): x for name, x in table.items()}))
-        for title, table in found.review.tables(top)
+        for title, table in found
     ]

@@ -1,25 +1,34 @@
-"""The card's answer, in words."""
+"""The model's rate, in words."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.stats import binom
 
 from popl_jax._lending.limits.haircuts import CRASH, ENOUGH_YEARS
+from popl_jax._lending.limits.margins import US_RULES, is_looser_than_us
 from popl_jax._lending.margin.replay_windows import start_label
 from popl_jax._market import plausibility
 from popl_jax._market.market import data_of, period_of
+from popl_jax._report.book.text import Tile, of_lent, share
 from popl_jax._results import points, quantities
 from popl_jax._results.quantities import count
 
 from .contract import BUFFER
 from .findings import Findings
-from .review import exact, of_lent, share
 
 _SURPRISE = 0.05  # breaches that a kept promise would give less often than this
-_FEW_TERMS = 5
+_FEW_TERMS, _FIRST_SENTENCES = 5, 3
 _WORTH_SAYING = 0.001  # a year
+
+
+class Answer(NamedTuple):
+    headline: str
+    tiles: list[Tile]
+    sentences: list[str]  # the few that are read first
+    details: list[str] = []  # noqa: RUF012
+    cautions: list[str] = []  # noqa: RUF012
 
 
 def unit(found: Findings) -> str:
@@ -72,38 +81,70 @@ def worst_on_record(found: Findings) -> tuple[float, str] | None:
     return None if record is None else (record.worst, f"from {record.when}")
 
 
-def _is_calm(found: Findings) -> bool:
+def is_calm(found: Findings) -> bool:
     return found.average_worst is not None and found.average_worst > -CRASH
 
 
-def key_figures(found: Findings) -> dict[str, str]:
-    """The figures at the top of the card, by their titles."""
-    if (contract := found.contract) is None or implausible_holdings(found):
-        return {}
-    borrows, worst = contract.borrows, worst_on_record(found)
-    loss = of_lent(worst[0], 1) if worst else "not known"
-    return {
-        f"Rate, {unit(found)}": yearly(found, contract.rate),
-        "Limit, of own capital": _span(contract.loan[borrows], multiple),
-        "Margin": _span(contract.maintenance[borrows], quantities.risk),
-        "Clients who borrow": share(contract.clients @ borrows),
-        f"Profit {unit(found)}, of what is lent": yearly(found, found.variants["card"].profit[0]),
-        f"Worst {term_name(found)}'s loss on record": loss + " (no crash in it)" * _is_calm(found),
-    }
+def _range(found: Findings) -> str:
+    """The lowest and highest rates under the assumptions that were tried; empty if none were."""
+    own = np.nan if found.contract is None else found.contract.rate
+    rates = np.array([own, *found.rate_range.values()])
+    if not found.rate_range or np.isnan(rates).all():
+        return ""
+    years = period_of(found.market).years or 1
+    span = _span(rates[~np.isnan(rates)], lambda x: f"{x / years:.1%}")
+    return span + ", or none," * bool(np.isnan(rates[1:]).any())
+
+
+def on_other_assumptions(found: Findings) -> str:
+    other = _range(found).removesuffix(", or none,")
+    return other and f"On other assumptions the model's rate is {other} {unit(found)}."
+
+
+def _tiles(found: Findings) -> list[Tile]:
+    contract = found.contract
+    assert contract is not None
+    borrows, worst, other = contract.borrows, worst_on_record(found), _range(found)
+    slow = found.variants.get("slow")
+    caption = "of what is lent"
+    if is_calm(found):
+        caption = "the history holds no crash"
+    elif worst and slow and slow.record and slow.record.worst > worst[0]:
+        caption += f"; {of_lent(slow.record.worst, 1)} if sold ten days after a call"
+    return [
+        Tile(
+            f"Rate, {unit(found)}",
+            yearly(found, contract.rate),
+            other and f"{other} on other assumptions",
+        ),
+        Tile("Loan limit", _span(contract.loan[borrows], multiple), "the borrower's own capital"),
+        Tile("Maintenance margin", _span(contract.maintenance[borrows], quantities.risk)),
+        Tile("Clients who borrow", share(contract.clients @ borrows)),
+        Tile(
+            f"Expected profit, {unit(found)}",
+            yearly(found, found.variants["card"].profit[0]),
+            "of what is lent",
+        ),
+        Tile(
+            f"Worst {term_name(found)}'s loss on these loans",
+            of_lent(worst[0], 1) if worst else "not known",
+            caption if worst else "",
+        ),
+    ]
 
 
 def _why_less(found: Findings) -> list[str]:
-    """Why the loan that was asked for is not the one that is offered."""
-    terms, asked = found.terms, f"The loan of {multiple(found.terms.limit)} that was asked for"
+    """Why the loan at the given limit is not the one that is offered."""
+    terms, asked = found.terms, f"A loan of {multiple(found.terms.limit)} own capital"
     among = found.clients > 0 if found.contract is None else found.contract.borrows
     margin = f"the margin of {quantities.risk(terms.maintenance)}"
     if terms.is_under_margin:
-        return [f"{asked} is under {margin} on its first day, and would be sold out at once."]
+        return [f"{asked} is under {margin} on its first day, and would be liquidated at once."]
     if terms.roomy_limit < terms.limit:
-        return [f"{asked} would be called by a fall of less than {BUFFER:.0%}, at {margin}."]
+        return [f"{asked} would be called by a price drop of under {BUFFER:.0%}, at {margin}."]
     if (over := among & (found.loan < terms.limit)).any():
         at = _borrowers(found.decision.alpha, over)
-        return [f"{asked} is above the lending limit of the portfolio at a risk of {at}."]
+        return [f"{asked} is more than the portfolio can bear at a risk of {at}."]
     return []
 
 
@@ -114,10 +155,14 @@ def _why_none(found: Findings) -> list[str]:
     if found.withdrawn is not None:
         lost = yearly(found, -found.withdrawn.profit[0])
         return [f"Once margin calls are counted, the best loses {lost} {per} of what is lent."]
+    rival = found.terms.rival_rate
+    if rival is not None and can.any() and rival <= decision.floor[can].min():
+        needs = yearly(found, decision.floor[can].min())
+        return [f"A rival lends at {yearly(found, rival)} {per}, and this lender needs {needs}."]
     bare = (found.loan == 0) & (found.clients > 0) & (not can.any() or decision.ceiling > 0)
     spread = [
         f"At a risk of {_borrowers(decision.alpha, bare)}, the portfolio is too risky to lend "
-        "against at all. Capping each holding, as with --max-share 10%, may mend that."
+        "against; a cap on each holding, such as --max-share 10%, may help."
     ] * bool(bare.any() and found.terms.roomy_limit)
     if not can.any():
         return spread
@@ -130,7 +175,8 @@ def _why_none(found: Findings) -> list[str]:
     said = [f"The best that {whom} can count on is {best}, and the lender {needs}.", *spread]
     if decision.safe_limit is not None and (safe := decision.safe_limit[can].max()) > 0:
         said.append(
-            f"With some, he would break even on average on a loan under {safe:.0%} of own capital."
+            f"With some borrowers, the lender would break even on average on a loan under "
+            f"{safe:.0%} of own capital."
         )
     if decision.model_ceiling is not None and (decision.model_ceiling > decision.floor).any():
         said.append("The model alone would allow a loan, but not once it is tested out of sample.")
@@ -153,41 +199,34 @@ def _worst(found: Findings) -> list[str]:
     """A sentence on the worst term on record."""
     if (worst := worst_on_record(found)) is None:
         return []
-    name, slow = term_name(found), found.variants.get("slow")
+    name = term_name(found)
     said = f"No {name} on record leaves a loss"
     if worst[0]:
-        said = f"The worst {name} on record, {worst[1]}, loses {of_lent(worst[0], 1)} of it"
+        said = f"The worst {name} on record, {worst[1]}, loses {of_lent(worst[0], 1)} of the loans"
     if (record := found.variants["card"].record) and record.most_called:
         most = "every loan is" if record.most_called == 1 else "some loans are"
         said += f"{';' if worst[0] else ', though'} in a bad one {most} called"
-    if slow and slow.record and slow.record.worst > worst[0]:
-        said += f". A sale ten days after the call would lose up to {of_lent(slow.record.worst, 1)}"
     return [f"{said}."]
 
 
-def _offer(found: Findings) -> list[str]:
-    """The opening sentences, where there is a contract."""
+def _offer(found: Findings) -> tuple[str, list[str]]:
+    """The headline and what follows from it, where there is a contract."""
     contract, alpha, per = found.contract, found.decision.alpha, unit(found)
     assert contract is not None
-    borrows, less = contract.borrows, _why_less(found)
+    borrows = contract.borrows
     loans, margins = contract.loan[borrows], contract.maintenance[borrows]
     size = f"{_span(loans, multiple)} own capital"
     varies = ", by portfolio" * bool(np.ptp(loans) or np.ptp(margins))
     length = "" if period_of(found.market).years is None else f" for {term(found)}"
-    who = f"those who accept a risk of {_borrowers(alpha, borrows)}"
-    who = f"{share(contract.clients @ borrows)} of clients, {who}"
-    return [
+    headline = (
         f"Lend at {yearly(found, contract.rate)} {per}{length}, with a limit of {size} and a call "
-        f"under {_span(margins, quantities.risk)} equity{varies}.",
-        *less,
-        f"The card's loan will be taken by {who}."
-        if found.terms.roomy_limit < found.terms.limit
-        else f"The card's loan suits both sides at that rate for {who}.",
-        "That risk, α, is the chance that a borrower's return falls short of the promise.",
-        f"Expect a profit of {yearly(found, found.variants['card'].profit[0])} {per} of what is "
-        "lent.",
-        *_worst(found),
-    ]
+        f"under {_span(margins, quantities.risk)} equity{varies}."
+    )
+    who = (
+        f"It suits clients who accept a chance of {_borrowers(alpha, borrows)} that they earn less "
+        "than planned."
+    )
+    return headline, [*_why_less(found), who, *_worst(found)]
 
 
 def _thin_record(found: Findings) -> list[str]:
@@ -197,15 +236,15 @@ def _thin_record(found: Findings) -> list[str]:
         return []
     terms, said = market.observations / market.horizon, []
     years = market.observations / (market.periods_per_year or np.nan)
-    if _is_calm(found):
+    if is_calm(found):
         calls = np.array([figures[0, 0] for figures in found.crisis.values()])
         loan, margin = contract.loan[contract.borrows], contract.maintenance[contract.borrows]
         fall = 1 - loan / ((1 + loan) * (1 - margin))
-        said.append(
-            f"Take care: these {years:.2g} years hold no crash, so every chance and loss here is "
-            f"too low for one. A fall of {_span(fall, share)} brings a call, which has a chance "
-            f"of {_span(calls, share)} if volatility doubles and nothing is earned."
-        )
+        said += [
+            f"Take care: these {years:.2g} years hold no crash, so every risk here is understated.",
+            f"A price drop of {_span(fall, share)} brings a margin call, which has a chance of "
+            f"{_span(calls, share)} if volatility doubles and nothing is earned.",
+        ]
     elif years < ENOUGH_YEARS:
         said.append(f"Take care: {years:.2g} years are a short record, and may miss the worst.")
     if terms < _FEW_TERMS:
@@ -233,59 +272,56 @@ def _better_mix(found: Findings) -> list[str]:
 
 
 def _cautions(found: Findings) -> list[str]:
-    """Everything that the reader should beware of."""
-    said, contract, walk = _thin_record(found), found.contract, found.walk
+    """Everything that the reader should beware of, with the gravest first."""
+    said, contract, walk = list[str](), found.contract, found.walk
+    if not found.decision.converged.all():
+        said.append("Some portfolios are not certified optimal: see the warnings.")
+    if "calibration" in found.left_out:
+        said.append("This rests on the model alone, whose promise real markets often break.")
+    said += _thin_record(found)
     if contract is not None:
+        if walk is not None and walk.profit < 0:
+            lost = f"{yearly(found, -walk.profit)} {unit(found)}"
+            said.append(f"Take care: out of sample, this way of lending lost {lost}.")
         if (broken := too_often(found) & contract.borrows).any():
             at = _borrowers(found.decision.alpha, broken)
             said.append(f"Take care: at {at}, the promise was broken more often than it allows.")
-        if walk is not None and walk.profit < 0:
-            lost = f"{yearly(found, -walk.profit)} {unit(found)}"
-            said.append(f"Take care: in the walk forward this way of lending lost {lost}.")
         if found.terms.funding_rate == 0:
             said.append("This lender pays nothing for money; give a funding rate for a real one.")
+        loan, margin = (x[contract.borrows] for x in (contract.loan, contract.maintenance))
+        if is_looser_than_us(margin, loan / (1 + loan)).any():
+            said.append(f"These terms are looser than {US_RULES}.")
     if implausible := data_of(found.market).implausible_assets():
         said.append(
             f"Check the data: {plausibility.in_words(implausible)}, though no portfolio holds it."
         )
-    if "calibration" in found.left_out:
-        said.append("This rests on the model alone, whose promise real markets often break.")
-    if not found.decision.converged.all():
-        said.append("Some portfolios are not certified optimal: see the warnings.")
     return said
 
 
-def _of_book(found: Findings) -> list[str]:
-    """Sentences on the lender's own book, if one was given."""
-    if (review := found.review) is None:
-        return []
-    said, worst = [f"The loans already made. {review.worst()}"], review.cases["worst_loss_of_book"]
-    if worst.max() > worst[0]:
-        delay = review.sale(review.cases["delay"][worst.argmax()])
-        said.append(f"If each is sold {delay}, the worst loss is {exact(worst.max())}.")
-    return said
-
-
-def answer(found: Findings) -> list[list[str]]:
-    """Paragraphs: a headline, what follows from it, the book, and what to beware of."""
+def answer(found: Findings) -> Answer:
+    """What the model says. The gravest caution is always among its first sentences."""
     if void := implausible_holdings(found):
-        return [
+        return Answer(
+            f"No rate can be given from these data: {plausibility.in_words(void)}, which is not "
+            "like any investment.",
+            [],
             [
-                f"No rate can be given from these data: {plausibility.in_words(void)}, which is "
-                "not like any investment."
+                "The figures below rest on that, so do not act on them.",
+                "Correct the data, or leave out what is no asset, and make the card again.",
             ],
-            [
-                "The portfolios below rest on that, so do not act on their figures. Correct the "
-                "data, or leave out what is no asset, and make the card again."
-            ],
-        ]
+        )
     if found.contract is not None:
-        said = _offer(found)
+        (headline, said), tiles = _offer(found), _tiles(found)
     else:
-        less = _why_less(found)
+        less, tiles = _why_less(found), []
         loan = "loan" if less else f"loan of {100 * found.terms.limit:g}% of own capital"
         loan += "" if period_of(found.market).years is None else f" for {term(found)}"
-        said = [f"No rate makes a {loan} suit both sides.", *less, *_why_none(found)]
-    return list(
-        filter(None, [said[:1], said[1:], _of_book(found), _cautions(found) + _better_mix(found)])
-    )
+        headline, (first, *more) = (
+            f"No rate makes a {loan} suit both sides.",
+            _why_none(found) or [""],
+        )
+        said = [*filter(None, [first, on_other_assumptions(found), *less, *more])]
+    cautions = _cautions(found)
+    room = _FIRST_SENTENCES - bool(cautions)
+    details = said[room:] + _better_mix(found)
+    return Answer(headline, tiles, said[:room] + cautions[:1], details, cautions[1:])

@@ -17,6 +17,7 @@ from .style import COLOURS, DASHES, axes, colour, finished, legend, literal, say
 
 _MOST_BARS = 12
 _NAMED = 0.2  # of the worst loss
+_LABEL_WIDTH = 0.1  # of the axis
 
 
 def _replay(result: Any, by_policy: bool = False) -> xr.Dataset:
@@ -80,24 +81,56 @@ def _name_crashes(result: xr.Dataset, ax: Axes) -> None:
     is_dated = "episode_crash" in first and first["episode_crash"].dtype.kind == "M"
     if not is_dated or result.attrs["through"] != "history":
         return
+    named, room = list[Any](), _LABEL_WIDTH * np.ptp(first["start"].values)
     for start, crash in zip(
         first["episode_start"].values, first["episode_crash"].values, strict=True
     ):
-        if (loss := float(first["loss"].sel(start=start))) > _NAMED * float(first["loss"].max()):
+        loss, is_clear = (
+            float(first["loss"].sel(start=start)),
+            all(abs(start - x) > room for x in named),
+        )
+        if is_clear and loss > _NAMED * float(first["loss"].max()):
+            named.append(start)
             place = {"xytext": (0, 2), "textcoords": "offset points", "size": "x-small"}
             ax.annotate(f"{crash!s:.7}", (start, loss), ha="center", **place)  # type: ignore[arg-type]
+
+
+def _exceedance(result: xr.Dataset, ax: Axes | None) -> Axes:
+    """A line for each scenario and delay, at the first rule and policy."""
+    result = result.isel(rule=0, policy=0, missing_dims="ignore", drop=True)
+    loss = result["loss"].expand_dims([x for x in ("scenario", "delay") if x not in result.dims])
+    loss = loss.transpose("scenario", "delay", "path")
+    ax = axes(ax, "lender's loss, in money", "share of the paths with a larger loss")
+    larger = np.linspace(1, 0, loss.sizes["path"] + 1)
+    for i, j in np.ndindex(loss.shape[:2]):
+        label = literal(loss["scenario"].values[i])
+        label += f", delay {loss['delay'].values[j]}" * (loss.sizes["delay"] > 1)
+        style: dict[str, Any] = {"color": colour(i), "linestyle": DASHES[j % len(DASHES)]}
+        ax.step(np.append(0, np.sort(loss[i, j])), larger, where="post", label=label, **style)
+    if not loss.any():
+        ax.set_xticks([0])
+        say(ax, "No path has a loss.")
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(4))
+    ax.set(xlim=(0, None), ylim=(0, 1.02))
+    _in_money(ax, "x")
+    legend(ax)
+    return finished(ax, "Today's book, in each scenario", "y")
 
 
 def losses(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """From `replay`: the book's loss by the day on which its term began; or, of one, by account.
 
-    It has a line for each rule at the first delay, or else for each delay.
+    It has a line for each rule at the first delay, or else for each delay. From `stress_book`, it
+    shows how likely each loss is to be exceeded in each scenario.
 
     Examples:
         >>> book = pj.Book({"A1": {"made-up tech": 1000}}, debt=700)
         >>> pj.plots.losses(pj.replay(book, "made-up-daily"))
         <Axes: ...>
     """
+    if getattr(result, "attrs", {}).get("kind") == "stress_book":
+        return _exceedance(result, ax)
     if (result := _replay(result)).sizes["start"] == 1:
         return _accounts(result, ax)
     ax, places, style = _by_start(result, ax, "lender's loss, in money")

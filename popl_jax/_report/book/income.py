@@ -1,4 +1,4 @@
-"""What a book earns under each rate policy, in words and short tables."""
+"""What a book earns in a replay, under each rate policy."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,15 +13,16 @@ from popl_jax._lending.margin.replay_windows import start_label
 from popl_jax._lending.stress.summary import summarize
 from popl_jax._results.quantities import money
 
-from .review import TextColumns, exact, rough, share, short_name, text_columns
-
-
-def _points(value: float) -> str:
-    return "-" if np.isnan(value) else f"{value:.2%}"
-
-
-def _whole_percent(value: float) -> str:
-    return "-" if np.isnan(value) else f"{round(value, 2) + 0:,.0%}"
+from .text import (
+    TextColumns,
+    exact,
+    rough,
+    share,
+    short_name,
+    text_columns,
+    two_places,
+    whole_percent,
+)
 
 
 def _date(label: Any) -> str:
@@ -40,26 +41,28 @@ class Income:
     def _own(self) -> xr.Dataset:
         return self.result.isel(rule=0, delay=0, missing_dims="ignore").compute()
 
-    def _summary(self, **options: Any) -> pd.DataFrame:
+    def summary(self, **options: Any) -> pd.DataFrame:
         table = summarize(self._own, **options).reset_index()
         rates = table.columns.intersection(["rate", "net_margin", "return_on_capital"])
         return table.assign(**{name: table[name] / self.years for name in rates})
 
     @property
-    def _compares(self) -> bool:
+    def compares(self) -> bool:
         return self._own.sizes.get("policy", 1) > 1
 
     def _means(self, found: pd.DataFrame) -> TextColumns:
         table = text_columns(found, policy=short_name)
         table |= text_columns(found, balance=exact) if "balance" in self._own else {}
-        table |= text_columns(found, rate=_points, interest=exact, funding_cost=exact, loss=rough)
         table |= text_columns(
-            found, profit=exact, net_margin=_points, return_on_capital=_whole_percent
+            found, rate=two_places, interest=exact, funding_cost=exact, loss=rough
         )
-        if self._compares:
+        table |= text_columns(
+            found, profit=exact, net_margin=two_places, return_on_capital=whole_percent
+        )
+        if self.compares:
             table["break_even_attrition"] = [
                 "-",
-                *map(_whole_percent, found["break_even_attrition"][1:]),
+                *map(whole_percent, found["break_even_attrition"][1:]),
             ]
         return table
 
@@ -72,23 +75,25 @@ class Income:
         )
 
     def _by_period(self) -> TextColumns:
-        found = self._summary(periods=self.periods)
+        found = self.summary(periods=self.periods)
         table = text_columns(
-            found, period=str, policy=short_name, windows="{:,}".format, rate=_points
+            found, period=str, policy=short_name, windows="{:,}".format, rate=two_places
         )
-        table |= text_columns(found, loss=exact, liquidated=exact, profit=exact, net_margin=_points)
+        table |= text_columns(
+            found, loss=exact, liquidated=exact, profit=exact, net_margin=two_places
+        )
         return table | text_columns(found, worst_profit=exact)
 
     def _by_tier(self) -> TextColumns:
-        found = self._summary(by="tier").sort_values("tier", kind="stable")
+        found = self.summary(by="tier").sort_values("tier", kind="stable")
         table = {"balance_from": [*map(money, found["tier"])]}
         table |= text_columns(found, policy=short_name, accounts="{:,}".format, balance=exact)
         return table | text_columns(
-            found, rate=_points, loss=rough, profit=exact, net_margin=_points
+            found, rate=two_places, loss=rough, profit=exact, net_margin=two_places
         )
 
     def tables(self) -> Iterable[tuple[str, TextColumns]]:
-        found = self._summary()
+        found = self.summary()
         term = self._own.attrs["time_unit"]
         yield (
             f"What the book earns, on average over the windows ({term}). Rates are yearly",
@@ -112,7 +117,7 @@ class Income:
         said += ["Money was taken to cost nothing: add funding_rate=."] * (
             not self._own["funding_cost"].any()
         )
-        if not self._compares:
+        if not self.compares:
             return said
         first, attrition = str(self._own["policy"].values[0]), attrs["attrition"]
         said.append(

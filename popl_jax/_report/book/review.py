@@ -1,15 +1,15 @@
-"""A book and its replay in words and short tables, for the command and for the card."""
+"""A book today, and its losses in a replay."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from popl_jax._lending.limits.haircuts import ENOUGH_YEARS
+from popl_jax._lending.limits.margins import US_RULES
 from popl_jax._lending.margin.book import Book
 from popl_jax._lending.margin.replay_jobs import CASES
 from popl_jax._lending.margin.replay_results import rules_on_the_margin
@@ -20,50 +20,27 @@ from popl_jax._results import quantities
 from popl_jax._results.quantities import count, money
 from popl_jax._util import listed
 
-TextColumns = dict[str, list[str]]
+from .text import (
+    TextColumns,
+    exact,
+    later,
+    month_of,
+    of_lent,
+    rough,
+    share,
+    short_name,
+    text_columns,
+)
+
 INCOME = ("interest", "funding_cost", "profit", "liquidated")
 
-_LONGEST_NAME = 80
 # Programs may read an export by position, so these keep their places.
 _FIRST_COLUMNS = (
     *("call_probability", "default_probability", "expected_loss", "rate", "tail_loss", "floor"),
     "episode_loss",
 )
+_LATER_COLUMNS = ("maintenance", "looser_than_us", "days_to_sell")
 _NEAR = 0.1  # a fall that is an ordinary week's or month's
-exact, rough = partial(money, digits=3), partial(money, digits=2)
-
-
-def share(value: float) -> str:
-    """No finer than a few dozen independent years can tell."""
-    if not np.isfinite(value):
-        return "-" if np.isnan(value) else "never"
-    return "< 1%" if 0 < value < 0.005 else f"{value:.0%}"
-
-
-def of_lent(loss: float, lent: float) -> str:
-    if not (lent and loss):
-        return "0" if lent else "-"
-    return "< 0.001%" if loss < 1e-5 * lent else f"{rough(100 * loss / lent)}%"
-
-
-def later(rows: int, per_year: float | None) -> str:
-    unit = str(Period(1, per_year))
-    return f"{count(rows, unit if unit.isalpha() else 'step')} later" if rows else "at once"
-
-
-def month_of(label: Any) -> str:
-    """Such as "March 2020"."""
-    is_date = isinstance(label, np.datetime64 | pd.Timestamp)
-    return f"{pd.Timestamp(label).month_name()} {label!s:.4}" if is_date else start_label(label)
-
-
-def short_name(name: str) -> str:
-    """One very long name would widen every row of a table. Exports have it whole."""
-    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 3]}..."
-
-
-def text_columns(frame: pd.DataFrame, **ways: Callable[[Any], str]) -> TextColumns:
-    return {name: [way(x) for x in frame[name]] for name, way in ways.items()}
 
 
 @dataclass(frozen=True)
@@ -93,7 +70,8 @@ class Review:
         found = {str(x): own[x].values for x in own if own[x].dims == ("account",) and x != "debt"}
         found["episode_loss"] = own["episode_loss"].values[0]
         first = {name: found[name] for name in _FIRST_COLUMNS if name in found}
-        return self.today.assign(**first | found).reset_index()
+        last = {name: self.today[name] for name in _LATER_COLUMNS if name in self.today}
+        return self.today.drop(columns=[*last]).assign(**first | found | last).reset_index()
 
     @cached_property
     def episodes(self) -> pd.DataFrame:
@@ -142,11 +120,11 @@ class Review:
             return f"{when} {calls} called, and the book loses nothing."
         return (
             f"{when} the book loses {exact(first['loss'])}, which is "
-            f"{of_lent(first['loss'], lent)} of the {money(lent)} lent: {calls} called, and "
+            f"{of_lent(first['loss'], lent)} of the {exact(lent)} lent: {calls} called, and "
             f"{first['defaults']:,.0f} left a loss."
         )
 
-    def _on_average(self) -> list[str]:
+    def on_average(self) -> list[str]:
         """A sentence on the mean loss and the expected shortfall, if there is a loss."""
         own, attrs = self.own, self.own.attrs
         if self._through != "history" or not own["loss"].any():
@@ -159,7 +137,7 @@ class Review:
             f"{rough(float(own['expected_shortfall']))} (the expected shortfall)."
         ]
 
-    def _evidence(self) -> list[str]:
+    def evidence(self) -> list[str]:
         """Sentences on how much history the figures rest on."""
         if self._through != "history":
             return []
@@ -183,12 +161,14 @@ class Review:
         today = self.today
         over = today["headroom"][today["headroom"] < -1e-9 * today["collateral"]]
         near = (today["fall_to_call"] < _NEAR) & ~today["under_margin"]
-        return (
-            f"Accounts under the margin today: {today['under_margin'].sum():,}; within a fall of "
-            f"{_NEAR:.0%} of it: {near.sum():,}; above their lending value: {over.size:,}"
-            + f", by {money(-over.sum())} in all" * bool(over.size)
-            + "."
+        said = (
+            f"Accounts that are under their margin today: {today['under_margin'].sum():,}. Others "
+            f"that a price drop of {_NEAR:.0%} would call: {near.sum():,}."
         )
+        if over.size:
+            owe = f"{count(over.size, 'account')} owe{'s' * (over.size == 1)}"
+            said += f" {owe} {exact(-over.sum())} more than the collateral prudently supports."
+        return said
 
     def _off_the_record(self) -> list[str]:
         """Sentences on the loans that never lost, and whose floor is therefore the funding rate."""
@@ -206,13 +186,34 @@ class Review:
         return [
             f"{said}: if prices halved at once, {(halved > 0).sum():,} of them would lose "
             f"{rough(halved.sum())}, and {short_name(worst['account'])} alone "
-            f"{share(worst['loss_if_halved'] / worst['debt'])} of its loan. The column "
-            "floor_if_halved prices that."
+            f"{share(worst['loss_if_halved'] / worst['debt'])} of its loan. In an export, the column "
+            "floor_if_halved has the rate that covers this."
         ]
 
-    def opening(self) -> list[str]:
-        record = [self.worst(), *self._on_average(), *self._evidence()]
-        return [*record, *self._off_the_record(), self.standing()]
+    def looser_than_us(self) -> list[str]:
+        """Sentences on the rules and the lending values that US brokers could not use."""
+        loose = self.result.get("loose_accounts", xr.DataArray(0.0)).compute()
+        names = loose["rule"].values.tolist() if "rule" in loose.dims else [""]
+        shares = dict(zip(names, np.atleast_1d(loose), strict=True))
+        found = [
+            f"{f'the rule {name!r}' if name else 'the margin'} for {share(part)} of the accounts"
+            for name, part in shares.items()
+            if part
+        ]
+        if not found and (part := np.mean(self.today.get("looser_than_us", False))):
+            found = [f"the lending value of {share(part)} of the accounts"]
+        if not found:
+            return []
+        return [f"Looser than {US_RULES}: {'; '.join(found)}. To keep to them, pass minimum='us'."]
+
+    def margins(self) -> str:
+        """The range of the accounts' maintenance margins."""
+        margins = self.today["maintenance"][self.today["collateral"] > 0]
+        return " to ".join(dict.fromkeys(f"{x:.0%}" for x in (margins.min(), margins.max())))
+
+    def details(self) -> list[str]:
+        """What follows the sentence on the worst episode."""
+        return [*self.on_average(), *self.evidence(), *self._off_the_record()]
 
     def notes(self) -> list[str]:
         """Sentences on what the replay assumed."""
@@ -224,6 +225,11 @@ class Review:
             f"Nobody tops up. An account that is called is sold {sale}, and "
             f"{quantities.risk(attrs['slippage'])} is lost in the sale."
         ]
+        if "slowest_sale" in attrs:
+            said.append(
+                "Each asset is sold no sooner than all its holders could sell it, and the slowest "
+                f"{self.sale(attrs['slowest_sale'])}."
+            )
         if attrs["proxies"] and self._through != "shock":
             said.append(
                 f"{quantities.percent(self.own['proxied'].max().item())} of the collateral at most "
@@ -232,7 +238,7 @@ class Review:
         said += [attrs["assumptions"]] if "assumptions" in attrs else []
         if attrs["unvalued"]:
             said.append(
-                f"Holdings of {money(attrs['unvalued'])}, in "
+                f"Holdings of {exact(attrs['unvalued'])}, in "
                 f"{count((today['unvalued'] > 0).sum(), 'account')}, have no history and count as "
                 "nothing."
             )
@@ -242,35 +248,44 @@ class Review:
             said += ["No debt bears interest."] * (not self.result["rate"].any())
         if BY_RISK in self.result.coords.get("rule", ()):
             said.append("The lending values know the whole history, which flatters them too.")
-        return said
+        return [*said, *self._underpriced()]
 
     def _causes(self, top: int) -> Iterable[tuple[str, TextColumns]]:
         """The `top` accounts by their part in the loss, as a titled table."""
         accounts, by = self.accounts, "tail_loss" if self._through == "history" else "episode_loss"
         if (losing := accounts[accounts[by] > 0].nlargest(top, by)).empty:
             return
-        table = text_columns(losing, account=short_name, debt=money, loan_to_value=share)
+        table = text_columns(losing, account=short_name, debt=exact, loan_to_value=share)
         whose = (
             f"{count(len(losing), 'account')} with {share(losing[by].sum() / accounts[by].sum())}"
         )
         if self._through != "history":
-            yield f"Who causes it: {whose} of the loss", table | {"loss": [*map(exact, losing[by])]}
+            yield (
+                f"The largest losses: {whose} of the total",
+                table | {"loss": [*map(exact, losing[by])]},
+            )
             return
         table |= text_columns(losing, call_probability=share, expected_loss=rough, tail_loss=rough)
         for name in ("floor", "rate"):
             table[name] = ["-" if np.isnan(x) else f"{x / self._years:.1%}" for x in losing[name]]
+        yield f"The riskiest loans: {whose} of the expected shortfall", table
+
+    def _underpriced(self) -> list[str]:
+        accounts = self.accounts
+        if "floor" not in accounts or not accounts["expected_loss"].any():
+            return []
+        said = ["A loan's floor is the yearly rate that covers its funding, losses and capital."]
         cheap = (accounts["floor"] > accounts["rate"]) & (accounts["expected_loss"] > 0)
-        title = f"Who causes it: {whose} of the shortfall. Rates are yearly"
         if accounts["rate"].any() and cheap.any():
-            title += f". Loans with a loss and a rate under their floor: {cheap.sum():,}"
-        yield title, table
+            said.append(f"Of the loans with a loss on record, {cheap.sum():,} pay less than that.")
+        return said
 
     def _comparison(self) -> TextColumns:
         """A row for each rule and delay."""
         cases = self.cases
         table = text_columns(cases, rule=str) if "rule" in cases else {}
         table |= {"sold": [*map(self.sale, cases["delay"])]} if "delay" in cases else {}
-        table |= text_columns(cases, lent=money)
+        table |= text_columns(cases, lent=exact)
         if self._through == "history":
             table["expected_loss"] = [*map(rough, cases["expected_loss_of_book"])]
             table |= text_columns(cases, expected_shortfall=rough)
@@ -304,18 +319,24 @@ class Review:
                 table |= text_columns(episodes, liquidated=exact, profit=exact)
             table |= text_columns(episodes, proxied=share) if episodes["proxied"].any() else {}
             is_chosen = self._through == "history"
-            yield "The worst terms that share no day" if is_chosen else "From each date", table
+            yield (
+                "The worst episodes, which do not overlap" if is_chosen else "From each date",
+                table,
+            )
         yield from self._causes(top)
         if len(self.cases) > 1:
             yield self._comparison_title(), self._comparison()
         largest = self.accounts.nlargest(top, "debt")
         table = text_columns(
-            largest, account=short_name, collateral=money, debt=money, loan_to_value=share
+            largest, account=short_name, collateral=exact, debt=exact, loan_to_value=share
         )
-        table |= text_columns(largest, lending_value=share, headroom=money, fall_to_call=share)
+        table |= text_columns(largest, lending_value=share, headroom=exact, fall_to_call=share)
         yield "The largest loans today", table
         assets = self.book.exposures().reset_index().head(top)
         table = text_columns(
-            assets, asset=short_name, long=money, short=money, accounts="{:,}".format
+            assets, asset=short_name, long=exact, short=exact, accounts="{:,}".format
         )
-        yield "The largest holdings", table | {"debt_against_it": [*map(money, assets["debt"])]}
+        yield (
+            "The largest holdings, which need not be the most dangerous",
+            table | {"debt_against_it": [*map(exact, assets["debt"])]},
+        )
