@@ -40,6 +40,7 @@ GROUPS = {
         periods.plans,
         periods.simulation,
         books.replay,
+        books.scenario,
         tails.cvar,
         tails.large_cvar,
         scale.grid,

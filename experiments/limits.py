@@ -1,6 +1,6 @@
 """Are lending values safe? Walk forward through public histories, beside a flat rule.
 
-    python experiments/limits.py [FILE ...] [--accounts 200] [--seed 0]
+    python experiments/limits.py [FILE ...] [--accounts 200] [--seed 0] [--jump 0]
 
 From the third year on, each month, accounts of 1 to 20 random assets borrow their whole lending
 value, as judged by all earlier rows, and hold for a year. A call is sold 5 days later, less 1%. The
@@ -8,7 +8,8 @@ flat rule lends every account the same, and as much on average.
 
 By default it reads, from under POPL_DATA_DIR, daily/prices.csv of cvxgrp/markowitz-reference
 and the weekly histories of Bruni, Cesarone, Scozzari and Tardella (2016,
-doi:10.1016/j.dib.2016.06.031). Rows with no dates are taken for weeks.
+doi:10.1016/j.dib.2016.06.031), and failures/prices.csv of TommasoBelluzzo/SystemicRisk. Nobody
+borrows against a firm that has already failed. Rows with no dates are taken for weeks.
 """
 
 import argparse
@@ -17,14 +18,22 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 import popl_jax as pj
-from popl_jax._io.history.metadata import sealed
+from popl_jax._io import History
+from popl_jax._io.inputs import history_with_gaps
 from popl_jax._lending.margin.settlement import delay_in_steps, held_through
 from popl_jax.core._margin import Margin
 
-FILES = ("daily/prices.csv", "DowJones.csv", "FF49Industries.csv", "FTSE100.csv", "NASDAQ100.csv")
+FILES = (
+    "daily/prices.csv",
+    "DowJones.csv",
+    "FF49Industries.csv",
+    "FTSE100.csv",
+    "NASDAQ100.csv",
+    "failures/prices.csv",
+)
+INDICES = ("SP500",)
 CONFIDENCES, EROSION, SLIPPAGE, FIRST_YEARS = (0.99, 0.999), 0.5, 0.01, 3
 
 
@@ -43,20 +52,22 @@ def losses(value: np.ndarray, year: int, lent: np.ndarray, delay: int) -> np.nda
     return np.maximum(-equity, 0) * (1 - lent)
 
 
-def walk(history: pd.DataFrame, per_year: float, mixes: np.ndarray) -> dict[str, float]:
-    returns = history.to_numpy()
+def walk(history: History, per_year: float, drawn: np.ndarray, jump: float) -> dict[str, float]:
+    returns = history.filled_frame().to_numpy()
     year, delay = round(per_year), delay_in_steps("5d", per_year)
     ten_days, month = delay_in_steps("10d", per_year), max(round(per_year / 12), 1)
     starts = range(FIRST_YEARS * year, len(returns) - year - delay + 1, month)
     paths, lent, breaches = [], [], []
     for start in starts:
+        past = history.part(slice(start))
+        mixes = np.where((drawn @ ~past.delisted > 0)[:, None], drawn, 1) * ~past.delisted
+        mixes /= mixes.sum(axis=1, keepdims=True)
         growth = np.cumprod(1 + returns[start : start + year + delay], axis=0)
         paths.append(np.vstack([np.ones(len(mixes)), growth @ mixes.T]))
-        past = sealed(history.iloc[:start])  # the whole was checked when it was read
-        values = [pj.lending_value(past, mixes, confidence=x) for x in CONFIDENCES]
+        values = [pj.lending_value(past, mixes, confidence=x, jump=jump) for x in CONFIDENCES]
         lent.append(values[-1].lending_value)
         # Every ten days that begin within the month, which the haircut of its first row must cover.
-        falls = 1 - paths[-1][ten_days : month + ten_days] / paths[-1][:month]
+        falls = 1 - paths[-1][ten_days : month + ten_days] / paths[-1][:month].clip(1e-300)
         breaches.append([np.mean(falls > value.haircut) for value in values])
     flat = np.full(len(mixes), mean := np.mean(lent))
     ours = np.array([losses(x, year, y, delay).mean() for x, y in zip(paths, lent, strict=True)])
@@ -81,6 +92,7 @@ def main() -> None:
     parser.add_argument("files", nargs="*", type=Path)
     parser.add_argument("--accounts", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--jump", type=float, default=0.0)
     given = parser.parse_args()
     folder = os.environ.get("POPL_DATA_DIR")
     files = given.files or [f for name in FILES if folder for f in Path(folder).glob(f"**/{name}")]
@@ -92,12 +104,13 @@ def main() -> None:
         "| Flat rule: mean | Worst year |\n" + "|---" * 9 + "|"
     )
     for file in files:
-        returns = pj.load_returns(file)
+        returns = pj.load_returns(file, keep_gaps=True)
+        returns = returns.drop(columns=[*INDICES], errors="ignore")
         per_year = returns.attrs["periods_per_year"] = returns.attrs["periods_per_year"] or 52
         if len(returns) < (FIRST_YEARS + 1.2) * per_year:
             parser.error(f"{file} is too short: it needs {FIRST_YEARS + 1.2} years")
         mixes = random_accounts(given.accounts, returns.shape[1], given.seed)
-        x = walk(returns, per_year, mixes)
+        x = walk(history_with_gaps(returns), per_year, mixes, given.jump)
         lost = (f"{1e4 * x[name]:.3f} bp" for name in ("loss", "worst", "flat loss", "flat worst"))
         shares = f"{x['99']:.3%} | {x['99.9']:.3%} | {x['lent']:.1%}"
         print(f"| {file.stem} | {x['years']:.0f} | {shares} | {' | '.join(lost)} |")

@@ -5,11 +5,13 @@ import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import popl_jax as pj
+from popl_jax._engine.scenario import ScenarioPaths
 
 from .measure import Row, at_most, duration, faster, in_new_process, race
 
@@ -22,6 +24,17 @@ held = np.zeros(({accounts}, 500))
 for _ in range({each}):
     held[np.arange(len(held)), draw.integers(0, 500, len(held))] += draw.lognormal(9, 1, len(held))
 book = pj.Book(held, held.sum(axis=1) * draw.uniform(0, 0.5, len(held)), 0.06)
+"""
+_PATHS = 1000
+_SCENARIO = """
+scenario = pj.StressScenario(
+    pd.Series(
+        [100, 64, 54, 48, 46, 49, 52, 57, 62, 68, 75, 83, 91],
+        pd.date_range("2025-12-31", periods=13, freq="QE"),
+    ),
+    rate=0.0,
+    volatility=0.45,
+)
 """
 
 
@@ -81,12 +94,68 @@ def _against_numpy(returns: pd.DataFrame, most: int) -> Row:
     return faster(work, found["popl"].seconds, "NumPy", theirs, 20, difference)
 
 
+def _path_by_numpy(book: pj.Book, held: np.ndarray, values: np.ndarray, steps: int) -> float:
+    """All accounts and days of one path at once, given the assets' values on it."""
+    worth = held @ values[: steps + _DELAY + 1].T
+    interest = 1 + _RATE * np.arange(worth.shape[1]) / 252
+    under = worth[:, : steps + 1] < np.outer(book.debt, interest[: steps + 1] / (1 - _MARGIN))
+    called = np.flatnonzero(under.any(axis=1))
+    sale = under[called].argmax(axis=1) + _DELAY
+    return np.maximum(book.debt[called] * interest[sale] - worth[called, sale], 0).sum()
+
+
+def _scenario_against_numpy(returns: pd.DataFrame) -> Row:
+    """NumPy is given popl's own paths, so its time leaves out drawing them."""
+    (book, held), made, first = _book(returns, 20), {"pj": pj, "pd": pd}, []
+    exec(_SCENARIO, made)
+    stress = partial(pj.stress_book, book, returns, made["scenario"], periods_per_year=252)
+    draw = ScenarioPaths.values
+
+    def kept(self: ScenarioPaths, model: object, batch: slice) -> object:
+        found = draw(self, model, batch)
+        first.extend([np.asarray(found[1])] * (batch.start == 0))
+        return found
+
+    with mock.patch.object(ScenarioPaths, "values", kept):
+        steps = round(252 * stress(paths=_PATHS, progress=False)["years"].item())
+    paths = np.ascontiguousarray(first[0].swapaxes(0, 1)[:, :, : returns.shape[1]])
+    found = race(
+        {
+            "popl": lambda: stress(paths=_PATHS, progress=False)["loss"].values[0],
+            "numpy": lambda: [_path_by_numpy(book, held, values, steps) for values in paths],
+        },
+        3,
+    )
+    difference = np.abs(found["popl"].value[: len(paths)] - found["numpy"].value).max()
+    work = f"A scenario of three years, 10,000 accounts on {_PATHS:,} paths"
+    theirs = found["numpy"].seconds * _PATHS / len(paths)
+    return faster(work, found["popl"].seconds, "NumPy", theirs, 10, difference / book.debt.sum())
+
+
+def _daily() -> Path | None:
+    return next(Path(os.environ.get("POPL_DATA_DIR", "none")).glob("**/daily/prices.csv"), None)
+
+
+def _quietly_read(source: Path) -> pd.DataFrame:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pj.DataWarning)
+        return pj.load_returns(source)
+
+
+def scenario() -> Iterator[Row]:
+    if (source := _daily()) is not None:
+        yield _scenario_against_numpy(_quietly_read(source))
+    made = "import pandas as pd\n" + _LARGE.format(accounts=10_000, each=20) + _SCENARIO
+    seconds, peak = in_new_process(
+        made, "pj.stress_book(book, returns, scenario, periods_per_year=252)"
+    )
+    work = "The same with 20 of 500 assets each, first call"
+    yield Row(work, duration(seconds), "", f"peak {peak / 1e9:.2f} GB", "≤ 2 GB", peak <= 2e9)
+
+
 def replay() -> Iterator[Row]:
-    source = next(Path(os.environ.get("POPL_DATA_DIR", "none")).glob("**/daily/prices.csv"), None)
-    if source is not None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pj.DataWarning)
-            returns = pj.load_returns(source)
+    if (source := _daily()) is not None:
+        returns = _quietly_read(source)
         yield from (_against_numpy(returns, most) for most in (20, returns.shape[1]))
         yield _many_policies(returns, pj.load_rates(source.with_name("rf.csv"), "1/360"))
     timed = "pj.replay(book, returns, periods_per_year=252)"

@@ -13,7 +13,7 @@ from ._numbers import number
 if TYPE_CHECKING:
     from ._setup import Run
 
-_SPELLINGS = "lent/maintenance as 50%/25%, 50% or /30%; 50%/25%/30% with a margin for shorts; us"
+_SPELLINGS = "50%/25% (lent/maintenance), 50%, /30%, 50%/25%/30% (with a margin for shorts), us"
 
 jump = click.option(
     "--jump", type=opt.NUMBER, default=0.0, help="Share of the largest holding that may vanish."
@@ -62,7 +62,7 @@ def rule_of(flag: str, text: str, usual: Any) -> Any:
         short = own[1] if len(margins) == 2 else usual.short_maintenance
         return pj.Margins(own[0], number(lent) if lent else None, short)
     except ValueError:
-        known = "; or ".join([_SPELLINGS, *names[1:]])
+        known = ", ".join([_SPELLINGS, *names[1:]])
         raise pj.InputError(f"{flag} {text} is not like {known}.") from None
 
 

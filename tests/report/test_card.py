@@ -55,9 +55,9 @@ def test_the_card_holds_the_librarys_numbers_as_yearly_rates(returns, tmp_path, 
 
 
 def test_the_opening_and_the_body_are_of_one_contract():
-    returns, book = pj.load_returns("made-up-daily"), pj.load_book("made-up-book")
+    returns = pj.load_returns("made-up-daily")
     terms = {"limit": 4, "maintenance": 0.3, "delay": "10d", "slippage": 0.2}
-    card = pj.report(returns, [0.42, 0.48], horizon="1y", funding_rate=0.01, book=book, **terms)
+    card = pj.report(returns, [0.42, 0.48], horizon="1y", funding_rate=0.01, **terms)
     assert "on its first day" in card.answer and "suits both sides" not in card.answer
     assert card.borrows.all() and (card.limit / (1 + card.limit) < 0.9 * 0.7).all()
     assert (card.decision.limit == 4).all()
@@ -66,16 +66,51 @@ def test_the_opening_and_the_body_are_of_one_contract():
     assert rate == f"{card.rate:.2%}" and [rate, takers, profit, "100%"] in [
         row[:4] for row in rows(card.html, "stress")
     ]
-    assert (own[0], own[4]) == ("This card", profit) and profit in card.answer
+    assert (own[0], own[4]) == ("This card", profit)
     assert ["As asked, at a margin of 30%", "4×", "on the first day"] in [row[:3] for row in others]
     pool = pj.Book((1 + card.limit)[:, None] * card.decision.weights, card.limit, card.rate)
     past = pj.replay(pool, returns, "1y", card.maintenance, 10, 0.2)
     loss = float(past["loss"].max() / card.limit.sum())
     assert loss > 0.01 and fractions([own[5]]) == pytest.approx([loss], rel=0.05)
-    assert fractions([worst]) >= fractions([own[5]]) and worst in card.answer
-    assert "The most careful, at 42%" in card.html and "The boldest, at 48%" in card.html
-    lost = float(pj.replay(book, returns, "1y", 0.3, 10, 0.2)["loss"].max())
-    assert f"the book loses {float(f'{lost:.3g}'):,.0f}" in card.answer
+    assert fractions([worst]) >= fractions([own[5]])
+    assert "The most cautious, at 42%" in card.html and "The least cautious, at 48%" in card.html
+    assert len(re.findall(r"\.(?: [A-Z]|$)", card.answer)) <= 4
+
+
+def test_with_a_book_the_card_is_about_the_book():
+    returns, book = pj.load_returns("made-up-daily"), pj.load_book("made-up-book")
+    policies = {"today": pj.policies.Spread("1.5%"), "flat": "7%/y"}
+    rates = pd.Series([0.01, 0.03], pd.DatetimeIndex([returns.index[0], returns.index[-2]]))
+    terms = {"funding_rate": rates, "policies": policies, "delay": 5}
+    stress = {"scenarios": "made-up-scenario", "paths": 20}
+    card = pj.report(returns, [0.42, 0.48], horizon="1y", book=book, **terms, **stress)
+    opening, _, model = card.html.partition("hypothetical optimising borrowers")
+    scale = {"m": 1e6}
+    shown = [
+        float(x.replace(",", "").rstrip("m")) * scale.get(x[-1], 1)
+        for x in re.findall("<dd>(.*?)</dd>", opening)
+    ]
+    lent, past = book.debt.clip(0).sum(), pj.replay(book, returns, **terms)
+    stressed = pj.stress_book(book, returns, policies=policies, **stress)
+    expected = [lent, 0.015 * lent, past["loss"][0].max(), stressed["expected_shortfall"][0, 0]]
+    assert shown == pytest.approx(
+        [*map(float, expected), pj.concentration(book)["loss"].max()], 0.04
+    )
+    assert card.answer.startswith("The book has 33.1m on loan") and "Lend at" not in opening
+    assert re.search(r"flat</th><td>1\.32m</td><td>4\.00%", opening)
+    assert f"Lend at {card.rate:.2%}" in model and card.decision.funding_rate[0] == 0.03
+    capped = pj.calibrate(returns, [0.42, 0.48], "1y", constraints=pj.Constraints(max_share=0.25))
+    limits = np.floor(100 * pj.lending_value(returns, capped.weights).limit.clip(max=1)) / 100
+    rate = pj.post_rate(capped, limit=limits, funding_rate=0.03, tail_df=5).rate
+    assert ["At most 25% in one holding", f"{rate:.2%}"] in rows(card.html, "model")
+
+
+def test_a_rivals_rate_is_never_passed(stated):
+    port0, rival = pj.load("port0"), 0.8 * stated.rate
+    card = pj.report(port0, [0.1, 0.3], funding_rate=0.01, rival_rate=rival)
+    assert 0.01 < card.rate < rival
+    assert max(fractions(row[0] for row in rows(card.html, "stress"))) < rival
+    assert "A rival lends at 0.50%" in pj.report(port0, funding_rate=0.01, rival_rate=0.005).answer
 
 
 def test_a_calm_history_is_called_calm():

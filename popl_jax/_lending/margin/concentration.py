@@ -27,7 +27,8 @@ class _Accounts(NamedTuple):
     def after(self, move: Floats | float) -> tuple[np.ndarray, Floats]:
         """Whether each is called, and its loss, if each asset alone makes this `move`."""
         kept, sold = (x.sum(axis=1, keepdims=True) + move * x for x in (self.pledged, self.fetched))
-        called = kept < lowered(self.debt, self.holdings.shape[1])[:, None]
+        before = self.pledged.sum(axis=1, keepdims=True)  # a call that is due today stands
+        called = np.minimum(kept, before) < lowered(self.debt, self.holdings.shape[1])[:, None]
         return called, np.maximum(self.debt[:, None] - sold, 0) * called
 
 

@@ -186,8 +186,8 @@ class Review:
         return [
             f"{said}: if prices halved at once, {(halved > 0).sum():,} of them would lose "
             f"{rough(halved.sum())}, and {short_name(worst['account'])} alone "
-            f"{share(worst['loss_if_halved'] / worst['debt'])} of its loan. In an export, the column "
-            "floor_if_halved has the rate that covers this."
+            f"{share(worst['loss_if_halved'] / worst['debt'])} of its loan. In an export, "
+            "the column floor_if_halved has the rate that covers this."
         ]
 
     def looser_than_us(self) -> list[str]:

@@ -100,11 +100,8 @@ def answer(found: Findings, study: BookStudy) -> Answer:
         headline += (
             f" and {'loses' if is_loss else 'earns'} {earns.figure.lstrip('-')} {unit(found)}"
         )
-    headline += (
-        f". The largest loss in these tests is {written(losses[where])}, {where}."
-        if losses[where]
-        else ". None of these tests leaves a loss."
-    )
+    largest, where = max(losses)
+    headline += f". Its largest stress loss is {where}." if largest else ". No test leaves a loss."
     said = [review.worst(), *(stressed.sentences() if stressed else []), *_slower_sale(study)]
     said += [*concentrated.sentences(), review.standing(), *_cautions(found, study)]
     return Answer(headline, tiles, said)
