@@ -57,6 +57,7 @@ nav:
       - Lending values, and one rate: lending.md
       - book.md
       - policies.md
+      - scenarios.md
       - stress.md
   - For an investor:
       - account.md

@@ -32,7 +32,7 @@ def test_the_readmes_first_command_writes_a_card_with_a_rate(tmp_path, monkeypat
     monkeypatch.chdir(tmp_path)
     (arguments,) = re.findall(r"bin/popl ([^&\n]+)", blocks(PAGES[0], "sh")[0])
     assert main(arguments.split()) == 0
-    assert "suits both sides at" in (tmp_path / "card.html").read_text("utf-8")
+    assert "Lend at" in (tmp_path / "card.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
