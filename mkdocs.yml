@@ -65,6 +65,7 @@ nav:
       - Plans, and margin calls: periods.md
   - For a researcher:
       - model.md
+      - studies.md
       - estimates.md
       - cvar.md
       - derivatives.md

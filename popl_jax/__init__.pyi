@@ -24,6 +24,7 @@ from ._lending.stress.breaking_point import (
     BreakingPoint as BreakingPoint,
     breaking_point as breaking_point,
 )
+from ._lending.stress.ranking import Ranking as Ranking, rank as rank
 from ._lending.stress.stress import stress as stress
 from ._lending.stress.summary import summarize as summarize
 from ._market.constraints.constraints import Constraints as Constraints

@@ -8,6 +8,7 @@ from popl_jax._report.plots.lending import breaches, profit, uptake, wealth
 from popl_jax._report.plots.outcomes import outcomes
 from popl_jax._report.plots.periods import calls, paths, plan
 from popl_jax._report.plots.portfolio import ceiling, frontier, gain, loan, mix
+from popl_jax._report.plots.study import heatmap
 
 __all__ = [
     "breaches",
@@ -18,6 +19,7 @@ __all__ = [
     "gain",
     "gains",
     "haircuts",
+    "heatmap",
     "learning",
     "loan",
     "losses",

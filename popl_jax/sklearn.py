@@ -1,4 +1,4 @@
-"""The portfolio as a scikit-learn estimator. No other module imports scikit-learn."""
+"""The portfolio as a scikit-learn estimator."""
 
 from __future__ import annotations
 
@@ -7,16 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from popl_jax._io.inputs import as_market, complete_returns
 from popl_jax._market.constraints.constraints import Constraints
-from popl_jax._market.constraints.feasibility import constraints_among
-from popl_jax._market.estimators import Estimator
+from popl_jax._market.empirical import is_cvar, worst_share
 from popl_jax._market.normal import risk_multiple
-from popl_jax._portfolio.solve import solve
-from popl_jax._util.argument_types import EstimatorLike, Rate, Shrinkage
+from popl_jax._portfolio.fitting import FitsPortfolio
+from popl_jax._util.argument_types import EstimatorLike, Rate, RiskMeasure, Shrinkage
 
 from . import _io
-from ._market import rates
 from ._util import DataWarning, Floats, InputError, checks, missing_extra, naming, warn
 
 try:
@@ -28,12 +25,13 @@ except ImportError:
 __all__ = ["Portfolio"]
 
 
-class Portfolio(BaseEstimator):
+class Portfolio(FitsPortfolio, BaseEstimator):
     """`fit` solves on a history, `predict` gives what that earns, and `score` the γ of that.
 
     X is simple returns, periods by assets. The parameters are those of `load` and `solve`; `rate`
     is for the `horizon`. Once fitted it has `weights_`, `loan_`, `market_` and the whole
-    `solution_`. Each `alpha` has its own γ, so scores at different ones do not compare.
+    `solution_`. Each `alpha` has its own γ, so scores at different ones do not compare. A grid
+    search may vary a field of the constraints, such as `constraints__max_share`.
 
     Examples:
         >>> from popl_jax.sklearn import Portfolio
@@ -42,8 +40,6 @@ class Portfolio(BaseEstimator):
         >>> round(fitted.score(returns[1000:]), 3)
         0.025
     """
-
-    periods_per_year: float | None = None  # for one pickled by 0.5
 
     def __init__(
         self,
@@ -56,25 +52,15 @@ class Portfolio(BaseEstimator):
         shrinkage: Shrinkage = None,
         constraints: Constraints | None = None,
         periods_per_year: float | None = None,
+        risk: RiskMeasure = "var",
     ) -> None:
         self.alpha, self.rate, self.limit, self.horizon = alpha, rate, limit, horizon
         self.estimator, self.shrinkage, self.constraints = estimator, shrinkage, constraints
-        self.periods_per_year = periods_per_year
+        self.periods_per_year, self.risk = periods_per_year, risk
 
     def fit(self, X: Any, y: Any = None) -> Portfolio:
         """`y` is there for scikit-learn, and is not used."""
-        alpha, limit = (checks.scalar(x, getattr(self, x)) for x in ("alpha", "limit"))
-        checks.scalar("rate", rates.as_yearly("rate", self.rate))
-        how, returns = (
-            Estimator.of(self.estimator, self.shrinkage),
-            complete_returns(X, self.periods_per_year),
-        )
-        self.market_, names = as_market(returns, self.horizon, how), list(returns.columns)
-        kept = np.isin(names, self.market_.names)  # a firm that failed is not in the market
-        rules = constraints_among(self.constraints, names, kept)
-        self.solution_ = solve(self.market_, alpha, self.rate, limit, constraints=rules)
-        self.weights_, self.loan_ = np.zeros(len(names)), float(self.solution_.loan)
-        self.weights_[kept], self.n_features_in_ = self.solution_.weights, len(names)
+        self.n_features_in_ = len(names := self._fit(X))
         titles = getattr(naming.as_pandas(X), "columns", [0])
         self.__dict__.pop("feature_names_in_", None)
         if all(isinstance(title, str) for title in titles):
@@ -122,14 +108,24 @@ class Portfolio(BaseEstimator):
             returns, _, proxied, _ = history.filled(held)
             for note in history.assumptions(held) + history.proxy_note(held, proxied):
                 warn(note, DataWarning)
-        interest = self.loan_ * float(self.solution_.rate) / self.market_.horizon
-        earned[rows] = returns @ self.weights_[held] - interest
+        earned[rows] = returns @ self.weights_[held] - self._interest
         return earned
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The γ over the horizon, from the mean and the deviation of `predict`."""
+        """The γ over the horizon, from the mean and the deviation of `predict`.
+
+        With risk="cvar" it is the mean of the worst α of every run of `horizon` rows.
+        """
         earned, rows = self.predict(X), self.market_.horizon
         earned = earned[~np.isnan(earned)]
         checks.whole("The number of rows in X", earned.size, 2)
+        if is_cvar(self.risk):
+            checks.whole("The number of rows in X", earned.size, round(rows))
+            runs = (
+                np.lib.stride_tricks.sliding_window_view(1 + earned, round(rows)).prod(axis=1) - 1
+            )
+            return worst_share(
+                runs, np.full(runs.size, 1 / runs.size), float(self.solution_.alpha)
+            )[1]
         k = risk_multiple(self.solution_.alpha.ravel())[0]
         return float(rows * earned.mean() - k * rows**0.5 * earned.std(ddof=1))

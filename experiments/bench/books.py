@@ -136,15 +136,15 @@ def _daily() -> Path | None:
     return next(Path(os.environ.get("POPL_DATA_DIR", "none")).glob("**/daily/prices.csv"), None)
 
 
-def _quietly_read(source: Path) -> pd.DataFrame:
+def daily_returns() -> pd.DataFrame | None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pj.DataWarning)
-        return pj.load_returns(source)
+        return None if (source := _daily()) is None else pj.load_returns(source)
 
 
 def scenario() -> Iterator[Row]:
-    if (source := _daily()) is not None:
-        yield _scenario_against_numpy(_quietly_read(source))
+    if (returns := daily_returns()) is not None:
+        yield _scenario_against_numpy(returns)
     made = "import pandas as pd\n" + _LARGE.format(accounts=10_000, each=20) + _SCENARIO
     seconds, peak = in_new_process(
         made, "pj.stress_book(book, returns, scenario, periods_per_year=252)"
@@ -155,7 +155,7 @@ def scenario() -> Iterator[Row]:
 
 def replay() -> Iterator[Row]:
     if (source := _daily()) is not None:
-        returns = _quietly_read(source)
+        returns = daily_returns()
         yield from (_against_numpy(returns, most) for most in (20, returns.shape[1]))
         yield _many_policies(returns, pj.load_rates(source.with_name("rf.csv"), "1/360"))
     timed = "pj.replay(book, returns, periods_per_year=252)"

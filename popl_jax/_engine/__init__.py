@@ -5,7 +5,7 @@
 
 from .batching import Fields, allocate, box_shape, boxes, field_types, spans
 from .compiling import kernel
-from .leverage import levered
+from .leverage import expand, levered
 from .many_markets import each_batch
 from .options import RunOptions
 from .placement import DeviceLike, Placement

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 # For kernels of many small steps, XLA's older CPU code generator takes half as long and runs as
 # fast. An unknown option is an error, so it is only for the versions that are known to have it.
@@ -16,6 +17,21 @@ def kernel(*static: int) -> Callable[[Callable[..., Any]], Any]:
     return partial(jax.jit, static_argnums=static, compiler_options=_OPTIONS)
 
 
-def each(in_turn: bool, function: Callable[..., Any], *lanes: Any) -> Any:
-    """As `in_turn_on_cpu`, where the device is known, so that only one of the ways is traced."""
-    return jax.lax.map(lambda x: function(*x), lanes) if in_turn else jax.vmap(function)(*lanes)
+def each(in_turn: bool, function: Callable[..., Any], used: Any, *lanes: Any) -> Any:
+    """As `in_turn_on_cpu`, where the device is known, so that only one of the ways is traced.
+
+    In turn, only the first `used` lanes are run, so that padding costs nothing.
+    """
+    if not in_turn:
+        return jax.vmap(function)(*lanes)
+    function = jax.jit(function)  # traced once, for its shapes and for the loop
+
+    def lane(i: Any) -> Any:
+        return function(*jax.tree.map(lambda x: x[i], lanes))
+
+    def put(i: Any, found: Any) -> Any:
+        return jax.tree.map(lambda x, own: x.at[i].set(own), found, lane(i))
+
+    size = len(jax.tree.leaves(lanes)[0])
+    blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), jax.eval_shape(lane, 0))
+    return jax.lax.fori_loop(0, used, put, blank)

@@ -86,6 +86,7 @@ def stack(
     dtype: np.dtype,
     shared: Any,
     own: list[Array],
+    used: Index,
 ) -> tuple[Array, Array, dict[str, Array]]:
     """Padded means and covariances; and each market's scale, and what it makes of `held` mixes."""
 
@@ -100,7 +101,7 @@ def stack(
         mean, cov = (jnp.pad(x, (0, width - mean.size), "edge").astype(dtype) for x in (mean, cov))
         return mean, cov, facts
 
-    return each(in_turn, one, own)
+    return each(in_turn, one, used, own)
 
 
 @kernel(0, 1)
@@ -111,12 +112,13 @@ def stacked_mixes(
     cov: Float[Array, "markets n n"],
     assets: Index,
     k: Lanes,
-    rules: Rules | None = None,
+    rules: Rules | None,
+    used: Index,
 ) -> Mix:
     def one(mean: Vector, cov: Matrix) -> Mix:
         return _mixes(weights, trace(Moments.of(mean, cov, assets), rules, k.max()), k)
 
-    return each(in_turn, one, mean, cov)
+    return each(in_turn, one, used, mean, cov)
 
 
 @kernel()

@@ -73,16 +73,25 @@ def _idle_rows(mix: Fields, rate: Floats, deposit_rate: float | None, out: Field
 
 
 def expand(
-    problem: Problem, tol: float, mixes: Fields, rate: Floats, limit: Floats, out: Fields
+    tol: float,
+    scale: Floats | float,
+    deposit_rate: float | None,
+    mixes: Fields,
+    rate: Floats,
+    limit: Floats,
+    out: Fields,
 ) -> None:
-    """Fill the grid `out` from the mix at each α, on several threads if it is large."""
-    shape, all_certified = out["gap"].shape, bool(np.all(mixes["gap"] <= tol * problem.scale))
+    """Fill the grid `out` from the mix at each α, on several threads if it is large.
+
+    The mixes may be of several markets, which each have a `scale`.
+    """
+    shape, all_certified = out["gap"].shape, bool(np.all(mixes["gap"] <= tol * scale))
 
     def fill_box(box: Box) -> None:
         mix = {name: part(array, box) for name, array in mixes.items()}
         chunk = {name: array[box] for name, array in out.items()}
         rates, limits, converged = part(rate, box), part(limit, box), chunk.pop("converged")
-        idle = _idle_rows(mix, rates, problem.deposit_rate, chunk)
+        idle = _idle_rows(mix, rates, deposit_rate, chunk)
         for name, array in chunk.items() if idle else ():
             array[:idle] = 0 if name == "loan" else mix[name][:idle]
         if idle < len(converged):
@@ -91,10 +100,11 @@ def expand(
                 {name: part(array, rest) for name, array in mix.items()},
                 part(rates, rest),
                 part(limits, rest),
-                problem.deposit_rate,
+                deposit_rate,
                 {name: array[rest] for name, array in chunk.items()},
             )
-        converged[...] = all_certified or chunk["gap"] <= allowed_gap(tol, problem.scale, limits)
+        scales = part(np.asarray(scale), box)
+        converged[...] = all_certified or chunk["gap"] <= allowed_gap(tol, scales, limits)
 
     with serial_blas():
         thread_map(fill_box, boxes(shape, box_shape(shape, _THREAD_POINTS)))

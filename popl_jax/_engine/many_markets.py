@@ -11,20 +11,22 @@ from popl_jax._engine.routes.choice import mix_route
 from popl_jax._engine.routes.frontier import retry_mixes
 from popl_jax._engine.routes.route import empty_mixes
 from popl_jax._market import factors
+from popl_jax._market.covariance import market_scale
 from popl_jax._market.factors import MOST_TRACED_WHOLE
 from popl_jax._market.normal import risk_multiple
 from popl_jax._market.stack import Stack
 from popl_jax._util import Floats
+from popl_jax._util.memory import empty
 from popl_jax.core._solvers import Mix
 
 from . import kernels
-from .batching import SMALL_WIDTH, Fields, padded, padded_assets, run_batches
+from .batching import SMALL_WIDTH, Fields, padded, padded_assets, padded_market, run_batches
 from .options import RunOptions
 from .placement import PerDevice, enable_x64
 from .problem import Problem
 
 _CPU_BYTES = 2**24  # bytes: more than the cache, since the host pays about 1 ms for each batch
-_CPU_BATCH = 128
+_CPU_BATCH, _CPU_BATCH_FROM_HOST = 128, 32
 _ALPHA_STEP = 16  # on a CPU the α axis is padded to a multiple of this
 
 
@@ -86,6 +88,20 @@ def _run(
     run_batches(placement, kernel, [np.arange(len(stack.numbers))], size, collect)
 
 
+def _from_host(
+    stack: Stack, span: slice, size: int, width: int, dtype: np.dtype
+) -> tuple[Floats, Floats, Fields]:
+    """Some markets, padded to a batch; and each one's scale."""
+    mean, cov = empty((size, width), dtype), empty((size, width, width), dtype)
+    scale, count = np.ones(size), span.stop - span.start
+    for i in range(count):
+        own_mean, risk = stack.market(span.start + i)
+        mean[i], cov[i] = padded_market(own_mean, factors.whole(risk), width, dtype)
+        scale[i] = market_scale(own_mean, risk)
+    mean[count:], cov[count:] = mean[count - 1], cov[count - 1]
+    return mean, cov, {"scale": scale}
+
+
 def each_batch(
     stack: Stack,
     alpha: Floats,
@@ -104,37 +120,45 @@ def each_batch(
     if stack.n > MOST_TRACED_WHOLE:
         return _one_by_one(stack, alpha, options, consume, held, base)
     placement, count, width = options.placement, len(stack.numbers), padded_assets(stack.n)
+    if stack.width is not None:
+        width = max(padded_assets(min(stack.width, MOST_TRACED_WHOLE)), SMALL_WIDTH)
     step = _ALPHA_STEP if placement.on_cpu else 1 << (alpha.size.bit_length() - 1)
     lanes = padded(risk_multiple(alpha), -(-alpha.size // step) * step, options.dtype)
     # A CPU works on one market at a time, so only inputs and results grow with the batch.
     working = 0 if placement.on_cpu else 11 * width**2 + stack.recipe.scratch
     per_market = working + width**2 + 2 * lanes.size * width
     size = placement.batch_size(count, placement.most_lanes(per_market, _CPU_BATCH, _CPU_BYTES))
+    if stack.width is not None and placement.on_cpu:
+        size = placement.most_lanes(per_market, _CPU_BATCH_FROM_HOST, _CPU_BYTES)
     shared, given = PerDevice(), (stack.recipe.shared, stack.order, stack.horizon, held)
     linear = stack.rules and stack.rules.linear()
     rules = linear and linear.padded(width, options.dtype)
     searches = stack.rules is not None and stack.rules.needs_search
     # Small markets take less time to solve than to compile, so they all share one shape.
     is_small = placement.on_cpu and width <= SMALL_WIDTH and lanes.size == _ALPHA_STEP
-    keeps_weights = is_small or weights or searches or base is not None
+    keeps_weights = is_small or weights or searches or base is not None or bool(stack.width)
     size = min(size, 8) if searches else size
 
-    def solve(device: jax.Device, positions: np.ndarray) -> tuple[Mix, Fields]:
+    def on_device(device: jax.Device, span: slice) -> tuple[Any, Any, Fields]:
         with enable_x64(True):  # a scenario is the same market in any precision
             here = shared.get(device, lambda: jax.device_put(given, device))
-            *market, facts = kernels.stack(
-                placement.on_cpu,
-                stack.recipe.make,
-                width,
-                options.dtype,
-                here,
-                stack.batch(slice(positions[0], positions[-1] + 1), size),
+            recipe = placement.on_cpu, stack.recipe.make, width, options.dtype, here
+            mean, cov, facts = kernels.stack(
+                *recipe, stack.batch(span, size), int(span.stop - span.start)
             )
         if size < _CPU_BATCH and is_small and not searches:
-            wider = [padded(np.asarray(x), _CPU_BATCH, options.dtype) for x in market]
-            market = jax.device_put(wider, device)
-        asked = placement.on_cpu, keeps_weights, *market, stack.n, lanes, rules
-        return kernels.stacked_mixes(*asked), facts
+            wider = [padded(np.asarray(x), _CPU_BATCH, options.dtype) for x in (mean, cov)]
+            mean, cov = jax.device_put(wider, device)
+        return mean, cov, facts
+
+    def solve(device: jax.Device, positions: np.ndarray) -> tuple[Mix, Fields]:
+        span = slice(positions[0], positions[-1] + 1)
+        if stack.width is None:
+            mean, cov, facts = on_device(device, span)
+        else:
+            mean, cov, facts = _from_host(stack, span, size, width, options.dtype)
+        asked = placement.on_cpu, keeps_weights, mean, cov, stack.n, lanes, rules
+        return kernels.stacked_mixes(*asked, int(span.stop - span.start)), facts
 
     def collect(span: slice, found: tuple[Mix, Fields]) -> None:
         length, facts = span.stop - span.start, found[1]

@@ -26,19 +26,19 @@ _HANDFUL = 10  # scenarios
 _SUM_ROUNDING = 2e-14  # three caps of 1/3 must count as reaching 1
 
 
-def _checked_caps(market: Market, max_weight: Any, limit: Floats, deposit: bool) -> Floats | None:
+def checked_caps(names: list[str], max_weight: Any, limit: Floats, deposit: bool) -> Floats | None:
     """One cap for each asset, or None if no cap could ever bind."""
     if max_weight is None:
         return None
-    caps = by_asset("max_weight", max_weight, market.names, np.inf)
+    caps = by_asset("max_weight", max_weight, names, np.inf)
     if not hasattr(max_weight, "__len__"):
         caps = caps[:1]
     checks.refuse("max_weight", caps, ~(caps >= 0), "is no cap; it must be 0 or more.")
-    caps = np.minimum(np.broadcast_to(caps, market.mean.shape), largest := 1 + limit.max(initial=0))
+    caps = np.minimum(np.broadcast_to(caps, len(names)), largest := 1 + limit.max(initial=0))
     if not deposit and (total := math.fsum(caps)) < 1 - _SUM_ROUNDING:
         raise InputError(
             f"The max_weight caps sum to {total:.15g}, so capital 1 cannot be fully invested. "
-            f"Raise them (1/{len(market)} each is the least), or give a deposit_rate for the rest."
+            f"Raise them (1/{len(names)} each is the least), or give a deposit_rate for the rest."
         )
     return caps if caps.min() < largest else None
 
@@ -74,6 +74,11 @@ class Problem:
         return cls(market.mean, data_of(market).risk, rules=rules, is_cvar=cvar, outcomes=outcomes)
 
     @property
+    def separates(self) -> bool:
+        """Whether it is a normal market whose best mix does not depend on the loan."""
+        return self.cap is None and self.outcomes is None
+
+    @property
     def distribution(self) -> str:
         """Of the returns whose quantile, or tail mean, is γ."""
         return "normal" if self.outcomes is None else "scenarios"
@@ -104,7 +109,7 @@ class Problem:
         plain = cls.of(market, constraints, measure)
         plain.warn_if_few_in_tail(points["alpha"])
         deposit_rate = _checked_deposit_rate(market, deposit_rate, points["rate"])
-        caps = _checked_caps(market, max_weight, points["limit"], deposit_rate is not None)
+        caps = checked_caps(market.names, max_weight, points["limit"], deposit_rate is not None)
         return replace(plain, cap=caps, deposit_rate=deposit_rate)
 
     @property

@@ -141,19 +141,14 @@ def wants_shrinkage(shrinkage: str | bool | None) -> bool:
     return bool(shrinkage)
 
 
-def centre(returns: AnyArray, counted: AnyArray = None) -> tuple[Any, Any, Any]:
-    """The mean, the deviations from it, and their number. `counted` marks the periods to use."""
-    xp = returns.__array_namespace__()
-    if counted is None:
-        return (mean := returns.mean(axis=0)), returns - mean[None], len(returns)
-    periods = xp.sum(counted)
-    mean = xp.sum(xp.where(counted[:, None], returns, 0), axis=0) / periods
-    return mean, xp.where(counted[:, None], returns - mean[None], 0), periods
+def centre(returns: AnyArray) -> tuple[Any, Any, int]:
+    """The mean, the deviations from it, and their number."""
+    return (mean := returns.mean(axis=0)), returns - mean[None], len(returns)
 
 
-def estimate(returns: AnyArray, shrink: bool = False, counted: AnyArray = None) -> tuple[Any, Any]:
+def estimate(returns: AnyArray, shrink: bool = False) -> tuple[Any, Any]:
     """Mean and covariance of NumPy or JAX returns: sample (n − 1) or Ledoit-Wolf (2004)."""
-    mean, centred, periods = centre(returns, counted)
+    mean, centred, periods = centre(returns)
     scatter = centred.T @ centred
     if not shrink:
         return mean, scatter / (periods - 1)

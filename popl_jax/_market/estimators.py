@@ -18,7 +18,7 @@ from popl_jax._util.argument_types import EstimatorName
 from popl_jax.core._problem import AnyArray
 
 from . import covariance, moments
-from .factors import Factors, Risk
+from .factors import MOST_TRACED_WHOLE, Factors, Risk
 
 RULES = get_args(EstimatorName)
 _RIDGE = 1e-10  # of the mean variance, so that a singular covariance can be inverted
@@ -37,11 +37,11 @@ class NamedEstimator:
     means: str = "sample"
     risk: str = "sample"  # or "ledoit-wolf", or "correlations" to keep the variances
 
-    def __call__(self, returns: AnyArray, rows: Any = slice(None), counted: AnyArray = None) -> Any:
+    def __call__(self, returns: AnyArray, rows: Any = slice(None)) -> Any:
         returns, xp = returns[rows], returns.__array_namespace__()
         if self.means == "sample":
-            return covariance.estimate(returns, self.risk != "sample", counted)
-        mean, centred, periods = covariance.centre(returns, counted)
+            return covariance.estimate(returns, self.risk != "sample")
+        mean, centred, periods = covariance.centre(returns)
         variance, eye = (centred**2).sum(axis=0) / (periods - 1), xp.eye(mean.size)
         if self.risk == "correlations":
             scaled = centred / _units(variance)[None]
@@ -50,7 +50,7 @@ class NamedEstimator:
             sigma = variance**0.5 * (periods / (periods - 1)) ** 0.5
             cov = (1 - weight) * products * xp.outer(sigma, sigma) + weight * xp.diag(variance)
         else:
-            cov = covariance.estimate(returns, self.risk != "sample", counted)[1]
+            cov = covariance.estimate(returns, self.risk != "sample")[1]
         if self.means == "shrunk":
             return toward_average(mean, variance), cov
         ridged = cov + _RIDGE * _units(xp.trace(cov) / mean.size) ** 2 * eye
@@ -198,6 +198,16 @@ class Estimator:
             return self.by_user(returns)
         is_wide = self.shrinks and returns.shape[1] > len(returns)
         return self.rule.as_factors(returns) if is_wide else self.rule(returns)
+
+    def on_rows(self, returns: Floats, rows: Any, horizon: float) -> tuple[Floats, Risk]:
+        """The market of some rows over a horizon, in the form that the solvers take."""
+        if self.own is not None:
+            mean, risk = self.by_user(returns, rows)
+        elif returns.shape[1] > MOST_TRACED_WHOLE:
+            mean, risk = self.rule.as_factors(returns[rows])  # type: ignore[assignment]
+        else:
+            mean, risk = self.rule(returns, rows)
+        return mean * horizon, risk * horizon
 
     def identity(self, returns: Floats) -> Any:
         """For a store. The user's own is known by its estimates from all rows and from half."""

@@ -31,8 +31,8 @@ def as_given(cov: AnyArray, mean: AnyArray) -> tuple[Any, Any]:
     return mean, cov
 
 
-def _estimated_factors(rule: Any, returns: Floats, rows: np.ndarray, *counted: np.ndarray) -> Any:
-    return rule.as_factors(returns[rows[counted]])
+def _estimated_factors(rule: Any, returns: Floats, rows: np.ndarray) -> Any:
+    return rule.as_factors(returns[rows])
 
 
 class Estimates(NamedTuple):
@@ -50,11 +50,11 @@ class Estimates(NamedTuple):
             return Recipe(_estimated_factors, (self.estimator.rule, self.returns))
         return Recipe(self.estimator.rule, (self.returns,), 3 * self.length * self.returns.shape[1])
 
-    def own(self, rows: np.ndarray, *counted: np.ndarray) -> tuple[Any, ...]:
-        """For the market of these rows; and if it is given, of those among them that count."""
+    def own(self, rows: np.ndarray) -> tuple[Any, ...]:
+        """For the market of these rows."""
         if self.estimator.own is None:
-            return rows, *counted
-        return self.estimator.by_user(self.returns, rows[counted])[::-1]
+            return (rows,)
+        return self.estimator.by_user(self.returns, rows)[::-1]
 
 
 def made(make: Callable[..., Any], arguments: tuple, order: Any, horizon: Any) -> tuple[Any, Any]:
@@ -73,6 +73,20 @@ class Stack:
     order: np.ndarray | None = None  # of the assets
     horizon: float = 1.0
     rules: MixRules | None = None
+    width: int | None = None  # if the host makes the markets: the most assets of any like them
+
+    @classmethod
+    def on_host(
+        cls,
+        moments: Callable[[int], tuple[Floats, factors.Risk]],
+        count: int,
+        n: int,
+        rules: MixRules | None,
+        width: int | None = None,
+    ) -> "Stack":
+        """Markets that need no kernel of their own, so that all of one `width` share a solver."""
+        own = lambda i: moments(i)[::-1]  # noqa: E731
+        return cls(Recipe(as_given, ()), own, np.arange(count), n, rules=rules, width=width or n)
 
     def market(self, position: int) -> tuple[Floats, factors.Risk]:
         arguments = (*self.recipe.shared, *self.own(int(self.numbers[position])))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,12 +22,15 @@ from popl_jax._engine import (
     route_for,
 )
 from popl_jax._engine.jobs import Chunk, Job, Variable, run
-from popl_jax._market.constraints.constraints import Constraints
 from popl_jax._market.factors import Factors
 from popl_jax._market.market import Market, data_of, period_of
+from popl_jax._market.scenarios import Scenarios
+from popl_jax._market.settings import ConstraintSets, constraint_settings
 from popl_jax._util import MAX_ASSETS, Floats, PathLike, checks
 from popl_jax._util.argument_types import Method, Precision, Rate, Rates, RiskMeasure
 from popl_jax._util.naming import as_labels
+
+from .sweep_markets import Markets, MarketSweep, check_same_rates, one_of_each_kind, sweep_attrs
 
 
 class _Sweep(Job):
@@ -38,12 +42,7 @@ class _Sweep(Job):
         names = market.names if weights else None
         self._route, self._axes, self._names = route, axes, names
         self.options, problem = route.options, route.problem
-        attrs: dict[str, Any] = {"kind": "sweep", **self.options.attrs()}
-        attrs |= {"scale": problem.scale, "capped": int(problem.cap is not None)}
-        attrs["time_unit"] = str(period_of(market))
-        if problem.deposit_rate is not None:
-            attrs["deposit_rate"] = problem.deposit_rate
-        attrs |= {"risk": "cvar", "distribution": problem.distribution} if problem.is_cvar else {}
+        attrs = sweep_attrs(problem, self.options, str(period_of(market)))
         assets = {"asset": as_labels(market.names)} if weights else {}
         self.rules = problem.rules
         self.axes, self.attrs = axes | assets, attrs
@@ -79,7 +78,7 @@ class _Sweep(Job):
 
 
 def sweep(
-    market: Market,
+    market: Market | Scenarios | Sequence[Market] | Mapping[Any, Market],
     alpha: ArrayLike,
     rate: Rates = 0.0,
     limit: ArrayLike = 0.0,
@@ -89,7 +88,7 @@ def sweep(
     *,
     max_weight: Caps = None,
     deposit_rate: Rate | None = None,
-    constraints: Constraints | None = None,
+    constraints: ConstraintSets = None,
     device: DeviceLike = None,
     dtype: Precision = "float64",
     store: PathLike | None = None,
@@ -103,6 +102,9 @@ def sweep(
     A result too large for memory is refused before it is allocated.
 
     Args:
+        market: one market; or `Scenarios`, a list or a mapping, which adds the dimension `market`.
+            Their assets are matched by name, and one that a market lacks has a weight of 0 there.
+        constraints: one set; or a list or a mapping, which adds the dimension `constraints`.
         weights: also keep the weights, on a last dimension `asset`.
         store: a folder to write as Zarr, chunk by chunk. The result is then lazy, and running
             the same call again resumes it.
@@ -113,12 +115,31 @@ def sweep(
         >>> grid = pj.sweep(pj.load("port0"), [0.1, 0.3], rate=[0.02, 0.06], limit=[0, 2])
         >>> grid["loan"].sel(alpha=0.3, limit=2).values
         array([2., 0.])
+        >>> shocked = pj.Scenarios.shocks(pj.load("port0"), volatility_factor=[1, 2, 3])
+        >>> rules = {"free": None, "capped": pj.Constraints(max_share=0.3)}
+        >>> pj.sweep(shocked, 0.3, constraints=rules)["gamma"].squeeze().values.round(3)
+        array([[0.045, 0.024, 0.003],
+               [0.044, 0.017, -0.01]])
     """
-    inputs = data_of(market).converter.points(alpha, rate, limit)
-    axes = {name: checks.axis(name, values) for name, values in inputs.items()}
+    markets, settings = Markets.of(market), constraint_settings(constraints)
+    kinds = one_of_each_kind(markets)
+    inputs = [data_of(x).converter.points(alpha, rate, limit) for x in kinds.values()]
+    check_same_rates([x["rate"] for x in inputs])
+    axes = {name: checks.axis(name, values) for name, values in inputs[0].items()}
     options = RunOptions.of(method, tol, device, dtype, progress, store, client, chunk_size)
-    problem = Problem.constrained(market, axes, max_weight, deposit_rate, constraints, risk)
-    grid = run(_Sweep(route_for(problem, options), axes, market, bool(weights)))
+    problems = {
+        kind: [
+            Problem.constrained(one, axes, max_weight, deposit_rate, x, risk)
+            for x in settings.values
+        ]
+        for kind, one in kinds.items()
+    }
+    market = markets[0]
+    if markets.labels is None and settings.labels is None:
+        ((problem,),) = problems.values()
+        grid = run(_Sweep(route_for(problem, options), axes, market, bool(weights)))
+    else:
+        grid = run(MarketSweep(markets, settings, problems, axes, bool(weights), options))
     best_case = {"rate": int(axes["rate"].argmin()), "limit": int(axes["limit"].argmax())}
     data_of(market).warn_if_no_loan(
         lambda: axes["limit"].any() and grid["loan"][best_case].max() <= 0

@@ -63,6 +63,9 @@ _TITLES = {
         "clients": "share of the clients",
         "haircut": "fall that is seldom exceeded before a sale",
         "lending_value": "most debt for each unit of collateral",
+        "turnover": "half the change in the mix, from its drifted weights",
+        "annual_return": "compounded return a year",
+        "annual_volatility": "volatility a year",
         "drawdown": "deepest fall from a peak",
         "cost": "cost of trading",
         "time": "share of the loan's term",
@@ -109,6 +112,7 @@ _TITLES = {
     "": {
         "converged": "certified optimal",
         "breach": "return under γ",
+        "sharpe_ratio": "Sharpe ratio",
         "kupiec_statistic": "Kupiec's likelihood ratio",
         "kupiec_pvalue": "Kupiec's p-value",
         "volatility_factor": "factor on the volatilities",
@@ -138,6 +142,7 @@ _PREFIXES = {
     "calibrated_": "calibrated",
     "base_": "in the base market",
     "no_loan_": "with no loan",
+    "equal_weight_": "with equal weights",
     "known_": "as known at the start",
     "worst_": "at worst",
 }
@@ -263,6 +268,8 @@ def cell(name: str, value: Any) -> str:
         return "< 0.001" if value < 0.001 else f"{value:.3f}"
     if is_percentage(name):
         return percent(value)
+    if name.endswith("sharpe_ratio"):
+        return f"{value:.2f}"
     if name.endswith("_limit"):
         return f"{value:.2f}" if value < 100 else "> 100"
     return f"{value + 0:.0e}" if name == "gap" else f"{value + 0:.4g}"

@@ -16,6 +16,7 @@ DecimalMark = Literal[".", ","]
 EstimatorName = Literal["sample", "shrunk", "bayes-stein"]
 PrecisionName = Literal["float64", "float32"]
 Apart = Literal["alpha", "limit"]
+UniverseRule = Literal["fixed", "changing"]
 
 
 class Prior(Protocol):

@@ -136,7 +136,7 @@ def _text(study: Any, top: int, shows_income: bool) -> str:
     review, income = study.review, study.income if shows_income else None
     others = [x for x in (study.stressed, study.concentrated) if x is not None]
     opening = [
-        [review.worst(), *review.details(), review.standing()],
+        review.opening(),
         *(x.sentences() for x in others),
     ]
     parts = [_tables.prose(" ".join(x)) for x in opening]

@@ -14,7 +14,7 @@ from ._numbers import Number
 _OF_BOOK = (
     *("policy", "benchmark", "attrition", "volume", "volume_scale", "participation", "scenario"),
     *("scenario_history", "scenario_start", "scenario_name", "scenario_columns", "paths", "index"),
-    "volatility_factor",
+    *("volatility_factor", "minimum"),
 )
 
 
@@ -49,7 +49,7 @@ def _summary(found: Any, output: str) -> str:
 @opt.optional_values("--clients", "The weight of each alpha.  [default: equal]")
 @opt.together(opt.delay, opt.slippage, opt.delisting_return, opt.seed)
 @click.option("--book", metavar="FILE", help="The loans already made, as for popl book.")
-@opt.together(_policies.of_book, _scenarios.options, _margins.volume)
+@opt.together(_policies.of_book, _scenarios.options, _margins.volume, _margins.minimum)
 @opt.together(_book.how_to_read, opt.rules, opt.history)
 @click.option("--output", "-o", metavar="FILE", default="card.html", help="The page to write.")
 @click.pass_obj

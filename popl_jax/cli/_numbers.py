@@ -155,6 +155,14 @@ class Names(_Spelling):
         return [name.strip() for name in next(csv.reader([text]), [])]
 
 
+class Choices(click.Choice):
+    """One of the choices, or a list of them."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        typed = value.split(",") if isinstance(value, str) else value
+        return [click.Choice.convert(self, x.strip(), param, ctx) for x in typed]
+
+
 class Pairs(Names):
     name, example = "pairs", "asset=Symbol,value=Total"
 

@@ -110,14 +110,10 @@ def estimator(default: str = "sample") -> Decorator:
     )
 
 
-history = together(
-    click.option(
-        "--horizon", type=LENGTH, default=1, help="The holding period: rows of data, or 1y, 3m, 1w."
-    ),
-    shrinkage,
-    estimator(),
-    reading,
+horizon = click.option(
+    "--horizon", type=LENGTH, default=1, help="The holding period: rows of data, or 1y, 3m, 1w."
 )
+history = together(horizon, shrinkage, estimator(), reading)
 market = together(
     click.option("--view", multiple=True, help="A mean, AAA=8%/y, or a lead, AAA-BBB=2%/y."),
     optional_values("--view-confidence", "From 0 to 1, for all or each.  [default: 0.5]"),
@@ -176,6 +172,9 @@ search_rules = together(
 )
 rules = together(
     linear_rules, click.option("--max-assets", type=WHOLE, help="Most assets held."), search_rules
+)
+vary = click.option(
+    "--vary", multiple=True, help="Compare a rule's values: max-share=5%,10%,none. Repeat it."
 )
 scale_out = together(
     click.option("--store", metavar="FOLDER", help="Write Zarr chunk by chunk; rerun to resume."),

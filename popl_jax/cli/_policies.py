@@ -181,3 +181,24 @@ def take_pricing(run: "Run", options: dict[str, Any], files: dict[str, Any]) -> 
     typed = named(options.pop("policy"))
     policies = {name: policy_of(text, run, known=BOOK_SPELLINGS) for name, text in typed.items()}
     return found | {"policies": policies or None}
+
+
+def take_policies(run: "Run", options: dict[str, Any], defaults: tuple[str, ...]) -> dict[str, Any]:
+    """The policies that --policy and --rate name, or else the `defaults`."""
+    rates = options.pop("rate")
+    fixed = [] if rates is None else [f"fixed:{rate:.12g}" for rate in rates]
+    names, clients = [*options.pop("policy"), *fixed] or defaults, options.pop("clients")
+    if clients is not None and not any("posted" in name for name in names):
+        raise pj.InputError("--clients is for --policy posted:SHARE. Add that, or drop it.")
+    return {name: policy_of(text, run, clients) for name, text in named(names).items()}
+
+
+of_model = opt.together(
+    click.option("--policy", multiple=True, help=f"{SPELLINGS}. Repeat it to compare."),
+    opt.optional_values("--rate", "Fixed rates to compare, per period."),
+    opt.alpha(),
+    opt.limit("2"),
+    opt.rules,
+    opt.optional_values("--clients", "For posted: the weight of each alpha.  [default: equal]"),
+    click.option("--full", is_flag=True, help="Export every scenario or period, not the summary."),
+)

@@ -93,30 +93,50 @@ def solve(calibrate: bool, capital: float | None, max_assets: Any, **options: An
         run.report.draw(result, *(panels if result.gamma.size == 1 else ["frontier"]))
 
 
+def _markets(run: "Run", first: Any, others: tuple[str, ...], resample: int | None) -> Any:
+    """What a sweep is over."""
+    from popl_jax._market.scenarios import estimates_from_rows
+
+    if resample is None:
+        return {run.source: first} | {x: run.another_market(x) for x in others} if others else first
+    if others or first.scenarios is not None:
+        raise pj.InputError("--resample is for one market with normal returns. Drop it.")
+    return estimates_from_rows(first, count=resample)
+
+
 @click.command()
 @opt.together(opt.alpha(), opt.loan, opt.caps, opt.rules, opt.method, opt.risk, opt.draws)
 @click.option("--weights", is_flag=True, help="Keep the weights too.")
+@click.option("--compare", metavar="MARKET", multiple=True, help="Another market. Repeat it.")
+@click.option(
+    "--resample", type=opt.WHOLE, help="Sweep so many estimates that could have been made."
+)
+@opt.vary
 @opt.together(opt.market, opt.hardware, opt.scale_out, opt.output, opt.plot)
 def sweep(scheduler: str | None, **options: Any) -> None:
-    """The frontier: every combination of alpha, rate and limit."""
+    """The frontier: every combination of alpha, rate and limit, and of markets and rules."""
     from . import _report, _tables, _texts
-    from ._setup import client_at, start
+    from ._setup import client_at, refuse_overwriting, start
 
-    run, dims = start(options), ("alpha", "rate", "limit")
-    found = run.market_for_loan(options)
+    refuse_overwriting(options["compare"], options["output"], options["plot"])
+    run = start(options)
+    found = _markets(
+        run, run.market_for_loan(options), options.pop("compare"), options.pop("resample")
+    )
     with client_at(scheduler) as client:
         result = pj.sweep(found, client=client, **options)
+    dims = tuple(map(str, result["gamma"].dims))
 
     def text() -> str:
         if result["gamma"].size <= _texts.MOST_ROWS:
             return _texts.readable(next(_report.rows_of(result, dims)), run.report.period)
-        fields = (*dims, "gamma", "loan", "expected_return", "volatility", "gap")
+        fields = (*dims[-3:], "gamma", "loan", "expected_return", "volatility", "gap")
         grid = " x ".join(f"{result.sizes[dim]:,} {dim}" for dim in dims)
         ranges = _tables.ranges({name: result[name] for name in fields}, run.report.period)
         return f"{grid}\n{ranges}\n{certified(result['converged'])}"
 
     run.report.show(_report.rows_of(result, dims), text)
-    run.explain_no_loan(options["limit"], result["loan"][:, options["rate"].argmin()])
+    run.explain_no_loan(options["limit"], result["loan"].isel(rate=options["rate"].argmin()))
     borrows, curves = options["limit"].any(), result.sizes["alpha"] > 1
     has_baseline = not (result.attrs["capped"] and options["limit"].all())
     wanted = {

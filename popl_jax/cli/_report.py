@@ -42,7 +42,8 @@ def rows_of(result: "xr.Dataset", dims: Sequence[str]) -> Iterator[Rows]:
         }
         if "weights" in block:
             assets = block["asset"].values
-            yield Rows(columns, block["weights"].values.reshape(-1, len(assets)), assets)
+            weights = block["weights"].variable.set_dims(sizes | {"asset": len(assets)}).values
+            yield Rows(columns, weights.reshape(-1, len(assets)), assets)
         else:
             yield Rows(columns)
 

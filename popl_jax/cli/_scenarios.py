@@ -54,11 +54,14 @@ def take(given: dict[str, Any], run: "Run") -> tuple[dict[str, Any], dict[str, A
     """The scenarios by name, and the typed keywords of `stress_book`."""
     from popl_jax import _io
     from popl_jax._lending.margin.scenario import scenario_in
+    from popl_jax._util import checks
 
     from ._setup import note
 
     typed, how = given.pop("scenario"), {x: given.pop(f"scenario_{x}") for x in _READING}
     draws = {name: x for name in _DRAWING if (x := given.pop(name)) is not None}
+    if "paths" in draws:
+        checks.whole("--paths", draws["paths"])
     flags = [*(f"scenario-{x}" for x in how if how[x] is not None), *draws]
     if flags and not typed:
         flag = flags[0].replace("_", "-")

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _KEYS = (
+    *("market", "window", "estimator", "constraints", "choice"),
     *("max_assets", "period", "policy", "asset", "account", "alpha", "target", "risk_aversion"),
     *("share", "rate", "limit", "funding_rate", "maintenance"),
 )

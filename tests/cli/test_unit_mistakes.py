@@ -72,6 +72,7 @@ def test_no_count_ends_in_a_traceback(popl, count):
     command, flag = count.split()
     needs = {"--block": "--history" * (command == "simulate")}.get(flag, "")
     needs += " --target 0 --horizon 1y" * (command == "mean-cvar")
+    needs += " --book made-up-book" * (count == "report --paths")
     command += " made-up-book" * (command == "book")
     error = popl(f"{command} made-up-prices {needs} {flag} 1e30", code=2).err
     assert "the limit is" in error

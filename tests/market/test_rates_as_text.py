@@ -78,6 +78,7 @@ CALLS = {
     "report funding_rate": lambda x: (
         pj.report(RETURNS, 0.05, funding_rate=x, **HALF).decision.floor
     ),
+    "report rival_rate": lambda x: pj.report(MARKET, 0.45, rival_rate=x).rate,
     "Market.with_views views": lambda x: MARKET.with_views({TECH: x}).mean,
     "Market.with_views riskless_rate": lambda x: (
         MARKET.with_views({}, weights=1, riskless_rate=x).mean
@@ -85,7 +86,12 @@ CALLS = {
     "Scenarios.shocks mean_shift": lambda x: pj.Scenarios.shocks(MARKET, [0, x])[1].mean,
     "sklearn.Portfolio rate": lambda x: Portfolio(0.45, x, 1, **HALF).fit(RETURNS).predict(RETURNS),
 }
-ALWAYS_YEARLY = {"Book yearly_rate", "load_book yearly_rate", "Market.per_period yearly_rate"}
+ALWAYS_YEARLY = {
+    "Book yearly_rate",
+    "load_book yearly_rate",
+    "Market.per_period yearly_rate",
+    "stress_book funding_rate",
+}
 
 
 @pytest.mark.slow

@@ -132,5 +132,6 @@ class SeparatedRoute(Route):
             mixes["weights"] = buffer.reshape(-1, n)
         self.fill_mixes(alpha.ravel(), mixes)
         mixes = {name: x.reshape(alpha.shape + x.shape[1:]) for name, x in mixes.items()}
-        expand(self.problem, self.options.tol, mixes, rate, limit, out)
+        terms = self.options.tol, self.problem.scale, self.problem.deposit_rate
+        expand(*terms, mixes, rate, limit, out)
         advance(prod(shape))

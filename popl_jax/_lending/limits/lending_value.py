@@ -65,6 +65,8 @@ class LendingValue:
 
     def _columns(self) -> dict[str, Any]:
         every = {x: getattr(self, x) for x in (*_FIELDS, "looser_than_us", "days_to_sell")}
+        if self.looser_than_us is None:
+            every["looser_than_us"] = is_looser_than_us(self.maintenance, self.lending_value)
         return {"name": self.names} | {x: y.ravel() for x, y in every.items() if y is not None}
 
     @property

@@ -3,7 +3,6 @@
 Arrays are policies by periods by α by limits, or broadcast to that.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,14 +16,11 @@ from popl_jax._lending.margin.settlement import (
     held_through,
 )
 from popl_jax._lending.pricing.policies import Deal, Policy, Secured, haircut_rule_of
-from popl_jax._util import DataWarning, Floats, InputError, checks, warn
+from popl_jax._util import Floats, InputError, checks
 from popl_jax.core._margin import Margin, Settlement
 
 from .funding import Funding
 from .schedule import Schedule
-
-EACH, EVERY = ("period", "alpha"), ("policy", "period", "alpha", "limit")
-Variables = dict[str, Any]
 
 
 class LoanLimits(NamedTuple):
@@ -76,6 +72,16 @@ def checked_margin(
     return None
 
 
+def check_lending_values(when: Schedule) -> None:
+    """For a `Secured` policy."""
+    if when.per_year is None:
+        raise InputError(
+            "A lending value is for a number of days, and the data do not say how long a row is. "
+            "Load them with periods_per_year= (--periods-per-year)."
+        )
+    warn_if_short_history(when.first, when.per_year, "The history before the first loan")
+
+
 def limits_of(
     policies: dict[str, Policy], limit: Floats, margin: Margin | None, mixes: Any, when: Schedule
 ) -> LoanLimits:
@@ -85,12 +91,7 @@ def limits_of(
     }
     if margin is None or not rules:
         return LoanLimits(limit, margin, None)
-    if when.per_year is None:
-        raise InputError(
-            "A lending value is for a number of days, and the data do not say how long a row is. "
-            "Load them with periods_per_year= (--periods-per-year)."
-        )
-    warn_if_short_history(when.window, when.per_year, "The history before the first loan")
+    assert when.per_year is not None
     shape = (len(policies), *mixes.shape[:2], 1)
     most, maintenance = np.full(shape, np.inf), np.full(shape, margin.maintenance)
     for period, mix in enumerate(mixes):
@@ -110,15 +111,9 @@ def limits_of(
 def _settled(deal: Deal, rate: Floats, margin: Margin, mixes: Floats, when: Schedule) -> Settlement:
     """Each period's loans, held row by row at the rates of `LoanRates.by_row`."""
     maintenance, parts = np.broadcast_to(margin.maintenance, deal.loan.shape), []
-    if (deal.loan > 0).any() and (margin.barrier(deal.loan) > 1).any():
-        warn(
-            "Some loans are under the margin on their first day, and are called at once. Lower "
-            "the limit or the maintenance.",
-            DataWarning,
-        )
-    for period, mix in enumerate(mixes):
+    for period, mix in enumerate(mixes.swapaxes(0, 1)):
         value, at_sale = (
-            np.vstack([np.ones(len(mix)), np.cumprod(1 + rows, axis=0) @ mix.T])[:, None, :, None]
+            np.insert(np.tensordot(np.cumprod(1 + rows, axis=0), mix, (1, -1)), 0, 1, axis=0)
             for rows in when.ahead(period, margin.delay)
         )
         own = margin._replace(maintenance=maintenance[:, period])
@@ -136,8 +131,8 @@ def _paid_for_trades(
     one. One who was liquidated buys everything again.
     """
     paid, held, alive = np.zeros(loan.shape), np.zeros(()), np.zeros((), bool)
-    for period, (mix, outcome) in enumerate(zip(mixes, outcomes, strict=True)):
-        wanted = (1 + loan[:, period, ..., None]) * mix[:, None]
+    for period, (mix, outcome) in enumerate(zip(mixes.swapaxes(0, 1), outcomes, strict=True)):
+        wanted = (1 + loan[:, period, ..., None]) * mix
         paid[:, period] = alive * (np.abs(wanted - held) @ costs)
         equity = end.equity[:, period] - paid[:, period]
         alive = equity > 0
@@ -147,45 +142,66 @@ def _paid_for_trades(
 
 
 def _held_to_term(deal: Deal, mix_return: Floats) -> Settlement:
-    equity = 1 + deal.levered(mix_return[..., None])
+    equity = 1 + deal.levered(mix_return)
     return Settlement(np.zeros(equity.shape, bool), np.ones(equity.shape), equity)
 
 
+def turnover_of(mixes: Floats, outcomes: Floats) -> Floats:
+    """Half the change from the drifted mix, and 0 for the first. Periods lead; assets are last."""
+    drifted = mixes[:-1] * np.expand_dims(1 + outcomes[:-1], tuple(range(1, mixes.ndim - 1)))
+    total = drifted.sum(axis=-1, keepdims=True)
+    change = np.abs(mixes[1:] - drifted / np.where(total > 0, total, np.inf)).sum(axis=-1)
+    return np.insert(change / 2, 0, 0, axis=0)
+
+
+def with_no_loan(mixes: Floats, costs: Floats, when: Schedule) -> tuple[Floats, Floats]:
+    """What mixes, by period and α, return after the costs of trading; and their turnover."""
+    earned = np.einsum("tan,tn->ta", mixes, when.outcomes)
+    if costs.any():
+        no_deal = Deal(*np.zeros((3, 1, *earned.shape, 1)))
+        end = _held_to_term(no_deal, earned[..., None])
+        paid = _paid_for_trades(mixes[None, :, :, None], when.outcomes, costs, no_deal.loan, end)
+        earned = earned - paid[0, ..., 0]
+    return earned, turnover_of(mixes, when.outcomes)
+
+
 def loan_outcomes(
-    walk: Fields, rates: LoanRates, terms: LoanLimits, costs: Floats, when: Schedule
-) -> tuple[Variables, Variables]:
-    """What the loans made of the mixes' returns; and what only some options add to that."""
-    ceiling, alone, more = walk["gamma"][..., None], walk["mix_return"], Variables()
-    deal = Deal.struck(ceiling, rates.posted[..., None], terms.limit, 0.0)
+    walk: Fields,
+    capped: Fields | None,
+    rates: LoanRates,
+    terms: LoanLimits,
+    costs: Floats,
+    when: Schedule,
+) -> Fields:
+    """What the loans made of the mixes' returns. Under caps, each loan has a mix of its own."""
+    if capped is None:
+        mixes, ceiling = walk["weights"][None, :, :, None], walk["gamma"][..., None]
+        deal = Deal.struck(ceiling, rates.posted[..., None], terms.limit, 0.0)
+        gamma, earned = deal.levered(ceiling), walk["mix_return"][..., None]
+    else:
+        mixes, gamma = capped["weights"], capped["gamma"]
+        interest = capped["loan"] * np.nan_to_num(rates.posted)[..., None]
+        deal = Deal(capped["loan"], interest, interest)
+        earned = np.einsum("ptaln,tn->ptal", mixes, when.outcomes)
     rate = rates.by_row(when.horizon, when.horizon + (terms.margin.delay if terms.margin else 0))
     if terms.margin is None:
-        end = _held_to_term(deal._replace(interest=deal.loan * rate[-1, ..., None]), alone)
+        end = _held_to_term(deal._replace(interest=deal.loan * rate[-1, ..., None]), earned)
     else:
-        end = _settled(deal, rate, terms.margin, walk["weights"], when)
-    own = end.equity - 1
-    if costs.any():
-        paid = partial(_paid_for_trades, walk["weights"], when.outcomes, costs)
-        no_deal = Deal(*np.zeros((3, 1, *alone.shape, 1)))
-        own = own - (trading_cost := paid(deal.loan, end))
-        alone = alone - paid(no_deal.loan, _held_to_term(no_deal, alone))[0, ..., 0]
-        more = {"trading_cost": (EVERY, trading_cost), "no_loan_return": (EACH, alone)}
-    if terms.margin is not None:
-        more["called"] = (EVERY, end.called)
-    if terms.lending_limit is not None:
-        more["lending_limit"] = (EVERY[:3], terms.lending_limit)
+        end = _settled(deal, rate, terms.margin, mixes, when)
+    paid = _paid_for_trades(mixes, when.outcomes, costs, deal.loan, end) if costs.any() else 0
+    own, (alone, turnover) = end.equity - 1 - paid, with_no_loan(walk["weights"], costs, when)
     paid_rate = at_step(rate[..., None], np.rint(end.elapsed * when.horizon).astype(int))
-    if len(rate) > 1:
-        more["paid_rate"] = (EVERY, np.where(deal.loan > 0, paid_rate, np.nan))
     interest = deal.loan * paid_rate * end.elapsed
     loss = np.clip(-1 - own, 0, deal.loan + interest)
     profit = interest - deal.loan * rates.funding.paid(end.elapsed, when.horizon) - loss
-    always = {
-        "loan": (EVERY, deal.loan),
-        "gamma": (EVERY, deal.levered(ceiling)),
-        "borrower_return": (EVERY, own + loss),
-        "loss": (EVERY, loss),
-        "lender_profit": (EVERY, profit),
-        "wealth": (EVERY, np.cumprod(np.maximum(1 + own, 0), axis=1)),
-        "no_loan_wealth": (EACH, np.cumprod(1 + alone, axis=0)),
+    if capped is not None:
+        turnover = turnover_of(mixes.swapaxes(0, 1), when.outcomes).swapaxes(0, 1)
+    found = {"loan": deal.loan, "gamma": gamma, "borrower_return": own + loss, "loss": loss}
+    found |= {"lender_profit": profit, "wealth": np.cumprod(np.maximum(1 + own, 0), axis=1)}
+    found |= {
+        "no_loan_wealth": np.cumprod(np.maximum(1 + alone, 0), axis=0),
+        "no_loan_return": alone,
     }
-    return always, more
+    found |= {"trading_cost": np.asarray(paid), "called": end.called, "turnover": turnover}
+    found["paid_rate"] = np.where(deal.loan > 0, paid_rate, np.nan)
+    return found | ({} if terms.lending_limit is None else {"lending_limit": terms.lending_limit})

@@ -26,19 +26,20 @@ class Funding(NamedTuple):
 
 
 def funding_along(
-    given: Any, returns: pd.DataFrame, window: int, horizon: int, periods: int
+    given: Any, returns: pd.DataFrame, first: int, horizon: int, periods: int
 ) -> Funding:
     """Money is borrowed row by row, at the last rate dated on or before the row's start.
 
-    If the rates are averages, a policy knows only the one before that.
+    The loans begin at the row `first`. If the rates are averages, a policy knows only the one
+    before that.
     """
-    rows = len(returns) - window
+    rows = len(returns) - first
     if not is_series(given):
         return Funding(np.full(periods, given), np.full(rows, given / horizon))
     dated, per_year = DatedRates.of("funding_rate", given), returns.attrs["periods_per_year"]
     if not isinstance(returns.index, pd.DatetimeIndex) or per_year is None:
         raise InputError("Dated funding rates need a history with dates. Give one number instead.")
-    starts = returns.index[window - 1 : -1].tz_localize(None)
+    starts = returns.index[first - 1 : -1].tz_localize(None)
     beyond, in_hole = dated.missing(days := starts[: periods * horizon])
     if beyond.any():
         raise InputError(

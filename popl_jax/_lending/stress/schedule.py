@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,39 +14,145 @@ import pandas as pd
 from popl_jax._market.constraints.constraints import Constraints
 from popl_jax._market.constraints.feasibility import checked_rules, constraints_among
 from popl_jax._market.constraints.mix_rules import MixRules
-from popl_jax._util import DataWarning, Floats, InputError, collected, listed, warn
+from popl_jax._market.period import Period
+from popl_jax._util import DataWarning, Floats, InputError, collected, listed
 
 if TYPE_CHECKING:
     from popl_jax._io.history.gaps import History
 
 
+EXPANDING = "expanding"
+
+
 @dataclass(frozen=True, eq=False)
 class Universe:
-    """The assets that can be bought in some periods, and the rules on a mix of them."""
+    """The assets that can be bought in some periods, and each set of rules on a mix of them."""
 
     assets: np.ndarray
     periods: np.ndarray
-    rules: MixRules | None
-    whole: pd.DataFrame
+    rules: list[MixRules | None]
+    cap: Floats | None  # on each holding, of own capital
 
-    @property
-    def frame(self) -> pd.DataFrame:
-        is_all = self.assets.size == self.whole.shape[1]
-        return self.whole if is_all else self.whole.iloc[:, self.assets]
+    def rules_with_no_loan(self, case: int) -> MixRules | None:
+        return _within(self.rules[case], self.cap)
 
 
-def _rules_among(
-    constraints: Constraints | None, names: list[str], marked: np.ndarray
-) -> MixRules | InputError | None:
-    """The rules on a mix of those assets, or why there can be no such mix."""
-    if not marked.any():
-        return InputError("No asset trades and has a whole window behind it.")
-    try:
-        with collected(DataWarning):  # they were given once, for all assets
-            own = constraints_among(constraints, names, marked)
-            return checked_rules(own, [names[i] for i in np.flatnonzero(marked)])
-    except InputError as error:
-        return error
+def _within(rules: MixRules | None, cap: Floats | None) -> MixRules | None:
+    """With no loan, a cap on a holding is a cap on its share."""
+    if cap is None:
+        return rules
+    rules = rules or MixRules.simplex(cap.size)
+    return replace(rules, upper=np.minimum(rules.upper, cap))
+
+
+class Study(NamedTuple):
+    """What decides the periods of a backtest, and what can be bought in each."""
+
+    history: History
+    horizon: int
+    constraints: list[Constraints | None]
+    cap: Floats | None
+
+    def _rules_among(self, marked: np.ndarray) -> list[MixRules | None] | InputError:
+        """Each set of rules on a mix of those assets, or why there can be no such mix."""
+        if not marked.any():
+            return InputError("No asset trades and has a whole window behind it.")
+        names = self.history.names
+        own = [names[i] for i in np.flatnonzero(marked)]
+        try:
+            with collected(DataWarning):  # they were given once, for all assets
+                found = [
+                    checked_rules(constraints_among(x, names, marked), own)
+                    for x in self.constraints
+                ]
+        except InputError as error:
+            return error
+        for rules in found if self.cap is not None else ():
+            if (capped := _within(rules, self.cap[marked])) and capped.some_mix() is None:  # type: ignore[index]
+                return InputError("Under max_weight, no mix of them can be fully invested.")
+        return found
+
+    def schedules(self, windows: list[int | None], first: int) -> list[Schedule]:
+        """One for each window, on the same periods from the row `first`. None is expanding."""
+        history, lengths = self.history, [first if x is None else x for x in windows]
+        if (count := (len(history) - first) // self.horizon) < 1:
+            raise InputError(
+                f"window = {first} and horizon = {self.horizon} leave nothing to test in "
+                f"{len(history)} returns. Shorten the window."
+            )
+        starts = first + self.horizon * np.arange(count)
+        can_buy = [history.can_buy(starts, length) for length in lengths]
+        masks = {row.tobytes(): row for each in can_buy for row in each}
+        of_all = [checked_rules(x, history.names) for x in self.constraints]
+        is_plain = self.cap is None
+        rules = {
+            key: of_all if x.all() and is_plain else self._rules_among(x)
+            for key, x in masks.items()
+        }
+        kept = self._possible(starts, can_buy, rules)
+        found = [
+            self._schedule(length, window is None, starts[kept], each[kept], rules)
+            for window, length, each in zip(windows, lengths, can_buy, strict=True)
+        ]
+        said = found[int(np.argmax(lengths))].assumptions
+        if left_off := count - starts[kept].size:
+            said.append(
+                f"{left_off:,} of {count:,} periods, at the start or the end, are left out: too "
+                "few assets can be bought in them."
+            )
+        return [replace(x, assumptions=said) for x in found]
+
+    def _possible(
+        self, starts: np.ndarray, can_buy: list[np.ndarray], rules: dict[bytes, Any]
+    ) -> slice:
+        """Periods with nothing to buy are left off at the two ends. Between others they are
+        refused, since skipping them would skip whatever happened in them."""
+        fails = np.array(
+            [[isinstance(rules[x.tobytes()], InputError) for x in each] for each in can_buy]
+        )
+        possible = ~np.asarray(fails.any(axis=0))
+        first, end = int(possible.argmax()), possible.size - int(possible[::-1].argmax())
+        if not possible[first:end].all():
+            period = first + int(possible[first:end].argmin())
+            marked = can_buy[int(fails[:, period].argmax())][period]
+            raise InputError(
+                f"For the period from {self.history.when(starts[period])}, {marked.sum():,} of the "
+                f"assets can be bought. {rules[marked.tobytes()]} Or test the rows before and "
+                "after it apart."
+            )
+        return slice(first, end)
+
+    def _schedule(
+        self,
+        window: int,
+        expands: bool,
+        starts: np.ndarray,
+        can_buy: np.ndarray,
+        rules: dict[bytes, Any],
+    ) -> Schedule:
+        history, names, seen = self.history, self.history.names, dict[bytes, int]()
+        places = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in can_buy])
+        universes = []
+        for place, key in enumerate(seen):
+            assets = np.flatnonzero(np.frombuffer(key, bool))
+            cap = None if self.cap is None else self.cap[assets]
+            universes.append(Universe(assets, np.flatnonzero(places == place), rules[key], cap))
+        filled = history.filled(window=window)
+        frame = pd.DataFrame(filled.returns, history.frame.index, names)
+        frame.attrs["periods_per_year"] = history.per_year
+        # Rows before a listing are in no window, so only later blanks need a word.
+        blanks = filled.proxied & (np.arange(len(history))[:, None] > history.first)
+        said = history.assumptions() + history.proxy_note(range(len(names)), blanks)
+        if (absent := (~can_buy).sum(axis=0)).any():
+            order = np.argsort(-absent, kind="stable")[: np.count_nonzero(absent)]
+            said.append(
+                "An asset is bought, and its bounds apply, only while it trades and has a whole "
+                f"window behind it. Of the {starts.size:,} periods, that rules out "
+                f"{listed(order, lambda i: f'{names[i]!r} in {absent[i]:,}', most=3)}."
+            )
+        at_sale = frame.to_numpy() if filled.at_sale is None else filled.at_sale
+        timing = window, history.first if expands else None, int(starts[0]), self.horizon
+        return Schedule(frame, at_sale, history.halted, *timing, universes, places, said)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,72 +160,13 @@ class Schedule:
     frame: pd.DataFrame  # with no gaps
     at_sale: Floats  # the same returns, with each halt's move on its first row
     halted: np.ndarray
-    window: int
+    window: int  # the least, if it expands
+    listed_from: np.ndarray | None  # each asset's first row, if the window expands
+    first: int  # the row at which the first period starts
     horizon: int
     universes: list[Universe]
     places: np.ndarray  # of each period's universe
-    assumptions: str
-
-    @classmethod
-    def of(
-        cls, history: History, window: int, horizon: int, constraints: Constraints | None
-    ) -> Schedule:
-        """Cut the history into periods, and warn of what had to be assumed."""
-        if (count := (len(history) - window) // horizon) < 1:
-            raise InputError(
-                f"window = {window} and horizon = {horizon} leave nothing to test in "
-                f"{len(history)} returns. Shorten the window."
-            )
-        names, starts = history.names, window + horizon * np.arange(count)
-        can_buy, of_all = history.can_buy(starts, window), checked_rules(constraints, names)
-        seen: dict[bytes, int] = {}
-        places = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in can_buy])
-        masks = [np.frombuffer(key, bool) for key in seen]
-        rules = [of_all if x.all() else _rules_among(constraints, names, x) for x in masks]
-
-        # Periods with nothing to buy are left off at the two ends. Between others they are refused,
-        # since skipping them would skip whatever happened in them.
-        possible = np.array([not isinstance(x, InputError) for x in rules])[places]
-        first, end = int(possible.argmax()), count - int(possible[::-1].argmax())
-        if not possible[first:end].all():
-            period = first + int(possible[first:end].argmin())
-            raise InputError(
-                f"For the period from {history.when(starts[period])}, "
-                f"{can_buy[period].sum():,} of the assets can be bought. {rules[places[period]]} "
-                "Or test the rows before and after it apart."
-            )
-
-        filled, rows = history.filled(window=window), slice(first * horizon, None)
-        frame = pd.DataFrame(filled.returns, history.frame.index, names).iloc[rows]
-        frame.attrs["periods_per_year"] = history.per_year
-        used, places = np.unique(places[first:end], return_inverse=True)
-        universes = [
-            Universe(np.flatnonzero(masks[i]), np.flatnonzero(places == place), own, frame)
-            for place, i in enumerate(used)
-            if not isinstance(own := rules[i], InputError)
-        ]
-
-        said = history.assumptions()
-        # Rows before a listing are in no window, so only later blanks need a word.
-        blanks = filled.proxied & (np.arange(len(history))[:, None] > history.first)
-        said += history.proxy_note(range(len(names)), blanks)
-        if (absent := (~can_buy[first:end]).sum(axis=0)).any():
-            order = np.argsort(-absent, kind="stable")[: np.count_nonzero(absent)]
-            said.append(
-                "An asset is bought, and its bounds apply, only while it trades and has a whole "
-                f"window behind it. Of the {end - first:,} periods, that rules out "
-                f"{listed(order, lambda i: f'{names[i]!r} in {absent[i]:,}', most=3)}."
-            )
-        if left_off := count - (end - first):
-            said.append(
-                f"{left_off:,} of {count:,} periods, at the start or the end, are left out: too "
-                "few assets can be bought in them."
-            )
-        if assumptions := " ".join(said):
-            warn(assumptions, DataWarning)
-        at_sale = frame.to_numpy() if filled.at_sale is None else filled.at_sale[rows]
-        halted = history.halted[rows]
-        return cls(frame, at_sale, halted, window, horizon, universes, places, assumptions)
+    assumptions: list[str]
 
     @cached_property
     def returns(self) -> Floats:
@@ -132,7 +181,16 @@ class Schedule:
         return self.places.size
 
     def start(self, period: int) -> int:
-        return self.window + period * self.horizon
+        return self.first + period * self.horizon
+
+    def rows(self, period: int) -> slice:
+        """Those that a period's market is estimated from. All of its assets have them."""
+        end, assets = self.start(period), self.universe(period).assets
+        begin = end - self.window if self.listed_from is None else self.listed_from[assets].max()
+        return slice(int(begin), end)
+
+    def past(self, period: int) -> pd.DataFrame:
+        return self.frame.iloc[self.rows(period), self.universe(period).assets]
 
     def universe(self, period: int) -> Universe:
         return self.universes[self.places[period]]
@@ -140,7 +198,7 @@ class Schedule:
     @cached_property
     def outcomes(self) -> Floats:
         """What each asset returned in each period, between prices at which it could be traded."""
-        ahead = self.at_sale[self.window : self.start(self.periods)]
+        ahead = self.at_sale[self.first : self.start(self.periods)]
         return np.prod(1 + ahead.reshape(self.periods, self.horizon, -1), axis=1) - 1
 
     def ahead(self, period: int, delay: int) -> tuple[Floats, Floats]:
@@ -150,3 +208,46 @@ class Schedule:
         # An order placed during a halt is filled at the next price, and so misses that move.
         is_waiting = np.logical_and.accumulate(self.halted[start - 1 : rows.stop])[:-1]
         return np.where(is_waiting, 0, self.returns[rows]), self.at_sale[rows]
+
+
+def from_last_listing(history: History) -> tuple[History, list[str]]:
+    """The rows in which every asset has been listed, and a sentence on any that are left out."""
+    if not (first := int(history.first.max())):
+        return history, []
+    said = (
+        f"The first {first:,} of {len(history):,} rows are not used, since "
+        f"{history.names[int(history.first.argmax())]!r} is not listed until "
+        f"{history.when(first)}. With universe='changing', each asset enters once it has enough "
+        "history."
+    )
+    return history.part(slice(first, None)), [said]
+
+
+def first_row(history: History, windows: list[int | None], start: Any) -> int:
+    """Where the first period starts: at `start`, or else once the longest window is full."""
+    longest, index = max(filter(None, windows), default=0), history.frame.index
+    if start is None:
+        return longest or max(len(history) // 2, 2)
+    is_dated = isinstance(index, pd.DatetimeIndex)
+    if isinstance(start, Real) and is_dated and index[0].year <= start <= index[-1].year:
+        raise InputError(
+            f"start={start} could be a year or a number of rows. Write the date, as in "
+            f"'{start}-01-01'; or for rows, '{history.when(min(int(start), len(index) - 1))}'."  # type: ignore[call-overload]
+        )
+    if isinstance(start, Real) or re.fullmatch(r"[\d.]+[dwmqy]", str(start), re.IGNORECASE):
+        row = Period(per_year=history.per_year).whole_rows("start", start)
+    elif is_dated:
+        try:
+            row = int(index.tz_localize(None).searchsorted(pd.Timestamp(start).tz_localize(None)))
+        except (TypeError, ValueError):
+            raise InputError(f"start={start!r} is no date. Write it as '2010-01-31'.") from None
+    else:
+        raise InputError(f"start={start!r} needs a history with dates. Give a number of rows.")
+    if not (least := max(longest, 2)) <= row < len(history):
+        soonest = history.when(min(least, len(history) - 1))
+        raise InputError(
+            f"start={start!r} has {min(row, len(history)):,} of the {len(history):,} rows before "
+            f"it, and the window needs {least:,}. Give a start from {soonest} on, and before the "
+            "end."
+        )
+    return row

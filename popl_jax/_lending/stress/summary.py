@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -13,7 +12,14 @@ from popl_jax._lending.margin.replay_summary import summarize_replay
 from popl_jax._util import InputError, listed
 from popl_jax._util.argument_types import Apart
 
-Split = Apart | Literal["tier", "account"]
+from .performance import performance
+
+Split = (
+    Apart
+    | Literal["tier", "account", "rate", "market", "policy", "window", "estimator", "constraints"]
+)
+_AVERAGED = ("alpha", "limit")  # unless `by` keeps them apart
+_ACROSS = {"stress": "scenario", "backtest": "period", "sweep": "market"}
 
 
 def _mean_over(values: xr.DataArray, kept: list[str]) -> xr.DataArray:
@@ -58,15 +64,18 @@ def _stress(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.Da
     return columns
 
 
-def _compounded(returns: xr.DataArray, kept: list[str]) -> tuple[xr.DataArray, xr.DataArray]:
-    """Growth for each period, and the deepest fall from a peak."""
-    with np.errstate(divide="ignore"):
-        path = np.log(np.maximum(1 + returns.transpose(..., "period").values, 0)).cumsum(axis=-1)
-    peak = np.maximum(np.maximum.accumulate(path, axis=-1), 0)
-    one = returns.isel(period=0, drop=True)
-    growth = one.copy(data=np.expm1(path[..., -1] / path.shape[-1]))
-    drawdown = one.copy(data=-np.expm1((path - peak).min(axis=-1)))
-    return _mean_over(growth, kept), _worst(drawdown, kept)
+def _usual_figures(result: xr.Dataset, name: str, kept: list[str]) -> dict[str, xr.DataArray]:
+    """Each setting's own figures, averaged; but its worst drawdown."""
+    found = performance(result, result[name])
+    return {str(x): (_worst if x == "drawdown" else _mean_over)(found[x], kept) for x in found}
+
+
+def _sweep(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.DataArray]:
+    """The summary's columns for a sweep over markets."""
+    columns = _mean_and_tail(result["gamma"], kept, "market", tail)
+    columns["uptake"] = _mean_over(_uptake(result["loan"]), kept)
+    names = "loan", "expected_return", "volatility"
+    return columns | {name: _mean_over(result[name], kept) for name in names}
 
 
 def _backtest(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.DataArray]:
@@ -79,8 +88,14 @@ def _backtest(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.
     columns["no_loan_return"] = _mean_over(result[alone], kept)
     for name in ("borrower_return", "lender_profit"):
         columns |= _mean_and_tail(result[name], kept, "period", tail)
-    for prefix, name in (("", "borrower_return"), ("no_loan_", alone)):
-        columns[f"{prefix}growth"], columns[f"{prefix}drawdown"] = _compounded(result[name], kept)
+    series = {"": "borrower_return", "no_loan_": alone, "equal_weight_": "equal_weight_return"}
+    usual = {
+        prefix + figure: values
+        for prefix, name in series.items()
+        if name in result
+        for figure, values in _usual_figures(result, name, kept).items()
+    }
+    columns |= {x: usual[x] for x in ("growth", "drawdown", "no_loan_growth", "no_loan_drawdown")}
     columns["defaults"] = _worst((result["loss"] > 0).sum("period"), kept)
     columns["worst_loss"] = _worst(result["loss"], kept)
     for name in ("model_breach_rate", "calibrated_breach_rate", "trading_cost", "tail_return"):
@@ -92,7 +107,10 @@ def _backtest(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.
         columns[f"worst_{name}"] = _mean_over(result[name], [*kept, "period"]).min("period")
     if "called" in result:
         columns["call_rate"] = _mean_over(result["called"].where(result["loan"] > 0), kept)
-    return columns
+    for name in ("turnover", "equal_weight_turnover"):
+        if name in result:  # the first purchase is no turnover
+            usual[name] = _mean_over(result[name].isel(period=slice(1, None)), kept)
+    return columns | usual
 
 
 def summarize(
@@ -105,7 +123,9 @@ def summarize(
     """One row for each policy of a `stress`, `backtest` or `replay`: means, and bad-tail quantiles.
 
     Borrowers of every α and limit count equally, unless `by` keeps "alpha" or "limit" apart.
-    Quantiles are across scenarios or periods, at the share `tail` from the bad end.
+    Any other dimension, such as a study's `window` or one from `xr.concat`, has rows of its own.
+    Quantiles are across scenarios, periods or a sweep's markets, at the share `tail` from the bad
+    end. A backtest also gets the usual figures, beside those of no loan and of equal weights.
 
     For a replay, `by` may be "tier" or "account". Or `periods` compares parts of the history: a
     list such as `["2004:2007", "2008"]`, or a mapping from names to those or to pairs of dates.
@@ -119,22 +139,31 @@ def summarize(
         {'low': 0.75, 'high': 0.25}
     """
     kind = getattr(result, "attrs", {}).get("kind")
-    if kind not in ("stress", "backtest", "replay", "stress_book"):
+    if kind not in (*_ACROSS, "replay", "stress_book"):
         raise InputError(
-            "summarize takes the dataset that stress, backtest, replay or stress_book returned."
+            "summarize takes the dataset that sweep, stress, backtest, replay or stress_book "
+            "returned."
         )
     by = [by] if isinstance(by, str) else list(by)
     if not 0 < tail < 0.5:
         raise InputError(f"tail = {tail:g} must be within (0, 0.5), as in 0.05.")
     if kind in ("replay", "stress_book"):
         return summarize_replay(result, [*by], tail, periods)
-    if unknown := [dim for dim in by if dim not in get_args(Apart)]:
-        raise InputError(f"by has {listed(unknown)}; it may hold 'alpha' and 'limit'.")
     if periods is not None:
         raise InputError("periods is for the result of replay. Leave it out.")
-    kept = ["policy", *by]
-    result = result.expand_dims(
-        [dim for dim in ("policy", "alpha", "limit") if dim not in result.dims]
-    )
-    columns = (_stress if kind == "stress" else _backtest)(result, kept, tail)
-    return xr.Dataset(columns).to_dataframe(dim_order=kept)[list(columns)]
+    columns, kept = summary_of(result, [*by], tail)
+    return columns.to_dataframe(dim_order=kept)[list(columns)]
+
+
+def summary_of(result: xr.Dataset, by: list[str], tail: float) -> tuple[xr.Dataset, list[str]]:
+    """The summary's columns, and the dimensions of its rows."""
+    kind = result.attrs["kind"]
+    across, own = _ACROSS[kind], ("policy",) if kind != "sweep" else ("rate", "market")
+    result = result.expand_dims([dim for dim in (*own, *_AVERAGED) if dim not in result.dims])
+    dims = [str(x) for x in result["loan"].dims if x != across]
+    if unknown := [dim for dim in by if dim not in dims]:
+        raise InputError(f"by has {listed(unknown)}; it may hold {listed(dims, most=8)}.")
+    others = [dim for dim in dims if dim not in (*_AVERAGED, "policy")]
+    kept = [*dict.fromkeys([*others, *["policy"] * ("policy" in dims), *by])]
+    columns = {"stress": _stress, "backtest": _backtest, "sweep": _sweep}[kind](result, kept, tail)
+    return xr.Dataset(columns).assign_coords({dim: result[dim].values for dim in kept}), kept

@@ -13,7 +13,8 @@ import numpy as np
 from popl_jax._engine import Fields, RunOptions, each_batch, progress_bar, spans
 from popl_jax._market.constraints.mix_rules import MixRules
 from popl_jax._market.estimators import Estimator
-from popl_jax._market.stack import Estimates, Stack
+from popl_jax._market.factors import Risk
+from popl_jax._market.stack import Stack
 from popl_jax._util import Floats
 
 BLOCKS = 8
@@ -27,6 +28,7 @@ class EstimationWindows(NamedTuple):
     horizon: float
     estimator: Estimator
     rules: MixRules | None
+    width: int | None = None  # as for a `Stack`
 
 
 def _fill(
@@ -40,13 +42,12 @@ def _fill(
     returns, length, starts = windows[:3]
     blocks = list(pairwise(np.arange(BLOCKS + 1) * length // BLOCKS))
     rows = np.arange(length)
-    counted = [(rows < low) | (rows >= high) for low, high in blocks]
+    others = [rows[(rows < low) | (rows >= high)] for low, high in blocks]
     folds = np.empty((len(starts) * BLOCKS, alpha.size), bool)
 
-    estimates = Estimates(returns, windows.estimator, length)
-
-    def own(fold: int) -> tuple[np.ndarray, ...]:
-        return estimates.own(starts[fold // BLOCKS] + rows, counted[fold % BLOCKS])
+    def moments(fold: int) -> tuple[Floats, Risk]:
+        seen = starts[fold // BLOCKS] + others[fold % BLOCKS]
+        return windows.estimator.on_rows(returns, seen, windows.horizon)
 
     def consume(span: slice, mixes: Fields) -> None:
         folds[span] = mixes["converged"]
@@ -54,8 +55,7 @@ def _fill(
             (low, high), start = blocks[fold % BLOCKS], starts[fold // BLOCKS]
             unseen[fold // BLOCKS, :, low:high] = weights @ returns[start + low : start + high].T
 
-    recipe, numbers = estimates.recipe, np.arange(len(folds))
-    stack = Stack(recipe, own, numbers, returns.shape[1], None, windows.horizon, windows.rules)
+    stack = Stack.on_host(moments, len(folds), returns.shape[1], windows.rules, windows.width)
     each_batch(stack, alpha, options, consume, weights=True)
     certified[...] = folds.reshape(len(starts), BLOCKS, -1).all(axis=1)
 

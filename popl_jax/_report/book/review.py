@@ -215,6 +215,9 @@ class Review:
         """What follows the sentence on the worst episode."""
         return [*self.on_average(), *self.evidence(), *self._off_the_record()]
 
+    def opening(self) -> list[str]:
+        return [self.worst(), *self.details(), self.standing()]
+
     def notes(self) -> list[str]:
         """Sentences on what the replay assumed."""
         attrs, today = self.own.attrs, self.today

@@ -111,6 +111,7 @@ def walk_forward(
             constraints=terms.constraints,
             estimator=estimator,
             progress=False,
+            universe="changing",
         )
     return _walk_of(result.isel(policy=0, limit=0), clients)
 

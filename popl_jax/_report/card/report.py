@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from popl_jax import _io
 from popl_jax._engine import stages
 from popl_jax._io.inputs import market_or_history
-from popl_jax._lending.limits.margins import USUAL_MAINTENANCE
+from popl_jax._lending.limits.margins import USUAL_MAINTENANCE, Margins
 from popl_jax._lending.margin.book import Book, load_book
 from popl_jax._lending.margin.stress_book import named_scenarios
 from popl_jax._lending.pricing.dated_rates import is_series, latest_yearly
@@ -164,6 +164,7 @@ def report(
     volatility_factor: float | None = None,
     volume: Any = None,
     participation: float | None = None,
+    minimum: Margins | str | None = None,
 ) -> RateCard:
     """One page: the rate to post, the limit and the margin, who will borrow, and the evidence.
 
@@ -202,7 +203,7 @@ def report(
     of_book: dict[str, Any] = {"proxies": proxies, "policies": policies, "benchmark": benchmark}
     of_book |= {"attrition": attrition, "volume": volume, "participation": participation}
     of_book |= {"scenarios": scenarios, "paths": paths, "index": index}
-    of_book |= {"volatility_factor": volatility_factor}
+    of_book |= {"volatility_factor": volatility_factor, "minimum": minimum}
     of_book = {name: x for name, x in of_book.items() if x is not None}
     with noted() as warned, stages(progress) as stage:
         stage("reading")

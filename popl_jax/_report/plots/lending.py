@@ -11,7 +11,7 @@ from scipy.stats import binom
 from popl_jax._lending.stress.summary import informed_margin
 from popl_jax._results import quantities
 
-from . import style
+from . import study, style
 from .book import profit_by_start
 
 _MARKERS = "osD^vP*X"
@@ -25,7 +25,7 @@ def uptake(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         >>> pj.plots.uptake(pj.stress(market, {"flat": 0.04}, scenarios, 0.3))
         <Axes: ...>
     """
-    result = style.dataset(result, "stress")
+    result, which = style.first_setting(style.dataset(result, "stress"))
     result = result.isel(alpha=style.spread_out(result.sizes["alpha"], 3))
     ax = style.axes(ax, style.rate_label(result), "scenarios in which the loan is taken")
     ceilings = np.sort(result["ceiling"].transpose("alpha", "scenario").values, axis=1)
@@ -48,21 +48,22 @@ def uptake(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     if top == 0:
         style.say(ax, "No scenario has a positive ceiling.")
     style.legend(ax, beside=True)
-    return style.finished(ax, "Uptake by informed borrowers", "xy")
+    return style.finished(ax, f"Uptake by informed borrowers{which}", "xy")
 
 
 def _book(values: xr.DataArray) -> xr.DataArray:
-    return values.mean(["alpha", "limit"]).transpose("policy", ...)
+    kept = ("policy", "period", "scenario")
+    return values.mean([dim for dim in values.dims if dim not in kept]).transpose("policy", ...)
 
 
 def _cumulative_profit(result: xr.Dataset, ax: Axes | None) -> Axes:
     """What the loans earned each side over a backtest."""
     ax = style.axes(ax, "period", "summed gain per unit of borrowers' capital")
-    lender = _book(result["lender_profit"]).values.cumsum(axis=1)
+    lender = _book(result["lender_profit"]).fillna(0).values.cumsum(axis=1)
     gain = result["borrower_return"] - result.get("no_loan_return", result["mix_return"])
     if "wealth" in result:  # a sum would go on rising after the borrower was ruined
         gain = gain.where(result["wealth"].shift(period=1, fill_value=1) > 0)
-    borrower = _book(gain).values.cumsum(axis=1)
+    borrower = _book(gain).fillna(0).values.cumsum(axis=1)
     for i, name in enumerate(map(style.literal, result["policy"].values)):
         ax.plot(result["period"], lender[i], color=style.colour(i), label=f"{name}: lender")
         label = f"{name}: borrower, over no loan, until ruin"
@@ -77,7 +78,7 @@ def _cumulative_profit(result: xr.Dataset, ax: Axes | None) -> Axes:
 
 
 def profit(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """Profit and loss by policy, averaged over α and limit.
+    """Profit and loss by policy, averaged over α, limit and any other settings.
 
     From `stress`: means, with the middle 90% of scenarios. From `backtest`: running totals.
     From `replay`: the book's profit by the day on which its term began.
@@ -141,7 +142,8 @@ def breaches(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     }
     for name, observed in rates.items():
         colour, label = style.COLOURS[3 * (name == "model")], f"{name}, in {periods:,} periods"
-        ax.plot(result["alpha"], observed, "o", color=colour, label=label)
+        alphas = result["alpha"].broadcast_like(observed).transpose(*observed.dims)
+        ax.plot(alphas.values.ravel(), observed.values.ravel(), "o", color=colour, label=label)
     style.legend(ax, loc="upper left")
     return style.finished(ax, "How often the promise was broken", "xy")
 
@@ -156,7 +158,8 @@ def _to_ruin(periods: np.ndarray, path: np.ndarray, foot: float) -> tuple[np.nda
 def wealth(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """From `backtest`: wealth on a log scale, with a loan and without. Ruin falls to a ×.
 
-    It shows up to three α, at the largest limit.
+    It shows up to three α, at the largest limit. Of a study it shows every setting in grey, and
+    names those that ended best, in the middle and worst.
 
     Examples:
         >>> returns = pj.load_returns("made-up-prices")
@@ -165,6 +168,8 @@ def wealth(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """
     result = style.dataset(result, "backtest")
     result = result.isel(limit=int(result["limit"].values.argmax()))
+    if style.other_dimensions(result):
+        return _on_log_scale(study.wealths(result, ax), result, "The borrower's wealth, by setting")
     borrows = np.flatnonzero((result["loan"] > 0).any(["policy", "period"]).values)
     places = borrows if borrows.size else np.arange(result.sizes["alpha"])
     ax = style.axes(ax, "period", "wealth, from 1 (log scale)")
@@ -183,6 +188,11 @@ def wealth(result: xr.Dataset, ax: Axes | None = None) -> Axes:
             if path[-1] <= 0:
                 ax.plot(when[-1], foot, "x", color=colour, ms=10, mew=2.5)
         ax.plot(periods, one["no_loan_wealth"], ":", color=colour, label=f"{title}, no loan")
+    style.legend(ax, beside=shown["wealth"].isel(period=0).size > 3)
+    return _on_log_scale(ax, result, "The borrower's wealth")
+
+
+def _on_log_scale(ax: Axes, result: xr.Dataset, title: str) -> Axes:
     ax.set_yscale("log")
     low, high = ax.get_ylim()
     if 3 < high / low < 1000:  # whole powers of ten would be too few to read by
@@ -193,5 +203,4 @@ def wealth(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax.yaxis.set_major_formatter("{x:g}")
     if result["period"].dtype.kind == "M":
         ax.tick_params(axis="x", labelrotation=30)
-    style.legend(ax, beside=shown["wealth"].isel(period=0).size > 3)
-    return style.finished(ax, "The borrower's wealth")
+    return style.finished(ax, title)

@@ -15,7 +15,7 @@ from popl_jax._lending.pricing.decide_rate import RateDecision
 from popl_jax._portfolio.solve import Solution
 from popl_jax._util import InputError
 
-from . import curves, style
+from . import curves, study, style
 
 _MOST_CELLS = 400  # along each side of a heat map
 
@@ -46,13 +46,16 @@ def _finish(ax: Axes, found: curves.Curves, title: str, percent: str, beside: bo
 def frontier(result: xr.Dataset | Solution, ax: Axes | None = None) -> Axes:
     """γ against α, or else the rate or limit that varies, beside the curve with no loan.
 
-    Under `max_weight` that curve is drawn only if the result includes limit 0.
+    Under `max_weight` that curve is drawn only if the result includes limit 0. A sweep over markets
+    or constraints has a curve for each, at the first rate and the largest limit.
 
     Examples:
         >>> alpha = np.linspace(0.01, 0.49, 49)
         >>> pj.plots.frontier(pj.sweep(pj.load("port0"), alpha, [0.03, 0.05], 2))
         <Axes: ...>
     """
+    if style.first_setting(result)[1]:
+        return study.frontiers(result, ax)  # type: ignore[arg-type]
     found = curves.curves(result)
     ax = style.axes(ax, found.x_label, style.gamma_label(result))
     for curve, look in _styled(found):
@@ -70,6 +73,7 @@ def loan(
         >>> pj.plots.loan(pj.sweep(pj.load("port0"), np.linspace(0.01, 0.49, 49), [0.03, 0.05], 2))
         <Axes: ...>
     """
+    result, which = style.first_setting(result)
     found, sign = curves.curves(result), -1 if paper_sign else 1
     quantity = "x₀ = −loan" if paper_sign else "loan, in units of own capital"
     ax = style.axes(ax, found.x_label, quantity)
@@ -88,7 +92,7 @@ def loan(
     most = max((curve.limit.max() for curve in found.borrowing), default=1)
     ax.update_datalim([(0, sign * most)], updatex=False)
     ax.autoscale_view()
-    return _finish(ax, found, "The loan taken", "", beside=True)
+    return _finish(ax, found, f"The loan taken{which}", "", beside=True)
 
 
 def ceiling(decision: RateDecision, ax: Axes | None = None) -> Axes:
@@ -142,7 +146,7 @@ def gain(result: xr.Dataset, ax: Axes | None = None, *, limit: float | None = No
         >>> pj.plots.gain(pj.sweep(pj.load("port0"), alpha, rate, 2))
         <Axes: ...>
     """
-    result = style.dataset(result, "sweep").sortby("rate")
+    result, which = style.first_setting(style.dataset(result, "sweep").sortby("rate"))
     if min(result.sizes["alpha"], result.sizes["rate"]) < 2:
         raise InputError("A heat map needs a sweep with at least two values of alpha and of rate.")
     result = result.isel(
@@ -180,7 +184,7 @@ def gain(result: xr.Dataset, ax: Axes | None = None, *, limit: float | None = No
     style.legend(ax, loc="upper left")
     if not gained.count():
         style.say(ax, "No one borrows at these rates.")
-    return style.finished(ax, "What the loan adds", "xy")
+    return style.finished(ax, f"What the loan adds{which}", "xy")
 
 
 def _holdings(result: Any) -> tuple[np.ndarray, np.ndarray, list[str]]:
@@ -206,6 +210,7 @@ def mix(
         >>> pj.plots.mix(pj.solve(pj.load("port0"), np.linspace(0.01, 0.49, 49)))
         <Axes: ...>
     """
+    result, which = style.first_setting(result)
     alpha, weights, names = _holdings(result)
     if alpha.size < 2:
         raise InputError("This plot needs several values of alpha.")
@@ -216,4 +221,4 @@ def mix(
     ax.stackplot(alpha, layers, labels=labels, colors=colours, edgecolor="white", linewidth=0.4)
     ax.set(xlim=(alpha[0], alpha[-1]), ylim=(0, 1))
     style.legend(ax, beside=True, reverse=True)
-    return style.finished(ax, "The mix", "xy")
+    return style.finished(ax, f"The mix{which}", "xy")

@@ -18,6 +18,7 @@ DUST = 1e-6  # a smaller holding is not drawn
 GREY = "#BBBBBB"
 DASHES = ("-", "--", "-.", ":")
 _TITLE_PLACES: tuple[Any, ...] = ("left", "center", "right")
+_USUAL_DIMENSIONS = ("policy", "period", "scenario", "alpha", "rate", "limit", "asset")
 ALPHA, LIMIT = "accepted risk α", "loan limit M"
 
 
@@ -115,3 +116,31 @@ def dataset(result: Any, *kinds: str) -> xr.Dataset:
         if d in result.coords and d not in result.dims
     ]
     return result.expand_dims(dropped).sortby("alpha")
+
+
+def other_dimensions(result: xr.Dataset) -> list[str]:
+    """Those that a study adds, such as windows or markets."""
+    return [str(dim) for dim in result["loan"].dims if dim not in _USUAL_DIMENSIONS]
+
+
+def setting(result: xr.Dataset, dims: list[str]) -> str:
+    """The values of these dimensions, of which one has been selected from each."""
+
+    def named(dim: str) -> str:
+        value = result[dim].item() if dim in result.coords else ""
+        text = f"{value:.3g}" if isinstance(value, float) else str(value)
+        return f"α = {text}" if dim == "alpha" else text if "=" in text else f"{dim} {text}"
+
+    return ", ".join(literal(named(dim)) for dim in dims)
+
+
+def first_setting(result: Any) -> tuple[Any, str]:
+    """For a plot that can show only one: the first, and words for its title."""
+    if (
+        not isinstance(result, xr.Dataset)
+        or "loan" not in result
+        or not (dims := other_dimensions(result))
+    ):
+        return result, ""
+    first = result.isel(dict.fromkeys(dims, 0))
+    return first, f" ({setting(first, dims)})"

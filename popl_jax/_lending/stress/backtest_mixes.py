@@ -1,0 +1,168 @@
+"""The mixes of a backtest: each period's market, its best portfolios, and what they promise."""
+
+from dataclasses import dataclass, replace
+from itertools import groupby
+
+import numpy as np
+
+from popl_jax._engine import Advance, Fields, Problem, RunOptions, each_batch, route_for, spans
+from popl_jax._lending.pricing.losses import ReturnDistribution, distribution_for
+from popl_jax._market.data import MarketData
+from popl_jax._market.empirical import worst_share
+from popl_jax._market.estimators import Estimator
+from popl_jax._market.factors import Risk
+from popl_jax._market.market import Market, data_of, market_of
+from popl_jax._market.stack import Stack
+from popl_jax._portfolio.calibration.folds import EstimationWindows
+from popl_jax._portfolio.calibration.promise import promises
+from popl_jax._util import Floats, serial_blas, thread_map
+
+from .schedule import Schedule, Universe
+
+PROMISE = ("gamma", "expected_return", "volatility")
+_NUMBERS_AT_ONCE = 2**23  # of the covariances that several sets of constraints share
+
+
+def _put(out: Fields, index: np.ndarray | int, assets: np.ndarray, found: Fields) -> None:
+    """Keep what was `found` for some periods, with its weights among all the assets."""
+    for name in out.keys() & found.keys() - {"weights"}:
+        out[name][index] = found[name]
+    wide = np.zeros((*found["weights"].shape[:-1], out["weights"].shape[-1]))
+    wide[..., assets] = found["weights"]
+    out["weights"][index] = wide
+
+
+@dataclass(frozen=True, eq=False)
+class Walker:
+    """One window and one estimator. With no estimator, γ goes by each window's own scenarios."""
+
+    when: Schedule
+    how: Estimator | None
+    alpha: Floats
+    options: RunOptions
+
+    def _moments(self, period: int) -> tuple[Floats, Risk]:
+        when, assets, how = self.when, self.when.universe(period).assets, self.how
+        assert how is not None
+        how = how if how.own is None else Estimator.of(how, None, when.past(period))
+        rows = when.returns[when.rows(period)]
+        rows = rows if assets.size == rows.shape[1] else rows[:, assets]
+        return how.on_rows(rows, slice(None), when.horizon)
+
+    def market(self, period: int) -> Market:
+        """Made again when it is needed, since all of them might not fit in memory."""
+        past, horizon, per_year = self.when.past(period), self.when.horizon, self.when.per_year
+        if self.how is None:
+            rows = past.to_numpy()
+            return Market.from_scenarios(
+                rows, names=past.columns, horizon=horizon, periods_per_year=per_year
+            )
+        facts = {"horizon": horizon, "periods_per_year": per_year}
+        return market_of(MarketData.checked(*self._moments(period), list(past), **facts))  # type: ignore[arg-type]
+
+    def problem(self, period: int) -> Problem:
+        """With no rules yet."""
+        if self.how is None:
+            return Problem.of(self.market(period), None, "cvar")
+        return Problem(*self._moments(period))
+
+    def distribution(self, walk: Fields, period: int) -> ReturnDistribution:
+        """What the lender then believed of the mixes' returns."""
+        if self.how is not None:
+            return ReturnDistribution()
+        mixes = {x: walk[x][period] for x in ("weights", "expected_return", "volatility")}
+        mixes["weights"] = mixes["weights"][:, self.when.universe(period).assets]
+        return distribution_for(None, data_of(self.market(period)).scenarios, mixes)
+
+    def _blank(self) -> Fields:
+        shape, n = (self.when.periods, self.alpha.size), self.when.returns.shape[1]
+        names = (*PROMISE, "gap", *["value_at_risk"] * (self.how is None))
+        out: Fields = {name: np.empty(shape) for name in names}
+        out |= {"weights": np.empty((*shape, n)), "converged": np.empty(shape, bool)}
+        return out | {"scale": np.empty(shape[0])}
+
+    def _in_batches(
+        self, universe: Universe, periods: np.ndarray, walks: dict[int, Fields], advance: Advance
+    ) -> None:
+        """Each of these periods' markets is estimated once, for all the sets of constraints."""
+        estimates = dict[int, tuple[Floats, Risk]]()
+        with serial_blas():
+            thread_map(
+                lambda i: estimates.update({i: self._moments(periods[i])}), range(periods.size)
+            )
+        for case, walk in walks.items():
+
+            def consume(span: slice, mixes: Fields, walk: Fields = walk) -> None:
+                _put(walk, periods[span], universe.assets, mixes)
+                advance(span.stop - span.start)
+
+            shape = periods.size, universe.assets.size
+            rules, width = universe.rules_with_no_loan(case), self.when.returns.shape[1]
+            stack = Stack.on_host(estimates.__getitem__, *shape, rules, width)
+            each_batch(stack, self.alpha, self.options, consume, weights=True)
+
+    def _on_scenarios(self, period: int, walks: dict[int, Fields], advance: Advance) -> None:
+        problem, universe = self.problem(period), self.when.universe(period)
+        listed = problem.outcomes
+        assert listed is not None
+        for case, walk in walks.items():
+            own = replace(problem, rules=universe.rules_with_no_loan(case))
+            mixes = route_for(own, self.options).solve(self.alpha.shape, self.alpha, *np.zeros(2))
+            each = zip(mixes["weights"] @ listed.by_asset, self.alpha, strict=True)
+            levels = np.array([worst_share(x, listed.chances, share)[0] for x, share in each])
+            mixes |= {"value_at_risk": levels, "scale": np.array(problem.scale)}
+            _put(walk, period, universe.assets, mixes)
+            advance(1)
+
+    def mixes(self, cases: range, advance: Advance) -> dict[int, Fields]:
+        """For each set of constraints, by period and α: the best mix, and what it then returned."""
+        walks = {case: self._blank() for case in cases}
+        for period in range(self.when.periods) if self.how is None else ():
+            self._on_scenarios(period, walks, advance)
+        for universe in self.when.universes if self.how is not None else ():
+            most = max(_NUMBERS_AT_ONCE // universe.assets.size**2, 2)
+            for span in spans(universe.periods.size, most):
+                self._in_batches(universe, universe.periods[span], walks, advance)
+        for walk in walks.values():
+            walk["mix_return"] = np.einsum("tan,tn->ta", walk["weights"], self.when.outcomes)
+        return walks
+
+    def calibrated(self, walk: Fields, case: int) -> Fields:
+        """`walk` with the calibrated promise in place of the model's."""
+        when, found = self.when, {name: walk[name].copy() for name in (*PROMISE, "converged")}
+        for universe in when.universes:
+            frame = when.frame.iloc[:, universe.assets]
+            how, rules = Estimator.of(self.how, None, frame), universe.rules_with_no_loan(case)
+            rows = {int(period): when.rows(period) for period in universe.periods}
+            for length, alike in groupby(rows, lambda i: rows[i].stop - rows[i].start):  # noqa: B023
+                periods = [*alike]
+                starts = np.array([rows[i].start for i in periods])
+                shape = frame.to_numpy(), length, starts, when.horizon
+                windows = EstimationWindows(*shape, how, rules, when.returns.shape[1])
+                promised = promises(windows, self.alpha, self.options)
+                found["converged"][periods] &= promised["converged"]
+                for name, source in zip(PROMISE, ("ceiling", *PROMISE[1:]), strict=True):
+                    found[name][periods] = promised[source]
+        return walk | found
+
+    def under_caps(self, case: int, rate: Floats, limit: Floats) -> Fields:
+        """The optimum by policy, period, α and limit, where `max_weight` ties the mix to the loan.
+
+        `rate` is NaN where no loan is offered.
+        """
+        rate, limit = np.broadcast_arrays(rate[..., None], limit)
+        shape, n = rate.swapaxes(0, 1).shape, self.when.returns.shape[1]
+        out: Fields = {"gamma": np.empty(shape), "loan": np.empty(shape), "gap": np.empty(shape)}
+        out |= {"converged": np.empty(shape, bool), "weights": np.empty((*shape, n))}
+        for period in range(self.when.periods):
+            universe, offered = self.when.universe(period), ~np.isnan(rate[:, period])
+            problem = replace(self.problem(period), cap=universe.cap, rules=universe.rules[case])
+            terms = self.alpha[:, None], np.nan_to_num(rate[:, period]), limit[:, period] * offered
+            _put(
+                out,
+                period,
+                universe.assets,
+                route_for(problem, self.options).solve(shape[1:], *terms),
+            )
+        out["weights"] /= 1 + out["loan"][..., None]
+        return {name: x.swapaxes(0, 1) for name, x in out.items()}
