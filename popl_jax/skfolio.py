@@ -45,6 +45,7 @@ class Kataoka(FitsPortfolio, BaseOptimization):
         constraints: Constraints | None = None,
         periods_per_year: float | None = None,
         risk: RiskMeasure = "var",
+        short_fee: Any = None,
         portfolio_params: dict[str, Any] | None = None,
         fallback: Any = None,
         previous_weights: Any = None,
@@ -53,11 +54,13 @@ class Kataoka(FitsPortfolio, BaseOptimization):
         super().__init__(portfolio_params, fallback, previous_weights, raise_on_failure)
         self.alpha, self.rate, self.limit, self.horizon = alpha, rate, limit, horizon
         self.estimator, self.shrinkage, self.constraints = estimator, shrinkage, constraints
-        self.periods_per_year, self.risk = periods_per_year, risk
+        self.periods_per_year, self.risk, self.short_fee = periods_per_year, risk, short_fee
 
     def fit(self, X: Any, y: Any = None) -> Kataoka:
         """X is simple returns, periods by assets. `y` is there for skfolio, and is not used."""
-        if self.limit and "management_fees" in (self.portfolio_params or {}):
+        if (self.limit or self.short_fee is not None) and "management_fees" in (
+            self.portfolio_params or {}
+        ):
             raise InputError(
                 "A loan's interest is charged as management_fees. Leave those out of "
                 "portfolio_params, or set limit=0."

@@ -53,10 +53,11 @@ class Portfolio(FitsPortfolio, BaseEstimator):
         constraints: Constraints | None = None,
         periods_per_year: float | None = None,
         risk: RiskMeasure = "var",
+        short_fee: Any = None,
     ) -> None:
         self.alpha, self.rate, self.limit, self.horizon = alpha, rate, limit, horizon
         self.estimator, self.shrinkage, self.constraints = estimator, shrinkage, constraints
-        self.periods_per_year, self.risk = periods_per_year, risk
+        self.periods_per_year, self.risk, self.short_fee = periods_per_year, risk, short_fee
 
     def fit(self, X: Any, y: Any = None) -> Portfolio:
         """`y` is there for scikit-learn, and is not used."""

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from popl_jax._market.stack import made
 from popl_jax.core._control import in_turn_on_cpu
+from popl_jax.core._general import Answer, Program, optimum
 from popl_jax.core._planning import (
     Path,
     Periods,
@@ -243,3 +244,23 @@ def choices(
         return MODELS[model](frontier, parameter, Region(rate, limit), tol)
 
     return jax.vmap(one)(parameter, rate, limit)
+
+
+@kernel(0)
+def general(
+    in_turn: bool, program: Program, scale: Scalar, lanes: dict[str, Lanes], used: Index
+) -> Answer:
+    """Each lane has its `allowed` gap, and may have its own `alpha`, `rate` and `limit`, and any
+    number that the program has."""
+
+    def one(lane: dict[str, Scalar]) -> Answer:
+        own = program._replace(**{name: x for name, x in lane.items() if name in Program._fields})
+        if "alpha" in lane and own.hinges is not None:
+            own = own._replace(hinges=own.hinges._replace(caps=own.hinges.caps / lane["alpha"]))
+        if own.region is not None:
+            own = own._replace(
+                region=own.region._replace(rate=own.region.rate + lane["rate"], limit=lane["limit"])
+            )
+        return optimum(own, scale, lane["allowed"])
+
+    return each(in_turn, one, used, lanes)

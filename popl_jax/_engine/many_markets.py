@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from popl_jax._engine.routes.choice import mix_route
 from popl_jax._engine.routes.frontier import retry_mixes
 from popl_jax._engine.routes.route import empty_mixes
 from popl_jax._market import factors
+from popl_jax._market.constraints.mix_rules import MixRules
 from popl_jax._market.covariance import market_scale
 from popl_jax._market.factors import MOST_TRACED_WHOLE
 from popl_jax._market.normal import risk_multiple
@@ -102,6 +104,21 @@ def _from_host(
     return mean, cov, {"scale": scale}
 
 
+def _less_fees(
+    rules: MixRules,
+    held: Floats | None,
+    consume: Callable[[slice, Fields], None],
+    span: slice,
+    mixes: Fields,
+) -> None:
+    """A mix pays its fees in any market."""
+    if held is not None:
+        mixes["held_mean"] = mixes["held_mean"] - rules.fee(held)
+    if "base_mean" in mixes:
+        mixes["base_mean"] = mixes["base_mean"] - rules.fee(mixes["weights"])
+    consume(span, mixes)
+
+
 def each_batch(
     stack: Stack,
     alpha: Floats,
@@ -117,7 +134,9 @@ def each_batch(
     `held_volatility` in it of the mixes `held`; and the `base_mean` and `base_volatility` of its
     own mixes in `base`. Only a few batches exist at once.
     """
-    if stack.n > MOST_TRACED_WHOLE:
+    if (rules := stack.rules) is not None and rules.short_fee is not None:
+        consume = partial(_less_fees, rules, held, consume)
+    if stack.n > MOST_TRACED_WHOLE or (rules is not None and rules.benchmark is not None):
         return _one_by_one(stack, alpha, options, consume, held, base)
     placement, count, width = options.placement, len(stack.numbers), padded_assets(stack.n)
     if stack.width is not None:
@@ -131,8 +150,8 @@ def each_batch(
     if stack.width is not None and placement.on_cpu:
         size = placement.most_lanes(per_market, _CPU_BATCH_FROM_HOST, _CPU_BYTES)
     shared, given = PerDevice(), (stack.recipe.shared, stack.order, stack.horizon, held)
-    linear = stack.rules and stack.rules.linear()
-    rules = linear and linear.padded(width, options.dtype)
+    linear = rules and rules.linear()
+    arrays = linear and linear.padded(width, options.dtype)
     searches = stack.rules is not None and stack.rules.needs_search
     # Small markets take less time to solve than to compile, so they all share one shape.
     is_small = placement.on_cpu and width <= SMALL_WIDTH and lanes.size == _ALPHA_STEP
@@ -157,7 +176,7 @@ def each_batch(
             mean, cov, facts = on_device(device, span)
         else:
             mean, cov, facts = _from_host(stack, span, size, width, options.dtype)
-        asked = placement.on_cpu, keeps_weights, mean, cov, stack.n, lanes, rules
+        asked = placement.on_cpu, keeps_weights, mean, cov, stack.n, lanes, arrays
         return kernels.stacked_mixes(*asked, int(span.stop - span.start)), facts
 
     def collect(span: slice, found: tuple[Mix, Fields]) -> None:

@@ -11,14 +11,15 @@ from numpy.typing import ArrayLike
 
 from popl_jax._market import factors
 from popl_jax._market.constraints.constraints import Constraints
-from popl_jax._market.constraints.feasibility import checked_rules
+from popl_jax._market.constraints.feasibility import checked_rules, warn_if_fee_is_idle
 from popl_jax._market.constraints.mix_rules import MixRules
+from popl_jax._market.constraints.stated import short_fees
 from popl_jax._market.covariance import market_scale
-from popl_jax._market.empirical import EmpiricalDistribution, is_cvar
+from popl_jax._market.empirical import EmpiricalDistribution, is_cvar, worst_share
 from popl_jax._market.market import Market, data_of
+from popl_jax._market.normal import risk_multiple
 from popl_jax._util import DataWarning, Floats, InputError, checks, warn
 from popl_jax._util.picking import by_asset
-from popl_jax.core._solvers import strategy_for
 
 Caps = ArrayLike | Mapping[str, float] | None
 
@@ -41,6 +42,32 @@ def checked_caps(names: list[str], max_weight: Any, limit: Floats, deposit: bool
             f"Raise them (1/{len(names)} each is the least), or give a deposit_rate for the rest."
         )
     return caps if caps.min() < largest else None
+
+
+def within_caps(rules: MixRules | None, cap: Floats | None) -> MixRules | None:
+    """With no loan, a cap on the size of a holding is one on its share."""
+    if cap is None:
+        return rules
+    rules = rules or MixRules.simplex(cap.size)
+    return replace(
+        rules, lower=np.maximum(rules.lower, -cap) + 0, upper=np.minimum(rules.upper, cap)
+    )
+
+
+def check_caps_beside(rules: MixRules | None, to_fill: Floats | None, has_caps: bool) -> None:
+    """`to_fill` are the caps, if all the capital must be invested within them."""
+    if has_caps and rules is not None and rules.needs_search:
+        raise InputError(
+            "max_weight cannot be combined with max_assets or min_position. Use max_share."
+        )
+    if (
+        to_fill is not None
+        and (capped := within_caps(rules, to_fill))
+        and capped.some_mix() is None
+    ):
+        raise InputError(
+            "No mix that keeps the constraints can be fully invested within max_weight. Raise it."
+        )
 
 
 def _checked_deposit_rate(market: Market, deposit_rate: Any, rate: Floats) -> float | None:
@@ -67,9 +94,17 @@ class Problem:
 
     @classmethod
     def of(
-        cls, market: Market, constraints: Constraints | None = None, measure: str = "var"
+        cls,
+        market: Market,
+        constraints: Constraints | None = None,
+        measure: str = "var",
+        short_fee: Any = None,
     ) -> "Problem":
-        rules = checked_rules(constraints, data_of(market).names)
+        data = data_of(market)
+        fee = short_fees(short_fee, data.names, data.converter)
+        warn_if_fee_is_idle(
+            fee, [rules := checked_rules(constraints, data.names, data.period, fee)]
+        )
         outcomes = data_of(market).scenarios if (cvar := is_cvar(measure)) else None
         return cls(market.mean, data_of(market).risk, rules=rules, is_cvar=cvar, outcomes=outcomes)
 
@@ -79,9 +114,30 @@ class Problem:
         return self.cap is None and self.outcomes is None
 
     @property
+    def needs_general_solver(self) -> bool:
+        """Whether its rules leave it no shortcut, whatever the method."""
+        if self.rules is None or self.rules.is_plain:
+            return False
+        return (
+            self.rules.benchmark is not None
+            or self.outcomes is not None
+            or self.n > factors.MOST_TRACED_WHOLE
+        )
+
+    @property
     def distribution(self) -> str:
         """Of the returns whose quantile, or tail mean, is γ."""
         return "normal" if self.outcomes is None else "scenarios"
+
+    def quantiles(self, mixes: dict[str, Floats], alpha: Floats) -> Floats:
+        """The α-quantile of each mix's return, after any fees."""
+        if self.outcomes is None:
+            return mixes["expected_return"] - risk_multiple(alpha) * mixes["volatility"]
+        earned, chances = mixes["weights"] @ self.outcomes.by_asset, self.outcomes.chances
+        levels = np.array(
+            [worst_share(x, chances, a)[0] for x, a in zip(earned, alpha, strict=True)]
+        )
+        return levels - (0 if self.rules is None else self.rules.fee(mixes["weights"]))
 
     def warn_if_few_in_tail(self, alpha: Floats) -> None:
         if self.outcomes is None or not alpha.size:
@@ -103,13 +159,14 @@ class Problem:
         deposit_rate: Any,
         constraints: Constraints | None = None,
         measure: str = "var",
+        short_fee: Any = None,
     ) -> "Problem":
         """As `of`, with caps and a deposit, checked against the `points`."""
-        strategy_for("auto", max_weight is not None, constraints is not None)  # which may refuse
-        plain = cls.of(market, constraints, measure)
+        plain = cls.of(market, constraints, measure, short_fee)
         plain.warn_if_few_in_tail(points["alpha"])
         deposit_rate = _checked_deposit_rate(market, deposit_rate, points["rate"])
         caps = checked_caps(market.names, max_weight, points["limit"], deposit_rate is not None)
+        check_caps_beside(plain.rules, caps if deposit_rate is None else None, caps is not None)
         return replace(plain, cap=caps, deposit_rate=deposit_rate)
 
     @property

@@ -35,7 +35,7 @@ def _summed(
             : steps + 1
         ]
 
-    found, value = each(in_turn, one, firsts)
+    found, value = each(in_turn, one, len(firsts), firsts)
     return found, value[0].T
 
 

@@ -5,6 +5,7 @@ from .accounts.book import (
     is_ledger as is_ledger,
     read_book as read_book,
 )
+from .accounts.exposures import read_by_label as read_by_label
 from .accounts.groups import read_groups as read_groups, read_sectors as read_sectors
 from .accounts.holdings import Holdings as Holdings
 from .accounts.rate_schedule import read_rate_schedule as read_rate_schedule

@@ -31,9 +31,10 @@ class FitsPortfolio:
     estimator: EstimatorLike
     shrinkage: Shrinkage
     constraints: Constraints | None
-    # These two are missing from what earlier releases pickled.
+    # These are missing from what earlier releases pickled.
     periods_per_year: float | None = None
     risk: RiskMeasure = "var"
+    short_fee: Any = None
 
     def _fit(self, X: Any) -> list[str]:
         """Set `market_`, `solution_`, `weights_` and `loan_`, and return the assets' names."""
@@ -55,7 +56,13 @@ class FitsPortfolio:
         kept = np.isin(names, self.market_.names)  # a firm that failed is not in the market
         rules = constraints_among(self.constraints, names, kept)
         self.solution_ = solve(
-            self.market_, alpha, self.rate, limit, constraints=rules, risk=self.risk
+            self.market_,
+            alpha,
+            self.rate,
+            limit,
+            constraints=rules,
+            risk=self.risk,
+            short_fee=self.short_fee,
         )
         self.weights_, self.loan_ = np.zeros(len(names)), float(self.solution_.loan)
         self.weights_[kept] = self.solution_.weights
@@ -63,8 +70,11 @@ class FitsPortfolio:
 
     @property
     def _interest(self) -> float:
-        """For one row, and a unit of own capital."""
-        return self.loan_ * float(self.solution_.rate) / self.market_.horizon
+        """With any fees on short positions: for one row, and a unit of own capital."""
+        found = self.solution_
+        return (
+            float(found.weights @ self.market_.mean - found.expected_return) / self.market_.horizon
+        )
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """With `deep`, each field of the constraints is a parameter, as

@@ -3,7 +3,15 @@
 import jax
 import numpy as np
 
-from popl_jax._engine import Fields, Lanes, Problem, RunOptions, route_for, scenario_route
+from popl_jax._engine import (
+    Fields,
+    GeneralRoute,
+    Lanes,
+    Problem,
+    RunOptions,
+    route_for,
+    scenario_route,
+)
 from popl_jax._market import factors
 from popl_jax._market.constraints.mix_rules import MixRules
 from popl_jax._market.normal import quantile_like_tail, risk_multiple
@@ -90,6 +98,12 @@ def fill(problem: Problem, options: RunOptions, inputs: Fields, out: Fields) -> 
         known = {name: x[can][binds] for name, x in out.items()}
         if problem.outcomes is None:
             better = _on_normal(bound, known)
+        elif isinstance(route, GeneralRoute):
+            # The least variance has found the highest mean, if the target is that to rounding.
+            target = np.minimum(bound["target"], known["expected_return"] + 1e-9 * problem.scale)
+            better = route.best(
+                bound["alpha"], {"rate": bound["rate"], "limit": bound["limit"], "target": target}
+            )
         else:
             better = _on_scenarios(problem, options, bound, known["weights"])
             better["converged"] = better["gap"] <= options.tol * problem.scale * (

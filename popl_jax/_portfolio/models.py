@@ -5,13 +5,13 @@ Kataoka's model (eq. 13) is `solve` with limit 0.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from popl_jax._engine import DeviceLike, Problem, RunOptions, allocate, frontier_route
+from popl_jax._engine import DeviceLike, GeneralRoute, Problem, RunOptions, allocate, frontier_route
 from popl_jax._market.constraints.constraints import Constraints
 from popl_jax._market.market import Market, data_of, period_of
 from popl_jax._results import points
@@ -76,6 +76,13 @@ class ModelSolution(points.Points):
         return points.describe(self, fields, f"{missed:,} out of reach" if missed else "")
 
 
+def _best_mean(problem: Problem, options: RunOptions) -> float:
+    if (rules := problem.rules) is None:
+        return problem.mean.max()
+    mix = rules.some_mix(problem.mean) if rules.is_plain else None
+    return GeneralRoute(problem, options).best_mean() if mix is None else float(problem.mean @ mix)
+
+
 def _solve_model(
     model: str,
     market: Market,
@@ -85,9 +92,11 @@ def _solve_model(
     tol: float | None,
     constraints: Constraints | None,
     device: DeviceLike,
+    short_fee: Any,
 ) -> ModelSolution:
     """What the classic models share: check, read the frontier, mark what is out of reach."""
-    route = frontier_route(Problem.of(market, constraints), RunOptions.of(tol=tol, device=device))
+    problem = Problem.of(market, constraints, "var", short_fee)
+    route = frontier_route(problem, RunOptions.of(tol=tol, device=device))
     if "target" in inputs:
         inputs["target"] = data_of(market).converter.amount("target", inputs["target"])
     inputs |= data_of(market).converter.loan(rate, limit)
@@ -105,7 +114,8 @@ def _solve_model(
     route.fill_model(model, [x for name, x in inputs.items() if name != "alpha"], own)
     of_tail: dict[str, Any] = {}
     if "alpha" in inputs:
-        (tail := Problem.of(market, constraints, "cvar")).warn_if_few_in_tail(inputs["alpha"])
+        tail = replace(problem, is_cvar=True, outcomes=data_of(market).scenarios)
+        tail.warn_if_few_in_tail(inputs["alpha"])
         fill(tail, route.options, inputs, out)
         of_tail = {"risk": "cvar", "distribution": tail.distribution}
     missed = ~out["reachable"]
@@ -122,9 +132,7 @@ def _solve_model(
     )
     if result.target is not None and missed.any():
         target, rate, limit = (x[missed][0] for x in (result.target, result.rate, result.limit))
-        rules = route.problem.rules
-        mix = None if rules is None else rules.some_mix(market.mean)
-        best = market.mean.max() if mix is None else market.mean @ mix
+        best = _best_mean(problem, route.options)
         top = best + limit * np.maximum(best - rate, 0)
         reach = f"below {top:.9g}, where alpha < 0.5" if model == "roy" else f"up to {top:.9g}"
         warn(
@@ -145,6 +153,7 @@ def markowitz(
     tol: float | None = None,
     constraints: Constraints | None = None,
     device: DeviceLike = None,
+    short_fee: Any = None,
 ) -> ModelSolution:
     """Least variance with an expected return of at least `target` (eq. 11). Broadcasts.
 
@@ -153,7 +162,7 @@ def markowitz(
         array([0.0286, 0.0797])
     """
     return _solve_model(
-        "markowitz", market, {"target": target}, rate, limit, tol, constraints, device
+        "markowitz", market, {"target": target}, rate, limit, tol, constraints, device, short_fee
     )
 
 
@@ -167,6 +176,7 @@ def mean_cvar(
     tol: float | None = None,
     constraints: Constraints | None = None,
     device: DeviceLike = None,
+    short_fee: Any = None,
 ) -> ModelSolution:
     """The best `gamma`, the mean of the worst α of outcomes, with an expected return of at least
     `target`. Other libraries' CVaR at the confidence 1 − α is −`gamma`. Broadcasts.
@@ -176,7 +186,9 @@ def mean_cvar(
         array([ 0.0098, -0.0699])
     """
     inputs = {"alpha": checks.risk_levels(alpha), "target": target}
-    return _solve_model("markowitz", market, inputs, rate, limit, tol, constraints, device)
+    return _solve_model(
+        "markowitz", market, inputs, rate, limit, tol, constraints, device, short_fee
+    )
 
 
 def roy(
@@ -188,6 +200,7 @@ def roy(
     tol: float | None = None,
     constraints: Constraints | None = None,
     device: DeviceLike = None,
+    short_fee: Any = None,
 ) -> ModelSolution:
     """Least probability `alpha` of a return below `target` (eq. 12): the inverse of `solve`.
 
@@ -195,7 +208,9 @@ def roy(
         >>> print(f"{pj.roy(pj.load('port0'), target=0.03).alpha:.2%}")
         14.66%
     """
-    return _solve_model("roy", market, {"target": target}, rate, limit, tol, constraints, device)
+    return _solve_model(
+        "roy", market, {"target": target}, rate, limit, tol, constraints, device, short_fee
+    )
 
 
 def mean_variance(
@@ -207,6 +222,7 @@ def mean_variance(
     tol: float | None = None,
     constraints: Constraints | None = None,
     device: DeviceLike = None,
+    short_fee: Any = None,
 ) -> ModelSolution:
     """Least λ·variance − (1 − λ)·mean, for λ = `risk_aversion` in [0, 1] (eq. 14). Broadcasts.
 
@@ -215,4 +231,6 @@ def mean_variance(
         array([0.08  , 0.0698, 0.0591])
     """
     parameter = {"risk_aversion": checks.within_unit("risk_aversion", risk_aversion)}
-    return _solve_model("mean_variance", market, parameter, rate, limit, tol, constraints, device)
+    return _solve_model(
+        "mean_variance", market, parameter, rate, limit, tol, constraints, device, short_fee
+    )

@@ -12,18 +12,21 @@ from popl_jax._market.empirical import worst_share
 from popl_jax._market.market import data_of
 from popl_jax._market.normal import quantile_like_tail, risk_multiple
 from popl_jax._results import display, points, quantities
-from popl_jax._util import InputError, checks
+from popl_jax._util import DataWarning, InputError, checks, warn
 
 from .rounding import checked_prices, in_money, loan_and_cash, warn_of_rounding, whole_shares
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_NOTICED = 1.001
+
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Orders:
-    """The assets to buy, largest first, in money. `shares` and `prices` are NaN where no price is
-    known. `amounts` and `cash` sum to `capital` and `loan`; `gamma` is that of these holdings."""
+    """The assets to buy, or if negative to sell short, largest first, in money. `shares` and
+    `prices` are NaN where no price is known. `amounts` and `cash` sum to `capital` and `loan`;
+    `gamma` is that of these holdings."""
 
     names: list[str]
     amounts: np.ndarray
@@ -72,6 +75,21 @@ def _invested(solution: Any) -> np.ndarray:
     return weights * (total / weights.sum()) if weights.any() else weights
 
 
+def _warn_of_tracking_error(solution: Any, held: np.ndarray, amounts: np.ndarray) -> None:
+    if (rules := solution._rules) is None or rules.benchmark is None or not amounts.sum() > 0:
+        return
+    active = -rules.benchmark
+    active[held] += amounts / amounts.sum()
+    error = max(factors.variances(data_of(solution._market).risk, active[None])[0], 0) ** 0.5
+    if error > _NOTICED * rules.max_tracking_error + 1e-8:
+        warn(
+            f"In whole shares the tracking error is {error:.4g}, above its limit of "
+            f"{rules.max_tracking_error:.4g}. Buy fractions of shares, or solve with a lower "
+            "limit.",
+            DataWarning,
+        )
+
+
 def orders_for(solution: Any, capital: float, prices: Any) -> Orders:
     """`Solution.orders`: one solution in money, and in whole shares where priced."""
     market, capital = solution._market, checks.positive("capital", capital)
@@ -82,7 +100,7 @@ def orders_for(solution: Any, capital: float, prices: Any) -> Orders:
     weights = _invested(solution)
     held = points.held(weights, 0)
     known, wanted = checked_prices(prices, market.names), capital * weights[held]
-    bounds = in_money(solution._rules, solution._cap, held, capital, wanted.sum())
+    bounds = in_money(solution._rules, solution._cap, held, capital, wanted, wanted.sum())
     shares = whole_shares(wanted, known[held], bounds)
     amounts = np.where(np.isnan(shares), wanted, shares * known[held])
     missed = bounds.missed(amounts).max(initial=0) if bounds else 0.0
@@ -91,14 +109,18 @@ def orders_for(solution: Any, capital: float, prices: Any) -> Orders:
     alpha, cov = solution.alpha.ravel(), factors.block(data_of(market).risk, held)
     k = risk_multiple(quantile_like_tail(alpha) if solution.risk == "cvar" else alpha)[0]
 
+    rules = solution._rules
+
     def gamma(x: np.ndarray) -> float:
         rate = solution.rate.item() if x.sum() > 1 else solution._deposit_rate or 0
+        paid = rate * (x.sum() - 1) + (0 if rules is None else rules.only(held).fee(x))
         if (listed := data_of(market).scenarios) is not None and solution.risk == "cvar":
-            earned = x @ listed.by_asset[held] - rate * (x.sum() - 1)
+            earned = x @ listed.by_asset[held] - paid
             return worst_share(earned, listed.chances, alpha.item())[1]
-        return market.mean[held] @ x - rate * (x.sum() - 1) - k * np.sqrt(max(x @ cov @ x, 0))
+        return market.mean[held] @ x - paid - k * np.sqrt(max(x @ cov @ x, 0))
 
-    bought = amounts > 0
+    _warn_of_tracking_error(solution, held, amounts)
+    bought = amounts != 0
     return Orders(
         names=[solution.names[i] for i in held[bought]],
         amounts=amounts[bought],

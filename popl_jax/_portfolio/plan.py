@@ -3,15 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from popl_jax._engine import Calendar, Caps, DeviceLike, Problem, RunOptions, fill_plans
+from popl_jax._engine import (
+    Calendar,
+    Caps,
+    DeviceLike,
+    Problem,
+    RunOptions,
+    fill_general_plans,
+    fill_plans,
+)
 from popl_jax._market.constraints.constraints import Constraints
+from popl_jax._market.constraints.feasibility import sells_short
 from popl_jax._market.market import Market, data_of, period_of
 from popl_jax._market.period import Period
 from popl_jax._market.rates import PerYear, read
@@ -207,6 +216,7 @@ def plan(
     tol: float | None = None,
     device: DeviceLike = None,
     progress: bool | None = None,
+    short_fee: Any = None,
 ) -> Plan:
     """Maximise what the total return of all periods meets with probability 1 − alpha.
 
@@ -215,7 +225,8 @@ def plan(
         holdings: today's, as multiples of capital: one for each asset, or a mapping from those
             that are held. Without them the first purchase is free.
         cost: for each unit traded: one number, one for each asset, or a mapping from all of them.
-        constraints: bounds, groups and sectors, which hold in every period.
+        constraints: rules that hold in every period. A `max_turnover` is for the first, from
+            `previous` or else from the holdings.
         period_rates: one for each period, added to `rate`. A yearly one, such as "5%/y", is
             converted by the length of its own period, and one may stand for all.
 
@@ -242,13 +253,17 @@ def plan(
     checks.fits_in_memory(1600 * periods * len(first), "Plan for fewer periods.", "The plan")
     options = RunOptions.of("barrier", tol, device, progress=progress)
     extra = _period_rates(each, period_rates)
-    problem = Problem.constrained(first, inputs, max_weight, None, constraints)
+    start = checks.finite("holdings", by_asset("holdings", holdings, first.names, 0))
+    if not sells_short(constraints, first.names):
+        checks.non_negative("holdings", start)
+    if getattr(constraints, "max_turnover", None) is not None and start.sum() > 0:
+        assert constraints is not None
+        previous = start / start.sum() if constraints.previous is None else constraints.previous
+        constraints = replace(constraints, previous=previous)
+    problem = Problem.constrained(first, inputs, max_weight, None, constraints, "var", short_fee)
     if (rules := problem.rules) is not None and rules.needs_search:
-        raise InputError(
-            "A plan takes bounds, groups and sectors, but not max_assets or min_position."
-        )
+        raise InputError("A plan cannot take max_assets or min_position. Leave them out.")
     _check_like_periods(each, rate, inputs["rate"])
-    start = checks.non_negative("holdings", by_asset("holdings", holdings, first.names, 0))
     if start.sum() > _LARGEST_HOLDINGS * (1 + inputs["limit"].max(initial=0)):
         raise InputError(
             f"The holdings sum to {start.sum():,.6g}. They are multiples of own capital: divide "
@@ -264,7 +279,10 @@ def plan(
         for x, size in sizes.items()
     }
     flat = [np.broadcast_to(x, shape).ravel() for x in inputs.values()]
-    fill_plans(Calendar(_aligned(each, problem), extra, start, costs), flat, options, out)
+    is_plain = rules is None or (rules.is_plain and problem.cap is None)
+    (fill_plans if is_plain else fill_general_plans)(
+        Calendar(_aligned(each, problem), extra, start, costs), flat, options, out
+    )
     options.report(int(np.count_nonzero(~out["converged"])), prod(shape))
     arrays = {name: x.reshape(shape + sizes[name]) for name, x in out.items()}
     return Plan(

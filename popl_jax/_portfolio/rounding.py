@@ -64,8 +64,11 @@ def _within(bounds: Bounds, wanted: Floats, prices: Floats, start: Floats) -> Fl
         constraints=optimize.LinearConstraint(matrix, ub=spare / unit),
         integrality=np.repeat([1, 0], [n, n + m]),
         bounds=optimize.Bounds(
-            np.pad(-np.fmin(start, _REACH) * priced, (0, n + m)),
-            np.append(_REACH * priced, np.full(n + m, np.inf)),
+            np.pad(-np.fmin(np.where(wanted < 0, _REACH, start), _REACH) * priced, (0, n + m)),
+            np.append(
+                np.fmin(np.where(wanted < 0, -start, _REACH), _REACH) * priced,
+                np.full(n + m, np.inf),
+            ),
         ),
         options={"node_limit": _MOST_NODES, "mip_rel_gap": 0.01},
     )
@@ -93,16 +96,34 @@ def checked_prices(prices: Any, names: list[str]) -> Floats:
     return known
 
 
-def in_money(rules: Any, cap: Any, held: np.ndarray, capital: float, total: float) -> Bounds | None:
-    """The rules in money. Shares are of the `total` that the optimum invests."""
-    each = np.eye(held.size)
-    if cap is not None:
-        return Bounds(each, np.zeros(held.size), capital * cap[held])
-    if rules is None:
+def in_money(
+    rules: Any, cap: Any, held: np.ndarray, capital: float, wanted: Floats, total: float
+) -> Bounds | None:
+    """The rules in money, near the amounts `wanted`. Shares are of the `total` that is invested."""
+    if rules is None and cap is None:
         return None
-    least = np.append(np.maximum(rules.lower[held], rules.min_position), rules.least[1:])
-    most = np.append(rules.upper[held], rules.most[1:])
-    return Bounds(np.vstack([each, rules.rows[1:, held]]), total * least, total * most)
+    each, sign = np.eye(held.size), np.where(wanted < 0, -1, 1)
+    cap = np.full(held.size, np.inf) if cap is None else capital * cap[held]
+    if rules is None:
+        return Bounds(each, np.zeros(held.size), cap)
+    lower = np.maximum(rules.lower[held], rules.min_position or -np.inf)
+    rows = [each, rules.rows[1:, held]]
+    least = [np.maximum(total * lower, -cap), total * rules.least[1:]]
+    most = [np.minimum(total * rules.upper[held], cap), total * rules.most[1:]]
+    if rules.max_short is not None:
+        rows, most = [*rows, np.minimum(sign, 0)[None]], [*most, [total * rules.max_short]]
+    if rules.max_turnover is not None:
+        before = total * rules.previous
+        side, sold = (
+            np.sign(np.round((wanted - before[held]) / total, 9)),
+            np.abs(before).sum() - np.abs(before[held]).sum(),
+        )
+        rows, most = (
+            [*rows, side[None]],
+            [*most, [2 * total * rules.max_turnover - sold + side @ before[held]]],
+        )
+    far = np.full(len(most) - 2, -4 * (np.abs(wanted).sum() + total))
+    return Bounds(np.vstack(rows), np.concatenate([*least, far]), np.concatenate(most))
 
 
 def loan_and_cash(spent: float, capital: float) -> dict[str, Any]:
@@ -115,15 +136,15 @@ def warn_of_rounding(
 ) -> None:
     """Warn of assets too dear to buy, and of bounds that whole shares miss."""
     total = wanted.sum()
-    is_lost = (amounts == 0) & (wanted > points.HELD * total)
+    is_lost = (amounts == 0) & (np.abs(wanted) > points.HELD * total)
     for which, said, otherwise in (
         (today == 0, "Not bought, since one share costs more than its", "leave those assets out"),
-        (today > 0, "Sold in full, since one share is more than its", "accept that"),
+        (today != 0, "Sold in full, since one share is more than its", "accept that"),
     ):
         if (dear := np.flatnonzero(is_lost & which)).size:
             named = listed(dear, lambda i: f"{names[i]!r} ({wanted[i]:,.2f}, at {prices[i]:,.6g})")
             warn(
-                f"{said} amount: {named}. That is {wanted[dear].sum() / total:.1%} of the "
+                f"{said} amount: {named}. That is {np.abs(wanted[dear]).sum() / total:.1%} of the "
                 f"portfolio. Trade fractions of shares, or {otherwise}.",
                 DataWarning,
             )

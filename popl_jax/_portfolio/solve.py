@@ -106,6 +106,7 @@ def solve(
     dtype: Precision = "float64",
     progress: bool | None = None,
     risk: RiskMeasure = "var",
+    short_fee: Any = None,
 ) -> Solution:
     """Maximise γ, the return that is met with probability 1 − alpha.
 
@@ -115,16 +116,18 @@ def solve(
         limit: the most that may be borrowed, as a multiple of own capital.
         method: "auto", "gradient" or "barrier".
         tol: the gap allowed, relative to scale·(1 + limit): 1e-8, or 1e-4 in float32.
-        max_weight: a cap on each holding, of own capital: a number, an array, or a mapping from
-            some names. With no deposit, the caps must sum to at least 1.
+        max_weight: a cap on the size of each holding, of own capital: a number, an array, or a
+            mapping from some names. With no deposit, the caps must sum to at least 1.
         deposit_rate: lets capital stay in the bank at this one rate, at most the lowest `rate`.
             It may be negative.
-        constraints: rules on the mix. They need method "auto" and no `max_weight`.
+        constraints: rules on the mix. Any method but "gradient" takes them.
         device: "cpu", "gpu", "gpu:1", a `jax.Device` or a list; by default all local ones.
         dtype: "float64" or "float32".
         progress: force the bar on or off. By default long work has one, in a terminal or notebook.
         risk: "cvar" makes γ the mean of the worst α of the outcomes: of the market's scenarios if
             it has them, and else of its normal distribution.
+        short_fee: the cost of borrowing shares, on each unit that is short: for the period, or as
+            "0.5%/y". It may be one for each asset, or a mapping from them.
 
     `alpha`, `rate` and `limit` broadcast as in NumPy. An uncertified point causes a warning.
 
@@ -136,7 +139,9 @@ def solve(
     inputs = data_of(market).converter.points(alpha, rate, limit)
     shape = checks.broadcast_shape(**inputs)
     options = RunOptions.of(method, tol, device, dtype, progress)
-    problem = Problem.constrained(market, inputs, max_weight, deposit_rate, constraints, risk)
+    problem = Problem.constrained(
+        market, inputs, max_weight, deposit_rate, constraints, risk, short_fee
+    )
     found = route_for(problem, options).points(shape, *inputs.values())
     data_of(market).warn_if_no_loan(lambda: inputs["limit"].any() and not (found["loan"] > 0).any())
     arrays = found | points.echoed(inputs, shape)

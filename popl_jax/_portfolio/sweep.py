@@ -22,11 +22,12 @@ from popl_jax._engine import (
     route_for,
 )
 from popl_jax._engine.jobs import Chunk, Job, Variable, run
+from popl_jax._market.constraints.feasibility import sells_short, warn_if_fee_is_idle
 from popl_jax._market.factors import Factors
 from popl_jax._market.market import Market, data_of, period_of
 from popl_jax._market.scenarios import Scenarios
 from popl_jax._market.settings import ConstraintSets, constraint_settings
-from popl_jax._util import MAX_ASSETS, Floats, PathLike, checks
+from popl_jax._util import MAX_ASSETS, Floats, PathLike, checks, warned_once
 from popl_jax._util.argument_types import Method, Precision, Rate, Rates, RiskMeasure
 from popl_jax._util.naming import as_labels
 
@@ -96,6 +97,7 @@ def sweep(
     chunk_size: int | None = None,
     progress: bool | None = None,
     risk: RiskMeasure = "var",
+    short_fee: Any = None,
 ) -> xr.Dataset:
     """Solve the grid alpha × rate × limit. The fields and shared options are those of `solve`.
 
@@ -118,8 +120,8 @@ def sweep(
         >>> shocked = pj.Scenarios.shocks(pj.load("port0"), volatility_factor=[1, 2, 3])
         >>> rules = {"free": None, "capped": pj.Constraints(max_share=0.3)}
         >>> pj.sweep(shocked, 0.3, constraints=rules)["gamma"].squeeze().values.round(3)
-        array([[0.045, 0.024, 0.003],
-               [0.044, 0.017, -0.01]])
+        array([[0.045, 0.03 , 0.015],
+               [0.042, 0.022, 0.001]])
     """
     markets, settings = Markets.of(market), constraint_settings(constraints)
     kinds = one_of_each_kind(markets)
@@ -127,13 +129,19 @@ def sweep(
     check_same_rates([x["rate"] for x in inputs])
     axes = {name: checks.axis(name, values) for name, values in inputs[0].items()}
     options = RunOptions.of(method, tol, device, dtype, progress, store, client, chunk_size)
-    problems = {
-        kind: [
-            Problem.constrained(one, axes, max_weight, deposit_rate, x, risk)
-            for x in settings.values
-        ]
-        for kind, one in kinds.items()
-    }
+    terms = axes, max_weight, deposit_rate
+    with warned_once():
+        # Among several sets of constraints, the fee is for those that allow short positions.
+        names, every = next(iter(kinds.values())).names, settings.values
+        fees = [short_fee if len(every) == 1 or sells_short(x, names) else None for x in every]
+        warn_if_fee_is_idle(None if any(x is not None for x in fees) else short_fee, [])
+        problems = {
+            kind: [
+                Problem.constrained(one, *terms, x, risk, fee)
+                for x, fee in zip(every, fees, strict=True)
+            ]
+            for kind, one in kinds.items()
+        }
     market = markets[0]
     if markets.labels is None and settings.labels is None:
         ((problem,),) = problems.values()

@@ -100,9 +100,9 @@ class Trades:
 
 def _after_costs(today: Floats, wanted: Floats, costs: Floats, budget: float) -> Floats:
     """The assets that are traded give up what trading costs, so that the loan does not grow."""
-    kept, traded = wanted, wanted * (wanted != today)
+    kept, traded = wanted, wanted.clip(0) * (wanted != today)
     if not traded.any() and (wanted != today).any():  # only sales, of whole holdings
-        traded = wanted
+        traded = wanted.clip(0)
     for _ in range(8 * traded.any()):
         over = wanted.sum() + np.abs(kept - today) @ costs - budget
         kept = wanted - traded * min(over / traded.sum(), 1)
@@ -115,7 +115,7 @@ def _in_whole_shares(
     """The holdings after whole trades. A fraction of a share stays, unless all is sold."""
     owned = np.nan_to_num(today / prices)
     fraction = np.maximum(owned - np.floor(owned + 1e-6), 0) * np.nan_to_num(prices)
-    fraction *= wanted > fraction
+    fraction *= (wanted > fraction) | (wanted < 0)
     if bounds is not None:
         taken = bounds.rows @ fraction
         bounds = Bounds(bounds.rows, bounds.least - taken, bounds.most - taken)
@@ -132,7 +132,7 @@ def _affordable(
     bounds: Bounds | None,
 ) -> Floats:
     """Rounding a sale up costs a little more, which may leave too little to pay for it."""
-    traded, spare = wanted * (wanted != today), 0.0
+    traded, spare = wanted.clip(0) * (wanted != today), 0.0
     for _ in range(_MOST_TRIES):
         lowered = wanted - traded * min(spare / (traded.sum() or 1), 1)
         after = _in_whole_shares(today, lowered, prices, bounds)
@@ -160,12 +160,12 @@ def rounded(
 ) -> Rounded:
     """`wanted`, less the costs, and in whole shares within the rules if `prices` are given."""
     budget, still = wanted.sum(), np.abs(wanted - today) < _NO_TRADE * capital
-    wanted = np.where(still & (wanted > 0), today, wanted)
-    held, missed = np.flatnonzero((today > 0) | (wanted > 0)), 0.0
+    wanted = np.where(still & (wanted != 0), today, wanted)
+    held, missed = np.flatnonzero((today != 0) | (wanted != 0)), 0.0
     wanted[held] = _after_costs(today[held], wanted[held], costs[held], budget)
     after = wanted.copy()
     if prices is not None and held.size:
-        if bounds := in_money(problem.rules, problem.cap, held, capital, budget):
+        if bounds := in_money(problem.rules, problem.cap, held, capital, wanted[held], budget):
             bounds = bounds._replace(least=bounds.least - (budget - wanted.sum()))
         own = today[held], wanted[held], prices[held], costs[held]
         after[held] = _affordable(*own, budget, bounds)

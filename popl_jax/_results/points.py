@@ -52,8 +52,9 @@ class Rows(NamedTuple):
 
 
 def held(weights: np.ndarray, least: float = HELD) -> np.ndarray:
-    """The positions of the holdings above `least`, largest first."""
-    return np.argsort(-weights, kind="stable")[: np.count_nonzero(weights > least)]
+    """The positions of the holdings whose size is above `least`, largest first."""
+    sizes = np.abs(weights)
+    return np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > least)]
 
 
 def largest(weights: np.ndarray, names: list[str], most: int, written: str = ".1%") -> str:
@@ -87,7 +88,7 @@ def by_asset(weights: np.ndarray, names: list[str], labels: dict[str, Any]) -> "
     import pandas as pd
 
     rows = weights.reshape(-1, len(names))
-    kept = held(np.fmax.reduce(rows, axis=0, initial=0), 0)
+    kept = held(np.fmax.reduce(np.abs(rows), axis=0, initial=0), 0)
     index = pd.MultiIndex.from_arrays([*labels.values()], names=[*labels])
     columns = pd.Index([names[i] for i in kept], name="asset")
     return pd.DataFrame(

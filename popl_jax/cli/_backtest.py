@@ -155,6 +155,8 @@ def backtest(
             beside = pj.backtest(returns, calibrate=True, **options | _NO_LOAN)
             result["calibrated_ceiling"] = beside["ceiling"]
             result["calibrated_breach_rate"] = beside["breach_rate"]
+            # Programs may read an export by position, so the newer columns come last.
+            result = result[sorted(result, key=lambda x: str(x).startswith(("turnover", "equal_")))]
     by: list[Any] = ["alpha", "limit"] if result.sizes["limit"] > 1 else ["alpha"]
     summary = pj.summarize(result, by).reset_index()
 

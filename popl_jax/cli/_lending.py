@@ -73,7 +73,7 @@ def _scenarios(run: "Run", market: Any, options: dict[str, Any]) -> tuple[Any, s
 @click.option("--window", type=opt.LENGTH, help="For rolling.  [default: a quarter of the history]")
 @click.option("--step", type=opt.LENGTH, help="For rolling: periods between windows.")
 @click.option("--by", type=opt.choice(Apart), multiple=True, help="Keep these apart.")
-@opt.together(opt.funding_rate, opt.tail_df)
+@opt.together(opt.funding_rate, opt.tail_df, opt.risk, opt.draws)
 @opt.together(opt.market, opt.hardware, opt.scale_out, opt.output, opt.plot)
 def stress(scheduler: str | None, full: bool, by: tuple[Apart, ...], **options: Any) -> None:
     """Compare rate policies when the market is not what was estimated."""

@@ -158,11 +158,22 @@ linear_rules = together(
     click.option(
         "--max-share", type=ByAsset(), help="Most of the portfolio in each: 10%, or AAA=5%."
     ),
-    click.option("--min-share", type=ByAsset(), help="Least of the portfolio in each: AAA=20%."),
+    click.option("--min-share", type=ByAsset(), help="Least in each: AAA=20%; or -5% for shorts."),
     click.option("--groups", metavar="FILE", help="A table of group,assets,min,max."),
     click.option("--sectors", metavar="FILE", help="A table of ticker,sector."),
     click.option("--max-sector", type=ByAsset(), help="Most in any sector: 30%, or 30%,Tech=20%."),
     click.option("--min-sector", type=ByAsset(), help="Least in each sector: 5%, or Food=10%."),
+    click.option(
+        "--linear", metavar="FILE", help="A table of assets by rules, with rows min and max."
+    ),
+    click.option("--benchmark-weights", help="A file of asset,weight; AAA=60%,BBB=40%; or equal."),
+    click.option("--max-tracking-error", help="From those weights: per period, or as 3%/y."),
+    click.option("--previous", help="The weights that are held now, given in the same ways."),
+    click.option("--max-turnover", type=NUMBER, help="Half the sum of the changes from them."),
+)
+shorts = together(
+    click.option("--max-short", type=NUMBER, help="Most that the short positions add up to: 30%."),
+    click.option("--short-fee", help="On what is short: 0.5%/y, or 0.5%/y,AAA=8%/y."),
 )
 search_rules = together(
     click.option(

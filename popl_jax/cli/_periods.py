@@ -41,7 +41,7 @@ def _period_rates(typed: Any, markets: list[Any]) -> Any:
 
 
 @click.command()
-@opt.together(opt.alpha("0.05"), opt.loan, opt.max_weight, opt.linear_rules, opt.cost)
+@opt.together(opt.alpha("0.05"), opt.loan, opt.max_weight, opt.linear_rules, opt.shorts, opt.cost)
 @click.option("--periods", type=opt.WHOLE, help="How many, all alike.  [default: 1]")
 @click.option(
     "--then", metavar="MARKET", multiple=True, help="The next period's market. Repeat it."

@@ -199,6 +199,7 @@ of_model = opt.together(
     opt.alpha(),
     opt.limit("2"),
     opt.rules,
+    opt.shorts,
     opt.optional_values("--clients", "For posted: the weight of each alpha.  [default: equal]"),
     click.option("--full", is_flag=True, help="Export every scenario or period, not the summary."),
 )

@@ -51,7 +51,7 @@ def _in_money(run: "Run", result: Any, orders: Any, beside: dict[str, Any]) -> d
 
 
 @click.command()
-@opt.together(opt.alpha("0.05"), opt.loan, opt.calibrate, opt.caps, opt.linear_rules)
+@opt.together(opt.alpha("0.05"), opt.loan, opt.calibrate, opt.caps, opt.linear_rules, opt.shorts)
 @opt.optional_values("--max-assets", "Most assets held. Several are compared.")
 @opt.search_rules
 @click.option("--capital", type=opt.MONEY, help="List what to buy with this much of one's own.")
@@ -105,7 +105,9 @@ def _markets(run: "Run", first: Any, others: tuple[str, ...], resample: int | No
 
 
 @click.command()
-@opt.together(opt.alpha(), opt.loan, opt.caps, opt.rules, opt.method, opt.risk, opt.draws)
+@opt.together(
+    opt.alpha(), opt.loan, opt.caps, opt.rules, opt.shorts, opt.method, opt.risk, opt.draws
+)
 @click.option("--weights", is_flag=True, help="Keep the weights too.")
 @click.option("--compare", metavar="MARKET", multiple=True, help="Another market. Repeat it.")
 @click.option(
@@ -153,7 +155,7 @@ def _model(name: str, summary: str, parameter: str, meaning: str) -> click.Comma
 
     @click.command(name, help=summary)
     @opt.values(f"--{parameter}", None, meaning)
-    @opt.together(opt.loan, opt.linear_rules, opt.market, opt.tol, opt.output)
+    @opt.together(opt.loan, opt.linear_rules, opt.shorts, opt.market, opt.tol, opt.output)
     def command(**options: Any) -> None:
         from ._setup import start
 
@@ -166,7 +168,7 @@ def _model(name: str, summary: str, parameter: str, meaning: str) -> click.Comma
 
 @click.command("mean-cvar")
 @opt.together(opt.alpha("0.05"), opt.values("--target", None, "Least expected return."))
-@opt.together(opt.loan, opt.linear_rules, opt.draws, opt.market, opt.tol, opt.output)
+@opt.together(opt.loan, opt.linear_rules, opt.shorts, opt.draws, opt.market, opt.tol, opt.output)
 def mean_cvar(**options: Any) -> None:
     """The best mean of the worst outcomes, for a target mean."""
     from ._setup import start

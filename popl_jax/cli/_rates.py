@@ -119,7 +119,7 @@ def _posted(run: "Run", options: dict[str, Any], pool: dict[str, Any], calibrate
 @click.option(
     "--lending-limit", is_flag=True, help="With --post: lend no more than popl limit does."
 )
-@opt.together(opt.tail_df, opt.calibrate, opt.rules, opt.method, opt.risk, opt.draws)
+@opt.together(opt.tail_df, opt.calibrate, opt.rules, opt.shorts, opt.method, opt.risk, opt.draws)
 @opt.together(opt.market, opt.hardware, opt.output, opt.plot)
 def rate(calibrate: bool, post: bool, **options: Any) -> None:
     """The interest rate that pays both borrower and lender."""
@@ -168,7 +168,8 @@ def limit(holdings: tuple[str, ...], **options: Any) -> None:
     table = values.to_frame().rename(columns={"name": "account" if accounts else "asset"})
     if accounts:
         table["collateral"] = [sum(map(abs, held.values())) for held in accounts.values()]
-        table["most_debt"] = table["collateral"] * table["lending_value"]
+        short = table["collateral"] * np.ravel(values.short_share)  # type: ignore[arg-type]
+        table["most_debt"] = table["collateral"] * table["lending_value"] - 2 * short
     if any(held.left_out for held in read):
         # With no history, nothing is lent against a long holding, and a short one is a debt.
         table["set_aside"] = [sum(held.left_out.values()) for held in read]

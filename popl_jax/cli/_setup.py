@@ -189,6 +189,7 @@ class Run:
         shared = {
             name: options[name] for name in ("alpha", "constraints", "tol", "device", "dtype")
         }
+        shared["short_fee"] = options.get("short_fee")
         return calibrate(self.returns(), horizon=self.horizon, estimator=self.estimator, **shared)
 
     def delisting_return(self, typed: Any) -> Any:
@@ -249,7 +250,9 @@ def start(options: dict[str, Any], keep_gaps: bool = False) -> Run:
     if not isinstance(horizon, str):
         checks.positive("horizon", horizon)
     report = checked_report(*(options.pop(name, None) for name in ("form", "output", "plot")))
-    rules = filter(None, map(options.get, ("groups", "sectors")))
+    rules = filter(
+        None, map(options.get, ("groups", "sectors", "linear", "benchmark_weights", "previous"))
+    )
     refuse_overwriting((*sources, *rules), report.output, report.plot)
     has_covariance, views = "shrinkage" in options, Views.taken(options)
     estimator = Estimator.of(options.pop("estimator", None), options.pop("shrinkage", None) or None)

@@ -38,6 +38,21 @@ def for_each_asset(what: str, given: Any, default: float, mean: Vector) -> Vecto
 
 
 @singledispatch
-def traced_rules(constraints: object, mean: Vector) -> Rules:
-    """The arrays that a `constraints` argument stands for. `Constraints` registers its own way."""
+def traced_rules(constraints: object, mean: Vector) -> tuple[Rules, bool]:
+    """The arrays that a `constraints` argument stands for, and whether they have linear rules.
+
+    `Constraints` registers its own way.
+    """
     raise InputError("constraints must be a popl_jax.Constraints.")
+
+
+def rules_with_fee(constraints: object, short_fee: Any, mean: Vector) -> tuple[Rules | None, bool]:
+    """The rules, and whether only the general solver can give their derivatives."""
+    if constraints is None:
+        if short_fee is not None:
+            raise InputError("short_fee is for short positions. Allow some with constraints=.")
+        return None, False
+    rules, has_coefficients = traced_rules(constraints, mean)
+    if short_fee is not None:
+        rules = rules._replace(short_fee=for_each_asset("short_fee", short_fee, 0, mean))
+    return rules, has_coefficients or rules.has_kinks or rules.benchmark is not None

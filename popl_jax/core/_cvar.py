@@ -13,8 +13,9 @@ from jaxtyping import Array, Float
 
 from popl_jax._util import InputError
 
-from ._arguments import one_number, traced_rules
+from ._arguments import one_number, rules_with_fee
 from ._control import in_turn_on_cpu, only_where
+from ._general import solve_point, tail_of
 from ._problem import (
     Moments,
     Region,
@@ -66,12 +67,32 @@ def _first_try(
         valid = (alpha > 0) & (alpha < 0.5) & jnp.all(chances >= 0) & (normal.slope != -jnp.inf)
         valid &= (jnp.abs(jnp.sum(chances) - 1) < 1e-3) & jnp.all(jnp.isfinite(market.mean))
         # With no gap allowed or barred, an invalid lane takes no round.
-        allowed = jnp.where(valid & jnp.all(rules.lower >= 0), tol * market.scale, jnp.nan)
+        allowed = jnp.where(valid & jnp.all(jnp.isfinite(rules.lower)), tol * market.scale, jnp.nan)
         problem = Tail(
             returns, chances / jnp.sum(chances) / alpha, 0 * ones, rules, market.scale, allowed
         )
         found = _working(problem, jnp.nan_to_num(normal.solution.weights, nan=1 / ones.size))
     return problem, found, found.gap > allowed
+
+
+@jax.jit
+def _general(
+    returns: Float[Array, "n scenarios"],
+    chances: PerScenario,
+    alpha: Scalar,
+    region: Region,
+    rules: Rules,
+    tol: Scalar,
+) -> Solution:
+    valid = (alpha > 0) & (alpha < 0.5) & jnp.all(chances >= 0) & region.is_valid()
+    valid &= jnp.abs(jnp.sum(chances) - 1) < 1e-3
+    with jax.default_matmul_precision("highest"):
+        market = _moments(returns, chances := chances / jnp.sum(chances))
+    found = solve_point(
+        market, tail_of(returns.T - market.mean[None], chances, alpha), region, rules, tol
+    )
+    lost = jnp.where(valid & ~jnp.isnan(found.gamma), 1, jnp.nan).astype(alpha.dtype)
+    return Solution(*(field * lost for field in found[:-1]), found.converged & valid)  # type: ignore[call-arg]
 
 
 @jax.custom_jvp
@@ -93,6 +114,7 @@ def solve_cvar(
     tol: ArrayLike | None = None,
     deposit_rate: ArrayLike | None = None,
     constraints: Any = None,
+    short_fee: ArrayLike | None = None,
 ) -> Solution:
     """As `solve`, with γ the mean of the worst α of `returns`, which are scenarios by assets.
 
@@ -119,7 +141,9 @@ def solve_cvar(
     )
     if chances.shape != (count,):
         raise InputError(f"probabilities has shape {chances.shape}; give {count}, one a scenario.")
-    rules = None if constraints is None else traced_rules(constraints, table[:, 0])
+    rules, is_general = rules_with_fee(constraints, short_fee, table[:, 0])
+    if is_general:
+        return _general(table, chances, alpha, region, rules, tol)
     problem, mix, failed = _first_try(*jax.lax.stop_gradient((table, chances, alpha, tol, rules)))
     mix = only_where(failed, _whole, mix, problem)
 

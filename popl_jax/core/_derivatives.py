@@ -142,7 +142,7 @@ def tangent(inputs: Inputs, tangents: Inputs, outcome: Outcome) -> dict[str, Sca
 def _ruled_conditions(unknowns: Unknowns, inputs: Inputs, facts: tuple[Held, Scalar]) -> Unknowns:
     """Under rules ν becomes the sum of the prices of an asset's rows, and binding rows are held."""
     assert inputs.rules is not None
-    (held, scale), n, (lower, upper, rows, least, most) = facts, inputs.mean.size, inputs.rules
+    (held, scale), n, (lower, upper, rows, least, most) = facts, inputs.mean.size, inputs.rules[:5]
     (at_lower, at_least), (at_upper, at_most) = (jnp.split(side, [n]) for side in held)
     mix, prices, rows = unknowns[:n], unknowns[n:], jax.lax.stop_gradient(rows)
     risk = volatility(Moments.of(inputs.mean, inputs.cov), mix)

@@ -13,9 +13,10 @@ from jax.typing import ArrayLike
 from popl_jax._util import InputError
 from popl_jax._util.argument_types import Method, check_choice
 
-from ._arguments import for_each_asset, one_number, traced_rules
+from ._arguments import for_each_asset, one_number, rules_with_fee
 from ._control import in_turn_on_cpu, only_where
 from ._derivatives import Inputs, ruled_tangent, tangent
+from ._general import solve_point
 from ._held import Held, held_bounds, mix_of
 from ._problem import (
     Flag,
@@ -97,10 +98,24 @@ def _first_try(solver: str, arguments: _Arguments) -> tuple[Outcome, Flag, tuple
     # The certificate assumes valid input. Traced values cannot raise, so they are marked.
     converged = outcome.solution.converged
     if inputs.rules is not None:  # the ceiling is −∞ where they conflict
-        valid &= jnp.all(inputs.rules.lower >= 0) & (outcome.slope != -jnp.inf)
+        valid &= jnp.all(jnp.isfinite(inputs.rules.lower)) & (outcome.slope != -jnp.inf)
     marked = jax.tree.map(lambda field: jnp.where(valid, field, jnp.nan), outcome.solution)
     marked = marked._replace(converged=converged & valid)
     return outcome._replace(solution=marked), valid & ~converged, problem
+
+
+@jax.jit
+def _general(arguments: _Arguments) -> Solution:
+    """It has derivatives of its own."""
+    inputs, is_covariance = arguments.inputs(), _is_covariance(jax.lax.stop_gradient(arguments.cov))
+    assert inputs.rules is not None
+    valid = is_covariance & _in_range(inputs)
+    market = Moments.of(inputs.mean, jnp.where(is_covariance, inputs.cov, 0))
+    found = solve_point(
+        market, jnp.where(valid, inputs.k, jnp.nan), inputs.region, inputs.rules, arguments.tol
+    )
+    lost = jnp.where(valid & ~jnp.isnan(found.gamma), 1, jnp.nan).astype(inputs.k.dtype)
+    return Solution(*(field * lost for field in found[:-1]), found.converged & valid)  # type: ignore[call-arg]
 
 
 def _solved(strategy: Strategy, arguments: _Arguments) -> Outcome:
@@ -169,6 +184,7 @@ def solve(
     max_weight: ArrayLike | None = None,
     deposit_rate: ArrayLike | None = None,
     constraints: Any = None,
+    short_fee: ArrayLike | None = None,
 ) -> Solution:
     """Solve one point. Composes with `jax.jit`, `jax.vmap` and `jax.grad`.
 
@@ -176,8 +192,8 @@ def solve(
     float32. Wrong shapes raise `InputError`. Wrong values cannot raise under `jit`: they give NaN
     and `converged` false. Nothing warns here, so check `converged`.
 
-    `constraints` may have bounds, groups and sectors, with assets by position or by a mask. Their
-    numbers and masks may be traced.
+    `constraints` may have any rule but `max_assets` and `min_position`, with assets by position or
+    by a mask. Their numbers and masks may be traced, and the solution has derivatives in them.
 
     Examples:
         >>> import jax
@@ -187,14 +203,19 @@ def solve(
         array([0.44, 0.24, 0.23, 0.1 ])
     """
     check_choice("method", method, Method)
-    strategy = strategy_for(method, max_weight is not None, constraints is not None)
     given = rate, limit, tol, max_weight, deposit_rate
-    return _optimum(strategy, _checked(mean, cov, alpha, constraints, *given)).solution
+    arguments, is_general = _checked(mean, cov, alpha, constraints, short_fee, *given)
+    strategy = strategy_for(method, max_weight is not None, constraints is not None, is_general)
+    return (
+        _general(arguments)
+        if strategy.first == "general"
+        else _optimum(strategy, arguments).solution
+    )
 
 
 def solve_once(mean: ArrayLike, cov: ArrayLike, alpha: ArrayLike, constraints: Any) -> Solution:
     """`auto` with no loan and no second try, which under `jit` is most of what is compiled."""
-    arguments = _checked(mean, cov, alpha, constraints, 0, 0, None, None, None)
+    arguments = _checked(mean, cov, alpha, constraints, None, 0, 0, None, None, None)[0]
     return _optimum(Strategy("frontier", None), arguments).solution
 
 
@@ -203,13 +224,14 @@ def _checked(
     cov: ArrayLike,
     alpha: ArrayLike,
     constraints: Any,
+    short_fee: ArrayLike | None,
     rate: ArrayLike,
     limit: ArrayLike,
     tol: ArrayLike | None,
     max_weight: ArrayLike | None,
     deposit_rate: ArrayLike | None,
-) -> _Arguments:
-    """The arguments as arrays of one type. Wrong shapes are refused."""
+) -> tuple[_Arguments, bool]:
+    """As arrays of one type; and whether they need the general solver. Wrong shapes are refused."""
     mean, cov = jnp.asarray(mean), jnp.asarray(cov)
     dtype = jnp.promote_types(jnp.result_type(mean, cov, float), jnp.float32)
     if mean.ndim != 1 or mean.size == 0 or cov.shape != 2 * mean.shape:
@@ -228,5 +250,5 @@ def _checked(
         None if deposit_rate is None else scalar("deposit_rate", deposit_rate),
     )
     tol = scalar("tol", default_tolerance(dtype) if tol is None else tol)
-    rules = None if constraints is None else traced_rules(constraints, mean)
-    return _Arguments(mean, cov, scalar("alpha", alpha), region, tol, rules)
+    rules, is_general = rules_with_fee(constraints, short_fee, mean)
+    return _Arguments(mean, cov, scalar("alpha", alpha), region, tol, rules), is_general

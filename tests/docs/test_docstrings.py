@@ -61,7 +61,9 @@ def test_no_signature_spells_out_a_long_type():
 def test_the_reference_has_every_name():
     pages = "".join(page.read_text("utf-8") for page in (ROOT / "docs/reference").glob("*.md"))
     listed = re.findall(r"^::: popl_jax\.(\S+)", pages, re.MULTILINE)
-    assert sorted(listed) == sorted({*pj.__all__, "sklearn.Portfolio"} - {"__version__"})
+    assert sorted(listed) == sorted(
+        {*pj.__all__, "sklearn.Portfolio", "skfolio.Kataoka"} - {"__version__"}
+    )
 
 
 CHOICES = {

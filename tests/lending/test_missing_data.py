@@ -170,7 +170,14 @@ def test_each_period_of_a_backtest_is_that_of_the_assets_that_trade(saved, optio
     prices.iloc[:150, 0], prices.iloc[330:, 1] = np.nan, 0
     rules = pj.Constraints(max_share=0.6, groups={"early": (["A", "C"], 0.3, 1)})
     walked = pj.backtest(
-        saved(prices), 0.3, 100, horizon=20, constraints=rules, cost=1e-3, **options
+        saved(prices),
+        0.3,
+        100,
+        horizon=20,
+        constraints=rules,
+        cost=1e-3,
+        universe="changing",
+        **options,
     )
     assert walked["assets"].values.tolist() == [3] * 8 + [4] * 4 + [3] * 2
     returns = prices[:261].pct_change()[["B", "C", "D"]]
@@ -194,7 +201,10 @@ def test_a_backtest_begins_when_the_constraints_can_be_kept(saved):
     prices.iloc[:100, 0] = np.nan
     with pytest.warns(pj.DataWarning, match="5 of 14 periods, at the start or the end"):
         assert (
-            pj.backtest(saved(prices), 0.3, 100, horizon=20, constraints=rules).sizes["period"] == 9
+            pj.backtest(
+                saved(prices), 0.3, 100, horizon=20, constraints=rules, universe="changing"
+            ).sizes["period"]
+            == 9
         )
     prices.iloc[280:310, 0] = np.nan
     with pytest.raises(pj.InputError, match=r"3 of the assets can be bought. No mix"):

@@ -78,7 +78,7 @@ CALLS = {
     "report funding_rate": lambda x: (
         pj.report(RETURNS, 0.05, funding_rate=x, **HALF).decision.floor
     ),
-    "report rival_rate": lambda x: pj.report(MARKET, 0.45, rival_rate=x).rate,
+    "report rival_rate": lambda x: pj.report(RETURNS, 0.45, rival_rate=x, **HALF).rate,
     "Market.with_views views": lambda x: MARKET.with_views({TECH: x}).mean,
     "Market.with_views riskless_rate": lambda x: (
         MARKET.with_views({}, weights=1, riskless_rate=x).mean

@@ -1,6 +1,7 @@
 """`auto` without caps: trace the frontier once, and read each α off it."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,16 +21,19 @@ from popl_jax._engine.options import RunOptions
 from popl_jax._engine.placement import PerDevice
 from popl_jax._engine.problem import Problem
 from popl_jax._market.normal import risk_multiple
-from popl_jax._util import Floats
+from popl_jax._util import MAX_ASSETS, Floats
 from popl_jax.core._solvers import RIDGES, Mix, strategy_for
 
 from .direct import by_barrier
-from .route import Fill, SeparatedRoute, retry
+from .general import GeneralRoute
+from .route import Fill, SeparatedRoute, keep_better, retry
 
 _LEAST_LANES = 16  # fewer are not worth a compilation of their own
 
 
 class FrontierRoute(SeparatedRoute):
+    _can_retry = True  # a model, with weights for the whole market
+
     def __init__(self, problem: Problem, options: RunOptions, ridge: float = 0.0) -> None:
         super().__init__(problem, options)
         self._width = max(padded_assets(problem.n), SMALL_WIDTH)
@@ -77,7 +81,15 @@ class FrontierRoute(SeparatedRoute):
         def kernel(*arguments: Any) -> Any:
             return kernels.choices(model, *arguments, np.float64(self.options.tol))
 
-        self._run(kernel, *flattened(inputs, out))
+        lanes, flat = flattened(inputs, out)
+        self._run(kernel, lanes, flat)
+        is_open = ~flat["converged"] & (flat["reachable"] | np.isnan(flat["gap"]))
+        if self.problem.rules is not None and self._can_retry and is_open.any():
+            again = {name: x[is_open] for name, x in flat.items()}
+            GeneralRoute(self.problem, self.options).fill_model(
+                model, [x[is_open] for x in lanes], again
+            )
+            keep_better(flat, np.flatnonzero(is_open), again)
 
 
 def retry_mixes(
@@ -101,4 +113,10 @@ def retry_mixes(
         attempts = by_barrier(Problem(problem.mean, problem.risk), options)
     else:  # after float32, the higher precision alone may be enough
         attempts = [partial(with_ridge, x) for x in (0, *RIDGES)[options.dtype == np.float64 :]]
+        if problem.rules is not None and not problem.rules.is_plain:  # whose pieces are all twins
+            attempts = []
+        if problem.n <= MAX_ASSETS or not isinstance(problem.risk, np.ndarray):
+            attempts.append(
+                GeneralRoute(replace(problem, deposit_rate=None), options.in_float64()).solve_chunk
+            )
     retry(problem, options, [alpha, *np.zeros((2, alpha.size))], mixes, attempts)

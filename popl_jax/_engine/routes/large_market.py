@@ -42,6 +42,7 @@ def _width_beside(wanted: int, kept: int) -> int:
 
 
 class LargeMarketRoute(FrontierRoute):
+    _can_retry = False
     most_held = np.inf  # beyond which it stops, with the gaps that it has
 
     def __init__(self, problem: Problem, options: RunOptions, ridge: float = 0.0) -> None:

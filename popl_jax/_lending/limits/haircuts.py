@@ -127,7 +127,7 @@ class HaircutRule:
             "haircut": counted * haircut + (1 - counted),
             "maintenance": counted * maintenance + (1 - counted),
             "lending_value": value,
-            "limit": limit_of(value),
+            "limit": limit_of(value, shares[1]),
         }
 
     def of_mixes(
@@ -149,10 +149,10 @@ class HaircutRule:
         return self.figures(risk, shares_of(mixes), per_year, counted, days)
 
 
-def limit_of(lending_value: Floats) -> Floats:
-    """As a multiple of own capital."""
+def limit_of(lending_value: Floats, short_share: Floats) -> Floats:
+    """The most debt for each unit of own capital. Shares that are sold short are owed too."""
     with np.errstate(divide="ignore"):
-        return lending_value / (1 - lending_value)
+        return np.maximum(lending_value - 2 * short_share, 0) / (1 - lending_value)
 
 
 def shares_of(mixes: Floats) -> Floats:

@@ -45,7 +45,7 @@ class LendingValue:
         haircut: the fall over `days` that is exceeded with a chance of at most 1 − `confidence`.
         maintenance: the equity, as a share of the collateral, under which to call the loan.
         lending_value: the most debt for each unit of collateral.
-        limit: the same for each unit of own capital: the paper's M.
+        limit: the most cash debt for each unit of own capital: the paper's M.
         looser_than_us: whether it asks less margin, or lends more, than US rules allow.
         short_share: the share of the collateral that is short.
         days_to_sell: with a `volume`, the trading days that the slowest position takes.

@@ -10,7 +10,7 @@ import numpy as np
 
 from popl_jax._util import DataWarning, Floats, InputError, checks, listed, naming, warn
 
-from .haircuts import FINRA_MAINTENANCE, FINRA_SHORT_MAINTENANCE, REG_T_LENDS, limit_of
+from .haircuts import FINRA_MAINTENANCE, FINRA_SHORT_MAINTENANCE, REG_T_LENDS, limit_of, shares_of
 
 OTHERS, US = "*", "us"
 US_RULES = (
@@ -183,7 +183,7 @@ class Schedule(NamedTuple):
         most = 1 - least / (1 - erosion) if stated is None else np.minimum(stated, 1 - least)
         value = np.minimum(figures["lending_value"], np.maximum(most, 0))
         found = {"maintenance": np.maximum(figures["maintenance"], least), "lending_value": value}
-        return figures | found | {"limit": limit_of(value)}
+        return figures | found | {"limit": limit_of(value, shares_of(mixes)[1])}
 
 
 def weighted(shares: Floats, holdings: Floats) -> Floats:

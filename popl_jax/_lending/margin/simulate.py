@@ -15,6 +15,7 @@ from popl_jax._engine import (
     route_for,
 )
 from popl_jax._market.constraints.constraints import Constraints
+from popl_jax._market.constraints.feasibility import refuse_shorts
 from popl_jax._market.market import Market, data_of, period_of
 from popl_jax._util import DataWarning, Floats, checks, warn
 from popl_jax._util.argument_types import Precision, Rate, Rates
@@ -83,6 +84,9 @@ def simulate(
     options = RunOptions.of("auto", None, device, dtype, progress, chunk_size=chunk_size)
     cells = limit.size * maintenance.size
     checks.fits_in_memory((120 * alpha.size * rate.size + 10**5) * cells, "Ask for less.")
+    refuse_shorts(
+        constraints, market.names, "simulate", "use backtest, whose margin calls take them"
+    )
     mixes = route_for(Problem.of(market, constraints), RunOptions.of(device=device)).mixes(alpha)
     data_of(market).warn_if_no_loan(lambda: limit.any() and mixes["gamma"].max() <= rate.min())
 

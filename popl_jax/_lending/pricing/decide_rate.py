@@ -137,22 +137,30 @@ def _min_alpha(
     target, rules = max(funding_rate, 0) + _ABOVE_ZERO * market.scale, problem.rules
     if rules is not None and rules.needs_search:
         constraints = replace(constraints, max_assets=None, min_position=None)
-    if market.mean.max() <= target:
+    if market.mean.max() <= target and not (rules and rules.has_shorts):
         return float("nan")
     with collected(UnreachableWarning, DataWarning):  # the rules may bar the best assets
-        alpha = roy(market, target, constraints=constraints, device=device).alpha
+        alpha = roy(
+            market,
+            target,
+            constraints=constraints,
+            device=device,
+            short_fee=rules and rules.short_fee,
+        ).alpha
     assert alpha is not None
     return float(alpha)
 
 
 def calibrated_mixes(
-    calibration: Calibration, constraints: Any, options: RunOptions, risk: str
+    calibration: Calibration, constraints: Any, options: RunOptions, risk: str, short_fee: Any
 ) -> Fields:
     """A calibration's mixes. Options for solving are refused, since it is solved."""
     if is_cvar(risk):
         raise InputError("A calibration is of a quantile, and takes no risk='cvar'. Give a Market.")
-    if constraints is not None:
-        raise InputError("A calibration is solved already. Give constraints to calibrate.")
+    if constraints is not None or short_fee is not None:
+        raise InputError(
+            "A calibration is solved already. Give constraints to calibrate, with any short_fee."
+        )
     if options != RunOptions.of():
         raise InputError(
             "A calibration is solved already. Give tol, device and dtype to calibrate."
@@ -213,6 +221,7 @@ def decide_rate(
     device: DeviceLike = None,
     dtype: Precision = "float64",
     risk: RiskMeasure = "var",
+    short_fee: Any = None,
 ) -> RateDecision:
     """The rate floor + share·(ceiling − floor), at which a loan pays both sides.
 
@@ -234,7 +243,7 @@ def decide_rate(
     """
     options, calibration = RunOptions.of(method, tol, device, dtype), None
     if isinstance(market, Calibration):
-        mixes = calibrated_mixes(calibration := market, constraints, options, risk)
+        mixes = calibrated_mixes(calibration := market, constraints, options, risk, short_fee)
         share = _calibrated_share(calibration, alpha, share)
         market, alpha = calibration.market, calibration.alpha
     inputs = {
@@ -247,7 +256,9 @@ def decide_rate(
     shape = checks.broadcast_shape(**inputs)
     checks.fits_in_memory(80 * prod(shape), "Ask for fewer points at a time.")
     if calibration is None:
-        (problem := Problem.of(market, constraints, risk)).warn_if_few_in_tail(inputs["alpha"])
+        (problem := Problem.of(market, constraints, risk, short_fee)).warn_if_few_in_tail(
+            inputs["alpha"]
+        )
         mixes, more = route_for(problem, options).mixes(inputs["alpha"]), {}
         cheapest = inputs.get("funding_rate", np.zeros(1)).min(initial=np.inf)
         min_alpha = (

@@ -71,8 +71,8 @@ class ScenarioDistribution(ReturnDistribution):
         shape, count = mixes["volatility"].shape, outcomes.chances.size
         weights = mixes["weights"].reshape(-1, len(outcomes.by_asset)).astype(float)
         checks.fits_in_memory(64 * len(weights) * count, "Give fewer alphas.", "The lender's loss")
-        mean, risk = (mixes[x].reshape(-1, 1) for x in ("expected_return", "volatility"))
-        z = (weights @ outcomes.by_asset - mean) / np.where(risk > 0, risk, 1)
+        earned, risk = weights @ outcomes.by_asset, mixes["volatility"].reshape(-1, 1)
+        z = (earned - (earned @ outcomes.chances)[:, None]) / np.where(risk > 0, risk, 1)
         order = np.argsort(z, axis=1)
         z, chances = np.take_along_axis(z, order, 1), outcomes.chances[order]
         self._mix, self._count = np.arange(len(z)).reshape(shape), count

@@ -180,6 +180,7 @@ def post_rate(
     device: DeviceLike = None,
     dtype: Precision = "float64",
     risk: RiskMeasure = "var",
+    short_fee: Any = None,
 ) -> PostedRate:
     """The one rate that maximises lender_gain^share × borrower_gain^(1 − share) over a pool.
 
@@ -206,12 +207,12 @@ def post_rate(
     if isinstance(market, Calibration):
         if alpha is not None and not np.array_equal(alpha, market.alpha):
             raise InputError("A calibration has its own alpha. Leave that out, and name clients=.")
-        mixes = calibrated_mixes(market, constraints, options, risk)
+        mixes = calibrated_mixes(market, constraints, options, risk, short_fee)
         risks = checks.axis("alpha", market.alpha)
         market, distribution = market.market, None
     else:
         risks = checks.axis("alpha", checks.risk_levels(alpha))
-        (problem := Problem.of(market, constraints, risk)).warn_if_few_in_tail(risks)
+        (problem := Problem.of(market, constraints, risk, short_fee)).warn_if_few_in_tail(risks)
         mixes, distribution = route_for(problem, options).mixes(risks), problem.distribution
     limits = _for_each_alpha(limit, risks)
     ceiling, mean, volatility = (

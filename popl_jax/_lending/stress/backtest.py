@@ -21,6 +21,7 @@ from popl_jax._lending.pricing.policies import (
     named_policies,
 )
 from popl_jax._market import unit_mistakes
+from popl_jax._market.constraints.stated import short_fees
 from popl_jax._market.empirical import is_cvar
 from popl_jax._market.estimators import Estimator
 from popl_jax._market.market import converter_of, period_of
@@ -45,7 +46,6 @@ from popl_jax._util.argument_types import (
     check_choice,
 )
 from popl_jax._util.picking import trading_costs
-from popl_jax.core._solvers import strategy_for
 
 from .backtest_job import SETTINGS, Backtest, Loans
 from .backtest_loans import check_lending_values, checked_margin
@@ -144,6 +144,7 @@ def backtest(
     store: PathLike | None = None,
     client: Any = None,
     chunk_size: int | None = None,
+    short_fee: Any = None,
 ) -> xr.Dataset:
     """Estimate from `window` returns, post rates, hold for the next `horizon`, and repeat.
 
@@ -173,7 +174,8 @@ def backtest(
             default it is once the longest window is full; for "expanding" alone, halfway through.
         universe: "fixed" uses no row before the last listing. With "changing", each asset enters
             once it has a whole window. Either way, one that fails or is delisted leaves.
-        max_weight: as in `solve`. The borrower then takes as much of each loan as pays.
+        max_weight, short_fee: as in `solve`. Under `max_weight` the borrower takes as much of each
+            loan as pays.
         weights: also keep the mixes, on a last dimension `asset`.
         store, client: as in `sweep`.
         chunk_size: the most sets of constraints in a chunk, which has one window and estimator.
@@ -218,10 +220,11 @@ def backtest(
         estimators = [None] * len(estimators)
     if calibrate and max_weight is not None:
         raise InputError("calibrate cannot be combined with max_weight. Leave one out.")
-    strategy_for("auto", max_weight is not None, any(settings[2].values))  # which may refuse
-    study = Study(
-        history, horizon, settings[2].values, checked_caps(history.names, max_weight, limit, False)
+    caps, fee = (
+        checked_caps(history.names, max_weight, limit, False),
+        short_fees(short_fee, history.names, converter),
     )
+    study = Study(history, horizon, settings[2].values, caps, fee)
     when, *_ = schedules = _schedules(study, windows, start, universe)
     loans = Loans(
         named,

@@ -172,7 +172,16 @@ class Backtest(Job):
         )
         policies = {name: identity_of(x, rates_of(x, probe)) for name, x in loans.policies.items()}
         windows = [
-            [x.returns, x.at_sale, x.window, x.listed_from is None, x.first, x.horizon, x.places]
+            [
+                x.returns,
+                x.at_sale,
+                x.window,
+                x.listed_from is None,
+                x.first,
+                x.horizon,
+                x.places,
+                x.turnover,
+            ]
             + [
                 [own.assets, own.cap, [rules and rules.identity() for rules in own.rules]]
                 for own in x.universes

@@ -96,7 +96,12 @@ def limits_of(
     most, maintenance = np.full(shape, np.inf), np.full(shape, margin.maintenance)
     for period, mix in enumerate(mixes):
         past = when.returns[: when.start(period)]
-        held = past, mix, when.per_year, np.asarray(~past.any(axis=0))
+        held = (
+            past,
+            mix / np.abs(mix).sum(axis=1, keepdims=True),
+            when.per_year,
+            np.asarray(~past.any(axis=0)),
+        )
         values = {rule: rule.of_mixes(*held) for rule in set(rules.values())}
         for i, rule in rules.items():
             most[i, period, :, 0] = values[rule]["limit"]
@@ -111,14 +116,19 @@ def limits_of(
 def _settled(deal: Deal, rate: Floats, margin: Margin, mixes: Floats, when: Schedule) -> Settlement:
     """Each period's loans, held row by row at the rates of `LoanRates.by_row`."""
     maintenance, parts = np.broadcast_to(margin.maintenance, deal.loan.shape), []
+
+    def values(rows: Floats, mix: Floats) -> Floats:
+        growth = np.insert(np.cumprod(1 + rows, axis=0), 0, 1, axis=0)
+        return np.tensordot(growth, mix, (1, -1))
+
     for period, mix in enumerate(mixes.swapaxes(0, 1)):
-        value, at_sale = (
-            np.insert(np.tensordot(np.cumprod(1 + rows, axis=0), mix, (1, -1)), 0, 1, axis=0)
-            for rows in when.ahead(period, margin.delay)
-        )
+        ahead = when.ahead(period, margin.delay)
+        fees = np.multiply.outer(np.arange(len(ahead[0]) + 1) / when.horizon, when.fee(mix))
+        value, at_sale = (values(rows, mix) - fees for rows in ahead)
+        short = [values(rows, np.maximum(-mix, 0)) for rows in ahead] if (mix < 0).any() else None
         own = margin._replace(maintenance=maintenance[:, period])
         loan, charged = deal.loan[:, period], rate[:, :, period, :, None]
-        parts.append(held_through(value, when.horizon, loan, charged, own, at_sale))
+        parts.append(held_through(value, when.horizon, loan, charged, own, at_sale, short))
     return Settlement(*(np.stack(field, axis=1) for field in zip(*parts, strict=True)))
 
 
@@ -146,23 +156,21 @@ def _held_to_term(deal: Deal, mix_return: Floats) -> Settlement:
     return Settlement(np.zeros(equity.shape, bool), np.ones(equity.shape), equity)
 
 
-def turnover_of(mixes: Floats, outcomes: Floats) -> Floats:
+def turnover_of(mixes: Floats, when: Schedule) -> Floats:
     """Half the change from the drifted mix, and 0 for the first. Periods lead; assets are last."""
-    drifted = mixes[:-1] * np.expand_dims(1 + outcomes[:-1], tuple(range(1, mixes.ndim - 1)))
-    total = drifted.sum(axis=-1, keepdims=True)
-    change = np.abs(mixes[1:] - drifted / np.where(total > 0, total, np.inf)).sum(axis=-1)
+    change = np.abs(mixes[1:] - when.drifted(mixes[:-1], slice(-1))).sum(axis=-1)
     return np.insert(change / 2, 0, 0, axis=0)
 
 
 def with_no_loan(mixes: Floats, costs: Floats, when: Schedule) -> tuple[Floats, Floats]:
     """What mixes, by period and α, return after the costs of trading; and their turnover."""
-    earned = np.einsum("tan,tn->ta", mixes, when.outcomes)
+    earned = when.earned(mixes)
     if costs.any():
         no_deal = Deal(*np.zeros((3, 1, *earned.shape, 1)))
         end = _held_to_term(no_deal, earned[..., None])
         paid = _paid_for_trades(mixes[None, :, :, None], when.outcomes, costs, no_deal.loan, end)
         earned = earned - paid[0, ..., 0]
-    return earned, turnover_of(mixes, when.outcomes)
+    return earned, turnover_of(mixes, when)
 
 
 def loan_outcomes(
@@ -182,7 +190,7 @@ def loan_outcomes(
         mixes, gamma = capped["weights"], capped["gamma"]
         interest = capped["loan"] * np.nan_to_num(rates.posted)[..., None]
         deal = Deal(capped["loan"], interest, interest)
-        earned = np.einsum("ptaln,tn->ptal", mixes, when.outcomes)
+        earned = when.earned(mixes.swapaxes(0, 1)).swapaxes(0, 1)
     rate = rates.by_row(when.horizon, when.horizon + (terms.margin.delay if terms.margin else 0))
     if terms.margin is None:
         end = _held_to_term(deal._replace(interest=deal.loan * rate[-1, ..., None]), earned)
@@ -192,11 +200,16 @@ def loan_outcomes(
     own, (alone, turnover) = end.equity - 1 - paid, with_no_loan(walk["weights"], costs, when)
     paid_rate = at_step(rate[..., None], np.rint(end.elapsed * when.horizon).astype(int))
     interest = deal.loan * paid_rate * end.elapsed
-    loss = np.clip(-1 - own, 0, deal.loan + interest)
+    loss = np.clip(-1 - own, 0, deal.loan + interest)  # the lender of the cash can lose no more
     profit = interest - deal.loan * rates.funding.paid(end.elapsed, when.horizon) - loss
     if capped is not None:
-        turnover = turnover_of(mixes.swapaxes(0, 1), when.outcomes).swapaxes(0, 1)
-    found = {"loan": deal.loan, "gamma": gamma, "borrower_return": own + loss, "loss": loss}
+        turnover = turnover_of(mixes.swapaxes(0, 1), when).swapaxes(0, 1)
+    found = {
+        "loan": deal.loan,
+        "gamma": gamma,
+        "borrower_return": np.maximum(own + loss, -1),
+        "loss": loss,
+    }
     found |= {"lender_profit": profit, "wealth": np.cumprod(np.maximum(1 + own, 0), axis=1)}
     found |= {
         "no_loan_wealth": np.cumprod(np.maximum(1 + alone, 0), axis=0),

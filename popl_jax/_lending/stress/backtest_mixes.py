@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass, replace
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
 from popl_jax._engine import Advance, Fields, Problem, RunOptions, each_batch, route_for, spans
 from popl_jax._lending.pricing.losses import ReturnDistribution, distribution_for
+from popl_jax._market.constraints.feasibility import possible_rules
+from popl_jax._market.constraints.mix_rules import MixRules
+from popl_jax._market.constraints.stated import Distance
 from popl_jax._market.data import MarketData
-from popl_jax._market.empirical import worst_share
 from popl_jax._market.estimators import Estimator
 from popl_jax._market.factors import Risk
 from popl_jax._market.market import Market, data_of, market_of
@@ -23,7 +26,7 @@ PROMISE = ("gamma", "expected_return", "volatility")
 _NUMBERS_AT_ONCE = 2**23  # of the covariances that several sets of constraints share
 
 
-def _put(out: Fields, index: np.ndarray | int, assets: np.ndarray, found: Fields) -> None:
+def _put(out: Fields, index: Any, assets: np.ndarray, found: Fields) -> None:
     """Keep what was `found` for some periods, with its weights among all the assets."""
     for name in out.keys() & found.keys() - {"weights"}:
         out[name][index] = found[name]
@@ -101,34 +104,75 @@ class Walker:
             stack = Stack.on_host(estimates.__getitem__, *shape, rules, width)
             each_batch(stack, self.alpha, self.options, consume, weights=True)
 
-    def _on_scenarios(self, period: int, walks: dict[int, Fields], advance: Advance) -> None:
-        problem, universe = self.problem(period), self.when.universe(period)
-        listed = problem.outcomes
-        assert listed is not None
+    def _with_turnover(
+        self, rules: MixRules | None, case: int, period: int, before: Floats | None
+    ) -> MixRules | None:
+        """With the limit on turnover, from the mix of the period `before`, as it has drifted."""
+        when, assets = self.when, self.when.universe(period).assets
+        if (limit := when.turnover[case]) is None:
+            return rules
+        previous = limit.weights if before is None else when.drifted(before, period - 1)
+        if previous is None or not previous.any():  # the first purchase, or that after a ruin
+            return rules
+        most = max(limit.most - (np.abs(previous).sum() - np.abs(previous[assets]).sum()) / 2, 0)
+        rules = rules or MixRules.simplex(assets.size)
+        stated = {**(rules.stated or {}), "max_turnover": Distance(previous[assets], most)}
+        return replace(rules, previous=previous[assets], max_turnover=most, stated=stated)
+
+    def _solved(self, problem: Problem, period: int, *points: Floats) -> Fields:
+        """Rules that cannot be kept are refused, with the period."""
+        try:
+            found = route_for(problem, self.options).solve(np.broadcast(*points).shape, *points)
+            if (rules := problem.rules) and rules.stated and not found["converged"].all():
+                possible_rules(rules.stated, problem.n, rules.time_limit)
+        except InputError as error:
+            date = str(self.when.frame.index[self.when.start(period)]).removesuffix(" 00:00:00")
+            raise InputError(f"For the period from {date}: {error}") from None
+        return found
+
+    def _one_period(self, period: int, walks: dict[int, Fields], advance: Advance) -> None:
+        """Under a limit on turnover, each α has rules of its own."""
+        problem, universe, zero = self.problem(period), self.when.universe(period), np.zeros(())
         for case, walk in walks.items():
-            own = replace(problem, rules=universe.rules_with_no_loan(case))
-            mixes = route_for(own, self.options).solve(self.alpha.shape, self.alpha, *np.zeros(2))
-            each = zip(mixes["weights"] @ listed.by_asset, self.alpha, strict=True)
-            levels = np.array([worst_share(x, listed.chances, share)[0] for x, share in each])
-            mixes |= {"value_at_risk": levels, "scale": np.array(problem.scale)}
-            _put(walk, period, universe.assets, mixes)
+            for span in spans(
+                self.alpha.size, self.alpha.size if self.when.turnover[case] is None else 1
+            ):
+                before = walk["weights"][period - 1, span.start] if period else None
+                own = replace(
+                    problem,
+                    rules=self._with_turnover(
+                        universe.rules_with_no_loan(case), case, period, before
+                    ),
+                )
+                mixes = self._solved(own, period, self.alpha[span], zero, zero)
+                mixes["value_at_risk"] = own.quantiles(mixes, self.alpha[span])
+                _put(walk, (period, span), universe.assets, mixes)
+            walk["scale"][period] = problem.scale
             advance(1)
 
     def mixes(self, cases: range, advance: Advance) -> dict[int, Fields]:
         """For each set of constraints, by period and α: the best mix, and what it then returned."""
-        walks = {case: self._blank() for case in cases}
-        for period in range(self.when.periods) if self.how is None else ():
-            self._on_scenarios(period, walks, advance)
-        for universe in self.when.universes if self.how is not None else ():
+        when, walks = self.when, {case: self._blank() for case in cases}
+        tracks = [
+            rules is not None and rules.benchmark is not None for rules in when.universes[0].rules
+        ]
+        in_turn = {
+            i: x for i, x in walks.items() if self.how is None or when.turnover[i] or tracks[i]
+        }
+        together = {case: walk for case, walk in walks.items() if case not in in_turn}
+        for period in range(when.periods) if in_turn else ():
+            self._one_period(period, in_turn, advance)
+        for universe in when.universes if together else ():
             most = max(_NUMBERS_AT_ONCE // universe.assets.size**2, 2)
             for span in spans(universe.periods.size, most):
-                self._in_batches(universe, universe.periods[span], walks, advance)
-        for walk in walks.values():
-            walk["mix_return"] = np.einsum("tan,tn->ta", walk["weights"], self.when.outcomes)
-        return walks
+                self._in_batches(universe, universe.periods[span], together, advance)
+        return {
+            case: walk | {"mix_return": when.earned(walk["weights"])}
+            for case, walk in walks.items()
+        }
 
     def calibrated(self, walk: Fields, case: int) -> Fields:
-        """`walk` with the calibrated promise in place of the model's."""
+        """`walk` with the calibrated promise in place of the model's. Folds have no turnover."""
         when, found = self.when, {name: walk[name].copy() for name in (*PROMISE, "converged")}
         for universe in when.universes:
             frame = when.frame.iloc[:, universe.assets]
@@ -156,13 +200,16 @@ class Walker:
         out |= {"converged": np.empty(shape, bool), "weights": np.empty((*shape, n))}
         for period in range(self.when.periods):
             universe, offered = self.when.universe(period), ~np.isnan(rate[:, period])
-            problem = replace(self.problem(period), cap=universe.cap, rules=universe.rules[case])
-            terms = self.alpha[:, None], np.nan_to_num(rate[:, period]), limit[:, period] * offered
-            _put(
-                out,
-                period,
-                universe.assets,
-                route_for(problem, self.options).solve(shape[1:], *terms),
+            problem = replace(self.problem(period), cap=universe.cap)
+            terms = np.broadcast_arrays(
+                self.alpha[:, None], np.nan_to_num(rate[:, period]), limit[:, period] * offered
             )
-        out["weights"] /= 1 + out["loan"][..., None]
+            for point in [()] if self.when.turnover[case] is None else np.ndindex(shape[1:]):
+                before = out["weights"][period - 1][point] if period else None
+                own = replace(
+                    problem, rules=self._with_turnover(universe.rules[case], case, period, before)
+                )
+                found = self._solved(own, period, *(np.asarray(x[point]) for x in terms))
+                found["weights"] = found["weights"] / (1 + found["loan"][..., None])
+                _put(out, (period, *point), universe.assets, found)
         return {name: x.swapaxes(0, 1) for name, x in out.items()}

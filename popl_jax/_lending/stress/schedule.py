@@ -11,9 +11,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from popl_jax._engine.problem import check_caps_beside, within_caps
 from popl_jax._market.constraints.constraints import Constraints
-from popl_jax._market.constraints.feasibility import checked_rules, constraints_among
+from popl_jax._market.constraints.feasibility import (
+    checked_rules,
+    constraints_among,
+    warn_if_fee_is_idle,
+)
 from popl_jax._market.constraints.mix_rules import MixRules
+from popl_jax._market.constraints.stated import Distance, stated_rules
 from popl_jax._market.period import Period
 from popl_jax._util import DataWarning, Floats, InputError, collected, listed
 
@@ -34,15 +40,7 @@ class Universe:
     cap: Floats | None  # on each holding, of own capital
 
     def rules_with_no_loan(self, case: int) -> MixRules | None:
-        return _within(self.rules[case], self.cap)
-
-
-def _within(rules: MixRules | None, cap: Floats | None) -> MixRules | None:
-    """With no loan, a cap on a holding is a cap on its share."""
-    if cap is None:
-        return rules
-    rules = rules or MixRules.simplex(cap.size)
-    return replace(rules, upper=np.minimum(rules.upper, cap))
+        return within_caps(self.rules[case], self.cap)
 
 
 class Study(NamedTuple):
@@ -52,25 +50,32 @@ class Study(NamedTuple):
     horizon: int
     constraints: list[Constraints | None]
     cap: Floats | None
+    short_fee: Floats | None
+
+    def rules_among(self, marked: np.ndarray) -> list[MixRules | None]:
+        """Each set of rules on a mix of those assets. A limit on turnover is left to each
+        period."""
+        names, period = self.history.names, Period(self.horizon, self.history.per_year)
+        own, fee = (
+            [names[i] for i in np.flatnonzero(marked)],
+            None if self.short_fee is None else self.short_fee[marked],
+        )
+        every = (constraints_among(x, names, marked) for x in self.constraints)
+        every = (replace(x, previous=None) if isinstance(x, Constraints) else x for x in every)
+        found = [checked_rules(x, own, period, fee, drifts=True) for x in every]
+        for rules in found if self.cap is not None else ():
+            check_caps_beside(rules, self.cap[marked], True)  # type: ignore[index]
+        return found
 
     def _rules_among(self, marked: np.ndarray) -> list[MixRules | None] | InputError:
         """Each set of rules on a mix of those assets, or why there can be no such mix."""
         if not marked.any():
             return InputError("No asset trades and has a whole window behind it.")
-        names = self.history.names
-        own = [names[i] for i in np.flatnonzero(marked)]
         try:
             with collected(DataWarning):  # they were given once, for all assets
-                found = [
-                    checked_rules(constraints_among(x, names, marked), own)
-                    for x in self.constraints
-                ]
+                return self.rules_among(marked)
         except InputError as error:
             return error
-        for rules in found if self.cap is not None else ():
-            if (capped := _within(rules, self.cap[marked])) and capped.some_mix() is None:  # type: ignore[index]
-                return InputError("Under max_weight, no mix of them can be fully invested.")
-        return found
 
     def schedules(self, windows: list[int | None], first: int) -> list[Schedule]:
         """One for each window, on the same periods from the row `first`. None is expanding."""
@@ -83,12 +88,9 @@ class Study(NamedTuple):
         starts = first + self.horizon * np.arange(count)
         can_buy = [history.can_buy(starts, length) for length in lengths]
         masks = {row.tobytes(): row for each in can_buy for row in each}
-        of_all = [checked_rules(x, history.names) for x in self.constraints]
-        is_plain = self.cap is None
-        rules = {
-            key: of_all if x.all() and is_plain else self._rules_among(x)
-            for key, x in masks.items()
-        }
+        of_all = self.rules_among(np.ones(len(history.names), bool))
+        warn_if_fee_is_idle(self.short_fee, of_all)
+        rules = {key: of_all if x.all() else self._rules_among(x) for key, x in masks.items()}
         kept = self._possible(starts, can_buy, rules)
         found = [
             self._schedule(length, window is None, starts[kept], each[kept], rules)
@@ -101,6 +103,14 @@ class Study(NamedTuple):
                 "few assets can be bought in them."
             )
         return [replace(x, assumptions=said) for x in found]
+
+    def _turnover(self) -> list[Distance | None]:
+        """For each set of constraints, any limit on turnover, with the weights before the start."""
+        period = Period(self.horizon, self.history.per_year)
+        return [
+            x and stated_rules(x, self.history.names, period).get("max_turnover")
+            for x in self.constraints
+        ]
 
     def _possible(
         self, starts: np.ndarray, can_buy: list[np.ndarray], rules: dict[bytes, Any]
@@ -152,7 +162,17 @@ class Study(NamedTuple):
             )
         at_sale = frame.to_numpy() if filled.at_sale is None else filled.at_sale
         timing = window, history.first if expands else None, int(starts[0]), self.horizon
-        return Schedule(frame, at_sale, history.halted, *timing, universes, places, said)
+        return Schedule(
+            frame,
+            at_sale,
+            history.halted,
+            *timing,
+            universes,
+            places,
+            said,
+            self.short_fee,
+            self._turnover(),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,6 +187,8 @@ class Schedule:
     universes: list[Universe]
     places: np.ndarray  # of each period's universe
     assumptions: list[str]
+    short_fee: Floats | None  # for a period; NaN is none
+    turnover: list[Distance | None]
 
     @cached_property
     def returns(self) -> Floats:
@@ -200,6 +222,22 @@ class Schedule:
         """What each asset returned in each period, between prices at which it could be traded."""
         ahead = self.at_sale[self.first : self.start(self.periods)]
         return np.prod(1 + ahead.reshape(self.periods, self.horizon, -1), axis=1) - 1
+
+    def fee(self, mixes: Floats) -> Floats:
+        """What a period's short positions cost."""
+        fees = 0 * self.outcomes[0] if self.short_fee is None else np.nan_to_num(self.short_fee)
+        return -np.minimum(mixes, 0) @ fees
+
+    def earned(self, mixes: Floats) -> Floats:
+        """The return of mixes whose first axis is the periods, after those fees."""
+        return np.einsum("t...n,tn->t...", mixes, self.outcomes) - self.fee(mixes)
+
+    def drifted(self, mixes: Floats, period: int | slice) -> Floats:
+        """The shares that those have at their periods' end; 0 if nothing is left."""
+        grown = 1 + self.outcomes[period]
+        held = mixes * np.expand_dims(grown, tuple(range(grown.ndim - 1, mixes.ndim - 1)))
+        total = held.sum(axis=-1, keepdims=True)
+        return held / np.where(total > 0, total, np.inf)
 
     def ahead(self, period: int, delay: int) -> tuple[Floats, Floats]:
         """The returns of a period and of `delay` more rows: as quoted, and as a sale gets them."""

@@ -19,7 +19,7 @@ from popl_jax._market.constraints.constraints import Constraints
 from popl_jax._market.market import Market, data_of
 from popl_jax._market.scenarios import Scenarios
 from popl_jax._util import InputError, PathLike, checks
-from popl_jax._util.argument_types import Precision, Rate
+from popl_jax._util.argument_types import Precision, Rate, RiskMeasure
 
 from . import stress_scenarios
 from .stress_jobs import Ceilings, Stress
@@ -43,6 +43,8 @@ def stress(
     client: Any = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
+    risk: RiskMeasure = "var",
+    short_fee: Any = None,
 ) -> xr.Dataset:
     """Post each policy's rates from `market`, and see what happens if a scenario is true instead.
 
@@ -56,6 +58,8 @@ def stress(
         fit_scenarios: what `Robust` and `MaxProfit` are fitted on. By default an independent draw
             of generated scenarios and shocks, or half of explicit ones, which leave the result.
         chunk_size: the most scenarios in one chunk.
+        risk: as in `solve`. The scenarios are normal markets, so their ceilings go by the normal
+            tail's mean. A breach is of the α-quantile, as in a backtest.
 
     The other options are those of `sweep`.
 
@@ -83,13 +87,18 @@ def stress(
     stress_scenarios.warn_if_singular(judged)
 
     exact = RunOptions.of("auto", tol, device if client is None else None)
-    base = route_for(problem := Problem.of(market, constraints), exact).mixes(alpha)
+    (problem := Problem.of(market, constraints, risk, short_fee)).warn_if_few_in_tail(alpha)
+    base = route_for(problem, exact).mixes(alpha)
+    if problem.is_cvar:
+        base["value_at_risk"] = problem.quantiles(base, alpha)
     fitting_ceilings, fitted_on, proved = None, None, base["converged"].all()
     if any(is_fitted(policy) for policy in named.values()):
         fitting, judged = stress_scenarios.fitting_and_judging(
             market, judged, fit_scenarios, halves_shocks
         )
-        fit = run(Ceilings(fitting, alpha, replace(options, store=None), problem.rules))
+        fit = run(
+            Ceilings(fitting, alpha, replace(options, store=None), problem.rules, problem.is_cvar)
+        )
         fitting_ceilings, fitted_on = fit["ceiling"].values.astype(float), fitting.identity()
         proved &= fit["converged"].values.all()
     mixes = (

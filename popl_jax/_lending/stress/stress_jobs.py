@@ -12,6 +12,7 @@ from popl_jax._lending.pricing.policies import Deal, Evidence, Policy, identity_
 from popl_jax._market import factors
 from popl_jax._market.constraints.mix_rules import MixRules
 from popl_jax._market.market import data_of, period_of
+from popl_jax._market.normal import quantile_like_tail, risk_multiple
 from popl_jax._market.scenario_set import ScenarioSet
 from popl_jax._util import Floats
 from popl_jax.core._problem import best_loan
@@ -42,8 +43,9 @@ class Ceilings(Job):
         alpha: Floats,
         options: RunOptions,
         rules: MixRules | None = None,
+        is_cvar: bool = False,
     ) -> None:
-        self.rules = rules
+        self.rules, self._is_cvar = rules, is_cvar
         self._scenarios, self._alpha, self.options = scenarios, alpha, options
         self.axes = {"scenario": scenarios.numbers, "alpha": alpha}
         self.labels = scenarios.labels()
@@ -69,7 +71,8 @@ class Ceilings(Job):
             advance(span.stop - span.start)
 
         stack = self._scenarios.stack(chunk["scenario"], self.rules)
-        each_batch(stack, self._alpha, self.options, consume, held=self._held, base=self._base)
+        alpha = quantile_like_tail(self._alpha) if self._is_cvar else self._alpha
+        each_batch(stack, alpha, self.options, consume, held=self._held, base=self._base)
 
     def portion(self, chunk: Chunk) -> tuple[Job, Chunk]:
         light = copy.copy(self)
@@ -79,7 +82,12 @@ class Ceilings(Job):
         return light, {"scenario": slice(0, len(light._scenarios))}
 
     def inputs(self) -> list[Any]:
-        return [self._scenarios.identity(), self._alpha, self.options.attrs()]
+        return [
+            self._scenarios.identity(),
+            self._alpha,
+            self.options.attrs(),
+            *["cvar"] * self._is_cvar,
+        ]
 
 
 class Stress(Ceilings):
@@ -97,7 +105,7 @@ class Stress(Ceilings):
         options: RunOptions,
         rules: MixRules | None,
     ) -> None:
-        super().__init__(scenarios, evidence.alpha, options, rules)
+        super().__init__(scenarios, evidence.alpha, options, rules, "value_at_risk" in base)
         market, funding_rate = evidence.market(), evidence.funding_rate
         rates = {name: rates_of(policy, evidence) for name, policy in policies.items()}
         posted = [fitted_on, *([name, identity_of(p, rates[name])] for name, p in policies.items())]
@@ -105,7 +113,8 @@ class Stress(Ceilings):
         # Arrays are laid out as (policy, scenario, alpha, limit).
         self._rate, self._limit, self._distribution = rate[:, None, :, None], limit, distribution
         self._deal = Deal.struck(base["gamma"][:, None], self._rate, limit, funding_rate)
-        self._held, self._promised, self._scale = base["weights"], base["gamma"], market.scale
+        self._held, self._scale = base["weights"], market.scale
+        self._promised = base.get("value_at_risk", base["gamma"])
         self._inputs = [
             market.mean,
             data_of(market).risk,
@@ -126,7 +135,9 @@ class Stress(Ceilings):
         }
         tails = {} if distribution.df is None else {"tail_df": distribution.df}
         self.attrs = {"kind": "stress", "funding_rate": funding_rate, **options.attrs(), **tails}
-        self.attrs |= {"time_unit": str(period_of(market))}
+        self.attrs |= {"time_unit": str(period_of(market))} | (
+            {"risk": "cvar"} if self._is_cvar else {}
+        )
         self.variables |= dict.fromkeys(_OUTCOMES, Variable(_DIMS, options.dtype))
         if scenarios.observations is not None:
             self._base = Problem(market.mean, data_of(market).risk)
@@ -155,12 +166,15 @@ class Stress(Ceilings):
         )
         out["expected_loss"][:, span] = loss
         if self._base is not None:
+            quantile = mixes["expected_return"] - risk_multiple(self._alpha) * mixes["volatility"]
+            promise = quantile if self._is_cvar else mixes["gamma"]
             truth = mixes["base_mean"], mixes["base_volatility"]
             rounding = self.options.tol * self._scale
-            out["estimation_breach"][span] = distribution.below(*truth, mixes["gamma"], rounding)
+            out["estimation_breach"][span] = distribution.below(*truth, promise, rounding)
         out["lender_profit"][:, span] = deal.margin - loss
 
     def inputs(self) -> list[Any]:
         rules = [] if self.rules is None else self.rules.identity()
         mean, risk, *terms = self._inputs
+        terms += [self._held] * self._is_cvar  # which stand for the market's own scenarios
         return ["stress", *super().inputs(), mean, factors.identity(risk), *terms, *rules]

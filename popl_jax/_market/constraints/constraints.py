@@ -8,12 +8,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from popl_jax._util import DataWarning, InputError, checks, listed, picking, warn
-from popl_jax.core._arguments import for_each_asset, traced_rules
+from popl_jax.core._arguments import traced_rules
 from popl_jax.core._problem import Rules, Vector
 
 
@@ -22,13 +20,23 @@ class Constraints:
     """What a portfolio may hold, as shares of the money invested. Assets go by name or position.
 
     Args:
-        max_share, min_share: one number, one for each asset, or a mapping from assets.
+        max_share, min_share: one number, one for each asset, or a mapping from assets. A negative
+            `min_share` allows short positions.
         groups: names mapped to (assets or a mask, least share, most share). They may overlap.
         sectors: the sector of each asset: a list, or a mapping that may have other assets too.
         max_sector, min_sector: one number for every sector, or a mapping from sectors.
         max_assets: the most assets that may be held.
         min_position: the least share of an asset that is held at all.
         time_limit: seconds that the search for those two may take, for each α and market.
+        max_short: the most that the short positions may add up to: 0.3 for a 130/30 portfolio. With
+            no `min_share`, any asset may be sold short.
+        linear: names mapped to (coefficients, least, most), such as a range for beta. Coefficients
+            are one for each asset, a mapping from some, or a table with a column for each rule.
+            Or one table of assets by rules, with two more rows called "min" and "max".
+        benchmark, max_tracking_error: weights, and the most volatility that the difference from
+            them may have: for the market's period, or as "3%/y".
+        previous, max_turnover: weights, and the most that half the sum of the changes from them may
+            be. A backtest takes each period's `previous` from its own drifted holdings.
 
     Examples:
         >>> rules = pj.Constraints(max_share=0.4, groups={"wild": (["asset2", "asset4"], 0, 0.3)})
@@ -45,6 +53,12 @@ class Constraints:
     max_assets: int | None = None
     min_position: float | None = None
     time_limit: float = 60.0
+    max_short: Any = None
+    linear: Any = None
+    benchmark: Any = None
+    max_tracking_error: Any = None
+    previous: Any = None
+    max_turnover: Any = None
 
     def __post_init__(self) -> None:
         if self.max_assets is not None:
@@ -53,7 +67,7 @@ class Constraints:
             checks.fraction("min_position", self.min_position)
         checks.positive("time_limit", self.time_limit)
         groups = {} if self.groups is None else self.groups
-        if not isinstance(groups, Mapping) or not all(map(_is_group, groups.values())):
+        if not _are_rules(groups):
             raise InputError(
                 "groups must map names to (assets, least, most), as in "
                 "{'banks': (['JPM', 'BAC'], 0.0, 0.25)}. A map from assets to sectors goes in "
@@ -69,10 +83,25 @@ class Constraints:
                 raise InputError(f"{name} must be one number, or numbers by the sector's name.")
         if self.sectors is not None and not _is_collection(self.sectors):
             raise InputError("sectors must map assets to sectors, as in {'JPM': 'banks'}.")
+        if (self.benchmark is None) != (self.max_tracking_error is None):
+            raise InputError(
+                "benchmark= and max_tracking_error= go together. Give both, or neither."
+            )
+        if self.previous is not None and self.max_turnover is None:
+            raise InputError("previous= is for max_turnover=. Give that too, or leave it out.")
+        if not (self.linear is None or hasattr(self.linear, "columns") or _are_rules(self.linear)):
+            raise InputError(
+                "linear must map names to (coefficients, least, most), as in "
+                "{'beta': (betas, 0.9, 1.1)}. None leaves a side open."
+            )
 
     def __repr__(self) -> str:
         given = (f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
         return f"Constraints({', '.join(given)})"
+
+
+def _are_rules(given: Any) -> bool:
+    return isinstance(given, Mapping) and all(map(_is_group, given.values()))
 
 
 def _is_group(group: Any) -> bool:
@@ -146,7 +175,7 @@ def _sectors(constraints: Constraints, names: picking.Names) -> Iterator[Group]:
 def groups_of(
     constraints: Constraints, names: picking.Names, pick: Any = picking.picked
 ) -> list[Group]:
-    """With 0 and 1 for the bounds that are open."""
+    """A bound that is open is None."""
     found = []
     for name, (assets, least, most) in (constraints.groups or {}).items():
         members = pick(f"The group {name!r}", assets, names)
@@ -156,10 +185,7 @@ def groups_of(
     if constraints.sectors is not None:
         found += _sectors(constraints, names)
     check_count(len(found))
-    return [
-        Group(title, members, 0 if least is None else least, 1 if most is None else most)
-        for title, members, least, most in found
-    ]
+    return found
 
 
 def check_count(count: int) -> None:
@@ -170,32 +196,9 @@ def check_count(count: int) -> None:
         )
 
 
-def _picked_or_traced(what: str, assets: Any, places: range) -> Any:
-    """The places of these assets; or a traced mask as it is."""
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(assets)):
-        return picking.picked(what, assets, places)
-    if (mask := jnp.asarray(assets)).dtype != bool or mask.shape != (len(places),):
-        raise InputError(f"{what} is traced, so it must be a mask of {len(places)} booleans.")
-    return mask
-
-
+# So that `core.solve` can take constraints without importing this package.
 @traced_rules.register(Constraints)
-def _as_core_rules(constraints: Constraints, mean: Vector) -> Rules:
-    """For `core`, where assets go by position, and numbers and masks may be traced."""
-    if constraints.max_assets is not None or constraints.min_position is not None:
-        raise InputError("max_assets and min_position need a search. Use popl_jax.solve for them.")
-    places = range(mean.size)
-    groups = groups_of(constraints, places, _picked_or_traced)
+def _as_core_rules(constraints: Constraints, mean: Vector) -> tuple[Rules, bool]:
+    from .traced import rules_of
 
-    def row(members: Any) -> Any:
-        if not isinstance(members, list):
-            return members
-        return jnp.asarray(list(map(set(members).__contains__, places)))
-
-    return Rules(
-        for_each_asset("min_share", constraints.min_share, 0, mean),
-        for_each_asset("max_share", constraints.max_share, 1, mean),
-        jnp.array([row([*places]), *(row(group.members) for group in groups)], mean.dtype),
-        jnp.array([1, *(group.least for group in groups)], mean.dtype),
-        jnp.array([1, *(group.most for group in groups)], mean.dtype),
-    )
+    return rules_of(constraints, mean)

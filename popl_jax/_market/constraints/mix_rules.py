@@ -9,6 +9,7 @@ from popl_jax._util import Floats, InputError
 from popl_jax.core._problem import Rules
 
 ROUNDING = 1e-13
+_OPTIONAL = Rules._fields[5:]
 _PARTS = 1e6  # of the mix, as HiGHS counts it: its tolerance of 1e-7 is then a rounding
 _MOST_CHOICES = 20  # that miss by a rounding, after which the rules themselves are taken to
 
@@ -17,12 +18,19 @@ _MOST_CHOICES = 20  # that miss by a rounding, after which the rules themselves 
 class MixRules:
     lower: Floats
     upper: Floats
-    rows: Floats  # the budget, then the groups
+    rows: Floats  # the budget, then the groups and the linear rules, with a largest entry of 1
     least: Floats
     most: Floats
     max_assets: int | None = None
     min_position: float = 0.0
     time_limit: float = 60.0
+    short_fee: Floats | None = None
+    max_short: float | None = None
+    previous: Floats | None = None
+    max_turnover: float | None = None
+    benchmark: Floats | None = None
+    max_tracking_error: float | None = None
+    stated: dict[str, Any] | None = None  # what they were made from, to say which conflict
 
     @classmethod
     def simplex(cls, n: int) -> "MixRules":
@@ -33,43 +41,61 @@ class MixRules:
         return self.max_assets is not None or self.min_position > 0
 
     @property
+    def has_shorts(self) -> bool:
+        return bool((self.lower < 0).any())
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether they are long-only and linear, which every shortcut takes."""
+        return not self.has_shorts and self.max_turnover is None and self.benchmark is None
+
+    @property
     def is_simplex(self) -> bool:
-        """Whether the bounds and groups allow every mix."""
-        return len(self.rows) == 1 and not self.lower.any() and bool((self.upper >= 1).all())
+        """Whether the rules that need no search allow every mix."""
+        is_open = len(self.rows) == 1 and not self.lower.any() and bool((self.upper >= 1).all())
+        return is_open and self.is_plain
+
+    def fee(self, weights: Floats) -> Floats:
+        """For the short positions of portfolios whose assets are last."""
+        return self.padded(self.lower.size, np.dtype(float)).fee(weights)
 
     def linear(self) -> "MixRules | None":
         return None if self.is_simplex else replace(self, max_assets=None, min_position=0.0)
 
     def only(self, assets: np.ndarray) -> "MixRules":
-        return replace(
-            self, lower=self.lower[assets], upper=self.upper[assets], rows=self.rows[:, assets]
-        )
+        by_asset = {x: getattr(self, x) for x in ("lower", "upper", "rows", *_OPTIONAL)}
+        return replace(self, **{name: x[..., assets] for name, x in by_asset.items() if np.ndim(x)})
 
     def padded(self, width: int, dtype: np.dtype) -> Rules:
         """As `core` takes them, with bounds of 0 on the assets that are padding."""
 
-        def widened(x: Floats) -> Any:
+        def widened(x: Any) -> Any:
+            if not np.ndim(x):
+                return None if x is None else np.asarray(x, dtype)
             wide = np.zeros((*x.shape[:-1], width), dtype)
             wide[..., : x.shape[-1]] = x
             return wide
 
         sums: list[Any] = [self.least.astype(dtype), self.most.astype(dtype)]
-        return Rules(widened(self.lower), widened(self.upper), widened(self.rows), *sums)
+        more = (widened(getattr(self, name)) for name in _OPTIONAL)
+        return Rules(widened(self.lower), widened(self.upper), widened(self.rows), *sums, *more)
 
     def cone(self, bounded: np.ndarray | None = None) -> Floats:
-        """Rows A with A·x ≥ 0 for holdings x, of any total, whose shares keep the groups' bounds
-        and those of the `bounded` assets, by default all."""
+        """Rows A with A·x ≥ 0 for long holdings x, of any total, whose shares keep the rows'
+        bounds and those of the `bounded` assets, by default all."""
         every = np.arange(self.lower.size)
         bounded = every if bounded is None else bounded
         sums = np.vstack([bounded[:, None] == every, self.rows[1:]])
         least = np.append(self.lower[bounded], self.least[1:])
         most = np.append(self.upper[bounded], self.most[1:])
-        return np.vstack([(sums - least[:, None])[least > 0], (most[:, None] - sums)[most < 1]])
+        can_fall, can_rise = least > sums.min(axis=1, initial=0), most < sums.max(axis=1, initial=1)
+        return np.vstack([(sums - least[:, None])[can_fall], (most[:, None] - sums)[can_rise]])
 
     def identity(self) -> list[Any]:
         """For a store. The time limit is left out, so that a run may resume with more."""
         linear = self.lower, self.upper, self.rows, self.least, self.most
-        return [*linear, self.max_assets, self.min_position]
+        more = [] if self.is_plain else [getattr(self, name) for name in _OPTIONAL]
+        return [*linear, self.max_assets, self.min_position, *more]
 
     def allows_count(self, mix: Floats) -> Any:
         """Whether mixes, assets last, keep the two rules that need a search."""
@@ -77,11 +103,17 @@ class MixRules:
         return ~too_small & (np.count_nonzero(mix, axis=-1) <= (self.max_assets or np.inf))
 
     def some_mix(self, gain: Floats | None = None) -> Floats | None:
-        """A mix that keeps all the rules, with the most `gain` if given; None if there is none."""
+        """A mix that keeps all the rules but that on tracking error, with the most `gain` after
+        fees if given; None if there is none."""
         if (self.lower > self.upper).any():
             return None
+        if (whole := self.padded(n := self.lower.size, np.dtype(float))).has_kinks:
+            pieces, saved = whole.in_pieces()
+            gain = None if gain is None else np.resize(gain, saved.size) + saved
+            found = MixRules(*pieces[:5]).some_mix(gain)  # type: ignore[arg-type]
+            return None if found is None else found.reshape(-1, n).sum(axis=0)
         spare, left = self.upper - self.lower, 1 - self.lower.sum()
-        largest = np.sort(self.upper)[-(self.max_assets or spare.size) :]
+        largest = np.sort(self.upper)[-(self.max_assets or n) :]
         if left < -ROUNDING or largest.sum() < 1 - ROUNDING:
             return None
         even = self.lower + spare * (left / (spare.sum() or 1))

@@ -117,6 +117,7 @@ def calibrate(
     dtype: Precision = "float64",
     progress: bool | None = None,
     estimator: EstimatorLike = None,
+    short_fee: Any = None,
 ) -> Calibration:
     """The ceiling that the whole procedure, estimate and optimiser, has earned out of sample.
 
@@ -138,7 +139,9 @@ def calibrate(
     market = as_market(frame, horizon, how := Estimator.of(estimator, shrinkage, frame))
     flat = checks.axis("alpha", risks.ravel())
     check_length(len(frame), flat, market.horizon, "A history")
-    mixes = route_for(problem := Problem.of(market, constraints), options).mixes(risks)
+    mixes = route_for(problem := Problem.of(market, constraints, "var", short_fee), options).mixes(
+        risks
+    )
     whole = EstimationWindows(
         frame.to_numpy(),
         len(frame),

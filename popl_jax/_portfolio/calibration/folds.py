@@ -53,7 +53,13 @@ def _fill(
         folds[span] = mixes["converged"]
         for fold, weights in enumerate(mixes["weights"], span.start):
             (low, high), start = blocks[fold % BLOCKS], starts[fold // BLOCKS]
-            unseen[fold // BLOCKS, :, low:high] = weights @ returns[start + low : start + high].T
+            earned = weights @ returns[start + low : start + high].T
+            fee = (
+                0
+                if windows.rules is None
+                else windows.rules.fee(weights)[:, None] / windows.horizon
+            )
+            unseen[fold // BLOCKS, :, low:high] = earned - fee
 
     stack = Stack.on_host(moments, len(folds), returns.shape[1], windows.rules, windows.width)
     each_batch(stack, alpha, options, consume, weights=True)

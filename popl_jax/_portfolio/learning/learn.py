@@ -131,7 +131,12 @@ def _rules(constraints: Any, names: list[str], dtype: np.dtype) -> tuple[dict[st
         return {}, []
     if rules.needs_search:
         raise InputError("max_assets and min_position have no derivative. Leave them out.")
-    lower, upper, rows, least, most = rules.padded(len(names), dtype)
+    if not rules.is_plain or constraints.linear is not None:
+        raise InputError(
+            "learn takes long-only bounds, groups and sectors. For other rules, train through "
+            "core.solve."
+        )
+    lower, upper, rows, least, most = rules.padded(len(names), dtype)[:5]
     groups = [(row > 0, *ends) for row, *ends in zip(rows, least, most, strict=True) if row.any()]
     return {"min_share": lower, "max_share": upper}, groups[1:]
 

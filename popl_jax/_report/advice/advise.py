@@ -17,7 +17,7 @@ from popl_jax._io.inputs import market_or_history
 from popl_jax._lending.margin.settlement import checked_maintenance
 from popl_jax._market import unit_mistakes
 from popl_jax._market.constraints.constraints import Constraints
-from popl_jax._market.constraints.feasibility import constraints_among
+from popl_jax._market.constraints.feasibility import constraints_among, refuse_shorts
 from popl_jax._market.estimators import Estimator
 from popl_jax._market.market import Market, converter_of
 from popl_jax._portfolio.rounding import checked_prices
@@ -110,7 +110,7 @@ def _refuse_delisted(held: Holdings, history: _io.History) -> None:
         )
 
 
-def _capped(constraints: Constraints | None, n: int) -> Constraints:
+def _capped(constraints: Constraints | None, names: list[str]) -> Constraints:
     """Unless a cap is given: a tenth, or twice an equal share."""
     if not isinstance(constraints := constraints or Constraints(), Constraints):
         raise InputError(f"constraints must be a Constraints, not {type(constraints).__name__}.")
@@ -118,9 +118,10 @@ def _capped(constraints: Constraints | None, n: int) -> Constraints:
         raise InputError(
             "Advice takes bounds, groups and sectors, but not max_assets or min_position."
         )
+    refuse_shorts(constraints, names, "advise", "use solve and its orders")
     if constraints.max_share is not None:
         return constraints
-    return replace(constraints, max_share=min(max(_LEAST_CAP, 2 / n), 1))
+    return replace(constraints, max_share=min(max(_LEAST_CAP, 2 / len(names)), 1))
 
 
 def _holdings(given: Any, prices: Mapping[str, float], reading: dict[str, Any]) -> Holdings:
@@ -226,7 +227,7 @@ def advise(
             horizon=horizon,
             limit=limit,
             constraints=_capped(
-                constraints_among(constraints, whole.names, ~whole.delisted), len(names)
+                constraints_among(constraints, whole.names, ~whole.delisted), names
             ),
             costs=trading_costs(cost, whole.names)[~whole.delisted],
             maintenance=checks.scalar("maintenance", checked_maintenance(maintenance)),

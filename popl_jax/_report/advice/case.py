@@ -189,7 +189,7 @@ def _is_near_enough(request: Request, target: Rounded, budget: float, problem: P
     today, excess = request.today, _SMALL_EXCESS * request.capital
     if not today.any() or np.abs(target.after - today).sum() > _SMALL_TRADES * request.capital:
         return False
-    bounds = in_money(problem.rules, None, np.arange(today.size), request.capital, budget)
+    bounds = in_money(problem.rules, None, np.arange(today.size), request.capital, today, budget)
     keeps_rules = bounds is None or bounds.missed(today).max() <= target.missed + 5 * excess
     has_loan = budget + request.aside_long > request.capital * (1 + 1e-9)
     return keeps_rules and today.sum() <= budget + (excess if has_loan else 1e-9 * budget)

@@ -16,7 +16,7 @@ from popl_jax._lending.stress.backtest import backtest
 from popl_jax._lending.stress.stress_jobs import Ceilings
 from popl_jax._market.constraints.feasibility import checked_rules
 from popl_jax._market.estimators import Estimator
-from popl_jax._market.market import Market
+from popl_jax._market.market import Market, period_of
 from popl_jax._market.period import ASSUMED_OBSERVATIONS, is_nearly_whole
 from popl_jax._market.scenarios import estimates_from_rows, set_of
 from popl_jax._portfolio.calibration.promise import LEAST_ROWS
@@ -123,7 +123,7 @@ class Misjudged(NamedTuple):
 
 def misjudged(market: Market, alpha: Floats, ceiling: Floats, terms: Terms) -> Misjudged:
     """Each scenario's optimum flatters itself as the estimate's did, so only the spread is kept."""
-    rules = checked_rules(terms.constraints, market.names)
+    rules = checked_rules(terms.constraints, market.names, period_of(market))
     each = (n := len(market)) ** 2 * min(market.observations or ASSUMED_OBSERVATIONS, n)
     count = 0 if rules is not None and rules.needs_search else round(_SCENARIO_WORK // each, -2)
     count = min(max(count, _FEWEST_SCENARIOS), _SCENARIOS)

@@ -12,7 +12,7 @@ from popl_jax._io.inputs import market_or_history
 from popl_jax._lending.limits.haircuts import average_worst_year
 from popl_jax._lending.pricing.decide_rate import RateDecision
 from popl_jax._market import factors
-from popl_jax._market.constraints.feasibility import constraints_among
+from popl_jax._market.constraints.feasibility import constraints_among, refuse_shorts
 from popl_jax._market.estimators import Estimator
 from popl_jax._market.market import Market, data_of, period_of
 from popl_jax._portfolio.calibration.calibrate import Calibration
@@ -126,6 +126,7 @@ def examine(
     # have. What they would have lost goes by every row, and the walk forward by every asset too.
     given = trading = market_or_history(source)
     asked = terms
+    refuse_shorts(terms.constraints, given.names, "The card's model", "use post_rate and backtest")
     if not isinstance(given, Market):
         trading = _io.without(given, given.delisted)
         source = _io.while_all_are_listed(trading)

@@ -30,7 +30,7 @@ def portfolio(solution: Solution, ax: Axes | None = None, *, most: int = 20) -> 
     held = points.held(weights, style.DUST)
     labels = [style.literal(solution.names[i]) for i in held[:most]]
     sizes = [*weights[held[:most]]]
-    colours = [style.colour(0)] * len(sizes)
+    colours = [style.colour(0 if size > 0 else 3) for size in sizes]
     if rest := held[most:].size:
         labels, sizes = [*labels, f"{rest} others"], [*sizes, weights[held[most:]].sum()]
         colours.append(style.GREY)

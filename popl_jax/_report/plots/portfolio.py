@@ -218,7 +218,11 @@ def mix(
     shares = weights / np.where(total > 0, total, 1)
     labels, colours, layers = zip(*style.layers(shares, names, most), strict=True)
     ax = style.axes(ax, style.ALPHA, "share of the money invested")
-    ax.stackplot(alpha, layers, labels=labels, colors=colours, edgecolor="white", linewidth=0.4)
-    ax.set(xlim=(alpha[0], alpha[-1]), ylim=(0, 1))
+    long, short = np.swapaxes(layers, 0, 1)
+    ax.stackplot(alpha, long, labels=labels, colors=colours, edgecolor="white", linewidth=0.4)
+    if short.any():
+        ax.stackplot(alpha, short, colors=colours, edgecolor="white", linewidth=0.4)
+        ax.axhline(0, color="black", linewidth=0.8)
+    ax.set(xlim=(alpha[0], alpha[-1]), ylim=(short.sum(axis=0).min(), 1 - short.sum(axis=0).min()))
     style.legend(ax, beside=True, reverse=True)
     return style.finished(ax, f"The mix{which}", "xy")

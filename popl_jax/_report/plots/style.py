@@ -77,13 +77,16 @@ def say(ax: Axes, sentence: str) -> None:
 
 
 def layers(shares: np.ndarray, names: list[str], most: int) -> list[tuple[str, str, np.ndarray]]:
-    """A label, colour and column for each of the `most` largest holdings, and for the rest."""
-    held = points.held(shares.max(axis=0) + shares.mean(axis=0), 2 * DUST)
-    found = [(literal(names[j]), colour(i), shares[:, j]) for i, j in enumerate(held[:most])]
+    """A label, a colour, and the long and short parts, of the `most` largest and of the rest."""
+    held = points.held(np.abs(shares).max(axis=0) + np.abs(shares).mean(axis=0), 2 * DUST)
+    found = [(literal(names[j]), colour(i), shares[:, [j]]) for i, j in enumerate(held[:most])]
     if (rest := held[most:]).size or not found:
         label = f"{rest.size} other{'s' * (rest.size != 1)}"
-        found.append((label, GREY, shares[:, rest].sum(axis=1)))
-    return found
+        found.append((label, GREY, shares[:, rest]))
+    return [
+        (label, hue, np.stack([x.clip(0).sum(axis=1), x.clip(max=0).sum(axis=1)]))
+        for label, hue, x in found
+    ]
 
 
 def literal(name: object) -> str:

@@ -22,5 +22,5 @@ from ._objective import (
     volatility,
 )
 from ._region import Region, best_loan
-from ._rules import PerRow, Rules
+from ._rules import PerRow, Rules, most_short
 from ._types import AnyArray, Flag, Index, Mask, Matrix, Scalar, Vector

@@ -76,7 +76,7 @@ def resolved_volatility(var: Scalar, gross: Scalar) -> Scalar:
 
 
 def volatility(market: Moments, weights: Vector) -> Scalar:
-    return resolved_volatility(variance(weights, market.cov), market.sigma @ weights)
+    return resolved_volatility(variance(weights, market.cov), market.sigma @ jnp.abs(weights))
 
 
 def expected_return(market: Moments, region: Region, weights: Vector) -> Scalar:

@@ -1,4 +1,4 @@
-"""The exact long-only frontier, by the critical line.
+"""The exact frontier, by the critical line.
 
 The minimiser of ½wᵀCw − t·μᵀw on the simplex, or under linear rules, is piecewise linear in t.
 `_line` finds its corners. Here they are recorded with their proofs, and points are read off them.
@@ -39,7 +39,7 @@ class Frontier(NamedTuple):
     shortfall: PerCorner  # best − μ·w, which is exactly 0 on a tie for the best mean
     variance: PerCorner
     overlap: PerCorner  # covariance with the corner before
-    gross: PerCorner  # σ·w
+    gross: PerCorner  # σ·|w|
     prices: Float[Array, "capacity m"] | None  # of the rules' rows, in the units of `support`
 
 
@@ -52,6 +52,15 @@ def trace(
     """With `largest_k` it stops once that is passed. A `ridge` on the pivots parts near-duplicates
     under rules; the proof is of the true covariance all the same."""
     n, dtype = market.mean.size, market.mean.dtype
+    if rules is not None and rules.has_kinks:
+        linear, saved = rules.in_pieces()
+        count = saved.size // n
+        pieces = Moments.of(
+            jnp.tile(market.mean, count) + saved, jnp.tile(market.cov, (count, count))
+        )
+        found = trace(pieces._replace(scale=market.scale), linear, largest_k, ridge)
+        weights = found.weights.reshape(-1, count, n).sum(axis=1)
+        return found._replace(weights=jnp.clip(weights, rules.lower[None], rules.upper[None]))
     unit = jnp.max(market.sigma) ** 2
     unit = jnp.where(unit > 0, unit, market.scale**2)
     top = jnp.max(market.mean)
@@ -84,7 +93,7 @@ def trace(
             "shortfall": weights @ below_top,
             "variance": jnp.sum(weights * pull, axis=1),
             "overlap": jnp.sum(before * pull, axis=1),
-            "gross": weights @ market.sigma,
+            "gross": jnp.abs(weights) @ market.sigma,
         }
         if rules is not None:
             prices = unit * values[:, n:]

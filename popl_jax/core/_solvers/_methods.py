@@ -30,27 +30,26 @@ SOLVERS: dict[str, Solver] = {"gradient": _gradient, "barrier": _barrier}
 # Long enough to carry a weight that is really 0 onto its bound, too short to disturb the rest.
 _SETTLING_STEP = 1e-2
 
-# In units of rounding. Under rules there is no barrier, so a frontier that fails is traced again.
+# In units of rounding. Under rules, a frontier that fails is traced again with each.
 RIDGES = (1e3, 1e5, 1e7)
 
 
 class Strategy(NamedTuple):
     """The solver to try first, and the one for the points that it cannot certify."""
 
-    first: str  # "frontier", or one of SOLVERS
+    first: str  # "frontier", "general", or one of SOLVERS
     retry: str | None  # "barrier", or "frontier" with each of RIDGES
 
 
-def strategy_for(method: str, has_caps: bool, has_rules: bool) -> Strategy:
-    """For `core` and the host alike."""
-    if has_rules and has_caps:
-        raise InputError(
-            "constraints cannot be combined with max_weight, under which the mix depends on the "
-            "loan. Cap the shares with max_share= instead."
-        )
+def strategy_for(
+    method: str, has_caps: bool, has_rules: bool, is_general: bool = False
+) -> Strategy:
+    """For `core` and the host alike. The general solver takes whatever no shortcut does."""
+    if has_rules and method == "gradient":
+        raise InputError("method='gradient' takes no constraints. Use method='auto' or 'barrier'.")
+    if is_general or (has_rules and (has_caps or method == "barrier")):
+        return Strategy("general", None)
     if method != "auto":
-        if has_rules:
-            raise InputError(f"method={method!r} takes no constraints. Use method='auto'.")
         return Strategy(method, None)
     return Strategy("gradient" if has_caps else "frontier", "frontier" if has_rules else "barrier")
 

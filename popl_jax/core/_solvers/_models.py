@@ -58,6 +58,11 @@ def _either(flag: Flag, chosen: Spot, otherwise: Spot) -> Spot:
     return Spot(chosen.frontier, *select(flag, chosen[1:], otherwise[1:]))
 
 
+def _is_allowed(loan: Scalar, region: Region) -> Flag:
+    """The frontier's own proof covers the rules on the mix."""
+    return (loan >= 0) & (loan <= region.limit)
+
+
 def _hold(spot: Spot, total: Scalar, region: Region) -> tuple[Vector, Scalar, Scalar, Scalar]:
     weights = total * spot.weights()
     loan = region.loan(weights)
@@ -87,7 +92,7 @@ def markowitz(frontier: Frontier, target: Scalar, region: Region, tol: Scalar) -
     bound = slope + limit * jnp.maximum(slope + t * (best - rate - edge), -t * edge) + t * spare
     gap = jnp.maximum(2 * (risk**2 + total * bound), 0)
     converged = (gap <= slack * frontier.scale * (1 + limit)) & (mean >= target - slack)
-    return Choice(weights, loan, mean, risk, gap, converged & region.contains(weights), reachable)
+    return Choice(weights, loan, mean, risk, gap, converged & _is_allowed(loan, region), reachable)
 
 
 def roy(frontier: Frontier, target: Scalar, region: Region, tol: Scalar) -> Choice:
@@ -104,7 +109,7 @@ def roy(frontier: Frontier, target: Scalar, region: Region, tol: Scalar) -> Choi
     bound = region.worth(ceiling_bound(spot, k))
     alpha = jnp.where(certain, 0, ndtr(-k))
     gap = jnp.where(alpha == 0, 0, jnp.maximum(bound - target, 0))  # no chance is less than none
-    converged = (gap <= allowed_gap(tol, frontier.scale, region.limit)) & region.contains(weights)
+    converged = (gap <= allowed_gap(tol, frontier.scale, region.limit)) & _is_allowed(loan, region)
     reachable = certain | (hurdle < frontier.best)
     return Choice(weights, loan, mean, risk, gap, converged, reachable, alpha)
 
@@ -125,7 +130,7 @@ def mean_variance(frontier: Frontier, aversion: Scalar, region: Region, tol: Sca
     gap = jnp.maximum(bound - appetite * mean + 2 * aversion * risk**2, 0)
     allowed = allowed_gap(tol, frontier.scale, limit)
     allowed *= appetite + aversion * frontier.scale * (1 + limit)
-    converged = (gap <= allowed) & region.contains(weights)
+    converged = (gap <= allowed) & _is_allowed(loan, region)
     return Choice(weights, loan, mean, risk, gap, converged, jnp.array(True))
 
 

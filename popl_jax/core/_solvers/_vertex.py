@@ -14,7 +14,7 @@ from .._control import repeat_while
 from .._problem import Flag, Index, Rules, Vector
 
 Variables = Float[Array, " n+m"]
-_LEAST_PIVOT = 1e-4  # entries are ratios of small whole numbers, so a smaller one is a 0
+_LEAST_PIVOT = {64: 1e-9, 32: 1e-4}  # by precision; a row's largest entry is 1
 
 
 class Vertex(NamedTuple):
@@ -54,7 +54,10 @@ def cheapest_vertex(costs: Vector, rules: Rules) -> Vertex:
         sizes, is_over = violations(vertex)
         i = jnp.argmax(sizes)
         row = vertex.tableau[i]
-        helps = jnp.where(is_over[i] == vertex.at_upper, -row, row) > _LEAST_PIVOT
+        helps = (
+            jnp.where(is_over[i] == vertex.at_upper, -row, row)
+            > _LEAST_PIVOT[jnp.finfo(row.dtype).bits]
+        )
         helps &= ~vertex.is_basic & (high > low)
         j = jnp.argmin(jnp.where(helps, jnp.abs(vertex.costs / row), jnp.inf))
         row = row / jnp.where(helps[j], row[j], 1)

@@ -129,7 +129,7 @@ def _round(problem: Tail, sizes: Sizes, is_wanted: Poll, now: _Search) -> _Searc
     near = _largest(-distance, sizes.scenarios)
 
     held, far = returns[assets], caps.at[near].set(0)
-    base = lax.cond(jnp.any(rules.lower > 0), lambda: rules.lower @ returns, lambda: 0 * caps)
+    base = lax.cond(jnp.any(rules.lower != 0), lambda: rules.lower @ returns, lambda: 0 * caps)
     sides = jnp.stack(
         [jnp.where(now.outcomes < now.level, far, 0), jnp.where(now.outcomes < now.level, 0, far)]
     )
@@ -155,7 +155,9 @@ def _round(problem: Tail, sizes: Sizes, is_wanted: Poll, now: _Search) -> _Searc
     tail = _valid((tail[-2:] @ sides).at[near].set(tail[:-2]), caps)
     slope, prices = returns @ tail + bonus, prices[sizes.assets :] * scale
     rounding = (
-        64 * eps * (scale * jnp.sum(weights) + jnp.abs(prices) @ jnp.abs(rules.rows @ weights))
+        64
+        * eps
+        * (scale * jnp.sum(jnp.abs(weights)) + jnp.abs(prices) @ jnp.abs(rules.rows @ weights))
     )
     bound = rules.linear_maximum(slope, prices) + rounding
 
@@ -184,7 +186,7 @@ def _start(problem: Tail, known: TailMix) -> _Search:
     tail = _valid(jnp.where(outcomes <= level, caps, 0), caps)
     slope, gamma = returns @ tail + bonus, _least_gamma(outcomes, caps, level) + bonus @ weights
     prices = jnp.zeros_like(known.prices).at[0].set(jnp.max(slope))
-    rounding = 128 * jnp.finfo(caps.dtype).eps * scale * jnp.sum(weights)
+    rounding = 128 * jnp.finfo(caps.dtype).eps * scale * jnp.sum(jnp.abs(weights))
     bound = rules.linear_maximum(slope, prices) + rounding
     best = _improved(known, TailMix(weights, level, gamma, tail, prices, bound), rules)
     return _Search(best, weights, outcomes, level, slope, jnp.array(0))

@@ -91,7 +91,7 @@ def _solve(problem: Problem, states: np.ndarray, k: float, width: int, ridge: fl
     real = np.arange(width) < problem.n
     lower, upper = (np.take_along_axis(x, order, 1) * real for x in node_bounds(problem, states))
     sums = (np.tile(x, (len(order), 1)) for x in (rules.least, rules.most))
-    each = Rules._make([lower, upper, rules.rows.T[order].swapaxes(1, 2), *sums])
+    each = Rules(lower, upper, rules.rows.T[order].swapaxes(1, 2), *sums)  # type: ignore[arg-type]
     cov = problem.cov[order[:, :, None], order[:, None]]
     mix, prices = kernels.node_mixes(problem.mean[order], cov, each, k, ridge * np.finfo(float).eps)
     found = {name: np.array(x) for name, x in (mix._asdict() | {"prices": prices}).items()}

@@ -1,0 +1,36 @@
+"""One point of one market, by the general solver."""
+
+import jax
+from jaxtyping import Array, Float
+
+from .._problem import Moments, Region, Rules, Scalar, Solution, allowed_gap
+from .._solvers import Mix, with_loan
+from ._optimum import optimum
+from ._program import Hinges, Program, Root, root_of
+
+
+def tail_of(
+    centred: Float[Array, "scenarios n"], chances: Float[Array, " scenarios"], alpha: Scalar
+) -> Hinges:
+    """The mean of the worst α of scenarios from which the mean has been taken."""
+    return Hinges(centred[:, None], 0 * chances, chances / alpha, 0 * chances, 1 + 0 * alpha)
+
+
+def solve_point(
+    market: Moments, risk: Scalar | Hinges, region: Region, rules: Rules, tol: Scalar
+) -> Solution:
+    """`risk` is k, or the tail of the scenarios. With no caps, the mix is solved alone."""
+    with jax.default_matmul_precision("highest"):
+        root = Root(root_of(market.cov)[None])
+    program = Program(market.mean[None], root, jax.tree.map(lambda x: x[None], rules))
+    program = (
+        program._replace(hinges=risk) if isinstance(risk, Hinges) else program._replace(k=risk)
+    )
+    if region.cap is None:
+        found = optimum(program, market.scale, tol * market.scale)
+        mix = Mix(found.value, found.expected_return, found.volatility, found.gap, found.weights[0])
+        return with_loan(mix, region, tol, market.scale)
+    found = optimum(
+        program._replace(region=region), market.scale, allowed_gap(tol, market.scale, region.limit)
+    )
+    return Solution(found.value, found.weights[0], found.loan[0], *found[3:])
