@@ -16,6 +16,7 @@ from bench import (
     arrivals,
     books,
     card,
+    mandates,
     measure,
     periods,
     rules,
@@ -34,6 +35,8 @@ GROUPS = {
         solvers.capped,
         solvers.frontier,
         rules.bounds,
+        mandates.mandates,
+        mandates.long_short,
         rules.factors,
         rules.wide,
         rules.cardinality,
@@ -79,7 +82,8 @@ def main() -> None:
     import jax
 
     packages = ", ".join(
-        f"{name} {version(name)}" for name in ("jax", "moreau", "clarabel", "cvxcla", "cvxpy")
+        f"{name} {version(name)}"
+        for name in ("jax", "moreau", "clarabel", "daqp", "cvxcla", "cvxpy")
     )
     devices = ", ".join(device.device_kind for device in jax.local_devices())
     print(

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,7 +91,7 @@ start = time.perf_counter()
 print(time.perf_counter() - start)
 print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
-    seconds, kibibytes = subprocess.check_output([sys.executable, "-c", code], text=True).split()[
-        -2:
-    ]
+    folder = Path(__file__).parents[1]  # from which the code can import `bench`
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=folder)
+    seconds, kibibytes = printed.split()[-2:]
     return float(seconds), 1024 * float(kibibytes)

@@ -29,16 +29,18 @@ class Points(NamedTuple):
 Run = Callable[[], np.ndarray]  # returns γ at each point
 
 
-class _Conic(NamedTuple):
-    """min q·(x, τ) with b − A·(x, τ) in the non-negative orthant × one second-order cone."""
+class Conic(NamedTuple):
+    """min q·x, where b − A·x is 0 in the equations, then non-negative, then in the cones."""
 
     matrix: sparse.csr_matrix
     q: np.ndarray
     b: np.ndarray
     linear_rows: int
+    cones: list[int]  # the size of each second-order cone
+    equations: int = 0
 
 
-def _conic(market: Any, points: Points, cap: float | None, bounds_as_rows: bool) -> _Conic:
+def _conic(market: Any, points: Points, cap: float | None, bounds_as_rows: bool) -> Conic:
     if isinstance(market, Planned):
         return _planned(market, points, bounds_as_rows)
     n = len(market)
@@ -57,7 +59,7 @@ def _conic(market: Any, points: Points, cap: float | None, bounds_as_rows: bool)
     if cap is not None:
         b[:, 2 : 2 + n] = cap
     q = np.column_stack([points.rate[:, None] - market.mean, -ndtri(points.alpha)])
-    return _Conic(sparse.csr_matrix(matrix), q, b, rows)
+    return Conic(sparse.csr_matrix(matrix), q, b, rows, [len(matrix) - rows])
 
 
 @dataclass
@@ -72,7 +74,7 @@ class Planned:
         return len(self.markets) * self.holdings.size
 
 
-def _planned(plan: Planned, points: Points, bounds_as_rows: bool) -> _Conic:
+def _planned(plan: Planned, points: Points, bounds_as_rows: bool) -> Conic:
     periods, size = len(plan.markets), len(plan)
     eye, sums = sparse.eye(size), sparse.kron(sparse.eye(periods), np.ones((1, plan.holdings.size)))
     trades = eye - sparse.eye(size, k=-plan.holdings.size)
@@ -91,21 +93,23 @@ def _planned(plan: Planned, points: Points, bounds_as_rows: bool) -> _Conic:
     q = np.column_stack(
         [points.rate[:, None] - mean, np.full((len(b), size), plan.cost), -ndtri(points.alpha)]
     )
-    return _Conic(sparse.csr_matrix(matrix), q, b, matrix.shape[0] - size - 1)
+    return Conic(sparse.csr_matrix(matrix), q, b, matrix.shape[0] - size - 1, [size + 1])
 
 
 def _periods(market: Any) -> int:
     return len(market.markets) if isinstance(market, Planned) else 1
 
 
-def clarabel(market: Any, points: Points, cap: float | None = None, way: str | None = None) -> Run:
+def by_clarabel(conic: Conic, factorisation: str) -> Run:
+    """The least value of each problem."""
     import clarabel
 
-    matrix, q, b, rows = _conic(market, points, cap, bounds_as_rows=True)
+    matrix, q, b = conic[:3]
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.presolve_enable = False, False
-    settings.direct_solve_method = way or ("qdldl" if len(market) < 400 else "faer")
-    cones = [clarabel.NonnegativeConeT(rows), clarabel.SecondOrderConeT(matrix.shape[0] - rows)]
+    settings.direct_solve_method = factorisation
+    cones = [clarabel.ZeroConeT(conic.equations), clarabel.NonnegativeConeT(conic.linear_rows)]
+    cones += map(clarabel.SecondOrderConeT, conic.cones)
     no_quadratic = sparse.csc_matrix((q.shape[1],) * 2)
     solver = clarabel.DefaultSolver(no_quadratic, q[0], matrix.tocsc(), b[0], cones, settings)
 
@@ -113,14 +117,16 @@ def clarabel(market: Any, points: Points, cap: float | None = None, way: str | N
         solver.update(q=q, b=b)
         return solver.solve().obj_val
 
-    return lambda: _periods(market) * points.rate - np.array(list(map(value, q, b)))
+    return lambda: np.array(list(map(value, q, b)))
 
 
-def moreau(market: Any, points: Points, cap: float | None, factorisation: str) -> Run:
+def by_moreau(conic: Conic, factorisation: str, non_negative: int = 0) -> Run:
+    """The same, with that many of the first variables held non-negative."""
     import moreau
 
-    matrix, q, b, rows = _conic(market, points, cap, bounds_as_rows=False)
+    matrix, q, b = conic[:3]
     height, width = matrix.shape
+    direct = moreau.DirectConeSpec(kind="nonneg", indices=list(range(max(non_negative, 1))))
     solver = moreau.CompiledSolver(
         n=width,
         m=height,
@@ -129,16 +135,65 @@ def moreau(market: Any, points: Points, cap: float | None, factorisation: str) -
         A_row_offsets=matrix.indptr,
         A_col_indices=matrix.indices,
         cones=moreau.Cones(
-            num_nonneg_cones=rows,
-            so_cone_dims=[height - rows],
-            dir_cones=[moreau.DirectConeSpec(kind="nonneg", indices=list(range(width - 1)))],
+            num_zero_cones=conic.equations,
+            num_nonneg_cones=conic.linear_rows,
+            so_cone_dims=conic.cones,
+            dir_cones=[direct] * bool(non_negative),
         ),
         settings=moreau.Settings(
             batch_size=len(q), ipm_settings=moreau.IPMSettings(direct_solve_method=factorisation)
         ),
     )
     solver.setup(np.zeros(0), matrix.data)
-    return lambda: _periods(market) * points.rate - np.sum(q * solver.solve(q, b).x, axis=1)
+    return lambda: np.sum(q * solver.solve(q, b).x, axis=1)
+
+
+def clarabel(market: Any, points: Points, cap: float | None = None, way: str | None = None) -> Run:
+    way = way or ("qdldl" if len(market) < 400 else "faer")
+    least = by_clarabel(_conic(market, points, cap, bounds_as_rows=True), way)
+    return lambda: _periods(market) * points.rate - least()
+
+
+def moreau(market: Any, points: Points, cap: float | None, factorisation: str) -> Run:
+    conic = _conic(market, points, cap, bounds_as_rows=False)
+    least = by_moreau(conic, factorisation, conic.matrix.shape[1] - 1)
+    return lambda: _periods(market) * points.rate - least()
+
+
+def daqp_ceilings(mean: np.ndarray, cov: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """γ with no loan. The mix minimises ½wᵀCw − t·μ·w at t = σ/k, which a secant search finds.
+
+    Each α starts from the last one's active set, in the order given.
+    """
+    import daqp
+
+    n, scale = mean.size, np.sqrt(np.diagonal(cov).max())
+    mean, cov, model = mean / scale, cov / scale**2, daqp.Model()
+    upper, lower = np.ones(n + 1), np.append(np.zeros(n), 1)
+    model.setup(cov, -mean, np.ones((1, n)), upper, lower, (5 * lower).astype(np.intc))
+    gammas, risk = np.empty(alpha.size), 0.3
+    for i, k in enumerate(-ndtri(alpha)):
+        t, before = risk / k, None
+        for _ in range(50):
+            model.update(f=-t * mean)
+            mix = model.solve()[0]
+            risk = np.sqrt(mix @ cov @ mix)
+            if abs(off := risk / k - t) <= 1e-5 * t:
+                break
+            step = off if before is None else off * (t - before[0]) / (before[1] - off)
+            t, before = t + step if step * off > 0 and t + step > 0 else t + off, (t, off)
+        gammas[i] = scale * (mean @ mix - k * risk)
+    return gammas
+
+
+def daqp(market: pj.Market, points: Points) -> Run:
+    """The loan is all or nothing, so it needs only the ceilings."""
+
+    def run() -> np.ndarray:
+        ceiling = daqp_ceilings(market.mean, market.cov, points.alpha)
+        return ceiling + points.limit * np.maximum(ceiling - points.rate, 0)
+
+    return run
 
 
 def cvxcla(

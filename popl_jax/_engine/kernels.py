@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from popl_jax._market.stack import made
 from popl_jax.core._control import in_turn_on_cpu
-from popl_jax.core._general import Answer, Program, optimum
+from popl_jax.core._general import Answer, Program, optimum, optimum_near
 from popl_jax.core._planning import (
     Path,
     Periods,
@@ -253,7 +253,7 @@ def general(
     """Each lane has its `allowed` gap, and may have its own `alpha`, `rate` and `limit`, and any
     number that the program has."""
 
-    def one(lane: dict[str, Scalar]) -> Answer:
+    def one(lane: dict[str, Any]) -> Answer:
         own = program._replace(**{name: x for name, x in lane.items() if name in Program._fields})
         if "alpha" in lane and own.hinges is not None:
             own = own._replace(hinges=own.hinges._replace(caps=own.hinges.caps / lane["alpha"]))
@@ -262,5 +262,20 @@ def general(
                 region=own.region._replace(rate=own.region.rate + lane["rate"], limit=lane["limit"])
             )
         return optimum(own, scale, lane["allowed"])
+
+    return each(in_turn, one, used, lanes)
+
+
+@kernel(0)
+def general_near(
+    in_turn: bool, program: Program, scale: Scalar, lanes: dict[str, Array], used: Index
+) -> Answer:
+    """Each lane has its `k`, its `allowed` gap, and a mix to `start` from."""
+    scaled = program.over(scale)
+    cov = jnp.matmul(scaled.root.loadings[0], scaled.root.loadings[0].T, precision="highest")
+
+    def one(lane: dict[str, Array]) -> Answer:
+        own = scaled._replace(k=lane["k"])
+        return optimum_near(own, cov, lane["start"], scale, lane["allowed"])
 
     return each(in_turn, one, used, lanes)

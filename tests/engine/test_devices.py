@@ -13,6 +13,7 @@ from popl_jax._engine import kernels, simulation
 from popl_jax._engine.options import RunOptions
 from popl_jax._engine.placement import Placement
 from popl_jax._lending.stress.stress_jobs import Ceilings
+from popl_jax.core._general import Program, Root
 from popl_jax.core._planning import Planner, PlanTerms, WholeMarket
 from popl_jax.core._problem import Rules, Spread
 from popl_jax.core._simulation import LoanGrid, Motion
@@ -75,15 +76,22 @@ def calls(dtype):
     for method in ("gradient", "barrier"):
         yield kernels.prepare, (method, mean, cov, 6, number)
     yield kernels.mixes, (True, prepared("frontier"), lanes)
-    yield kernels.stacked_mixes, (False, True, np.stack([mean] * 2), np.stack([cov] * 2), 6, lanes)
+    twice = np.stack([mean] * 2), np.stack([cov] * 2)
+    yield kernels.stacked_mixes, (False, True, *twice, 6, lanes, None, 2)
     if dtype == np.float64:
         stack = pj.Scenarios.estimation_error(pj.Market(mean, cov), 9, 2)._data.stack()
         shared = stack.recipe.shared, None, 1.0, cov
         yield kernels.on_base, (np.ones((2, 8, 6)), mean, cov)
         yield (
             kernels.stack,
-            (False, stack.recipe.make, 8, np.dtype(dtype), shared, stack.batch(slice(2), 2)),
+            (False, stack.recipe.make, 8, np.dtype(dtype), shared, stack.batch(slice(2), 2), 2),
         )
+        more = mean, number, mean, number, mean, number
+        rules = Rules(-mean, mean, np.ones((2, 6)), mean[:2], mean[:2], *more)
+        program = Program(mean[None], Root(cov[None]), jax.tree.map(lambda x: x[None], rules))
+        yield kernels.general, (False, program, number, {"k": lanes, "allowed": lanes}, 8)
+        near = {"k": lanes, "allowed": lanes, "start": np.ones((8, 6))}
+        yield kernels.general_near, (False, program, number, near, 8)
         markets = np.stack([mean] * 3), np.stack([cov] * 3), number
         yield kernels.periods, markets
         terms = PlanTerms(number, mean[:3], number, mean, markets[0], mean)
@@ -128,6 +136,8 @@ def test_every_kernel_lowers_for_cuda_without_calling_python_or_a_cpu_library(dt
         kernels.advance_plan,
         kernels.finish_plan,
         kernels.price_plans,
+        kernels.general,
+        kernels.general_near,
     }
     with Placement.of(None, dtype).computing(None):
         for kernel, arguments in calls(dtype):

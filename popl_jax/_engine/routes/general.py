@@ -24,13 +24,15 @@ from popl_jax.core._problem import Region, allowed_gap, plain_rounding
 
 from .route import SeparatedRoute, Shape
 
-_CPU_BATCH, _CHUNK_SOLVES = 8, 512
+_CPU_BATCH, _NEAR_BATCH, _CHUNK_SOLVES = 8, 16, 512
 _BATCH_WORK = 2**26  # the numbers that a step multiplies, for all the lanes of a batch
+_MANY_ALPHAS, _AFRESH_EVERY = 64, 128  # fewer would not repay a second compilation
+_NEAR_AIM = 0.1  # of the allowed gap
 _MOST_ROUNDS, _LARGEST_K = 40, 40.0  # beyond that k, the normal tail is 0
 
 
 def solve_lanes(program: Program, scale: float, lanes: Fields, options: RunOptions) -> Answer:
-    """One answer for each lane. `lanes` are as `kernels.general` takes them."""
+    """One answer for each lane. `lanes` are as `kernels.general` or `general_near` takes them."""
     load_lapack()
     placement, shared, count = options.in_float64().placement, PerDevice(), lanes["allowed"].size
     size, width = program.mean.size, program.root.loadings.shape[-1] * len(program.mean)
@@ -39,6 +41,7 @@ def solve_lanes(program: Program, scale: float, lanes: Fields, options: RunOptio
     checks.fits_in_memory(8 * numbers, "Use fewer assets, scenarios or periods.", "This problem")
     batch = placement.batch_size(count, placement.most_lanes(numbers, _CPU_BATCH))
     batch = max(min(_CPU_BATCH, _BATCH_WORK // (size**2 * width)), 1) if placement.on_cpu else batch
+    batch = _NEAR_BATCH if placement.on_cpu and "start" in lanes else batch
     sizes = {"weights": program.mean.shape, "loan": program.mean.shape[:1]}
     out = Answer._make(
         np.empty((count, *sizes.get(x, ())), bool if x == "converged" else float)
@@ -46,11 +49,10 @@ def solve_lanes(program: Program, scale: float, lanes: Fields, options: RunOptio
     )
 
     def solve(device: jax.Device, places: np.ndarray, *values: Floats) -> Answer:
-        here, used = (
-            shared.get(device, lambda: jax.device_put(program)),
-            int(places[-1] - places[0] + 1),
-        )
-        return kernels.general(
+        # A CPU takes NumPy's arrays faster than it takes an explicit transfer of so many.
+        here = program if placement.on_cpu else shared.get(device, lambda: jax.device_put(program))
+        used = int(places[-1] - places[0] + 1)
+        return (kernels.general_near if "start" in lanes else kernels.general)(
             placement.on_cpu, here, scale, dict(zip(lanes, values, strict=True)), used
         )
 
@@ -59,7 +61,10 @@ def solve_lanes(program: Program, scale: float, lanes: Fields, options: RunOptio
             array[span] = values
 
     with serial_blas():
-        every = [np.arange(count), *(np.broadcast_to(x, count) for x in lanes.values())]
+        every = [
+            np.arange(count),
+            *(x if np.ndim(x) == 2 else np.broadcast_to(x, count) for x in lanes.values()),
+        ]
         run_batches(placement, solve, every, batch, collect)
     return out
 
@@ -71,7 +76,8 @@ class GeneralRoute(SeparatedRoute):
         super().__init__(problem, options)
         self._width = max(padded_assets(problem.n), 8)
 
-    def _wide(self, values: Floats, axis: int = -1) -> Floats:
+    def _wide(self, values: Floats, axis: int = -1) -> Any:
+        """Padded with assets that cannot be held, for `core`, which takes NumPy's arrays too."""
         extra = [(0, 0)] * values.ndim
         extra[axis] = 0, self._width - self.problem.n
         return np.pad(values, extra)
@@ -86,28 +92,50 @@ class GeneralRoute(SeparatedRoute):
         ):
             return Root(
                 self._wide(risk.loadings, 0)[None], self._wide(np.sqrt(risk.specific))[None]
-            )  # type: ignore[arg-type]
-        return Root(self._wide(self._wide(covariance.root(self.problem.cov), 0))[None])  # type: ignore[arg-type]
+            )
+        return Root(self._wide(self._wide(covariance.root(self.problem.cov), 0))[None])
 
     def _program(self, has_loan: bool, rules: MixRules | None = None) -> Program:
-        problem, zero = self.problem, np.zeros(())
+        problem = self.problem
+        zero: Any = np.zeros(())
         own = (rules or problem.rules or MixRules.simplex(problem.n)).padded(
             self._width, zero.dtype
         )
         cap = None if problem.cap is None else self._wide(problem.cap)
         deposit_rate = None if problem.deposit_rate is None else zero + problem.deposit_rate
-        region = Region(zero, zero, cap, deposit_rate) if has_loan else None  # type: ignore[arg-type]
+        region = Region(zero, zero, cap, deposit_rate) if has_loan else None
         return Program(
             self._wide(problem.mean)[None],
             self._root,
             jax.tree.map(lambda x: x[None], own),
             region=region,
-        )  # type: ignore[arg-type]
+        )
 
     def _solved(self, program: Program, lanes: Fields) -> Fields:
         found = solve_lanes(program, self.problem.scale, lanes, self.options)._asdict()
         found |= {"weights": found["weights"][:, 0, : self.problem.n], "loan": found["loan"][:, 0]}
         return found | {"gamma": found["value"]}
+
+    def _in_order(self, program: Program, lanes: Fields) -> Fields:
+        """For mixes at many sorted k. A few are solved afresh; then, again and again, the points
+        midway between solved ones start from their neighbours' mixes."""
+        count, stride = lanes["k"].size, _AFRESH_EVERY
+
+        def solved(places: np.ndarray, **more: Floats) -> Fields:
+            return self._solved(program, {name: x[places] for name, x in lanes.items()} | more)
+
+        first = solved(np.arange(0, count, stride))
+        found = {name: np.repeat(x, stride, axis=0)[:count] for name, x in first.items()}
+        while stride := stride // 2:
+            if not (places := np.arange(stride, count, 2 * stride)).size:
+                continue
+            new = solved(places, start=self._wide(found["weights"][places - stride]))
+            left = ~(new["gap"] <= _NEAR_AIM * lanes["allowed"][places])
+            for name, values in solved(places[left]).items() if left.any() else ():
+                new[name][left] = values
+            for name, values in new.items():
+                found[name][places] = values
+        return found
 
     def _least_tracking_error(self, rules: MixRules) -> float:
         """A lower bound on it. Its square is σ² − 2·(C·benchmark)·w, and a constant."""
@@ -116,9 +144,11 @@ class GeneralRoute(SeparatedRoute):
         pull = factors.times(self.problem.risk, benchmark[:, None])[:, 0] / scale
         free = replace(rules, short_fee=None, benchmark=None, max_tracking_error=None)
         program = self._program(False, free)._replace(
-            mean=self._wide(2 * pull)[None], aversion=1 / scale
-        )  # type: ignore[arg-type]
-        found = self._solved(program, {"allowed": np.array([1e-11 * scale])})
+            mean=self._wide(2 * pull)[None],
+        )
+        found = self._solved(
+            program, {"allowed": np.array([1e-11 * scale]), "aversion": np.array([1 / scale])}
+        )
         return float(
             np.sqrt(np.maximum(benchmark @ pull - found["value"][0] - found["gap"][0], 0) * scale)
         )
@@ -145,10 +175,12 @@ class GeneralRoute(SeparatedRoute):
         else:
             chances, risk = outcomes.chances[likely := outcomes.chances > 0], {"alpha": alpha}
             centred = self._wide(outcomes.by_asset.T[likely] - problem.mean)[:, None]
-            program = program._replace(
-                hinges=Hinges(centred, 0 * chances, chances, 0 * chances, np.ones(()))
-            )  # type: ignore[arg-type]
-        found = self._checked(self._solved(program, risk | loan | {"allowed": allowed}))
+            tail: list[Any] = [centred, 0 * chances, chances, 0 * chances, np.ones(())]
+            program = program._replace(hinges=Hinges(*tail))
+        is_dense = self.options.method == "auto" and program.root.own is None
+        in_order = is_dense and not loan and outcomes is None and alpha.size >= _MANY_ALPHAS
+        solve = self._in_order if in_order else self._solved
+        found = self._checked(solve(program, risk | loan | {"allowed": allowed}))
         if self.options.dtype != np.float64:
             found["gap"] += plain_rounding(
                 self.options.dtype, problem.scale, risk_multiple(alpha)

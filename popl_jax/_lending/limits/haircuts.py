@@ -127,7 +127,7 @@ class HaircutRule:
             "haircut": counted * haircut + (1 - counted),
             "maintenance": counted * maintenance + (1 - counted),
             "lending_value": value,
-            "limit": limit_of(value, shares[1]),
+            "limit": limit_of(value, counted * short),
         }
 
     def of_mixes(

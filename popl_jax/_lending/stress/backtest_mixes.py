@@ -18,7 +18,7 @@ from popl_jax._market.market import Market, data_of, market_of
 from popl_jax._market.stack import Stack
 from popl_jax._portfolio.calibration.folds import EstimationWindows
 from popl_jax._portfolio.calibration.promise import promises
-from popl_jax._util import Floats, serial_blas, thread_map
+from popl_jax._util import Floats, InputError, serial_blas, thread_map
 
 from .schedule import Schedule, Universe
 

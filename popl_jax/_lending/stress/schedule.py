@@ -108,7 +108,7 @@ class Study(NamedTuple):
         """For each set of constraints, any limit on turnover, with the weights before the start."""
         period = Period(self.horizon, self.history.per_year)
         return [
-            x and stated_rules(x, self.history.names, period).get("max_turnover")
+            None if x is None else stated_rules(x, self.history.names, period).get("max_turnover")
             for x in self.constraints
         ]
 

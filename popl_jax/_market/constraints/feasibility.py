@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -145,7 +146,10 @@ def tracking_error_refusal(
         stated, lambda some: "max_tracking_error" not in some or least(arrays(some)) <= limit
     )
     shown = f"{reachable * (1 + _TYPED_ROUNDING):.4g}"
-    hint = f"The least tracking error that the other rules allow is {shown} a period, and the limit is {limit:.4g}. Raise it, or relax a rule."
+    hint = (
+        f"The least tracking error that the other rules allow is {shown} a period, and the limit "
+        f"is {limit:.4g}. Raise it, or relax a rule."
+    )
     return _refusal(conflict, n, hint)
 
 
@@ -166,7 +170,9 @@ def constraints_among(
                 groups[title.removeprefix("the group ").strip("'")] = members, rule.least, rule.most
         elif isinstance(rule, Linear):
             linear[title.removeprefix("the rule ").strip("'")] = rule.coefficients[kept], *rule[1:]
-    own = {rule: stated[rule][kept] for rule in ("max_share", "min_share") if rule in stated}
+    own: dict[str, Any] = {
+        rule: stated[rule][kept] for rule in ("max_share", "min_share") if rule in stated
+    }
     if constraints.benchmark is not None:
         weights = stated["max_tracking_error"].weights
         own["benchmark"] = weights[kept] * (weights.sum() / (weights[kept].sum() or 1))

@@ -28,13 +28,15 @@ def plan(result: Plan, ax: Axes | None = None, *, most: int = 8) -> Axes:
     weights = np.vstack([today, weights]) if today.any() else weights
     periods = np.arange(1 - today.any(), result.loan.size + 1)
     ax = style.axes(ax, "period" + " (0 is today)" * bool(today.any()), "holdings, of own capital")
-    bottom = np.zeros(periods.size)
+    ends = np.zeros((2, periods.size))  # of the long and of the short holdings
     for label, colour, layer in style.layers(weights, result.names, most):
-        ax.bar(periods, layer, 0.85, bottom, color=colour, label=label)
-        bottom = bottom + layer
+        ax.bar(periods, layer[0], 0.85, ends[0], color=colour, label=label)
+        if layer[1].any():
+            ax.bar(periods, layer[1], 0.85, ends[1], color=colour)
+        ends = ends + layer
     ax.axhline(1, color="black", linewidth=1, linestyle="--", label="own capital")
     ax.plot(periods[-result.loan.size :], result.loan.ravel(), "kD-", ms=4, label="loan")
-    ax.set_ylim(0, 1.05 * bottom.max())
+    ax.set_ylim(1.05 * ends.min(), 1.05 * ends.max())
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.grid(False, axis="x")
     style.legend(ax, beside=True, reverse=True)

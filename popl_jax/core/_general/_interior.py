@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._control import select
-from .._problem import Flag, Index, Scalar
+from .._problem import Flag, Index, Scalar, most_short
 from .._solvers import Point, Scaling
 from ._newton import Equations, Layout, State
 from ._program import Conic, Holdings, Unknowns
@@ -36,7 +36,7 @@ def _cone_weight(layout: Layout) -> Scalar:
 
 
 def start(layout: Layout) -> State:
-    """Every piece is filled alike, so that the budget holds, with centred prices."""
+    """Every piece is a little inside its bounds, next to a holding of 0, with centred prices."""
     conic, counted = layout.conic, layout.counted
     program, width, dtype = conic.program, conic.width, conic.gain.dtype
     extras = jnp.zeros(conic.extras, dtype)
@@ -46,10 +46,11 @@ def start(layout: Layout) -> State:
         )
         extras = extras.at[2:].set(jnp.repeat(bank, conic.shape[0]))
     total = conic.parts(jnp.concatenate([0 * width.ravel(), extras]))[1]
-    share = (1 - conic.pieces.lower.sum(axis=1)) / jnp.maximum(width.sum(axis=1), program.eps)
-    share = jnp.clip(share, 0.1 / width.shape[1], 0.95)[:, None]
-    y = jnp.concatenate([(share * width * total).ravel(), extras])
-    found, level = conic.slacks(y), 1 / jnp.sum(counted, dtype=dtype)
+    gross = 1 + 2 * jnp.max(jax.vmap(most_short)(program.rules.lower, program.rules.max_short))
+    inside = jnp.minimum(width / 2, gross / jnp.sum(width > 0, axis=1, keepdims=True, dtype=dtype))
+    above = jnp.clip(-conic.pieces.lower, inside, width - inside)
+    y = jnp.concatenate([(above * total).ravel(), extras])
+    found, level = conic.slacks(y), gross / jnp.sum(counted, dtype=dtype)
     is_piece = jnp.arange(found.bounds.size) < 2 * width.size
     bounds = jnp.maximum(found.bounds, jnp.where(is_piece, 0.01 / width.shape[1], 0.1))
     half, room = found.excess / 2, level / layout.caps

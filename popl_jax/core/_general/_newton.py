@@ -81,7 +81,8 @@ class Layout(NamedTuple):
         )
 
     def prices(self, state: State) -> Slacks:
-        return Slacks(*self.split(state.price)[:3], state.cone_prices)
+        bounds, rows, surplus, _ = self.split(state.price)
+        return Slacks(bounds, rows, surplus, state.cone_prices)
 
     def residuals(self, state: State) -> Residuals:
         found, pull = jax.vjp(self.conic.slacks, state.y)

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from .._control import in_turn_on_cpu, select
-from .._problem import Flag, Scalar
+from .._problem import Flag, Matrix, Scalar, Vector
+from ._active_set import from_neighbour
 from ._interior import Found, solved, step
 from ._newton import Equations, Layout, Stacked, State
 from ._program import ByPeriod, Conic, Holdings, Program
@@ -84,7 +85,24 @@ def optimum(program: Program, scale: Scalar, allowed: Scalar) -> Answer:
     """Solve to within the gap `allowed`. Where no holdings keep the rules, the figures are NaN."""
     scale, allowed = jax.lax.stop_gradient((scale, allowed))
     program = program._replace(appetite=jnp.asarray(program.appetite, scale.dtype)).over(scale)
-    found = _found(program, allowed / scale)
+    return _answer(program, _found(program, allowed / scale), scale, allowed)
+
+
+def optimum_near(
+    program: Program, cov: Matrix, start: Vector, scale: Scalar, allowed: Scalar
+) -> Answer:
+    """A quick try for a mix, from the best at a nearby k. It may not converge. The program and
+    its covariance are in units of the `scale` already."""
+    with jax.default_matmul_precision("highest"):
+        mix, bound = in_turn_on_cpu(from_neighbour)(Conic.of(program), cov, start)
+        mix = jnp.where(jnp.abs(mix) > 8 * program.eps, mix, 0)[None]
+        holdings, level = jnp.clip(mix, program.rules.lower, program.rules.upper), 0 * scale
+        figures = program.figures(holdings, level)
+        value = jnp.where(program.allows(holdings, figures), figures.value, -jnp.inf)
+    return _answer(program, Found(holdings, level, value, bound, None), scale, allowed)  # type: ignore[arg-type]
+
+
+def _answer(program: Program, found: Found, scale: Scalar, allowed: Scalar) -> Answer:
     with jax.default_matmul_precision("highest"):
         value, mean, risk, loan = program.figures(found.holdings, found.level)
     gap = jax.lax.stop_gradient(jnp.maximum(found.bound - found.value, 0) + 8 * program.eps) * scale

@@ -156,7 +156,7 @@ class Program(NamedTuple):
     def allows(self, holdings: Holdings, figures: Figures) -> Flag:
         """Whether the holdings keep every rule, to rounding."""
         rules, total = self.rules, 1 + figures.loan[:, None]
-        near = rules.rounding * jnp.maximum(total, 1)
+        near = rules.rounding * jnp.maximum(jnp.sum(jnp.abs(holdings), 1, keepdims=True), 1)
         sums = jnp.einsum("tmn,tn->tm", rules.rows, holdings)
         over = [rules.lower * total - holdings, holdings - rules.upper * total]
         over += [rules.least * total - sums, sums - rules.most * total]
@@ -165,10 +165,10 @@ class Program(NamedTuple):
                 jnp.sum(jnp.maximum(-holdings, 0), 1, keepdims=True)
                 - rules.max_short[:, None] * total
             ]
-        if rules.max_turnover is not None:
+        if rules.max_turnover is not None and rules.previous is not None:
             traded = jnp.sum(jnp.abs(holdings - rules.previous * total), 1, keepdims=True) / 2
             over += [traded - rules.max_turnover[:, None] * total]
-        if rules.max_tracking_error is not None:
+        if rules.max_tracking_error is not None and rules.benchmark is not None:
             active = self.root.exposures(holdings - rules.benchmark * total)
             error = jnp.linalg.norm(active, axis=1, keepdims=True)
             over += [error - (rules.max_tracking_error[:, None] + self.leeway) * total]
@@ -278,10 +278,10 @@ class Conic(NamedTuple):
         if (cap := self.cap) is not None:
             bounds += [(cap[None] + sign * holdings + eased / cap.size).ravel() for sign in (-1, 1)]
         sums = jnp.einsum("tmp,tp->tm", self.pieces.rows, pieces)
-        eased = jnp.where(self.pieces.least < self.pieces.most, eased, 0).astype(y.dtype)
+        room = jnp.where(self.pieces.least < self.pieces.most, eased, 0).astype(y.dtype)
         low, high = (
-            [sums - self.pieces.least * total + eased],
-            [self.pieces.most * total - sums + eased],
+            [sums - self.pieces.least * total + room],
+            [self.pieces.most * total - sums + room],
         )
         if (region := program.region) is not None:
             loan, deposit = self.bank(y)
@@ -295,7 +295,7 @@ class Conic(NamedTuple):
             [y[self.gain.size][None][: program.k is not None]],
             [program.root.exposures(holdings)[None][: program.k is not None]],
         )
-        if rules.max_tracking_error is not None:
+        if rules.max_tracking_error is not None and rules.benchmark is not None:
             heads += [(rules.max_tracking_error + program.leeway / 2) * total[:, 0]]
             active = program.root.exposures(holdings - rules.benchmark * total)
             tails += [jnp.broadcast_to(active, (len(active), *active.shape))]
@@ -348,7 +348,7 @@ class Conic(NamedTuple):
 
         here, slope = jax.value_and_grad(lagrangian)(y)
         worth = jnp.sum(jnp.maximum(slope[:count], 0).reshape(self.gain.shape) * self.width, axis=1)
-        best, size = jnp.sum(worth), 1.0
+        best, size = jnp.sum(worth), jnp.ones((), y.dtype)
         if (region := program.region) is not None:
             of_loan, of_deposit = self.bank(slope)
             best += jnp.sum(region.limit * jnp.maximum(worth + of_loan, 0))
