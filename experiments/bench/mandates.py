@@ -92,9 +92,13 @@ def _daqp(market: pj.Market, given: dict[str, Any], alpha: np.ndarray) -> peers.
         at, gammas, slopes = np.array([0.3, 0.0]), [], np.diag([3.0, 1.0])
         for k in -ndtri(alpha):
             off, gamma = missed(at, k)
-            for _ in range(100):
+            for tries in range(200):
                 if abs(off[0]) < 1e-5 and abs(off[1]) < 1e-7:
                     break
+                if tries % 6 == 5:  # Broyden's estimate has gone astray
+                    slopes = (
+                        np.transpose([missed(at + x, k)[0] - off for x in 1e-5 * np.eye(2)]) / 1e-5
+                    )
                 step = -np.linalg.solve(slopes, off)
                 step /= max(1, 2 * abs(step[0]) / at[0], 2 * step[1] / (1 - at[1]))
                 new, gamma = missed(at := at + step, k)

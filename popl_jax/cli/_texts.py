@@ -159,5 +159,9 @@ def orders(bought: Any, risk: dict[str, Any], period: str, measure: str) -> str:
         said.append(
             f"The history's worst {term} would have been {worst}; a crash may be far worse."
         )
-    said.append("Before you act on these orders, run popl advise.")
+    said.append(
+        "Short positions need margin of their own, and can lose without limit. Ask your broker."
+        if (bought.amounts < 0).any()
+        else "Before you act on these orders, run popl advise."
+    )
     return f"{text_table(columns)}\n{bought._totals()}\n{prose(' '.join(said))}"

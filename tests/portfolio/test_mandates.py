@@ -18,7 +18,7 @@ from ..markets import KINDS, factored
 from ..oracles import ROOT, factor_of, optimum
 
 ALPHAS, N = np.array([0.02, 0.2, 0.47]), 8
-TRACKING = "max_tracking_error"
+TRACKING, FLAT = "max_tracking_error", {"flat": pj.policies.Fixed(0.02)}
 
 
 def case(kind="plain", seed=0, tight=False):
@@ -274,13 +274,24 @@ class TestLending:
         assert weights.min() < -0.01
         np.testing.assert_allclose(found["turnover"].values.ravel()[1:], 0.1, atol=1e-6)
 
+    def test_turnover_gives_way_as_little_as_it_can_when_prices_break_a_rule(self):
+        returns = history(103)
+        returns.iloc[100, -1] = 2.0
+        rules = pj.Constraints(max_share=0.3, max_turnover=0.05)
+        with pytest.warns(pj.DataWarning, match="In 1 of 3 periods"):
+            found = pj.backtest(returns, 0.45, 100, constraints=rules, weights=True)
+        held = found["weights"].values.reshape(3, N)[0] * (1 + returns.iloc[100])
+        least = (held / held.sum() - 0.3).clip(0).sum()
+        assert least > 0.2
+        assert found["turnover"].values.ravel()[1] == pytest.approx(least, abs=1e-3)
+
     def test_the_loss_on_a_mix_with_shorts_is_that_of_a_simulation(self):
         market, given, fee = case()
         shared = {"constraints": pj.Constraints(**given), "short_fee": 5 * fee}
         market = pj.Market(market.mean + 0.1, market.cov)
         mix = pj.solve(market, 0.47, **shared).weights
         same = pj.Scenarios([market.mean], [market.cov])
-        found = pj.stress(market, same, 0.47, {"flat": pj.policies.Fixed(0.02)}, 12, **shared)
+        found = pj.stress(market, FLAT, same, 0.47, 12, **shared)
         draws = np.random.default_rng(0).multivariate_normal(market.mean, market.cov, 10**6)
         assets = 13 * (1 + draws @ mix + mix.clip(max=0) @ (5 * fee))
         loss = (12 * 1.02 - assets.clip(0)).clip(0)
@@ -294,7 +305,11 @@ class TestLending:
         other = pj.Market(market.mean[::-1], 0.9 * market.cov)
         shared = {"constraints": pj.Constraints(**given), "short_fee": fee, "risk": risk}
         found = pj.stress(
-            market, pj.Scenarios([market.mean, other.mean], [market.cov, other.cov]), 0.4, **shared
+            market,
+            FLAT,
+            pj.Scenarios([market.mean, other.mean], [market.cov, other.cov]),
+            0.4,
+            **shared,
         )
         each = [pj.solve(x, 0.4, **shared).gamma for x in (market, other)]
         np.testing.assert_allclose(found["ceiling"].values.ravel(), each, atol=1e-8)
@@ -353,7 +368,7 @@ def test_the_table_of_what_combines(name, cells, x64):
     arguments = {
         "backtest": (history(62), 0.4, 60),
         "calibrate": (history(), 0.4),
-        "stress": (market, pj.Scenarios([market.mean], [market.cov]), 0.4),
+        "stress": (market, FLAT, pj.Scenarios([market.mean], [market.cov]), 0.4),
         "plan": ([market], 0.4),
         "core.solve": (market.mean, market.cov, 0.4),
         "core.solve_cvar": (returns.to_numpy(), 0.4),

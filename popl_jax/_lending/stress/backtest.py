@@ -114,6 +114,22 @@ def _of_loans(
     return known, attrs
 
 
+def _warn_of_turnover(result: xr.Dataset, when: Schedule) -> None:
+    for case, limit in enumerate(when.turnover):
+        if limit is None:
+            continue
+        turnover = result["turnover"].isel(constraints=case, missing_dims="ignore")
+        most = turnover.max([dim for dim in turnover.dims if dim != "period"]).values
+        if (over := most > limit.most + 1e-5).any():
+            warn(
+                f"In {over.sum()} of {over.size} periods, prices or a delisting had moved the "
+                "holdings so far that the other rules needed more than "
+                f"max_turnover={limit.most:g}. The turnover there is the least that keeps them, "
+                f"and reaches {most.max():.3g}.",
+                DataWarning,
+            )
+
+
 def backtest(
     returns: pd.DataFrame | ArrayLike | PathLike | History,
     alpha: ArrayLike,
@@ -255,6 +271,7 @@ def backtest(
     job.known, job.attrs = {**known, **job.known}, attrs
     with warned_once():
         result = jobs.run(job)[job.order()]
+    _warn_of_turnover(result, when)
     largest = result["loan"].max().values
     if period.is_a_day and limit.any() and not largest:
         warn(f"No loan was ever taken. {period.hint(converter.moments()[1])}", DataWarning)

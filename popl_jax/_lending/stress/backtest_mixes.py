@@ -23,6 +23,7 @@ from popl_jax._util import Floats, InputError, serial_blas, thread_map
 from .schedule import Schedule, Universe
 
 PROMISE = ("gamma", "expected_return", "volatility")
+_NEAR_LEAST_TURNOVER = 1e-3
 _NUMBERS_AT_ONCE = 2**23  # of the covariances that several sets of constraints share
 
 
@@ -104,31 +105,53 @@ class Walker:
             stack = Stack.on_host(estimates.__getitem__, *shape, rules, width)
             each_batch(stack, self.alpha, self.options, consume, weights=True)
 
-    def _with_turnover(
-        self, rules: MixRules | None, case: int, period: int, before: Floats | None
-    ) -> MixRules | None:
-        """With the limit on turnover, from the mix of the period `before`, as it has drifted."""
-        when, assets = self.when, self.when.universe(period).assets
-        if (limit := when.turnover[case]) is None:
-            return rules
-        previous = limit.weights if before is None else when.drifted(before, period - 1)
-        if previous is None or not previous.any():  # the first purchase, or that after a ruin
-            return rules
-        most = max(limit.most - (np.abs(previous).sum() - np.abs(previous[assets]).sum()) / 2, 0)
-        rules = rules or MixRules.simplex(assets.size)
-        stated = {**(rules.stated or {}), "max_turnover": Distance(previous[assets], most)}
-        return replace(rules, previous=previous[assets], max_turnover=most, stated=stated)
+    def _solved(
+        self, problem: Problem, case: int, period: int, before: Floats | None, *points: Floats
+    ) -> tuple[Problem, Fields]:
+        """With any limit on turnover, from the mix of the period `before`, as it has drifted.
 
-    def _solved(self, problem: Problem, period: int, *points: Floats) -> Fields:
-        """Rules that cannot be kept are refused, with the period."""
+        If prices have moved it too far for the other rules, the limit gives way as little as it
+        can.
+        """
+        when, assets = self.when, self.when.universe(period).assets
+        limit, shape = when.turnover[case], np.broadcast(*points).shape
+
+        def solved(most: float | None = None) -> tuple[Problem, Fields]:
+            own = problem
+            if most is not None:
+                rules, held = problem.rules or MixRules.simplex(assets.size), previous[assets]
+                stated = {**(rules.stated or {}), "max_turnover": Distance(held, most)}
+                rules = replace(rules, previous=held, max_turnover=most, stated=stated)
+                own = replace(problem, rules=rules)
+            try:
+                found = route_for(own, self.options).solve(shape, *points)
+                if own.rules and own.rules.stated and not found["converged"].all():
+                    possible_rules(own.rules.stated, own.n, own.rules.time_limit)
+            except InputError as error:
+                date = str(when.frame.index[when.start(period)]).removesuffix(" 00:00:00")
+                raise InputError(f"For the period from {date}: {error}") from None
+            return own, found
+
+        if limit is None:
+            return solved()
+        previous: Any = limit.weights if before is None else when.drifted(before, period - 1)
+        if previous is None or not previous.any():  # the first purchase, or that after a ruin
+            return solved()
+        low = max(limit.most - (np.abs(previous).sum() - np.abs(previous[assets]).sum()) / 2, 0)
         try:
-            found = route_for(problem, self.options).solve(np.broadcast(*points).shape, *points)
-            if (rules := problem.rules) and rules.stated and not found["converged"].all():
-                possible_rules(rules.stated, problem.n, rules.time_limit)
-        except InputError as error:
-            date = str(self.when.frame.index[self.when.start(period)]).removesuffix(" 00:00:00")
-            raise InputError(f"For the period from {date}: {error}") from None
-        return found
+            return solved(low)
+        except InputError:
+            if before is None:
+                raise
+        best = solved()
+        mixes = best[1]["weights"] / (1 + best[1]["loan"][..., None])
+        high = np.abs(mixes - previous[assets]).sum() / 2
+        while high - low > _NEAR_LEAST_TURNOVER:
+            try:
+                best, high = solved(middle := (low + high) / 2), middle
+            except InputError:
+                low = middle
+        return best
 
     def _one_period(self, period: int, walks: dict[int, Fields], advance: Advance) -> None:
         """Under a limit on turnover, each α has rules of its own."""
@@ -138,13 +161,8 @@ class Walker:
                 self.alpha.size, self.alpha.size if self.when.turnover[case] is None else 1
             ):
                 before = walk["weights"][period - 1, span.start] if period else None
-                own = replace(
-                    problem,
-                    rules=self._with_turnover(
-                        universe.rules_with_no_loan(case), case, period, before
-                    ),
-                )
-                mixes = self._solved(own, period, self.alpha[span], zero, zero)
+                own = replace(problem, rules=universe.rules_with_no_loan(case))
+                own, mixes = self._solved(own, case, period, before, self.alpha[span], zero, zero)
                 mixes["value_at_risk"] = own.quantiles(mixes, self.alpha[span])
                 _put(walk, (period, span), universe.assets, mixes)
             walk["scale"][period] = problem.scale
@@ -200,16 +218,14 @@ class Walker:
         out |= {"converged": np.empty(shape, bool), "weights": np.empty((*shape, n))}
         for period in range(self.when.periods):
             universe, offered = self.when.universe(period), ~np.isnan(rate[:, period])
-            problem = replace(self.problem(period), cap=universe.cap)
+            problem = replace(self.problem(period), cap=universe.cap, rules=universe.rules[case])
             terms = np.broadcast_arrays(
                 self.alpha[:, None], np.nan_to_num(rate[:, period]), limit[:, period] * offered
             )
             for point in [()] if self.when.turnover[case] is None else np.ndindex(shape[1:]):
                 before = out["weights"][period - 1][point] if period else None
-                own = replace(
-                    problem, rules=self._with_turnover(universe.rules[case], case, period, before)
-                )
-                found = self._solved(own, period, *(np.asarray(x[point]) for x in terms))
+                own = (np.asarray(x[point]) for x in terms)
+                found = self._solved(problem, case, period, before, *own)[1]
                 found["weights"] = found["weights"] / (1 + found["loan"][..., None])
                 _put(out, (period, *point), universe.assets, found)
         return {name: x.swapaxes(0, 1) for name, x in out.items()}

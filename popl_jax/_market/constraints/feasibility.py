@@ -124,10 +124,8 @@ def possible_rules(stated: Stated, n: int, time_limit: float) -> MixRules | None
     if _is_possible(rules := _arrays(stated, n, time_limit)):
         return rules if rules.needs_search else rules.linear()
     arrays = _fewer(stated, n, time_limit)
-    conflict, hint = (
-        _conflict(stated, lambda some: _is_possible(arrays(some))),
-        "Relax one of them.",
-    )
+    conflict = _conflict(stated, lambda some: _is_possible(arrays(some)))
+    hint = "Relax one of them." if len(conflict) > 1 else "Relax it."
     if _is_possible(arrays(_eased(conflict))):
         hint = "They miss by a rounding: round caps up and floors down, as 0.3334 for a third."
     raise _refusal(conflict, n, hint)
