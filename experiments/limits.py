@@ -22,8 +22,8 @@ import numpy as np
 import popl_jax as pj
 from popl_jax._io import History
 from popl_jax._io.inputs import history_with_gaps
-from popl_jax._lending.margin.settlement import delay_in_steps, held_through
-from popl_jax.core._margin import Margin
+from popl_jax._lending.margin.settlement import delay_in_steps
+from popl_jax.core._margin import Margin, held_through
 
 FILES = (
     "daily/prices.csv",

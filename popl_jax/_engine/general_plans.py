@@ -2,13 +2,12 @@
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 
 from popl_jax._market import covariance
 from popl_jax._market.normal import risk_multiple
 from popl_jax._util import Floats, checks
-from popl_jax.core._general import Hinges, Program, Root
+from popl_jax.core._general import Hinges, Program, Root, for_periods, trading_costs
 from popl_jax.core._problem import Region, allowed_gap
 
 from .batching import Fields
@@ -20,14 +19,11 @@ _NO_TRADE = 1e-8  # what an interior point leaves of one
 
 
 def _costs(calendar: Calendar) -> Hinges | None:
-    """A cost on |trade| is that cost on the trade, and twice it on the part that is negative."""
-    (periods, n), cost = calendar.cost.shape, calendar.cost.ravel()
-    if not (dear := cost > 0).any():
+    if not (dear := calendar.cost.ravel() > 0).any():
         return None
-    checks.fits_in_memory(80 * cost.size**2, "Plan for fewer periods or assets.", "This plan")
-    trades = (np.eye(cost.size) - np.eye(cost.size, k=-n))[dear].reshape(-1, periods, n)
-    before = np.pad(calendar.start, (0, cost.size - n))[dear]
-    return Hinges(trades, -before, 2 * cost[dear], -cost[dear], np.zeros(()))  # type: ignore[arg-type]
+    checks.fits_in_memory(80 * dear.size**2, "Plan for fewer periods or assets.", "This plan")
+    *each, has_level = trading_costs(calendar.cost, calendar.start)
+    return Hinges._make([*(x[dear] for x in each), has_level])
 
 
 def fill_general_plans(
@@ -36,11 +32,7 @@ def fill_general_plans(
     """As `fill_plans`. The limit on turnover is for the first period."""
     first, (periods, n), (alpha, rate, limit) = calendar.problems[0], calendar.cost.shape, points
     assert first.rules is not None
-    rules = jax.tree.map(lambda x: np.stack([x] * periods), first.rules.padded(n, np.dtype(float)))
-    if rules.max_turnover is not None:
-        rules.max_turnover[1:] = (
-            np.sum(np.abs(rules.previous[0]) + rules.upper[0] - rules.lower[0]) + 1
-        )
+    rules = for_periods(first.rules.padded(n, np.dtype(float)), periods)
     root = Root(calendar.each(lambda problem: covariance.root(problem.cov)))
     region = Region(calendar.period_rates, np.zeros(()), first.cap)  # type: ignore[arg-type]
     program = Program(calendar.mean, root, rules, region=region, hinges=_costs(calendar))  # type: ignore[arg-type]

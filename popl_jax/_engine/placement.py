@@ -132,12 +132,15 @@ class Placement:
     @contextmanager
     def computing(self, device: jax.Device) -> Iterator[None]:
         """Run JAX on this device, in this precision, during the block."""
-        # All three settings are local to the thread. GPUs otherwise multiply float32 at a
-        # precision too low to certify.
+        # The settings are local to the thread. GPUs otherwise multiply float32 at a precision too
+        # low to certify. The last three shield this work from a caller's `jit` and strictness.
         with (
             enable_x64(self.dtype == np.float64),
             jax.default_device(device),
             jax.default_matmul_precision("highest"),
+            jax.core.eval_context(),
+            jax.transfer_guard("allow"),
+            jax.numpy_dtype_promotion("standard"),
         ):
             yield
 

@@ -40,6 +40,9 @@ def _tiles(paths: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return path, np.minimum(firsts[:, None] + np.arange(_PAIRS), edges[path + 1, None] - 1)
 
 
+_most_owed = jax.jit(most_owed)
+
+
 @dataclass(frozen=True, eq=False)
 class ScenarioPaths:
     model: _scenario.PathModel  # for at least one step more than the term and the slowest sale
@@ -82,7 +85,7 @@ class ScenarioPaths:
         """For loans from `placed_loans`, on the device that is computing."""
         steps = int(self.sale.steps)
         ends = np.minimum(np.arange(BLOCK, steps + BLOCK + 1, BLOCK), steps)
-        owed = jax.jit(most_owed)(loans, rates.most_before()[ends], ends)
+        owed = _most_owed(loans, rates.most_before()[ends], ends)
         pledged = np.ascontiguousarray(np.asarray(loans.pledged).T, np.float32)
         short = pledged.clip(max=0) if (pledged < 0).any() else None
         paths, bound = jax.device_put(

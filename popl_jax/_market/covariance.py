@@ -1,7 +1,6 @@
 """Covariance matrices: checking one, estimating one, and taking its root."""
 
 from contextlib import nullcontext, suppress
-from typing import Any
 
 import numpy as np
 
@@ -141,35 +140,10 @@ def wants_shrinkage(shrinkage: str | bool | None) -> bool:
     return bool(shrinkage)
 
 
-def centre(returns: AnyArray) -> tuple[Any, Any, int]:
-    """The mean, the deviations from it, and their number."""
-    return (mean := returns.mean(axis=0)), returns - mean[None], len(returns)
-
-
-def estimate(returns: AnyArray, shrink: bool = False) -> tuple[Any, Any]:
-    """Mean and covariance of NumPy or JAX returns: sample (n − 1) or Ledoit-Wolf (2004)."""
-    mean, centred, periods = centre(returns)
-    scatter = centred.T @ centred
-    if not shrink:
-        return mean, scatter / (periods - 1)
-    sample = scatter / periods
-    weight, level = shrinkage(centred, sample, periods)
-    return mean, (1 - weight) * sample + weight * level * mean.__array_namespace__().eye(mean.size)
-
-
 def smaller_products(centred: Floats) -> Floats:
     """XXᵀ or XᵀX, over the periods. `shrinkage` takes either."""
     few = centred if len(centred) < centred.shape[1] else centred.T
     return few @ few.T / len(centred)
-
-
-def shrinkage(centred: AnyArray, products: Any, periods: Any) -> tuple[Any, Any]:
-    """The weight and the variance of the target. `products` is XᵀX or XXᵀ, over the periods."""
-    n, xp = centred.shape[1], centred.__array_namespace__()
-    level, size = xp.trace(products) / n, xp.sum(products**2)
-    dispersion = size - n * level**2
-    noise = (xp.sum(xp.sum(centred**2, axis=1) ** 2) / periods - size) / periods
-    return xp.clip(noise / xp.where(dispersion > 0, dispersion, xp.inf), 0, 1), level
 
 
 def market_scale(mean: Floats, cov: AnyArray) -> float:

@@ -1,12 +1,7 @@
-"""How rows of returns become a mean and a covariance: by a named rule, or by the user's own.
-
-The rules that shrink the means move each sample mean part of the way to a common one, because the
-differences between sample means are mostly noise, and an optimiser believes them.
-"""
+"""How rows of returns become a mean and a covariance: by a named rule, or by the user's own."""
 
 import copy
 import threading
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, get_args
@@ -15,19 +10,15 @@ import numpy as np
 
 from popl_jax._util import DataWarning, Floats, InputError, checks, listed, naming, warn
 from popl_jax._util.argument_types import EstimatorName
+from popl_jax.core import _estimates as estimates
 from popl_jax.core._problem import AnyArray
 
 from . import covariance, moments
 from .factors import MOST_TRACED_WHOLE, Factors, Risk
 
 RULES = get_args(EstimatorName)
-_RIDGE = 1e-10  # of the mean variance, so that a singular covariance can be inverted
 _INFLATED = 3  # a factor on a volatility
 _one_at_a_time = threading.RLock()  # the user's code need not be safe for threads
-
-
-def _units(variance: AnyArray) -> Any:
-    return (variance + (variance == 0)) ** 0.5
 
 
 @dataclass(frozen=True)
@@ -38,44 +29,26 @@ class NamedEstimator:
     risk: str = "sample"  # or "ledoit-wolf", or "correlations" to keep the variances
 
     def __call__(self, returns: AnyArray, rows: Any = slice(None)) -> Any:
-        returns, xp = returns[rows], returns.__array_namespace__()
-        if self.means == "sample":
-            return covariance.estimate(returns, self.risk != "sample")
-        mean, centred, periods = covariance.centre(returns)
-        variance, eye = (centred**2).sum(axis=0) / (periods - 1), xp.eye(mean.size)
-        if self.risk == "correlations":
-            scaled = centred / _units(variance)[None]
-            products = scaled.T @ scaled / periods
-            weight = covariance.shrinkage(scaled, products, periods)[0]
-            sigma = variance**0.5 * (periods / (periods - 1)) ** 0.5
-            cov = (1 - weight) * products * xp.outer(sigma, sigma) + weight * xp.diag(variance)
-        else:
-            cov = covariance.estimate(returns, self.risk != "sample")[1]
-        if self.means == "shrunk":
-            return toward_average(mean, variance), cov
-        ridged = cov + _RIDGE * _units(xp.trace(cov) / mean.size) ** 2 * eye
-        return bayes_stein(
-            mean, lambda x: xp.linalg.solve(ridged, x), periods, self.risk == "sample"
-        ), cov
+        return estimates.estimated(returns[rows], self.means, self.risk)
 
     def as_factors(self, returns: Floats) -> tuple[Floats, Factors]:
         """The same, as a factor for each row. With more assets than rows nothing is n × n."""
-        mean, centred, periods = covariance.centre(returns)
+        mean, centred, periods = estimates.centre(returns)
         variance = (centred**2).sum(axis=0) / (periods - 1)
         if self.risk == "correlations":
-            scaled = centred / _units(variance)
-            weight = covariance.shrinkage(scaled, covariance.smaller_products(scaled), periods)[0]
+            scaled = centred / estimates.units(variance)
+            weight = estimates.shrinkage(scaled, covariance.smaller_products(scaled), periods)[0]
             risk = Factors(centred.T * np.sqrt((1 - weight) / (periods - 1)), weight * variance)
         elif self.risk == "sample":
             risk = Factors(centred.T / np.sqrt(periods - 1), 0 * variance)
         else:
             risk = Factors.shrunk(returns)
         if self.means == "bayes-stein":
-            ridge = _RIDGE * _units(risk.diagonal().mean()) ** 2
-            return bayes_stein(
+            ridge = estimates.RIDGE * estimates.units(risk.diagonal().mean()) ** 2
+            return estimates.bayes_stein(
                 mean, lambda x: risk.solve(x, ridge), periods, self.risk == "sample"
             ), risk
-        return mean if self.means == "sample" else toward_average(mean, variance), risk
+        return mean if self.means == "sample" else estimates.toward_average(mean, variance), risk
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +69,7 @@ class Estimator:
                 raise InputError(
                     f"estimator={name!r} is unknown; use {listed(RULES)} or a function."
                 )
-            usual = {"sample": "sample", "shrunk": "correlations", "bayes-stein": "ledoit-wolf"}
-            asked = "ledoit-wolf" if shrink else "sample"
-            return cls(NamedEstimator(name, usual[name] if shrinkage is None else asked))
+            return cls(NamedEstimator(name, estimates.covariance_rule(name, shrinkage)))
         if isinstance(estimator, type) or not (hasattr(estimator, "fit") or callable(estimator)):
             raise InputError(
                 f"estimator={estimator!r} must be {listed(RULES)}, a function from returns to "
@@ -220,31 +191,3 @@ class Estimator:
         if self.own is None:
             return self.rule.means
         return getattr(self.own, "__name__", type(self.own).__name__)
-
-
-_KEPT = 0.25  # of each mean's distance from the common one
-_QUIET = 0.5  # of the median volatility: under it a mean is known better, and keeps more
-
-
-def toward_average(mean: AnyArray, variance: AnyArray) -> Any:
-    """An asset keeps τ²/(τ² + σ²) of its distance, but at least a quarter. Cash keeps all."""
-    xp = mean.__array_namespace__()
-    spread = _QUIET**2 * xp.median(variance) * _KEPT / (1 - _KEPT)
-    lost = xp.minimum(variance / xp.where(variance > 0, variance + spread, 1), 1 - _KEPT)
-    common = lost @ mean / xp.where(lost.sum() > 0, lost.sum(), 1)
-    return mean + lost * (common - mean)
-
-
-def bayes_stein(mean: AnyArray, solve: Callable[[Any], Any], periods: Any, is_sample: bool) -> Any:
-    """Jorion (1986): toward the mean of the least-variance portfolio. `solve` applies C⁻¹.
-
-    The inverse of a sample covariance is too large by (T − 1)/(T − N − 2), which he corrects. That
-    is not the bias of a shrunk covariance, so such a one is taken as it is.
-    """
-    xp = mean.__array_namespace__()
-    of_ones, of_mean = solve(xp.stack([xp.ones_like(mean), mean], axis=1)).T
-    common = of_mean.sum() / of_ones.sum()
-    distance = xp.maximum((mean - common) @ (of_mean - common * of_ones), 0)
-    if is_sample:
-        distance = distance * xp.maximum(periods - mean.size - 2, 0) / (periods - 1)
-    return mean + (mean.size + 2) / (mean.size + 2 + periods * distance) * (common - mean)

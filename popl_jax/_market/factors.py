@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from popl_jax._util import MAX_ASSETS, Floats, checks
+from popl_jax.core import _estimates as estimates
 
 from . import covariance
 
@@ -32,7 +33,7 @@ class Factors:
     def shrunk(cls, returns: Floats) -> "Factors":
         """Ledoit and Wolf's estimate from T rows is T factors, and needs only T × T products."""
         (rows, n), centred = returns.shape, returns - returns.mean(axis=0)
-        weight, level = covariance.shrinkage(centred, covariance.smaller_products(centred), rows)
+        weight, level = estimates.shrinkage(centred, covariance.smaller_products(centred), rows)
         loadings = np.ascontiguousarray(centred.T) * np.sqrt((1 - weight) / rows)
         return cls(loadings, np.full(n, weight * level), returns.copy())
 
@@ -68,7 +69,7 @@ class Factors:
         if self.returns is None:
             matrix = self.block(np.arange(n))
         else:
-            matrix = covariance.estimate(self.returns, shrink=True)[1]
+            matrix = estimates.estimate(self.returns, shrink=True)[1]
             for horizon in self.horizons:
                 matrix = matrix * horizon
         matrix.flags.writeable = False

@@ -1,5 +1,7 @@
 """Checks on numeric arguments. Each refusal names the value and the fix."""
 
+import os
+import traceback
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,14 @@ Floats = NDArray[np.float64]
 
 MAX_ASSETS = 10_000
 MAX_WIDE_ASSETS = 100_000  # in a history that is to be shrunk into factors
+_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_TRACEABLE = {
+    "plan": "solve_plan",
+    **dict.fromkeys(("from_scenarios", "mean_cvar"), "solve_cvar"),
+    **dict.fromkeys(("from_returns", "from_prices", "backtest", "calibrate"), "moments"),
+    **dict.fromkeys(("stress", "post_rate"), "loan_outcomes"),
+    **dict.fromkeys(("simulate", "replay"), "margin_call"),
+}
 _LARGEST = 1e100  # squares and products of larger numbers overflow
 _ALWAYS_FITS = 2**26  # bytes; not worth asking the system about
 
@@ -25,14 +35,26 @@ def refuse(name: str, values: Floats, wrong: NDArray[np.bool_], reason: str) -> 
         raise InputError(f"{name}{where} = {values[index]:.12g} {reason}")
 
 
+def refuse_tracer(name: str, error: Exception) -> None:
+    """If NumPy failed on an array that JAX is tracing, name the function that can take it."""
+    if "Tracer" not in type(error).__name__ and "Concretization" not in type(error).__name__:
+        return
+    callers = [x.name for x in traceback.extract_stack() if x.filename.startswith(_PACKAGE)]
+    instead = next((_TRACEABLE[x] for x in callers if x in _TRACEABLE), "solve")
+    raise InputError(
+        f"{name} is being traced by JAX, as inside jit, vmap or grad, and this function needs "
+        f"plain numbers. Use popl_jax.core.{instead}, which takes traced arrays."
+    ) from None
+
+
 def numbers(name: str, value: Any) -> Floats:
     """As an array of float64, which may hold NaN."""
     try:
         array = np.asarray(value)
         if array.dtype.kind in "fiuO" and value is not None and not np.ma.is_masked(value):
             return np.asarray(array, dtype=np.float64)
-    except (TypeError, ValueError):
-        pass
+    except (TypeError, ValueError) as error:
+        refuse_tracer(name, error)
     shown = " ".join(repr(value).split())[:60]
     raise InputError(f"{name} must be a real number or a regular array of them, not {shown}.")
 

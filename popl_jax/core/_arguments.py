@@ -1,14 +1,43 @@
-"""The arguments of `core.solve`. Their numbers may be traced, so only their form is checked."""
+"""The arguments of `core`'s functions. Their numbers may be traced, so only their form is
+checked."""
 
 from functools import singledispatch
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax.typing import DTypeLike
+from jax.scipy.special import ndtri
+from jax.typing import ArrayLike, DTypeLike
 
 from popl_jax._util import InputError, naming, picking
 
-from ._problem import Rules, Scalar, Vector
+from ._problem import Matrix, Rules, Scalar, Vector
+from ._sharding import on_own_device
+
+
+@jax.custom_jvp
+def risk_multiple(alpha: Scalar) -> Scalar:
+    return -on_own_device(ndtri, alpha)  # its loop cannot be batched over explicit axes
+
+
+risk_multiple.defjvps(lambda change, k, _: -change * (2 * jnp.pi) ** 0.5 * jnp.exp(k**2 / 2))
+
+
+def as_floats(*values: ArrayLike) -> list[jax.Array]:
+    """In the precision that they have together, which is float32 at least."""
+    arrays = [jnp.asarray(x) for x in values]
+    dtype = jnp.promote_types(jnp.result_type(*arrays, float), jnp.float32)
+    return [x.astype(dtype) for x in arrays]
+
+
+def market_arrays(mean: ArrayLike, cov: ArrayLike) -> tuple[Vector, Matrix]:
+    mean, cov = as_floats(mean, cov)
+    if mean.ndim != 1 or mean.size == 0 or cov.shape != 2 * mean.shape:
+        raise InputError(
+            f"mean has shape {mean.shape} and cov {cov.shape}; they must be (n,) and (n, n). "
+            "Use jax.vmap for a stack of markets."
+        )
+    return mean, cov
 
 
 def one_number(dtype: DTypeLike, name: str, value: Any) -> Scalar:

@@ -1,9 +1,9 @@
 """Control flow that stays cheap under `vmap`, on a CPU and on an accelerator."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
 from math import isqrt
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,35 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
 Tree = TypeVar("Tree")
+Function = TypeVar("Function", bound=Callable[..., Any])
 Flags = Bool[Array, "*lanes"]
+
+
+def standard_promotion(function: Function) -> Function:
+    """For every entry to `core`, and every rule that JAX may call later.
+
+    The solvers multiply numbers by flags, which a caller's strict type promotion would refuse.
+    """
+
+    @wraps(function)
+    def wrapped(*arguments: Any, **keywords: Any) -> Any:
+        with jax.numpy_dtype_promotion("standard"):
+            return function(*arguments, **keywords)
+
+    return cast(Function, wrapped)
 
 
 def select(flag: Flags, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)
+
+
+@jax.custom_jvp
+def with_no_slope(value: Array, inputs: Array) -> Array:
+    """Its derivative in the `inputs` is NaN, where a silent 0 would be wrong."""
+    return value
+
+
+with_no_slope.defjvps(None, lambda change, value, *_: jnp.nan * change + 0 * value)
 
 
 def _by_platform(operand: Any, cpu: Callable[[Any], Tree], other: Callable[[Any], Tree]) -> Tree:
@@ -52,6 +76,7 @@ def in_turn_on_cpu(function: Callable[..., Any], shared: int = 0) -> Callable[..
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
+    @standard_promotion
     def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
         axes = tuple(jax.tree.map(lambda has_lanes: 0 if has_lanes else None, batched))
         together = jax.vmap(function, axes)
@@ -121,6 +146,7 @@ def _only_where(retry: Callable[[Tree, Any], Tree], needed: Flags, old: Tree, gi
         return lax.cond(jnp.any(needed), work, lambda old, _: old, old, given)
 
     @run.def_vmap
+    @standard_promotion
     def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Tree, Any]:
         *results, given = jax.tree.map(lambda x, has: x if has else x[None], [*arguments], batched)
         needed, old = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape[1:])), results)

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 
 from popl_jax._util import InputError
 
-from ._arguments import one_number, rules_with_fee
-from ._control import in_turn_on_cpu, only_where
+from ._arguments import as_floats, one_number, rules_with_fee
+from ._control import in_turn_on_cpu, only_where, standard_promotion, with_no_slope
 from ._general import solve_point, tail_of
 from ._problem import (
     Moments,
@@ -26,6 +26,7 @@ from ._problem import (
     default_tolerance,
     safe_sqrt,
 )
+from ._sharding import on_own_device, varying_like
 from ._solvers import Mix, solve_with, with_loan
 from ._tail import Sizes, Tail, TailMix, best_tail, first_sizes, unsolved
 
@@ -95,15 +96,12 @@ def _general(
     return Solution(*(field * lost for field in found[:-1]), found.converged & valid)  # type: ignore[call-arg]
 
 
-@jax.custom_jvp
-def _with_no_slope(value: Array, inputs: Scalar) -> Array:
-    """Its derivative is NaN, where a silent 0 would be wrong."""
-    return value
+def _solved(*arguments: Any) -> tuple[Tail, TailMix]:
+    problem, mix, failed = _first_try(*arguments)
+    return problem, only_where(failed, _whole, mix, problem)
 
 
-_with_no_slope.defjvps(None, lambda change, value, *_: jnp.nan * change + 0 * value)
-
-
+@standard_promotion
 def solve_cvar(
     returns: ArrayLike,
     alpha: ArrayLike,
@@ -126,8 +124,7 @@ def solve_cvar(
         >>> print(pj.core.solve_cvar(returns, alpha=0.25).weights.round(2))
         [0.5 0.5]
     """
-    returns = jnp.asarray(returns)
-    dtype = jnp.promote_types(jnp.result_type(returns, float), jnp.float32)
+    dtype = (returns := as_floats(returns)[0]).dtype
     if returns.ndim != 2 or not returns.size:
         raise InputError(f"returns has shape {returns.shape}; it must be scenarios by assets.")
     table, count = returns.astype(dtype).T, len(returns)
@@ -142,10 +139,13 @@ def solve_cvar(
     if chances.shape != (count,):
         raise InputError(f"probabilities has shape {chances.shape}; give {count}, one a scenario.")
     rules, is_general = rules_with_fee(constraints, short_fee, table[:, 0])
+    given = table, chances, alpha, region, rules, tol
+    table, chances, alpha, region, rules, tol = varying_like(given, given)
     if is_general:
         return _general(table, chances, alpha, region, rules, tol)
-    problem, mix, failed = _first_try(*jax.lax.stop_gradient((table, chances, alpha, tol, rules)))
-    mix = only_where(failed, _whole, mix, problem)
+    problem, mix = on_own_device(
+        _solved, *jax.lax.stop_gradient((table, chances, alpha, tol, rules))
+    )
 
     with jax.default_matmul_precision("highest"):
         outcomes = mix.weights @ table
@@ -160,7 +160,7 @@ def solve_cvar(
     # The mix depends on these, and not on the terms of the loan.
     inputs = sum(map(jnp.sum, jax.tree.leaves((table, alpha, chances, rules))))
     of_mix = jax.lax.stop_gradient((mean, safe_sqrt(variance), mix.weights))
-    mean, volatility, weights = (_with_no_slope(x, inputs) for x in of_mix)
+    mean, volatility, weights = (with_no_slope(x, inputs) for x in of_mix)
     found = with_loan(Mix(ceiling, mean, volatility, mix.gap, weights), region, tol, problem.scale)
     found = found._replace(gap=jax.lax.stop_gradient(found.gap))
     valid = jnp.isfinite(mix.gamma) & region.is_valid()

@@ -25,7 +25,7 @@ _FEW = 32
 
 def _least_norm(apply: Linear, target: Unknowns) -> Unknowns:
     """Where the optimum is not unique, as with duplicate assets, take the least change."""
-    matrix = jax.vmap(apply, out_axes=1)(jnp.eye(target.size, dtype=target.dtype))
+    matrix = jax.vmap(apply, out_axes=1)(jnp.diag(jnp.ones_like(target)))
     return jnp.linalg.pinv(matrix, rtol=32 * jnp.finfo(target.dtype).eps) @ target
 
 

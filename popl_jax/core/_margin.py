@@ -21,11 +21,14 @@ from ._problem import AnyArray
 
 
 class Settlement(NamedTuple):
-    """For each unit of the borrower's own capital."""
+    """Whether a loan was `called`, the share of its term that `elapsed`, and the `equity` left.
+
+    The equity is for each unit of the borrower's own capital. Under 0 it is the lender's loss.
+    """
 
     called: AnyArray
-    elapsed: AnyArray  # the share of the term for which interest ran
-    equity: AnyArray  # what is left after the debt; under 0 it is the lender's loss
+    elapsed: AnyArray
+    equity: AnyArray
 
 
 def cover(value: AnyArray, rate: AnyArray, time: AnyArray) -> AnyArray:
@@ -69,3 +72,49 @@ class Margin(NamedTuple):
         """With the `value` at the last step."""
         sold = (1 + loan) * value * (1 - self.slippage * called)
         return Settlement(called, elapsed, sold - owed(loan, rate, elapsed))
+
+
+def at_step(values: AnyArray, step: AnyArray) -> AnyArray:
+    """From an array whose first axis is the steps. A later step than it has gets its last."""
+    xp = values.__array_namespace__()
+    every = xp.broadcast_to(values, (len(values), *step.shape))
+    return xp.take_along_axis(every, xp.minimum(step, len(values) - 1)[None], 0)[0]
+
+
+def held_through(
+    value: AnyArray,
+    steps: int,
+    loan: AnyArray,
+    rate: AnyArray,
+    margin: Margin,
+    at_sale: AnyArray | None = None,
+    short: list[AnyArray] | None = None,
+) -> Settlement:
+    """`value` runs from 1 along its first axis, and the terms broadcast with its others.
+
+    If it ends before a sale is due, all is sold at its end. `at_sale` is what a sale gets, if
+    that is not `value`. A floating `rate` has a first axis too: its mean up to each step.
+    `short` is what the short positions are worth, as quoted and in a sale.
+    """
+    xp = value.__array_namespace__()
+    time = (xp.arange(steps + 1, dtype=value.dtype) / steps).reshape(-1, *[1] * (value.ndim - 1))
+    rate = xp.reshape(rate, (1,) * (value.ndim - xp.ndim(rate)) + xp.shape(rate))
+    backing = value
+    if short is not None:  # the margin is also due on both sides of what is short
+        share = xp.maximum(margin.maintenance, 0)
+        backing = xp.where(
+            xp.isinf(margin.maintenance), xp.inf, value - 2 * share / (1 - share) * short[0]
+        )
+    under = cover(backing[: steps + 1], rate[: steps + 1], time) < margin.barrier(
+        xp.asarray(loan, value.dtype)
+    )
+    called = under.any(axis=0)
+    last = margin.last_step(xp.where(called, under.argmax(axis=0), steps + 1), steps)
+    last = xp.minimum(last, len(value) - 1)
+    final = at_step(value if at_sale is None else at_sale, last)
+    end = margin.settle(final, called, last.astype(value.dtype) / steps, loan, at_step(rate, last))
+    if short is None:
+        return end
+    return end._replace(
+        equity=end.equity - 2 * margin.slippage * called * (1 + loan) * at_step(short[1], last)
+    )

@@ -1,4 +1,4 @@
-"""`vmap` over lanes that are sharded on a mesh's explicit axes."""
+"""Solving inside `shard_map`, and under `vmap` over lanes that are sharded on explicit axes."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -6,6 +6,7 @@ from itertools import compress
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
@@ -47,11 +48,33 @@ def _over_lanes(mesh: Any, flat: Callable[..., Any], specs: list[tuple], lanes: 
     return run
 
 
+def _is_inside_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def varying_like(inputs: Any, values: Any) -> Any:
+    """Inside `shard_map`, the `values` typed as differing between devices wherever `inputs` do."""
+    if not _is_inside_shard_map():
+        return values
+    differs = jnp.stack([jnp.any(x != x) for x in jax.tree.leaves(inputs)]).any()
+    return jax.tree.map(lambda x: jnp.where(differs, x, x), values)
+
+
 def on_own_device(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`; where vmap's lanes are sharded, each device runs its own alone.
 
     On a mesh with explicit axes, JAX cannot type a loop over lanes that lie on several devices.
+    Inside `shard_map`, it cannot type a loop that starts from constants, so that check is put
+    aside. The function must not be differentiated.
     """
+    if _is_inside_shard_map():
+        whole = PartitionSpec()
+
+        def unchecked(*given: Any) -> Any:  # any operation here drops an argument's old type
+            return function(*varying_like(given, given))
+
+        local = jax.shard_map(unchecked, in_specs=whole, out_specs=whole, check_vma=False)
+        return varying_like(arguments, jax.jit(local)(*arguments))
     if (mesh := _explicit_mesh(arguments)) is None:
         return function(*arguments)
     leaves, tree = jax.tree.flatten(arguments)

@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from popl_jax._util import InputError
 from popl_jax._util.argument_types import Method, check_choice
 
-from ._arguments import for_each_asset, one_number, rules_with_fee
-from ._control import in_turn_on_cpu, only_where
+from ._arguments import for_each_asset, market_arrays, one_number, risk_multiple, rules_with_fee
+from ._control import only_where, standard_promotion
 from ._derivatives import Inputs, ruled_tangent, tangent
 from ._general import solve_point
 from ._held import Held, held_bounds, mix_of
@@ -28,18 +26,10 @@ from ._problem import (
     Solution,
     Vector,
     default_tolerance,
-    safe_sqrt,
+    is_covariance,
 )
-from ._sharding import in_their_mesh, on_own_device
+from ._sharding import in_their_mesh, on_own_device, varying_like
 from ._solvers import RETRIES, Outcome, Strategy, solve_with, strategy_for
-
-
-@jax.custom_jvp
-def _risk_multiple(alpha: Scalar) -> Scalar:
-    return -on_own_device(ndtri, alpha)  # its loop cannot be batched over explicit axes
-
-
-_risk_multiple.defjvps(lambda change, k, _: -change * (2 * jnp.pi) ** 0.5 * jnp.exp(k**2 / 2))
 
 
 class _Arguments(NamedTuple):
@@ -54,22 +44,10 @@ class _Arguments(NamedTuple):
         return Inputs(
             self.mean,
             (self.cov + self.cov.T) / 2,
-            _risk_multiple(self.alpha),
+            risk_multiple(self.alpha),
             self.region,
             self.rules,
         )
-
-
-@in_turn_on_cpu
-def _is_covariance(cov: Matrix) -> Flag:
-    """Whether it is symmetric and positive semidefinite, up to rounding."""
-    sigma = safe_sqrt(jnp.diagonal(cov))
-    unit = jnp.where(sigma > 0, sigma, 1)
-    correlation = cov / unit[None] / unit[:, None]
-    rounding = 16 * len(cov) * jnp.finfo(cov.dtype).eps
-    lower = jnp.linalg.cholesky(correlation + rounding * jnp.eye(len(cov), dtype=cov.dtype))
-    # Loose enough for a finite-difference step in one entry, which is averaged with its mirror.
-    return jnp.all(jnp.isfinite(lower) & (jnp.abs(correlation - correlation.T) < 1e-2))
 
 
 def _in_range(inputs: Inputs) -> Flag:
@@ -82,10 +60,10 @@ def _first_try(solver: str, arguments: _Arguments) -> tuple[Outcome, Flag, tuple
     """An outcome, whether it deserves another try, and the problem for that."""
     # GPUs otherwise multiply float32 at a precision too low to certify.
     with jax.default_matmul_precision("highest"):
-        inputs, is_covariance = arguments.inputs(), _is_covariance(arguments.cov)
+        inputs, is_sound = arguments.inputs(), is_covariance(arguments.cov)
         # This also keeps the check's LAPACK call apart from the solver's; `_control` says why.
-        market = Moments.of(inputs.mean, jnp.where(is_covariance, inputs.cov, 0))
-        valid = is_covariance & _in_range(inputs)
+        market = Moments.of(inputs.mean, jnp.where(is_sound, inputs.cov, 0))
+        valid = is_sound & _in_range(inputs)
         # A NaN ends the iterations at once, so an invalid lane holds up no other.
         problem = (
             market,
@@ -107,10 +85,10 @@ def _first_try(solver: str, arguments: _Arguments) -> tuple[Outcome, Flag, tuple
 @jax.jit
 def _general(arguments: _Arguments) -> Solution:
     """It has derivatives of its own."""
-    inputs, is_covariance = arguments.inputs(), _is_covariance(jax.lax.stop_gradient(arguments.cov))
+    inputs, is_sound = arguments.inputs(), is_covariance(jax.lax.stop_gradient(arguments.cov))
     assert inputs.rules is not None
-    valid = is_covariance & _in_range(inputs)
-    market = Moments.of(inputs.mean, jnp.where(is_covariance, inputs.cov, 0))
+    valid = is_sound & _in_range(inputs)
+    market = Moments.of(inputs.mean, jnp.where(is_sound, inputs.cov, 0))
     found = solve_point(
         market, jnp.where(valid, inputs.k, jnp.nan), inputs.region, inputs.rules, arguments.tol
     )
@@ -159,6 +137,7 @@ def _change(
 
 
 @_optimum.defjvp
+@standard_promotion
 def _optimum_jvp(
     strategy: Strategy, primals: tuple[_Arguments], tangents: tuple[_Arguments]
 ) -> tuple[Outcome, Outcome]:
@@ -172,6 +151,7 @@ def _optimum_jvp(
     return outcome, still._replace(solution=still.solution._replace(**changes))
 
 
+@standard_promotion
 def solve(
     mean: ArrayLike,
     cov: ArrayLike,
@@ -232,16 +212,8 @@ def _checked(
     deposit_rate: ArrayLike | None,
 ) -> tuple[_Arguments, bool]:
     """As arrays of one type; and whether they need the general solver. Wrong shapes are refused."""
-    mean, cov = jnp.asarray(mean), jnp.asarray(cov)
-    dtype = jnp.promote_types(jnp.result_type(mean, cov, float), jnp.float32)
-    if mean.ndim != 1 or mean.size == 0 or cov.shape != 2 * mean.shape:
-        raise InputError(
-            f"mean has shape {mean.shape} and cov {cov.shape}; they must be (n,) and (n, n). "
-            "Use jax.vmap for a stack of markets."
-        )
-
-    scalar = partial(one_number, dtype)
-    mean, cov = mean.astype(dtype), cov.astype(dtype)
+    mean, cov = market_arrays(mean, cov)
+    scalar = partial(one_number, dtype := mean.dtype)
     cap = None if max_weight is None else for_each_asset("max_weight", max_weight, jnp.inf, mean)
     region = Region(
         scalar("rate", rate),
@@ -251,4 +223,5 @@ def _checked(
     )
     tol = scalar("tol", default_tolerance(dtype) if tol is None else tol)
     rules, is_general = rules_with_fee(constraints, short_fee, mean)
-    return _Arguments(mean, cov, scalar("alpha", alpha), region, tol, rules), is_general
+    arguments = _Arguments(mean, cov, scalar("alpha", alpha), region, tol, rules)
+    return varying_like(arguments, arguments), is_general

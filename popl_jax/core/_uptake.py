@@ -6,7 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from ._control import standard_promotion
 
+
+@standard_promotion
 def uptake(ceiling: ArrayLike, rate: ArrayLike, width: ArrayLike) -> jax.Array:
     """The share of borrowers who take a loan at `rate`, if their ceilings lie about `ceiling`.
 

@@ -1,12 +1,4 @@
-"""Closed forms for a return g on own capital, with mean m and volatility v.
-
-The borrower's equity is gone at g = −1, and below that the lender loses, up to the debt B:
-
-    E[min(B, max(0, −1 − g))] = put(−1) − put(−1 − B),    put(K) = E[max(0, K − g)].
-
-For g = m + c·Z and z = (K − m)/c, put(K) = c·(z·F(z) + h(z)). If Z is normal, c = v and h is
-the density; under Student's t, c = v·√((ν − 2)/ν) and h = (ν + z²)·f(z)/(ν − 1).
-"""
+"""What a lender expects to lose and earn, and the least rate that covers it."""
 
 from dataclasses import dataclass
 
@@ -16,16 +8,18 @@ from scipy import special
 from popl_jax._engine import Fields
 from popl_jax._market.empirical import EmpiricalDistribution
 from popl_jax._util import Floats, InputError, checks
+from popl_jax.core._losses import Distribution
 
 _TINY_LIMIT = 1e-6  # under it the two puts cancel, and the limit at 0 is as good
 _MOST_STEPS = 100
 
 
 @dataclass(frozen=True)
-class ReturnDistribution:
+class ReturnDistribution(Distribution):
     """Normal, or Student's t of the same variance with `df` degrees of freedom."""
 
     df: float | None = None
+    xp = np
 
     @classmethod
     def of(cls, tail_df: float | None) -> "ReturnDistribution":
@@ -33,35 +27,8 @@ class ReturnDistribution:
             raise InputError(f"tail_df = {tail_df:g} has no finite variance; it must be above 2.")
         return cls(tail_df)
 
-    def _standardised(
-        self, mean: Floats, volatility: Floats, level: Floats | float
-    ) -> tuple[Floats, Floats]:
-        spread = volatility if self.df is None else volatility * np.sqrt(1 - 2 / self.df)
-        return (level - mean) / np.where(spread > 0, spread, 1), spread
-
     def _cdf(self, z: Floats) -> Floats:
         return special.ndtr(z) if self.df is None else special.stdtr(self.df, z)
-
-    def below(
-        self, mean: Floats, volatility: Floats, level: Floats | float, rounding: Floats | float = 0
-    ) -> Floats:
-        """Pr(g < level). A riskless return must fall short by more than `rounding`."""
-        z, spread = self._standardised(mean, volatility, level)
-        return np.where(spread > 0, self._cdf(z), z > rounding)
-
-    def _tail(self, z: Floats) -> Floats:
-        if (df := self.df) is None:
-            return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-        height = np.sqrt(df) / ((df - 1) * special.beta(0.5, df / 2))
-        return height * np.exp((1 - df) / 2 * np.log1p(z**2 / df))
-
-    def _put(self, mean: Floats, volatility: Floats, strike: Floats | float) -> Floats:
-        z, spread = self._standardised(mean, volatility, strike)
-        return np.where(spread > 0, spread * (z * self._cdf(z) + self._tail(z)), np.maximum(z, 0))
-
-    def expected_loss(self, mean: Floats, volatility: Floats, debt: Floats) -> Floats:
-        loss = self._put(mean, volatility, -1.0) - self._put(mean, volatility, -1 - debt)
-        return np.clip(loss, 0, debt)
 
 
 class ScenarioDistribution(ReturnDistribution):
@@ -135,7 +102,7 @@ class Lender:
         """
         size = np.maximum(limit, _TINY_LIMIT)
         # At any rate the lender gets at most all the assets.
-        assets = 1 + self.mean + self.distribution._put(self.mean, self.volatility, -1.0)
+        assets = 1 + self.mean + self.distribution.put(self.mean, self.volatility, -1.0)
         hopeless = (1 + size) * assets <= size * (1 + self.funding)
         rate = np.maximum(self.funding, 0) + np.zeros(hopeless.shape)
         for _ in range(_MOST_STEPS):

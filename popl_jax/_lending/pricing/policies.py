@@ -319,6 +319,8 @@ def _as_policy(name: str, policy: Any) -> Policy:
         return Fixed(policy)
     if callable(policy) and not isinstance(policy, type):
         return _Own(name, policy)
+    if type(policy).__name__.endswith("Tracer"):
+        checks.numbers(f"Policy {name!r}", policy)  # which says what to use instead
     raise InputError(
         f"Policy {name!r} is {policy!r}. Give a rate, a function(market, alpha), or an "
         "instance from popl_jax.policies, such as Robust()."

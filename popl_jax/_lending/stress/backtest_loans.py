@@ -10,14 +10,12 @@ import numpy as np
 from popl_jax._engine import Fields
 from popl_jax._lending.limits.haircuts import warn_if_short_history
 from popl_jax._lending.margin.settlement import (
-    at_step,
     checked_maintenance,
     delay_in_steps,
-    held_through,
 )
 from popl_jax._lending.pricing.policies import Deal, Policy, Secured, haircut_rule_of
 from popl_jax._util import Floats, InputError, checks
-from popl_jax.core._margin import Margin, Settlement
+from popl_jax.core._margin import Margin, Settlement, at_step, held_through
 
 from .funding import Funding
 from .schedule import Schedule

@@ -14,10 +14,14 @@ from popl_jax._util import DataWarning, InputError, checks, listed, picking, war
 from popl_jax.core._arguments import traced_rules
 from popl_jax.core._problem import Rules, Vector
 
+from . import pytree
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Constraints:
     """What a portfolio may hold, as shares of the money invested. Assets go by name or position.
+
+    It is a JAX pytree, so it can be passed through `jit` and mapped over by `vmap`.
 
     Args:
         max_share, min_share: one number, one for each asset, or a mapping from assets. A negative
@@ -98,6 +102,9 @@ class Constraints:
     def __repr__(self) -> str:
         given = (f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
         return f"Constraints({', '.join(given)})"
+
+
+pytree.register(Constraints)
 
 
 def _are_rules(given: Any) -> bool:

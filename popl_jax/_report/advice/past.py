@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from popl_jax._lending.margin.settlement import held_through
 from popl_jax._util import Floats
-from popl_jax.core._margin import Margin
+from popl_jax.core._margin import Margin, held_through
 
 
 class WorstTerm(NamedTuple):

@@ -14,6 +14,7 @@ from jax.scipy.linalg import block_diag, cho_factor, cho_solve, lu_factor, lu_so
 from jaxtyping import Array, Float
 
 from .._problem import Scalar
+from .._sharding import varying_like
 from .._solvers import Point, Scaling
 from ._program import Conic, PerHinge, Slacks, Unknowns
 
@@ -56,7 +57,7 @@ class Layout(NamedTuple):
             conic.program.root,
         )
         of_hinges = jnp.ones(0 if hinges is None else 2 * hinges.caps.size, bool)
-        zero = jnp.zeros(conic.gain.size + conic.extras, conic.gain.dtype)
+        zero = jnp.zeros_like(conic.gain, shape=conic.gain.size + conic.extras)
         matrix = jax.jacrev(lambda y: conic.slacks(y).rows)(zero) * (rows | equations)[
             :, None
         ].astype(zero.dtype)
@@ -105,7 +106,9 @@ class Equations:
     def __init__(self, layout: Layout, state: State) -> None:
         self.layout, self.state, conic = layout, state, layout.conic
         self._linear = jax.jit(lambda y: jax.jvp(conic.slacks, (state.y,), (y,))[1])
-        self._transposed = jax.jit(lambda x: jax.vjp(conic.slacks, state.y)[1](x)[0])
+        self._transposed = jax.jit(
+            lambda x: jax.vjp(conic.slacks, state.y)[1](varying_like(state.y, x))[0]
+        )
         self.scaling = jax.vmap(Scaling.of)(state.cones, state.cone_prices)
         self._axis = Point(self.scaling.axis.head, -self.scaling.axis.tail)
         self._bend = 1 / self.scaling.eta**2

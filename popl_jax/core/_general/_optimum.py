@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._control import in_turn_on_cpu, select
+from .._control import in_turn_on_cpu, select, standard_promotion
 from .._problem import Flag, Matrix, Scalar, Vector
+from .._sharding import on_own_device, varying_like
 from ._active_set import from_neighbour
 from ._interior import Found, solved, step
 from ._newton import Equations, Layout, Stacked, State
@@ -38,7 +39,7 @@ def _solved(program: Program, allowed: Scalar) -> Found:
 
 @jax.custom_jvp
 def _found(program: Program, allowed: Scalar) -> Found:
-    return in_turn_on_cpu(_solved)(program, allowed)
+    return on_own_device(in_turn_on_cpu(_solved), program, allowed)
 
 
 def _centred(program: Program, state: State) -> State:
@@ -58,19 +59,20 @@ def _newton_solve(program: Program, state: State, side: Stacked) -> Stacked:
 
 
 @_found.defjvp
+@standard_promotion
 def _found_jvp(
     primals: tuple[Program, Scalar], tangents: tuple[Program, Scalar]
 ) -> tuple[Found, Found]:
     found, program = _found(*primals), primals[0]
     still, state = jax.lax.stop_gradient((program, found.state))
-    state = in_turn_on_cpu(_centred)(still, state)
+    state = on_own_device(in_turn_on_cpu(_centred), still, state)
     with jax.default_matmul_precision("highest"):
         equations = Equations(Layout.of(Conic.of(still)), state)
         drift = jax.jvp(
             lambda x: Layout.of(Conic.of(x)).residuals(state), (program,), tangents[:1]
         )[1]
         side = equations.side(drift, *jax.tree.map(jnp.zeros_like, (state.slack, state.cones)))
-        solve = lambda _, x: in_turn_on_cpu(_newton_solve)(still, state, x)  # noqa: E731
+        solve = lambda _, x: on_own_device(in_turn_on_cpu(_newton_solve), still, state, x)  # noqa: E731
         change = jax.lax.custom_linear_solve(equations.times, side, solve, symmetric=True)[
             : state.y.size
         ]
@@ -85,6 +87,7 @@ def optimum(program: Program, scale: Scalar, allowed: Scalar) -> Answer:
     """Solve to within the gap `allowed`. Where no holdings keep the rules, the figures are NaN."""
     scale, allowed = jax.lax.stop_gradient((scale, allowed))
     program = program._replace(appetite=jnp.asarray(program.appetite, scale.dtype)).over(scale)
+    program = varying_like(program, program)
     return _answer(program, _found(program, allowed / scale), scale, allowed)
 
 

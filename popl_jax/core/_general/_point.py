@@ -1,9 +1,9 @@
-"""One point of one market, by the general solver."""
+"""The problems that the general solver is given: one point of one market, and parts of a plan."""
 
 import jax
 from jaxtyping import Array, Float
 
-from .._problem import Moments, Region, Rules, Scalar, Solution, allowed_gap
+from .._problem import AnyArray, Moments, Region, Rules, Scalar, Solution, allowed_gap
 from .._solvers import Mix, with_loan
 from ._optimum import optimum
 from ._program import Hinges, Program, Root, root_of
@@ -14,6 +14,27 @@ def tail_of(
 ) -> Hinges:
     """The mean of the worst α of scenarios from which the mean has been taken."""
     return Hinges(centred[:, None], 0 * chances, chances / alpha, 0 * chances, 1 + 0 * alpha)
+
+
+def trading_costs(cost: AnyArray, start: AnyArray) -> Hinges:
+    """For a cost by period and asset, in NumPy or JAX.
+
+    A cost on |trade| is that cost on the trade, and twice it on the part that is negative.
+    """
+    xp, (periods, n), flat = cost.__array_namespace__(), cost.shape, cost.ravel()
+    trades = xp.eye(flat.size, dtype=cost.dtype) - xp.eye(flat.size, k=-n, dtype=cost.dtype)
+    before, no_level = xp.pad(start, (0, flat.size - n)), xp.zeros((), dtype=cost.dtype)
+    return Hinges(trades.reshape(-1, periods, n), -before, 2 * flat, -flat, no_level)
+
+
+def for_periods(rules: Rules, periods: int) -> Rules:
+    """The same rules in each period of a plan. A limit on turnover is for the first only."""
+    xp = rules.lower.__array_namespace__()
+    each = jax.tree.map(lambda x: xp.stack([x] * periods), rules)
+    if rules.previous is None:
+        return each
+    never = xp.sum(xp.abs(rules.previous) + rules.upper - rules.lower) + 1
+    return each._replace(max_turnover=xp.stack([rules.max_turnover, *[never] * (periods - 1)]))
 
 
 def solve_point(

@@ -15,6 +15,7 @@ from ._certificate import (
 from ._objective import (
     Moments,
     gamma,
+    is_covariance,
     resolved_volatility,
     safe_sqrt,
     variance,

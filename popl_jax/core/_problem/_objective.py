@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from .._control import in_turn_on_cpu
 from ._region import Region
-from ._types import Index, Mask, Matrix, Scalar, Vector
+from ._types import Flag, Index, Mask, Matrix, Scalar, Vector
 
 # Each covariance entry is known only to a few units in its last place.
 _ENTRY_ULPS = 4
@@ -63,6 +64,18 @@ def safe_sqrt(value: Scalar | Vector) -> Scalar | Vector:
     """√max(value, 0), with derivative 0 at the kink."""
     riskless = value <= 0
     return jnp.where(riskless, 0, jnp.sqrt(jnp.where(riskless, 1, value)))
+
+
+@in_turn_on_cpu
+def is_covariance(cov: Matrix) -> Flag:
+    """Whether it is symmetric and positive semidefinite, up to rounding."""
+    sigma = safe_sqrt(jnp.diagonal(cov))
+    unit = jnp.where(sigma > 0, sigma, 1)
+    correlation = cov / unit[None] / unit[:, None]
+    rounding = 16 * len(cov) * jnp.finfo(cov.dtype).eps
+    lower = jnp.linalg.cholesky(correlation + rounding * jnp.eye(len(cov), dtype=cov.dtype))
+    # Loose enough for a finite-difference step in one entry, which is averaged with its mirror.
+    return jnp.all(jnp.isfinite(lower) & (jnp.abs(correlation - correlation.T) < 1e-2))
 
 
 def variance_noise(gross: Any) -> Any:
