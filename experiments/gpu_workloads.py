@@ -153,8 +153,8 @@ def caught(workload: Workload, dtype: str, memory: int) -> list[Caught]:
         with mock.patch.object(Placement, "devices", [gpu]):
             return most_lanes(self, numbers, *more, **named)
 
-    def size(self: Placement, count: int, largest: int) -> int:
-        lanes = batch_size(self, count, largest)
+    def size(self: Placement, count: int, *sizes: int) -> int:
+        lanes = batch_size(self, count, *sizes)
         planned[0] = lanes * planned[-1] if len(planned) > 1 else None
         return lanes
 

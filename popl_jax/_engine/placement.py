@@ -117,11 +117,14 @@ class Placement:
         fitting = max(budget // (numbers_per_lane * self.dtype.itemsize), 1)
         return min(1 << (fitting.bit_length() - 1), most)
 
-    def batch_size(self, count: int, largest: int) -> int:
-        """One of a few sizes, so that a new length seldom compiles anything."""
+    def batch_size(self, count: int, largest: int, batches: int = 1) -> int:
+        """One of a few sizes, so that a new length seldom compiles anything.
+
+        A CPU takes a smaller size if so many `batches` of it are enough.
+        """
         devices, size = len(self.devices), largest
         if self.on_cpu:
-            while size // _SIZE_RATIO >= max(-(-count // devices), 1):
+            while size // _SIZE_RATIO >= max(-(-count // (devices * batches)), 1):
                 size //= _SIZE_RATIO
             return size
         # An accelerator's batches are large: pad to less than double, and give each device one.

@@ -29,6 +29,7 @@ _WORTH_IT = 0.7  # of the market: a larger set saves less than it costs
 _DENSE = 0.85  # of the assets; about half are bought where the true optimum holds few
 _FLAT = 1e-10  # of the correlations' largest eigenvalue
 _ROUNDING_ULPS = 16
+_SMALL_BATCHES = 4  # on a CPU so many are quicker than one that is mostly padding
 _DUST = 1e-7  # what an interior point leaves of a weight of 0
 
 
@@ -201,7 +202,7 @@ def solve_on_sets(
         while left.size:
             solver, found = solver_on(working), _Round(left, n, out, advance)
             # The size is that for all the lanes, so that a second round compiles nothing.
-            size = placement.batch_size(lanes.size, solver.most_lanes)
+            size = placement.batch_size(lanes.size, solver.most_lanes, _SMALL_BATCHES)
             collect = partial(found.collect, solver.reports_progress)
             run_batches(placement, solver.solve, [x[left] for x in inputs], size, collect, stop)
             held, left = is_first & (held | found.held_if_done), left[found.is_open]

@@ -104,6 +104,45 @@ def _anywhere(flags: Flags) -> Flags:
 _anywhere.def_vmap(lambda size, batched, flags: (_anywhere(flags), False))
 
 
+@custom_vmap
+def largest_over_lanes(values: Array) -> Array:
+    """Under vmap, the largest of all the lanes' values, which they then share."""
+    return values
+
+
+largest_over_lanes.def_vmap(lambda size, batched, x: (largest_over_lanes(x.max(axis=0)), False))
+
+
+def in_sorted_blocks(function: Callable[..., Any], block: int) -> Callable[..., Any]:
+    """Under vmap on a CPU, run so many lanes at a time, in the order of the first argument.
+
+    A block stays in the cache, and waits only for its own slowest lane.
+    """
+    wrapped = custom_vmap(function := jax.jit(function))
+
+    @wrapped.def_vmap
+    @standard_promotion
+    def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        together = jax.vmap(function, tuple(jax.tree.map(lambda has: 0 if has else None, batched)))
+
+        def some(lanes: Array) -> Any:
+            return together(*jax.tree.map(lambda x, has: x[lanes] if has else x, [*arguments], batched))
+
+        def in_blocks(_: None) -> Any:
+            order, count = jnp.argsort(jnp.broadcast_to(arguments[0], size)), -(-size // block)
+            blocks = jnp.pad(order, (0, -size % count), "edge").reshape(count, -1)
+            back = jnp.argsort(order)
+            return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[back], lax.map(some, blocks))
+
+        if size < 2 * block:
+            result = together(*arguments)
+        else:
+            result = _by_platform((), in_blocks, lambda _: together(*arguments))
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
 def _retry_lanes(retry: Callable[[Tree, Any], Tree], needed: Flags, old: Tree, given: Any) -> Tree:
     """Retry the needed lanes, √lanes at a time. A leading axis of `given` may have length 1."""
     depth, block = needed.ndim, isqrt(needed.size)

@@ -146,11 +146,10 @@ def test_rules_that_cannot_hold_are_named(port0, rules, named):
 def test_what_is_not_supported_is_refused(port0):
     few, loose = pj.Constraints(max_assets=2), pj.Constraints(max_share=0.5)
     for call in (
-        lambda: pj.solve(port0, 0.1, max_weight=0.5, constraints=loose),
-        lambda: pj.sweep(port0, 0.1, method="barrier", constraints=loose),
+        lambda: pj.solve(port0, 0.1, max_weight=0.5, constraints=few),
+        lambda: pj.sweep(port0, 0.1, method="gradient", constraints=loose),
         lambda: pj.roy(port0, 0.01, constraints=few),
         lambda: pj.core.solve(port0.mean, port0.cov, 0.1, constraints=few),
-        lambda: pj.core.solve(port0.mean, port0.cov, 0.1, max_weight=1, constraints=loose),
     ):
         with pytest.raises(pj.InputError):
             call()

@@ -262,8 +262,7 @@ def test_refusals_and_a_thin_tail():
     for call, said in (
         (lambda: market.scaled(52), r"from_scenarios\(returns, horizon=52\)"),
         (lambda: pj.solve(market, 0.1, risk="es"), "use 'var'"),
-        (lambda: pj.solve(market, 0.1, risk="cvar", max_weight=0.5), "max_share"),
-        (lambda: pj.solve(market, 0.1, method="barrier", risk="cvar"), "method='auto'"),
+        (lambda: pj.solve(market, 0.1, method="gradient", risk="cvar"), "method='auto'"),
         (
             lambda: pj.solve(market, 0.1, risk="cvar", constraints=pj.Constraints(max_assets=2)),
             "Drop",

@@ -37,7 +37,7 @@ from .route import Fill, Route, Shape
 
 _CHUNK_WORK = 2**25  # points × n² that a direct solver gets through in a second or two
 _USUAL_SET = 128
-_LEAST_WORK = 2**20  # points × n² under which finding a working set saves nothing
+_LEAST_WORK = 2**18  # points × n² under which finding a working set saves nothing
 
 
 class _PointSolver:

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import special
 
 from popl_jax._engine import kernels
 from popl_jax._engine.batching import Fields, flattened, padded_assets, run_batches
@@ -218,6 +217,8 @@ class GeneralRoute(SeparatedRoute):
 
     def _roy(self, target: Floats, lanes: Fields) -> Fields:
         """Dinkelbach's method: each portfolio's own (mean − target)/σ is the next k."""
+        from scipy import special  # which is slow to load
+
         program, k = self._program(True), np.full(target.size, 1e-9)
         found, left = self._solved(program, lanes | {"k": k}), np.arange(target.size)
         for _ in range(_MOST_ROUNDS):

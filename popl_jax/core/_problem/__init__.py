@@ -25,3 +25,4 @@ from ._objective import (
 from ._region import Region, best_loan
 from ._rules import PerRow, Rules, most_short
 from ._types import AnyArray, Flag, Index, Mask, Matrix, Scalar, Vector
+from ._region import PriceSearch, quick_sum

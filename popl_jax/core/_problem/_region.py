@@ -25,6 +25,11 @@ def best_loan(value: AnyArray, rate: AnyArray, limit: AnyArray, deposit_rate: An
     return loan if deposit_rate is None else loan - (value < deposit_rate)
 
 
+def quick_sum(values: Vector) -> Scalar:
+    """As a product, since XLA's CPU code for a sum along each lane is not vectorised."""
+    return values @ jnp.ones(values.shape, values.dtype)
+
+
 class Box(NamedTuple):
     """The region as a simplex in a box: holdings, then unused loan, then deposit, sum to 1 + M."""
 
@@ -37,13 +42,20 @@ class Projection(NamedTuple):
     price: Scalar  # the multiplier of Σx: what one more unit of money is worth
 
 
-class _Search(NamedTuple):
+class PriceSearch(NamedTuple):
+    """Newton's method within a bracket, for the change in the price of money."""
+
     shift: Scalar
     proposal: Scalar
     low: Scalar
     high: Scalar
     done: Flag
     steps: Index
+
+    @classmethod
+    def fresh(cls, dtype: jnp.dtype) -> "PriceSearch":
+        zero, far = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
+        return cls(zero, zero, -far, far, jnp.array(False), jnp.array(0))
 
 
 class Region(NamedTuple):
@@ -133,55 +145,57 @@ class Region(NamedTuple):
             level = jnp.maximum(level, self.deposit_rate)
         return slope - level if self.cap is None else jnp.where(self.cap > 0, slope - level, -1e9)
 
-    def project(
+    def refined(
         self,
+        search: PriceSearch,
         point: Vector,
         reach: Vector,
         price: Scalar,
+        least_reach: Scalar,
         stiffness: Scalar | float = 0.0,
         anchor: Scalar | float = 0.0,
         floor: Scalar | None = None,
-    ) -> Projection:
-        """Minimise Σ (x − point)²/(2·reach) − price·Σx + interest + stiffness·(Σx − anchor)²/2.
+    ) -> PriceSearch:
+        """One step toward the minimum of
+
+            Σ (x − point)²/(2·reach) − price·Σx + interest + stiffness·(Σx − anchor)²/2.
 
         The answer is x = clip(point − shift·reach) for one number, `shift`: the change in the
         price of money. Σx is piecewise linear in it, so Newton's method is exact as soon as it
-        stands on the right piece. Nothing is sorted, and `price` is a warm start.
+        stands on the right piece. Nothing is sorted, and `price` is a warm start. Once the search
+        is done, further steps leave its `shift` as it is.
         """
-        eps = jnp.finfo(point.dtype).eps
-        lowest = self.floor if floor is None else floor
+        eps, shift = jnp.finfo(point.dtype).eps, search.proposal
+        moved = point - shift * reach
+        total = quick_sum(held := self.clip(moved))
         # Where every holding is at a bound Σx is flat; a slight slope keeps the step defined.
-        least_slope = eps ** (1 / 3) * jnp.min(reach)
+        slope = quick_sum(jnp.where(held == moved, reach, 0))
+        slope = jnp.maximum(slope, eps ** (1 / 3) * least_reach)
 
-        def refine(search: _Search) -> _Search:
-            shift = search.proposal
-            moved = point - shift * reach
-            held = self.clip(moved)
-            total = jnp.sum(held)
-            slope = jnp.maximum(jnp.sum(jnp.where(held == moved, reach, 0)), least_slope)
+        def total_at(rate: Scalar) -> Scalar:
+            pull = price + shift - rate + stiffness * anchor
+            return (total + slope * pull) / (1 + slope * stiffness)
 
-            def total_at(rate: Scalar) -> Scalar:
-                pull = price + shift - rate + stiffness * anchor
-                return (total + slope * pull) / (1 + slope * stiffness)
+        wanted = jnp.clip(total_at(self.rate), 1, 1 + self.limit)
+        if self.deposit_rate is not None:
+            saving = jnp.clip(total_at(self.deposit_rate), self.floor if floor is None else floor, 1)
+            wanted = jnp.where(saving < 1, saving, wanted)
+        excess = total - wanted
+        low = jnp.where(excess > 0, shift, search.low)
+        high = jnp.where(excess > 0, search.high, shift)
+        newton = shift + excess / slope
+        proposal = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
+        noise = 8 * eps * (wanted + slope * jnp.abs(shift))
+        done = ~(jnp.abs(excess) > noise) | ~((low < proposal) & (proposal < high))
+        done |= search.steps + 1 >= _MAX_PROJECTION_STEPS
+        return PriceSearch(shift, jnp.where(done, shift, proposal), low, high, done, search.steps + 1)
 
-            wanted = jnp.clip(total_at(self.rate), 1, 1 + self.limit)
-            if self.deposit_rate is not None:
-                saving = jnp.clip(total_at(self.deposit_rate), lowest, 1)
-                wanted = jnp.where(saving < 1, saving, wanted)
-            excess = total - wanted
-            low = jnp.where(excess > 0, shift, search.low)
-            high = jnp.where(excess > 0, search.high, shift)
-            newton = shift + excess / slope
-            proposal = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
-            noise = 8 * eps * (wanted + slope * jnp.abs(shift))
-            done = ~(jnp.abs(excess) > noise) | ~((low < proposal) & (proposal < high))
-            return _Search(shift, proposal, low, high, done, search.steps + 1)
-
-        zero, far = jnp.zeros((), point.dtype), jnp.full((), jnp.inf, point.dtype)
+    def project(self, point: Vector, reach: Vector, price: Scalar, *more: Scalar) -> Projection:
+        """That minimum. `more` are the `stiffness`, the `anchor` and the `floor`."""
         found = repeat_while(
-            lambda search: ~search.done & (search.steps < _MAX_PROJECTION_STEPS),
-            refine,
-            _Search(zero, zero, -far, far, jnp.array(False), jnp.array(0)),
+            lambda search: ~search.done,
+            lambda search: self.refined(search, point, reach, price, jnp.min(reach), *more),
+            PriceSearch.fresh(point.dtype),
             block=4,
         )
         return Projection(self.clip(point - found.shift * reach), price + found.shift)

@@ -18,14 +18,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .._control import select
 from .._problem import (
     Candidate,
     Moments,
+    PriceSearch,
     Region,
     Scalar,
     Vector,
     Witness,
     best_loan,
+    quick_sum,
     variance,
     variance_noise,
     volatility,
@@ -33,6 +36,7 @@ from .._problem import (
 
 MAX_STEPS = 2000
 _ITERATIONS_PER_STEP = 10  # a certificate costs about two iterations
+_PROJECTION_STEPS = 2  # in each iteration: one to find the price, and one to confirm it
 _POWER_ITERATIONS = 24
 _SPLIT = 0.25  # θ in ‖a + b‖² ≤ (1 + θ)‖a‖² + (1 + 1/θ)‖b‖²; also covers a low power estimate
 _LEAST_VARIANCE = 1e-4  # of the largest: a riskless asset needs a finite step too
@@ -50,6 +54,7 @@ class State(NamedTuple):
     lookahead: Vector
     momentum: Scalar
     price: Scalar
+    search: PriceSearch  # of a projection that is under way
 
 
 def prepare(market: Moments) -> Model:
@@ -75,18 +80,22 @@ def prepare(market: Moments) -> Model:
 
 def init(model: Model, k: Scalar, region: Region) -> State:
     widths = jnp.ones_like(model.reach) if region.cap is None else region.tight_cap()
-    weights = region.clip(widths / jnp.maximum(jnp.sum(widths), 1))
-    return State(weights, weights, jnp.ones_like(k), jnp.zeros_like(k))
+    return resumed(region.clip(widths / jnp.maximum(jnp.sum(widths), 1)), jnp.zeros_like(k))
 
 
-def _smooth_risk(weights: Vector, market: Moments) -> Scalar:
-    """√(σ² + ε²), for finite steps at the kink σ = 0.
+def resumed(weights: Vector, price: Scalar) -> State:
+    return State(weights, weights, jnp.ones_like(price), price, PriceSearch.fresh(price.dtype))
+
+
+def smooth_risk(weights: Vector, market: Moments) -> tuple[Scalar, Vector]:
+    """√(σ² + ε²) and its gradient, for finite steps at the kink σ = 0.
 
     ε² exceeds the rounding error of σ², so the gradient is a valid exposure even at a hedge.
     """
     least = jnp.finfo(weights.dtype).eps ** 0.65 * market.scale
-    smoothing = least**2 + variance_noise(lax.stop_gradient(market.sigma @ weights))
-    return jnp.sqrt(jnp.maximum(variance(weights, market.cov), 0) + smoothing)
+    smoothing, pull = least**2 + variance_noise(market.sigma @ weights), weights @ market.cov
+    risk = jnp.sqrt(jnp.maximum(squared := quick_sum(weights * pull), 0) + smoothing)
+    return risk, pull * ((squared > 0) / risk)
 
 
 def _working_floor(region: Region) -> Scalar | None:
@@ -112,33 +121,43 @@ def _ray_factor(
 
 
 def step(model: Model, k: Scalar, region: Region, state: State) -> State:
-    """A block of accelerated projected gradient iterations."""
+    """A block of accelerated projected gradient iterations.
+
+    Each has a fixed number of the projection's steps, so that no lane and no GPU waits on a loop
+    within it. A projection that needs more goes on in the next iteration, from the same point.
+    """
     market, floor = model.market, _working_floor(region)
+    longest = _LONGEST_STEP * (1 + region.limit) / (jnp.max(model.reach) * market.scale)
+    least, metric, fresh = jnp.min(model.reach), 1 / model.reach, PriceSearch.fresh(k.dtype)
 
     def iteration(_: int, state: State) -> State:
-        weights, lookahead, momentum, price = state
-        risk, exposure = jax.value_and_grad(_smooth_risk)(lookahead, market)
-        total = jnp.sum(lookahead)
-        longest = _LONGEST_STEP * (1 + region.limit) / (jnp.max(model.reach) * market.scale)
+        weights, lookahead, momentum, price, search = state
+        risk, exposure = smooth_risk(lookahead, market)
         length = jnp.minimum(risk / k, longest)
-        reach = length * model.reach
+        reach, pull = length * model.reach, (model.stiffness / length, quick_sum(lookahead), floor)
         ascent = lookahead + reach * (market.mean - k * exposure - price)
-        new, price = region.project(ascent, reach, price, model.stiffness / length, total, floor)
-        overshot = jnp.sum((lookahead - new) * (new - weights) / model.reach) > 0
+        for _ in range(_PROJECTION_STEPS):
+            search = region.refined(search, ascent, reach, price, length * least, *pull)
+        new = region.clip(ascent - search.shift * reach)
+        overshot = ((lookahead - new) * (new - weights)) @ metric > 0
         momentum = jnp.where(overshot, 1, momentum)
         following = (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2
-        return State(new, new + (momentum - 1) / following * (new - weights), following, price)
+        ahead = new + (momentum - 1) / following * (new - weights)
+        moved = State(new, ahead, following, price + search.shift, fresh)
+        return select(search.done, moved, state._replace(search=search))
 
     state = lax.fori_loop(0, _ITERATIONS_PER_STEP, iteration, state)
     factor = _ray_factor(market, k, region, state.weights, floor)
-    return state._replace(
-        weights=region.clip(factor * state.weights), lookahead=factor * state.lookahead
+    moves = jnp.abs(factor - 1) > region.rounding
+    scaled = State(
+        region.clip(factor * state.weights), factor * state.lookahead, *state[2:4], fresh
     )
+    return select(moves, scaled, state)
 
 
 def candidate(model: Model, k: Scalar, region: Region, state: State) -> Candidate:
     weights = state.weights
-    witness = Witness(jax.grad(_smooth_risk)(weights, model.market), state.price)
+    witness = Witness(smooth_risk(weights, model.market)[1], state.price)
     if region.deposit_rate is not None:
         weights = region.clip(_ray_factor(model.market, k, region, weights) * weights)
     return Candidate(weights, witness)

@@ -48,7 +48,7 @@ class _Progress(NamedTuple):
 
 
 def iterate(
-    solver: Solver, market: Moments, model: Any, k: Scalar, region: Region, tol: Scalar
+    solver: Solver, market: Moments, model: Any, k: Scalar, region: Region, tol: Scalar, state: Any = None, most_steps: int | None = None
 ) -> Candidate:
     """Step until the gap is small enough or stalls, and return the best candidate."""
     target = _MARGIN * allowed_gap(tol, market.scale, region.limit)
@@ -77,9 +77,9 @@ def iterate(
 
     def unfinished(progress: _Progress) -> Flag:
         is_open = progress.bound - progress.value > target
-        return is_open & progress.alive & (progress.steps < solver.MAX_STEPS)
+        return is_open & progress.alive & (progress.steps < (most_steps or solver.MAX_STEPS))
 
-    state = solver.init(model, k, region)
+    state = solver.init(model, k, region) if state is None else state
     first = solver.candidate(model, k, region, state)
     value, bound = score(first.weights), upper_bound(market, k, region, first.witness)
     start = _Progress(state, first, value, bound, jnp.array(True), jnp.array(0))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from popl_jax._util import InputError
 
-from .._control import in_turn_on_cpu, select
+from .._control import in_sorted_blocks, in_turn_on_cpu, select
 from .._problem import (
     AnyArray,
     Candidate,
@@ -24,11 +24,14 @@ from . import _barrier, _gradient
 from ._frontier import trace
 from ._loop import Solver, iterate
 from ._separation import best_mix, with_loan
+from ._working_set import LEAST_ASSETS, warm_start
 
 SOLVERS: dict[str, Solver] = {"gradient": _gradient, "barrier": _barrier}
 
 # Long enough to carry a weight that is really 0 onto its bound, too short to disturb the rest.
 _SETTLING_STEP = 1e-2
+
+_BLOCK = 64  # lanes that share a working set
 
 # In units of rounding. Under rules, a frontier that fails is traced again with each.
 RIDGES = (1e3, 1e5, 1e7)
@@ -70,10 +73,10 @@ def _settled(market: Moments, k: Scalar, region: Region, interior: Candidate) ->
 
 
 def solve_directly(
-    method: str, market: Moments, model: Any, k: Scalar, region: Region, tol: Scalar
+    method: str, market: Moments, model: Any, k: Scalar, region: Region, tol: Scalar, start: Any = None
 ) -> tuple[Solution, Witness]:
     """`model` is what `SOLVERS[method].prepare` made of the market."""
-    found = iterate(SOLVERS[method], market, model, k, region, tol)
+    found = iterate(SOLVERS[method], market, model, k, region, tol, start)
     solution = certify(market, k, region, tol, found)
     if method == "barrier":
         settled = certify(market, k, region, tol, _settled(market, k, region, found))
@@ -94,6 +97,13 @@ def _solve_by_frontier(
     return Outcome(with_loan(mix, region, tol, market.scale), mix.gamma)
 
 
+def _by_gradient(
+    k: Scalar, market: Moments, model: Any, region: Region, tol: Scalar
+) -> tuple[Solution, Witness]:
+    start = warm_start(market, k, region, tol) if market.mean.size >= LEAST_ASSETS else None
+    return solve_directly("gradient", market, model, k, region, tol, start)
+
+
 def solve_with(
     solver: str, market: Moments, k: Scalar, region: Region, tol: Scalar, rules: Rules | None
 ) -> Outcome:
@@ -102,7 +112,11 @@ def solve_with(
     def solve(market: Moments, rules: Any, k: Scalar, region: Region, tol: Scalar) -> Outcome:
         if solver == "frontier":
             return _solve_by_frontier(market, k, region, tol, rules)
-        found = solve_directly(solver, market, SOLVERS[solver].prepare(market), k, region, tol)
+        model = SOLVERS[solver].prepare(market)
+        if solver == "gradient":
+            found = in_sorted_blocks(_by_gradient, _BLOCK)(k, market, model, region, tol)
+        else:
+            found = solve_directly(solver, market, model, k, region, tol)
         slope = market.mean - k * found[1].exposure
         return Outcome(found[0], jnp.max(slope) if region.cap is None else slope)
 
