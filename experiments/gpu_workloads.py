@@ -101,7 +101,10 @@ def workloads(n: int, lanes: int) -> list[Workload]:
         Workload("plan", "prepare_periods plans", lambda _: plan([market] * 12, alpha), False),
         Workload("wide plan", "price_plans", lambda _: plan([wide] * 2, few), False),
         Workload(
-            "long plan", "begin advance finish", lambda _: plan([market_of(4)] * 8200, 0.4), False
+            "long plan",
+            "begin advance_plan finish",
+            lambda _: plan([market_of(4)] * 8200, 0.4),
+            False,
         ),
         Workload(
             "learn",
@@ -145,7 +148,14 @@ def caught(workload: Workload, dtype: str, memory: int) -> list[Caught]:
     """Each of the workload's kernels, as the host would call it on a GPU of so many bytes."""
     wanted, found, planned, kernels = workload.kernels.split(), {}, [None], every_kernel()
     gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 3 * memory // 4})
-    batched = set(wanted) - {"prepare", "frontier", "prepare_periods", "begin", "advance", "finish"}
+    batched = set(wanted) - {
+        "prepare",
+        "frontier",
+        "prepare_periods",
+        "begin",
+        "advance_plan",
+        "finish",
+    }
     most_lanes, batch_size = Placement.most_lanes, Placement.batch_size
 
     def plan(self: Placement, numbers: int, *more: Any, **named: Any) -> int:
@@ -173,7 +183,8 @@ def caught(workload: Workload, dtype: str, memory: int) -> list[Caught]:
         for module in [x for name, x in sys.modules.items() if name.startswith("popl_jax.")]:
             for name, value in list(vars(module).items()):
                 if _is_compiled(value) and value in kernels:
-                    patches.enter_context(mock.patch.object(module, name, partial(spy, value)))
+                    (stand_in := partial(spy, value)).eval_shape = value.eval_shape
+                    patches.enter_context(mock.patch.object(module, name, stand_in))
         with suppress(_Done):
             workload.call(dtype)
     if missing := set(wanted) - set(found):

@@ -52,4 +52,5 @@ from ._util import (
     UncertifiedWarning as UncertifiedWarning,
     UnreachableWarning as UnreachableWarning,
 )
+from ._util.compile_cache import enable_compile_cache as enable_compile_cache
 from ._version import __version__ as __version__

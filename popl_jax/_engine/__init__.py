@@ -7,7 +7,7 @@ from .batching import Fields, allocate, box_shape, boxes, field_types, spans
 from .compiling import kernel
 from .general_plans import fill_general_plans
 from .leverage import expand, levered
-from .many_markets import each_batch
+from .many_markets import each_batch, on_scenarios
 from .options import RunOptions
 from .placement import DeviceLike, Placement
 from .plans import Calendar, fill_plans

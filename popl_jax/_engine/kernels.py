@@ -142,8 +142,17 @@ def node_mixes(
 
 
 periods = kernel()(prepare_periods)
-begin_plan, advance_plan = kernel()(Planner.begin), kernel()(Planner.advance)
-finish_plan = kernel()(Planner.finish)
+begin_plan, finish_plan = kernel()(Planner.begin), kernel()(Planner.finish)
+
+
+@kernel()
+def advance_plan(planner: Planner, progress: Any, steps: Index) -> tuple[Any, Array]:
+    """At most so many more steps; and for the host, whether it is open, its error and its aim."""
+    last = progress.steps + steps
+    progress = jax.lax.while_loop(
+        lambda x: planner.is_open(x) & (x.steps < last), planner.advance, progress
+    )
+    return progress, jnp.stack([planner.is_open(progress), progress.error, planner.wanted])
 
 
 def _each_plan(one: Callable[..., Any], *lanes: Any) -> Any:

@@ -8,14 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from popl_jax._engine.routes.choice import mix_route
+from popl_jax._engine.routes.choice import mix_route, scenario_route
 from popl_jax._engine.routes.frontier import retry_mixes
 from popl_jax._engine.routes.route import empty_mixes
 from popl_jax._market import factors
 from popl_jax._market.constraints.mix_rules import MixRules
 from popl_jax._market.covariance import market_scale
 from popl_jax._market.factors import MOST_TRACED_WHOLE
-from popl_jax._market.normal import risk_multiple
+from popl_jax._market.normal import quantile_like_tail, risk_multiple
 from popl_jax._market.stack import Stack
 from popl_jax._util import Floats
 from popl_jax._util.memory import empty
@@ -24,7 +24,7 @@ from popl_jax.core._solvers import Mix
 from . import kernels
 from .batching import SMALL_WIDTH, Fields, padded, padded_assets, padded_market, run_batches
 from .options import RunOptions
-from .placement import PerDevice, enable_x64
+from .placement import PerDevice
 from .problem import Problem
 
 _CPU_BYTES = 2**24  # bytes: more than the cache, since the host pays about 1 ms for each batch
@@ -159,12 +159,11 @@ def each_batch(
     size = min(size, 8) if searches else size
 
     def on_device(device: jax.Device, span: slice) -> tuple[Any, Any, Fields]:
-        with enable_x64(True):  # a scenario is the same market in any precision
-            here = shared.get(device, lambda: jax.device_put(given, device))
-            recipe = placement.on_cpu, stack.recipe.make, width, options.dtype, here
-            mean, cov, facts = kernels.stack(
-                *recipe, stack.batch(span, size), int(span.stop - span.start)
-            )
+        here = shared.get(device, lambda: jax.device_put(given, device))
+        recipe = placement.on_cpu, stack.recipe.make, width, options.dtype, here
+        mean, cov, facts = kernels.stack(
+            *recipe, stack.batch(span, size), int(span.stop - span.start)
+        )
         if size < _CPU_BATCH and is_small and not searches:
             wider = [padded(np.asarray(x), _CPU_BATCH, options.dtype) for x in (mean, cov)]
             mean, cov = jax.device_put(wider, device)
@@ -180,7 +179,7 @@ def each_batch(
         return kernels.stacked_mixes(*asked, int(span.stop - span.start)), facts
 
     def collect(span: slice, found: tuple[Mix, Fields]) -> None:
-        length, facts = span.stop - span.start, found[1]
+        length, facts = span.stop - span.start, {k: x.astype(float) for k, x in found[1].items()}
         mixes = {
             name: values[(slice(None), slice(alpha.size), slice(stack.n))[: values.ndim]].astype(
                 float
@@ -193,11 +192,30 @@ def each_batch(
             own = {name: values[i] for name, values in mixes.items()}
             _finish(stack, span.start + i, alpha, options, allowed[i, 0], own)
         if base is not None:
-            with enable_x64(True):
-                worth = kernels.on_base(
-                    padded(mixes["weights"], size, np.dtype(float)), base.mean, base.cov
-                )
-            facts |= {name: np.asarray(values)[:length] for name, values in worth.items()}
+            worth = kernels.on_base(
+                padded(mixes["weights"], size, options.dtype), base.mean, base.cov
+            )
+            facts |= {name: np.asarray(values, float)[:length] for name, values in worth.items()}
         consume(span, mixes | facts | {"converged": mixes["gap"] <= allowed})
 
     _run(stack, options, solve, size, collect)
+
+
+def on_scenarios(problems: list[Problem], alpha: Floats, options: RunOptions, room: int) -> Fields:
+    """The best CVaR mixes of markets that share their assets and their plain rules, by α.
+
+    `room` is the most markets of any such call, so that all of them share compiled code.
+    """
+    first, starts = problems[0], np.empty((len(problems), alpha.size, problems[0].n))
+
+    def keep(span: slice, mixes: Fields) -> None:
+        starts[span] = mixes["weights"]
+
+    def moments(i: int) -> tuple[Floats, factors.Risk]:
+        return problems[i].mean, problems[i].risk
+
+    stack = Stack.on_host(moments, len(problems), first.n, first.rules)
+    each_batch(stack, quantile_like_tail(alpha), options.in_float64(), keep, weights=True)
+    found = scenario_route(first, options).mixes_of(problems, alpha, starts, room)
+    found["scale"] = np.array([x.scale for x in problems])
+    return found | {"converged": found["gap"] <= options.tol * found["scale"][:, None]}

@@ -58,7 +58,7 @@ class PerDevice:
     def __reduce__(self) -> tuple[type, tuple]:
         return PerDevice, ()
 
-    def get(self, device: jax.Device, make: Callable[[], Item]) -> Item:
+    def get(self, device: Any, make: Callable[[], Item]) -> Item:
         with self._lock:
             if device not in self._made:
                 self._made[device] = make()

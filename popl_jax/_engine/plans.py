@@ -33,13 +33,15 @@ _PERIOD_WORK = 2**18  # what even a period of few assets costs, in those units
 # Each width takes seconds to compile, so the first is generous, and a few small plans take no set.
 _SMALL_MARKET, _MANY_PLANS, _FIRST_WIDTHS = 128, 16, (48, 96)
 _PILOTS = 4
+_ACCELERATOR_STEPS = 16  # between looks from the host; a plan takes about 20
 
 
 class _Stepper:
-    """Takes a large plan one compiled step at a time."""
+    """Takes a large plan a few compiled steps at a time."""
 
-    def __init__(self, advance: Advance) -> None:
+    def __init__(self, advance: Advance, on_cpu: bool) -> None:
         self._advance, self.stop = advance, threading.Event()
+        self._steps = 1 if on_cpu else _ACCELERATOR_STEPS
 
     def _call(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
         """Run one compiled step to its end, unless the work has been cancelled."""
@@ -62,9 +64,11 @@ class _Stepper:
     def found(self, planner: Planner) -> SolvedPlan:
         """The bar stands at the share of the digits that are won."""
         progress, shown = self._call(kernels.begin_plan, planner), 0.0
-        while planner.is_open(progress):
-            progress = self._call(kernels.advance_plan, planner, progress)
-            won = np.log(float(progress.error) / 10 + 1e-300) / np.log(float(planner.wanted) / 10)
+        is_open = True
+        while is_open:
+            progress, facts = self._call(kernels.advance_plan, planner, progress, self._steps)
+            is_open, error, wanted = np.asarray(facts)
+            won = np.log(error / 10 + 1e-300) / np.log(wanted / 10)
             now = max(min(won, 0.99), shown)
             self._advance(now - shown)
             shown = now
@@ -174,7 +178,7 @@ def fill_plans(calendar: Calendar, points: list[Floats], options: RunOptions, ou
     if not k.size:
         return
     with progress_bar(k.size, "plans", options.progress) as advance, serial_blas():
-        stepper = _Stepper(advance)
+        stepper = _Stepper(advance, options.placement.on_cpu)
 
         @lru_cache(1)
         def solver_on(working: WorkingSet) -> _PlanSolver:

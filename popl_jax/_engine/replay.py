@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import sparse
 
 from popl_jax._util import Floats
 from popl_jax._util.memory import empty
@@ -16,7 +15,7 @@ from popl_jax.core import _replay
 from popl_jax.core._attrition import Attrition
 
 from .batching import padded, padded_assets, spans
-from .placement import Placement
+from .placement import PerDevice, Placement
 
 _ROWS, _WIDTH = 1024, 64  # sizes are multiples of these, so that histories share compiled code
 _TILES, _FEWEST_TILES, _PAIRS, _ACCELERATOR_PAIRS = 64, 8, 256, 4096
@@ -34,6 +33,8 @@ class MarginCalls(NamedTuple):
 
     def summed(self, places: np.ndarray, size: int) -> Floats:
         """The figures of the pairs that share a place, as an array of `size` places."""
+        from scipy import sparse  # which is slow to load
+
         matrix = sparse.csc_array(
             (self.counts.astype(float), places, np.arange(places.size + 1)), (size, places.size)
         )
@@ -139,6 +140,23 @@ class ReplayWindows:
     def _highs(self) -> Floats:
         return self._extremes(-1)
 
+    @cached_property
+    def _placed(self) -> PerDevice:
+        return PerDevice()
+
+    def _on_device(self, name: str) -> Any:
+        """One of the arrays above, sent once to the device that is computing. Extremes are in
+        blocks of rows."""
+
+        def send() -> Any:
+            whole = getattr(self, name)
+            parts = whole if name == "_values" else np.split(whole, len(whole) // _ROWS)
+            return jax.device_put(parts)
+
+        return self._placed.get(
+            (jax.default_device.value, jax.dtypes.canonicalize_dtype(float), name), send
+        )
+
     def _rate_paths(self, rates: RowRates) -> tuple[_replay.RatePaths, Floats]:
         """With as many rows as the values; and the most that any benchmark costs in each window."""
         dearest = rates.most_before()
@@ -155,18 +173,21 @@ class ReplayWindows:
     ) -> Iterator[MarginCalls]:
         """For loans from `placed_loans`, on the device that is computing; until `stop` is set."""
         lanes, policies = loans.rate.shape
-        highs = self._highs if (np.asarray(loans.pledged) < 0).any() else None
-        paths, most = self._rate_paths(rates)
+        lows, (paths, most) = self._on_device("_lows"), self._rate_paths(rates)
+        is_short = (np.asarray(loans.pledged) < 0).any()
+        highs = self._on_device("_highs") if is_short else [None] * len(lows)
         screens = [
-            _replay.suspects(
-                loans, self._lows[x], None if highs is None else highs[x], most[x], self.steps
-            )
-            for x in spans(len(self._lows), _ROWS)
+            _replay.suspects(loans, low, high, most[span], self.steps)
+            for low, high, span in zip(lows, highs, spans(most.size, _ROWS), strict=True)
         ]
         failing = np.concatenate(screens)
         windows, accounts = np.divmod(np.flatnonzero(failing[: self.starts.size]), lanes)
         rows, size = self.starts[windows], _PAIRS if placement.on_cpu else _ACCELERATOR_PAIRS
-        (firsts, ends), (values, paths) = _tiles(rows, size), jax.device_put((self._values, paths))
+        (firsts, ends), values, paths = (
+            _tiles(rows, size),
+            self._on_device("_values"),
+            jax.device_put(paths),
+        )
         at_once = max(_TILES // (policies * self.delays.size), _FEWEST_TILES)
         for span in spans(firsts.size, at_once):
             if stop.is_set():

@@ -26,9 +26,10 @@ from popl_jax._util import (
     listed,
     writable,
 )
+from popl_jax._util.compile_cache import enable_compile_cache
 from popl_jax._version import __version__
 
-from . import _compiled, _units
+from . import _units
 from ._flags import with_flags
 from ._numbers import TIMED, by_asset
 from ._report import Report
@@ -277,7 +278,7 @@ def start(options: dict[str, Any], keep_gaps: bool = False) -> Run:
     click.get_current_context().with_resource(unit_mistakes.judged_as_typed())
     if "max_share" in options:
         options["constraints"] = take_constraints(options, run.names)
-    _compiled.keep()
+    enable_compile_cache()
     return run
 
 

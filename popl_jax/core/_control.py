@@ -126,7 +126,9 @@ def in_sorted_blocks(function: Callable[..., Any], block: int) -> Callable[..., 
         together = jax.vmap(function, tuple(jax.tree.map(lambda has: 0 if has else None, batched)))
 
         def some(lanes: Array) -> Any:
-            return together(*jax.tree.map(lambda x, has: x[lanes] if has else x, [*arguments], batched))
+            return together(
+                *jax.tree.map(lambda x, has: x[lanes] if has else x, [*arguments], batched)
+            )
 
         def in_blocks(_: None) -> Any:
             order, count = jnp.argsort(jnp.broadcast_to(arguments[0], size)), -(-size // block)

@@ -1,22 +1,19 @@
+import importlib
 import os
 import re
 import subprocess
 import sys
 from types import SimpleNamespace
 
-import jax
 import numpy as np
 import pytest
 
 import popl_jax as pj
-from popl_jax._engine import kernels, simulation
 from popl_jax._engine.options import RunOptions
-from popl_jax._engine.placement import Placement
+from popl_jax._engine.placement import Placement, enable_x64
 from popl_jax._lending.stress.stress_jobs import Ceilings
-from popl_jax.core._general import Program, Root
-from popl_jax.core._planning import Planner, PlanTerms, WholeMarket
-from popl_jax.core._problem import Rules, Spread
-from popl_jax.core._simulation import LoanGrid, Motion
+
+from ..oracles import ROOT
 
 ON_THREE_DEVICES = """
 import jax, numpy as np, popl_jax as pj
@@ -59,99 +56,27 @@ def test_uneven_batches_spread_over_all_devices():
     subprocess.run([sys.executable, "-c", ON_THREE_DEVICES], env=env, check=True, timeout=300)
 
 
-def calls(dtype):
-    mean, cov, lanes, number = (
-        np.ones(6, dtype),
-        np.eye(6, dtype=dtype),
-        np.ones(8, dtype),
-        dtype(1),
-    )
-
-    def prepared(method):
-        if method == "frontier":
-            return kernels.frontier.eval_shape(mean, cov, 6)
-        return kernels.prepare.eval_shape(method, mean, cov, 6, number)
-
-    yield kernels.frontier, (mean, cov, 6)
-    for method in ("gradient", "barrier"):
-        yield kernels.prepare, (method, mean, cov, 6, number)
-    yield kernels.mixes, (True, prepared("frontier"), lanes)
-    twice = np.stack([mean] * 2), np.stack([cov] * 2)
-    yield kernels.stacked_mixes, (False, True, *twice, 6, lanes, None, 2)
-    if dtype == np.float64:
-        stack = pj.Scenarios.estimation_error(pj.Market(mean, cov), 9, 2)._data.stack()
-        shared = stack.recipe.shared, None, 1.0, cov
-        yield kernels.on_base, (np.ones((2, 8, 6)), mean, cov)
-        yield (
-            kernels.stack,
-            (False, stack.recipe.make, 8, np.dtype(dtype), shared, stack.batch(slice(2), 2), 2),
-        )
-        more = mean, number, mean, number, mean, number
-        rules = Rules(-mean, mean, np.ones((2, 6)), mean[:2], mean[:2], *more)
-        program = Program(mean[None], Root(cov[None]), jax.tree.map(lambda x: x[None], rules))
-        yield kernels.general, (False, program, number, {"k": lanes, "allowed": lanes}, 8)
-        near = {"k": lanes, "allowed": lanes, "start": np.ones((8, 6))}
-        yield kernels.general_near, (False, program, number, near, 8)
-        markets = np.stack([mean] * 3), np.stack([cov] * 3), number
-        yield kernels.periods, markets
-        terms = PlanTerms(number, mean[:3], number, mean, markets[0], mean)
-        periods = kernels.periods.eval_shape(*markets)
-        yield kernels.plans, (periods, terms, lanes, lanes, lanes, number)
-        found = kernels.plans.eval_shape(periods, terms, lanes, lanes, lanes, number)
-        whole = WholeMarket(markets[0], Spread(markets[1], *[markets[0]] * 2), np.arange(6), number)
-        yield kernels.price_plans, (whole, terms, found, lanes, lanes, lanes, number)
-        planner = Planner(periods, terms, number)
-        yield kernels.begin_plan, (planner,)
-        for kernel in (kernels.advance_plan, kernels.finish_plan):
-            yield kernel, (planner, kernels.begin_plan.eval_shape(planner))
-    motion = Motion(mean, cov, lanes, None, np.int32(1))
-    loans, seed = LoanGrid(*[lanes] * 4, number, number), np.zeros(2, np.uint32)
-    yield (
-        simulation._blocks,
-        (False, 5, 1, (motion, mean, loans, seed, np.int32(9)), np.zeros(2, np.int32)),
-    )
-    rules = Rules(0 * mean, mean, np.ones((2, 6), dtype), mean[:2], mean[:2])
-    nodes = jax.tree.map(lambda x: np.stack([x, x]), (mean, cov, rules))
-    yield kernels.frontier, (mean, cov, 6, rules, number, number)
-    yield kernels.node_mixes, (*nodes, number, number)
-    yield kernels.relaxed_nodes, (cov, cov, cov > 0, cov > 0, mean, cov)
-    for model in ("markowitz", "roy", "mean_variance"):
-        yield kernels.choices, (model, prepared("frontier"), lanes, lanes, lanes, number)
-    for method in ("gradient", "barrier"):
-        for constraints in ((None, None), (mean, number)):
-            given = lanes, lanes, lanes, *constraints, number
-            yield kernels.points, (method, prepared(method), *given)
-            found = kernels.points.eval_shape(method, prepared(method), *given)
-            whole = mean, Spread(cov, mean, mean), mean > 0, number
-            yield kernels.price_points, (whole, found, *given)
-    yield jax.jit(jax.jacrev(lambda mean: pj.core.solve(mean, cov, 0.1)[:2])), (mean,)
+@pytest.fixture
+def gpu_workloads(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "experiments")
+    return importlib.import_module("gpu_workloads")
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.slow
-def test_every_kernel_lowers_for_cuda_without_calling_python_or_a_cpu_library(dtype):
-    lowered, only_float64 = set(), {kernels.stack, kernels.on_base, kernels.periods, kernels.plans}
-    only_float64 |= {
-        kernels.begin_plan,
-        kernels.advance_plan,
-        kernels.finish_plan,
-        kernels.price_plans,
-        kernels.general,
-        kernels.general_near,
-    }
-    with Placement.of(None, dtype).computing(None):
-        for kernel, arguments in calls(dtype):
-            text = jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()
+def test_every_kernel_lowers_for_cuda_without_calling_python_or_a_cpu_library(gpu_workloads):
+    """Those that have a float32 form are lowered in it, and must have no float64."""
+    lowered = set()
+    for workload in gpu_workloads.workloads(6, 64):
+        dtype = "float32" if workload.has_float32 else "float64"
+        for kernel, trace, _ in gpu_workloads.caught(workload, dtype, 2**34):
+            with enable_x64(dtype == "float64"):
+                text = trace().lower(lowering_platforms=("cuda",)).as_text()
             assert not re.search(
                 "callback|infeed|outfeed|stablehlo.send|stablehlo.recv|lapack", text
             )
-            assert dtype == np.float64 or "f64" not in text
+            assert dtype == "float64" or "f64" not in text, kernel
             lowered.add(kernel)
-    assert lowered | (only_float64 if dtype == np.float32 else set()) >= {
-        value
-        for value in vars(kernels).values()
-        if hasattr(value, "eval_shape") and callable(value)
-    }
+    assert lowered == {kernel.__name__ for kernel in gpu_workloads.every_kernel()}
 
 
 def pretend_gpus(monkeypatch, count=1, gigabytes=16):

@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from popl_jax._engine.batching import Fields, padded_assets, spans
+from popl_jax._engine.batching import Fields, padded, padded_assets, spans
 from popl_jax._engine.compiling import kernel
 from popl_jax._engine.options import RunOptions
 from popl_jax._engine.placement import PerDevice
 from popl_jax._engine.problem import Problem
 from popl_jax._market import factors
 from popl_jax._market.constraints.mix_rules import MixRules
+from popl_jax._market.empirical import EmpiricalDistribution
 from popl_jax._market.normal import quantile_like_tail, risk_multiple
 from popl_jax._util import Floats, workers
 from popl_jax._util.memory import empty
@@ -29,6 +30,8 @@ from .route import SeparatedRoute, Shape, empty_mixes
 _LARGEST_PADDED = 2**22  # numbers; beyond it a copy costs more than compiling again
 _CHUNK_ALPHAS, _IN_TURN = 64, 10
 _MOST_AT_A_GO = 2**28  # lanes × numbers, which take a few seconds
+_ACCELERATOR_HELD = 56  # its first sizes go by the shape alone, since each takes long to compile
+_COPIES = 3  # of its scenarios that a lane holds, beside its linear program
 _QUICK = 2**18  # numbers, up to which a solve ends before anyone could tire of it
 _SLOW_STEP = 2**30  # assets² × scenarios, from which a solve takes seconds, and looks for Ctrl-C
 
@@ -37,7 +40,7 @@ _numbers = itertools.count()
 
 
 class Lanes(NamedTuple):
-    """Programs on the same scenarios. Every array has a leading axis."""
+    """Linear programs. Every array has a leading axis."""
 
     alpha: Floats
     start: Floats
@@ -45,6 +48,7 @@ class Lanes(NamedTuple):
     rules: Rules
     scale: Floats
     allowed: Floats
+    market: np.ndarray | None = None  # the place of each one's scenarios, if there are several
 
 
 def _is_wanted(number: Any, steps: Any) -> np.ndarray:
@@ -68,7 +72,12 @@ def _best(
         return jax.pure_callback(_is_wanted, jax.ShapeDtypeStruct((), bool), number, steps)
 
     def one(correction: Any, lane: Any) -> tuple[Any, dict[str, Any]]:
-        problem = Tail(returns, chances / lane.alpha, *lane[2:])
+        own = (
+            (returns, chances)
+            if lane.market is None
+            else (returns[lane.market], chances[lane.market])
+        )
+        problem = Tail(own[0], own[1] / lane.alpha, *lane[2:6])
         # The start's own assets stay held, since they are known to keep the rules.
         least = lane.rules.lower + (lane.start - lane.rules.lower) / 64
         start = jnp.clip(lane.start + correction, least, lane.rules.upper)
@@ -77,7 +86,7 @@ def _best(
         fields = {"weights": found.weights, "gamma": found.gamma, "bound": found.bound}
         return jnp.where(found.gap <= lane.allowed, found.weights - lane.start, 0), fields
 
-    none = jnp.zeros(len(returns), returns.dtype)
+    none = jnp.zeros(returns.shape[-2], returns.dtype)
     return (jax.lax.scan(one, none, lanes) if in_turn else jax.vmap(partial(one, none))(lanes))[1]
 
 
@@ -95,23 +104,32 @@ class ScenarioRoute(SeparatedRoute):
         self._is_padded = bool(spare) or self._outcomes.by_asset.size <= _LARGEST_PADDED
         self.width = padded_assets(problem.n + spare) if self._is_padded else problem.n
 
+    def _padded(self, outcomes: EmpiricalDistribution, count: int) -> tuple[Floats, Floats]:
+        table, chances, count = outcomes.by_asset, outcomes.chances, max(padded_assets(count), 64)
+        (wide := empty((self.width, count), table.dtype)).fill(0)
+        wide[: len(table), : chances.size] = table
+        return wide, np.pad(chances, (0, count - chances.size))
+
     def _prepare(self) -> Any:
         """The scenarios and their probabilities on the device, padded if small."""
-        table, chances = self._outcomes.by_asset, self._outcomes.chances
-        if self._is_padded:
-            count = max(padded_assets(chances.size), 64)
-            (wide := empty((self.width, count), table.dtype)).fill(0)
-            wide[: len(table), : chances.size] = table
-            table, chances = wide, np.pad(chances, (0, count - chances.size))
-        return jax.device_put((table, chances))
+        own = self._outcomes
+        both = (
+            self._padded(own, own.chances.size) if self._is_padded else (own.by_asset, own.chances)
+        )
+        return jax.device_put(both)
 
     def chunk_points(self, shapes: list[Shape], weights: bool) -> int:
         """Few α at a time, so that the bar moves and a store can resume."""
         each = np.prod(np.broadcast_shapes(*shapes), dtype=float) / max(np.prod(shapes[0]), 1)
         return min(super().chunk_points(shapes, weights), max(int(_CHUNK_ALPHAS * each), 1))
 
-    def solve_lanes(self, lanes: Lanes) -> Fields:
-        """Each at first with a small working set, and then with larger ones until it is proved."""
+    def solve_lanes(self, lanes: Lanes, tables: Any = None) -> Fields:
+        """Each at first with a small working set, and then with larger ones until it is proved.
+
+        `tables` are the scenarios and probabilities of several markets, in place of its own.
+        """
+        placed = self._tables if tables is None else PerDevice()
+        prepare = self._prepare if tables is None else partial(jax.device_put, tables)
         placement, count = self.options.in_float64().placement, lanes.alpha.size
         out = {"weights": lanes.start.copy(), "gamma": np.full(count, -np.inf)}
         out["bound"], stop = np.full(count, np.inf), threading.Event()
@@ -121,12 +139,16 @@ class ScenarioRoute(SeparatedRoute):
         if placement.on_cpu:  # short enough for Ctrl-C
             each = min(each, max(_MOST_AT_A_GO // self._outcomes.by_asset.size, 1))
         else:
-            most = placement.most_lanes(self._outcomes.by_asset.size, 1)
-            size = each = placement.batch_size(count, min(most, _CHUNK_ALPHAS))
+            most = placement.most_lanes(_COPIES * self._outcomes.by_asset.size + 2**17, 1)
+            size = each = placement.batch_size(
+                count, min(most, _CHUNK_ALPHAS * (1 if tables is None else len(tables[0])))
+            )
+            held = np.full(count, _ACCELERATOR_HELD)
 
         def solve_span(span: slice, device: jax.Device) -> None:
-            table, chances = self._tables.get(device, self._prepare)
-            sizes, left = first_sizes(table.shape, int(held[span].max())), np.arange(count)[span]
+            table, chances = placed.get(device, prepare)
+            shape = table.shape[-2:]
+            sizes, left = first_sizes(shape, int(held[span].max())), np.arange(count)[span]
             while left.size and not stop.is_set():
                 index, is_padding = np.resize(left, size), np.arange(size) >= left.size
                 some = jax.tree.map(lambda x: x[index], lanes._replace(start=out["weights"]))  # noqa: B023
@@ -138,8 +160,8 @@ class ScenarioRoute(SeparatedRoute):
                     out[name][left[better]] = found[name][better]
                 out["bound"][left] = np.fmin(out["bound"][left], found["bound"])
                 is_open = ~(out["bound"][left] - out["gamma"][left] <= lanes.allowed[left])
-                left = left[is_open & (sizes != table.shape)]
-                sizes = sizes.larger(*table.shape)
+                left = left[is_open & (sizes != shape)]
+                sizes = sizes.larger(*shape)
 
         placement.run(
             solve_span, spans(count, each), stop, detach=self._outcomes.by_asset.size > _QUICK
@@ -148,20 +170,43 @@ class ScenarioRoute(SeparatedRoute):
         out["gamma"][np.isinf(out["gamma"])] = np.nan
         return out
 
-    def fill_mixes(self, alpha: Floats, mixes: Fields) -> None:
-        problem, n = self.problem, self.problem.n
-        alpha, places = np.unique(alpha, return_inverse=True)
-        self._normal.read_mixes(quantile_like_tail(alpha), first := empty_mixes(alpha.size, n))
-        rules = (problem.rules or MixRules.simplex(n)).padded(self.width, np.dtype(float))
-        start = np.pad(np.nan_to_num(first["weights"], nan=1 / n), ((0, 0), (0, self.width - n)))
-        allowed = min(self.options.tol, 1e-8) * problem.scale
-        shared = np.zeros(self.width), rules, problem.scale, allowed
-        each = jax.tree.map(lambda x: np.broadcast_to(x, (alpha.size, *np.shape(x))), shared)
-        found = self.solve_lanes(Lanes(alpha, start, *each))
-        found["weights"] = weights = found["weights"][:, :n]
-        found["expected_return"] = weights @ problem.mean
-        found["volatility"] = np.sqrt(np.maximum(factors.variances(problem.risk, weights), 0))
+    def mixes_of(
+        self, problems: list[Problem], alpha: Floats, starts: Floats, room: int = 0
+    ) -> Fields:
+        """For markets like its own, by α, from the normal model's mixes. With `room` for so many
+        markets' scenarios, those are sent to the device together; else it is its own market."""
+        n, count, tables = self.problem.n, len(problems) * alpha.size, None
+        market, scales = np.arange(count) // alpha.size, np.array([x.scale for x in problems])
+        if room:
+            every: list[Any] = [x.outcomes for x in problems]
+            longest = max(x.chances.size for x in every)
+            pairs = zip(*(self._padded(x, longest) for x in every), strict=True)
+            tables = [padded(np.stack(x), room, np.dtype(float)) for x in pairs]
+        rules = (self.problem.rules or MixRules.simplex(n)).padded(self.width, np.dtype(float))
+        shared = np.zeros(self.width), rules
+        bonus, rules = jax.tree.map(lambda x: np.broadcast_to(x, (count, *x.shape)), shared)
+        start = np.pad(
+            np.nan_to_num(starts, nan=1 / n).reshape(count, n), ((0, 0), (0, self.width - n))
+        )
+        allowed = min(self.options.tol, 1e-8) * scales[market]
+        lanes = Lanes(np.resize(alpha, count), start, bonus, rules, scales[market], allowed)
+        found = self.solve_lanes(lanes._replace(market=market if room else None), tables)
+        found = {name: x.reshape(-1, alpha.size, *x.shape[1:]) for name, x in found.items()}
+        found["weights"] = found["weights"][..., :n]
+        each = list(zip(problems, found["weights"], strict=True))
+        found["expected_return"] = np.array([weights @ x.mean for x, weights in each])
+        variance = [factors.variances(x.risk, weights) for x, weights in each]
+        found["volatility"] = np.sqrt(np.maximum(variance, 0))
         if self.options.dtype != np.float64:
-            found["gap"] += plain_rounding(self.options.dtype, problem.scale, risk_multiple(alpha))
+            found["gap"] += plain_rounding(
+                self.options.dtype, scales[:, None], risk_multiple(alpha)
+            )
+        return found
+
+    def fill_mixes(self, alpha: Floats, mixes: Fields) -> None:
+        alpha, places = np.unique(alpha, return_inverse=True)
+        first = empty_mixes(alpha.size, self.problem.n)
+        self._normal.read_mixes(quantile_like_tail(alpha), first)
+        found = self.mixes_of([self.problem], alpha, first["weights"][None])
         for name, values in mixes.items():
-            values[...] = found[name][places]
+            values[...] = found[name][0, places]

@@ -21,7 +21,7 @@ from popl_jax._engine.options import RunOptions
 from popl_jax._engine.placement import PerDevice
 from popl_jax._engine.problem import Problem
 from popl_jax._market.normal import risk_multiple
-from popl_jax._util import MAX_ASSETS, Floats
+from popl_jax._util import MAX_ASSETS, Floats, thread_map
 from popl_jax.core._solvers import RIDGES, Mix, strategy_for
 
 from .direct import by_barrier
@@ -29,6 +29,7 @@ from .general import GeneralRoute
 from .route import Fill, SeparatedRoute, keep_better, retry
 
 _LEAST_LANES = 16  # fewer are not worth a compilation of their own
+_compiled: set[tuple] = set()  # the kinds of frontier that this process has traced
 
 
 class FrontierRoute(SeparatedRoute):
@@ -39,22 +40,50 @@ class FrontierRoute(SeparatedRoute):
         self._width = max(padded_assets(problem.n), SMALL_WIDTH)
         self._ridge, self._traced = ridge, PerDevice()
 
+    @property
+    def _kind(self) -> tuple:
+        return self._width, self.options.dtype, self.problem.rules is None
+
     def begin(self) -> None:
+        if self._kind in _compiled:
+            self._start_tracing()
+
+    def _start_tracing(self) -> None:
         placement = self.options.placement
         with placement.computing(device := placement.devices[0]):
             self._traced.get(device, self._trace)
 
     def _trace(self) -> Any:
+        return kernels.frontier(*self._arguments())
+
+    def _arguments(self) -> tuple:
         problem, rules, dtype = self.problem, self.problem.rules, self.options.dtype
         market = padded_market(problem.mean, problem.cov, self._width, dtype)
         tracing = rules and (rules.padded(self._width, dtype), None, dtype.type(self._ridge))
-        return kernels.frontier(*market, problem.n, *tracing or ())
+        return *market, problem.n, *(tracing or ())
+
+    def _compile(self, kernel: Callable[..., Any], lanes: int, size: int) -> None:
+        """A call on a blank frontier compiles the kernel while the real frontier is compiled."""
+        placement, device = self.options.placement, self.options.placement.devices[0]
+
+        def on_blank() -> None:
+            with placement.computing(device):
+                shapes = kernels.frontier.eval_shape(*self._arguments())
+                blank = jax.tree.map(
+                    lambda x: 0 if x.weak_type else np.zeros(x.shape, x.dtype), shapes
+                )
+                kernel(blank, *np.ones((lanes, size), placement.dtype))
+
+        thread_map(lambda call: call(), [self._start_tracing, on_blank])
+        _compiled.add(self._kind)
 
     def _run(self, kernel: Callable[..., Any], lanes: Sequence[Floats], out: Fields) -> None:
         """Fill the flat arrays `out` with `kernel(frontier, *lanes)`, batch by batch."""
         placement, count = self.options.placement, len(lanes[0])
         most = max(placement.most_lanes(2 * self._width, on_cpu=1024), 256)
         size = placement.batch_size(max(count, _LEAST_LANES), most)
+        if self._can_retry and count and self._kind not in _compiled:
+            self._compile(kernel, len(lanes), size)
 
         def solve(device: jax.Device, *batch: Floats) -> Fields:
             found = kernel(self._traced.get(device, self._trace), *batch)

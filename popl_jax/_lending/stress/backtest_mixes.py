@@ -6,7 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from popl_jax._engine import Advance, Fields, Problem, RunOptions, each_batch, route_for, spans
+from popl_jax._engine import (
+    Advance,
+    Fields,
+    Problem,
+    RunOptions,
+    each_batch,
+    on_scenarios,
+    route_for,
+    spans,
+)
 from popl_jax._lending.pricing.losses import ReturnDistribution, distribution_for
 from popl_jax._market.constraints.feasibility import possible_rules
 from popl_jax._market.constraints.mix_rules import MixRules
@@ -23,6 +32,7 @@ from popl_jax._util import Floats, InputError, serial_blas, thread_map
 from .schedule import Schedule, Universe
 
 PROMISE = ("gamma", "expected_return", "volatility")
+_WINDOWS = 32  # whose scenarios go to a device together
 _NEAR_LEAST_TURNOVER = 1e-3
 _NUMBERS_AT_ONCE = 2**23  # of the covariances that several sets of constraints share
 
@@ -105,6 +115,36 @@ class Walker:
             stack = Stack.on_host(estimates.__getitem__, *shape, rules, width)
             each_batch(stack, self.alpha, self.options, consume, weights=True)
 
+    def _on_scenarios(
+        self, universe: Universe, periods: np.ndarray, walks: dict[int, Fields], advance: Advance
+    ) -> None:
+        markets = [self.problem(periods[0])]
+        assert markets[0].outcomes is not None
+        room = min(max(_NUMBERS_AT_ONCE // markets[0].outcomes.by_asset.size // 2, 1), _WINDOWS)
+        for span in spans(periods.size, room):
+            markets = [self.problem(period) for period in periods[span]]
+            for case, walk in walks.items():
+                own = [replace(x, rules=universe.rules_with_no_loan(case)) for x in markets]
+                found = on_scenarios(own, self.alpha, self.options, room)
+                each = zip(own, found["weights"], strict=True)
+                levels = [x.quantiles({"weights": weights}, self.alpha) for x, weights in each]
+                _put(
+                    walk,
+                    periods[span],
+                    universe.assets,
+                    found | {"value_at_risk": np.array(levels)},
+                )
+                advance(len(own))
+
+    def _is_in_turn(self, case: int) -> bool:
+        """Whether its periods depend on each other, or have no solver for many markets at once."""
+        rules = self.when.universes[0].rules[case]
+        if self.when.turnover[case] is not None or rules is None:
+            return self.when.turnover[case] is not None
+        if self.how is None:
+            return rules.needs_search or not rules.is_plain
+        return rules.benchmark is not None
+
     def _solved(
         self, problem: Problem, case: int, period: int, before: Floats | None, *points: Floats
     ) -> tuple[Problem, Fields]:
@@ -171,19 +211,15 @@ class Walker:
     def mixes(self, cases: range, advance: Advance) -> dict[int, Fields]:
         """For each set of constraints, by period and α: the best mix, and what it then returned."""
         when, walks = self.when, {case: self._blank() for case in cases}
-        tracks = [
-            rules is not None and rules.benchmark is not None for rules in when.universes[0].rules
-        ]
-        in_turn = {
-            i: x for i, x in walks.items() if self.how is None or when.turnover[i] or tracks[i]
-        }
+        in_turn = {case: walk for case, walk in walks.items() if self._is_in_turn(case)}
+        solve = self._on_scenarios if self.how is None else self._in_batches
         together = {case: walk for case, walk in walks.items() if case not in in_turn}
         for period in range(when.periods) if in_turn else ():
             self._one_period(period, in_turn, advance)
         for universe in when.universes if together else ():
             most = max(_NUMBERS_AT_ONCE // universe.assets.size**2, 2)
             for span in spans(universe.periods.size, most):
-                self._in_batches(universe, universe.periods[span], together, advance)
+                solve(universe, universe.periods[span], together, advance)
         return {
             case: walk | {"mix_return": when.earned(walk["weights"])}
             for case, walk in walks.items()

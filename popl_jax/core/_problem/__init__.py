@@ -22,7 +22,6 @@ from ._objective import (
     variance_noise,
     volatility,
 )
-from ._region import Region, best_loan
+from ._region import PriceSearch, Region, best_loan, quick_sum
 from ._rules import PerRow, Rules, most_short
 from ._types import AnyArray, Flag, Index, Mask, Matrix, Scalar, Vector
-from ._region import PriceSearch, quick_sum

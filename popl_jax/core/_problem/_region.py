@@ -178,7 +178,9 @@ class Region(NamedTuple):
 
         wanted = jnp.clip(total_at(self.rate), 1, 1 + self.limit)
         if self.deposit_rate is not None:
-            saving = jnp.clip(total_at(self.deposit_rate), self.floor if floor is None else floor, 1)
+            saving = jnp.clip(
+                total_at(self.deposit_rate), self.floor if floor is None else floor, 1
+            )
             wanted = jnp.where(saving < 1, saving, wanted)
         excess = total - wanted
         low = jnp.where(excess > 0, shift, search.low)
@@ -188,7 +190,9 @@ class Region(NamedTuple):
         noise = 8 * eps * (wanted + slope * jnp.abs(shift))
         done = ~(jnp.abs(excess) > noise) | ~((low < proposal) & (proposal < high))
         done |= search.steps + 1 >= _MAX_PROJECTION_STEPS
-        return PriceSearch(shift, jnp.where(done, shift, proposal), low, high, done, search.steps + 1)
+        return PriceSearch(
+            shift, jnp.where(done, shift, proposal), low, high, done, search.steps + 1
+        )
 
     def project(self, point: Vector, reach: Vector, price: Scalar, *more: Scalar) -> Projection:
         """That minimum. `more` are the `stiffness`, the `anchor` and the `floor`."""

@@ -14,7 +14,6 @@ comes an exact line search along that ray.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 

@@ -48,7 +48,14 @@ class _Progress(NamedTuple):
 
 
 def iterate(
-    solver: Solver, market: Moments, model: Any, k: Scalar, region: Region, tol: Scalar, state: Any = None, most_steps: int | None = None
+    solver: Solver,
+    market: Moments,
+    model: Any,
+    k: Scalar,
+    region: Region,
+    tol: Scalar,
+    state: Any = None,
+    most_steps: int | None = None,
 ) -> Candidate:
     """Step until the gap is small enough or stalls, and return the best candidate."""
     target = _MARGIN * allowed_gap(tol, market.scale, region.limit)

@@ -73,7 +73,13 @@ def _settled(market: Moments, k: Scalar, region: Region, interior: Candidate) ->
 
 
 def solve_directly(
-    method: str, market: Moments, model: Any, k: Scalar, region: Region, tol: Scalar, start: Any = None
+    method: str,
+    market: Moments,
+    model: Any,
+    k: Scalar,
+    region: Region,
+    tol: Scalar,
+    start: Any = None,
 ) -> tuple[Solution, Witness]:
     """`model` is what `SOLVERS[method].prepare` made of the market."""
     found = iterate(SOLVERS[method], market, model, k, region, tol, start)

@@ -37,8 +37,16 @@ def warm_start(market: Moments, k: Scalar, region: Region, tol: Scalar) -> gradi
         start = gradient.resumed(weights[assets], price)
         found = iterate(gradient, part, gradient.prepare(part), k, own, tol, start, _STEPS_A_ROUND)
         weights, price = jnp.zeros_like(weights).at[assets].set(found.weights), found.witness.price
-        gap = region.linear_maximum(slope := slope_at(weights), price) - gamma(market, k, region, weights)
-        return weights, price, slope, gap > 0.9 * allowed_gap(tol, market.scale, region.limit), rounds + 1
+        gap = region.linear_maximum(slope := slope_at(weights), price) - gamma(
+            market, k, region, weights
+        )
+        return (
+            weights,
+            price,
+            slope,
+            gap > 0.9 * allowed_gap(tol, market.scale, region.limit),
+            rounds + 1,
+        )
 
     equal = region.clip(jnp.full_like(market.mean, 1 / n))
     first = equal, jnp.median(slope := slope_at(equal)), slope, jnp.isfinite(k), jnp.array(0)
