@@ -84,16 +84,17 @@ def counts(text: str) -> tuple[Counter, Counter]:
         for line in bodies[name].splitlines():
             kind = re.search(r"[})\]] ([a-z\-]+)\(", line)
             kind = kind[1] if kind else ""
-            called = re.search(
-                r"(?:branch_computations=\{|to_apply=|true_computation=)([^}]*)", line
+            called = re.findall(
+                r"(?:branch_computations=\{[^}]*|(?:to_apply|_computation)=\S+)", line
             )
+            called = re.findall(r"%([\w.\-]+)", " ".join(called))
             if kind in _LAUNCHES:
                 total["launches"] += 1
             elif kind == "conditional":
-                branches = [walk(x) for x in re.findall(r"%([\w.\-]+)", called[1])]
+                branches = map(walk, called)
                 total += max(branches, key=Counter.total) + Counter(reads=1)
             elif kind == "call":
-                total += walk(re.search(r"%([\w.\-]+)", called[1])[1], loops)
+                total += walk(called[0], loops)
             elif kind == "while":
                 body, test = (
                     re.search(rf"{x}=%([\w.\-]+)", line)[1] for x in ("body", "condition")
@@ -135,8 +136,8 @@ def main() -> None:
         for workload, dtype in runs:
             if options.names and workload.name not in options.names:
                 continue
-            for kernel, trace, planned in caught(workload, dtype, gpu.memory):
-                compiled = trace(jax.sharding.SingleDeviceSharding(device)).lower().compile()
+            for kernel, lowered, planned in caught(workload, dtype, gpu.memory):
+                compiled = lowered(jax.sharding.SingleDeviceSharding(device)).compile()
                 text, memory = compiled.as_text(), compiled.memory_analysis()
                 once, turn = counts(text)
                 libraries = Counter(re.findall(r'custom_call_target="_*([^"]+)"', text))

@@ -31,7 +31,7 @@ class Workload(NamedTuple):
 
 class Caught(NamedTuple):
     kernel: str
-    trace: Callable[[], Any]  # gives a `jax.stages.Traced`, for a `sharding` if given one
+    lowered: Callable[..., Any]  # for CUDA; and for the device of a `sharding`, if given one
     planned_bytes: int | None  # the planner's estimate for the batch
 
 
@@ -50,7 +50,7 @@ def workloads(n: int, lanes: int) -> list[Workload]:
     drawn = pj.Scenarios.estimation_error(market, 4 * n, min(lanes, 4096))
     tracking = pj.Constraints(max_short=0.3, benchmark=equal, max_tracking_error=0.02)
     book = pj.load_book("made-up-book", history := pj.load_returns("made-up-daily"))
-    scenario, leaving = pj.load_scenario("made-up-scenario"), {"attrition": 10.0}
+    scenario, leaving = pj.load_scenario("made-up-scenario"), {"attrition": 0.1}
 
     def solve(on: pj.Market, **options: Any) -> Callable[[str], Any]:
         return lambda dtype: pj.solve(on, alpha, 0.001, 2, dtype=dtype, **options)
@@ -79,7 +79,9 @@ def workloads(n: int, lanes: int) -> list[Workload]:
         Workload(
             "replay",
             "suspects sales staying",
-            lambda dtype: pj.replay(book, history, policies={"flat": "5%/y"}, **leaving),
+            lambda dtype: pj.replay(
+                book, history, policies={"low": "5%/y", "high": "6%/y"}, **leaving
+            ),
             False,
         ),
         Workload(
@@ -133,7 +135,7 @@ class _Done(BaseException):
     pass
 
 
-def _traced(kernel: Any, arguments: tuple, keywords: dict, x64: bool, sharding: Any = None) -> Any:
+def _lowered(kernel: Any, arguments: tuple, keywords: dict, x64: bool, sharding: Any = None) -> Any:
     def abstract(x: Any) -> Any:
         if not isinstance(x, np.ndarray | jax.Array):
             return x
@@ -141,7 +143,8 @@ def _traced(kernel: Any, arguments: tuple, keywords: dict, x64: bool, sharding: 
         return jax.ShapeDtypeStruct(x.shape, dtype, sharding=sharding)
 
     with Placement.of(None, "float64" if x64 else "float32").computing(None):
-        return kernel.trace(*jax.tree.map(abstract, arguments), **keywords)
+        traced = kernel.trace(*jax.tree.map(abstract, arguments), **keywords)
+        return traced.lower(lowering_platforms=None if sharding else ("cuda",))
 
 
 def caught(workload: Workload, dtype: str, memory: int) -> list[Caught]:
@@ -170,8 +173,8 @@ def caught(workload: Workload, dtype: str, memory: int) -> list[Caught]:
 
     def spy(kernel: Any, *arguments: Any, **keywords: Any) -> Any:
         if (name := kernel.__name__) in wanted and name not in found:
-            trace = partial(_traced, kernel, arguments, keywords, jax.config.jax_enable_x64)
-            found[name] = Caught(name, trace, planned[0] if name in batched else None)
+            lowered = partial(_lowered, kernel, arguments, keywords, jax.config.jax_enable_x64)
+            found[name] = Caught(name, lowered, planned[0] if name in batched else None)
         if len(found) == len(wanted):
             raise _Done
         return kernel(*arguments, **keywords)

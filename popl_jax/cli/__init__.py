@@ -13,7 +13,18 @@ import click
 from popl_jax._util import InputError, UncertifiedWarning, UnreachableWarning
 from popl_jax._version import __version__
 
-from . import _accounts, _book, _card, _compiled, _holdings, _lending, _periods, _portfolio, _rates
+from . import (
+    _accounts,
+    _bench,
+    _book,
+    _card,
+    _compiled,
+    _holdings,
+    _lending,
+    _periods,
+    _portfolio,
+    _rates,
+)
 from ._flags import known_flags, with_flags
 
 __all__ = ["main"]
@@ -35,6 +46,7 @@ _BY_WHO_ASKS = {
     "For a lender": ("report", "rate", "limit", "book", "stress", "backtest", "simulate"),
     "For an investor": ("advise", "holdings", "solve", "plan"),
     "For a researcher": ("market", "sweep", "markowitz", "roy", "mean-variance", "mean-cvar"),
+    "For anyone": ("bench",),
 }
 
 
@@ -65,6 +77,7 @@ class _Group(click.Group):
         _book.book,
         *_lending.COMMANDS,
         *_periods.COMMANDS,
+        _bench.bench,
     ],
     epilog=_ARGUMENTS,
     context_settings={

@@ -239,3 +239,16 @@ def test_the_command_adds_its_flags_to_the_librarys_hints(message, shown, monkey
     monkeypatch.setattr(pj, "solve", refuse)
     assert main(["solve", "port0", "--alpha", "0.3"]) == 2
     assert capsys.readouterr().err.endswith(f"popl: error: {shown}\n")
+
+
+@pytest.mark.slow
+def test_bench_checks_each_answer_against_the_cpu(monkeypatch, capsys):
+    from popl_jax._report import machine
+
+    monkeypatch.setattr(machine, "_ASSETS", 6)
+    assert main(["bench", "--size", "0.001"]) == 0
+    table = capsys.readouterr().out
+    assert (table.count("reference"), table.count(", ok"), pj.__version__ in table) == (3, 2, True)
+    monkeypatch.setitem(machine._ALLOWED, "float32", 1e-12)
+    assert main(["bench", "--size", "0.001"]) == 1
+    assert capsys.readouterr().out.count("TOO LARGE") == 2

@@ -10,7 +10,7 @@ import pytest
 
 import popl_jax as pj
 from popl_jax._engine.options import RunOptions
-from popl_jax._engine.placement import Placement, enable_x64
+from popl_jax._engine.placement import Placement
 from popl_jax._lending.stress.stress_jobs import Ceilings
 
 from ..oracles import ROOT
@@ -68,9 +68,8 @@ def test_every_kernel_lowers_for_cuda_without_calling_python_or_a_cpu_library(gp
     lowered = set()
     for workload in gpu_workloads.workloads(6, 64):
         dtype = "float32" if workload.has_float32 else "float64"
-        for kernel, trace, _ in gpu_workloads.caught(workload, dtype, 2**34):
-            with enable_x64(dtype == "float64"):
-                text = trace().lower(lowering_platforms=("cuda",)).as_text()
+        for kernel, lower, _ in gpu_workloads.caught(workload, dtype, 2**34):
+            text = lower().as_text()
             assert not re.search(
                 "callback|infeed|outfeed|stablehlo.send|stablehlo.recv|lapack", text
             )
