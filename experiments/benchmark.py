@@ -53,6 +53,7 @@ GROUPS = {
         scale.command,
         card.report,
         scale.stress,
+        scale.many_scenarios,
         scale.calibrated,
         scale.reading,
         scale.store,

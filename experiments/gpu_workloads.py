@@ -156,6 +156,8 @@ def caught(workload: Workload, dtype: str, memory: int) -> list[Caught]:
         "frontier",
         "prepare_periods",
         "begin",
+        "node_mixes",
+        "relax",
         "advance_plan",
         "finish",
     }

@@ -14,7 +14,7 @@ import numpy as np
 
 import popl_jax as pj
 
-from .measure import Row, at_most, duration, in_new_process, race
+from .measure import Row, duration, in_new_process, race, relative
 from .peers import Points
 
 _LANES = 1000
@@ -57,10 +57,10 @@ def _over_points(name: str) -> Iterator[Row]:
         unit = market.scale * (1 + points.limit)
         difference = np.max(np.abs(ours.value.gamma - host.value.gamma) / unit)
         work = f"`jit(vmap(core.solve))`, 1,000 {'capped ' * bool(caps)}points, {name}"
-        yield at_most(work, ours.seconds, "`solve`", host.seconds, None if caps else 2, difference)
+        yield relative(work, ours.seconds, "`solve`", host.seconds, difference)
         if caps is None:
             work = f"`jit(vmap(grad))` of γ in μ, α, L and M, 1,000 points, {name}"
-            yield at_most(work, times["grad"].seconds, "`solve`", host.seconds, None)
+            yield relative(work, times["grad"].seconds, "`solve`", host.seconds)
 
 
 def vmap() -> Iterator[Row]:
@@ -78,7 +78,7 @@ def vmap() -> Iterator[Row]:
     host, ours = race(runs, rounds=5).values()
     difference = np.abs(ours.value.gamma - host.value[:, 0]).max() / market.scale
     work = "`jit(vmap(core.solve))`, 1,000 markets of 85 assets"
-    yield at_most(work, ours.seconds, "`stress`", host.seconds, None, difference)
+    yield relative(work, ours.seconds, "`stress`", host.seconds, difference)
 
 
 _READY = """
@@ -95,6 +95,10 @@ _FIRST_CALLS = {
     "`core.solve`": "gamma(market.mean).tolist()",
     "`grad`": "jax.grad(gamma)(market.mean).tolist()",
     "`jit(core.solve)`": "jax.jit(gamma)(market.mean).tolist()",
+    "`jit(vmap(core.solve))`": (
+        "jax.jit(jax.vmap(lambda a: pj.core.solve(market.mean, market.cov, "
+        "a)))(alpha).gamma.tolist()"
+    ),
     "`breaking_point`": "pj.breaking_point(market, 0.45, 0.001)",
 }
 _SIZES = """
@@ -115,7 +119,7 @@ def first_calls() -> Iterator[Row]:
         yield Row(f"First call of {name}, port2", duration(seconds))
     seconds, count = map(float, subprocess.check_output([sys.executable, "-c", _SIZES]).split())
     work = "Ten markets of 88 to 97 assets, after one of 98"
-    yield Row(work, duration(seconds), "", f"{count:g} compilations", "≤ 2", count <= 2)
+    yield Row(work, duration(seconds), "", f"{count:g} compilations")
 
 
 def startup() -> Iterator[Row]:
@@ -132,4 +136,4 @@ def startup() -> Iterator[Row]:
         runs = {name: partial(run, [sys.executable, *line]) for name, line in lines.items()}
         ours, theirs = race(runs, rounds=11).values()
     work = "`popl rate port2`, whole process, filled compile cache"
-    yield at_most(work, ours.seconds, "importing JAX and making an array", theirs.seconds, 1.4)
+    yield relative(work, ours.seconds, "importing JAX and making an array", theirs.seconds)

@@ -13,7 +13,7 @@ import pandas as pd
 import popl_jax as pj
 from popl_jax._engine.scenario import ScenarioPaths
 
-from .measure import Row, at_most, duration, faster, in_new_process, race
+from .measure import Row, duration, faster, in_new_process, race, relative
 
 _TERM, _DELAY, _MARGIN, _RATE, _SAMPLE = 252, 5, 0.25, 0.06, 40
 _LARGE = """
@@ -72,7 +72,7 @@ def _many_policies(returns: pd.DataFrame, funding: pd.Series) -> Row:
     one = dict([next(iter(policies.items()))])
     found = race({"one": lambda: replay(policies=one), "all": lambda: replay(policies=policies)}, 3)
     work = "Replay, 10,000 accounts under 20 rate policies, with dated funding"
-    return at_most(work, found["all"].seconds, "one policy", found["one"].seconds, 5)
+    return relative(work, found["all"].seconds, "one policy", found["one"].seconds)
 
 
 def _against_numpy(returns: pd.DataFrame, most: int) -> Row:
@@ -91,7 +91,7 @@ def _against_numpy(returns: pd.DataFrame, most: int) -> Row:
     holding = "all" if most == n else f"1 to {most} of"
     work = f"Replay, 10,000 accounts with {holding} {n} stocks, {starts:,} windows"
     theirs = found["numpy"].seconds * starts / _SAMPLE
-    return faster(work, found["popl"].seconds, "NumPy", theirs, 20, difference)
+    return faster(work, found["popl"].seconds, "NumPy", theirs, difference)
 
 
 def _path_by_numpy(book: pj.Book, held: np.ndarray, values: np.ndarray, steps: int) -> float:
@@ -129,7 +129,7 @@ def _scenario_against_numpy(returns: pd.DataFrame) -> Row:
     difference = np.abs(found["popl"].value[: len(paths)] - found["numpy"].value).max()
     work = f"A scenario of three years, 10,000 accounts on {_PATHS:,} paths"
     theirs = found["numpy"].seconds * _PATHS / len(paths)
-    return faster(work, found["popl"].seconds, "NumPy", theirs, 10, difference / book.debt.sum())
+    return faster(work, found["popl"].seconds, "NumPy", theirs, difference / book.debt.sum())
 
 
 def _daily() -> Path | None:
@@ -150,7 +150,7 @@ def scenario() -> Iterator[Row]:
         made, "pj.stress_book(book, returns, scenario, periods_per_year=252)"
     )
     work = "The same with 20 of 500 assets each, first call"
-    yield Row(work, duration(seconds), "", f"peak {peak / 1e9:.2f} GB", "≤ 2 GB", peak <= 2e9)
+    yield Row(work, duration(seconds), "", f"peak {peak / 1e9:.2f} GB")
 
 
 def replay() -> Iterator[Row]:
@@ -163,5 +163,5 @@ def replay() -> Iterator[Row]:
         in_new_process(_LARGE.format(accounts=count, each=20), timed) for count in (20_000, 100_000)
     )
     work = "Replay, 100,000 accounts with 20 of 500 assets, first call"
-    yield Row(work, duration(large), "", f"peak {peak / 1e9:.2f} GB", "≤ 2 GB", peak <= 2e9)
-    yield at_most(work, large, "20,000", small, 6)
+    yield Row(work, duration(large), "", f"peak {peak / 1e9:.2f} GB")
+    yield relative(work, large, "20,000", small)

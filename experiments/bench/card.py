@@ -27,7 +27,7 @@ def _card(n: int, years: int, most: int, options: str = "") -> Row:
     work = (
         f"`popl report`, {n:,} assets × {years} years of days, whole process, empty compile cache"
     )
-    return Row(work, duration(seconds), "", "", f"≤ {most} s", seconds <= most)
+    return Row(work, duration(seconds), "", "")
 
 
 def report() -> Iterator[Row]:

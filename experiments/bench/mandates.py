@@ -134,7 +134,7 @@ def mandates() -> Iterator[Row]:
                 best = min(peers_in_row, key=lambda peer: each[peer][0])
                 difference = np.abs(each[best][1]).max() / market.scale
                 peer = best.partition("/")[0]
-                yield faster(work, seconds / count, peer, each[best][0], None, difference)
+                yield faster(work, seconds / count, peer, each[best][0], difference)
 
 
 def long_short() -> Iterator[Row]:

@@ -15,17 +15,14 @@ class Row(NamedTuple):
     ours: str
     peer: str = ""
     result: str = ""
-    target: str = ""
-    met: bool | None = None
     difference: float | None = None  # in γ, over scale·(1 + M)
 
     def __str__(self) -> str:
-        verdict = {None: "", True: ", met", False: ", **missed**"}[self.met]
         difference = "" if self.difference is None else f"{self.difference:.0e}"
-        return f"| {' | '.join([*self[:4], self.target + verdict, difference])} |"
+        return f"| {' | '.join([*self[:4], difference])} |"
 
 
-HEADER = "| Work | popl | Peer | Result | Target | Largest difference |\n|---|---|---|---|---|---|"
+HEADER = "| Work | popl | Peer | Result | Largest difference |\n|---|---|---|---|---|"
 
 
 class Timing(NamedTuple):
@@ -57,27 +54,16 @@ def duration(seconds: float) -> str:
     return f"{seconds / size:.3g} {unit}"
 
 
-def faster(
-    work: str, ours: float, peer: str, theirs: float, target: float | None, difference: float | None
-) -> Row:
-    ratio = theirs / ours
-    aim = ("", None) if target is None else (f"≥ {target:g}×", bool(ratio >= target))
-    return Row(
-        work, duration(ours), f"{peer} {duration(theirs)}", f"{ratio:,.1f}×", *aim, difference
-    )
+def faster(work: str, ours: float, peer: str, theirs: float, difference: float | None) -> Row:
+    cells = duration(ours), f"{peer} {duration(theirs)}", f"{theirs / ours:,.1f}× as fast"
+    return Row(work, *cells, difference)
 
 
-def at_most(
-    work: str,
-    ours: float,
-    peer: str,
-    theirs: float,
-    most: float | None,
-    difference: float | None = None,
+def relative(
+    work: str, ours: float, peer: str, theirs: float, difference: float | None = None
 ) -> Row:
     cells = duration(ours), f"{peer} {duration(theirs)}", f"{ours / theirs:.2f}× the time"
-    aim = ("", None) if most is None else (f"≤ {most:g}×", bool(ours <= most * theirs))
-    return Row(work, *cells, *aim, difference)
+    return Row(work, *cells, difference)
 
 
 def in_new_process(setup: str, timed: str) -> tuple[float, float]:

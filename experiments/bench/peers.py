@@ -160,37 +160,54 @@ def moreau(market: Any, points: Points, cap: float | None, factorisation: str) -
     return lambda: _periods(market) * points.rate - least()
 
 
-def daqp_ceilings(mean: np.ndarray, cov: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-    """γ with no loan. The mix minimises ½wᵀCw − t·μ·w at t = σ/k, which a secant search finds.
-
-    Each α starts from the last one's active set, in the order given.
-    """
+def by_daqp(
+    mean: np.ndarray,
+    cov: np.ndarray,
+    alpha: np.ndarray,
+    rate: Any = 0.0,
+    limit: Any = 0.0,
+    cap: float = 1e3,
+    groups: tuple[np.ndarray, float, float] | None = None,
+) -> np.ndarray:
+    """γ at each point. The holdings minimise ½xᵀCx − t·(μ − L)·x at t = σ/k, which a secant search
+    finds. Each point starts from the last one's active set, in the order given."""
     import daqp
 
     n, scale = mean.size, np.sqrt(np.diagonal(cov).max())
+    rows, least, most = groups or (np.zeros((0, n)), 0, 0)
     mean, cov, model = mean / scale, cov / scale**2, daqp.Model()
-    upper, lower = np.ones(n + 1), np.append(np.zeros(n), 1)
-    model.setup(cov, -mean, np.ones((1, n)), upper, lower, (5 * lower).astype(np.intc))
+    upper = np.concatenate([np.full(n, cap), [1], np.full(len(rows), most)])
+    lower = np.concatenate([np.zeros(n), [1], np.full(len(rows), least)])
+    borrows = np.any(limit)
+    sense = 5 * (np.arange(upper.size) == n) * (not borrows)
+    model.setup(cov, -mean, np.vstack([np.ones(n), rows]), upper, lower, sense.astype(np.intc))
+    multiples, rate, limit = np.broadcast_arrays(-ndtri(alpha), rate / scale, limit)
     gammas, risk = np.empty(alpha.size), 0.3
-    for i, k in enumerate(-ndtri(alpha)):
-        t, before = risk / k, None
-        for _ in range(50):
-            model.update(f=-t * mean)
-            mix = model.solve()[0]
-            risk = np.sqrt(mix @ cov @ mix)
+    for i in range(alpha.size):
+        k, gain, before = multiples[i], mean - rate[i], None
+        if borrows:
+            upper[n] = 1 + limit[i]
+            model.update(bupper=upper, blower=lower)
+        t = risk / k
+        for _ in range(200):
+            model.update(f=-t * gain)
+            held = model.solve()[0]
+            risk = np.sqrt(held @ cov @ held)
             if abs(off := risk / k - t) <= 1e-5 * t:
                 break
             step = off if before is None else off * (t - before[0]) / (before[1] - off)
             t, before = t + step if step * off > 0 and t + step > 0 else t + off, (t, off)
-        gammas[i] = scale * (mean @ mix - k * risk)
+        gammas[i] = scale * (gain @ held + rate[i] - k * risk)
     return gammas
 
 
-def daqp(market: pj.Market, points: Points) -> Run:
-    """The loan is all or nothing, so it needs only the ceilings."""
+def daqp(market: pj.Market, points: Points, cap: float | None = None) -> Run:
+    """With no cap the loan is all or nothing, so it needs only the ceilings."""
 
     def run() -> np.ndarray:
-        ceiling = daqp_ceilings(market.mean, market.cov, points.alpha)
+        if cap is not None:
+            return by_daqp(market.mean, market.cov, *points, cap)
+        ceiling = by_daqp(market.mean, market.cov, points.alpha)
         return ceiling + points.limit * np.maximum(ceiling - points.rate, 0)
 
     return run

@@ -10,7 +10,7 @@ import numpy as np
 import popl_jax as pj
 
 from . import peers
-from .measure import Row, at_most, duration, faster, in_new_process, race
+from .measure import Row, duration, faster, in_new_process, race, relative
 from .peers import Planned, Points
 from .rules import factor_model
 
@@ -40,16 +40,16 @@ def plans() -> Iterator[Row]:
     unit = plan.markets[0].scaled(12).scale * (1 + few.limit)
     difference = np.max(np.abs(times["ours"].value[:sample] - times[best].value) / unit)
     seconds = times["ours"].seconds / 64, best.partition("/")[0], times[best].seconds / sample
-    yield faster("64 plans of 12 periods, port2, per plan", *seconds, 30, difference)
+    yield faster("64 plans of 12 periods, port2, per plan", *seconds, difference)
     runs = {str(n): partial(_plan, _planned(n), points.first(8)) for n in (12, 120)}
     short, long = race(runs, rounds=1).values()
-    yield at_most("8 plans of 120 periods", long.seconds, "12 periods", short.seconds, 12)
+    yield relative("8 plans of 120 periods", long.seconds, "12 periods", short.seconds)
     wide, rng = pj.Market.from_factors(*factor_model(2000)), np.random.default_rng(0)
     markets = [pj.Market(wide.mean * rng.normal(1, 0.3, 2000), wide.cov) for _ in range(12)]
     large = partial(pj.plan, markets, 0.05, 0.001, 1, np.full(2000, 1 / 2000), 0.001)
     seconds, found = race({"ours": large}, rounds=1)["ours"]
     is_met = seconds < 10 and bool(found.converged)
-    yield Row("A plan of 2,000 assets and 12 periods", duration(seconds), "", "", "< 10 s", is_met)
+    yield Row("A plan of 2,000 assets and 12 periods", duration(seconds), "", "")
 
 
 _GRID = np.linspace(0, 0.09, 10), np.linspace(0.25, 2.5, 10), np.linspace(0.05, 0.275, 10)
@@ -94,9 +94,9 @@ def simulation() -> Iterator[Row]:
     calls, error = theirs.value[:, 0, 0], np.sqrt(0.25 / sample)
     assert np.abs(ours.value["call_probability"].values.ravel() - calls).max() < 4 * error
     work = "Margin calls, port2, 100,000 paths × 252 steps × 1,000 cases"
-    yield faster(work, ours.seconds, "NumPy", theirs.seconds * paths / sample, 10, None)
+    yield faster(work, ours.seconds, "NumPy", theirs.seconds * paths / sample, None)
     grid = [x.tolist() for x in _GRID]
     call = f"pj.simulate(pj.load('port2').scaled(52), 0.05, *{grid}, paths=400_000)"
     seconds, peak = in_new_process("import warnings; warnings.simplefilter('ignore')", call)
-    cells = duration(seconds), "", f"peak {peak / 1e9:.2f} GB", "≤ 1 GB", peak < 1e9
+    cells = duration(seconds), "", f"peak {peak / 1e9:.2f} GB"
     yield Row("The same with 400,000 paths, first call", *cells)

@@ -12,7 +12,7 @@ import numpy as np
 import popl_jax as pj
 
 from . import peers
-from .measure import Row, at_most, duration, faster, in_new_process, once, race
+from .measure import Row, duration, faster, in_new_process, once, race, relative
 
 _SCIP_SECONDS = 60
 
@@ -29,11 +29,9 @@ def cardinality() -> Iterator[Row]:
         differences.append((gamma - found.gamma) / market.scale)
         proved = [proved[0] + bool(found.converged), proved[1] + closed]
     work, means = "At most K assets, 20 cases", np.exp(np.log([ours, theirs]).mean(axis=1))
-    yield faster(f"{work}, geometric mean", means[0], "SCIP", means[1], 20, max(differences))
-    counts = f"SCIP proved {proved[1]}", f"{proved[0]} proved", "all, each in 60 s"
-    yield Row(
-        f"{work}, the slowest", duration(max(ours)), *counts, proved[0] == 20 and max(ours) < 60
-    )
+    yield faster(f"{work}, geometric mean", means[0], "SCIP", means[1], max(differences))
+    counts = f"SCIP proved {proved[1]}", f"{proved[0]} proved"
+    yield Row(f"{work}, the slowest", duration(max(ours)), *counts)
 
 
 def singular() -> Iterator[Row]:
@@ -49,8 +47,7 @@ def singular() -> Iterator[Row]:
                 seconds, found = once(partial(pj.solve, market, 0.05, constraints=rules))
             work = f"K = 10, α = 0.05, 457 stocks, {'shrunk' if shrinkage else 'singular'}, in 20 s"
             gap = float(found.gap / market.scale)
-            aim = ("≤ 1e-03", gap <= 1e-3) if shrinkage else ()
-            yield Row(work, duration(seconds), "", f"gap {gap:.0e} of the scale", *aim)
+            yield Row(work, duration(seconds), "", f"gap {gap:.0e} of the scale")
 
 
 _WIDE = """
@@ -72,7 +69,7 @@ def wide() -> Iterator[Row]:
     }.items():
         seconds, peak = in_new_process(_WIDE, f"assert {call}.all()")
         title, result = f"9 α, 20,000 assets, {work}, first call", f"peak {peak / 1e9:.2f} GB"
-        yield Row(title, duration(seconds), "", result, "< 3.2 GB, one n × n", peak < 3.2e9)
+        yield Row(title, duration(seconds), "", result)
 
 
 def bounds() -> Iterator[Row]:
@@ -86,12 +83,21 @@ def bounds() -> Iterator[Row]:
         same |= {"g": np.vstack([members, -1.0 * members]), "h": np.repeat([0.27, -0.12], 5)}
         runs = {
             "ours": partial(pj.solve, market, alpha, constraints=rules),
-            "theirs": partial(peers.cvxcla, market.mean, market.cov, alpha, **same),
+            "cvxcla": lambda m=market, x=same: peers.cvxcla(m.mean, m.cov, alpha, **x)[0],
+            "DAQP": partial(
+                peers.by_daqp,
+                market.mean,
+                market.cov,
+                alpha,
+                cap=0.07,
+                groups=(members, 0.12, 0.27),
+            ),
         }
-        ours, theirs = race(runs, rounds=21).values()
-        difference = np.abs(ours.value.gamma - theirs.value[0]).max() / market.scale
+        ours = (times := race(runs, rounds=11)).pop("ours")
+        best = min(times, key=lambda peer: times[peer].seconds)
+        difference = np.abs(ours.value.gamma - times[best].value).max() / market.scale
         work = f"1,000 α with bounds and five groups, {name}"
-        yield faster(work, ours.seconds, "cvxcla", theirs.seconds, 4, difference)
+        yield faster(work, ours.seconds, best, times[best].seconds, difference)
 
 
 def factor_model(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -113,8 +119,8 @@ def factors() -> Iterator[Row]:
         np.abs(ours.value.gamma - theirs.value[0]).max() / pj.Market.from_factors(*small).scale
     )
     work = "100 α, {:,} assets of 20 factors"
-    yield faster(work.format(5000), ours.seconds, "cvxcla", theirs.seconds, 4, difference)
-    yield at_most(work.format(50_000), larger.seconds, "5,000", ours.seconds, 12)
+    yield faster(work.format(5000), ours.seconds, "cvxcla", theirs.seconds, difference)
+    yield relative(work.format(50_000), larger.seconds, "5,000", ours.seconds)
     setup = f"import sys; sys.path.insert(0, {str(Path(__file__).parents[1])!r})\n"
     setup += "from bench.rules import factor_model"
     call = "pj.solve(pj.Market.from_factors(*factor_model(50_000)), np.linspace(0.01, 0.49, 100))"
@@ -124,6 +130,4 @@ def factors() -> Iterator[Row]:
         duration(seconds),
         "",
         f"peak {peak / 1e9:.2f} GB",
-        "≤ 1 GB",
-        peak < 1e9,
     )

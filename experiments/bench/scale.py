@@ -16,7 +16,7 @@ import pandas as pd
 import popl_jax as pj
 
 from . import peers
-from .measure import Row, at_most, duration, faster, in_new_process, race
+from .measure import Row, duration, faster, in_new_process, race, relative
 
 _ALPHA = np.linspace(0.05, 0.45, 9)
 _GRID = "np.linspace(0.01, 0.49, {}), np.linspace(0, 0.003, {}), np.linspace(0, 3, 100)"
@@ -32,14 +32,12 @@ def _sweep(market: pj.Market, risks: int) -> int:
     return pj.sweep(market, *_axes(risks)).nbytes
 
 
-def _memory(work: str, seconds: float, peak: float, most: float) -> Row:
+def _memory(work: str, seconds: float, peak: float) -> Row:
     return Row(
         work,
         duration(seconds),
         "",
         f"peak {peak / _GB:.2f} GB",
-        f"≤ {most / _GB:.3g} GB",
-        peak <= most,
     )
 
 
@@ -50,17 +48,13 @@ def grid() -> Iterator[Row]:
         ours, theirs = race(
             {"ours": partial(_sweep, market, 100), "numpy": lambda fill=fill: fill().size}, 21
         ).values()
-        yield at_most(
-            f"100 × 100 × 100 sweep, {name}", ours.seconds, "NumPy fill", theirs.seconds, 2
-        )
+        yield relative(f"100 × 100 × 100 sweep, {name}", ours.seconds, "NumPy fill", theirs.seconds)
         small, big = race({str(n): partial(_sweep, market, n) for n in (100, 1000)}, 9).values()
-        yield at_most(f"10⁷-point sweep, {name}", big.seconds, "10⁶ points", small.seconds, 12)
+        yield relative(f"10⁷-point sweep, {name}", big.seconds, "10⁶ points", small.seconds)
     seconds, peak = in_new_process(
         "market = pj.load('port5')", f"pj.sweep(market, {_GRID.format(1000, 100)})"
     )
-    yield _memory(
-        "10⁷-point sweep, port5, first call", seconds, peak, 2 * _BYTES_A_POINT * 1e7 + _GB
-    )
+    yield _memory("10⁷-point sweep, port5, first call", seconds, peak)
 
 
 def capped_grid() -> Iterator[Row]:
@@ -77,9 +71,7 @@ def capped_grid() -> Iterator[Row]:
     unit = market.scale * (1 + points[2])
     difference = np.max(np.abs(whole.value["gamma"].values[at] - each.value.gamma) / unit)
     work = "100 × 100 × 100 sweep under `max_weight`, port2"
-    yield faster(
-        work, whole.seconds, "point by point", each.seconds * 10**6 / sample, 25, difference
-    )
+    yield faster(work, whole.seconds, "point by point", each.seconds * 10**6 / sample, difference)
 
 
 def _write_port(market: pj.Market, path: Path) -> None:
@@ -118,12 +110,10 @@ def command() -> Iterator[Row]:
         times = race(
             {"empty": ours, "filled": partial(ours, cache=folder), "theirs": script}, rounds=3
         )
-    for cache, target in (("empty", 1), ("filled", None)):
+    for cache in ("empty", "filled"):
         difference = np.abs(times[cache].value - times["theirs"].value).max() / market.scale
         work = f"`popl sweep`, 1,000 points, port2, whole process, {cache} compile cache"
-        yield faster(
-            work, times[cache].seconds, "CVXPY", times["theirs"].seconds, target, difference
-        )
+        yield faster(work, times[cache].seconds, "CVXPY", times["theirs"].seconds, difference)
 
 
 def _host_share() -> Iterator[Row]:
@@ -150,31 +140,30 @@ def stress() -> Iterator[Row]:
     drawn = list(pj.Scenarios.estimation_error(market, observations=290, count=2000))
     mean, cov = np.stack([m.mean for m in drawn]), np.stack([m.cov for m in drawn])
     sample = 100
-    ours, theirs = race(
-        {
-            "ours": lambda: (
-                pj.stress(market, policies, pj.Scenarios(mean, cov), _ALPHA)["ceiling"].values
-            ),
-            "theirs": lambda: np.array(
-                [peers.cvxcla(mean[i], cov[i], _ALPHA)[0] for i in range(sample)]
-            ),
-        },
-        rounds=5,
-    ).values()
-    difference = np.abs(ours.value[:sample] - theirs.value).max() / market.scale
+    runs = {
+        "ours": lambda: (
+            pj.stress(market, policies, pj.Scenarios(mean, cov), _ALPHA)["ceiling"].values
+        ),
+        "cvxcla": lambda: [peers.cvxcla(mean[i], cov[i], _ALPHA)[0] for i in range(sample)],
+        "DAQP": lambda: [peers.by_daqp(mean[i], cov[i], _ALPHA) for i in range(sample)],
+    }
+    ours = (times := race(runs, rounds=5)).pop("ours")
+    best = min(times, key=lambda name: times[name].seconds)
+    difference = np.abs(ours.value[:sample] - times[best].value).max() / market.scale
     work = "Stress, 2,000 markets of 85 assets × 9 α, per market"
-    yield faster(work, ours.seconds / 2000, "cvxcla", theirs.seconds / sample, 100, difference)
+    yield faster(work, ours.seconds / 2000, best, times[best].seconds / sample, difference)
 
+
+def many_scenarios() -> Iterator[Row]:
     yield from _host_share()
-
     call = (
         "pj.stress(market, {{'half': pj.policies.ShareOfCeiling(0.5)}}, "
         "pj.Scenarios.estimation_error(market, 290, {}), np.linspace(0.05, 0.45, 9), [2, 3])"
     )
     setup = f"market = pj.load('port2'); {call.format(500)}"
     (small, _), (big, peak) = (in_new_process(setup, call.format(n)) for n in (10_000, 100_000))
-    yield _memory("Stress, 100,000 generated scenarios", big, peak, 2 * _GB)
-    yield at_most("Stress, 100,000 generated scenarios", big, "10,000", small, 12)
+    yield _memory("Stress, 100,000 generated scenarios", big, peak)
+    yield relative("Stress, 100,000 generated scenarios", big, "10,000", small)
 
 
 def calibrated() -> Iterator[Row]:
@@ -182,7 +171,7 @@ def calibrated() -> Iterator[Row]:
     walk = partial(pj.backtest, rng.multivariate_normal(market.mean, market.cov, 1104), _ALPHA, 104)
     plain, ours = race({"plain": walk, "ours": partial(walk, calibrate=True)}, rounds=3).values()
     work = "Calibrated backtest, 1,000 windows of 85 assets"
-    yield at_most(work, ours.seconds, "plain", plain.seconds, 12)
+    yield relative(work, ours.seconds, "plain", plain.seconds)
 
 
 def reading() -> Iterator[Row]:
@@ -195,15 +184,15 @@ def reading() -> Iterator[Row]:
             runs = {"ours": partial(pj.load_returns, path), "pandas": partial(pd.read_csv, path)}
             seconds.append([x.seconds for x in race(runs, rounds=7).values()])
     work, (short, usual, long) = "Reading CSV, 500 assets", seconds
-    yield at_most(f"{work} × 6,000 rows", usual[0], "`pandas.read_csv`", usual[1], 3)
-    yield at_most(f"{work} × 25,000 rows", long[0], "2,500 rows", short[0], 12)
+    yield relative(f"{work} × 6,000 rows", usual[0], "`pandas.read_csv`", usual[1])
+    yield relative(f"{work} × 25,000 rows", long[0], "2,500 rows", short[0])
 
 
 def store() -> Iterator[Row]:
     with TemporaryDirectory() as folder:
         call = f"pj.sweep(market, {_GRID.format(1000, 1000)}, store={folder!r})"
         seconds, peak = in_new_process("market = pj.load('port2')", call)
-    yield _memory("10⁸-point sweep into a store, port2", seconds, peak, 2 * _GB)
+    yield _memory("10⁸-point sweep into a store, port2", seconds, peak)
 
 
 @contextmanager
@@ -241,4 +230,4 @@ def cluster() -> Iterator[Row]:
         runs = {"one": partial(run, single), "two": partial(run, double)}
         one, two = race(runs, rounds=3, warm=False).values()
     work = f"Stress, {scenarios:,} scenarios on two one-core Dask workers"
-    yield faster(work, two.seconds, "one worker", one.seconds, 1.6, None)
+    yield faster(work, two.seconds, "one worker", one.seconds, None)

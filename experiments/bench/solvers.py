@@ -4,7 +4,6 @@ import os
 import warnings
 from collections.abc import Iterator
 from functools import partial
-from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -35,15 +34,15 @@ def _difference(market: pj.Market, points: Points, ours: np.ndarray, theirs: np.
     )
 
 
-def _against_conic(
+def _against_peers(
     label: str,
     market: pj.Market,
-    ours: dict[str, tuple[int, float | None]],
+    ours: dict[str, int],
     sample: int,
     rounds: int,
     cap: float | None = None,
 ) -> Iterator[Row]:
-    """`ours` maps a method to its number of points and its target; the peers get `sample`."""
+    """`ours` maps a method to its number of points. The conic solvers get a `sample` of them."""
     points = Points.random(market, _POINTS)
     few = points.first(sample)
     rivals = {
@@ -52,60 +51,73 @@ def _against_conic(
         if len(market) < 400 or way != "qdldl"
     }
     rivals["Clarabel"] = peers.clarabel(market, few, cap)
+    if np.linalg.cond(market.cov) < 1e10:  # DAQP needs a covariance that is not singular
+        rivals["DAQP"] = peers.daqp(market, points.first(max(ours.values())), cap)
     own = {
         method: partial(_certified, market, points.first(size), method=method, max_weight=cap)
-        for method, (size, _) in ours.items()
+        for method, size in ours.items()
     }
     for run in own.values():
         run()
     times = race(own | rivals, rounds, warm=False)
-    best = min(rivals, key=lambda name: times[name].seconds)
-    for method, (size, target) in ours.items():
+    each = {name: times[name].seconds / times[name].value.size for name in rivals}
+    best = min(each, key=each.__getitem__)
+    for method, size in ours.items():
         yield faster(
             f"{size:,} {'capped ' * (cap is not None)}points, `{method}`, {label}, per point",
             times[method].seconds / size,
             best.partition("/")[0],
-            times[best].seconds / sample,
-            target,
+            each[best],
             _difference(market, points, times[method].value, times[best].value),
         )
 
 
 def points() -> Iterator[Row]:
-    ours = {"gradient": (_POINTS, 90), "barrier": (_POINTS, 12)}
-    yield from _against_conic("port2", pj.load("port2"), ours, sample=256, rounds=7)
-    ours = {"gradient": (_POINTS, 300), "barrier": (_POINTS, 80)}
-    yield from _against_conic("port5", pj.load("port5"), ours, sample=32, rounds=3)
+    ours = dict.fromkeys(("auto", "gradient", "barrier"), _POINTS)
+    yield from _against_peers("port2", pj.load("port2"), ours, sample=32, rounds=9)
+    yield from _against_peers("port5", pj.load("port5"), ours, sample=4, rounds=7)
+    for name in ("port2", "port5"):
+        market = pj.load(name)
+        few = Points.random(market, 9)
+        runs = {
+            method: partial(_certified, market, few, method=method)
+            for method in ("auto", "gradient")
+        }
+        theirs = (times := race(runs | {"DAQP": peers.daqp(market, few)}, 41)).pop("DAQP")
+        for method, (seconds, gamma) in times.items():
+            difference = _difference(market, few, gamma, theirs.value)
+            yield faster(
+                f"9 points, `{method}`, {name}", seconds, "DAQP", theirs.seconds, difference
+            )
 
 
 def capped() -> Iterator[Row]:
-    ours = {"auto": (_POINTS, 10)}
-    yield from _against_conic("port2", pj.load("port2"), ours, sample=256, rounds=5, cap=0.1)
+    yield from _against_peers("port2", pj.load("port2"), {"auto": _POINTS}, 32, rounds=5, cap=0.1)
 
 
-def _against_cvxcla(label: str, base: pj.Market, target: float | None, rounds: int) -> Row:
+def _whole_frontier(label: str, base: pj.Market, rounds: int) -> Row:
     alpha, noise = (
         np.linspace(0.01, 0.49, 1000),
         np.random.default_rng(0).normal(size=(99, len(base))),
     )
-    means, our_turn, their_turn = base.mean * (1 + 0.01 * noise), count(), count()
-    times = race(
-        {
-            "ours": lambda: pj.solve(pj.Market(means[next(our_turn)], base.cov), alpha).gamma,
-            "theirs": lambda: peers.cvxcla(means[next(their_turn)], base.cov, alpha)[0],
-        },
-        rounds,
-    )
-    difference = np.abs(times["ours"].value - times["theirs"].value).max() / base.scale
+    means = base.mean * (1 + 0.01 * noise)
+    turns = {name: iter(means) for name in ("ours", "cvxcla", "DAQP")}
+    runs = {
+        "ours": lambda: pj.solve(pj.Market(next(turns["ours"]), base.cov), alpha).gamma,
+        "cvxcla": lambda: peers.cvxcla(next(turns["cvxcla"]), base.cov, alpha)[0],
+    }
+    if np.linalg.cond(base.cov) < 1e10:
+        runs["DAQP"] = lambda: peers.by_daqp(next(turns["DAQP"]), base.cov, alpha)
+    ours = (times := race(runs, rounds)).pop("ours")
+    best = min(times, key=lambda name: times[name].seconds)
+    difference = np.abs(ours.value - times[best].value).max() / base.scale
     work = f"1,000 α with weights, `auto`, new market each call, {label}"
-    return faster(
-        work, times["ours"].seconds, "cvxcla", times["theirs"].seconds, target, difference
-    )
+    return faster(work, ours.seconds, best, times[best].seconds, difference)
 
 
 def frontier() -> Iterator[Row]:
     for name in ("port2", "port5"):
-        yield _against_cvxcla(name, pj.load(name), target=4, rounds=41)
+        yield _whole_frontier(name, pj.load(name), rounds=41)
 
 
 def large() -> Iterator[Row]:
@@ -114,14 +126,14 @@ def large() -> Iterator[Row]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pj.DataWarning)
             stocks = pj.load(path)
-        ours = {"gradient": (_POINTS, None), "barrier": (128, None)}
-        yield from _against_conic("457 stocks", stocks, ours, sample=4, rounds=1)
-        yield _against_cvxcla("457 stocks", stocks, target=None, rounds=5)
+        ours = {"gradient": _POINTS, "barrier": 128}
+        yield from _against_peers("457 stocks", stocks, ours, sample=4, rounds=1)
+        yield _whole_frontier("457 stocks", stocks, rounds=5)
     wide = pj.Market.from_factors(*factor_model(2000))
     wide = pj.Market(wide.mean, wide.cov)
-    ours = {"gradient": (128, None), "barrier": (4, None)}
-    yield from _against_conic("2,000 assets", wide, ours, sample=2, rounds=1)
-    yield _against_cvxcla("2,000 assets", wide, target=None, rounds=1)
+    ours = {"gradient": 128, "barrier": 4}
+    yield from _against_peers("2,000 assets", wide, ours, sample=2, rounds=1)
+    yield _whole_frontier("2,000 assets", wide, rounds=1)
 
 
 def baseline() -> Iterator[Row]:
@@ -137,7 +149,6 @@ def baseline() -> Iterator[Row]:
         ours.seconds / _POINTS,
         "jaxopt",
         theirs.seconds / 64,
-        None,
         _difference(market, points, ours.value, theirs.value),
     )
 
@@ -156,6 +167,5 @@ def float32() -> Iterator[Row]:
             single.seconds / _POINTS,
             "float64",
             double.seconds / _POINTS,
-            None,
             _difference(market, points, single.value, double.value),
         )

@@ -12,7 +12,7 @@ import popl_jax as pj
 from popl_jax._market.estimators import Estimator
 
 from .books import daily_returns
-from .measure import Row, at_most, faster, race
+from .measure import Row, faster, race, relative
 
 _WINDOWS, _ESTIMATORS, _CAPS = [250, 750, 1250], ["sample", "shrunk"], [0.05, 0.1, 0.2]
 _ALPHA, _MONTH, _SAMPLE = np.linspace(0.05, 0.45, 9), 21, 120
@@ -70,7 +70,7 @@ def study() -> Iterator[Row]:
         np.abs(found.value[cell] - mix).max().item() for cell, mix in zip(cells, mixes, strict=True)
     )
     work = f"A study of 3 windows × 2 estimators × 3 caps × 9 α, {count:,} mixes of 74 stocks"
-    yield faster(work, found.seconds, "skfolio", theirs, 500, difference)
+    yield faster(work, found.seconds, "skfolio", theirs, difference)
     start = time.perf_counter()
     run(window=np.linspace(250, 1250, 30).astype(int))
-    yield at_most("The same with 30 windows", time.perf_counter() - start, "3", found.seconds, 12)
+    yield relative("The same with 30 windows", time.perf_counter() - start, "3", found.seconds)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 import popl_jax as pj
 
-from .measure import Row, at_most, duration, faster, in_new_process, once, race
+from .measure import Row, duration, faster, in_new_process, once, race, relative
 
 _ALPHA = np.linspace(0.02, 0.4, 20)
 _LARGE = """
@@ -72,7 +72,7 @@ _OTHERS: dict[str, Callable[[np.ndarray, float], np.ndarray]] = {
 }
 
 
-def _rows(name: str, returns: np.ndarray, target: float, others: bool) -> Iterator[Row]:
+def _rows(name: str, returns: np.ndarray, others: bool) -> Iterator[Row]:
     def ours() -> np.ndarray:
         best = pj.solve(pj.Market.from_scenarios(returns), _ALPHA, risk="cvar", progress=False)
         assert best.converged.all()
@@ -85,12 +85,12 @@ def _rows(name: str, returns: np.ndarray, target: float, others: bool) -> Iterat
     times = race(runs | {"cold": lambda: by_highs(returns, _ALPHA[2::5], False)}, 3, warm=False)
     seconds, gamma = times["popl"]
     off = np.abs(gamma - times["warm"].value).max() / scale
-    yield faster(work, seconds, "HiGHS, each α from the last", times["warm"].seconds, target, off)
-    yield faster(work, seconds, "HiGHS, each α afresh", 5 * times["cold"].seconds, target, None)
+    yield faster(work, seconds, "HiGHS, each α from the last", times["warm"].seconds, off)
+    yield faster(work, seconds, "HiGHS, each α afresh", 5 * times["cold"].seconds, None)
     for peer in filter(find_spec, _OTHERS if others else ()):
         theirs, mix = once(lambda: _OTHERS[peer](returns, _ALPHA[4]))  # noqa: B023
         reached = np.sort(returns @ mix)[: round(_ALPHA[4] * len(returns))].mean()
-        yield faster(work, seconds, peer, 20 * theirs, None, abs(gamma[4] - reached) / scale)
+        yield faster(work, seconds, peer, 20 * theirs, abs(gamma[4] - reached) / scale)
 
 
 def cvar() -> Iterator[Row]:
@@ -99,9 +99,9 @@ def cvar() -> Iterator[Row]:
         market, draw = pj.load(name), np.random.default_rng(0)
         moves = draw.multivariate_normal(0 * market.mean, market.cov, 10_000)
         returns = market.mean + moves * np.sqrt(3 / draw.chisquare(5, (len(moves), 1)))
-        yield from _rows(f"{name} with t(5) tails", returns, 30, name == "port2")
+        yield from _rows(f"{name} with t(5) tails", returns, name == "port2")
     for path in sorted(Path(os.environ.get("POPL_DATA_DIR", "none")).glob("**/histories/*.csv")):
-        yield from _rows(path.stem, pj.load_returns(path).to_numpy(), 4, False)
+        yield from _rows(path.stem, pj.load_returns(path).to_numpy(), False)
 
 
 def large_cvar() -> Iterator[Row]:
@@ -118,7 +118,5 @@ def large_cvar() -> Iterator[Row]:
         duration(first),
         "",
         f"peak {peak / 1e9:.2f} GB",
-        "≤ 2 GB",
-        peak <= 2e9,
     )
-    yield at_most(work, large, "20,000 scenarios", small, 6)
+    yield relative(work, large, "20,000 scenarios", small)

@@ -9,7 +9,7 @@ import popl_jax as pj
 
 from . import peers
 from .arrivals import _to_host
-from .measure import Row, at_most, faster, race
+from .measure import Row, faster, race, relative
 
 _MARKETS, _ALPHA = 128, 0.2
 
@@ -61,8 +61,8 @@ def gradients() -> Iterator[Row]:
             5,
         )
         work, solve = f"Gradient of the weights, {_MARKETS} markets, {name}", times["solve"].seconds
-        yield at_most(f"{work}, in μ and C", times["both"].seconds, "the solve", solve, 3)
+        yield relative(f"{work}, in μ and C", times["both"].seconds, "the solve", solve)
         ours, theirs = times["mean"], times["peer"]
         off = np.abs(ours.value[:sample] - theirs.value).max(axis=1) / np.abs(theirs.value).max()
         seconds = theirs.seconds * _MARKETS / sample
-        yield faster(f"{work}, in μ", ours.seconds, "Moreau", seconds, None, np.median(off))
+        yield faster(f"{work}, in μ", ours.seconds, "Moreau", seconds, np.median(off))
