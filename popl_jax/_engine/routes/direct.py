@@ -54,7 +54,7 @@ class _PointSolver:
         if self._solver == "barrier":
             self.most_lanes = placement.most_lanes(3 * n * n + 64 * n + priced, on_cpu=64)
         else:  # wide even for a large market, since lanes share each pass over the covariance
-            self.most_lanes = max(placement.most_lanes(16 * self._width + priced, on_cpu=128), 64)
+            self.most_lanes = max(placement.most_lanes(16 * self._width + priced, on_cpu=256), 64)
 
     def at(self, options: RunOptions) -> "_PointSolver":
         """The same prepared market, for another tolerance."""
