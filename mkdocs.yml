@@ -66,6 +66,7 @@ nav:
   - For a researcher:
       - model.md
       - studies.md
+      - Mandates: mandates.md
       - estimates.md
       - cvar.md
       - derivatives.md

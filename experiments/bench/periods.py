@@ -48,6 +48,7 @@ def plans() -> Iterator[Row]:
     markets = [pj.Market(wide.mean * rng.normal(1, 0.3, 2000), wide.cov) for _ in range(12)]
     large = partial(pj.plan, markets, 0.05, 0.001, 1, np.full(2000, 1 / 2000), 0.001)
     seconds, found = race({"ours": large}, rounds=1)["ours"]
+    assert found.converged
     yield Row("A plan of 2,000 assets and 12 periods", duration(seconds), "", "")
 
 

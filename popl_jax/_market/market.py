@@ -149,17 +149,17 @@ class Market:
     @property
     def probabilities(self) -> Floats | None:
         """Of the `scenarios`."""
-        return None if self._data.scenarios is None else self._data.scenarios.chances
+        return None if self._data.scenarios is None else checks.unshared(self._data.scenarios.chances)
 
     @property
     def mean(self) -> Floats:
         """Of each asset's return over the period."""
-        return self._data.mean
+        return checks.unshared(self._data.mean)
 
     @property
     def cov(self) -> Floats:
         """For a factor market it is formed on first use."""
-        return factors.whole(self._data.risk)
+        return checks.unshared(factors.whole(self._data.risk))
 
     @property
     def names(self) -> list[str]:

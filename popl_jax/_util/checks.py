@@ -47,12 +47,21 @@ def refuse_tracer(name: str, error: Exception) -> None:
     ) from None
 
 
+def unshared(value: Any) -> Any:
+    """A NumPy array as a new object on the same memory; anything else as it is.
+
+    JAX 0.10 remembers its conversion of each array object, whatever the precision was then. So
+    an array that a caller has used under a float32 `jit` would arrive here as float32 too.
+    """
+    return value.view() if isinstance(value, np.ndarray) else value
+
+
 def numbers(name: str, value: Any) -> Floats:
     """As an array of float64, which may hold NaN."""
     try:
         array = np.asarray(value)
         if array.dtype.kind in "fiuO" and value is not None and not np.ma.is_masked(value):
-            return np.asarray(array, dtype=np.float64)
+            return unshared(np.asarray(array, dtype=np.float64))
     except (TypeError, ValueError) as error:
         refuse_tracer(name, error)
     shown = " ".join(repr(value).split())[:60]

@@ -10,6 +10,7 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike, DTypeLike
 
 from popl_jax._util import InputError, naming, picking
+from popl_jax._util.checks import unshared
 
 from ._problem import Matrix, Rules, Scalar, Vector
 from ._sharding import on_own_device
@@ -25,7 +26,7 @@ risk_multiple.defjvps(lambda change, k, _: -change * (2 * jnp.pi) ** 0.5 * jnp.e
 
 def as_floats(*values: ArrayLike) -> list[jax.Array]:
     """In the precision that they have together, which is float32 at least."""
-    arrays = [jnp.asarray(x) for x in values]
+    arrays = [jnp.asarray(unshared(x)) for x in values]
     dtype = jnp.promote_types(jnp.result_type(*arrays, float), jnp.float32)
     return [x.astype(dtype) for x in arrays]
 
@@ -60,7 +61,7 @@ def for_each_asset(what: str, given: Any, default: float, mean: Vector) -> Vecto
     if picking.is_labelled(given := naming.as_pandas(given), what):
         known = picking.entries(what, given, range(mean.size))
         given = [known.get(i, default) for i in range(mean.size)]
-    array = jnp.asarray(default if given is None else given, mean.dtype)
+    array = jnp.asarray(default if given is None else unshared(given), mean.dtype)
     if array.shape not in ((), mean.shape):
         raise InputError(f"{what} has shape {array.shape}; give one number or {mean.size}.")
     return jnp.broadcast_to(array, mean.shape)

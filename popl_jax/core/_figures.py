@@ -64,7 +64,7 @@ def gamma(
     Examples:
         >>> market = pj.load("port0")
         >>> print(f"{pj.core.gamma(np.full(4, 0.25), market.mean, market.cov, 0.2):.3f}")
-        0.019
+        0.015
     """
     held, earned, risk = _portfolio(weights, mean, cov, short_fee)
     scalar, loan = partial(one_number, held.dtype), jnp.sum(held) - 1
@@ -83,7 +83,7 @@ def moments(
 
     Examples:
         >>> mean, cov = pj.core.moments(np.array([[0.1, 0.0], [-0.1, 0.02], [0.3, 0.04]]))
-        >>> print(mean.round(2))
+        >>> print(np.asarray(mean, float).round(2))
         [0.1  0.02]
     """
     check_choice("estimator", estimator, EstimatorName)

@@ -56,7 +56,7 @@ FILES = {
 
 
 def test_no_command_or_option_is_left_out():
-    assert set(COMMANDS) == set(_popl.commands) - {"holdings"}  # which reads an account
+    assert set(COMMANDS) == set(_popl.commands) - {"holdings", "bench"}  # which read no history
     options = _options.history(lambda: None).__click_params__
     untested = {x.opts[0] for x in options} - {option.split()[0] for option in FILES}
     assert untested == {"market", "--horizon", "--shrinkage", "--estimator", "--nearest-valid"}

@@ -12,6 +12,7 @@ import pytest
 from scipy import integrate, stats
 
 import popl_jax as pj
+from popl_jax._engine.placement import enable_x64
 
 from ..oracles import clarabel_plan
 
@@ -72,7 +73,7 @@ def test_a_margin_call_is_that_of_a_plain_loop(x64):
 def test_a_plan_is_clarabels_and_has_its_slopes(port0, rules, x64):
     markets = [pj.Market(port0.mean * x, port0.cov) for x in (1, 0.6, 1.3)]
     mean, cov = np.stack([x.mean for x in markets]), np.stack([port0.cov] * 3)
-    start = np.array([0.1, 0.1, 0.3, 0.5])
+    start = np.array([0.1, 0.1, 0.3, 0.25])  # more is bought than sold, so its size matters
 
     def gamma(x):
         alpha, rate, limit, cost, cap, held, size = x
@@ -169,6 +170,18 @@ def test_shard_map_with_its_defaults(name):
     flags = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     code = f"NAME = {name!r}\n{SHARD_MAP}"
     subprocess.run([sys.executable, "-c", code], env=os.environ | flags, check=True)
+
+
+def test_an_array_that_was_traced_in_float32_is_still_float64_elsewhere():
+    market = pj.load("port0")
+    mean, cov = market.mean, market.cov
+    traced = jax.jit(lambda x: x * mean @ cov)
+    assert traced(1.0).dtype == np.float32
+    scenarios = pj.Scenarios.shocks(market, [0, 0.01])
+    ceiling = pj.stress(market, FLAT, scenarios, 0.2)["ceiling"][0].item()
+    assert ceiling == pytest.approx(pj.solve(market, 0.2).gamma, abs=1e-14)
+    with enable_x64(True):
+        assert float(pj.core.solve(mean, cov, 0.2).gamma) == pytest.approx(ceiling, abs=1e-14)
 
 
 def history():

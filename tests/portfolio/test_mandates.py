@@ -288,7 +288,7 @@ class TestLending:
     def test_the_loss_on_a_mix_with_shorts_is_that_of_a_simulation(self):
         market, given, fee = case()
         shared = {"constraints": pj.Constraints(**given), "short_fee": 5 * fee}
-        market = pj.Market(market.mean + 0.1, market.cov)
+        market = pj.Market(market.mean + 0.1, 2 * market.cov)
         mix = pj.solve(market, 0.47, **shared).weights
         same = pj.Scenarios([market.mean], [market.cov])
         found = pj.stress(market, FLAT, same, 0.47, 12, **shared)
