@@ -66,12 +66,12 @@ class FrontierRoute(SeparatedRoute):
         """A call on a blank frontier compiles the kernel while the real frontier is compiled."""
         placement, device = self.options.placement, self.options.placement.devices[0]
 
+        with placement.computing(device):  # before the threads start, or both would trace it
+            shapes = kernels.frontier.eval_shape(*self._arguments())
+        blank = jax.tree.map(lambda x: 0 if x.weak_type else np.zeros(x.shape, x.dtype), shapes)
+
         def on_blank() -> None:
             with placement.computing(device):
-                shapes = kernels.frontier.eval_shape(*self._arguments())
-                blank = jax.tree.map(
-                    lambda x: 0 if x.weak_type else np.zeros(x.shape, x.dtype), shapes
-                )
                 kernel(blank, *np.ones((lanes, size), placement.dtype))
 
         thread_map(lambda call: call(), [self._start_tracing, on_blank])

@@ -178,7 +178,8 @@ def corner_volatility(frontier: Frontier) -> PerCorner:
 def first_reaching(frontier: Frontier, rising: PerCorner, level: Scalar) -> Index:
     """The first corner after the top one at which `rising` exceeds `level`, or else the last."""
     rising = jnp.where(jnp.arange(rising.size) < frontier.corners, rising, jnp.inf)
-    found = jnp.searchsorted(rising, level, side="right", method="scan_unrolled")
+    # As a loop, since XLA would copy an unrolled search into everything that uses its result.
+    found = jnp.searchsorted(rising, level, side="right", method="scan")
     return jnp.clip(found, 1, frontier.corners - 1)
 
 
