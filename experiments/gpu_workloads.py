@@ -72,6 +72,11 @@ def workloads(n: int, lanes: int) -> list[Workload]:
             lambda dtype: pj.stress(market, flat, drawn, few, dtype=dtype),
         ),
         Workload(
+            "large markets",
+            "stacked_mixes",
+            lambda dtype: pj.sweep([wide] * min(lanes // 32, 64), few, dtype=dtype),
+        ),
+        Workload(
             "simulate",
             "_summed",
             lambda dtype: pj.simulate(market, few, 0.0, 1, paths=8 * lanes, dtype=dtype),

@@ -23,12 +23,14 @@ from popl_jax.core._solvers import Mix
 
 from . import kernels
 from .batching import SMALL_WIDTH, Fields, padded, padded_assets, padded_market, run_batches
+from .large_markets import SET_WIDTH, mixes_on_sets
 from .options import RunOptions
 from .placement import PerDevice
 from .problem import Problem
 
 _CPU_BYTES = 2**24  # bytes: more than the cache, since the host pays about 1 ms for each batch
-_CPU_BATCH, _CPU_BATCH_FROM_HOST = 128, 32
+_CPU_BATCH, _CPU_BATCH_FROM_HOST, _CPU_BATCH_OF_LARGE = 128, 32, 4
+_HOST_NUMBERS = 2**25  # in the large markets of one batch, which the host holds together
 _ALPHA_STEP = 16  # on a CPU the α axis is padded to a multiple of this
 
 
@@ -46,7 +48,13 @@ def _finish(
         mix_route(problem, quiet).fill_mixes(alpha, mixes)
 
 
-def _one_by_one(
+def _alpha_lanes(alpha: Floats, options: RunOptions) -> Floats:
+    """k for each α, padded to one of a few lengths."""
+    step = _ALPHA_STEP if options.placement.on_cpu else 1 << (alpha.size.bit_length() - 1)
+    return padded(risk_multiple(alpha), -(-alpha.size // step) * step, options.dtype)
+
+
+def _never_whole(
     stack: Stack,
     alpha: Floats,
     options: RunOptions,
@@ -54,26 +62,45 @@ def _one_by_one(
     held: Floats | None,
     base: Problem | None,
 ) -> None:
-    """Large markets, each on a working set of its own."""
+    """Markets that are too large to be traced whole, or that need the general solver.
+
+    Those with no rules are solved in batches, on working sets; the rest go one after another.
+    """
+    placement, size, lanes = options.placement, 1, _alpha_lanes(alpha, options)
+    first = stack.market(0)
+    if stack.rules is None:
+        on_host = (first[1] if isinstance(first[1], np.ndarray) else first[1].loadings).size
+        fitting = max(_HOST_NUMBERS // (on_host + alpha.size * stack.n), 1)
+        on_device = 12 * SET_WIDTH**2 + 2 * lanes.size * SET_WIDTH
+        most = placement.most_lanes(on_device, _CPU_BATCH_OF_LARGE, _CPU_BYTES)
+        size = placement.batch_size(len(stack.numbers), min(most, 2 ** (fitting.bit_length() - 1)))
 
     def worth(mixes: Floats, market: Problem) -> tuple[Floats, Floats]:
         part = market.only(assets := np.flatnonzero(mixes.any(axis=0)))
         variance = factors.variances(part.risk, mixes := mixes[:, assets])
         return mixes @ part.mean, np.sqrt(np.maximum(variance, 0))
 
-    def solve(device: jax.Device, positions: np.ndarray) -> Fields:
-        problem = Problem(*stack.market(positions[0]), rules=stack.rules)
-        own = replace(options, progress=False, placement=options.placement.on(device))
-        mix_route(problem, own).fill_mixes(alpha, found := empty_mixes(alpha.size, stack.n))
+    def completed(problem: Problem, found: Fields | None, device: jax.Device) -> Fields:
+        if found is None:
+            own = replace(options, progress=False, placement=placement.on(device))
+            mix_route(problem, own).fill_mixes(alpha, found := empty_mixes(alpha.size, stack.n))
         found["scale"] = np.array(problem.scale)
         found["converged"] = found["gap"] <= options.tol * problem.scale
         if held is not None:
             found["held_mean"], found["held_volatility"] = worth(held, problem)
         if base is not None:
             found["base_mean"], found["base_volatility"] = worth(found["weights"], base)
-        return {name: x[None] for name, x in found.items()}
+        return found
 
-    _run(stack, options, solve, 1, consume)
+    def solve(device: jax.Device, positions: np.ndarray) -> Fields:
+        markets = (stack.market(i) if i else first for i in np.unique(positions))
+        problems, found = [Problem(*market, rules=stack.rules) for market in markets], {}
+        if stack.rules is None:
+            found = mixes_on_sets(problems, risk_multiple(alpha), lanes, size, options)
+        each = [completed(x, found.get(i), device) for i, x in enumerate(problems)]
+        return {name: np.stack([x[name] for x in each]) for name in each[0]}
+
+    _run(stack, options, solve, size, consume)
 
 
 def _run(
@@ -137,12 +164,11 @@ def each_batch(
     if (rules := stack.rules) is not None and rules.short_fee is not None:
         consume = partial(_less_fees, rules, held, consume)
     if stack.n > MOST_TRACED_WHOLE or (rules is not None and rules.benchmark is not None):
-        return _one_by_one(stack, alpha, options, consume, held, base)
+        return _never_whole(stack, alpha, options, consume, held, base)
     placement, count, width = options.placement, len(stack.numbers), padded_assets(stack.n)
     if stack.width is not None:
-        width = max(padded_assets(min(stack.width, MOST_TRACED_WHOLE)), SMALL_WIDTH)
-    step = _ALPHA_STEP if placement.on_cpu else 1 << (alpha.size.bit_length() - 1)
-    lanes = padded(risk_multiple(alpha), -(-alpha.size // step) * step, options.dtype)
+        width = padded_assets(min(stack.width, MOST_TRACED_WHOLE))
+    lanes = _alpha_lanes(alpha, options)
     # A CPU works on one market at a time, so only inputs and results grow with the batch.
     working = 0 if placement.on_cpu else 11 * width**2 + stack.recipe.scratch
     per_market = working + width**2 + 2 * lanes.size * width
@@ -164,9 +190,6 @@ def each_batch(
         mean, cov, facts = kernels.stack(
             *recipe, stack.batch(span, size), int(span.stop - span.start)
         )
-        if size < _CPU_BATCH and is_small and not searches:
-            wider = [padded(np.asarray(x), _CPU_BATCH, options.dtype) for x in (mean, cov)]
-            mean, cov = jax.device_put(wider, device)
         return mean, cov, facts
 
     def solve(device: jax.Device, positions: np.ndarray) -> tuple[Mix, Fields]:
@@ -175,6 +198,8 @@ def each_batch(
             mean, cov, facts = on_device(device, span)
         else:
             mean, cov, facts = _from_host(stack, span, size, width, options.dtype)
+        if is_small and not searches:
+            mean, cov = (padded(np.asarray(x), _CPU_BATCH, options.dtype) for x in (mean, cov))
         asked = placement.on_cpu, keeps_weights, mean, cov, stack.n, lanes, arrays
         return kernels.stacked_mixes(*asked, int(span.stop - span.start)), facts
 

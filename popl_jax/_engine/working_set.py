@@ -24,7 +24,7 @@ from .problem import Problem
 from .progress import Advance
 
 _FORGETFUL_ROUNDS = 8  # after which no asset leaves, so that the set cannot cycle
-_LEAST_WIDTH = 32
+_LEAST_WIDTH = 24
 _WORTH_IT = 0.7  # of the market: a larger set saves less than it costs
 _DENSE = 0.85  # of the assets; about half are bought where the true optimum holds few
 _FLAT = 1e-10  # of the correlations' largest eigenvalue
@@ -34,9 +34,10 @@ _DUST = 1e-7  # what an interior point leaves of a weight of 0
 
 
 def width_for(count: int, n: int) -> int:
-    """One of 32, 48, 64, 96, …, since each is compiled; or else the whole market."""
-    power = max(1 << (count - 1).bit_length(), _LEAST_WIDTH)
-    width = 3 * power // 4 if power > _LEAST_WIDTH and count <= 3 * power // 4 else power
+    """One of 24, 32, 48, 64, 96, …, since each is compiled; or else the whole market."""
+    count = max(count, _LEAST_WIDTH)
+    power = 1 << (count - 1).bit_length()
+    width = 3 * power // 4 if count <= 3 * power // 4 else power
     return n if width > _WORTH_IT * n else width
 
 
@@ -153,6 +154,19 @@ def looks_dense(problem: Problem, k: float) -> bool:
     bet = of_mean - of_ones * of_mean.sum() / of_ones.sum()
     safe = np.sqrt(max(k**2 - problem.mean @ bet, 0) / of_ones.sum())
     return bool(np.mean(bet + safe * of_ones > 0) > _DENSE)
+
+
+def slopes_at(problem: Problem, k: Floats, weights: Floats, volatility: Floats) -> Floats:
+    """The gradient of γ at each mix, μ − k·Cw/σ, for every asset of the market."""
+    (held,) = np.nonzero(weights.any(axis=0))
+    pull = np.matmul(*factors.outside(problem.risk, held, weights[:, held]))
+    return problem.mean - (k / np.maximum(volatility, 1e-8 * problem.scale))[:, None] * pull
+
+
+def ranked(problem: Problem, surplus: Floats) -> Floats:
+    """Each asset's largest surplus over the mixes, for its risk."""
+    sigma = np.sqrt(problem.risk.diagonal()) + 1e-4 * problem.scale
+    return np.nan_to_num(surplus.max(axis=0) / sigma)
 
 
 class Pilot(Protocol):

@@ -149,7 +149,9 @@ class Market:
     @property
     def probabilities(self) -> Floats | None:
         """Of the `scenarios`."""
-        return None if self._data.scenarios is None else checks.unshared(self._data.scenarios.chances)
+        return (
+            None if self._data.scenarios is None else checks.unshared(self._data.scenarios.chances)
+        )
 
     @property
     def mean(self) -> Floats:

@@ -55,6 +55,25 @@ def test_no_square_matrix_is_formed_and_the_proof_is_for_every_asset():
         _ = market.cov
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "accuracy"), [("float64", 1e-10), ("float32", 1e-5)])
+def test_large_markets_in_a_batch_are_those_solved_alone(dtype, accuracy):
+    """One holds every asset and one has a riskless asset, so neither is finished in the batch."""
+    mean, loadings, specific = factored(700)
+    draws = np.random.default_rng(0).normal(1, 0.5, (3, 700))
+    markets = [pj.Market.from_factors(mean * x, loadings, specific) for x in draws]
+    markets.insert(1, pj.Market.from_factors(0 * mean + 0.01, 0 * loadings, specific))
+    is_risky = np.arange(700) > 0
+    markets.append(pj.Market.from_factors(mean, loadings * is_risky[:, None], specific * is_risky))
+    found = pj.sweep(markets, ALPHA[1:], weights=True, dtype=dtype).squeeze()
+    assert found["converged"].all()
+    for i, market in enumerate(markets):
+        alone, own = pj.solve(market, ALPHA[1:]), found.isel(market=i)
+        np.testing.assert_allclose(own["gamma"], alone.gamma, atol=accuracy * market.scale)
+        np.testing.assert_allclose(own["weights"], alone.weights, atol=100 * accuracy)
+    assert (found["weights"][1] > 0).all()
+
+
 def test_factors_are_aligned_saved_and_pickled(tmp_path):
     mean, loadings, specific = factored(4, 2)
     names, among = list("abcd"), np.array([[2, 0.5], [0.5, 1]])

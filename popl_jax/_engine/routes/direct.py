@@ -49,12 +49,12 @@ class _PointSolver:
         self._problem, self._options, self._solver = route.problem, route.options, route.solver
         self.working, self._shared, n = working, PerDevice(), working.assets.size
         # The barrier's time grows as n³, so padding would cost it more than compiling does.
-        self._width = n if self._solver == "barrier" else padded_assets(n)
+        self._width = padded_assets(n) if working.is_whole and self._solver != "barrier" else n
         priced, placement = 0 if working.is_whole else 2 * route.problem.n, route.options.placement
         if self._solver == "barrier":
             self.most_lanes = placement.most_lanes(3 * n * n + 64 * n + priced, on_cpu=64)
         else:  # wide even for a large market, since lanes share each pass over the covariance
-            self.most_lanes = max(placement.most_lanes(16 * self._width + priced, on_cpu=256), 64)
+            self.most_lanes = max(placement.most_lanes(16 * self._width + priced, on_cpu=128), 64)
 
     def at(self, options: RunOptions) -> "_PointSolver":
         """The same prepared market, for another tolerance."""
@@ -68,7 +68,7 @@ class _PointSolver:
         part, scale = problem.only(working.assets), dtype.type(problem.scale)
         market = padded_market(part.mean, part.cov, self._width, dtype)
         prepared, cap = kernels.prepare(self._solver, *market, part.n, scale), part.cap
-        if self._solver != "barrier":  # caps of 0 keep the padding out
+        if self._solver != "barrier" and working.is_whole:  # caps of 0 keep the padding out
             cap = np.pad(np.full(part.n, np.inf) if cap is None else cap, (0, self._width - part.n))
         if working.is_whole:
             return prepared, cap, None

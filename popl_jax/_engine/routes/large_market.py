@@ -138,7 +138,8 @@ class LargeMarketRoute(FrontierRoute):
             if gives_up or not (scores > 0).any():
                 blocks = self._surpluses(assets, frontier, every)
                 left_out = np.max([block.max(axis=1) for block in blocks], axis=0)
-                worst = np.argsort(-left_out / (frontier.t[every] + 1e-300))[:_SAMPLED_CORNERS]
+                t = frontier.t[every].astype(float) + 1e-150
+                worst = np.argsort(-left_out / t)[:_SAMPLED_CORNERS]
                 if gives_up or not ((scores := self._scores(assets, frontier, worst)) > 0).any():
                     break
             wanted = int(np.count_nonzero(scores > 0))

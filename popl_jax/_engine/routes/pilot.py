@@ -4,7 +4,7 @@ import numpy as np
 
 from popl_jax._engine.options import RunOptions
 from popl_jax._engine.problem import Problem
-from popl_jax._market import factors
+from popl_jax._engine.working_set import ranked, slopes_at
 from popl_jax._market.normal import risk_multiple
 from popl_jax._util import Floats
 
@@ -31,9 +31,7 @@ class FrontierPilot:
         (held,) = np.nonzero(mixes["weights"].any(axis=0))
         if isinstance(self._route, LargeMarketRoute) and held.size > self._route.most_held:
             return np.full(problem.n, np.inf)
-        pull = np.matmul(*factors.outside(problem.risk, held, mixes["weights"][:, held]))
-        price = risk_multiple(pilots) / np.maximum(mixes["volatility"], 1e-8 * problem.scale)
-        surplus = (problem.mean - price[:, None] * pull - mixes["gamma"][:, None]).max(axis=0)
-        scores = np.nan_to_num(surplus / (np.sqrt(problem.risk.diagonal()) + 1e-4 * problem.scale))
+        slopes = slopes_at(problem, risk_multiple(pilots), mixes["weights"], mixes["volatility"])
+        scores = ranked(problem, slopes - mixes["gamma"][:, None])
         scores[held] = np.inf
         return scores

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.stats import binom
+from scipy import special
 
 from popl_jax._lending.limits.haircuts import CRASH, ENOUGH_YEARS
 from popl_jax._lending.limits.margins import US_RULES, is_looser_than_us
@@ -70,7 +70,8 @@ def too_often(found: Findings) -> np.ndarray:
     if found.walk is None:
         return np.zeros(found.decision.alpha.size, bool)
     breach = found.walk.result["breach"].values
-    return binom.sf(breach.sum(axis=0) - 1, len(breach), found.decision.alpha) < _SURPRISE
+    chance_of_as_many = special.bdtrc(breach.sum(axis=0) - 1, len(breach), found.decision.alpha)
+    return chance_of_as_many < _SURPRISE
 
 
 def worst_on_record(found: Findings) -> tuple[float, str] | None:

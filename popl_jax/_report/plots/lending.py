@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
-from scipy.stats import binom
+from scipy import special
 
 from popl_jax._lending.stress.summary import informed_margin
 from popl_jax._results import quantities
@@ -130,7 +130,9 @@ def breaches(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     promise = "its VaR" if result.attrs.get("risk") == "cvar" else "γ"
     ax = style.axes(ax, style.ALPHA, f"share of periods with return below {promise}")
     periods, alpha = result.sizes["period"], np.linspace(1e-6, 0.5, 200)
-    low, high = np.array(binom.interval(0.95, periods, alpha)) / periods
+    # The binomial's quantiles, from its distribution function: scipy.stats takes a second to load.
+    at_most = special.bdtr(np.arange(periods + 1)[:, None], periods, alpha)
+    low, high = (np.sum(at_most < level, axis=0) / periods for level in (0.025, 0.975))
     ax.fill_between(alpha, low, high, color="0.88", label="95% range if the promise holds")
     ax.plot(alpha, alpha, color="0.3", linewidth=1, label="promised")
     own = "calibrated" if result.attrs.get("calibrated") else "model"

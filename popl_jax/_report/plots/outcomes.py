@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 from matplotlib.axes import Axes
-from scipy.stats import norm
+from scipy import special
 
 from popl_jax._market.empirical import worst_share
 from popl_jax._market.market import data_of
+from popl_jax._market.normal import quantile_like_tail
 from popl_jax._portfolio.solve import Solution
 from popl_jax._results import quantities
 from popl_jax._util import InputError
@@ -32,13 +33,11 @@ def outcomes(solution: Solution, ax: Axes | None = None) -> Axes:
     )
     ax = style.axes(ax, f"return on own capital, {style.per(solution)}", "chance")
     if listed is None:
-        normal = norm(solution.expected_return.item(), max(solution.volatility.item(), 1e-12))
-        level = float(normal.ppf(alpha))
-        tail = normal.mean() - normal.std() * norm.pdf(norm.ppf(alpha)) / alpha
-        returns, chances = (
-            normal.ppf((np.arange(20_000) + 0.5) / 20_000),
-            np.full(20_000, 1 / 20_000),
-        )
+        mean, risk = solution.expected_return.item(), max(solution.volatility.item(), 1e-12)
+        level = mean + risk * float(special.ndtri(alpha))
+        tail = mean + risk * float(special.ndtri(quantile_like_tail(np.array([alpha])))[0])
+        chances = np.full(20_000, 1 / 20_000)
+        returns = mean + risk * special.ndtri(np.cumsum(chances) - chances / 2)
     else:
         interest = loan * (solution.rate.item() if loan > 0 else solution._deposit_rate or 0)
         returns, chances = solution.weights.ravel() @ listed.by_asset - interest, listed.chances

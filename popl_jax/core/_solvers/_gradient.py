@@ -78,8 +78,11 @@ def prepare(market: Moments) -> Model:
 
 
 def init(model: Model, k: Scalar, region: Region) -> State:
+    """Equal holdings, and their mean slope as the price, which spares the first projection."""
     widths = jnp.ones_like(model.reach) if region.cap is None else region.tight_cap()
-    return resumed(region.clip(widths / jnp.maximum(jnp.sum(widths), 1)), jnp.zeros_like(k))
+    weights = region.clip(widths / jnp.maximum(jnp.sum(widths), 1))
+    slope = model.market.mean - k * smooth_risk(weights, model.market)[1]
+    return resumed(weights, quick_sum(weights * slope))
 
 
 def resumed(weights: Vector, price: Scalar) -> State:
