@@ -53,7 +53,8 @@ def mixes_on_sets(
         for row, (i, working) in enumerate(solved.items()):
             mixes = {name: x[row, : k.size].astype(float) for name, x in fields.items()}
             surplus = _priced(problems[i], working, k, mixes)
-            allowed, held = options.tol * problems[i].scale, mixes["weights"].any(axis=0)
+            allowed = options.tol * problems[i].scale
+            held = np.asarray(mixes["weights"].any(axis=0))
             if surplus.max() <= _AIM * allowed:
                 if (mixes["gap"] <= allowed).all():
                     certified[i] = mixes
