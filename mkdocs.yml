@@ -47,37 +47,42 @@ plugins:
 
 nav:
   - Which function answers my question?: index.md
+  - glossary.md
   - Worked paths:
       - A lender: lender.md
       - An investor: investor.md
       - A researcher: researcher.md
   - For a lender:
       - card.md
-      - The promise, and the floor: promise.md
-      - Lending values, and one rate: lending.md
       - book.md
       - policies.md
       - scenarios.md
-      - stress.md
+      - Lending values and posted rates: lending.md
+      - Calibration and the floor: promise.md
+      - Stress tests and backtests: stress.md
   - For an investor:
       - account.md
       - Constraints and orders: constraints.md
-      - Plans, and margin calls: periods.md
-  - For a researcher:
-      - model.md
-      - studies.md
       - Mandates: mandates.md
-      - estimates.md
+      - Plans and margin calls: periods.md
+  - For a researcher:
+      - comparison.md
+      - model.md
+      - Studies: studies.md
+      - Estimators and views: estimates.md
       - cvar.md
-      - derivatives.md
+      - JAX and derivatives: derivatives.md
+      - gpu.md
       - scale.md
-      - paper.md
   - Using it:
       - data.md
       - interface.md
       - The command: command.md
-      - performance.md
       - upgrading.md
+  - Evidence:
+      - performance.md
+      - validation.md
+      - paper.md
   - Reference:
       - reference/markets.md
       - reference/portfolios.md

@@ -226,10 +226,12 @@ def each_batch(
     _run(stack, options, solve, size, collect)
 
 
-def on_scenarios(problems: list[Problem], alpha: Floats, options: RunOptions, room: int) -> Fields:
+def on_scenarios(
+    problems: list[Problem], alpha: Floats, options: RunOptions, capacity: int
+) -> Fields:
     """The best CVaR mixes of markets that share their assets and their plain rules, by α.
 
-    `room` is the most markets of any such call, so that all of them share compiled code.
+    `capacity` is the most markets of any such call, so that all of them share compiled code.
     """
     first, starts = problems[0], np.empty((len(problems), alpha.size, problems[0].n))
 
@@ -241,6 +243,6 @@ def on_scenarios(problems: list[Problem], alpha: Floats, options: RunOptions, ro
 
     stack = Stack.on_host(moments, len(problems), first.n, first.rules)
     each_batch(stack, quantile_like_tail(alpha), options.in_float64(), keep, weights=True)
-    found = scenario_route(first, options).mixes_of(problems, alpha, starts, room)
+    found = scenario_route(first, options).mixes_of(problems, alpha, starts, capacity)
     found["scale"] = np.array([x.scale for x in problems])
     return found | {"converged": found["gap"] <= options.tol * found["scale"][:, None]}

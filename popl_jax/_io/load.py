@@ -95,11 +95,12 @@ def load_returns(
         dayfirst: whether 01/02/2024 is in February.
         decimal: "." or ",".
         sheet: the name of an Excel sheet.
-        encoding: that of a text file, such as "shift_jis".
-        table: of several in one file, its number from 1 or a part of its title.
+        encoding: the encoding of a text file, such as "shift_jis".
+        table: which table to read from a file with several: its number, from 1, or a part of its
+            title.
         columns, exclude: the assets to keep, or to leave out: names, positions or a mask.
         min_history: leave out assets with fewer returns: a count, a share of the longest, or "5y".
-        periods_per_year: where there are no dates to tell it by.
+        periods_per_year: the number of rows in a year, for data with no dates.
         keep_gaps: keep the rows that some assets lack: with NaN before a listing and after a
             delisting, and with the move across a halt on the row where trading resumes.
 
@@ -125,13 +126,13 @@ def load_rates(
     day_count: int | None = None,
     averages: bool | None = None,
 ) -> pd.Series:
-    r"""Interest rates by date, as yearly fractions: a `funding_rate` for `backtest` or `replay`.
+    """ "Interest rates by date, as yearly fractions: a `funding_rate` for `backtest` or `replay`.
 
     Args:
         path: a file, or "made-up-rates", which goes with "made-up-daily".
-        unit: the file's: "%/y" for percent a year, as FRED's; "1/y" for a fraction a year; or as
-            "1/360" and "%/12" for a part of a year. It is asked for unless the rates have percent
-            signs or pass 2.
+        unit: the unit of the file's rates: "%/y" for percent a year, as FRED's; "1/y" for a
+            fraction a year; or as "1/360" and "%/12" for a part of a year. It is asked for unless
+            the rates have percent signs or pass 2.
         column: the rate's title, if there are several.
         day_count: 360 if a day's interest is a 360th of the quoted rate, else 365. By default it is
             360 for the unit "1/360", and for titles such as DFF, FEDFUNDS, SOFR and EURIBOR.

@@ -36,7 +36,7 @@ _SCALED_TWICE = 12  # two factors as large are each likely meant to make a year
 
 
 class Market:
-    """Returns over one period, Normal(mean, cov). Immutable.
+    """The mean and covariance of the assets' returns over one period. A market is immutable.
 
     `mean` and `cov` may be arrays, or pandas, xarray or Polars objects; labelled ones are aligned
     by label. A singular covariance is valid. One that is asymmetric or indefinite by rounding
@@ -124,12 +124,15 @@ class Market:
     ) -> Market:
         """A market whose outcomes are these rows of simple returns: a history, or simulated.
 
-        `risk="cvar"` goes by the scenarios themselves, and all else by their mean and covariance.
+        `risk="cvar"` uses the scenarios themselves, and everything else uses their mean and
+        covariance.
 
         Args:
-            probabilities: of each row; equal by default, unless a column of `returns` holds them.
+            probabilities: the probability of each row. They are equal by default, unless a column
+                of `returns` holds them.
             horizon: compound so many rows, or a duration such as "1y", into each scenario.
-            count, block, seed: for that: 10,000 scenarios, of blocks of ∛rows, from seed 0.
+            count, block, seed: the number of scenarios to compound (10,000), the length of the
+                resampled blocks (the cube root of the number of rows), and the random seed (0).
 
         Examples:
             >>> pj.Market.from_scenarios([[0.1, 0.02], [-0.2, 0.02]], [0.8, 0.2]).mean.round(4)
@@ -143,29 +146,29 @@ class Market:
 
     @property
     def scenarios(self) -> Floats | None:
-        """Scenarios by assets, if it was made from them."""
+        """The returns, with a row for each scenario; None if the market has no scenarios."""
         return None if self._data.scenarios is None else self._data.scenarios.by_asset.T
 
     @property
     def probabilities(self) -> Floats | None:
-        """Of the `scenarios`."""
+        """The probability of each of the `scenarios`."""
         return (
             None if self._data.scenarios is None else checks.unshared(self._data.scenarios.chances)
         )
 
     @property
     def mean(self) -> Floats:
-        """Of each asset's return over the period."""
+        """The mean of each asset's return over the period."""
         return checks.unshared(self._data.mean)
 
     @property
     def cov(self) -> Floats:
-        """For a factor market it is formed on first use."""
+        """The covariance of the returns. For a factor market it is formed on first use."""
         return checks.unshared(factors.whole(self._data.risk))
 
     @property
     def names(self) -> list[str]:
-        """Of the assets, in the order of every array."""
+        """The names of the assets, in the order of every array."""
         return list(self._data.names)
 
     @property
@@ -255,7 +258,8 @@ class Market:
         Args:
             views: an asset's mean, or for a pair how far the first beats the second; both for this
                 market's period, or as "8%/y".
-            confidence: from 0 to 1, for all views or for each: how far it alone would be followed.
+            confidence: from 0 to 1, for all views or for each. A single view moves its mean this
+                share of the way.
             weights: start from the means at which these holdings, such as market values, are
                 optimal, and not from the market's own.
             risk_aversion: with `weights`, the premium for each unit of variance over the

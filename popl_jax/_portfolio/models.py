@@ -155,7 +155,9 @@ def markowitz(
     device: DeviceLike = None,
     short_fee: Any = None,
 ) -> ModelSolution:
-    """Least variance with an expected return of at least `target` (eq. 11). Broadcasts.
+    """Minimise the variance for an expected return of at least `target` (the paper's eq. 11).
+
+    `target`, `rate` and `limit` broadcast as in NumPy.
 
     Examples:
         >>> pj.markowitz(pj.load("port0"), target=[0.06, 0.07]).volatility.round(4)
@@ -178,8 +180,10 @@ def mean_cvar(
     device: DeviceLike = None,
     short_fee: Any = None,
 ) -> ModelSolution:
-    """The best `gamma`, the mean of the worst α of outcomes, with an expected return of at least
-    `target`. Other libraries' CVaR at the confidence 1 − α is −`gamma`. Broadcasts.
+    """Minimise the CVaR (expected shortfall) for an expected return of at least `target`.
+
+    `gamma` is the mean of the worst α of the outcomes, so the CVaR at the confidence 1 − α is
+    −`gamma`. The numeric arguments broadcast as in NumPy.
 
     Examples:
         >>> pj.mean_cvar(pj.load("port0"), alpha=0.1, target=[0.06, 0.07]).gamma.round(4)
@@ -202,7 +206,9 @@ def roy(
     device: DeviceLike = None,
     short_fee: Any = None,
 ) -> ModelSolution:
-    """Least probability `alpha` of a return below `target` (eq. 12): the inverse of `solve`.
+    """Minimise the probability `alpha` of a return below `target`, which inverts `solve`.
+
+    This is Roy's safety-first model, and the paper's eq. 12.
 
     Examples:
         >>> print(f"{pj.roy(pj.load('port0'), target=0.03).alpha:.2%}")
@@ -224,7 +230,9 @@ def mean_variance(
     device: DeviceLike = None,
     short_fee: Any = None,
 ) -> ModelSolution:
-    """Least λ·variance − (1 − λ)·mean, for λ = `risk_aversion` in [0, 1] (eq. 14). Broadcasts.
+    """Minimise λ·variance − (1 − λ)·mean, for λ = `risk_aversion` in [0, 1].
+
+    This is the paper's eq. 14. The numeric arguments broadcast as in NumPy.
 
     Examples:
         >>> pj.mean_variance(pj.load("port0"), [0, 0.5, 1]).expected_return.round(4)

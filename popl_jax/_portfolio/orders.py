@@ -24,9 +24,12 @@ _NOTICED = 1.001
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Orders:
-    """The assets to buy, or if negative to sell short, largest first, in money. `shares` and
-    `prices` are NaN where no price is known. `amounts` and `cash` sum to `capital` and `loan`;
-    `gamma` is that of these holdings."""
+    """The orders that buy a portfolio, largest first.
+
+    Amounts are in money, and a negative one is a short sale. `shares` and `prices` are NaN where no
+    price is known. `amounts` and `cash` sum to `capital` and `loan`; `gamma` is that of these
+    holdings.
+    """
 
     names: list[str]
     amounts: np.ndarray

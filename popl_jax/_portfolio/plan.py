@@ -218,13 +218,14 @@ def plan(
     progress: bool | None = None,
     short_fee: Any = None,
 ) -> Plan:
-    """Maximise what the total return of all periods meets with probability 1 − alpha.
+    """Plan the holdings of several periods, to maximise the α-quantile of the total return.
 
     Args:
         markets: one for each period, aligned by name. A single one asks what to trade now.
-        holdings: today's, as multiples of capital: one for each asset, or a mapping from those
-            that are held. Without them the first purchase is free.
-        cost: for each unit traded: one number, one for each asset, or a mapping from all of them.
+        holdings: today's holdings, as multiples of capital: one for each asset, or a mapping from
+            those that are held. Without them the first purchase is free.
+        cost: the trading cost, as a share of each trade: one number, one for each asset, or a
+            mapping from all of them.
         constraints: rules that hold in every period. A `max_turnover` is for the first, from
             `previous` or else from the holdings.
         period_rates: one for each period, added to `rate`. A yearly one, such as "5%/y", is

@@ -30,9 +30,9 @@ class Solution(points.Points):
         gamma: the return that is met with probability 1 − `alpha`.
         weights: holdings as multiples of own capital, in the order of `names`.
         loan: the sum of the weights, less 1.
-        expected_return: on own capital, after interest.
-        volatility: of that return.
-        gap: the optimal γ lies between `gamma` and `gamma + gap`.
+        expected_return: the mean return on own capital, after interest.
+        volatility: the standard deviation of that return.
+        gap: the duality gap. The optimal γ lies between `gamma` and `gamma + gap`.
         converged: whether the weights are feasible and gap ≤ tol·scale·(1 + limit).
     """
 
@@ -111,13 +111,15 @@ def solve(
     """Maximise γ, the return that is met with probability 1 − alpha.
 
     Args:
-        alpha: the accepted chance of falling short, in (0, 0.5).
+        alpha: the risk tolerance, which is the accepted probability of a return below γ. It lies
+            between 0 and 0.5.
         rate: interest on the loan: for the market's period, or as "5%/y".
         limit: the most that may be borrowed, as a multiple of own capital.
         method: "auto", "gradient" or "barrier".
-        tol: the gap allowed, relative to scale·(1 + limit): 1e-8, or 1e-4 in float32.
-        max_weight: a cap on the size of each holding, of own capital: a number, an array, or a
-            mapping from some names. With no deposit, the caps must sum to at least 1.
+        tol: the duality gap that is allowed, relative to scale·(1 + limit): 1e-8, or 1e-4 in
+            float32.
+        max_weight: a cap on the size of each holding, as a multiple of own capital: a number, an
+            array, or a mapping from some names. With no deposit, the caps must sum to at least 1.
         deposit_rate: lets capital stay in the bank at this one rate, at most the lowest `rate`.
             It may be negative.
         constraints: rules on the mix. Any method but "gradient" takes them.

@@ -29,8 +29,11 @@ _MOST_TRIES = 6
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Trades:
-    """What to sell, and then to buy, in money; sales are negative. `shares` and `prices` are NaN
-    where no price is known. `holdings`, `loan` and `cash` are those after paying the `cost`."""
+    """The trades that move an account to new holdings, with the sales first.
+
+    Amounts are in money, and sales are negative. `shares` and `prices` are NaN where no price is
+    known. `holdings`, `loan` and `cash` are those after paying the `cost`.
+    """
 
     names: list[str]
     amounts: np.ndarray

@@ -49,7 +49,7 @@ _TITLES = {
         "gap": "proved bound on the shortfall in γ",
     },
     FRACTION: {
-        "alpha": "accepted risk α",
+        "alpha": "risk tolerance α",
         "share": "lender's share of the gain",
         "maintenance": "maintenance margin",
         "offered": "share of borrowers with an offer",

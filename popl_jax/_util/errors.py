@@ -24,7 +24,7 @@ class UnreachableWarning(UserWarning):
 
 
 class DataWarning(UserWarning):
-    """The input was usable, but something about it bears on the answer."""
+    """The input was usable, but something about it may affect the answer."""
 
 
 def listed(items: Iterable[Any], show: Callable[[Any], str] = repr, most: int = 5) -> str:

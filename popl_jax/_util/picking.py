@@ -133,8 +133,9 @@ def marked_by_numbers(what: str, given: Any, names: Names) -> Any:
     if weighted := [(key, x) for key, x in given.items() if _plain(x) not in (0, 1)]:
         numbers = listed(weighted, lambda pair: f"{pair[0]!r} the number {pair[1]}", most=3)
         raise InputError(
-            f"{what} gives {numbers}, but an asset is either in it or not, and cannot be weighted. "
-            "Give a list of the assets, or True and False."
+            f"{what} gives {numbers}, but an asset is either in it or not, and cannot be "
+            "weighted. Give a list of the assets, or True and False. For a weighted sum of "
+            "holdings, use Constraints(linear=...)."
         )
     return [key for key, x in given.items() if x]
 

@@ -30,20 +30,36 @@ _READING = (
 
 how_to_read = opt.together(
     click.option(
-        "--holdings-columns", type=Pairs(), help="Titles in that file: asset=Symbol,value=Total."
+        "--holdings-columns",
+        type=Pairs(),
+        help="Name the columns of the holdings file: asset=Symbol,value=Total.",
     ),
     click.option(
-        "--leave-out", type=Names(), help="Holdings to set aside: not traded, but collateral."
+        "--leave-out",
+        type=Names(),
+        help="Holdings that are not to be traded. They still count as collateral.",
     ),
-    click.option("--cash-rows", type=Names(), help="Rows that are cash, under another name."),
     click.option(
-        "--exchange-rates", type=ByAsset(), help="For a file in several currencies: CODE=RATE."
+        "--cash-rows",
+        type=Names(),
+        help="Rows to treat as cash, although their names do not say so.",
     ),
-    click.option("--account", help="Its number or name, if the file has several."),
+    click.option(
+        "--exchange-rates",
+        type=ByAsset(),
+        help="Exchange rates for a file in several currencies: CODE=RATE.",
+    ),
+    click.option("--account", help="The account's number or name, if the file has several."),
     click.option("--cash", type=opt.MONEY, help="The account's cash, if the file does not say."),
-    click.option("--loan", type=opt.MONEY, help="Its loan, if the file does not say. 0 for none."),
+    click.option(
+        "--loan",
+        type=opt.MONEY,
+        help="The account's margin loan, if the file does not say. Give 0 for none.",
+    ),
     click.option("--holdings-sheet", help="The Excel sheet that has the positions."),
-    click.option("--holdings-encoding", help="That file's text encoding, if it is not detected."),
+    click.option(
+        "--holdings-encoding", help="The text encoding of the holdings file, if it is not detected."
+    ),
 )
 
 
@@ -93,20 +109,40 @@ def wishes_and_choice(
 
 
 @click.command()
-@click.option("--rate", type=Number("--rate"), required=True, help="The loan's interest: 6.5%/y.")
+@click.option(
+    "--rate",
+    type=Number("--rate"),
+    required=True,
+    help="The interest rate on the loan, such as 6.5%/y.",
+)
 @click.option("--capital", type=opt.MONEY, help="Your own money.")
 @click.option("--holdings", metavar="FILE", help="Your broker's export of positions.")
 @click.option(
-    "--alpha", type=opt.NUMBER, default=0.1, help="Accepted chance of a worse year than shown."
+    "--alpha",
+    type=opt.NUMBER,
+    default=0.1,
+    help="Your risk tolerance: the probability of a year that is worse than the bad year shown.",
 )
 @click.option("--horizon", type=opt.LENGTH, default="1y", help="The loan's term.")
-@click.option("--limit", type=opt.NUMBER, default=1.0, help="Most to borrow, of own capital.")
-@click.option("--cost", type=ByAsset(), default=0.001, help="For each unit traded: 0.1%,AAA=1%.")
-@click.option("--maintenance", type=opt.NUMBER, default=0.25, help="Your broker's least equity.")
+@click.option(
+    "--limit",
+    type=opt.NUMBER,
+    default=1.0,
+    help="The most to borrow, as a multiple of your own capital.",
+)
+@click.option(
+    "--cost",
+    type=ByAsset(),
+    default=0.001,
+    help="The trading cost, as a share of each trade: 0.1%, or 0.1%,AAA=1%.",
+)
+@click.option(
+    "--maintenance", type=opt.NUMBER, default=0.25, help="Your broker's maintenance margin."
+)
 @click.option(
     "--minimum-equity",
     type=opt.MONEY,
-    help="Least on which your broker lends.  [default: 2,000 dollars]",
+    help="The minimum equity on which your broker lends.  [default: 2,000 dollars]",
 )
 @click.option("--fractional", is_flag=True, help="Trade fractions of shares.")
 @click.option(
@@ -116,7 +152,7 @@ def wishes_and_choice(
     opt.linear_rules, how_to_read, opt.shrinkage, opt.estimator("shrunk"), opt.reading, opt.output
 )
 def advise(holdings: str | None, **options: Any) -> None:
-    """Whether to borrow, what a bad year costs, and what to trade."""
+    """Advise whether to borrow, what a bad year costs, and what to trade."""
     from ._setup import refuse_overwriting, start
 
     refuse_overwriting((holdings or "",), options["output"])

@@ -82,38 +82,47 @@ def _of_study(run: "Run", result: Any, summary: Any, by: str) -> list[str]:
 @click.option(
     "--window",
     type=Names(),
-    help="Returns in each estimate: 500, 5y or expanding; or a list.  [default: half the history]",
+    help="The estimation window: 500 rows, 5y or expanding. A list compares several.  "
+    "[default: half the history]",
 )
 @click.option("--start", help="When the first period begins.  [default: once each window is full]")
 @click.option(
     "--universe",
     type=opt.choice(UniverseRule),
     default="fixed",
-    help="Wait until every asset is listed, or let each enter.",
+    help="fixed waits until every asset is listed. changing lets each asset enter once it "
+    "has enough history.",
 )
 @opt.together(opt.vary, opt.max_weight)
-@click.option("--weights", is_flag=True, help="With --full: export the mixes too.")
+@click.option("--weights", is_flag=True, help="With --full, also export each period's weights.")
 @click.option(
     "--rank-by",
     type=click.Choice(["sharpe_ratio", "growth", "volatility", "drawdown", "lender_profit"]),
-    help="For several windows, estimators or rules.  [default: sharpe_ratio]",
+    help="The figure by which to rank several windows, estimators or rules.  [default: "
+    "sharpe_ratio]",
 )
 @_policies.dated_funding
-@click.option("--maintenance", type=opt.NUMBER, help="Call loans under this equity, of the assets.")
+@click.option(
+    "--maintenance",
+    type=opt.NUMBER,
+    help="The maintenance margin: call a loan when equity is under this share of the assets.",
+)
 @opt.together(opt.delay, opt.slippage, opt.delisting_return)
-@click.option("--lending-limit", is_flag=True, help="Make every policy secured.")
+@click.option(
+    "--lending-limit", is_flag=True, help="Hold every loan to its portfolio's lending limit."
+)
 @opt.together(opt.cost, opt.calibrate, opt.risk, opt.horizon, opt.shrinkage)
 @click.option(
     "--estimator",
     type=Choices(get_args(EstimatorName)),
     default="sample",
-    help="Of the means; or a list.",
+    help="The estimator of the means and covariance. A list compares several.",
 )
 @opt.together(opt.reading, opt.hardware, opt.scale_out, opt.output, opt.plot)
 def backtest(
     full: bool, calibrate: bool, scheduler: str | None, rank_by: str | None, **options: Any
 ) -> None:
-    """Walk forward through a history: breaches, and what each side earned."""
+    """Walk forward through a history, and report breaches and what each side earned."""
     from popl_jax._portfolio.calibration.promise import LEAST_ROWS
 
     from . import _report, _tables, _texts

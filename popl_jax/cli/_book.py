@@ -34,13 +34,31 @@ _ROWS = (
 
 how_to_read = opt.together(
     click.option("--debts", metavar="FILE", help="A table of account, debt, and rate or spread."),
-    click.option("--rate", type=Number("--rate"), help="For loans that state none: 6%/y."),
-    click.option("--proxy", type=Pairs(), help="For missing years: NEW=OLD,IPO=1.5*average."),
-    click.option("--book-columns", type=Pairs(), help="Its titles: account=Client,debt=Drawn."),
-    click.option("--book-sheet", help="The Excel sheet that has the book."),
-    click.option("--cash-rows", type=Names(), help="Rows that are cash, under another name."),
     click.option(
-        "--exchange-rates", type=ByAsset(), help="For a book in several currencies: CODE=RATE."
+        "--rate",
+        type=Number("--rate"),
+        help="The interest rate on loans that have none in the book, such as 6%/y.",
+    ),
+    click.option(
+        "--proxy",
+        type=Pairs(),
+        help="Proxies for assets with missing years: NEW=OLD,IPO=1.5*average.",
+    ),
+    click.option(
+        "--book-columns",
+        type=Pairs(),
+        help="Name the columns of the book: account=Client,debt=Drawn.",
+    ),
+    click.option("--book-sheet", help="The Excel sheet that has the book."),
+    click.option(
+        "--cash-rows",
+        type=Names(),
+        help="Rows to treat as cash, although their names do not say so.",
+    ),
+    click.option(
+        "--exchange-rates",
+        type=ByAsset(),
+        help="Exchange rates for a book in several currencies: CODE=RATE.",
     ),
 )
 
@@ -156,34 +174,72 @@ def _text(study: Any, top: int, shows_income: bool) -> str:
     "--maintenance",
     type=ByAsset(),
     default=0.25,
-    help="Least equity, of the assets: 30%, or 30%,AAA=50%. A book may state its own.",
+    help="The maintenance margin: 30%, or 30%,AAA=50%. A book may state its own.",
 )
-@click.option("--short-maintenance", type=ByAsset(), help="The same on short positions.")
 @click.option(
-    "--delay", type=Lengths(), default="5d", help="From a call to the sale: 5d or 2d,10d."
+    "--short-maintenance", type=ByAsset(), help="The maintenance margin on short positions."
+)
+@click.option(
+    "--delay",
+    type=Lengths(),
+    default="5d",
+    help="The time from a margin call to liquidation: 5d, or a list such as 2d,10d.",
 )
 @opt.together(opt.slippage, opt.delisting_return)
-@click.option("--from", "starts", type=Names(), multiple=True, help="Only from here: 2008-09-01.")
-@click.option("--shock", type=ByAsset(), help="In place of the history: -30%, or AAA=-50%,-10%.")
 @click.option(
-    "--rule", multiple=True, help="To compare: lent/maintenance as 50%/25%, us, or lending-values."
+    "--from",
+    "starts",
+    type=Names(),
+    multiple=True,
+    help="Replay only the loans that start on these dates, such as 2008-09-01.",
 )
-@click.option("--fully-drawn", is_flag=True, help="Under each --rule, all owe the most allowed.")
-@click.option("--tail", type=opt.NUMBER, default=0.05, help="Share of starts in the shortfall.")
+@click.option(
+    "--shock",
+    type=ByAsset(),
+    help="One jump in prices, in place of the history: -30%, or AAA=-50%,-10%.",
+)
+@click.option(
+    "--rule",
+    multiple=True,
+    help="A rule to compare: loan-to-value/maintenance as in 50%/25%, us, or lending-values.",
+)
+@click.option(
+    "--fully-drawn",
+    is_flag=True,
+    help="Under each --rule, let every account borrow the most that it allows.",
+)
+@click.option(
+    "--tail",
+    type=opt.NUMBER,
+    default=0.05,
+    help="The share of the windows that the expected shortfall averages.",
+)
 @_policies.dated_funding
 @_policies.of_book
-@click.option("--clients", type=Pairs(), help="For model, the weight of each alpha: 0.1=3,0.3=1.")
 @click.option(
-    "--period", "periods", type=Names(), multiple=True, help="To compare: 2004:2007,2008,2020."
+    "--clients",
+    type=Pairs(),
+    help="With --attrition model, the share of clients at each alpha: 0.1=3,0.3=1.",
 )
 @click.option(
-    "--capital-cost", type=Number("--capital-cost"), help="On the tail's loss.  [default: 10%/y]"
+    "--period",
+    "periods",
+    type=Names(),
+    multiple=True,
+    help="Parts of the history to compare: 2004:2007,2008,2020.",
+)
+@click.option(
+    "--capital-cost",
+    type=Number("--capital-cost"),
+    help="The cost of the capital that is held against tail losses.  [default: 10%/y]",
 )
 @opt.together(_scenarios.options, opt.seed)
-@click.option("--concentration", is_flag=True, help="The loss if any one asset jumps.")
+@click.option(
+    "--concentration", is_flag=True, help="Report the loss if the price of any one asset jumps."
+)
 @click.option("--fall", type=opt.NUMBER, default=0.5, help="The size of that jump.")
 @opt.together(_margins.jump, _margins.volume, _margins.minimum)
-@click.option("--top", type=opt.WHOLE, default=5, help="Rows in each list.")
+@click.option("--top", type=opt.WHOLE, default=5, help="The number of rows in each table.")
 @click.option(
     "--by",
     type=click.Choice(_ROWS),
@@ -191,7 +247,7 @@ def _text(study: Any, top: int, shows_income: bool) -> str:
 )
 @opt.together(how_to_read, opt.reading, opt.device, opt.scale_out, opt.output, opt.plot)
 def book(path: str, scheduler: str | None, top: int, by: str | None, **options: Any) -> None:
-    """A book of loans today, and what it would earn and lose in the past and in scenarios.
+    """Stress-test a book of loans against history and scenarios.
 
     BOOK is made-up-book; a table with a row for each position, or a column for each asset, and
     each account's debt; or a folder with an export of each account.

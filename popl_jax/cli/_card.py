@@ -42,19 +42,31 @@ def _summary(found: Any, output: str) -> str:
 
 @click.command()
 @opt.together(opt.alpha(), _policies.dated_funding)
-@click.option("--rival-rate", type=Number("--rival-rate"), help="At which a rival would lend.")
-@click.option("--limit", type=opt.NUMBER, default=1.0, help="The loan, per unit of own capital.")
+@click.option(
+    "--rival-rate", type=Number("--rival-rate"), help="The rate at which a competitor would lend."
+)
+@click.option(
+    "--limit",
+    type=opt.NUMBER,
+    default=1.0,
+    help="The largest loan, as a multiple of the borrower's own capital.",
+)
 @click.option("--share", type=opt.NUMBER, default=0.5, help="The lender's share of the gain.")
-@click.option("--maintenance", type=opt.NUMBER, default=0.25, help="Least equity, of the assets.")
-@opt.optional_values("--clients", "The weight of each alpha.  [default: equal]")
+@click.option(
+    "--maintenance",
+    type=opt.NUMBER,
+    default=0.25,
+    help="The maintenance margin, as a share of the assets.",
+)
+@opt.optional_values("--clients", "The share of clients at each alpha.  [default: equal]")
 @opt.together(opt.delay, opt.slippage, opt.delisting_return, opt.seed)
-@click.option("--book", metavar="FILE", help="The loans already made, as for popl book.")
+@click.option("--book", metavar="FILE", help="Your book of loans, as for popl book.")
 @opt.together(_policies.of_book, _scenarios.options, _margins.volume, _margins.minimum)
 @opt.together(_book.how_to_read, opt.rules, opt.history)
 @click.option("--output", "-o", metavar="FILE", default="card.html", help="The page to write.")
 @click.pass_obj
 def report(typed: str, output: str, book: str | None, **options: Any) -> None:
-    """One page for a committee: what a book earns and risks, or the rate to post."""
+    """Write a one-page report: what a book of loans earns and risks, or the rate to post."""
     from popl_jax._engine import stages
     from popl_jax._io.inputs import history_with_gaps
     from popl_jax._market.market import Market

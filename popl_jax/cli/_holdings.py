@@ -41,13 +41,16 @@ def _text(rows: "pd.DataFrame", read: str, reconciliation: str) -> str:
 @_accounts.how_to_read
 @click.option("--decimal", type=opt.choice(DecimalMark), help="The decimal mark.")
 @click.option(
-    "--format", "form", type=click.Choice(["table", "csv", "json"]), help="Of the rows' roles."
+    "--format",
+    "form",
+    type=click.Choice(["table", "csv", "json"]),
+    help="The format in which the rows' roles are printed.",
 )
 @click.option("--output", "-o", metavar="FILE", help="Write a plain asset,value file to correct.")
 def holdings(
     file: str, prices: str | None, form: str | None, output: str | None, **options: Any
 ) -> None:
-    """How each row of a broker's export is read, and whether the account adds up."""
+    """Show how each row of a broker's export is read, and whether the account adds up."""
     from popl_jax import _io
     from popl_jax._io.accounts.account import named_account, rows_frame, statement_in
     from popl_jax._io.accounts.cells import first_file

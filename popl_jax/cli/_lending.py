@@ -56,23 +56,38 @@ def _scenarios(run: "Run", market: Any, options: dict[str, Any]) -> tuple[Any, s
 
 @click.command()
 @_policies.of_model
-@click.option("--scenarios", type=click.Choice(list(_USES)), help="[default: estimation]")
-@click.option("--count", type=opt.WHOLE, help="Scenarios to draw.  [default: 1000]")
-@click.option("--seed", type=opt.WHOLE, help="[default: 0]")
+@click.option(
+    "--scenarios",
+    type=click.Choice(list(_USES)),
+    help="How the scenarios are made.  [default: estimation]",
+)
+@click.option("--count", type=opt.WHOLE, help="The number of scenarios to draw.  [default: 1000]")
+@click.option("--seed", type=opt.WHOLE, help="The seed of the random draws.  [default: 0]")
 @click.option(
     "--observations",
     type=opt.WHOLE,
-    help=f"For estimation.  [default: the history's, or {ASSUMED_OBSERVATIONS}]",
+    help="The number of observations behind each estimate.  [default: the history's, or "
+    f"{ASSUMED_OBSERVATIONS}]",
 )
-@opt.optional_values("--mean-shift", "For shocks: added to every mean.")
-@opt.optional_values("--volatility-factor", "For shocks: multiplies every volatility.")
+@opt.optional_values("--mean-shift", "For shocks, the amount that is added to every mean.")
+@opt.optional_values("--volatility-factor", "For shocks, the factor on every volatility.")
 @opt.optional_values(
-    "--correlation-shift", "For shocks: toward 1 if positive, toward 0 if negative."
+    "--correlation-shift",
+    "For shocks, how far correlations move: toward 1 if positive, and toward 0 if negative.",
 )
-@click.option("--block", type=opt.WHOLE, help="For bootstrap: periods in a block.")
-@click.option("--window", type=opt.LENGTH, help="For rolling.  [default: a quarter of the history]")
-@click.option("--step", type=opt.LENGTH, help="For rolling: periods between windows.")
-@click.option("--by", type=opt.choice(Apart), multiple=True, help="Keep these apart.")
+@click.option("--block", type=opt.WHOLE, help="For bootstrap, the number of periods in a block.")
+@click.option(
+    "--window",
+    type=opt.LENGTH,
+    help="For rolling, the length of each window.  [default: a quarter of the history]",
+)
+@click.option("--step", type=opt.LENGTH, help="For rolling, the number of periods between windows.")
+@click.option(
+    "--by",
+    type=opt.choice(Apart),
+    multiple=True,
+    help="Give each value of this its own row, instead of averaging.",
+)
 @opt.together(opt.funding_rate, opt.tail_df, opt.risk, opt.draws)
 @opt.together(opt.market, opt.hardware, opt.scale_out, opt.output, opt.plot)
 def stress(scheduler: str | None, full: bool, by: tuple[Apart, ...], **options: Any) -> None:

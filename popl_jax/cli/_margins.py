@@ -16,18 +16,29 @@ if TYPE_CHECKING:
 _SPELLINGS = "50%/25% (lent/maintenance), 50%, /30%, 50%/25%/30% (with a margin for shorts), us"
 
 jump = click.option(
-    "--jump", type=opt.NUMBER, default=0.0, help="Share of the largest holding that may vanish."
+    "--jump",
+    type=opt.NUMBER,
+    default=0.0,
+    help="The share of the largest holding that may be lost at once, as in a fraud.",
 )
 volume = opt.together(
     click.option(
-        "--volume", metavar="FILE", help="Money traded a day, by asset or date and asset."
+        "--volume",
+        metavar="FILE",
+        help="A file of the value traded each day, by asset or by date and asset.",
     ),
-    click.option("--volume-scale", type=opt.NUMBER, help="1000, if that file is in thousands."),
     click.option(
-        "--participation", type=opt.NUMBER, help="Share of the volume to sell.  [default: 20%]"
+        "--volume-scale",
+        type=opt.NUMBER,
+        help="The unit of the volume file: 1000 if it is in thousands.",
+    ),
+    click.option(
+        "--participation",
+        type=opt.NUMBER,
+        help="The share of a day's volume that a liquidation can take.  [default: 20%]",
     ),
 )
-minimum = click.option("--minimum", help="The loosest terms allowed: us, or as 50%/25%/30%.")
+minimum = click.option("--minimum", help="The minimum margin rules: us, or as 50%/25%/30%.")
 
 
 def was_typed(name: str) -> bool:

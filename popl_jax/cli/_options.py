@@ -54,11 +54,17 @@ def crossed(options: dict[str, Any], *names: str) -> dict[str, Any]:
 
 
 def alpha(default: str = ALPHAS) -> Decorator:
-    return values("--alpha", default, "Accepted chance of falling short, in (0, 0.5).")
+    return values(
+        "--alpha",
+        default,
+        "Risk tolerance: the accepted probability of a return below gamma, between 0 and 0.5.",
+    )
 
 
 def limit(default: str) -> Decorator:
-    return values("--limit", default, "Most that may be borrowed, per unit of own capital.")
+    return values(
+        "--limit", default, "The most that may be borrowed, as a multiple of own capital."
+    )
 
 
 rate = values("--rate", "0", "Interest on the loan: per period, or as 5%/y.")
@@ -69,18 +75,30 @@ funding_rate = click.option(
     default=0.0,
     help="What the lender pays for money.",
 )
-slippage = click.option("--slippage", type=NUMBER, default=0.0, help="Share lost in a forced sale.")
-seed = click.option("--seed", type=WHOLE, default=0, help="Of the random draws.")
+slippage = click.option(
+    "--slippage",
+    type=NUMBER,
+    default=0.0,
+    help="The share of the collateral that is lost in a liquidation.",
+)
+seed = click.option("--seed", type=WHOLE, default=0, help="The seed of the random draws.")
 cost = click.option(
-    "--cost", type=ByAsset(), default=0.0, help="For each unit traded: 0.1%, or 0.1%,AAA=1%."
+    "--cost",
+    type=ByAsset(),
+    default=0.0,
+    help="The trading cost, as a share of each trade: 0.1%, or 0.1%,AAA=1%.",
 )
 delay = click.option(
-    "--delay", type=LENGTH, default=0, help="From a margin call to the sale: steps, or 5d."
+    "--delay",
+    type=LENGTH,
+    default=0,
+    help="The time from a margin call to liquidation: a number of steps, or a duration such as 5d.",
 )
 delisting_return = click.option(
     "--delisting-return",
     type=ByAsset(),
-    help="When a series just ends: -100%, or AAA=-30%.  [default: sold at its last price]",
+    help="The return of an asset whose prices end early: -100%, or AAA=-30%.  [default: "
+    "sold at its last price]",
 )
 reading = together(
     click.argument("market", nargs=-1, required=True),
@@ -94,11 +112,22 @@ reading = together(
     click.option("--decimal", type=choice(DecimalMark), help="The decimal mark."),
     click.option("--sheet", help="The Excel sheet to read."),
     click.option("--encoding", help="The text encoding, if it is not detected."),
-    click.option("--table", help="Of several in one file: its number, or part of its title."),
+    click.option(
+        "--table",
+        help="Which table to read from a file with several: its number, or part of its title.",
+    ),
     click.option("--columns", type=Names(), help="Keep only these assets."),
-    click.option("--exclude", type=Names(), help="Leave these out."),
-    click.option("--min-history", type=LENGTH, help="Leave out assets with less: 500, 80% or 5y."),
-    click.option("--periods-per-year", type=NUMBER, help="Where the data have no dates."),
+    click.option("--exclude", type=Names(), help="Leave out these assets."),
+    click.option(
+        "--min-history",
+        type=LENGTH,
+        help="Leave out assets with a shorter history: 500 rows, 80% of the longest, or 5y.",
+    ),
+    click.option(
+        "--periods-per-year",
+        type=NUMBER,
+        help="The number of rows in a year, for data with no dates.",
+    ),
     click.option("--nearest-valid", is_flag=True, help="Repair an indefinite covariance."),
 )
 shrinkage = click.option("--shrinkage", is_flag=True, help="Shrink the covariance (Ledoit-Wolf).")
@@ -106,7 +135,10 @@ shrinkage = click.option("--shrinkage", is_flag=True, help="Shrink the covarianc
 
 def estimator(default: str = "sample") -> Decorator:
     return click.option(
-        "--estimator", type=choice(EstimatorName), default=default, help="Of a history's means."
+        "--estimator",
+        type=choice(EstimatorName),
+        default=default,
+        help="The estimator of the means and covariance.",
     )
 
 
@@ -115,36 +147,59 @@ horizon = click.option(
 )
 history = together(horizon, shrinkage, estimator(), reading)
 market = together(
-    click.option("--view", multiple=True, help="A mean, AAA=8%/y, or a lead, AAA-BBB=2%/y."),
-    optional_values("--view-confidence", "From 0 to 1, for all or each.  [default: 0.5]"),
-    click.option("--view-weights", type=ByAsset(), help="Start from the means that these imply."),
+    click.option(
+        "--view",
+        multiple=True,
+        help="A Black-Litterman view: a mean, AAA=8%/y, or a difference of means, AAA-BBB=2%/y.",
+    ),
+    optional_values(
+        "--view-confidence", "Confidence from 0 to 1, for all views or for each.  [default: 0.5]"
+    ),
+    click.option(
+        "--view-weights",
+        type=ByAsset(),
+        help="Start from the means that these portfolio weights imply.",
+    ),
     history,
 )
 tol = click.option(
-    "--tol", type=NUMBER, help="Relative gap allowed.  [default: 1e-8; float32: 1e-4]"
+    "--tol",
+    type=NUMBER,
+    help="The tolerance on the relative duality gap.  [default: 1e-8; float32: 1e-4]",
 )
 device = click.option("--device", help="cpu, gpu or gpu:N.  [default: all that JAX finds]")
-dtype = click.option("--dtype", type=choice(PrecisionName), default="float64")
+dtype = click.option(
+    "--dtype", type=choice(PrecisionName), default="float64", help="The precision."
+)
 hardware = together(tol, device, dtype)
-method = click.option("--method", type=choice(Method), default="auto")
+method = click.option("--method", type=choice(Method), default="auto", help="The solver.")
 calibrate = click.option(
-    "--calibrate", is_flag=True, help="Go by the ceiling that held out of sample. Needs a history."
+    "--calibrate",
+    is_flag=True,
+    help="Use the ceiling that held out of sample. This needs a history.",
 )
 risk = click.option(
     "--risk",
     type=choice(RiskMeasure),
     default="var",
-    help="Gamma is the alpha-quantile, or the mean of all that is worse.",
+    help="var makes gamma the alpha-quantile of the return. cvar makes it the mean of the "
+    "worst alpha.",
 )
 draws = together(
-    click.option("--scenario-count", type=WHOLE, help="For a --horizon.  [default: 10,000]"),
-    click.option("--scenario-seed", type=WHOLE, help="[default: 0]"),
+    click.option(
+        "--scenario-count",
+        type=WHOLE,
+        help="The number of scenarios to compound over a --horizon.  [default: 10,000]",
+    ),
+    click.option("--scenario-seed", type=WHOLE, help="The seed of the random draws.  [default: 0]"),
 )
 tail_df = click.option(
     "--tail-df", type=NUMBER, help="Student-t tails with these degrees of freedom."
 )
 max_weight = click.option(
-    "--max-weight", type=ByAsset(), help="Cap on each holding: 0.1, AAA=0.1,BBB=0.2, or both."
+    "--max-weight",
+    type=ByAsset(),
+    help="A cap on each holding, as a multiple of own capital: 0.1, AAA=0.1,BBB=0.2, or both.",
 )
 caps = together(
     max_weight,
@@ -156,33 +211,68 @@ caps = together(
 )
 linear_rules = together(
     click.option(
-        "--max-share", type=ByAsset(), help="Most of the portfolio in each: 10%, or AAA=5%."
+        "--max-share",
+        type=ByAsset(),
+        help="The largest share of the portfolio in each asset: 10%, or AAA=5%.",
     ),
-    click.option("--min-share", type=ByAsset(), help="Least in each: AAA=20%; or -5% for shorts."),
+    click.option(
+        "--min-share",
+        type=ByAsset(),
+        help="The smallest share in each asset: AAA=20%, or -5% to allow short positions.",
+    ),
     click.option("--groups", metavar="FILE", help="A table of group,assets,min,max."),
     click.option("--sectors", metavar="FILE", help="A table of ticker,sector."),
-    click.option("--max-sector", type=ByAsset(), help="Most in any sector: 30%, or 30%,Tech=20%."),
-    click.option("--min-sector", type=ByAsset(), help="Least in each sector: 5%, or Food=10%."),
     click.option(
-        "--linear", metavar="FILE", help="A table of assets by rules, with rows min and max."
+        "--max-sector",
+        type=ByAsset(),
+        help="The largest share in any sector: 30%, or 30%,Tech=20%.",
     ),
-    click.option("--benchmark-weights", help="A file of asset,weight; AAA=60%,BBB=40%; or equal."),
-    click.option("--max-tracking-error", help="From those weights: per period, or as 3%/y."),
+    click.option(
+        "--min-sector", type=ByAsset(), help="The smallest share in each sector: 5%, or Food=10%."
+    ),
+    click.option(
+        "--linear",
+        metavar="FILE",
+        help="A file of linear constraints: a row for each asset, a column for each rule, and rows "
+        "min and max.",
+    ),
+    click.option(
+        "--benchmark-weights",
+        help="The benchmark: a file of asset,weight, a list such as AAA=60%,BBB=40%, or equal.",
+    ),
+    click.option(
+        "--max-tracking-error",
+        help="The largest tracking error against the benchmark: per period, or as 3%/y.",
+    ),
     click.option("--previous", help="The weights that are held now, given in the same ways."),
-    click.option("--max-turnover", type=NUMBER, help="Half the sum of the changes from them."),
+    click.option(
+        "--max-turnover",
+        type=NUMBER,
+        help="The largest turnover: half the sum of the absolute changes from --previous.",
+    ),
 )
 shorts = together(
-    click.option("--max-short", type=NUMBER, help="Most that the short positions add up to: 30%."),
-    click.option("--short-fee", help="On what is short: 0.5%/y, or 0.5%/y,AAA=8%/y."),
+    click.option(
+        "--max-short", type=NUMBER, help="The most that the short positions may add up to: 30%."
+    ),
+    click.option(
+        "--short-fee", help="The borrowing fee on short positions: 0.5%/y, or 0.5%/y,AAA=8%/y."
+    ),
 )
 search_rules = together(
     click.option(
-        "--min-position", type=NUMBER, help="Least share of an asset that is held at all."
+        "--min-position", type=NUMBER, help="The smallest share of any asset that is held."
     ),
-    click.option("--time-limit", type=NUMBER, help="Seconds for each search.  [default: 60]"),
+    click.option(
+        "--time-limit",
+        type=NUMBER,
+        help="The seconds allowed for each search over the assets to hold.  [default: 60]",
+    ),
 )
 rules = together(
-    linear_rules, click.option("--max-assets", type=WHOLE, help="Most assets held."), search_rules
+    linear_rules,
+    click.option("--max-assets", type=WHOLE, help="The most assets that may be held."),
+    search_rules,
 )
 vary = click.option(
     "--vary", multiple=True, help="Compare a rule's values: max-share=5%,10%,none. Repeat it."
@@ -193,7 +283,10 @@ scale_out = together(
 )
 output = together(
     click.option(
-        "--format", "form", type=click.Choice(["table", "csv", "json"]), help="[default: table]"
+        "--format",
+        "form",
+        type=click.Choice(["table", "csv", "json"]),
+        help="The format of the standard output.  [default: table]",
     ),
     click.option(
         "--output", "-o", metavar="FILE", help="Write .csv, .tsv, .json, .xlsx or .parquet."

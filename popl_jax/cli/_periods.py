@@ -42,18 +42,28 @@ def _period_rates(typed: Any, markets: list[Any]) -> Any:
 
 @click.command()
 @opt.together(opt.alpha("0.05"), opt.loan, opt.max_weight, opt.linear_rules, opt.shorts, opt.cost)
-@click.option("--periods", type=opt.WHOLE, help="How many, all alike.  [default: 1]")
+@click.option(
+    "--periods",
+    type=opt.WHOLE,
+    help="The number of periods, each with the same market.  [default: 1]",
+)
 @click.option(
     "--then", metavar="MARKET", multiple=True, help="The next period's market. Repeat it."
 )
-@click.option("--period-rates", type=Values("--rate"), help="One for each period, added to --rate.")
-@click.option("--holdings", metavar="FILE", help="Today's: a broker's export, or asset,holding.")
+@click.option(
+    "--period-rates",
+    type=Values("--rate"),
+    help="A rate for each period, which is added to --rate.",
+)
+@click.option(
+    "--holdings", metavar="FILE", help="Today's holdings: a broker's export, or asset,holding."
+)
 @click.option("--capital", type=opt.MONEY, help="Own capital. The trades are then in money too.")
 @click.option("--fractional", is_flag=True, help="Trade fractions of shares.")
 @_accounts.how_to_read
 @opt.together(opt.market, opt.tol, opt.device, opt.output, opt.plot)
 def plan(periods: int | None, then: tuple[str, ...], capital: float | None, **options: Any) -> None:
-    """What to trade now, and in later periods, when trading costs money."""
+    """Plan what to trade now and in later periods, when trading costs money."""
     from popl_jax._io.holdings import purchase_prices
     from popl_jax._portfolio.plan import MAX_PERIODS
     from popl_jax._util import checks
@@ -101,10 +111,14 @@ def plan(periods: int | None, then: tuple[str, ...], capital: float | None, **op
 
 @click.command()
 @opt.together(opt.alpha("0.25"), opt.rate, opt.limit("0.5,1,2"))
-@opt.values("--maintenance", "0.25", "Least equity, as a share of the assets.")
+@opt.values("--maintenance", "0.25", "The maintenance margin, as a share of the assets.")
 @opt.together(opt.delay, opt.slippage, opt.seed)
-@click.option("--paths", type=opt.WHOLE, default=100_000)
-@click.option("--steps", type=opt.WHOLE, help="Looks at the margin.  [default: 252, or rows]")
+@click.option("--paths", type=opt.WHOLE, default=100_000, help="The number of simulated paths.")
+@click.option(
+    "--steps",
+    type=opt.WHOLE,
+    help="The number of times that the margin is checked.  [default: 252, or rows]",
+)
 @click.option("--history", is_flag=True, help="Draw the steps from blocks of the history.")
 @click.option("--block", type=opt.WHOLE, help="Rows in each of those blocks.")
 @click.option(
@@ -113,7 +127,7 @@ def plan(periods: int | None, then: tuple[str, ...], capital: float | None, **op
 @opt.together(opt.tail_df, opt.funding_rate, opt.rules, opt.market)
 @opt.together(opt.device, opt.dtype, opt.output, opt.plot)
 def simulate(history: bool, **options: Any) -> None:
-    """The life of the loan: margin calls, losses, and the lender's floor."""
+    """Simulate a loan's margin calls and losses, and the lender's break-even rate."""
     from . import _report, _tables, _texts
     from ._setup import start
 

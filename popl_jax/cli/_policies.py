@@ -34,16 +34,20 @@ dated_funding = opt.together(
         default=0.0,
         help="What the lender pays for money: a rate, or a file of dated ones.",
     ),
-    click.option("--funding-unit", help="That file's: %/y as FRED's, 1/y, or 1/360 for a day."),
+    click.option(
+        "--funding-unit",
+        help="The unit of the funding file: %/y as FRED's, 1/y, or 1/360 for a day.",
+    ),
     click.option(
         "--funding-day-count",
         type=click.Choice([360, 365]),
-        help="Its year.  [default: by its title]",
+        help="The day count of the funding file.  [default: by its title]",
     ),
     click.option(
         "--funding-averages/--no-funding-averages",
         default=None,
-        help="Whether its rates are averages.  [default: if dated on the first of each month]",
+        help="Whether the funding file's rates are averages over their periods.  [default: if "
+        "dated on the first of each month]",
     ),
 )
 
@@ -51,16 +55,18 @@ of_book = opt.together(
     click.option(
         "--policy",
         multiple=True,
-        help=f"To compare with the first: {BOOK_SPELLINGS}. Put NAME= before it.",
+        help=f"A rate policy to compare with the first: {BOOK_SPELLINGS}. Put NAME= before it.",
     ),
     click.option(
         "--benchmark",
         type=NumberOrFile("--benchmark"),
         help="What spreads are added to: a rate, or a file of dated ones.  [default: the funding]",
     ),
-    click.option("--benchmark-unit", help="That file's, like --funding-unit."),
+    click.option("--benchmark-unit", help="The unit of the benchmark file, as for --funding-unit."),
     click.option(
-        "--attrition", help="Who leaves: 0.1 for about 10% with each point dearer, or model."
+        "--attrition",
+        help="How many borrowers leave: 0.1 for about 10% with each percentage point of extra "
+        "interest, or model.",
     ),
 )
 
@@ -200,6 +206,8 @@ of_model = opt.together(
     opt.limit("2"),
     opt.rules,
     opt.shorts,
-    opt.optional_values("--clients", "For posted: the weight of each alpha.  [default: equal]"),
+    opt.optional_values(
+        "--clients", "For a posted rate, the share of clients at each alpha.  [default: equal]"
+    ),
     click.option("--full", is_flag=True, help="Export every scenario or period, not the summary."),
 )

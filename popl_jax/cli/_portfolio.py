@@ -52,12 +52,12 @@ def _in_money(run: "Run", result: Any, orders: Any, beside: dict[str, Any]) -> d
 
 @click.command()
 @opt.together(opt.alpha("0.05"), opt.loan, opt.calibrate, opt.caps, opt.linear_rules, opt.shorts)
-@opt.optional_values("--max-assets", "Most assets held. Several are compared.")
+@opt.optional_values("--max-assets", "The most assets that may be held. A list compares several.")
 @opt.search_rules
-@click.option("--capital", type=opt.MONEY, help="List what to buy with this much of one's own.")
+@click.option("--capital", type=opt.MONEY, help="List the orders for this amount of own capital.")
 @opt.together(opt.method, opt.risk, opt.draws, opt.market, opt.hardware, opt.output, opt.plot)
 def solve(calibrate: bool, capital: float | None, max_assets: Any, **options: Any) -> None:
-    """The optimal portfolio, with its holdings."""
+    """Find the optimal portfolio, and list its holdings."""
     from . import _report
     from ._setup import BY_THE_MODEL, note, start
 
@@ -109,14 +109,21 @@ def _markets(run: "Run", first: Any, others: tuple[str, ...], resample: int | No
     opt.alpha(), opt.loan, opt.caps, opt.rules, opt.shorts, opt.method, opt.risk, opt.draws
 )
 @click.option("--weights", is_flag=True, help="Keep the weights too.")
-@click.option("--compare", metavar="MARKET", multiple=True, help="Another market. Repeat it.")
 @click.option(
-    "--resample", type=opt.WHOLE, help="Sweep so many estimates that could have been made."
+    "--compare",
+    metavar="MARKET",
+    multiple=True,
+    help="Another market to compare. It may be repeated.",
+)
+@click.option(
+    "--resample",
+    type=opt.WHOLE,
+    help="Sweep this many resampled estimates, to show estimation error.",
 )
 @opt.vary
 @opt.together(opt.market, opt.hardware, opt.scale_out, opt.output, opt.plot)
 def sweep(scheduler: str | None, **options: Any) -> None:
-    """The frontier: every combination of alpha, rate and limit, and of markets and rules."""
+    """Solve every combination of alpha, rate, limit, market and constraints."""
     from . import _report, _tables, _texts
     from ._setup import client_at, refuse_overwriting, start
 
@@ -167,10 +174,12 @@ def _model(name: str, summary: str, parameter: str, meaning: str) -> click.Comma
 
 
 @click.command("mean-cvar")
-@opt.together(opt.alpha("0.05"), opt.values("--target", None, "Least expected return."))
+@opt.together(
+    opt.alpha("0.05"), opt.values("--target", None, "The lowest acceptable expected return.")
+)
 @opt.together(opt.loan, opt.linear_rules, opt.shorts, opt.draws, opt.market, opt.tol, opt.output)
 def mean_cvar(**options: Any) -> None:
-    """The best mean of the worst outcomes, for a target mean."""
+    """Minimise the expected shortfall (CVaR) for a target mean return."""
     from ._setup import start
 
     options["risk"] = "cvar"
@@ -190,7 +199,7 @@ def mean_cvar(**options: Any) -> None:
 @click.option("--as-scenarios", is_flag=True, help="Keep a history's outcomes, for --risk cvar.")
 @opt.together(opt.draws, opt.market, opt.plot)
 def market(output: str | None, **options: Any) -> None:
-    """The means and volatilities read from a file."""
+    """Show the means and volatilities that are read from a file."""
     from ._report import save_market
     from ._setup import refuse_overwriting, start
     from ._tables import text_table
@@ -212,13 +221,21 @@ COMMANDS = [
     sweep,
     market,
     mean_cvar,
-    _model("markowitz", "Least variance for a target mean.", "target", "Least expected return."),
     _model(
-        "roy", "Least chance of a return below a target.", "target", "The return to stay above."
+        "markowitz",
+        "Minimise the variance for a target mean return.",
+        "target",
+        "The lowest acceptable expected return.",
+    ),
+    _model(
+        "roy",
+        "Minimise the probability of a return below a target.",
+        "target",
+        "The return to stay above.",
     ),
     _model(
         "mean-variance",
-        "Variance traded against mean.",
+        "Trade the variance off against the mean return.",
         "risk-aversion",
         "Weight on variance, in [0, 1].",
     ),

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from ._setup import Run
 
 _BREAK_EVEN = (
-    "note: at the break-even limit the lender only breaks even on average, and a bad year can ruin "
-    "him. Lend by the lending limit."
+    "note: at the break-even limit the lender only breaks even on average, and a bad year can "
+    "be ruinous. Size loans by the lending limit."
 )
 
 
@@ -112,17 +112,25 @@ def _posted(run: "Run", options: dict[str, Any], pool: dict[str, Any], calibrate
 @opt.limit("1")
 @opt.optional_values("--funding-rate", "What the lender pays for money. It adds the floor.")
 @click.option(
-    "--post", is_flag=True, help="One rate for all, since only a borrower knows his alpha."
+    "--post",
+    is_flag=True,
+    help="Post one rate for all clients, since only borrowers know their own alpha.",
 )
-@opt.optional_values("--clients", "With --post: the weight of each alpha.  [default: equal]")
-@click.option("--rival-rate", type=Number("--rival-rate"), help="With --post: a rival's rate.")
+@opt.optional_values(
+    "--clients", "With --post, the share of clients at each alpha.  [default: equal]"
+)
 @click.option(
-    "--lending-limit", is_flag=True, help="With --post: lend no more than popl limit does."
+    "--rival-rate",
+    type=Number("--rival-rate"),
+    help="With --post, the rate at which a competitor lends.",
+)
+@click.option(
+    "--lending-limit", is_flag=True, help="With --post, lend no more than popl limit allows."
 )
 @opt.together(opt.tail_df, opt.calibrate, opt.rules, opt.shorts, opt.method, opt.risk, opt.draws)
 @opt.together(opt.market, opt.hardware, opt.output, opt.plot)
 def rate(calibrate: bool, post: bool, **options: Any) -> None:
-    """The interest rate that pays both borrower and lender."""
+    """Find the interest rate that pays both borrower and lender."""
     from ._setup import start
 
     of_pool = ("clients", "rival_rate", "lending_limit")
@@ -146,13 +154,21 @@ def rate(calibrate: bool, post: bool, **options: Any) -> None:
 )
 @click.option("--days", type=opt.NUMBER, default=10, help="Trading days from a call to the sale.")
 @click.option(
-    "--confidence", type=opt.NUMBER, default=0.999, help="That the haircut covers the fall."
+    "--confidence",
+    type=opt.NUMBER,
+    default=0.999,
+    help="The probability that the haircut covers the price drop.",
 )
-@click.option("--erosion", type=opt.NUMBER, default=0.5, help="Share of equity lost before a call.")
+@click.option(
+    "--erosion",
+    type=opt.NUMBER,
+    default=0.5,
+    help="The share of the initial equity that may be lost before a margin call.",
+)
 @opt.together(_margins.jump, _margins.volume, _margins.minimum)
 @opt.together(_accounts.how_to_read, opt.reading, opt.output, opt.plot)
 def limit(holdings: tuple[str, ...], **options: Any) -> None:
-    """How much to lend against each asset, or against an account."""
+    """Find how much to lend against each asset, or against an account."""
     from . import _texts
     from ._setup import refuse_overwriting, start
 

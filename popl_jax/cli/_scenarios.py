@@ -22,15 +22,35 @@ options = opt.together(
         "--scenario",
         metavar="FILE",
         multiple=True,
-        help="The Federal Reserve's, your own, or made-up-scenario. Put NAME= before it.",
+        help="A stress scenario: a Federal Reserve file, your own table, or made-up-scenario. "
+        "NAME= before it names it.",
     ),
-    click.option("--scenario-history", metavar="FILE", help="The table with its starting level."),
-    click.option("--scenario-start", help="Its starting level; or first, for its first row."),
-    click.option("--scenario-name", help="Which to take, from a file that has several."),
-    click.option("--scenario-columns", type=Pairs(), help="Its titles: index=Level,rate=SOFR."),
-    click.option("--paths", type=opt.WHOLE, help="Through each scenario.  [default: 1,000]"),
-    click.option("--index", help="The asset that its index stands for.  [default: their average]"),
-    click.option("--volatility-factor", type=opt.NUMBER, help="Multiplies its volatility."),
+    click.option(
+        "--scenario-history",
+        metavar="FILE",
+        help="The historic table that has the scenario's starting level.",
+    ),
+    click.option(
+        "--scenario-start",
+        help="The scenario's starting level, or first if its first row is the start.",
+    ),
+    click.option("--scenario-name", help="Which scenario to take from a file that has several."),
+    click.option(
+        "--scenario-columns",
+        type=Pairs(),
+        help="Name the columns of the scenario file: index=Level,rate=SOFR.",
+    ),
+    click.option(
+        "--paths",
+        type=opt.WHOLE,
+        help="The number of random paths through each scenario.  [default: 1,000]",
+    ),
+    click.option(
+        "--index", help="The asset that stands for the scenario's index.  [default: their average]"
+    ),
+    click.option(
+        "--volatility-factor", type=opt.NUMBER, help="A factor on the scenario's volatility."
+    ),
 )
 
 

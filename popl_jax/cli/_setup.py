@@ -38,7 +38,8 @@ from ._views import Views
 
 _FILE_FORMS = (*TABLE_ENDINGS, "json")
 BY_THE_MODEL = (
-    "note: the model's promise is often broken. Go by the calibrated one with --calibrate."
+    "note: real returns often fall below the model's gamma. --calibrate uses an out-of-sample "
+    "estimate."
 )
 _ON_ITS_OWN_PAST = (
     "note: the mix is judged on the history that chose it, which flatters it. "
@@ -267,7 +268,9 @@ def start(options: dict[str, Any], keep_gaps: bool = False) -> Run:
     if options.get("risk") == "cvar":
         market = found if isinstance(found, Market) else None
         distribution = (
-            "a normal law" if market is not None and market.scenarios is None else "the scenarios"
+            "a normal distribution"
+            if market is not None and market.scenarios is None
+            else "the scenarios"
         )
         note(f"gamma, and so each ceiling, is the mean of the worst alpha of {distribution}.")
         if market is None and click.get_current_context().info_name != "backtest":

@@ -47,7 +47,10 @@ def readable(rows: Rows, period: str) -> str:
 def sale(attrs: dict[Any, Any], step: str) -> str:
     delay = attrs["delay"]
     when = f"{delay:,} {step}{'s' * (delay > 1)} later" if delay else "at once (see --delay)"
-    return f"After a margin call all is sold {when}, less {quantities.risk(attrs['slippage'])}."
+    return (
+        f"After a margin call the account is liquidated {when}, less "
+        f"{quantities.risk(attrs['slippage'])}."
+    )
 
 
 def posted(result: Any, lending_limit: np.ndarray | None, period: str) -> str:
@@ -91,10 +94,11 @@ def lending_values(table: Any, result: Any) -> str:
         for name, values in shown.items()
     }
     meaning = (
-        f"The haircut is the fall in {result.days:g} trading days that is exceeded with a chance "
-        f"of at most {quantities.risk(1 - result.confidence)}; Basel's are for main-index and "
-        "other shares. Lend up to the lending value of the collateral, which is the limit times "
-        "own capital, and call the loan when equity is under the maintenance."
+        f"The haircut is the price drop in {result.days:g} trading days that is exceeded with a "
+        f"chance of at most {quantities.risk(1 - result.confidence)}; Basel's are for main-index "
+        "and other shares. The lending value is the largest loan-to-value, and the limit is "
+        "that loan as a multiple of own capital. Call the loan when equity is under the "
+        "maintenance margin."
     )
     return f"{text_table(columns)}\n\n{prose(' '.join([meaning, *result.notes]))}"
 

@@ -10,7 +10,8 @@ An account with holdings h, negative if short, and debt D is called when Σ(h �
 that step and over (1 + L·t), is under D. Each position may have its own m. For one long holding
 that is the same rule.
 
-Nobody tops up. All is sold `delay` steps later, less `slippage`, and interest runs until then.
+No borrower adds collateral. All is sold `delay` steps later, less `slippage`, and interest runs
+until then.
 """
 
 from typing import NamedTuple

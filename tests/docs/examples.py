@@ -1,4 +1,7 @@
-"""Run a page's examples, and keep what they print. To record: python -m tests.docs.examples"""
+"""Run a page's examples, and keep what they print. To record: python -m tests.docs.examples
+
+A block of text straight after an example shows what that example prints, and is recorded too.
+"""
 
 import ast
 import contextlib
@@ -6,6 +9,7 @@ import io
 import os
 import re
 import shlex
+import sys
 import tempfile
 from unittest import mock
 
@@ -21,20 +25,26 @@ from popl_jax.cli import main
 from ..oracles import DATA, ROOT
 
 _NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d*)?(?:e[-+]?\d+)?")
+_EXAMPLE = re.compile(
+    r"```(?P<language>python|console)\n(?P<code>.*?)```\n(?:\n```text\n(?P<text>.*?)```\n)?",
+    re.DOTALL,
+)
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-def _python(page):
-    code = blocks(page, "python")
-    if page in tour.PAGES:  # the tour checks those, but a command may need a file that one writes
-        return [block for block in code if "write_text" in block]
-    return code
+def examples_of(page):
+    """The tour checks its own pages' Python, but a command may need a file that some writes."""
+    return [
+        x
+        for x in _EXAMPLE.finditer(page.read_text("utf-8"))
+        if page not in tour.PAGES or x["language"] == "console" or "write_text" in x["code"]
+    ]
 
 
-PAGES = [x for x in sorted((ROOT / "docs").glob("*.md")) if _python(x) or blocks(x, "console")]
+PAGES = [x for x in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if examples_of(x)]
 
 
 def record_of(page):
@@ -55,24 +65,41 @@ def _show(value):
         print(value)
 
 
-def output(page):
-    """What the page's Python and commands print, when they run in the current folder."""
-    names, printed = {}, io.StringIO()
-    with contextlib.redirect_stdout(printed), mock.patch.dict(os.environ, COLUMNS="100"):
-        for statement in ast.parse("\n".join(_python(page))).body:
-            if isinstance(statement, ast.Expr):
-                _show(eval(ast.unparse(statement), names))
-            else:
-                before = dict(names)
-                exec(ast.unparse(statement), names)
-                for name, value in names.items():
-                    if value is not before.get(name) and not callable(value):
-                        _show(value)
-        pyplot.close("all")
-        for line in "".join(blocks(page, "console")).splitlines():
-            print(line)
+def _steps(example, names):
+    """Run one statement or command at a time, and give the results that it made."""
+    if example["language"] == "console":
+        for line in example["code"].splitlines():
             assert main(shlex.split(line.removeprefix("$ popl "))) == 0, line
-    return printed.getvalue()
+            yield []
+        return
+    for statement in ast.parse(example["code"]).body:
+        if isinstance(statement, ast.Expr):
+            yield [eval(ast.unparse(statement), names)]
+        else:
+            before = dict(names)
+            exec(ast.unparse(statement), names)
+            yield [x for name, x in names.items() if x is not before.get(name) and not callable(x)]
+
+
+def output(page):
+    """Everything that the examples print or make, when they run in the current folder; and what
+    each one prints, where the page shows that."""
+    names, everything, shown = {}, io.StringIO(), {}
+    with mock.patch.dict(os.environ, COLUMNS="100"), pd.option_context("display.width", 100):
+        for example in examples_of(page):
+            with contextlib.redirect_stdout(printed := io.StringIO()):
+                results = [x for step in _steps(example, names) for x in step]
+            is_shown = example["text"] is not None and not (
+                page in tour.PAGES and example["language"] == "python"
+            )
+            if is_shown:
+                shown[example] = re.sub(r" +\n", "\n", printed.getvalue())
+            with contextlib.redirect_stdout(everything):
+                print("" if is_shown else printed.getvalue(), end="")
+                for result in results:
+                    _show(result)
+    pyplot.close("all")
+    return everything.getvalue(), shown
 
 
 def split(text):
@@ -83,6 +110,11 @@ def split(text):
 
 if __name__ == "__main__":
     os.environ["MPLBACKEND"] = "Agg"
-    for page in PAGES:
+    for page in (x for x in PAGES if x.stem in sys.argv or len(sys.argv) == 1):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-            record_of(page).write_text(output(page), "utf-8")
+            everything, shown = output(page)
+        record_of(page).write_text(everything, "utf-8")
+        text = page.read_text("utf-8")
+        for example, printed in reversed(shown.items()):
+            text = text[: example.start("text")] + printed + text[example.end("text") :]
+        page.write_text(text, "utf-8")

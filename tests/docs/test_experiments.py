@@ -55,4 +55,4 @@ def test_lending_values_hold_on_a_public_history(public_file, script):
 def test_the_manuals_comparison_of_lending_rules_is_the_one_printed(public_file, script):
     public_file("rf.csv")
     table = script("lending.py").partition("\n\n")[0]
-    assert table and table in (ROOT / "docs" / "lending.md").read_text("utf-8")
+    assert table and table in (ROOT / "docs" / "validation.md").read_text("utf-8")

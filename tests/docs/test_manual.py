@@ -21,10 +21,14 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").r
 def test_examples_print_what_is_recorded(page, tmp_path, monkeypatch):
     """To record a change that is meant: python -m tests.docs.examples"""
     monkeypatch.chdir(tmp_path)
-    words, numbers = examples.split(examples.output(page))
-    recorded_words, recorded_numbers = examples.split(examples.record_of(page).read_text("utf-8"))
-    assert words == recorded_words
-    np.testing.assert_allclose(numbers, recorded_numbers, rtol=1e-3, atol=1e-7)
+    everything, shown = examples.output(page)
+    pairs = [(printed, example["text"]) for example, printed in shown.items()]
+    for printed, recorded in [*pairs, (everything, examples.record_of(page).read_text("utf-8"))]:
+        words, numbers = examples.split(printed)
+        recorded_words, recorded_numbers = examples.split(recorded)
+        assert words == recorded_words
+        np.testing.assert_allclose(numbers, recorded_numbers, rtol=1e-3, atol=1e-7)
+    assert all(printed.strip() for printed, _ in pairs)
 
 
 @pytest.mark.slow

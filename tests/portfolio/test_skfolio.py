@@ -6,6 +6,9 @@ from sklearn.model_selection import GridSearchCV
 import popl_jax as pj
 from popl_jax.sklearn import Portfolio
 
+from ..docs.examples import blocks
+from ..oracles import ROOT
+
 skfolio = pytest.importorskip("skfolio")
 
 from skfolio import model_selection, optimization  # noqa: E402
@@ -71,3 +74,10 @@ def test_a_grid_search_over_a_cap(returns, kind):
     search = GridSearchCV(kind(), grid, cv=FOLDS, scoring=scoring, error_score="raise").fit(returns)
     assert np.ptp(search.cv_results_["mean_test_score"]) > 0
     assert search.best_estimator_.weights_.max() == search.best_params_["constraints__max_share"]
+
+
+def test_the_manuals_comparison_gives_the_same_weights():
+    """Its block for skfolio is fenced as `py`, so that the other examples need no skfolio."""
+    page, names = ROOT / "docs" / "comparison.md", {}
+    exec("\n".join(blocks(page, "python") + blocks(page, "py")), names)
+    np.testing.assert_allclose(names["w"].value, names["best"].weights, atol=1e-4)

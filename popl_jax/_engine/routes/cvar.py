@@ -171,17 +171,19 @@ class ScenarioRoute(SeparatedRoute):
         return out
 
     def mixes_of(
-        self, problems: list[Problem], alpha: Floats, starts: Floats, room: int = 0
+        self, problems: list[Problem], alpha: Floats, starts: Floats, capacity: int = 0
     ) -> Fields:
-        """For markets like its own, by α, from the normal model's mixes. With `room` for so many
-        markets' scenarios, those are sent to the device together; else it is its own market."""
+        """For markets like its own, by α, from the normal model's mixes. With a `capacity` for
+        so many markets' scenarios, those are sent to the device together; else it is its own
+        market.
+        """
         n, count, tables = self.problem.n, len(problems) * alpha.size, None
         market, scales = np.arange(count) // alpha.size, np.array([x.scale for x in problems])
-        if room:
+        if capacity:
             every: list[Any] = [x.outcomes for x in problems]
             longest = max(x.chances.size for x in every)
             pairs = zip(*(self._padded(x, longest) for x in every), strict=True)
-            tables = [padded(np.stack(x), room, np.dtype(float)) for x in pairs]
+            tables = [padded(np.stack(x), capacity, np.dtype(float)) for x in pairs]
         rules = (self.problem.rules or MixRules.simplex(n)).padded(self.width, np.dtype(float))
         shared = np.zeros(self.width), rules
         bonus, rules = jax.tree.map(lambda x: np.broadcast_to(x, (count, *x.shape)), shared)
@@ -190,7 +192,7 @@ class ScenarioRoute(SeparatedRoute):
         )
         allowed = min(self.options.tol, 1e-8) * scales[market]
         lanes = Lanes(np.resize(alpha, count), start, bonus, rules, scales[market], allowed)
-        found = self.solve_lanes(lanes._replace(market=market if room else None), tables)
+        found = self.solve_lanes(lanes._replace(market=market if capacity else None), tables)
         found = {name: x.reshape(-1, alpha.size, *x.shape[1:]) for name, x in found.items()}
         found["weights"] = found["weights"][..., :n]
         each = list(zip(problems, found["weights"], strict=True))

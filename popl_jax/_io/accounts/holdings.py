@@ -16,10 +16,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Holdings:
-    """`values` maps assets to money, and `cash` under 0 is a loan.
+    """One account's positions and cash, as `load_holdings` reads them.
+
+    `values` maps each asset to its value, and negative `cash` is a loan.
 
     Attributes:
-        shares: of the assets whose number the file gave.
+        shares: the number of shares of each asset, where the file gives it.
         in_money: false if the file had percentages. The amounts are then shares of the account.
         left_out: the values of holdings that are set aside. They are not traded, but they count
             as collateral, or as a liability if they are short.

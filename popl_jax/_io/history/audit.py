@@ -117,7 +117,7 @@ def warn_of_jumps(returns: Floats, locate: Callable[[int, int], str], of_prices:
         more = f" {len(found):,} assets have such jumps." if found[1:] else ""
         warn(
             f"{locate(period, asset)}: the price jumps by a factor of "
-            f"{1 + returns[period, asset]:.3g}, which was taken as a return. If it is a change of "
-            f"unit, a split or a typing slip, correct it or use adjusted prices.{more}",
+            f"{1 + returns[period, asset]:.3g}, which was taken as a return. If it is a change "
+            f"of unit, a split or a typing error, correct it or use adjusted prices.{more}",
             DataWarning,
         )

@@ -77,8 +77,9 @@ def average_worst_year(returns: Floats, per_year: float) -> float:
 def warn_if_short_history(rows: int, per_year: float, what: str = "The history") -> None:
     if (years := rows / per_year) < ENOUGH_YEARS:
         warn(
-            f"{what} is short: {years:.2g} years may hold no crisis, and a lending value cannot "
-            f"know one that it has not seen. Give {ENOUGH_YEARS} years or more, or lend less.",
+            f"{what} is short: {years:.2g} years may hold no crisis, and a lending value can "
+            f"only allow roughly for one that is not in the data. Give {ENOUGH_YEARS} years or "
+            "more, or lend less.",
             DataWarning,
         )
 

@@ -39,12 +39,15 @@ Figures = Callable[[slice, Floats | None, Floats | None], dict[str, Floats]]
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class LendingValue:
-    """One number for each of `names`; or single numbers, for one portfolio.
+    """How much can be lent against each asset or account, as `lending_value` finds it.
+
+    Each field has one number for each of `names`, or a single number for one portfolio.
 
     Attributes:
-        haircut: the fall over `days` that is exceeded with a chance of at most 1 − `confidence`.
+        haircut: the price drop over `days` that is exceeded with a probability of at most 1 −
+            `confidence`.
         maintenance: the equity, as a share of the collateral, under which to call the loan.
-        lending_value: the most debt for each unit of collateral.
+        lending_value: the largest loan-to-value ratio.
         limit: the most cash debt for each unit of own capital: the paper's M.
         looser_than_us: whether it asks less margin, or lends more, than US rules allow.
         short_share: the share of the collateral that is short.
@@ -78,8 +81,9 @@ class LendingValue:
             said.append(f"{which} looser than {US_RULES}. To keep to them, pass minimum='us'.")
         if self.short_share is not None and (np.abs(self.short_share - 0.5) < 0.5 - _HEDGED).any():
             said.append(
-                "Longs and shorts offset each other here as they did in the past. That hedge may "
-                "fail, and a short can lose more than its value: see jump= and minimum=."
+                "Longs and shorts offset each other here as they did in the past. That hedge "
+                "may fail, and a short position can lose more than its value: see jump= and "
+                "minimum=."
             )
         return said
 
@@ -165,8 +169,8 @@ def warn_of_no_lending_value(history: History, held: Iterable[int]) -> None:
 def _by_market(rule: HaircutRule, market: Market, per_year: float) -> Figures:
     """The figures from a covariance alone, which knows no crisis."""
     warn(
-        "A mean and covariance hold no crisis, so this lending value knows neither the worst "
-        "year nor today's volatility, and may lend too much. Give the history of returns.",
+        "A mean and covariance hold no crisis, so this lending value allows for neither the "
+        "worst year nor today's volatility, and may lend too much. Give the history of returns.",
         DataWarning,
     )
 
@@ -249,18 +253,18 @@ def lending_value(
     participation: float = 0.2,
     minimum: Margins | str | None = None,
 ) -> LendingValue:
-    """How much to lend against a portfolio, against each of many, or against each asset alone.
+    """Find the largest prudent loan-to-value for a portfolio, for many, or for each asset alone.
 
     Args:
-        returns: a history, as a path or as simple returns, which may have gaps. A `Market` will do,
-            but knows no crisis.
+        returns: a history, as a path or as simple returns, which may have gaps. A `Market` is
+            accepted too, but holds no record of any crisis.
         holdings: amounts in any one unit, negative if short: one for each asset, a mapping from
             some, a table of accounts by assets, or a `Book`. None is each asset alone.
         days: the trading days from a margin call to the end of the sale.
-        confidence: the chance that the fall over those days is within the haircut.
-        erosion: the share of the first equity that may be lost before the call.
+        confidence: the probability that the price drop over those days is within the haircut.
+        erosion: the share of the initial equity that may be lost before the call.
         jump: the share of the largest holding that may vanish at once, as in a fraud.
-        periods_per_year: where the data do not say.
+        periods_per_year: the number of rows in a year, if the data do not say.
         volume: the money traded in a day, in the unit of `holdings`: a mapping from assets, a frame
             of dates by assets, or a file of either. A position is then at risk until it is sold,
             if that takes more than `days`. In a `Book`, all its holders sell at the same time.

@@ -37,8 +37,9 @@ class Book:
     """Accounts, with what they hold and owe, all in one currency.
 
     Args:
-        holdings: money, negative if short. A table or array of accounts by assets; a long table
-            with columns of account, asset and value; or a mapping from accounts to their holdings.
+        holdings: the value of each position, negative if short. It may be a table or array of
+            accounts by assets; a long table with columns of account, asset and value; or a mapping
+            from accounts to their holdings.
         debt: one number, one for each account, or a mapping from them. Negative is cash. It may be
             left out if `holdings` states it.
         yearly_rate: the simple interest on the debt, as 0.06 or "6%/y", given in the same ways.
@@ -167,7 +168,9 @@ class Book:
         participation: float = 0.2,
         minimum: Margins | str | None = None,
     ) -> pd.DataFrame:
-        """How each account stands. The arguments are those of `replay`.
+        """A table of each account's loan-to-value and distance from a margin call.
+
+        The arguments are those of `replay`.
 
         `collateral` is long plus short holdings, without the `unvalued` ones that have no history.
         `loan_to_value` is 1 − equity/collateral, and `lending_value` the most that it should be;
@@ -278,7 +281,7 @@ def load_book(
     Args:
         prices: a price history, which values rows that have only shares.
         debts: a table of account, debt and perhaps rate or spread, if the book lacks them.
-        yearly_rate: for the loans that have none of their own.
+        yearly_rate: the interest rate on the loans that have none of their own.
         columns: titles for "account", "debt", "cash", "rate", "spread", "maintenance", "asset",
             "value", "shares" or "price", where the file leaves them open.
         assets: names that are assets, though they look like cash. All those in `prices` are.

@@ -54,7 +54,7 @@ def concentration(
     participation: float = 0.2,
     minimum: Margins | str | None = None,
 ) -> pd.DataFrame:
-    """What the book loses if any one asset jumps, with the most dangerous first.
+    """Find what the book loses if the price of any one asset jumps, with the worst asset first.
 
     All other prices stay put, and every account that is then under its margin is sold at once. It
     needs no history, so it finds the risk of a fraud or a squeeze that no history shows.

@@ -50,8 +50,8 @@ def _tail_terms(
     if periods.kind != "history":
         if (tail, capital_cost) != (0.05, None):
             warn(
-                "Named dates have no probability, and so no tail and no floor: tail and "
-                "capital_cost were not used.",
+                "Named dates have no probability, so they have no expected shortfall and no "
+                "break-even rate: tail and capital_cost were not used.",
                 DataWarning,
             )
         return {"funding_rate": funding_rate} if funding_rate else {}
@@ -195,10 +195,11 @@ def replay(
     participation: float = 0.2,
     minimum: Margins | str | None = None,
 ) -> xr.Dataset:
-    """What today's book would have earned and lost in each window of the past.
+    """Find what today's book of loans would have earned and lost in each window of a history.
 
-    Nobody tops up: an account is sold `delay` rows after its equity is first under `maintenance`
-    times its collateral. Amounts are in the book's money, and rates are for the term.
+    No borrower adds collateral. An account is liquidated `delay` rows after its equity is first
+    under `maintenance` times its collateral. Amounts are in the book's money, and rates are for the
+    term.
 
     Args:
         returns: a history, as a path or a frame. It may have gaps, and no row is dropped.
@@ -219,8 +220,8 @@ def replay(
         tail: the share of the starts whose mean loss is the expected shortfall.
         funding_rate: what money costs the lender: for the term, or as "4%/y"; or yearly rates by
             date, as a series or a file for `load_rates`.
-        capital_cost: for the term, or as "10%/y", which is the default. An account's `floor` is
-            funding + (expected + capital_cost × (tail − expected))/debt.
+        capital_cost: the cost of risk capital, for the term or as "10%/y", which is the default. An
+            account's `floor` is funding + (expected + capital_cost × (tail − expected))/debt.
         policies: names, each with a `policies.Spread`, a fixed rate such as "7%/y", or "book" for
             the rates in the book. They add a dimension, and the first is the baseline.
         benchmark: what spreads are added to, given like `funding_rate`, which is the default.
@@ -265,8 +266,8 @@ def replay(
         raise InputError("A shock takes no time. Leave out starts, horizon and delay.")
     elif is_series(funding_rate) or (tail, funding_rate, capital_cost) != (0.05, 0, None):
         raise InputError(
-            "A shock has no chance, and so no tail and no floor. Leave out tail, funding_rate and "
-            "capital_cost."
+            "A shock has no probability, so it has no expected shortfall and no break-even "
+            "rate. Leave out tail, funding_rate and capital_cost."
         )
     elif policies is not None or benchmark is not None:
         raise InputError(

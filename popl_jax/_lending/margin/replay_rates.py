@@ -175,14 +175,14 @@ def _warn_of_unexplained(
     rates: BookRates, model: ModelAttrition, periods: ReplayPeriods, debt: Floats
 ) -> None:
     """Of loans whose rate is above every ceiling: the model says that they would not exist."""
-    boldest = 0.0
+    largest_quantile = 0.0
     if model.quantiles is not None and model.shares is not None:
-        boldest = float(np.max(np.asarray(model.quantiles)[np.asarray(model.shares) > 0]))
+        largest_quantile = float(np.max(np.asarray(model.quantiles)[np.asarray(model.shares) > 0]))
     mean, volatility = rates.moments
-    room = mean + boldest * volatility - rates.rate[0, :, 0]
+    headroom = mean + largest_quantile * volatility - rates.rate[0, :, 0]
     opening = np.sort(rates.rows.benchmark[0, periods.windows.starts])
     above = np.where(
-        rates.floats[0, :, 0], 1 - opening.searchsorted(room) / opening.size, room <= 0
+        rates.floats[0, :, 0], 1 - opening.searchsorted(headroom) / opening.size, headroom <= 0
     )
     if (lent := debt[0].clip(0)).any() and (share := above @ lent / lent.sum()) > _NOTICED:
         warn(

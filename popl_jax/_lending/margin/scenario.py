@@ -68,7 +68,8 @@ class StressScenario:
         index: a share index's levels by date. The first is the start, and all are divided by it.
         rate: the short-term interest rate, as a yearly fraction: one number, or one for each date.
             A date's rate and volatility hold for the period that ends on it.
-        volatility: the index's, a year, given in the same ways. By default it is the history's.
+        volatility: the index's annual volatility, given in the same ways. By default it is the
+            history's.
         name: what to call it in tables.
 
     Examples:

@@ -50,14 +50,16 @@ def simulate(
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Buy the optimum, hold it for the market's period, and sell it all on a margin call.
+    """Buy the optimum, hold it for the market's period, and liquidate it on a margin call.
 
     Returns a dataset over (alpha, rate, limit, maintenance); the manual defines each variable.
 
     Args:
-        maintenance: the least equity, as a share of the assets, at the end of each step.
-        steps: in the term of the loan: 252, or with a history the rows in the market's period.
-        delay: from a call to the sale: steps, or a duration such as "5d".
+        maintenance: the maintenance margin, as a share of the assets. It is checked at the end of
+            each step.
+        steps: the number of steps in the term of the loan: 252, or with a history the rows in the
+            market's period.
+        delay: the time from a margin call to liquidation: steps, or a duration such as "5d".
         slippage: the share of the assets lost in a forced sale.
         tail_df: Student-t steps with this many degrees of freedom, in place of lognormal ones.
         history: returns to draw the steps from, in circular blocks of `block` rows.
@@ -104,8 +106,8 @@ def _warn_of_declining(alpha: Floats, rate: Floats, ceiling: Floats, declined: n
     more = f" (and in {declined.sum() - 1:,} more cases)" * bool(declined.sum() > 1)
     warn(
         f"The borrower declined the loan at alpha {alpha[i]:g}{more}: the rate {rate[j]:.2%} is "
-        f"not under his ceiling {ceiling[i]:.2%}. Those figures are for no loan. To ask about the "
-        "loan anyway, pass always_borrow=True (--always-borrow).",
+        f"not under their ceiling {ceiling[i]:.2%}. Those figures are for no loan. To ask about "
+        "the loan anyway, pass always_borrow=True (--always-borrow).",
         DataWarning,
     )
 

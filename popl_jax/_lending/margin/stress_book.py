@@ -170,10 +170,11 @@ def stress_book(
     device: DeviceLike = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """What today's book earns and loses in each scenario, on many random paths through its levels.
+    """Find what today's book earns and loses in each scenario, on many random daily paths.
 
     A loss depends on the days between a scenario's dates, so the result is a distribution. Loans
-    run through the whole scenario, and nobody tops up. Amounts are in the book's money.
+    run through the whole scenario, and no borrower adds collateral. Amounts are in the book's
+    money.
 
     Args:
         returns: a history, which gives the assets' betas and the shape of their moves.

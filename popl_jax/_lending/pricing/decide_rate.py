@@ -30,19 +30,23 @@ _ABOVE_ZERO = 1e-12
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class RateDecision(points.Points):
-    """At any rate from `floor`, or else 0, up to `ceiling`, the loan is taken and both sides gain.
+    """The range of interest rates at which a loan pays both sides, and the rate chosen in it.
+
+    The range runs from `floor`, or from 0 if there is no funding rate, up to `ceiling`.
 
     Attributes:
         ceiling: the best γ with no loan. `weights`, `gap` and `converged` are that optimum's.
         viable: whether there is such a rate. If not, `rate` and the gains are NaN.
-        lender_gain: from a loan of `limit`; with a funding rate, net of that and of expected loss.
-        borrower_gain: in γ, from the same loan.
+        lender_gain: the lender's income from a loan of `limit`. With a funding rate, it is net of
+            funding and of the expected loss.
+        borrower_gain: the rise in the borrower's γ from the same loan.
         min_alpha: no rate exists under this α. NaN if there is none under 0.5, for a calibration,
             or for CVaR.
-        floor: with a funding rate, the least at which the lender breaks even; infinite if none.
+        floor: with a funding rate, the lowest rate at which the lender breaks even. It is infinite
+            if there is none.
         safe_limit: the largest limit whose floor is under the ceiling; 0 or infinite at the ends.
             It is a break-even on average, and is not safe: lend by `lending_value`.
-        model_ceiling: for a calibration, the model's own.
+        model_ceiling: for a calibration, the in-sample ceiling.
         distribution: what the ceiling is taken from, as in `Solution`.
     """
 
@@ -223,7 +227,7 @@ def decide_rate(
     risk: RiskMeasure = "var",
     short_fee: Any = None,
 ) -> RateDecision:
-    """The rate floor + share·(ceiling − floor), at which a loan pays both sides.
+    """Find the rate at which a loan pays both sides: floor + share·(ceiling − floor).
 
     A `Calibration` stands in for `market` and `alpha`. `alpha`, `share`, `limit` and
     `funding_rate` broadcast.

@@ -35,12 +35,13 @@ class PostedRate(Points):
     Attributes:
         viable: whether any rate pays both sides. If not, `rate`, `best_rate` and the gains are NaN.
         floor: the least rate at which the pool breaks even.
-        best_rate: that which earns the lender most.
-        borrows: for each α, as are `ceiling`, `weights`, `gap` and `converged`.
+        best_rate: the rate that earns the lender most.
+        borrows: whether the clients at each α borrow. `ceiling`, `weights`, `gap` and `converged`
+            also have an entry for each α.
         alpha_rates: the rate that each α would get alone.
-        alpha_rates_claim: what those seem to earn.
+        alpha_rates_claim: what those rates would earn if clients told their true α.
         alpha_rates_gain: what they do earn, once everyone has claimed the cheapest.
-        rates: those at which `lender_curve` and `borrower_curve` have the two gains.
+        rates: the rates at which `lender_curve` and `borrower_curve` have the two gains.
     """
 
     rate: float
@@ -118,14 +119,16 @@ def _in_words(result: PostedRate) -> list[str]:
         ]
     gains = (
         f"Post {down(result.rate)} {per}. {result.clients @ result.borrows:.0%} of the clients "
-        f"then borrow. On all clients' own capital, the lender gains {percent(result.lender_gain)} "
-        f"{per} and the borrowers {percent(result.borrower_gain)}. The lender breaks even at "
-        f"{percent(result.floor)}, and earns most at {down(result.best_rate)}."
+        "then borrow. As a share of all clients' own capital, the lender gains "
+        f"{percent(result.lender_gain)} {per} and the borrowers {percent(result.borrower_gain)}. "
+        f"The lender breaks even at {percent(result.floor)}, and earns most at "
+        f"{down(result.best_rate)}."
     )
     by_alpha = (
-        f"A rate for each alpha alone would seem to earn him {percent(result.alpha_rates_claim)}. "
-        f"But all would claim the cheapest, {percent(np.fmin.reduce(result.alpha_rates))}, which "
-        f"earns {percent(result.alpha_rates_gain)}."
+        "A rate for each alpha alone would seem to earn the lender "
+        f"{percent(result.alpha_rates_claim)}. But every client would claim the cheapest, "
+        f"{percent(np.fmin.reduce(result.alpha_rates))}, which earns "
+        f"{percent(result.alpha_rates_gain)}."
     )
     return [gains, by_alpha] if result.alpha.size > 1 else [gains]
 
@@ -184,13 +187,13 @@ def post_rate(
 ) -> PostedRate:
     """The one rate that maximises lender_gain^share × borrower_gain^(1 − share) over a pool.
 
-    A client borrows if the rate is under his ceiling and under `rival_rate`. A `Calibration` stands
-    in for `market` and `alpha`.
+    A client borrows if the rate is under their ceiling and under `rival_rate`. A `Calibration`
+    stands in for `market` and `alpha`.
 
     Args:
         clients: the weight of each α; equal by default.
         limit: one for all, or one for each α, such as `lending_value(returns, mixes).limit`.
-        rival_rate: at which a client could borrow as much elsewhere.
+        rival_rate: the rate at which a client could borrow as much elsewhere.
 
     The other options are those of `decide_rate`.
 

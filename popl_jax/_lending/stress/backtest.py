@@ -180,8 +180,10 @@ def backtest(
             a series or a file for `load_rates`.
         maintenance, delay, slippage: margin calls, as in `simulate`, with a step for each row.
             There are none by default.
-        cost: for each unit traded, as in `plan`. It lowers the returns, but not the promise.
-        calibrate: promise, and post rates, by the ceiling that `calibrate` gives on each window.
+        cost: the trading cost, as a share of each trade, as in `plan`. It lowers the returns, but
+            not the promise.
+        calibrate: take γ and the rates from the out-of-sample ceiling that `calibrate` gives on
+            each window.
         estimator: as in `load`. It sees each window, and each fold, on its own.
         risk: "cvar" solves on each window's own scenarios, as `Market.from_scenarios` makes them.
             A breach is then of their quantile, `value_at_risk`.

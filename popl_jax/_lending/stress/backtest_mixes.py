@@ -120,12 +120,12 @@ class Walker:
     ) -> None:
         markets = [self.problem(periods[0])]
         assert markets[0].outcomes is not None
-        room = min(max(_NUMBERS_AT_ONCE // markets[0].outcomes.by_asset.size // 2, 1), _WINDOWS)
-        for span in spans(periods.size, room):
+        capacity = min(max(_NUMBERS_AT_ONCE // markets[0].outcomes.by_asset.size // 2, 1), _WINDOWS)
+        for span in spans(periods.size, capacity):
             markets = [self.problem(period) for period in periods[span]]
             for case, walk in walks.items():
                 own = [replace(x, rules=universe.rules_with_no_loan(case)) for x in markets]
-                found = on_scenarios(own, self.alpha, self.options, room)
+                found = on_scenarios(own, self.alpha, self.options, capacity)
                 each = zip(own, found["weights"], strict=True)
                 levels = [x.quantiles({"weights": weights}, self.alpha) for x, weights in each]
                 _put(

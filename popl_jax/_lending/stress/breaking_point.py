@@ -34,10 +34,13 @@ _UNDERSHOOT = 1e-7  # of the scale: ten times the gap, so that "under the rate" 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class BreakingPoint:
-    """`market` is the shocked one, and `ceiling` is from solving it afresh.
+    """The smallest shock that ends a deal, as `breaking_point` finds it.
+
+    `market` is the shocked market, and `ceiling` comes from solving it again.
 
     `confirmed` means that the search converged and that this ceiling is certified to be at most
-    `rate`. `size` is 0 if the base market is broken already, and infinite if no shock breaks it.
+    `rate`. `size` is 0 if the ceiling is under the rate without any shock, and infinite if no shock
+    takes it there.
     """
 
     size: float
@@ -50,7 +53,7 @@ class BreakingPoint:
 
     @property
     def standard_errors(self) -> float | None:
-        """The size against the error of the estimate, if the market knows its `observations`."""
+        """The shock in standard errors of the estimate, if the market knows its `observations`."""
         known = self.market.observations
         return None if known is None else self.size * known**0.5
 

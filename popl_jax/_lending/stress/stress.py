@@ -58,8 +58,8 @@ def stress(
         fit_scenarios: what `Robust` and `MaxProfit` are fitted on. By default an independent draw
             of generated scenarios and shocks, or half of explicit ones, which leave the result.
         chunk_size: the most scenarios in one chunk.
-        risk: as in `solve`. The scenarios are normal markets, so their ceilings go by the normal
-            tail's mean. A breach is of the α-quantile, as in a backtest.
+        risk: as in `solve`. The scenarios are normal markets, so their ceilings use the normal
+            distribution's expected shortfall. A breach is of the α-quantile, as in a backtest.
 
     The other options are those of `sweep`.
 

@@ -120,7 +120,8 @@ def summarize(
     *,
     periods: Any = None,
 ) -> pd.DataFrame:
-    """One row for each policy of a `stress`, `backtest` or `replay`: means, and bad-tail quantiles.
+    """One row for each policy of a `stress`, `backtest` or `replay`: means, and quantiles of the
+    worst outcomes.
 
     Borrowers of every α and limit count equally, unless `by` keeps "alpha" or "limit" apart.
     Any other dimension, such as a study's `window` or one from `xr.concat`, has rows of its own.

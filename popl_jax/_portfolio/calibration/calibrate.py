@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Calibration(points.Points):
-    """The best mix at each α, and the return that it can be trusted to meet with chance 1 − α.
+    """The best mix at each α, and an out-of-sample estimate of the α-quantile of its return.
 
     `expected_return` and `volatility` are out of sample, over the horizon. `gap` is the proof that
     `weights` are optimal for `market`; `converged` covers the folds too. The `ceiling` itself is
@@ -59,7 +59,7 @@ class Calibration(points.Points):
     def solve(
         self, rate: Rates = 0.0, limit: ArrayLike = 0.0, *, deposit_rate: Rate | None = None
     ) -> Solution:
-        """As `popl_jax.solve`, for a borrower who goes by the calibrated ceiling.
+        """As `popl_jax.solve`, for a borrower who uses the calibrated ceiling.
 
         Examples:
             >>> found = pj.calibrate(pj.load_returns("made-up-prices"), [0.1, 0.4], horizon="1y")
@@ -119,7 +119,7 @@ def calibrate(
     estimator: EstimatorLike = None,
     short_fee: Any = None,
 ) -> Calibration:
-    """The ceiling that the whole procedure, estimate and optimiser, has earned out of sample.
+    """Estimate the ceiling out of sample, by cross-validating the estimator and the optimiser.
 
     Args:
         returns: simple returns, periods by assets, as from `load_returns`.

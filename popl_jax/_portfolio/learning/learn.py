@@ -69,10 +69,10 @@ def _warn_if_uncertified(converged: np.ndarray) -> None:
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Learned:
-    """The `params` of the `best_epoch`, and the γ that was earned after each epoch, from 0.
+    """The result of `learn`: the `params` of the `best_epoch`, and the γ earned after each epoch.
 
     `gain` is over the first parameters, on the held-out rows. Those rows also chose the epoch, so
-    it is flattered: `is_significant` asks for more than twice its `gain_error`.
+    it is biased upward, and `is_significant` requires more than twice its `gain_error`.
     """
 
     params: Any
@@ -101,7 +101,7 @@ class Learned:
         return pd.DataFrame({"epoch": np.arange(self.training.size), **curves})
 
     def plot(self, ax: Any = None) -> Any:
-        """Both curves."""
+        """Plot γ on the training rows and on the held-out rows against the epoch."""
         from popl_jax._report.plots.learning import learning
 
         return learning(self, ax)

@@ -36,13 +36,15 @@ _FINRA_MINIMUM = 2000  # dollars of equity, under which a US broker may not lend
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Advice:
-    """Print it. `answer` is its decision in a sentence, and the other fields are its figures.
+    """The result of `advise`. Printing it shows the advice in full.
 
-    Amounts are in money, and negative for a loss. `bad_outcome` is what is missed with chance
-    `alpha`, and `worst_outcome` the history's worst term. Both are with no loan. Their twins
-    `_with_loan`, `fall_to_call` and `call_rate` are for the `loan`; or if none is advised, for the
-    `allowed_loan`. The last two are NaN if that is 0. `loan_is_known` is false if the holdings'
-    file does not show whether there is a loan today.
+    `answer` is the decision in a sentence, and the other fields are its figures.
+
+    Amounts are in money, and negative for a loss. `bad_outcome` is the `alpha`-quantile of the
+    gain, and `worst_outcome` is the gain in the history's worst term. Both assume no loan. The
+    fields that end in `_with_loan`, and `fall_to_call` and `call_rate`, are for the advised `loan`,
+    or for the `allowed_loan` if none is advised. The last two are NaN if that loan is 0.
+    `loan_is_known` is false if the holdings' file does not show whether there is a loan today.
     """
 
     answer: str
@@ -164,7 +166,7 @@ def advise(
     leave_out: Iterable[str] | None = None,
     exchange_rates: Mapping[str, float] | None = None,
 ) -> Advice:
-    """Whether to borrow at `rate`, what a bad year costs, and what to trade.
+    """Advise whether to borrow at `rate`, what a bad year costs, and what to trade.
 
     Args:
         returns: a path as for `load`, or a table of prices or of returns.
@@ -172,17 +174,17 @@ def advise(
         capital: own money. With `holdings` it is needed only if they do not say it.
         holdings: a file for `load_holdings`, its result, or a mapping from assets to money.
         alpha: the accepted chance of a term that is worse than the bad one shown.
-        limit: the most to borrow, of own capital. The lending limit may lower it.
+        limit: the most to borrow, as a multiple of own capital. The lending limit may lower it.
         constraints: bounds, groups and sectors. With no `max_share`, an asset gets at most a tenth
             or twice an equal share.
-        cost: for each unit traded.
-        maintenance: the broker's least equity, as a share of the assets.
-        prices: today's, in place of the history's last.
+        cost: the trading cost, as a share of each trade.
+        maintenance: the broker's maintenance margin, as a share of the assets.
+        prices: today's prices, in place of the last ones in the history.
         fractional: trade fractions of shares.
         trust_history: allow a loan even on a short history with no crash.
         estimator: as in `load`.
-        minimum_equity: the least on which the broker lends. By default it is FINRA's 2,000, unless
-            the account is known to be in another currency than dollars.
+        minimum_equity: the least equity on which the broker lends. By default it is FINRA's 2,000,
+            unless the account is known to be in another currency than dollars.
         account, cash, loan, leave_out, exchange_rates: as in `load_holdings`, for a file.
 
     Examples:

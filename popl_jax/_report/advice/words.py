@@ -90,9 +90,9 @@ def _why_not(case: Case) -> str:
     request, under = case.request, _rate(case, case.break_even, quantities.percent_down)
     if case.risk.ceiling <= 0 and case.break_even <= 0:
         return (
-            f"Judged on data that they were not chosen on, these holdings lose money in a bad "
-            f"{_term(case)}. A loan adds to that loss, so no rate is low enough at the risk that "
-            "you accept."
+            "Tested out of sample, on data that they were not chosen on, these holdings lose "
+            f"money in a bad {_term(case)}. A loan adds to that loss, so no rate is low enough "
+            "at the risk that you accept."
         )
     if case.break_even <= 0:
         return (
@@ -143,7 +143,7 @@ def _decision(case: Case) -> Section:
             )
         return Section(f"Do not borrow at {rate}.{repay}", said)
     change = f", in place of today's {money(owed)}" * bool(owed)
-    bound = "a careful lender" if case.allowed == case.lending_limit else "the limit"
+    bound = "a prudent lender" if case.allowed == case.lending_limit else "the limit"
     why = (
         f"Even in a bad {_term(case)} these assets earned enough to pay any rate under "
         f"{_rate(case, case.break_even, quantities.percent_down)}, after costs. The loan is "
@@ -158,9 +158,8 @@ def _losses(case: Case) -> Section:
     """The section on what a bad term costs."""
     request, worst, term = case.request, case.risk.worst, _term(case)
     said = [
-        "Judged on data that the holdings were not chosen on, about "
-        f"{how_often(request.alpha, term)} will be worse than this, perhaps far worse: "
-        f"{_with_and_without(case, case.risk.ceiling)}.",
+        f"By an out-of-sample estimate, about {how_often(request.alpha, term)} will be worse "
+        f"than this, perhaps far worse: {_with_and_without(case, case.risk.ceiling)}.",
         f"The worst {term} in the history ({worst.when}) would have given the advised holdings "
         f"{_with_and_without(case, worst.mix_return)}.",
     ]
@@ -193,7 +192,7 @@ def _call(case: Case, calls: CallHistory, opening: str) -> str:
             f"{opening}, a move of {calls.fall:.0%} against you, with the short positions rising "
             "and the others dropping, brings a call."
         )
-    happened = "That never happened in this history, which is no promise that it will not."
+    happened = "That never happened in this history, but it still can."
     if calls.spells:
         times = {1: "once", 2: "twice"}.get(calls.spells, f"{calls.spells} times")
         years = len(case.request.history) / (case.request.history.per_year or 1)
@@ -201,7 +200,7 @@ def _call(case: Case, calls: CallHistory, opening: str) -> str:
             f"That happened {times} in these {years:.0f} years: of all the days to begin on, "
             f"{max(calls.share, 0.001):.1%} led to a call within the {_term(case)}."
         )
-    return f"{opening}, a fall of {calls.fall:.0%} in prices brings a call. {happened}"
+    return f"{opening}, a price drop of {calls.fall:.0%} brings a margin call. {happened}"
 
 
 def _margin_calls(case: Case, loan_is_known: bool) -> Section:
@@ -225,10 +224,9 @@ def _margin_calls(case: Case, loan_is_known: bool) -> Section:
         said.append(_call(case, case.calls, f"With {_the_loan(case)}"))
     if case.calls or case.today_calls:
         said.append(
-            f"A call comes when your own share of the account is under "
+            "A margin call comes when your equity, as a share of the account, is under "
             f"{quantities.risk(request.maintenance)}; check your broker's figure. The broker may "
-            "then sell "
-            "at once, at the worst prices."
+            "then liquidate your holdings at once, at the worst prices."
         )
     return Section("Margin calls", said)
 
@@ -240,7 +238,7 @@ def _caveats(case: Case, account: AccountFacts) -> Section:
         opening = "only rose" if case.average_worst > 0 else "holds no crash"
         said.append(
             f"This history {opening}: its average asset never lost {CRASH:.0%} in a year. Every "
-            "figure above that comes from it is too hopeful."
+            "figure above that comes from it is too optimistic."
         )
     if case.is_short:
         said.append(

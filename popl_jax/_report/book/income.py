@@ -114,7 +114,7 @@ class Income:
             f"capital is profit over the risk capital: the larger of the {bad}, and the loss if "
             "prices halve at once."
         ]
-        said += ["Money was taken to cost nothing: add funding_rate=."] * (
+        said += ["Funding was assumed to cost nothing: add funding_rate=."] * (
             not self._own["funding_cost"].any()
         )
         if not self.compares:
@@ -125,7 +125,7 @@ class Income:
             f"earns no more than {first!r}; where it is negative, balances must grow by so much."
         )
         if not attrition:
-            return [*said, "Nobody was taken to leave; attrition= changes that."]
+            return [*said, "No borrower was assumed to leave; attrition= changes that."]
         leaving = "Borrowers leave when the rate passes their own portfolio's ceiling"
         if not isinstance(attrition, str):
             lost = -np.expm1(-attrition)

@@ -43,6 +43,11 @@ _LATER_COLUMNS = ("maintenance", "looser_than_us", "days_to_sell")
 _NEAR = 0.1  # a fall that is an ordinary week's or month's
 
 
+def _accounts(number: int) -> str:
+    """As the subject of a sentence, with its verb."""
+    return {0: "no account is", 1: "1 account is"}.get(number, f"{number:,} accounts are")
+
+
 @dataclass(frozen=True)
 class Review:
     """The first rule, policy and delay of `result` are the book's own, and others are compared."""
@@ -161,13 +166,14 @@ class Review:
         today = self.today
         over = today["headroom"][today["headroom"] < -1e-9 * today["collateral"]]
         near = (today["fall_to_call"] < _NEAR) & ~today["under_margin"]
+        under, close = (_accounts(int(x.sum())) for x in (today["under_margin"], near))
         said = (
-            f"Accounts that are under their margin today: {today['under_margin'].sum():,}. Others "
-            f"that a price drop of {_NEAR:.0%} would call: {near.sum():,}."
+            f"Today, {under} under the maintenance margin, and {close} within a {_NEAR:.0%} price "
+            "drop of a margin call."
         )
         if over.size:
             owe = f"{count(over.size, 'account')} owe{'s' * (over.size == 1)}"
-            said += f" {owe} {exact(-over.sum())} more than the collateral prudently supports."
+            said += f" In all, {owe} {exact(-over.sum())} more than the lending value allows."
         return said
 
     def _off_the_record(self) -> list[str]:
@@ -177,8 +183,9 @@ class Review:
         unseen = accounts[accounts["loss_unseen"]]
         part = share(unseen["debt"].sum() / accounts["debt"].clip(lower=0).sum())
         said = (
-            f"Loans with {part} of the money have no loss on record, so their floor is only the "
-            "funding rate. That is not proof of no risk"
+            f"Loans with {part} of the money have no loss on record, so their floor (the "
+            "break-even rate) is only the funding rate. That does not mean that they have no "
+            "risk"
         )
         if not (halved := unseen["loss_if_halved"]).any():
             return [f"{said}, although each would be repaid if prices halved at once."]
@@ -225,8 +232,8 @@ class Review:
         if self._through != "shock":
             sale = self.sale(self.own["delay"].item() if "delay" in self.own else attrs["delay"])
         said = [
-            f"Nobody tops up. An account that is called is sold {sale}, and "
-            f"{quantities.risk(attrs['slippage'])} is lost in the sale."
+            "No borrower adds collateral. An account that gets a margin call is liquidated "
+            f"{sale}, and {quantities.risk(attrs['slippage'])} is lost in the sale."
         ]
         if "slowest_sale" in attrs:
             said.append(
@@ -248,9 +255,12 @@ class Review:
         if self._through != "shock":
             survived = "Assets that are held today have survived, which flatters their past."
             said += [survived] * (" failed on " not in attrs.get("assumptions", ""))
-            said += ["No debt bears interest."] * (not self.result["rate"].any())
+            said += ["The book states no interest rates."] * (not self.result["rate"].any())
         if BY_RISK in self.result.coords.get("rule", ()):
-            said.append("The lending values know the whole history, which flatters them too.")
+            said.append(
+                "The lending values were estimated from this same history, so their results "
+                "are in sample."
+            )
         return [*said, *self._underpriced()]
 
     def _causes(self, top: int) -> Iterable[tuple[str, TextColumns]]:
@@ -295,7 +305,7 @@ class Review:
         worst = cases["worst_loss_of_book"]
         table |= {
             "worst_loss": [*map(exact, worst)],
-            "of_lent": [*map(of_lent, worst, cases["lent"])],
+            "share_of_loans": [*map(of_lent, worst, cases["lent"])],
         }
         table |= text_columns(cases, most_calls="{:,.0f}".format)
         if "rule" in cases and "profit" in cases and self.result["rate"].any():

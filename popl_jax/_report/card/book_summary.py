@@ -73,7 +73,9 @@ def _cautions(found: Findings, study: BookStudy) -> list[str]:
     elif years < ENOUGH_YEARS:
         said.append(f"Take care: {years:.2g} years are a short record, and may miss the worst.")
     if own["rate"].any() and not own["funding_cost"].any():
-        said.append("This lender pays nothing for money; give a funding rate for a real one.")
+        said.append(
+            "The lender's funding is assumed to cost nothing. Give a funding rate to count it."
+        )
     if own.attrs["unvalued"]:
         said.append(f"Holdings of {exact(own.attrs['unvalued'])} have no history, and count as 0.")
     return said + (study.review.looser_than_us() if own["loose_accounts"] else [])

@@ -46,10 +46,10 @@ _OF_SCENARIOS = ("paths", "index", "volatility_factor")
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class RateCard:
-    """The page as `html`, and its opening words as `answer`.
+    """The result of `report`: the page as `html`, and its opening sentences as `answer`.
 
     `rate` is the one to post, for the term; NaN if there is none. `limit`, `maintenance` and
-    `borrows` have an entry for each α. `decision` has each α's own rate at the limit asked for.
+    `borrows` have an entry for each α. `decision` has each α's own rate at the full `limit`.
     """
 
     html: str
@@ -166,7 +166,7 @@ def report(
     participation: float | None = None,
     minimum: Margins | str | None = None,
 ) -> RateCard:
-    """One page: the rate to post, the limit and the margin, who will borrow, and the evidence.
+    """Write a one-page report of the rate to post, the loan limit, the margin and the evidence.
 
     With a `book`, the page is first about that: what it earns, and what it could lose.
 
@@ -175,7 +175,8 @@ def report(
         horizon: the loan's term, in rows or as a duration such as "1y".
         funding_rate: what the lender pays for money: over that term, or as "4%/y"; or yearly
             rates by date, as in `replay`, of which the model's rate takes the latest.
-        limit: the loan that is asked for. The card offers less where a portfolio cannot bear it.
+        limit: the largest loan, as a multiple of own capital. The card offers less where a
+            portfolio's lending limit is lower.
         book: the loans already made, to be replayed through the history: a `Book`, or its path.
 
     The other options are those of `load`, `post_rate`, `simulate`, `replay` and `stress_book`.

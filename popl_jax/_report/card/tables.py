@@ -19,10 +19,10 @@ _UNSEEN = 3 / PATHS
 _VARIANTS = {
     "card": "This card",
     "half": "Half the loan",
-    "more": "Half as much again",
-    "asked": "As asked, at a margin of {margin}",
-    "slow": "Sold ten days after the call",
-    "uncalled": "Never called",
+    "more": "One and a half times the loan",
+    "asked": "The full loan limit, at a margin of {margin}",
+    "slow": "Liquidated ten days after the call",
+    "uncalled": "With no margin calls",
 }
 
 
@@ -52,11 +52,11 @@ def rates(found: Findings) -> TextTable:
     has_loan, model = found.loan > 0, d.ceiling if d.model_ceiling is None else d.model_ceiling
     is_even = np.ptp(found.clients) == 0
     columns = {
-        "Risk α": [*map(risk, d.alpha)],
+        "Risk tolerance α": [*map(risk, d.alpha)],
         "Floor": [*map(yearly, np.where(has_loan, d.floor, np.nan))],  # type: ignore[arg-type]
         "Calibrated ceiling": None if d.model_ceiling is None else [*map(yearly, d.ceiling)],
-        "Model's ceiling": [*map(yearly, model)],
-        "Rate alone": [*map(yearly, np.where(has_loan, d.rate, np.nan))],
+        "In-sample ceiling": [*map(yearly, model)],
+        "Rate for this α alone": [*map(yearly, np.where(has_loan, d.rate, np.nan))],
         "Lending limit": None
         if most is None
         else ["> 10×" if x > 10 else f"{np.floor(100 * x) / 100:.2f}×" for x in most],
@@ -98,10 +98,10 @@ def borrowers(found: Findings) -> TextTable:
             "Price drop that brings a call": share(1 - loan / ((1 + loan) * (1 - margin))),
             "Price drop that takes all the equity": share(1 / (1 + loan)),
             "Chance of a call": _chance(*call),
-            "… if volatility doubles and nothing is earned": _chance(*found.crisis[i][0]),
-            "Terms on record with a call": record and share(record.called[i]),
+            "… if volatility doubles and the mean return is 0": _chance(*found.crisis[i][0]),
+            "Past terms with a margin call": record and share(record.called[i]),
             "Chance of default": _chance(*default),
-            "… if volatility doubles and nothing is earned ": _chance(*found.crisis[i][1]),
+            "… if volatility doubles and the mean return is 0 ": _chance(*found.crisis[i][1]),
         }
         for name, cell in cells.items():
             if cell:
@@ -144,10 +144,10 @@ def other_rates(found: Findings) -> TextTable:
         "Rate": [words.yearly(found, rate) for rate in every],
         "Clients who borrow": [*map(share, takers)],
         "Profit": [words.yearly(found, x.profit[0]) for x in every.values()],
-        "Total profit, against this card": [f"{x:.0%}" for x in earned],
+        "Total profit, relative to this card": [f"{x:.0%}" for x in earned],
     }
     for name, ceilings in zip(found.featured, found.misjudged.ceilings.T, strict=True):
-        columns[f"Chance that it pays the {name}"] = [
+        columns[f"Chance that borrowing pays the {name}"] = [
             share((ceilings > rate).mean()) for rate in every
         ]
     return TextTable.of({**columns}, [rate == contract.rate for rate in every])
@@ -159,11 +159,11 @@ def walk(found: Findings) -> TextTable:
     result, each = found.walk.result, found.walk.by_alpha
     flags = [" !" * bool(x) for x in words.too_often(found)]
     columns = {
-        "Risk α": [*map(risk, found.decision.alpha)],
-        "Promise broken": [
+        "Risk tolerance α": [*map(risk, found.decision.alpha)],
+        "Breach rate": [
             f"{x:.1%}{flag}" for x, flag in zip(result["breach_rate"].values, flags, strict=True)
         ],
-        "Uncalibrated promise broken": [f"{x:.1%}" for x in result["model_breach_rate"].values],
+        "Breach rate without calibration": [f"{x:.1%}" for x in result["model_breach_rate"].values],
         **{x.capitalize(): [*map(str, each[x])] for x in ("loans", "calls", "defaults")},
         "Mean rate": [words.yearly(found, x) for x in each["rate"]],
         "Lender's profit": [words.yearly(found, x) for x in each["profit"]],

@@ -107,24 +107,26 @@ def _tiles(found: Findings) -> list[Tile]:
     assert contract is not None
     borrows, worst, other = contract.borrows, worst_on_record(found), _range(found)
     slow = found.variants.get("slow")
-    caption = "of what is lent"
+    caption = "of the amount lent"
     if is_calm(found):
         caption = "the history holds no crash"
     elif worst and slow and slow.record and slow.record.worst > worst[0]:
-        caption += f"; {of_lent(slow.record.worst, 1)} if sold ten days after a call"
+        caption += f"; {of_lent(slow.record.worst, 1)} if liquidated ten days after a margin call"
     return [
         Tile(
             f"Rate, {unit(found)}",
             yearly(found, contract.rate),
             other and f"{other} on other assumptions",
         ),
-        Tile("Loan limit", _span(contract.loan[borrows], multiple), "the borrower's own capital"),
+        Tile(
+            "Loan limit", _span(contract.loan[borrows], multiple), "of the borrower's own capital"
+        ),
         Tile("Maintenance margin", _span(contract.maintenance[borrows], quantities.risk)),
         Tile("Clients who borrow", share(contract.clients @ borrows)),
         Tile(
             f"Expected profit, {unit(found)}",
             yearly(found, found.variants["card"].profit[0]),
-            "of what is lent",
+            "of the amount lent",
         ),
         Tile(
             f"Worst {term_name(found)}'s loss on these loans",
@@ -145,7 +147,7 @@ def _why_less(found: Findings) -> list[str]:
         return [f"{asked} would be called by a price drop of under {BUFFER:.0%}, at {margin}."]
     if (over := among & (found.loan < terms.limit)).any():
         at = _borrowers(found.decision.alpha, over)
-        return [f"{asked} is more than the portfolio can bear at a risk of {at}."]
+        return [f"{asked} is above the portfolio's lending limit at a risk tolerance of {at}."]
     return []
 
 
@@ -155,15 +157,17 @@ def _why_none(found: Findings) -> list[str]:
     assert decision.floor is not None
     if found.withdrawn is not None:
         lost = yearly(found, -found.withdrawn.profit[0])
-        return [f"Once margin calls are counted, the best loses {lost} {per} of what is lent."]
+        return [
+            f"Once margin calls are counted, the best rate loses {lost} {per} of the amount lent."
+        ]
     rival = found.terms.rival_rate
     if rival is not None and can.any() and rival <= decision.floor[can].min():
         needs = yearly(found, decision.floor[can].min())
         return [f"A rival lends at {yearly(found, rival)} {per}, and this lender needs {needs}."]
     bare = (found.loan == 0) & (found.clients > 0) & (not can.any() or decision.ceiling > 0)
     spread = [
-        f"At a risk of {_borrowers(decision.alpha, bare)}, the portfolio is too risky to lend "
-        "against; a cap on each holding, such as --max-share 10%, may help."
+        f"At a risk tolerance of {_borrowers(decision.alpha, bare)}, the portfolio is too risky "
+        "to lend against; a cap on each holding, such as --max-share 10%, may help."
     ] * bool(bare.any() and found.terms.roomy_limit)
     if not can.any():
         return spread
@@ -171,9 +175,9 @@ def _why_none(found: Findings) -> list[str]:
     floor = decision.floor[i]
     needs = f"needs {yearly(found, floor)}" if np.isfinite(floor) else "loses at any rate"
     best = f"{yearly(found, decision.ceiling[i])} {per}"
-    best += f", at a risk of {quantities.risk(decision.alpha[i])}"
+    best += f", at a risk tolerance of {quantities.risk(decision.alpha[i])}"
     whom = "a borrower with a loan" if spread else "a borrower"
-    said = [f"The best that {whom} can count on is {best}, and the lender {needs}.", *spread]
+    said = [f"The highest rate that {whom} would pay is {best}, and the lender {needs}.", *spread]
     if decision.safe_limit is not None and (safe := decision.safe_limit[can].max()) > 0:
         said.append(
             f"With some borrowers, the lender would break even on average on a loan under "
@@ -182,7 +186,9 @@ def _why_none(found: Findings) -> list[str]:
     if decision.model_ceiling is not None and (decision.model_ceiling > decision.floor).any():
         said.append("The model alone would allow a loan, but not once it is tested out of sample.")
     if period_of(found.market).is_short(found.market.volatility):
-        said.append("The term is short; a longer horizon gives the mean more time against risk.")
+        said.append(
+            "The term is short. Over a longer horizon, the mean return grows faster than the risk."
+        )
     return said
 
 
@@ -220,8 +226,8 @@ def _offer(found: Findings) -> tuple[str, list[str]]:
     varies = ", by portfolio" * bool(np.ptp(loans) or np.ptp(margins))
     length = "" if period_of(found.market).years is None else f" for {term(found)}"
     headline = (
-        f"Lend at {yearly(found, contract.rate)} {per}{length}, with a limit of {size} and a call "
-        f"under {_span(margins, quantities.risk)} equity{varies}."
+        f"Lend at {yearly(found, contract.rate)} {per}{length}, with a limit of {size} and a "
+        f"margin call under {_span(margins, quantities.risk)} equity{varies}."
     )
     who = (
         f"It suits clients who accept a chance of {_borrowers(alpha, borrows)} that they earn less "
@@ -244,7 +250,7 @@ def _thin_record(found: Findings) -> list[str]:
         said += [
             f"Take care: these {years:.2g} years hold no crash, so every risk here is understated.",
             f"A price drop of {_span(fall, share)} brings a margin call, which has a chance of "
-            f"{_span(calls, share)} if volatility doubles and nothing is earned.",
+            f"{_span(calls, share)} if volatility doubles and the mean return is 0.",
         ]
     elif years < ENOUGH_YEARS:
         said.append(f"Take care: {years:.2g} years are a short record, and may miss the worst.")
@@ -264,8 +270,8 @@ def _better_mix(found: Findings) -> list[str]:
     if not (higher := (gain > least) & (other > found.terms.funding_rate)).any():
         return []
     return [
-        f"Shrunk means (--estimator shrunk) give a higher calibrated ceiling at a risk of "
-        f"{_borrowers(found.decision.alpha, higher)}, by up to "
+        "Shrunk means (--estimator shrunk) give a higher calibrated ceiling at a risk tolerance "
+        f"of {_borrowers(found.decision.alpha, higher)}, by up to "
         f"{yearly(found, gain[higher].max())} {unit(found)}"
         + ", though a lower one at others" * bool((gain < -least).any())
         + "."
@@ -278,17 +284,24 @@ def _cautions(found: Findings) -> list[str]:
     if not found.decision.converged.all():
         said.append("Some portfolios are not certified optimal: see the warnings.")
     if "calibration" in found.left_out:
-        said.append("This rests on the model alone, whose promise real markets often break.")
+        said.append(
+            "This is not tested out of sample, and real returns often fall short of the model's."
+        )
     said += _thin_record(found)
     if contract is not None:
         if walk is not None and walk.profit < 0:
             lost = f"{yearly(found, -walk.profit)} {unit(found)}"
-            said.append(f"Take care: out of sample, this way of lending lost {lost}.")
+            said.append(f"Take care: out of sample, this lending rule lost {lost}.")
         if (broken := too_often(found) & contract.borrows).any():
             at = _borrowers(found.decision.alpha, broken)
-            said.append(f"Take care: at {at}, the promise was broken more often than it allows.")
+            said.append(
+                f"Take care: at {at}, returns fell below the promised level more often than "
+                "that risk tolerance allows."
+            )
         if found.terms.funding_rate == 0:
-            said.append("This lender pays nothing for money; give a funding rate for a real one.")
+            said.append(
+                "The lender's funding is assumed to cost nothing. Give a funding rate to count it."
+            )
         loan, margin = (x[contract.borrows] for x in (contract.loan, contract.maintenance))
         if is_looser_than_us(margin, loan / (1 + loan)).any():
             said.append(f"These terms are looser than {US_RULES}.")
@@ -323,6 +336,6 @@ def answer(found: Findings) -> Answer:
         )
         said = [*filter(None, [first, on_other_assumptions(found), *less, *more])]
     cautions = _cautions(found)
-    room = _FIRST_SENTENCES - bool(cautions)
-    details = said[room:] + _better_mix(found)
-    return Answer(headline, tiles, said[:room] + cautions[:1], details, cautions[1:])
+    shown = _FIRST_SENTENCES - bool(cautions)
+    details = said[shown:] + _better_mix(found)
+    return Answer(headline, tiles, said[:shown] + cautions[:1], details, cautions[1:])

@@ -81,13 +81,13 @@ def _name_crashes(result: xr.Dataset, ax: Axes) -> None:
     is_dated = "episode_crash" in first and first["episode_crash"].dtype.kind == "M"
     if not is_dated or result.attrs["through"] != "history":
         return
-    named, room = list[Any](), _LABEL_WIDTH * np.ptp(first["start"].values)
+    named, spacing = list[Any](), _LABEL_WIDTH * np.ptp(first["start"].values)
     for start, crash in zip(
         first["episode_start"].values, first["episode_crash"].values, strict=True
     ):
         loss, is_clear = (
             float(first["loss"].sel(start=start)),
-            all(abs(start - x) > room for x in named),
+            all(abs(start - x) > spacing for x in named),
         )
         if is_clear and loss > _NAMED * float(first["loss"].max()):
             named.append(start)
@@ -154,7 +154,7 @@ def losses(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax.set_ylim(bottom=0)
     _in_money(ax, "y")
     legend(ax)
-    return finished(ax, "Today's book, through the past")
+    return finished(ax, "Today's book, replayed through the history")
 
 
 def rules(result: xr.Dataset, ax: Axes | None = None) -> Axes:
@@ -166,7 +166,7 @@ def rules(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         <Axes: ...>
     """
     result = _replay(result)
-    ax = axes(ax, "lent, in money", "worst loss, of what is lent")
+    ax = axes(ax, "lent, in money", "worst loss, as a share of the amount lent")
     for i in range(result.sizes["rule"]):
         one = result.isel(rule=i).sortby("delay")
         lent = float(one["lent"].max())

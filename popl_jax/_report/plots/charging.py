@@ -56,7 +56,9 @@ def haircuts(result: LendingValue, ax: Axes | None = None, *, most: int = 25) ->
         raise InputError("This plot takes the result of lending_value.")
     haircut, lent = result.haircut.ravel(), result.lending_value.ravel()
     shown = np.argsort(haircut, kind="stable")[style.spread_out(haircut.size, most)]
-    label = f"fall in {result.days:g} days, at {quantities.risk(result.confidence)} confidence"
+    label = (
+        f"price drop in {result.days:g} days, at {quantities.risk(result.confidence)} confidence"
+    )
     ax, rows = style.axes(ax, label, ""), np.arange(shown.size)
     bars = ax.barh(rows, haircut[shown], 0.7, color=style.colour(5))
     box = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}

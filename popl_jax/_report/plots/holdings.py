@@ -34,7 +34,7 @@ def portfolio(solution: Solution, ax: Axes | None = None, *, most: int = 20) -> 
     if rest := held[most:].size:
         labels, sizes = [*labels, f"{rest} others"], [*sizes, weights[held[most:]].sum()]
         colours.append(style.GREY)
-    ax = style.axes(ax, "holding, of own capital", "")
+    ax = style.axes(ax, "holding, as a share of own capital", "")
     bars = ax.barh(range(len(sizes)), sizes, color=colours)
     ax.bar_label(bars, fmt="{:.1%}", padding=3, fontsize="small")
     ax.set_yticks(range(len(sizes)), labels)
@@ -72,7 +72,7 @@ def cardinality(solutions: Mapping[int, Solution], ax: Axes | None = None) -> Ax
         )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     style.legend(ax)
-    return style.finished(ax, "What holding few assets costs", "y")
+    return style.finished(ax, "The cost of a limit on the number of assets", "y")
 
 
 def mean_variance(market: Market, ax: Axes | None = None, *, most: int = 12) -> Axes:

@@ -147,7 +147,7 @@ def breaches(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         alphas = result["alpha"].broadcast_like(observed).transpose(*observed.dims)
         ax.plot(alphas.values.ravel(), observed.values.ravel(), "o", color=colour, label=label)
     style.legend(ax, loc="upper left")
-    return style.finished(ax, "How often the promise was broken", "xy")
+    return style.finished(ax, "How often the return fell below the promise", "xy")
 
 
 def _to_ruin(periods: np.ndarray, path: np.ndarray, foot: float) -> tuple[np.ndarray, np.ndarray]:

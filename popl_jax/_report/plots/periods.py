@@ -27,7 +27,9 @@ def plan(result: Plan, ax: Axes | None = None, *, most: int = 8) -> Axes:
     today = weights[0] - result.trades.reshape(weights.shape)[0]
     weights = np.vstack([today, weights]) if today.any() else weights
     periods = np.arange(1 - today.any(), result.loan.size + 1)
-    ax = style.axes(ax, "period" + " (0 is today)" * bool(today.any()), "holdings, of own capital")
+    ax = style.axes(
+        ax, "period" + " (0 is today)" * bool(today.any()), "holdings, as a multiple of own capital"
+    )
     ends = np.zeros((2, periods.size))  # of the long and of the short holdings
     for label, colour, layer in style.layers(weights, result.names, most):
         ax.bar(periods, layer[0], 0.85, ends[0], color=colour, label=label)
@@ -64,7 +66,7 @@ def paths(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     loan, rate, margin = (float(result[x]) for x in ("loan", "rate", "maintenance"))
     time = result["time"].values
     needed = loan * (1 + rate * time) / (1 - margin)
-    ax = style.axes(ax, "share of the loan's term", "assets, of own capital")
+    ax = style.axes(ax, "share of the loan's term", "assets, as a multiple of own capital")
     for assets in (1 + loan) * result["mix_value"].values:
         under = np.flatnonzero(assets < needed * (1 - 1e-12))
         shown = slice(under[0] + 1 if under.size else None)

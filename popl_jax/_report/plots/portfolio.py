@@ -37,7 +37,7 @@ def _styled(found: curves.Curves) -> Iterator[tuple[curves.Curve, dict[str, Any]
 
 def _finish(ax: Axes, found: curves.Curves, title: str, percent: str, beside: bool) -> Axes:
     if ax.lines:
-        style.legend(ax, beside, title="some of the grid" if found.thinned else None)
+        style.legend(ax, beside, title="a sample of the grid" if found.thinned else None)
     else:
         style.say(ax, "No point is left to show.")
     return style.finished(ax, title, percent + "x" * (found.across != "limit"))

@@ -19,7 +19,7 @@ GREY = "#BBBBBB"
 DASHES = ("-", "--", "-.", ":")
 _TITLE_PLACES: tuple[Any, ...] = ("left", "center", "right")
 _USUAL_DIMENSIONS = ("policy", "period", "scenario", "alpha", "rate", "limit", "asset")
-ALPHA, LIMIT = "accepted risk α", "loan limit M"
+ALPHA, LIMIT = "risk tolerance α", "loan limit M"
 
 
 def per(result: Any) -> str:

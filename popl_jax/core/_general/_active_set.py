@@ -30,15 +30,15 @@ class _Guess(NamedTuple):
 
 
 def _tilts(
-    k: Scalar, risk: Scalar, products: Float[Array, "3 3"], room: Scalar
+    k: Scalar, risk: Scalar, products: Float[Array, "3 3"], allowance: Scalar
 ) -> tuple[Scalar, Scalar]:
     """t and s. `products` are the covariances of the face's least risky mix and of its moves in t
-    and s, and `room` is the squared tracking error that those moves may add."""
+    and s, and `allowance` is the squared tracking error that those moves may add."""
     least, tt, ts, ss = products[0, 0], products[1, 1], products[1, 2], products[2, 2]
 
     def at(ratio: Scalar) -> tuple[Scalar, Scalar]:
         apart = jnp.maximum(ratio**2 * tt - 2 * ratio * ts + ss, 1e-30)
-        kept = jnp.sqrt(jnp.clip(room / apart, 1e-6, 1))
+        kept = jnp.sqrt(jnp.clip(allowance / apart, 1e-6, 1))
         return kept * ratio, 1 - kept
 
     def missed(ratio: Scalar) -> Scalar:
@@ -89,8 +89,8 @@ def from_neighbour(conic: Conic, cov: Matrix, start: Vector) -> tuple[Vector, Sc
         moves = solve_triangular(factor, (half[:3] - prices @ half[3:]).T, lower=True, trans=1).T
         moves = moves.at[0].add(mix)
         products, active = moves @ (exposures := moves @ cov).T, moves[0] - benchmark
-        room = limit**2 - active @ (exposures[0] - pull) + products[2, 2]
-        t, s = _tilts(k, jnp.sqrt(mix @ exposure), products, room)
+        allowance = limit**2 - active @ (exposures[0] - pull) + products[2, 2]
+        t, s = _tilts(k, jnp.sqrt(mix @ exposure), products, allowance)
         shares = jnp.stack([jnp.ones_like(t), t, s])
         moved, prices = shares @ moves, shares @ prices
 

@@ -53,9 +53,9 @@ def start(layout: Layout) -> State:
     found, level = conic.slacks(y), gross / jnp.sum(counted, dtype=dtype)
     is_piece = jnp.arange(found.bounds.size) < 2 * width.size
     bounds = jnp.maximum(found.bounds, jnp.where(is_piece, 0.01 / width.shape[1], 0.1))
-    half, room = found.excess / 2, level / layout.caps
-    reach = jnp.hypot(room, half) + jnp.abs(half)
-    larger, smaller = room + reach, room + room * (room / reach)
+    half, softness = found.excess / 2, level / layout.caps
+    reach = jnp.hypot(softness, half) + jnp.abs(half)
+    larger, smaller = softness + reach, softness + softness * (softness / reach)
     hinges = jnp.where(half > 0, larger, smaller), jnp.where(half > 0, smaller, larger)
     slack = jnp.concatenate([bounds, jnp.maximum(found.rows, 0.1), *hinges])
     length, weight = jnp.linalg.norm(found.cones.tail, axis=1), level * _cone_weight(layout)

@@ -278,10 +278,10 @@ class Conic(NamedTuple):
         if (cap := self.cap) is not None:
             bounds += [(cap[None] + sign * holdings + eased / cap.size).ravel() for sign in (-1, 1)]
         sums = jnp.einsum("tmp,tp->tm", self.pieces.rows, pieces)
-        room = jnp.where(self.pieces.least < self.pieces.most, eased, 0).astype(y.dtype)
+        allowance = jnp.where(self.pieces.least < self.pieces.most, eased, 0).astype(y.dtype)
         low, high = (
-            [sums - self.pieces.least * total + room],
-            [self.pieces.most * total - sums + room],
+            [sums - self.pieces.least * total + allowance],
+            [self.pieces.most * total - sums + allowance],
         )
         if (region := program.region) is not None:
             loan, deposit = self.bank(y)
