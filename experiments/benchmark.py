@@ -1,4 +1,4 @@
-"""Measure popl against its peers, and print the table of docs/performance.md.
+"""Measure popl against its peers, and print the rows that docs/performance.md quotes.
 
     pip install ".[benchmark]"
     python experiments/benchmark.py [GROUP ...]

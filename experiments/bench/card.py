@@ -13,7 +13,7 @@ import pandas as pd
 from .measure import Row, duration, once
 
 
-def _card(n: int, years: int, most: int, options: str = "") -> Row:
+def _card(n: int, years: int, options: str = "") -> Row:
     rng, days = np.random.default_rng(0), pd.bdate_range("1995-01-02", periods=years * 261)
     returns = rng.normal(6e-4, 0.015, (days.size, n)) + rng.normal(0, 0.01, (days.size, 1))
     prices = pd.DataFrame(100 * np.cumprod(1 + returns, axis=0), days).add_prefix("stock")
@@ -27,9 +27,9 @@ def _card(n: int, years: int, most: int, options: str = "") -> Row:
     work = (
         f"`popl report`, {n:,} assets × {years} years of days, whole process, empty compile cache"
     )
-    return Row(work, duration(seconds), "", "")
+    return Row(work, duration(seconds))
 
 
 def report() -> Iterator[Row]:
-    yield _card(20, 30, most=30)
-    yield _card(2000, 5, 60, "--shrinkage --alpha 0.25,0.35,0.45")
+    yield _card(20, 30)
+    yield _card(2000, 5, "--shrinkage --alpha 0.25,0.35,0.45")

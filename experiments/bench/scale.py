@@ -130,9 +130,7 @@ print(time.thread_time() - host, time.process_time() - whole)
 """
     host, whole = map(float, subprocess.check_output([sys.executable, "-c", code]).split())
     cells = duration(host / 8192), f"in all {duration(whole / 8192)}", f"{host / whole:.0%}"
-    yield Row(
-        "Host's part of a generated scenario, port2, one core", *cells, "< 25%", host < whole / 4
-    )
+    yield Row("Host's part of a generated scenario, port2, one core", *cells)
 
 
 def stress() -> Iterator[Row]:

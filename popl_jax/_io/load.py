@@ -126,7 +126,7 @@ def load_rates(
     day_count: int | None = None,
     averages: bool | None = None,
 ) -> pd.Series:
-    """ "Interest rates by date, as yearly fractions: a `funding_rate` for `backtest` or `replay`.
+    r"""Interest rates by date, as yearly fractions: a `funding_rate` for `backtest` or `replay`.
 
     Args:
         path: a file, or "made-up-rates", which goes with "made-up-daily".

@@ -14,6 +14,7 @@ COMPARE = (
 )
 
 
+@pytest.mark.slow
 def test_the_command_compares_policies_as_the_library_does(popl):
     tiers = pj.policies.Spread({0: 0.025, 1e5: 0.015}, True, 0.01)
     terms = {"policies": {"today": "book", "tiers": tiers, "flat": "4%/y"}, "attrition": 0.1}

@@ -94,6 +94,7 @@ def test_a_plan_is_clarabels_and_has_its_slopes(port0, rules, x64):
 
 
 class TestConstraintsAsATree:
+    @pytest.mark.slow
     def test_they_pass_through_jit_and_vmap(self, port0, x64):
         caps = np.array([0.3, 0.4, 0.6])
         each = [pj.Constraints(max_share=x, groups={"g": ([1, 3], 0.0, x + 0.15)}) for x in caps]

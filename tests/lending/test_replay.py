@@ -222,6 +222,6 @@ def test_a_store_resumes_and_chunks_change_nothing(tmp_path, monkeypatch):
 
 
 def test_a_tail_for_named_starts_is_said_to_be_unused():
-    with pytest.warns(UserWarning, match="no tail and no floor"):
+    with pytest.warns(UserWarning, match="no expected shortfall"):
         found = pj.replay(random_book(), history(), TERM, starts="2008-09-01", tail=0.1)
     assert "floor" not in found

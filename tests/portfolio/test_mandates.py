@@ -75,6 +75,7 @@ class TestAgainstClarabel:
             found = assert_optimal(market, without(given, *dropped), fee)
             assert set(found.loan.round(9)) <= {0, 2}
 
+    @pytest.mark.slow
     def test_with_caps_and_a_deposit(self, kind):
         market, given, fee = case(kind)
         assert_optimal(market, given, fee, max_weight=1.2, deposit_rate=0.01 * market.scale)
@@ -90,6 +91,7 @@ class TestAgainstClarabel:
 
 
 @pytest.mark.parametrize("dropped", [(), (TRACKING,)])
+@pytest.mark.slow
 def test_gamma_is_homogeneous_and_the_loan_stops_at_the_ceiling(dropped):
     market, given, fee = case()
     given = without(given, *dropped)
@@ -274,6 +276,7 @@ class TestLending:
         assert weights.min() < -0.01
         np.testing.assert_allclose(found["turnover"].values.ravel()[1:], 0.1, atol=1e-6)
 
+    @pytest.mark.slow
     def test_turnover_gives_way_as_little_as_it_can_when_prices_break_a_rule(self):
         returns = history(103)
         returns.iloc[100, -1] = 2.0

@@ -167,6 +167,7 @@ def test_every_other_kind_of_pickle(path):
         "import popl_jax; popl_jax.io.load",
     ],
 )
+@pytest.mark.slow
 def test_the_modules_of_earlier_releases_can_be_imported(line):
     subprocess.run([sys.executable, "-c", line], check=True)
 

@@ -49,7 +49,7 @@ def test_a_loan_that_pays_and_each_of_its_figures():
     assert advice.call_rate == pytest.approx(called.mean())
     assert 0.75 * (1 - advice.fall_to_call) * (50_000 + loan) == pytest.approx(loan)
     assert ("never happened" not in str(advice)) == called.any()
-    assert "brings a call" in (text := " ".join(str(advice).split()))
+    assert "brings a margin call" in (text := " ".join(str(advice).split()))
     assert f"a loss of {-advice.worst_outcome_with_loan:,.0f}" in text
 
 
@@ -81,7 +81,7 @@ def test_from_a_margin_account_to_whole_trades():
     assert not (trades.shares % 1).any()
     assert held.cash - trades.amounts.sum() - trades.cost == pytest.approx(trades.cash)
     assert 0 <= trades.cash < 200
-    assert "With today's loan and holdings, a fall of 47%" in " ".join(str(advice).split())
+    assert "With today's loan and holdings, a price drop of 47%" in " ".join(str(advice).split())
     again = pj.Holdings(trades.holdings, trades.cash)
     assert not pj.advise(FILES / "prices4.csv", 0.065, holdings=again).trades.names
 
@@ -154,7 +154,7 @@ def on_file(name, rate="6.5%/y", **options):
 
 def test_a_loan_in_the_summary_and_one_account_of_two():
     assert on_file("loan-in-summary").answer.endswith("Repay your loan of 20,000.")
-    assert "a fall of 9% in prices brings a call" in said(
+    assert "a price drop of 9% brings a margin call" in said(
         on_file("two-accounts", account="Taxable")
     )
 
@@ -173,7 +173,7 @@ def test_an_unknown_loan_is_said_first_and_can_be_given():
 def test_a_holding_that_is_set_aside_is_collateral():
     advice = on_file("set-aside-collateral", leave_out=["FUNDX"])
     assert advice.capital == 87_000
-    assert re.search(r"72.5% of the account.*holdings, a fall of 63% in prices", said(advice))
+    assert re.search(r"72.5% of the account.*holdings, a price drop of 63%", said(advice))
     trades = advice.trades
     assert "FUNDX" not in trades.names
     assert -33_000 - trades.amounts.sum() - trades.cost == pytest.approx(trades.cash)

@@ -67,7 +67,9 @@ def test_the_opening_and_the_body_are_of_one_contract():
         row[:4] for row in rows(card.html, "stress")
     ]
     assert (own[0], own[4]) == ("This card", profit)
-    assert ["As asked, at a margin of 30%", "4×", "on the first day"] in [row[:3] for row in others]
+    assert ["The full loan limit, at a margin of 30%", "4×", "on the first day"] in [
+        row[:3] for row in others
+    ]
     pool = pj.Book((1 + card.limit)[:, None] * card.decision.weights, card.limit, card.rate)
     past = pj.replay(pool, returns, "1y", card.maintenance, 10, 0.2)
     loss = float(past["loss"].max() / card.limit.sum())
@@ -141,7 +143,7 @@ def stated():
 
 
 def test_with_no_history_it_leaves_out_what_needs_one(stated):
-    assert "model alone" in stated.answer
+    assert "not tested out of sample" in stated.answer
     assert "per period" in stated.answer
     assert "Left out, since it needs a history" in stated.html
     assert not re.search(r"<script|https?:|\bnan\b", stated.html)

@@ -130,7 +130,7 @@ def test_chinese_names_get_a_font_or_their_code_points(port0, ax):
 def test_datasets_are_labelled_for_xarrays_own_plots(port0, ax):
     grid = pj.sweep(port0, ALPHA, weights=True)
     grid["gamma"].plot(ax=ax)
-    assert ax.get_xlabel() == "accepted risk α [fraction]"
+    assert ax.get_xlabel() == "risk tolerance α [fraction]"
     stressed = pj.stress(port0, {"flat": 0.03}, pj.Scenarios.estimation_error(port0, 60, 200), 0.2)
     assert all("long_name" in x.attrs for found in (grid, stressed) for x in found.values())
 

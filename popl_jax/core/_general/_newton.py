@@ -154,7 +154,9 @@ class Equations:
         given, multipliers = jnp.split(stacked, [self.state.y.size])
         y = jnp.where(self._is_idle, 0, given)
         top = jnp.where(self._is_idle, given, self._curvature(y) + multipliers @ self._border)
-        return jnp.concatenate([top, self._border @ y - self._give * multipliers])
+        # Not a matrix product, which XLA fails to compile here for an A100.
+        along_rows = jnp.sum(self._border * y[None], axis=1)
+        return jnp.concatenate([top, along_rows - self._give * multipliers])
 
     def _for_holdings(self, give: Array) -> Callable[[Array], Array]:
         """A solver for the holdings' own matrix, where each can `give` way by so much alone."""
