@@ -29,7 +29,7 @@ from .placement import PerDevice
 from .problem import Problem
 
 _CPU_BYTES = 2**24  # bytes: more than the cache, since the host pays about 1 ms for each batch
-_CPU_BATCH, _CPU_BATCH_FROM_HOST, _CPU_BATCH_OF_LARGE = 128, 32, 4
+_CPU_BATCH, _CPU_BATCH_FROM_HOST = 128, 32
 _HOST_NUMBERS = 2**25  # in the large markets of one batch, which the host holds together
 _ALPHA_STEP = 16  # on a CPU the α axis is padded to a multiple of this
 
@@ -67,12 +67,11 @@ def _never_whole(
     Those with no rules are solved in batches, on working sets; the rest go one after another.
     """
     placement, size, lanes = options.placement, 1, _alpha_lanes(alpha, options)
-    first = stack.market(0)
-    if stack.rules is None:
-        on_host = (first[1] if isinstance(first[1], np.ndarray) else first[1].loadings).size
+    if stack.rules is None and not placement.on_cpu:  # a CPU takes one market for each core
+        risk = stack.market(0)[1]
+        on_host = (risk if isinstance(risk, np.ndarray) else risk.loadings).size
         fitting = max(_HOST_NUMBERS // (on_host + alpha.size * stack.n), 1)
-        on_device = 12 * SET_WIDTH**2 + 2 * lanes.size * SET_WIDTH
-        most = placement.most_lanes(on_device, _CPU_BATCH_OF_LARGE, _CPU_BYTES)
+        most = placement.most_lanes(12 * SET_WIDTH**2 + 2 * lanes.size * SET_WIDTH, on_cpu=1)
         size = placement.batch_size(len(stack.numbers), min(most, 2 ** (fitting.bit_length() - 1)))
 
     def worth(mixes: Floats, market: Problem) -> tuple[Floats, Floats]:
@@ -93,7 +92,7 @@ def _never_whole(
         return found
 
     def solve(device: jax.Device, positions: np.ndarray) -> Fields:
-        markets = (stack.market(i) if i else first for i in np.unique(positions))
+        markets = map(stack.market, np.unique(positions))
         problems, found = [Problem(*market, rules=stack.rules) for market in markets], {}
         if stack.rules is None:
             found = mixes_on_sets(problems, risk_multiple(alpha), lanes, size, options)

@@ -9,6 +9,7 @@ import pytest
 from sklearn.covariance import ledoit_wolf
 
 import popl_jax as pj
+from popl_jax._engine.placement import Placement
 from popl_jax._engine.routes import large_market
 
 from ..markets import factored
@@ -57,7 +58,7 @@ def test_no_square_matrix_is_formed_and_the_proof_is_for_every_asset():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "accuracy"), [("float64", 1e-10), ("float32", 1e-5)])
-def test_large_markets_in_a_batch_are_those_solved_alone(dtype, accuracy):
+def test_large_markets_in_a_batch_are_those_solved_alone(dtype, accuracy, monkeypatch):
     """One holds every asset and one has a riskless asset, so neither is finished in the batch."""
     mean, loadings, specific = factored(700)
     draws = np.random.default_rng(0).normal(1, 0.5, (3, 700))
@@ -65,7 +66,9 @@ def test_large_markets_in_a_batch_are_those_solved_alone(dtype, accuracy):
     markets.insert(1, pj.Market.from_factors(0 * mean + 0.01, 0 * loadings, specific))
     is_risky = np.arange(700) > 0
     markets.append(pj.Market.from_factors(mean, loadings * is_risky[:, None], specific * is_risky))
-    found = pj.sweep(markets, ALPHA[1:], weights=True, dtype=dtype).squeeze()
+    with monkeypatch.context() as patch:
+        patch.setattr(Placement, "on_cpu", dtype == "float32")  # only an accelerator takes batches
+        found = pj.sweep(markets, ALPHA[1:], weights=True, dtype=dtype).squeeze()
     assert found["converged"].all()
     for i, market in enumerate(markets):
         alone, own = pj.solve(market, ALPHA[1:]), found.isel(market=i)

@@ -107,7 +107,9 @@ class DirectRoute(Route):
     def _first_set(self, alpha: Floats, limit: Floats) -> WorkingSet:
         """The pilot's assets; or the whole market, where a set would save nothing."""
         n, cap = self.problem.n, self.problem.cap
-        is_small = alpha.size * n**2 < _LEAST_WORK or (cap is not None and n <= _USUAL_SET)
+        is_small = alpha.size * n**2 < _LEAST_WORK
+        if n <= _USUAL_SET:  # a set saves less here, and takes as long to compile
+            is_small = cap is not None or alpha.size * n**2 < 4 * _LEAST_WORK
         if self._pilot is None or width_for(1, n) == n or (is_small and n <= MOST_TRACED_WHOLE):
             return self._whole.working
         if looks_dense(self.problem, risk_multiple(alpha.min(keepdims=True))[0]):
