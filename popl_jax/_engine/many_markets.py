@@ -64,7 +64,7 @@ def _never_whole(
 ) -> None:
     """Markets that are too large to be traced whole, or that need the general solver.
 
-    Those with no rules are solved in batches, on working sets; the rest go one after another.
+    An accelerator solves those with no rules in batches. The rest go one after another.
     """
     placement, size, lanes = options.placement, 1, _alpha_lanes(alpha, options)
     if stack.rules is None and not placement.on_cpu:  # a CPU takes one market for each core
@@ -94,7 +94,7 @@ def _never_whole(
     def solve(device: jax.Device, positions: np.ndarray) -> Fields:
         markets = map(stack.market, np.unique(positions))
         problems, found = [Problem(*market, rules=stack.rules) for market in markets], {}
-        if stack.rules is None:
+        if size > 1:
             found = mixes_on_sets(problems, risk_multiple(alpha), lanes, size, options)
         each = [completed(x, found.get(i), device) for i, x in enumerate(problems)]
         return {name: np.stack([x[name] for x in each]) for name in each[0]}

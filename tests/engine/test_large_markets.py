@@ -67,7 +67,7 @@ def test_large_markets_in_a_batch_are_those_solved_alone(dtype, accuracy, monkey
     is_risky = np.arange(700) > 0
     markets.append(pj.Market.from_factors(mean, loadings * is_risky[:, None], specific * is_risky))
     with monkeypatch.context() as patch:
-        patch.setattr(Placement, "on_cpu", dtype == "float32")  # only an accelerator takes batches
+        patch.setattr(Placement, "on_cpu", False)  # only an accelerator takes batches
         found = pj.sweep(markets, ALPHA[1:], weights=True, dtype=dtype).squeeze()
     assert found["converged"].all()
     for i, market in enumerate(markets):
