@@ -65,7 +65,7 @@ _ELSEWHERE = {
 
 
 def _look_up(module: str, name: str) -> Any:
-    """What `name` of that earlier module is today."""
+    """The object that `name` in that earlier module refers to today."""
     for home, entries in _ELSEWHERE.items():
         for earlier, _, now in (entry.partition(":") for entry in entries.split()):
             if earlier == name:
@@ -78,7 +78,7 @@ def _look_up(module: str, name: str) -> Any:
 
 
 class _EarlierModules:
-    """A finder and a loader, as Python's import system asks for them."""
+    """The finder and loader that Python's import system uses for the earlier modules."""
 
     def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
         package, _dot, rest = name.partition(".")

@@ -72,5 +72,7 @@ class Kataoka(FitsPortfolio, BaseOptimization):
 
     @property
     def management_fees(self) -> float:
-        """What `predict` charges on each unit that is held: the interest for one row."""
+        """The fee that `predict` charges on each unit that is held, which is the interest for one
+        row.
+        """
         return self._interest / (1 + self.loan_) if hasattr(self, "solution_") else 0.0

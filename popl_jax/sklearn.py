@@ -26,11 +26,11 @@ __all__ = ["Portfolio"]
 
 
 class Portfolio(FitsPortfolio, BaseEstimator):
-    """`fit` solves on a history, `predict` gives what that earns, and `score` the γ of that.
+    """A scikit-learn estimator: `fit` finds the portfolio, `predict` its returns, `score` their γ.
 
     X is simple returns, periods by assets. The parameters are those of `load` and `solve`; `rate`
     is for the `horizon`. Once fitted it has `weights_`, `loan_`, `market_` and the whole
-    `solution_`. Each `alpha` has its own γ, so scores at different ones do not compare. A grid
+    `solution_`. Each `alpha` has its own γ, so scores at different α cannot be compared. A grid
     search may vary a field of the constraints, such as `constraints__max_share`.
 
     Examples:
@@ -74,7 +74,7 @@ class Portfolio(FitsPortfolio, BaseEstimator):
         return getattr(self, "_names", self.market_.names)  # one pickled by 0.5 has only those
 
     def _values(self, X: Any) -> Floats:
-        """In the order of the fitted assets, and of the rows as they are given."""
+        """The returns in the order of the fitted assets, with the rows in the order given."""
         if hasattr(X := naming.as_pandas(X), "select_dtypes"):
             X = X.select_dtypes(exclude=["datetime", "datetimetz"])
         values = np.atleast_2d(checks.numbers("X", X))

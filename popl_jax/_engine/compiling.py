@@ -18,9 +18,10 @@ def kernel(*static: int) -> Callable[[Callable[..., Any]], Any]:
 
 
 def each(in_turn: bool, function: Callable[..., Any], used: Any, *lanes: Any) -> Any:
-    """As `in_turn_on_cpu`, where the device is known, so that only one of the ways is traced.
+    """Map `function` over the lanes, either one after another or all at once.
 
-    In turn, only the first `used` lanes are run, so that padding costs nothing.
+    Unlike `in_turn_on_cpu`, the device is known, so only one of the two ways is traced. One after
+    another, only the first `used` lanes are run, so padding costs nothing.
     """
     if not in_turn:
         return jax.vmap(function)(*lanes)

@@ -19,17 +19,17 @@ _NO_TRADE = 1e-8  # what an interior point leaves of one
 
 
 def _costs(calendar: Calendar) -> Hinges | None:
-    if not (dear := calendar.cost.ravel() > 0).any():
+    if not (has_cost := calendar.cost.ravel() > 0).any():
         return None
-    checks.fits_in_memory(80 * dear.size**2, "Plan for fewer periods or assets.", "This plan")
+    checks.fits_in_memory(80 * has_cost.size**2, "Plan for fewer periods or assets.", "This plan")
     *each, has_level = trading_costs(calendar.cost, calendar.start)
-    return Hinges._make([*(x[dear] for x in each), has_level])
+    return Hinges._make([*(x[has_cost] for x in each), has_level])
 
 
 def fill_general_plans(
     calendar: Calendar, points: list[Floats], options: RunOptions, out: Fields
 ) -> None:
-    """As `fill_plans`. The limit on turnover is for the first period."""
+    """Fill `out` as `fill_plans` does. The turnover limit applies to the first period."""
     first, (periods, n), (alpha, rate, limit) = calendar.problems[0], calendar.cost.shape, points
     assert first.rules is not None
     rules = for_periods(first.rules.padded(n, np.dtype(float)), periods)

@@ -66,7 +66,7 @@ def frontier(mean: Vector, cov: Matrix, assets: Index, *tracing: Any) -> Frontie
 
 @kernel(0)
 def prepare(method: str, mean: Vector, cov: Matrix, assets: Index, scale: Scalar) -> Any:
-    """What all points of one market share. A working set is given the whole market's `scale`."""
+    """Compute what all points of one market share. A working set uses the market's `scale`."""
     market = Moments.of(mean, cov, assets)._replace(scale=scale)
     return market, SOLVERS[method].prepare(market)
 
@@ -89,7 +89,7 @@ def stack(
     own: list[Array],
     used: Index,
 ) -> tuple[Array, Array, dict[str, Array]]:
-    """Padded means and covariances; and each market's scale, and what it makes of `held` mixes."""
+    """Padded means and covariances, with each market's scale and its figures for `held` mixes."""
 
     def one(own: list[Array]) -> tuple[Vector, Matrix, dict[str, Array]]:
         arguments, order, horizon, held = shared
@@ -147,7 +147,10 @@ begin_plan, finish_plan = kernel()(Planner.begin), kernel()(Planner.finish)
 
 @kernel()
 def advance_plan(planner: Planner, progress: Any, steps: Index) -> tuple[Any, Array]:
-    """At most so many more steps; and for the host, whether it is open, its error and its aim."""
+    """Take at most `steps` steps.
+
+    Also return whether the plan is unfinished, its error and the error that is allowed.
+    """
     last = progress.steps + steps
     progress = jax.lax.while_loop(
         lambda x: planner.is_open(x) & (x.steps < last), planner.advance, progress
@@ -192,7 +195,7 @@ relaxed_nodes = jax.jit(jax.vmap(relax, (None, 0, 0, 0, 0, 0)))
 def on_base(
     weights: Float[Array, "markets lanes n"], mean: Vector, cov: Matrix
 ) -> dict[str, Array]:
-    """What each market's mixes are worth in another."""
+    """The mean and volatility of each market's mixes, evaluated in the base market."""
     market = Moments.of(mean, cov)
     risk = jax.vmap(in_turn_on_cpu(jax.vmap(volatility, (None, 0))), (None, 0))(market, weights)
     return {"base_mean": jnp.sum(weights * mean[None, None], axis=-1), "base_volatility": risk}
@@ -209,7 +212,7 @@ def points(
     deposit_rate: Scalar | None,
     tol: Scalar,
 ) -> tuple[Solution, Witness, Lanes]:
-    """With the witness, and the bound that it gives."""
+    """Solve each point, and also return its dual point and the upper bound that this gives."""
 
     def one(k: Scalar, rate: Scalar, limit: Scalar) -> tuple[Solution, Witness, Scalar]:
         region = Region(rate, limit, cap, deposit_rate)
@@ -230,7 +233,10 @@ def price_points(
     deposit_rate: Scalar | None,
     tol: Scalar,
 ) -> tuple[Solution, Array, Vector]:
-    """What `points` found on a working set, proved for the market; who wants more; the scores."""
+    """Extend the certificates that `points` found on a working set to the whole market.
+
+    Also return which points need more assets, and each asset's score.
+    """
     mean, spread, inside, scale = whole
 
     def one(found: tuple, k: Scalar, rate: Scalar, limit: Scalar) -> tuple[Solution, Flag, Vector]:
@@ -259,8 +265,11 @@ def choices(
 def general(
     in_turn: bool, program: Program, scale: Scalar, lanes: dict[str, Lanes], used: Index
 ) -> Answer:
-    """Each lane has its `allowed` gap, and may have its own `alpha`, `rate` and `limit`, and any
-    number that the program has."""
+    """Run the general solver on a batch of problems.
+
+    Each lane has its `allowed` gap. It may have its own `alpha`, `rate` and `limit`, and its own
+    value of any number in the program.
+    """
 
     def one(lane: dict[str, Any]) -> Answer:
         own = program._replace(**{name: x for name, x in lane.items() if name in Program._fields})
@@ -279,7 +288,7 @@ def general(
 def general_near(
     in_turn: bool, program: Program, scale: Scalar, lanes: dict[str, Array], used: Index
 ) -> Answer:
-    """Each lane has its `k`, its `allowed` gap, and a mix to `start` from."""
+    """Run the active-set solver on a batch, each lane with its `k`, `allowed` gap and `start`."""
     scaled = program.over(scale)
     cov = jnp.matmul(scaled.root.loadings[0], scaled.root.loadings[0].T, precision="highest")
 

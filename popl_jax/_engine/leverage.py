@@ -38,7 +38,7 @@ def _write_line(start: Floats | float, slope: Floats, limit: Floats, out: np.nda
 def _lever(
     mix: Fields, rate: Floats, limit: Floats, deposit_rate: float | None, out: Fields
 ) -> None:
-    """Fill `out`. It is contiguous, and the inputs broadcast to it."""
+    """Apply the loan to the mix, writing to `out`, which is contiguous and has the full shape."""
     for name, (start, slope) in lines_in_limit(mix, rate, deposit_rate).items():
         _write_line(start, slope, limit, out[name])
     if "weights" in out:
@@ -48,7 +48,7 @@ def _lever(
 
 
 def levered(problem: Problem, mixes: Fields, rate: Floats, limit: Floats) -> Fields:
-    """For mixes that are known already. `converged` is left for the caller to fill."""
+    """The optimum with a loan, for known mixes. The caller must fill in `converged`."""
     shape = np.broadcast_shapes(mixes["gap"].shape, rate.shape, limit.shape)
     out = allocate(field_types(np.dtype(float), True), shape, problem.n, "Ask for fewer points.")
 

@@ -119,7 +119,7 @@ def _run(
 def _from_host(
     stack: Stack, span: slice, size: int, width: int, dtype: np.dtype
 ) -> tuple[Floats, Floats, Fields]:
-    """Some markets, padded to a batch; and each one's scale."""
+    """The means, covariances and scales of some markets, padded to the size of a batch."""
     mean, cov = empty((size, width), dtype), empty((size, width, width), dtype)
     scale, count = np.ones(size), span.stop - span.start
     for i in range(count):

@@ -43,7 +43,7 @@ class RunOptions:
         return cls(method, tol, placement, progress, store, client, chunk_size)
 
     def __getstate__(self) -> dict[str, Any]:
-        """The options as a worker sees them."""
+        """Pickle the options for a cluster worker, without the store and the client."""
         here = replace(self.placement, remote=False)
         return vars(self) | {"store": None, "client": None, "placement": here}
 
@@ -64,15 +64,19 @@ class RunOptions:
         hint = f"Try a tol above {self.tol:g}, or shrink a near-singular covariance."
         if rules is not None and rules.needs_search:
             hint = (
-                "The search stopped at its time limit or its cap on open nodes, with the best mix "
-                "that it found. Raise time_limit= or tol, or shrink the covariance."
+                "The search stopped at its time limit or its cap on open nodes, and returned the "
+                "best portfolio that it had found. Raise time_limit= or tol, or shrink the "
+                "covariance."
             )
         elif self.method == "gradient":
-            hint = "'gradient' stalls at riskless optima and near-duplicates; use method='auto'."
+            hint = (
+                "The method 'gradient' stalls if the optimum is riskless or two assets are nearly "
+                "the same. Use method='auto'."
+            )
         elif self.dtype == np.float32:
             hint = "Use dtype='float64'."
         warn(
-            f"{failed:,} of {total:,} points are not certified optimal: `converged` marks them "
-            f"and `gap` bounds their shortfall. {hint}",
+            f"{failed:,} of {total:,} points are not certified optimal: `converged` marks them, "
+            f"and `gap` bounds how far they are from the optimum. {hint}",
             UncertifiedWarning,
         )

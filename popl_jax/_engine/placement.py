@@ -49,7 +49,7 @@ def _name(device: jax.Device) -> str:
 
 
 class PerDevice:
-    """What all batches on a device share, made once by the first. A copy starts empty."""
+    """A value that all batches on a device share, made by the first. A copy starts empty."""
 
     def __init__(self) -> None:
         self._made: dict[Any, Any] = {}
@@ -67,7 +67,10 @@ class PerDevice:
 
 @dataclass(frozen=True)
 class Placement:
-    """Devices are kept by name, so that a cluster worker finds its own."""
+    """The devices and the precision of a run.
+
+    Devices are kept by name, so that a cluster worker finds its own.
+    """
 
     names: tuple[str, ...] | None
     dtype: np.dtype
@@ -118,9 +121,9 @@ class Placement:
         return min(1 << (fitting.bit_length() - 1), most)
 
     def batch_size(self, count: int, largest: int, batches: int = 1) -> int:
-        """One of a few sizes, so that a new length seldom compiles anything.
+        """Choose among a few batch sizes, so that a new length seldom compiles anything.
 
-        A CPU takes a smaller size if so many `batches` of it are enough.
+        A CPU takes a smaller size if that number of `batches` of it is enough.
         """
         devices, size = len(self.devices), largest
         if self.on_cpu:

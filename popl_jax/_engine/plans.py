@@ -103,7 +103,7 @@ class Calendar:
         return float(np.maximum(np.abs(self.mean).sum(axis=0), self._sigma).max()) or 1.0
 
     def terms(self, assets: np.ndarray, ruled: np.ndarray) -> PlanTerms:
-        """For these assets. The cone has the bounds of those that are `ruled`."""
+        """The plan's terms for these assets. The cone has the bounds of the `ruled` assets."""
         cap, rules = self.problems[0].cap, self.problems[0].rules
         parts = [self.start[assets], self.cost[:, assets], None if cap is None else cap[assets]]
         if rules is not None:

@@ -34,18 +34,21 @@ def checked_caps(names: list[str], max_weight: Any, limit: Floats, deposit: bool
     caps = by_asset("max_weight", max_weight, names, np.inf)
     if not hasattr(max_weight, "__len__"):
         caps = caps[:1]
-    checks.refuse("max_weight", caps, ~(caps >= 0), "is no cap; it must be 0 or more.")
+    checks.refuse("max_weight", caps, ~(caps >= 0), "is not a valid cap; it must be 0 or more.")
     caps = np.minimum(np.broadcast_to(caps, len(names)), largest := 1 + limit.max(initial=0))
     if not deposit and (total := math.fsum(caps)) < 1 - _SUM_ROUNDING:
         raise InputError(
-            f"The max_weight caps sum to {total:.15g}, so capital 1 cannot be fully invested. "
-            f"Raise them (1/{len(names)} each is the least), or give a deposit_rate for the rest."
+            f"The max_weight caps sum to {total:.15g}, so the capital cannot be fully invested. "
+            f"Raise them to at least 1/{len(names)} each, or give a deposit_rate for the rest."
         )
     return caps if caps.min() < largest else None
 
 
 def within_caps(rules: MixRules | None, cap: Floats | None) -> MixRules | None:
-    """With no loan, a cap on the size of a holding is one on its share."""
+    """The constraints with the caps added.
+
+    With no loan, a cap on a holding is a cap on its share.
+    """
     if cap is None:
         return rules
     rules = rules or MixRules.simplex(cap.size)
@@ -55,7 +58,10 @@ def within_caps(rules: MixRules | None, cap: Floats | None) -> MixRules | None:
 
 
 def check_caps_beside(rules: MixRules | None, to_fill: Floats | None, has_caps: bool) -> None:
-    """`to_fill` are the caps, if all the capital must be invested within them."""
+    """Refuse caps that cannot be combined with the constraints.
+
+    `to_fill` are the caps if all the capital must be invested within them, and otherwise None.
+    """
     if has_caps and rules is not None and rules.needs_search:
         raise InputError(
             "max_weight cannot be combined with max_assets or min_position. Use max_share."
@@ -66,7 +72,8 @@ def check_caps_beside(rules: MixRules | None, to_fill: Floats | None, has_caps: 
         and capped.some_mix() is None
     ):
         raise InputError(
-            "No mix that keeps the constraints can be fully invested within max_weight. Raise it."
+            "No portfolio that satisfies the constraints can be fully invested within max_weight. "
+            "Raise it."
         )
 
 
@@ -126,7 +133,7 @@ class Problem:
 
     @property
     def distribution(self) -> str:
-        """Of the returns whose quantile, or tail mean, is γ."""
+        """The name of the distribution whose quantile, or tail mean, is γ."""
         return "normal" if self.outcomes is None else "scenarios"
 
     def quantiles(self, mixes: dict[str, Floats], alpha: Floats) -> Floats:
@@ -144,9 +151,9 @@ class Problem:
             return
         if (count := self.outcomes.in_tail(least := alpha.min())) < _HANDFUL - 1e-9:
             warn(
-                f"At alpha {least:g} the tail is only {count:.2g} scenarios, so the mix is fitted "
-                f"to those few and γ is flattered. Give {np.ceil(_HANDFUL / least):,.0f} or more, "
-                "or raise alpha.",
+                f"At alpha {least:g} the tail is only {count:.2g} scenarios, so the portfolio is "
+                "overfitted to those few and γ is too optimistic. Give "
+                f"{np.ceil(_HANDFUL / least):,.0f} scenarios or more, or raise alpha.",
                 DataWarning,
             )
 
@@ -161,7 +168,7 @@ class Problem:
         measure: str = "var",
         short_fee: Any = None,
     ) -> "Problem":
-        """As `of`, with caps and a deposit, checked against the `points`."""
+        """The problem with caps and a deposit rate, checked against the `points`."""
         plain = cls.of(market, constraints, measure, short_fee)
         plain.warn_if_few_in_tail(points["alpha"])
         deposit_rate = _checked_deposit_rate(market, deposit_rate, points["rate"])

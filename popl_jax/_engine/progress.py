@@ -64,7 +64,7 @@ def stages(show: bool | None) -> Iterator[Callable[[str], None]]:
 
 @contextmanager
 def progress_bar(total: int, unit: str, show: bool | None) -> Iterator[Advance]:
-    """By default the bar appears after a second, and only in a terminal or a notebook."""
+    """A progress bar. By default it appears after a second, in a terminal or a notebook only."""
     notebook = "ipykernel" in sys.modules
     if not _is_watched(show):
         yield silent

@@ -47,24 +47,24 @@ class MarginCalls(NamedTuple):
 
 
 class RowRates(NamedTuple):
-    """For each row of the history."""
+    """The benchmark rates and the funding rate for each row of the history."""
 
     benchmark: Floats  # policies by rows, each with its floor
     funding: Floats
 
     def before(self) -> tuple[Floats, Floats]:
-        """Their sums over the earlier rows, with one more for the history's end."""
+        """The cumulative rates before each row, with one more entry for the history's end."""
         benchmark = np.pad(self.benchmark, ((0, 0), (1, 0))).cumsum(axis=1)
         return benchmark, np.append(0, self.funding.cumsum())
 
     def paths(self, rows: int) -> _replay.RatePaths:
-        """Filled with zeros to so many rows."""
+        """The rates and their cumulative sums, padded with zeros to `rows` rows."""
         every = self.benchmark, *self.before()
         wide = (np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, rows - x.shape[-1])]) for x in every)
         return _replay.RatePaths(*wide)  # type: ignore[arg-type]
 
     def most_before(self) -> Floats:
-        """Over no run of rows does a benchmark cost more than this rises."""
+        """A cumulative sum whose rise over any run of rows bounds the cost of every benchmark."""
         return np.append(0, self.benchmark.max(axis=0, initial=0).cumsum())
 
 
@@ -80,7 +80,7 @@ def rounded_up(count: int, step: int) -> int:
 
 
 def _tiles(rows: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Where each begins and ends, in pairs that are sorted by their first row."""
+    """The start and end of each tile, for pairs that are sorted by their first row."""
     edges = [0]
     while (first := edges[-1]) < rows.size:
         near = np.searchsorted(rows[first : first + size], rows[first] + _replay.NEAR)
@@ -124,7 +124,7 @@ class ReplayWindows:
         return [grown(x, rows, 1.0) for x in (self.values, self.sale_values) if x is not None]
 
     def _extremes(self, sign: int) -> Floats:
-        """Each asset's lowest point in each window, from 1; with a `sign` of −1, its highest."""
+        """Each asset's lowest relative value in each window; with a `sign` of −1, its highest."""
         least, covered = sign * self.values, 1
         while covered <= self.steps:
             shift = min(covered, self.steps + 1 - covered)
@@ -158,9 +158,9 @@ class ReplayWindows:
         )
 
     def _rate_paths(self, rates: RowRates) -> tuple[_replay.RatePaths, Floats]:
-        """With as many rows as the values; and the most that any benchmark costs in each window."""
-        dearest = rates.most_before()
-        most = dearest[self.starts + self.steps] - dearest[self.starts]
+        """The rates padded like the values, and the highest benchmark cost in each window."""
+        highest = rates.most_before()
+        most = highest[self.starts + self.steps] - highest[self.starts]
         return rates.paths(len(self._values[0])), np.pad(most, (0, len(self._lows) - most.size))
 
     def calls(
@@ -171,7 +171,7 @@ class ReplayWindows:
         placement: Placement,
         stop: Event,
     ) -> Iterator[MarginCalls]:
-        """For loans from `placed_loans`, on the device that is computing; until `stop` is set."""
+        """Yield the margin calls of loans from `placed_loans`, until `stop` is set."""
         lanes, policies = loans.rate.shape
         lows, (paths, most) = self._on_device("_lows"), self._rate_paths(rates)
         is_short = (np.asarray(loans.pledged) < 0).any()
@@ -203,7 +203,7 @@ class ReplayWindows:
 
 
 def placed_loans(loans: _replay.BookLoans, lanes: int) -> _replay.BookLoans:
-    """On the device, and filled with empty accounts so that all parts share compiled code."""
+    """The loans on the device, padded with empty accounts so that all parts share compiled code."""
     more = lanes - len(loans.debt)
     terms = (np.pad(x, [(0, more)] + [(0, 0)] * (x.ndim - 1)) for x in loans[2:])
     held = (grown(np.asarray(x), lanes, 0.0) for x in loans[:2])
@@ -213,7 +213,10 @@ def placed_loans(loans: _replay.BookLoans, lanes: int) -> _replay.BookLoans:
 def staying(
     loans: _replay.BookLoans, benchmarks: Floats, attrition: Attrition
 ) -> Iterator[tuple[slice, Floats]]:
-    """For a few levels of the benchmarks at a time: policies by those levels by accounts."""
+    """Yield the share of borrowers who stay, for a few levels of the benchmarks at a time.
+
+    Each array is policies by those levels by accounts.
+    """
     for span in spans(benchmarks.shape[1], _LEVELS):
         some = padded(benchmarks.T[span], _LEVELS, benchmarks.dtype).T
         yield span, np.asarray(_replay.staying(loans, some, attrition))[:, : span.stop - span.start]

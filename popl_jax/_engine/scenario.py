@@ -20,7 +20,7 @@ _TILES, _PAIRS = 256, 128
 
 
 class PlacedBook(NamedTuple):
-    """Some accounts on one device, with what all batches of paths need of them."""
+    """Some accounts on one device, with the data that all batches of paths need."""
 
     loans: BookLoans
     rates: RatePaths
@@ -29,9 +29,9 @@ class PlacedBook(NamedTuple):
 
 
 def _tiles(paths: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """For pairs that are sorted by path: each tile's path, and the places of its pairs.
+    """Each tile's path and the places of its pairs, for pairs that are sorted by path.
 
-    A path's last tile is filled with copies of its last pair.
+    A path's last tile is padded with copies of its last pair.
     """
     edges = np.searchsorted(paths, np.arange(count + 1))
     each = -(-np.diff(edges) // _PAIRS)
@@ -82,7 +82,7 @@ class ScenarioPaths:
         )
 
     def placed(self, loans: BookLoans, rates: RowRates, attrition: Attrition | None) -> PlacedBook:
-        """For loans from `placed_loans`, on the device that is computing."""
+        """Put the rates and bounds for loans from `placed_loans` on the computing device."""
         steps = int(self.sale.steps)
         ends = np.minimum(np.arange(BLOCK, steps + BLOCK + 1, BLOCK), steps)
         owed = _most_owed(loans, rates.most_before()[ends], ends)
@@ -125,7 +125,7 @@ class ScenarioPaths:
     def sums(
         self, book: PlacedBook, values: jax.Array, count: int, stop: Event
     ) -> tuple[Floats, Floats]:
-        """For a batch of `count` paths: the `FIGURES` by path, and by account."""
+        """The `FIGURES` by path and by account, for a batch of `count` paths."""
         first = self._first_calls(book, values, count, stop)
         found = _scenario.path_sales(*book[:3], self.sale, values, first)
         return np.asarray(found[0])[:count], np.asarray(found[1])

@@ -64,14 +64,17 @@ class WorkingSet:
     def regrown(
         self, held: np.ndarray, scores: Floats, width: Callable[[int], int]
     ) -> "WorkingSet":
-        """`held` marks assets of the market, and `width` gives the set's size for so many."""
+        """A new working set of the `held` assets and the best `scores`.
+
+        `width` gives the size of a set that keeps a given number of assets.
+        """
         kept = held.copy()
         kept[self.assets] |= self.rounds >= _FORGETFUL_ROUNDS
         scores = np.where(kept, np.inf, np.fmax(scores, -np.inf))
         return self.best(scores, width(int(kept.sum())), self.rounds + 1)
 
     def widened(self, narrow: np.ndarray) -> np.ndarray:
-        """From the set's assets, which are last, to the market's."""
+        """Expand an array from the set's assets, which are on its last axis, to the market's."""
         if self.is_whole:
             return narrow[..., : self.n]
         wide = np.zeros((*narrow.shape[:-1], self.n), narrow.dtype)
@@ -79,7 +82,7 @@ class WorkingSet:
         return wide
 
     def spread(self, risk: factors.Risk, dtype: np.dtype) -> Spread:
-        """Each asset is regressed on the set, along the directions that rounding leaves it."""
+        """Regress each asset on the working set, ignoring directions that are lost in rounding."""
         within, sigma = factors.block(risk, self.assets), np.sqrt(risk.diagonal())
         unit = np.where(sigma > 0, sigma, 1)[self.assets, None]
         values, vectors = np.linalg.eigh(covariance.correlation(within))
@@ -94,7 +97,7 @@ class WorkingSet:
 
 
 class Pricing(NamedTuple):
-    """What pricing the whole market shows about a batch that was solved on a set."""
+    """The result of pricing the whole market against a batch that was solved on a working set."""
 
     is_open: np.ndarray  # for each lane: uncertified for want of assets outside the set
     scores: Floats  # one row, with a column for each asset
@@ -164,7 +167,7 @@ def slopes_at(problem: Problem, k: Floats, weights: Floats, volatility: Floats) 
 
 
 def ranked(problem: Problem, surplus: Floats) -> Floats:
-    """Each asset's largest surplus over the mixes, for its risk."""
+    """Each asset's largest surplus over the mixes, per unit of its risk."""
     sigma = np.sqrt(problem.risk.diagonal()) + 1e-4 * problem.scale
     return np.nan_to_num(surplus.max(axis=0) / sigma)
 
@@ -199,14 +202,17 @@ def solve_on_sets(
 
     So many `pilots`, spread evenly among the lanes, go first and find most of the set.
     """
-    # A batch runs until its slowest lane ends, and like k take like numbers of steps.
+    # A batch runs until its slowest lane ends, and similar k take similar steps.
     lanes = np.argsort(inputs[0], kind="stable")
     is_pilot, held, n = np.zeros(lanes.size, bool), np.zeros(working.n, bool), working.n
     if not working.is_whole and lanes.size > 2 * pilots:
         is_pilot[np.linspace(lanes.size - 1, 0, pilots).round().astype(int)] = True
 
     def width(kept: int) -> int:
-        """In few, long strides, since each width is compiled."""
+        """The next size of the working set.
+
+        It grows in large steps, since each size is compiled.
+        """
         size = working.assets.size
         if kept + kept // 8 < size:
             return size
@@ -224,7 +230,7 @@ def solve_on_sets(
                 break
             if (found.scores > 0).any():
                 working = working.regrown(held | found.held_if_open, found.scores, width)
-            elif n <= MAX_ASSETS:  # the witness did not survive its spread
+            elif n <= MAX_ASSETS:  # the dual point failed for the whole market
                 working = WorkingSet.whole(n)
             else:
                 break

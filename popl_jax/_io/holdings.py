@@ -28,7 +28,7 @@ _FAR = 1.1  # a factor between two prices of one asset
 
 
 def last_prices(prices: Any) -> dict[str, float]:
-    """For every asset that `prices` knows; NaN where it has no price."""
+    """The last price of every asset that `prices` knows; NaN where it has none."""
     if isinstance(prices, str | os.PathLike | list | tuple):
         prices = _io.read(prices, Hints(keep_gaps=True))
     if prices is None or isinstance(prices, Market):
@@ -66,7 +66,7 @@ def wishes_of(
 
 
 def unknown_assets(held: Holdings, names: Iterable[str]) -> str:
-    """What to say of holdings that a history lacks; empty if there are none."""
+    """The message about holdings that a history lacks; empty if there are none."""
     known = set(names)
     if not (lacking := [name for name, x in held.values.items() if x and name not in known]):
         return ""
@@ -93,7 +93,7 @@ class InMoney(NamedTuple):
 
 
 def account_in_money(held: Holdings, capital: float | None, names: list[str]) -> InMoney:
-    """`capital` is the account's equity, and is needed only if the holdings do not say it."""
+    """The account in money. `capital` is its equity, needed only if the holdings do not say it."""
     refuse_unknown(held, names)
     amounts = np.array([held.values.get(name, 0.0) for name in names])
     if short := [name for name, amount in held.values.items() if amount < 0]:
@@ -104,7 +104,7 @@ def account_in_money(held: Holdings, capital: float | None, names: list[str]) ->
         )
     if capital is None and not held.in_money:
         raise InputError(
-            "The holdings are percentages. Give the account's worth as capital (--capital)."
+            "The holdings are percentages. Give the account's equity as capital (--capital)."
         )
     if capital is None and held.equity <= 0:
         raise InputError(
@@ -161,7 +161,7 @@ def purchase_prices(held: Holdings, history: Mapping[str, float]) -> Quotes:
         rate = rates[code]
         notes.append(
             f"The history's prices were taken to be in {code}, and converted into {home} at "
-            f"{rate:.6g}. Changes in that rate are in no figure here."
+            f"{rate:.6g}. Changes in that rate are not included in any result."
         )
     far = [x for x in ratios if abs(np.log(ratios[x] / rate)) > np.log(_FAR)]
     if far and len(far) == len(ratios):
@@ -224,8 +224,8 @@ def load_holdings(
     Args:
         prices: a price history as a path, a frame or from `load_returns`; or a mapping. It values
             rows that have only shares, and a warning names any holding that it lacks.
-        columns: titles for "asset", "value", "shares", "price" or "weight", where the file leaves
-            them open.
+        columns: titles for "asset", "value", "shares", "price" or "weight", where the file is
+            ambiguous.
         leave_out: holdings that are not to be traded. They still count as collateral.
         cash_rows: rows that are cash under a name that does not say so.
         exchange_rates: what a unit of each other currency is worth, if the file has several.

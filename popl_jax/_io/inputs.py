@@ -39,7 +39,7 @@ def estimation_rows(returns: pd.DataFrame | ArrayLike) -> pd.DataFrame:
 def market_or_history(
     source: Any, periods_per_year: float | None = None, kind: str | None = "returns"
 ) -> Market | History:
-    """From a file or a table: the market that it states, or every row of its history."""
+    """The market that a file or a table states, or otherwise every row of its history."""
     paths = source if isinstance(source, list | tuple) and source else [source]
     if all(isinstance(path, str | os.PathLike) for path in paths):
         hints = Hints(periods_per_year=periods_per_year, keep_gaps=True)
@@ -49,7 +49,7 @@ def market_or_history(
             if not re.search(r"\w=.*\(--", str(error)):
                 raise
             where = (
-                "That option is one of load_returns: read the file with it, and pass the result."
+                "That option belongs to load_returns: read the file with it, and pass the result."
             )
             raise InputError(f"{error} {where}") from None
     if isinstance(source, Market):
@@ -59,12 +59,14 @@ def market_or_history(
 
 def history_with_gaps(source: Any, periods_per_year: float | None = None) -> History:
     if isinstance(found := market_or_history(source, periods_per_year), Market):
-        raise InputError("A mean and covariance hold no crisis. Give a history of returns.")
+        raise InputError(
+            "A mean and covariance do not show what happens in a crisis. Give a history of returns."
+        )
     return found
 
 
 def realised_returns(source: Any) -> pd.DataFrame:
-    """As `history`, but a halt costs no rows, since these returns are to be earned."""
+    """The returns of a history as they were earned, so that no row is dropped for a halt."""
     found = history_with_gaps(source)
     return _io.while_all_are_listed(_io.without(found, found.failed | (found.end == 0)))
 
@@ -80,7 +82,9 @@ def as_market(
         return _estimate(_io.without_failed(found), horizon, estimator, cls)
     if not estimator.is_plain:
         what = "shrinkage" if str(estimator) == "sample" else "estimator"
-        raise InputError(f"{what} needs a history, and this is a mean and covariance. Drop it.")
+        raise InputError(
+            f"{what} needs a history, and this is a mean and covariance. Leave it out."
+        )
     data = data_of(found)
     if not isinstance(horizon, str) and 1 not in (horizon, found.horizon) and not data.scenarios:
         warn_of_scaling_again(data.period, horizon)

@@ -87,7 +87,7 @@ def load_returns(
 ) -> pd.DataFrame:
     """The simple returns that all assets have: fractions, oldest first, one column an asset.
 
-    Each option is needed only where the file leaves it open; the refusal then names it.
+    Each option is needed only where the file is ambiguous, and the error then names it.
 
     Args:
         kind: "prices", "returns", or "growth" for 1 + return.
@@ -131,8 +131,8 @@ def load_rates(
     Args:
         path: a file, or "made-up-rates", which goes with "made-up-daily".
         unit: the unit of the file's rates: "%/y" for percent a year, as FRED's; "1/y" for a
-            fraction a year; or as "1/360" and "%/12" for a part of a year. It is asked for unless
-            the rates have percent signs or pass 2.
+            fraction a year; or as "1/360" and "%/12" for a part of a year. It is required unless
+            the rates have percent signs or exceed 2.
         column: the rate's title, if there are several.
         day_count: 360 if a day's interest is a 360th of the quoted rate, else 365. By default it is
             360 for the unit "1/360", and for titles such as DFF, FEDFUNDS, SOFR and EURIBOR.

@@ -71,8 +71,8 @@ def conventions(rates: pd.Series) -> tuple[int, bool]:
     if not (averages := bool(_MONTHLY_AVERAGES.fullmatch(title) or _ON_360_DAYS.search(title))):
         warn(
             "Each funding rate is dated on the first of a month, and was taken as known on that "
-            "day. A monthly average is not. Say which these are, with "
-            "funding_rate.attrs['averages'] = True or False.",
+            "day. A monthly average is known only at the month's end. Say whether these are "
+            "averages, with funding_rate.attrs['averages'] = True or False.",
             DataWarning,
         )
     return day_count, averages
@@ -102,7 +102,10 @@ def read_rates(
         if table.percent_signs and not unit.startswith("%"):
             raise InputError(f"The rates carry percent signs, so their unit is not {unit}.")
         factor = _factor(unit)
-        table.refuse(np.abs(table.values) * factor > _HIGHEST, f"is no rate in {unit}. Check it.")
+        table.refuse(
+            np.abs(table.values) * factor > _HIGHEST,
+            f"is not a plausible rate in {unit}. Check it.",
+        )
     rates = rates * factor
     rates.attrs["unit"] = _UNITS.get(unit, unit)
     rates.attrs["averages"] = _on_firsts(rates.index) if averages is None else bool(averages)

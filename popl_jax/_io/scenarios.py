@@ -72,7 +72,7 @@ def _by_row(probabilities: Any, frame: Any) -> Any:
     if not naming.labels_of(probabilities, "index", "probabilities", wanted):
         return probabilities
     if not index.isin(probabilities.index).all():
-        raise InputError("probabilities lacks some rows of the returns. Label them alike.")
+        raise InputError("probabilities lacks some rows of the returns. Give both the same labels.")
     return probabilities.reindex(index).to_numpy()
 
 
@@ -107,11 +107,16 @@ def market_of_scenarios(
     rows = period.whole_rows("horizon", horizon)
     if rows == 1:
         if any(x is not None for x in draws.values()):
-            raise InputError("count, block and seed are for a horizon of several rows. Give one.")
+            raise InputError(
+                "count, block and seed apply only to a horizon of several rows. Give such a "
+                "horizon, or leave them out."
+            )
         chances = empirical.checked_chances(_in_order(probabilities, returns, clean), len(values))
         scenarios = EmpiricalDistribution.of(values, chances)
     elif probabilities is not None:
-        raise InputError("Rows that are compounded are drawn evenly. Leave out probabilities.")
+        raise InputError(
+            "Over a horizon, every row is drawn with equal probability. Leave out probabilities."
+        )
     else:
         scenarios = _compounded(values, rows, **draws)
     return MarketData.checked(

@@ -37,7 +37,9 @@ def _read_text(data: bytes, stem: str, hints: Hints) -> Stated | RawTable:
     text, assumed = encoding.decode(data, hints.encoding)
     if text[:1000].lstrip().startswith(("{", "[{", "[[")):
         if assumed:
-            raise InputError("JSON must be UTF-8. Save it so, or pass its encoding (--encoding).")
+            raise InputError(
+                "JSON must be UTF-8. Save it as UTF-8, or pass its encoding (--encoding)."
+            )
         return _in_own_units(read_market(text), hints)
     if orlib.is_port(text):
         return _in_own_units(orlib.read_port(text), hints)
@@ -51,7 +53,9 @@ def _read_text(data: bytes, stem: str, hints: Hints) -> Stated | RawTable:
         table = text_table(text, stem, hints)
     except InputError as error:
         if assumed and not str(error).isascii():
-            raise InputError(f"{error} {guess} Pass encoding= (--encoding) if wrongly.") from None
+            raise InputError(
+                f"{error} {guess} If that is wrong, pass encoding= (--encoding)."
+            ) from None
         raise
     if assumed and (suspect := [name for name in table.names if not name.isascii()]):
         hint = f"If {listed(suspect)} looks wrong, pass encoding= (--encoding)."
@@ -79,7 +83,9 @@ def _read_bytes(data: bytes, stem: str, hints: Hints) -> Stated | RawTable:
 
 def _refuse(hints: Hints, *options: str) -> None:
     if given := [name for name in options if getattr(hints, name) is not None]:
-        raise InputError(f"Drop {listed(given, str)}: it is for a history in a table of text.")
+        raise InputError(
+            f"Leave out {listed(given, str)}: it applies only to a history in a text file."
+        )
 
 
 def _in_own_units(stated: Stated, hints: Hints) -> Stated:
@@ -122,7 +128,10 @@ def read_files(paths: Sequence[PathLike], hints: Hints) -> Stated | RawTable:
         with about(contents[i][0]):
             table = _read_bytes(contents[i][1], stems[i], hints)
             if not isinstance(table, RawTable) or table.dates is None:
-                raise InputError("Files are joined on their dates, and it has none. Move it away.")
+                raise InputError(
+                    "Files are joined on their dates, and it has none. Move it out of the folder, "
+                    "or leave it out of the list."
+                )
         tables.append((stems[i], table))
     whole = joined(tables)
     return replace(whole, offered=whole.offered | set(stems))
@@ -145,8 +154,8 @@ def _market_of(stated: Stated, hints: Hints) -> Market:
         data = data.only(hints.final_choice(data.names, set()))
     if implausible := data.implausible_assets():
         warn(
-            f"{plausibility.in_words(implausible)}, which is not like any investment. If a "
-            "table is in percent, pass percent=True (--percent); else check its units and its "
+            f"{plausibility.in_words(implausible)}, which is not like any investment. If a table "
+            "is in percent, pass percent=True (--percent); otherwise check its units and its "
             "period.",
             DataWarning,
         )
@@ -179,7 +188,9 @@ def read(source: Source, hints: Hints, needs_history: bool = False) -> Any:
                 raise InputError("It holds a mean and covariance. Give a price or return history.")
             return _market_of(found, hints)
         if hints.nearest_valid:
-            raise InputError("nearest_valid is for a stated covariance, not a history. Drop it.")
+            raise InputError(
+                "nearest_valid applies only to a covariance matrix, not to a history. Leave it out."
+            )
         from popl_jax._io.history.clean import clean
         from popl_jax._io.history.probabilities import stated_scenarios
 

@@ -90,8 +90,8 @@ def _places(table: Cells, given: Mapping[str, str | None]) -> dict[str, int]:
         places["index"] = numeric.pop()
     if lacking := [kind for kind in ("date", "index") if kind not in places]:
         raise InputError(
-            f"No column is surely the {lacking[0]}; the titles are {listed(titles, most=12)}. Name "
-            f"it, as in columns={{{lacking[0]!r}: 'its title'}} (--scenario-columns)."
+            f"No column is clearly the {lacking[0]}; the titles are {listed(titles, most=12)}. "
+            f"Name it, as in columns={{{lacking[0]!r}: 'its title'}} (--scenario-columns)."
         )
     if numeric and (idle := [x for x in _LEAST_PERCENT if x not in places and x not in given]):
         warn(
@@ -180,7 +180,9 @@ def _chosen(frame: pd.DataFrame, name: str | None) -> tuple[pd.DataFrame, pd.Dat
     is_past = (names.str.casefold() == _ACTUAL).to_numpy(bool)
     offered = [*dict.fromkeys(names[~is_past])]
     if not offered:
-        raise InputError("It has only the past. Give it as history=, beside a scenario's file.")
+        raise InputError(
+            "It has only historical data. Give it as history=, beside a scenario's file."
+        )
     chosen = [x for x in offered if name is None or x.casefold() == name.casefold()]
     if offered == [""]:
         return frame, frame[:0], name or ""
@@ -219,7 +221,7 @@ def read_stress_scenario(
     columns: Mapping[str, str | None],
     hints: Hints,
 ) -> tuple[pd.DataFrame, str, dict[str, str]]:
-    """Its rows, of which the first is the start; its name; and the titles that were used."""
+    """The scenario's rows, starting with its initial level, its name, and the titles used."""
     with about(path):
         table = _table(path, columns, hints)
         frame, past, name = _chosen(table.frame, name)

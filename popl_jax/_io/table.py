@@ -73,7 +73,9 @@ class Hints:
                 known = " or ".join(map(repr, choices[1:]))
                 raise InputError(f"{name}={value!r} is unknown; use {known}.")
         if self.kind not in (None, "returns") and self.percent:
-            raise InputError(f"percent applies to returns, but kind is {self.kind!r}. Drop one.")
+            raise InputError(
+                f"percent applies to returns, but kind is {self.kind!r}. Leave one out."
+            )
         for name in ("columns", "exclude"):
             if (given := getattr(self, name)) is not None:
                 object.__setattr__(self, name, _choice(name, given))
@@ -83,7 +85,7 @@ class Hints:
             checks.positive("periods_per_year", self.periods_per_year)
 
     def by_name(self, read_names: "Callable[[Hints], Sequence[str]]") -> "Hints":
-        """With any mask or number as names, which takes a first look at what there is."""
+        """These hints with any mask or position turned into names, which needs a first read."""
         choices = {name: getattr(self, name) for name in ("columns", "exclude")}
         if not (waiting := {k: x.given for k, x in choices.items() if isinstance(x, _Unread)}):
             return self
@@ -178,7 +180,7 @@ class RawTable:
 
 
 def typed_names(names: Sequence[str]) -> str:
-    """As an option of the command takes them."""
+    """The names as they would be typed in an option of the command."""
     csv.writer(typed := io.StringIO(), lineterminator="").writerow(names)
     return shlex.quote(typed.getvalue())
 

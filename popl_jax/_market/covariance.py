@@ -52,7 +52,7 @@ def checked(cov: Floats, label: str = "cov") -> Floats:
         if skew[i, j] > _ROUNDING:
             raise InputError(
                 f"{label} is not symmetric: [{i}, {j}] = {cov[i, j]:.9g} but [{j}, {i}] = "
-                f"{cov[j, i]:.9g}. Fill in both triangles alike."
+                f"{cov[j, i]:.9g}. Give both triangles the same values."
             )
         return checked((cov + cov.T) / 2, label)
     values, vectors = np.linalg.eigh(scaled)

@@ -23,7 +23,9 @@ class MarketData:
     period: Period
     observations: int | None  # the rows of data that it was estimated from
     scenarios: EmpiricalDistribution | None = None
-    implausible: Mapping[str, str] = field(default_factory=dict)  # what its history showed
+    implausible: Mapping[str, str] = field(
+        default_factory=dict
+    )  # the assets that failed the checks
 
     @classmethod
     def checked(
@@ -38,7 +40,7 @@ class MarketData:
         periods_per_year: float | None = None,
         implausible: Mapping[str, str] | None = None,
     ) -> MarketData:
-        """With read-only copies of the arrays, and a covariance that is known to be valid."""
+        """Market data with read-only copies of the arrays, and a covariance that is checked."""
         if not isinstance(risk, factors.Factors):
             checks.asset_count(mean.size)
             risk = covariance.checked(checks.finite("cov", risk).copy())
@@ -84,7 +86,9 @@ class MarketData:
         return found | {x: self.implausible[x] for x in self.names if x in self.implausible}
 
     def warn_if_no_loan(self, is_none: Callable[[], object]) -> None:
-        """Over a single day no loan ever pays, which is likelier a forgotten horizon than news."""
+        """Warn if no loan pays over a single day, since the user has probably forgotten the
+        horizon.
+        """
         if self.period.is_a_day and is_none():
             warn(f"No loan suits both sides. {self.period.hint(self.volatility)}", DataWarning)
 

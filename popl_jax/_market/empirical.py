@@ -32,7 +32,7 @@ def checked_chances(given: Any, count: int) -> Floats:
         return np.full(count, 1 / count)
     if (chances := checks.non_negative("probabilities", given)).shape != (count,):
         raise InputError(
-            f"probabilities has shape {chances.shape}; give {count:,}, one a scenario."
+            f"probabilities has shape {chances.shape}; give {count:,}, one for each scenario."
         )
     if abs((total := chances.sum()) - 1) > _SUM_ROUNDING:
         raise InputError(f"The probabilities sum to {total:.6g}. Divide them by that.")
@@ -40,7 +40,7 @@ def checked_chances(given: Any, count: int) -> Floats:
 
 
 def compounded(returns: Floats, rows: int, count: int, block: int, seed: int) -> Floats:
-    """Each of `count` scenarios is `rows` long, in blocks that wrap around the history's end."""
+    """`count` scenarios that each compound `rows` returns, from a circular block bootstrap."""
     checks.refuse("returns", returns, returns < -1, "is under −100%, and cannot be compounded.")
     checks.fits_in_memory(24 * count * returns.shape[1], "Ask for fewer scenarios.")
     logs = np.log(np.maximum(1 + returns[np.arange(len(returns) + block) % len(returns)], 1e-300))
@@ -68,20 +68,23 @@ class EmpiricalDistribution:
 
     @classmethod
     def saved(cls, returns: Any, probabilities: Any, mean: Floats) -> "EmpiricalDistribution":
-        """From a saved market, whose means must be those of its scenarios."""
+        """The scenarios of a saved market, whose means must be those of its scenarios."""
         values = checks.finite("scenarios", returns)
         if values.ndim != 2 or values.shape[1] != mean.size:
             raise InputError(f"The scenarios must have {mean.size} returns each. Save it again.")
         found = cls.of(values, checked_chances(probabilities, len(values)))
         if np.abs(found.chances @ values - mean).max() > 1e-6 * np.abs(values).max():
-            raise InputError("The means are not the scenarios'. Make it anew with from_scenarios.")
+            raise InputError(
+                "The means are not those of the scenarios. Make the market again with "
+                "from_scenarios."
+            )
         return found
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.of, (self.by_asset.T, self.chances.copy())
 
     def moments(self) -> tuple[Floats, Floats]:
-        """With equal chances, the covariance is the sample's."""
+        """The mean and covariance. With equal probabilities, this is the sample covariance."""
         (n, count), chances = self.by_asset.shape, self.chances
         likeliest = self.by_asset[:, chances.argmax(), None]  # so that a riskless asset is exact
         cuts = [slice(i, i + max(_AT_ONCE // n, 1)) for i in range(0, count, max(_AT_ONCE // n, 1))]

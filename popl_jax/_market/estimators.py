@@ -23,7 +23,7 @@ _one_at_a_time = threading.RLock()  # the user's code need not be safe for threa
 
 @dataclass(frozen=True)
 class NamedEstimator:
-    """It is called on NumPy or JAX arrays, and is hashable so that its code is compiled once."""
+    """A built-in estimator for NumPy or JAX arrays. It is hashable, so its code compiles once."""
 
     means: str = "sample"
     risk: str = "sample"  # or "ledoit-wolf", or "correlations" to keep the variances
@@ -59,7 +59,7 @@ class Estimator:
 
     @classmethod
     def of(cls, estimator: Any, shrinkage: Any, history: Any = None) -> "Estimator":
-        """From the public arguments. The user's own is given the history's labels."""
+        """The estimator for the public arguments. A user's own is given the history's labels."""
         shrink = covariance.wants_shrinkage(shrinkage)
         labels = getattr(history, "index", None), getattr(history, "columns", None)
         if isinstance(estimator, Estimator):
@@ -123,11 +123,13 @@ class Estimator:
         options = self.own.get_params() if hasattr(self.own, "get_params") else {}
         stated = [x for name, x in options.items() if name.endswith("investment_horizon") and x]
         if len(set(stated)) > 1:
-            raise InputError("The prior's parts differ in investment_horizon. Give them the same.")
+            raise InputError(
+                "The parts of the prior differ in investment_horizon. Give them all the same one."
+            )
         return checks.positive("investment_horizon", stated[0]) if stated else 1
 
     def _fitted(self, frame: Any) -> Any:
-        """What the user's function or skfolio prior makes of these returns."""
+        """The estimates of the user's function or skfolio prior from these returns."""
         if not hasattr(self.own, "fit"):
             return self.own(frame)
         try:
@@ -181,7 +183,11 @@ class Estimator:
         return mean * horizon, risk * horizon
 
     def identity(self, returns: Floats) -> Any:
-        """For a store. The user's own is known by its estimates from all rows and from half."""
+        """The value that a store compares.
+
+        A user's own estimator is identified by its estimates from all the rows and from half of
+        them.
+        """
         if self.own is not None:
             half = slice(max(len(returns) // 2, 2))
             return [*self.by_user(returns), *self.by_user(returns, half)]

@@ -98,7 +98,7 @@ def whole_if_small(risk: Risk) -> Risk:
 
 
 def identity(risk: Risk) -> Floats | list[Floats]:
-    """For a store of scenarios, which knows by its matrix any market that can have one."""
+    """The value that a store of scenarios compares: the whole matrix, unless it is too large."""
     is_large = isinstance(risk, Factors) and risk.specific.size > MAX_ASSETS
     return [risk.loadings, risk.specific] if is_large else whole(risk)  # type: ignore[union-attr]
 

@@ -40,13 +40,14 @@ class Market:
 
     `mean` and `cov` may be arrays, or pandas, xarray or Polars objects; labelled ones are aligned
     by label. A singular covariance is valid. One that is asymmetric or indefinite by rounding
-    alone, with correlations off by 1e-6, is repaired; worse is refused.
+    alone, with correlations off by 1e-6, is repaired. Anything worse is refused.
 
     Args:
         horizon: the rows of data that this period already spans. It scales nothing; `scaled` does.
         observations: the rows of data that the estimate came from.
         periods_per_year: the rows of data in a year; 1 for yearly figures.
-        nearest_valid: replace an indefinite covariance by the nearest valid one, and say how far.
+        nearest_valid: replace an indefinite covariance by the nearest valid one, and warn of how
+            far it moved.
 
     Examples:
         >>> pj.Market([0.05, 0.09], [[0.01, 0.002], [0.002, 0.04]], ["bonds", "stocks"]).volatility
@@ -78,7 +79,10 @@ class Market:
 
     @classmethod
     def _of(cls, *parts: Any, **facts: Any) -> Market:
-        """From the arguments of `MarketData.checked`. Pickles call it, so its name must stay."""
+        """A market from the arguments of `MarketData.checked`.
+
+        Pickles call it, so keep its name.
+        """
         return market_of(MarketData.checked(*parts, **facts), cls)
 
     @classmethod
@@ -130,7 +134,7 @@ class Market:
         Args:
             probabilities: the probability of each row. They are equal by default, unless a column
                 of `returns` holds them.
-            horizon: compound so many rows, or a duration such as "1y", into each scenario.
+            horizon: compound this many rows, or a duration such as "1y", into each scenario.
             count, block, seed: the number of scenarios to compound (10,000), the length of the
                 resampled blocks (the cube root of the number of rows), and the random seed (0).
 
@@ -256,8 +260,8 @@ class Market:
         """The market with your views blended into its means, by Black and Litterman's method.
 
         Args:
-            views: an asset's mean, or for a pair how far the first beats the second; both for this
-                market's period, or as "8%/y".
+            views: an asset's mean, or for a pair of assets the amount by which the first beats the
+                second; both for this market's period, or as "8%/y".
             confidence: from 0 to 1, for all views or for each. A single view moves its mean this
                 share of the way.
             weights: start from the means at which these holdings, such as market values, are
@@ -390,7 +394,7 @@ def market_of(data: MarketData, cls: type[Market] = Market) -> Market:
 
 
 def data_of(market: Any) -> MarketData:
-    """What is inside a market. Anything else is refused, so it also checks a user's argument."""
+    """The data inside a market. Anything else is refused, so this also checks a user's argument."""
     if not isinstance(market, Market):
         raise InputError(
             f"market must be a Market, not {type(market).__name__}. Make one with "

@@ -28,7 +28,9 @@ def aligned(
     mean, cov = _flat(naming.as_pandas(mean)), naming.as_pandas(cov)
     means = checks.finite("mean", mean)
     if means.ndim != 1 or means.size == 0:
-        raise InputError(f"mean has shape {means.shape}; give a flat list, one number an asset.")
+        raise InputError(
+            f"mean has shape {means.shape}; give a flat list, with one number for each asset."
+        )
     n = means.size
     checks.asset_count(n)
     matrix = checks.finite("cov", cov)
@@ -59,7 +61,7 @@ def aligned(
 def aligned_factors(
     mean: Any, loadings: Any, specific: Any, factor_cov: Any, names: Iterable[Any] | None
 ) -> tuple[Floats, Factors, list[str]]:
-    """As `aligned`, for a covariance that is given as factors."""
+    """Align the labels as `aligned` does, for a covariance that is given as factors."""
     given = {"mean": _flat(naming.as_pandas(mean)), "loadings": naming.as_pandas(loadings)}
     given["specific_variance"] = naming.as_pandas(specific)
     arrays = {name: checks.finite(name, value) for name, value in given.items()}

@@ -29,7 +29,7 @@ _FAR_TAIL = (
 
 
 def _ratio(coefficients: tuple[tuple[float, ...], ...], x: Floats) -> Floats:
-    """By Horner's rule, on both polynomials at once."""
+    """The ratio of two polynomials, both evaluated at once by Horner's rule."""
     highest, *others = np.array(coefficients).T[..., None]
     both = highest.repeat(x.size, axis=1)
     for coefficient in others:
@@ -39,7 +39,7 @@ def _ratio(coefficients: tuple[tuple[float, ...], ...], x: Floats) -> Floats:
 
 
 def risk_multiple(alpha: Floats) -> Floats:
-    """For a flat array of α in (0, 0.5)."""
+    """k = −Φ⁻¹(α), for a flat array of α in (0, 0.5)."""
     distance = 0.5 - alpha
     k = distance * _ratio(_CENTRE, np.maximum(0.180625 - distance**2, 0))
     if (tail := distance > 0.425).any():

@@ -39,11 +39,13 @@ class Period:
         """The rows of the data in a duration such as "3m"."""
         if not (found := _DURATION.fullmatch(duration)):
             raise InputError(
-                f"{name}={duration!r} is no number, nor like '1y', '3m', '1w' or '5d'."
+                f"{name}={duration!r} is neither a number nor a duration such as '1y', '3m', '1w' "
+                "or '5d'."
             )
         if self.per_year is None:
             raise InputError(
-                f"{name}={duration!r} cannot be counted. {_SAY_PERIOD} Or count in rows."
+                f"{name}={duration!r} cannot be converted to rows. {_SAY_PERIOD} Or give a number "
+                "of rows."
             )
         count, unit = checks.positive(name, float(found[1])), found[2].lower()
         if _DAILY <= self.per_year <= 366 and unit in "dw":  # days are trading days
@@ -56,7 +58,7 @@ class Period:
         return days if _DAILY <= self.per_year <= 366 else days * self.per_year / _WEEKDAYS
 
     def trading_rows(self, name: str, duration: str) -> float:
-        """As `rows`, but days are trading days in any data."""
+        """A duration in rows, as from `rows`, except that days are trading days in any data."""
         rows, (count, unit) = self.rows(name, duration), _DURATION.findall(duration)[0]
         return self.rows_in_days(float(count)) if unit in "dD" else rows
 
@@ -80,7 +82,7 @@ class Period:
         return self.times(self.factor(horizon))
 
     def in_years(self, name: str) -> float:
-        """For converting the yearly amount `name`."""
+        """The period in years, for converting the yearly amount `name`. It must be known."""
         if self.years is None:
             raise InputError(f"A yearly {name} cannot be converted. {_SAY_PERIOD}")
         return self.years

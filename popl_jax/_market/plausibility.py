@@ -34,7 +34,7 @@ def _first_reasons(names: Sequence[str], *tests: tuple[np.ndarray, str, Floats])
 def of_moments(
     names: Sequence[str], mean: Floats, sigma: Floats, per_year: float | None, rows: int | None
 ) -> Reasons:
-    """For the mean and volatility of one row."""
+    """The implausible assets, judged by the mean and volatility of one row."""
     each, rows = "a year" if per_year else "a period", rows or ASSUMED_OBSERVATIONS
     mean, sigma = mean * (per_year or 1), sigma * (per_year or 1) ** 0.5
     years, excess = rows / (per_year or 1), np.abs(mean) - _BEST_DEPOSIT
@@ -56,7 +56,7 @@ def of_returns(names: Sequence[str], returns: Floats, per_year: float | None) ->
     moves -= moves.mean(axis=0)
     size, level = np.einsum("tn,tn->n", moves, moves), moves.cumsum(axis=0)
     risky = (sigma * (per_year or 1) ** 0.5 > _QUIET) & (size > 0)
-    # Clipped, so that one fall and rebound is not taken for a habit.
+    # Clipped, so that one drop and rebound does not look like mean reversion.
     usual = 2 * np.sqrt(size / rows)
     moves = np.clip(moves, -usual, usual)
     with np.errstate(all="ignore"):

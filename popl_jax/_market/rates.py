@@ -17,7 +17,7 @@ WITH_COMMA = re.compile(r"\s*(-?\d+),(\d+)\s*(%?)\s*")
 
 
 class PerYear(NamedTuple):
-    """What was written as 5%/y, until the market's period is known."""
+    """An amount that was written as 5%/y, kept until the market's period is known."""
 
     value: Any
 
@@ -70,7 +70,7 @@ def _parsed(name: str, given: Any) -> tuple[Floats, np.ndarray]:
 
 
 def read(name: str, given: Any) -> Any:
-    """With numbers for any text, and as `PerYear` if that says so. Only 0 needs no unit then."""
+    """Parse any text into numbers, wrapped in `PerYear` if it says /y. Only 0 may omit the unit."""
     if not has_text(given):
         return given
     values, yearly = _parsed(name, given)
@@ -80,7 +80,7 @@ def read(name: str, given: Any) -> Any:
 
 
 def as_yearly(name: str, given: Any) -> Any:
-    """For an argument that is yearly whether or not it says so."""
+    """Parse an argument that is yearly whether or not it says /y."""
     return _parsed(name, given)[0] if has_text(given) else given
 
 
@@ -100,7 +100,10 @@ class RateConverter(NamedTuple):
         check: Callable[[str, Any], Any] = checks.numbers,
         typed: bool = False,
     ) -> Any:
-        """For the period. What is `typed` could have had a /y, so its lack counts against it."""
+        """The amount for the period.
+
+        If it was `typed` as text, the lack of /y makes a warning likelier.
+        """
         if isinstance(found := read(name, given), PerYear):
             unit_mistakes.warn_if_percent(name, values := check(name, found.value), "/y")
             return np.asarray(values * self.period.in_years(name))

@@ -40,7 +40,7 @@ class ScenarioSet:
     def of(
         cls, source: Source, count: int, base: Market | pd.DataFrame, rows: int | None = None
     ) -> ScenarioSet:
-        """With the assets and the period of `base`; and if they are estimates, of `rows` each."""
+        """Scenarios with the assets and period of `base`. Estimates are from `rows` rows each."""
         names = base.names if isinstance(base, Market) else list(base.columns)
         count = checks.whole("count", count, most=_MOST)
         checks.fits_in_memory(8 * count, "Ask for fewer scenarios.", "The list of scenarios")
@@ -72,7 +72,7 @@ class ScenarioSet:
         return {name: ("scenario", x[self.numbers]) for name, x in self.details.items()}
 
     def identity(self) -> list[Any]:
-        """What a store compares to tell whether it was started with these scenarios."""
+        """The value by which a store tells whether it was started with these scenarios."""
         return [self.source.identity(), self.horizon, self.order, self.numbers]
 
     def __len__(self) -> int:

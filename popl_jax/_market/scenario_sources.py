@@ -34,17 +34,17 @@ class Source(ABC):
     def own(self, index: int) -> tuple[Any, ...]: ...
 
     def only(self, numbers: np.ndarray) -> "tuple[Source, np.ndarray]":
-        """The least source that has these scenarios, and their numbers in it."""
+        """The smallest source that has these scenarios, and their numbers in it."""
         return self, numbers
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Only the fields are kept of a pickle. Before 0.5, `shrink` stood for the estimator."""
+        """Restore only the fields from a pickle. Before 0.5, `shrink` stood for the estimator."""
         if "shrink" in state:
             state = state | {"estimator": Estimator.of(None, state["shrink"])}
         vars(self).update({name: state[name] for name in self.__dataclass_fields__})
 
     def identity(self) -> list[Any]:
-        """What a store compares: the class's name and its fields."""
+        """The value that a store compares: the class's name and its fields."""
         given = {name: getattr(self, name) for name in self.__dataclass_fields__}
         if "estimator" in given:
             given["estimator"] = given["estimator"].identity(given["returns"])
@@ -131,7 +131,7 @@ class RandomShocks(Seeded):
 def _resampled(
     mean: AnyArray, root: AnyArray, observations: Any, places: Any, normal: Any, chi: Any
 ) -> Moments:
-    """By Bartlett's decomposition, whose cost does not grow with the number of observations."""
+    """One resampled estimate, by Bartlett's decomposition, which draws no single rows."""
     xp = mean.__array_namespace__()
     factor = root @ xp.concat([normal, xp.sqrt(chi), xp.zeros(1)])[places]
     shift = root @ normal[: mean.size] / xp.sqrt(observations)

@@ -48,7 +48,9 @@ def _warn_if_rows_were_meant(market: Market, observations: int) -> None:
 
 
 def _labelled(mean: Any, cov: Any) -> tuple[Any, Any]:
-    """As pandas where that can hold them; a labelled stack of covariances in the mean's order."""
+    """Convert to pandas where possible, and put a labelled stack of covariances in the mean's
+    order.
+    """
     mean, cov = naming.as_pandas(mean), naming.as_pandas(cov)
     order = naming.labels_of(mean, "columns" if hasattr(mean, "columns") else "index", "mean")
     for dim in getattr(cov, "dims", ())[1:]:
@@ -159,7 +161,7 @@ class Scenarios:
     def estimation_error(
         cls, market: Market, observations: int | None = None, count: int = 1000, *, seed: int = 0
     ) -> Scenarios:
-        """The estimates that `observations` periods drawn from `market` could have given.
+        """Resampled estimates, each from `observations` periods that are drawn from `market`.
 
         By default they are as many rows of data as the market was itself estimated from.
 
@@ -169,7 +171,10 @@ class Scenarios:
         """
         if observations is None:
             if data_of(market).observations is None:
-                raise InputError("The market does not know its observations. Pass observations=.")
+                raise InputError(
+                    "The market does not record how many observations it was estimated from. Pass "
+                    "observations=."
+                )
             return estimates_from_rows(market, market.observations, count=count, seed=seed)
         observations = checks.whole("observations", observations, 2)
         _warn_if_rows_were_meant(market, observations)
@@ -259,7 +264,7 @@ class Scenarios:
 
 
 def set_of(scenarios: object, name: str = "scenarios") -> ScenarioSet:
-    """What is inside `Scenarios`. Anything else is refused, so it also checks an argument."""
+    """The data inside `Scenarios`. Anything else is refused, so this also checks an argument."""
     if not isinstance(scenarios, Scenarios):
         raise InputError(
             f"{name} must be Scenarios, not {type(scenarios).__name__}. "

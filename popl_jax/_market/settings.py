@@ -38,7 +38,7 @@ class Settings(NamedTuple):
 
 
 def _described(constraints: Any) -> str:
-    """Such as "max_share=0.1". What is not a single number is only named."""
+    """A label such as "max_share=0.1". A field that is not a single number is only named."""
     if not isinstance(constraints, Constraints):
         return "none"
     given = {name: x for name, x in vars(constraints).items() if x is not None}

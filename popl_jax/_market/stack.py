@@ -51,7 +51,7 @@ class Estimates(NamedTuple):
         return Recipe(self.estimator.rule, (self.returns,), 3 * self.length * self.returns.shape[1])
 
     def own(self, rows: np.ndarray) -> tuple[Any, ...]:
-        """For the market of these rows."""
+        """The arrays that belong to the market of these rows alone."""
         if self.estimator.own is None:
             return (rows,)
         return self.estimator.by_user(self.returns, rows)[::-1]

@@ -19,7 +19,7 @@ _judged = ContextVar("judged", default=False)
 
 @contextmanager
 def judged_as_typed() -> Iterator[None]:
-    """For a caller that has seen the units, as in 1%/y, and has judged each amount by them."""
+    """Turn off the unit warnings, for a caller that saw the units as typed and has checked them."""
     token = _judged.set(True)
     try:
         yield
@@ -36,7 +36,7 @@ def _typical(values: Any) -> float:
 
 
 def warn_if_percent(name: str, values: Any, unit: str = "", beyond: float = 0.0) -> bool:
-    """Of 6.5 for 6.5%."""
+    """Warn if a number looks like a percentage, such as 6.5 for 6.5%."""
     if not (abs(typical := _typical(values)) >= 1 and abs(typical) > beyond):
         return False
     warn(
@@ -48,7 +48,7 @@ def warn_if_percent(name: str, values: Any, unit: str = "", beyond: float = 0.0)
 
 
 def _looks_yearly(period: Period, best: float, risk: Floats, typical: float) -> bool:
-    """From the size alone, since it may have been converted already."""
+    """Whether a rate looks yearly. Only its size is used, since it may be converted already."""
     if period.years is not None and period.years > _LIKE_A_YEAR:
         return 0.03 <= typical <= _MOST_YEARLY and typical / period.years < 0.025
     if not period.is_short(risk):
@@ -77,7 +77,7 @@ def warn_if_wrong_unit(
     moments: Callable[[], tuple[Floats, Floats]],
     typed: bool,
 ) -> None:
-    """Of a rate or a return for `period`, in a market of these means and volatilities."""
+    """Warn if a rate or a return does not look like one for `period` in this market."""
     if (_judged.get() and not typed) or not (typical := _typical(values)):
         return
     mean, risk = moments()
@@ -106,7 +106,10 @@ def loan_limit(given: Any) -> Floats:
 
 
 def _warn_of_large_limit(limit: Floats) -> None:
-    """Of a loan in money or in percent. A sweep may reach far, if it starts low."""
+    """Warn of a limit that looks like money or a percentage.
+
+    A sweep that starts low may go higher.
+    """
     if limit.max(initial=0) <= _LARGEST_LIMIT:
         return
     least, most = limit[limit > 0].min(), limit.max()
@@ -116,6 +119,6 @@ def _warn_of_large_limit(limit: Floats) -> None:
     in_percent = f"; for {size:g}% of it, write {size / 100:g}" * bool(size < 1000)
     warn(
         f"limit = {size:,.12g} allows a loan of {size:,.12g} times own capital. For a sum of "
-        f"money, divide it by own capital: 1 is as much again{in_percent}.",
+        f"money, divide it by own capital: 1 is a loan equal to own capital{in_percent}.",
         DataWarning,
     )

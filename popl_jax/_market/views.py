@@ -46,7 +46,7 @@ def confidences(given: Any, views: Mapping[Any, Any]) -> Floats:
 def implied_means(
     mean: Floats, risk: factors.Risk, weights: Floats, risk_aversion: Any, riskless: float
 ) -> Floats:
-    """Those at which `weights` are optimal. By default they keep that portfolio's own mean."""
+    """The means at which `weights` are optimal. By default that portfolio keeps its own mean."""
     if weights.sum() <= 0:
         raise InputError("weights must sum to more than 0. Give each asset's market value.")
     shares = weights / weights.sum()
@@ -70,7 +70,9 @@ def blended(
     exposure = factors.times(risk, rows.T)
     among = rows @ exposure
     if ((variance := np.diagonal(among)) <= 1e-14 * risk.diagonal().max()).any():
-        raise InputError("A view is on something riskless, whose mean is known. Remove it.")
+        raise InputError(
+            "A view is on a riskless asset or position, whose mean is known. Remove it."
+        )
     scale = np.sqrt(confidence / variance)  # which gives G a diagonal of 1
     scaled = among * np.outer(scale, scale) + np.diag(1 - confidence)
     inverse = np.linalg.pinv(scaled, 1e-12, hermitian=True) * np.outer(scale, scale)
@@ -102,13 +104,16 @@ def with_views(
         riskless = market.converter.one_amount("riskless_rate", riskless_rate)
         prior = implied_means(prior, market.risk, held, risk_aversion, riskless)
     elif risk_aversion is not None or riskless_rate:
-        raise InputError("risk_aversion and riskless_rate are for weights. Give those.")
+        raise InputError(
+            "risk_aversion and riskless_rate apply only together with weights. Give weights, or "
+            "leave them out."
+        )
     held_views = picks(views, market.names), values, confidences(confidence, views)
     tau = checks.scalar("tau", checks.non_negative("tau", tau))
     moved = market.with_moments(*blended(prior, market.risk, *held_views, tau), market.names)
     if market.scenarios is None:
         return moved
     if tau:
-        raise InputError("A view moves scenarios, but tau cannot widen them. Leave it out.")
+        raise InputError("A view shifts the scenarios, but tau cannot widen them. Leave tau out.")
     rows = market.scenarios.by_asset.T + (moved.mean - market.mean)
     return replace(moved, scenarios=EmpiricalDistribution.of(rows, market.scenarios.chances))

@@ -50,7 +50,8 @@ class FitsPortfolio:
             self.market_ = Market.from_scenarios(_io.without_failed(returns), horizon=self.horizon)  # type: ignore[arg-type]
         else:
             raise InputError(
-                "risk='cvar' goes by the rows themselves. Leave out estimator and shrinkage."
+                "risk='cvar' uses the rows themselves as scenarios. Leave out estimator and "
+                "shrinkage."
             )
         names = list(returns.columns)
         kept = np.isin(names, self.market_.names)  # a firm that failed is not in the market
@@ -70,7 +71,7 @@ class FitsPortfolio:
 
     @property
     def _interest(self) -> float:
-        """With any fees on short positions: for one row, and a unit of own capital."""
+        """The interest and any short fees, for one row and one unit of own capital."""
         found = self.solution_
         return (
             float(found.weights @ self.market_.mean - found.expected_return) / self.market_.horizon

@@ -26,7 +26,7 @@ def _programs(
 ) -> tuple[Floats, Floats, Rules]:
     """The loan is one more holding, which returns nothing and costs its rate."""
     n, (target, rate, limit) = problem.n, (points[x] for x in ("target", "rate", "limit"))
-    limit = limit * (rate < problem.mean.max())  # a dearer loan lowers both the mean and γ
+    limit = limit * (rate < problem.mean.max())  # a higher rate lowers both the mean and γ
     rate = rate * (limit > 0)
     rules, count = problem.rules or MixRules.simplex(n), target.size
     cone = rules.cone()

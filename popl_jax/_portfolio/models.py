@@ -94,7 +94,7 @@ def _solve_model(
     device: DeviceLike,
     short_fee: Any,
 ) -> ModelSolution:
-    """What the classic models share: check, read the frontier, mark what is out of reach."""
+    """Solve a classic model: check the input, read the frontier, and mark unreachable targets."""
     problem = Problem.of(market, constraints, "var", short_fee)
     route = frontier_route(problem, RunOptions.of(tol=tol, device=device))
     if "target" in inputs:

@@ -120,7 +120,7 @@ class Plan:
         return columns | {"converged": self.converged.ravel()}
 
     def _tables(self) -> list[dict[str, Any]]:
-        """Of one plan: what to trade now, and each period in short."""
+        """The tables for one plan: what to trade now, and a summary of each period."""
         weights, trades = (x.reshape(-1, len(self.names)) for x in (self.weights, self.trades))
         shown = ((weights[0] != 0) | (trades[0] != 0)).nonzero()[0]
         amounts = {"today": weights[0] - trades[0], "trade": trades[0], "holding": weights[0]}
@@ -136,13 +136,16 @@ class Plan:
 
     def _repr_html_(self) -> str:
         said = (
-            f"{points.certified_with_caveat(self.converged)} "
-            f"The rate is per {self._time_unit}, and the loan is the first period's. "
-            f"γ and the cost are of all {self.loan.shape[-1]:,}."
+            f"{points.certified_with_caveat(self.converged)} The rate is per {self._time_unit}, "
+            "and the loan is that of the first period. γ and the cost are totals over all "
+            f"{self.loan.shape[-1]:,}."
         )
         parts = [display.table(self._totals())]
         if self.gamma.size == 1:
-            parts += [display.paragraph("Of own capital:"), *map(display.table, self._tables())]
+            parts += [
+                display.paragraph("As a share of own capital:"),
+                *map(display.table, self._tables()),
+            ]
         return display.page("Plan:", said, *parts)
 
     def __repr__(self) -> str:
@@ -150,7 +153,7 @@ class Plan:
 
 
 def _aligned(markets: list[Market], first: Problem) -> list[Problem]:
-    """In the first market's order of the assets."""
+    """Each market's problem, with the assets in the first market's order."""
     names, problems = markets[0].names, {markets[0]: first}
     for i, market in enumerate(markets):
         if market not in problems:
@@ -167,14 +170,14 @@ def _check_like_periods(markets: list[Market], given: Any, rate: Floats) -> None
     if not rate.any() or len(periods) == 1:
         return
     hint = (
-        "rate is charged alike in each. Give them one horizon (--horizon), or leave rate at 0 and "
-        "give period_rates (--period-rates)."
+        "the same rate is charged in each. Give them one horizon (--horizon), or leave rate at 0 "
+        "and give period_rates (--period-rates)."
     )
     if isinstance(read("rate", given), PerYear):
         years = [period.in_years("rate") for period in periods.values()]
         if not np.allclose(years, years[0], rtol=1e-5, atol=0):
             raise InputError(
-                f"A yearly rate is not the same for periods of unlike length, but {hint}"
+                f"A yearly rate is not the same for periods of different lengths, but {hint}"
             )
     known = sorted(filter(None, periods))
     if known and known[-1] > _LIKE_LENGTHS * known[0]:
@@ -226,8 +229,8 @@ def plan(
             those that are held. Without them the first purchase is free.
         cost: the trading cost, as a share of each trade: one number, one for each asset, or a
             mapping from all of them.
-        constraints: rules that hold in every period. A `max_turnover` is for the first, from
-            `previous` or else from the holdings.
+        constraints: constraints that hold in every period. A `max_turnover` applies only to the
+            first period, and is measured from `previous` or else from the holdings.
         period_rates: one for each period, added to `rate`. A yearly one, such as "5%/y", is
             converted by the length of its own period, and one may stand for all.
 

@@ -16,7 +16,7 @@ _NOTICED = 1e-4  # of the portfolio: a smaller miss is less than a price moves i
 
 
 class Bounds(NamedTuple):
-    """In money, on sums of the holdings: a row for each asset, and one for each group."""
+    """Bounds in money on sums of the holdings, with a row for each asset and for each group."""
 
     rows: Floats
     least: Floats
@@ -28,7 +28,7 @@ class Bounds(NamedTuple):
 
 
 def _nearest_first(wanted: Floats, prices: Floats) -> Floats:
-    """Rounded down; then up, nearest first, while the money saved pays for it."""
+    """Round shares down, and then up again, nearest first, while the money saved pays for it."""
     shares = np.floor(wanted / prices + _ROUNDING)
     short = wanted / prices - shares
     saved = np.nansum(short * prices)
@@ -80,7 +80,10 @@ def _within(bounds: Bounds, wanted: Floats, prices: Floats, start: Floats) -> Fl
 
 
 def whole_shares(wanted: Floats, prices: Floats, bounds: Bounds | None) -> Floats:
-    """NaN where there is no price; that amount is bought as it is."""
+    """Whole numbers of shares.
+
+    They are NaN where there is no price, and that amount is not rounded.
+    """
     shares = _nearest_first(wanted, prices)
     if bounds is None or np.isnan(prices).all():
         return shares
@@ -92,7 +95,7 @@ def whole_shares(wanted: Floats, prices: Floats, bounds: Bounds | None) -> Float
 def checked_prices(prices: Any, names: list[str]) -> Floats:
     known = by_asset("prices", prices, names, np.nan, wider=True)
     wrong = (known <= 0) | np.isinf(known)
-    checks.refuse("prices", known, wrong, "is no price; it must be above 0.")
+    checks.refuse("prices", known, wrong, "is not a valid price; it must be above 0.")
     return known
 
 
@@ -134,23 +137,32 @@ def loan_and_cash(spent: float, capital: float) -> dict[str, Any]:
 def warn_of_rounding(
     names: list[str], wanted: Floats, amounts: Floats, prices: Floats, missed: float, today: Floats
 ) -> None:
-    """Warn of assets too dear to buy, and of bounds that whole shares miss."""
+    """Warn of assets too expensive to buy, and of bounds that whole shares miss."""
     total = wanted.sum()
     is_lost = (amounts == 0) & (np.abs(wanted) > points.HELD * total)
     for which, said, otherwise in (
-        (today == 0, "Not bought, since one share costs more than its", "leave those assets out"),
-        (today != 0, "Sold in full, since one share is more than its", "accept that"),
+        (
+            today == 0,
+            "Some assets were not bought, since one share costs more than their target",
+            "leave those assets out",
+        ),
+        (
+            today != 0,
+            "Some assets are sold in full, since one share is worth more than their target",
+            "accept that",
+        ),
     ):
-        if (dear := np.flatnonzero(is_lost & which)).size:
-            named = listed(dear, lambda i: f"{names[i]!r} ({wanted[i]:,.2f}, at {prices[i]:,.6g})")
+        if (lost := np.flatnonzero(is_lost & which)).size:
+            named = listed(lost, lambda i: f"{names[i]!r} ({wanted[i]:,.2f}, at {prices[i]:,.6g})")
             warn(
-                f"{said} amount: {named}. That is {np.abs(wanted[dear]).sum() / total:.1%} of the "
+                f"{said} amount: {named}. That is {np.abs(wanted[lost]).sum() / total:.1%} of the "
                 f"portfolio. Trade fractions of shares, or {otherwise}.",
                 DataWarning,
             )
     if missed > _NOTICED * total:
         warn(
-            f"No whole shares near the optimum keep all its bounds: these miss one by {missed:,.2f}"
-            f", or {missed / total:.2%} of the portfolio. Buy fractions of shares, or widen it.",
+            "No whole numbers of shares near the optimum satisfy all its bounds. These orders "
+            f"miss one bound by {missed:,.2f}, or {missed / total:.2%} of the portfolio. Buy "
+            "fractions of shares, or widen that bound.",
             DataWarning,
         )

@@ -76,7 +76,7 @@ class Solution(points.Points):
 
     @property
     def distribution(self) -> str:
-        """What γ is taken from: "scenarios" for CVaR on a market that has them, else "normal"."""
+        """The distribution behind γ: "scenarios" for CVaR on scenarios, else "normal"."""
         has_scenarios = self._market is not None and self._market.scenarios is not None
         return "scenarios" if self.risk == "cvar" and has_scenarios else "normal"
 
@@ -122,10 +122,11 @@ def solve(
             array, or a mapping from some names. With no deposit, the caps must sum to at least 1.
         deposit_rate: lets capital stay in the bank at this one rate, at most the lowest `rate`.
             It may be negative.
-        constraints: rules on the mix. Any method but "gradient" takes them.
+        constraints: limits on the portfolio's shares. Every method except "gradient" takes them.
         device: "cpu", "gpu", "gpu:1", a `jax.Device` or a list; by default all local ones.
         dtype: "float64" or "float32".
-        progress: force the bar on or off. By default long work has one, in a terminal or notebook.
+        progress: force the progress bar on or off. By default long work has one, in a terminal or
+            notebook.
         risk: "cvar" makes γ the mean of the worst α of the outcomes: of the market's scenarios if
             it has them, and else of its normal distribution.
         short_fee: the cost of borrowing shares, on each unit that is short: for the period, or as

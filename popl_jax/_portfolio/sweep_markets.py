@@ -156,7 +156,7 @@ class MarketSweep(Job):
     def _in_batches(
         self, run: slice, problem: Problem, points: list[Floats], out: Fields, advance: Advance
     ) -> None:
-        """With no caps on the holdings, each market's mix at an α serves every rate and limit."""
+        """Solve the markets in batches. With no caps, each mix serves every rate and limit."""
         alpha, rate, limit = points[0].ravel(), points[1][None], points[2][None]
 
         def consume(span: slice, found: Fields) -> None:
@@ -229,5 +229,5 @@ def check_same_rates(found: list[Floats]) -> None:
     if not all(np.allclose(rates, found[0], rtol=1e-12, atol=0) for rates in found):
         raise InputError(
             "The markets have different periods, so a yearly rate is a different number in each. "
-            "Give them one horizon, as with market.scaled('1y'), or sweep them apart."
+            "Give them one horizon, as with market.scaled('1y'), or sweep them separately."
         )

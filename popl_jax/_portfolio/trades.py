@@ -81,7 +81,10 @@ class Trades:
 
     def _totals(self) -> str:
         rest = f"a loan of {self.loan:,.2f}" if self.loan else f"{self.cash:,.2f} in cash"
-        return f"With capital {self.capital:,.2f}, these cost {self.cost:,.2f} and leave {rest}."
+        return (
+            f"With capital {self.capital:,.2f}, these trades cost {self.cost:,.2f} and leave "
+            f"{rest}."
+        )
 
     def _html_table(self) -> str:
         verbs = ["sell" if amount < 0 else "buy" for amount in self.amounts]
@@ -92,7 +95,7 @@ class Trades:
         return display.table(columns, whole=True) if self.names else ""
 
     def _repr_html_(self) -> str:
-        said = self._totals() if self.names else "None is worth making."
+        said = self._totals() if self.names else "No trade is worth its cost."
         return display.page("Trades:", said, self._html_table())
 
     def __repr__(self) -> str:
@@ -134,7 +137,7 @@ def _affordable(
     budget: float,
     bounds: Bounds | None,
 ) -> Floats:
-    """Rounding a sale up costs a little more, which may leave too little to pay for it."""
+    """Round the trades to fit the budget, since rounding a sale up costs a little more."""
     traded, spare = wanted.clip(0) * (wanted != today), 0.0
     for _ in range(_MOST_TRIES):
         lowered = wanted - traded * min(spare / (traded.sum() or 1), 1)
@@ -213,7 +216,7 @@ def trades_for(
     fractional: bool,
     problem: Any,
 ) -> Trades:
-    """From holdings in money to others, within the rules or caps of `problem`."""
+    """The trades from today's holdings to the wanted ones, within the constraints of `problem`."""
     known, costs = checked_prices(prices, names), np.broadcast_to(costs, len(names))
     target = rounded(today, wanted, capital, costs, None if fractional else known, problem)
     return trades_between(today, target, names, capital, costs, known)

@@ -44,7 +44,7 @@ class Timing(NamedTuple):
 
 
 def _jobs(size: float) -> list[Job]:
-    """On made-up data, so that nothing is downloaded."""
+    """The jobs to time. They use made-up data, so that nothing is downloaded."""
     rng, (markets, points, accounts) = (
         np.random.default_rng(0),
         (max(round(size * x), 2) for x in (8192, 32768, 5000)),
@@ -83,7 +83,7 @@ def _jobs(size: float) -> list[Job]:
 
 
 def devices() -> dict[str, str]:
-    """Each by its name as an argument, with its kind. The CPU is first."""
+    """A description of each device, by the name that `device=` takes. The CPU is first."""
     found = {"cpu": f"cpu, {workers()} threads"}
     others = [device for device in jax.local_devices() if device.platform != "cpu"]
     return found | {

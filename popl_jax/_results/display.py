@@ -15,7 +15,7 @@ _MOST_ROWS = 20
 
 
 def shown_rows(count: int) -> np.ndarray:
-    """All, or the first few and the last."""
+    """The rows to show: all of them, or the first few and the last few."""
     if count <= _MOST_ROWS:
         return np.arange(count)
     return np.r_[: _MOST_ROWS // 2, count - _MOST_ROWS // 2 : count]
@@ -39,8 +39,11 @@ def _row(names: Sequence[str], values: Sequence[Any]) -> str:
 def table(
     columns: Mapping[str, Any], period: str = "", count: int | None = None, whole: bool = False
 ) -> str:
-    """With a `count`, the columns have only the `shown_rows` of so many. A list to act on is
-    shown `whole`."""
+    """An HTML table.
+
+    If `count` is given, the columns hold only the `shown_rows` of that many. A list that the reader
+    will act on is shown `whole`.
+    """
     if count is None:
         count = len(next(iter(columns.values())))
         kept = range(count) if whole else shown_rows(count)

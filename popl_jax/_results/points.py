@@ -62,7 +62,11 @@ def largest(weights: np.ndarray, names: list[str], most: int, written: str = ".1
 
 
 def for_people(columns: dict[str, Any]) -> dict[str, Any]:
-    """What names a row comes first, though programs find it last; and no limit is called safe."""
+    """The columns for a table on screen.
+
+    Those that name a row come first, although exports have them last. `safe_limit` is renamed,
+    since that limit is not safe.
+    """
     if "max_assets" in columns:
         columns = {"max_assets": columns["max_assets"]} | columns
     if "funding_rate" in columns:
@@ -78,8 +82,10 @@ def certified(converged: Any) -> str:
 
 
 def certified_with_caveat(converged: Any) -> str:
-    """After a calm market, "certified" may stand beside a γ that the next year will not reach."""
-    caveat = "The proof is for the estimates given; real returns can fall far short of them."
+    """The certificate, with a caveat: after a calm market, the next year may not reach this γ."""
+    caveat = (
+        "The proof assumes that the estimates are right; real returns can fall far short of them."
+    )
     return f"{certified(converged)} {caveat}"
 
 
@@ -103,7 +109,7 @@ def varying(result: Any, inputs: Iterable[str]) -> dict[str, np.ndarray]:
 
 
 class Points:
-    """What the results share that have one portfolio at each point."""
+    """The base class of results that have one portfolio at each point."""
 
     _COLUMNS: ClassVar[tuple[str, ...]]
 
@@ -127,7 +133,7 @@ class Points:
         return table if self.converged.ndim else table.iloc[0].rename("weight")
 
     def _figures(self: Any) -> dict[str, Any]:
-        """Those that a notebook shows for each point."""
+        """The figures that a notebook shows for each point."""
         return {name: x for name in self._COLUMNS if (x := getattr(self, name)) is not None}
 
     def _notes(self: Any) -> list[str]:
@@ -144,7 +150,9 @@ class Points:
             columns["holdings"] = [largest(row, names, 3) for row in weights]
         elif (own := held(weights[0])).size:
             shares = quantities.percents(weights[0, own])
-            lists = [display.table({"asset": [names[i] for i in own], "of own capital": shares})]
+            lists = [
+                display.table({"asset": [names[i] for i in own], "share of own capital": shares})
+            ]
         notes = self._notes()
         if tail := tail_of(self):
             notes = [*notes, f"γ, and so each ceiling, is the mean of the worst α of {tail}."]

@@ -15,26 +15,26 @@ _TITLES = {
     TIMED: {
         "gamma": "return γ, met with probability 1 − α",
         "value_at_risk": "return that is met with probability 1 − α",
-        "tail_return": "mean of the mix's worst α of periods",
+        "tail_return": "mean return of the portfolio's worst α of periods",
         "rate": "interest rate L",
-        "funding_rate": "lender's cost of money",
+        "funding_rate": "lender's funding rate",
         "ceiling": "highest rate at which the loan is taken",
         "paid_rate": "mean floating rate that the loan paid",
-        "floor_if_halved": "floor, with capital held against prices that halve at once",
+        "floor_if_halved": "floor, with capital held against an immediate 50% price drop",
         "net_margin": "profit for each unit lent",
         "return_on_capital": "profit for each unit of the lender's capital",
         "floor": "rate at which the lender breaks even",
-        "rival_rate": "a rival's rate",
+        "rival_rate": "competitor's rate",
         "best_rate": "rate that earns the lender most",
         "rate_alone": "rate that this α would get alone",
         "alpha_rates": "rate that this α would get alone",
-        "alpha_rates_claim": "lender's gain that the rates by α claim",
+        "alpha_rates_claim": "lender's apparent gain from a rate for each α",
         "alpha_rates_gain": "lender's gain once all claim the cheapest rate",
         "expected_return": "expected return",
         "volatility": "volatility",
         "mean": "mean return",
         "target": "target return",
-        "mix_return": "return of the mix",
+        "mix_return": "return of the portfolio without a loan",
         "return": "return",
         "borrower_return": "borrower's return",
         "borrower_gain": "borrower's gain in γ",
@@ -46,7 +46,7 @@ _TITLES = {
         "growth": "compounded growth",
         "trading_cost": "cost of trading",
         "mean_shift": "shift in the means",
-        "gap": "proved bound on the shortfall in γ",
+        "gap": "duality gap: a bound on the distance from the optimal γ",
     },
     FRACTION: {
         "alpha": "risk tolerance α",
@@ -55,18 +55,18 @@ _TITLES = {
         "offered": "share of borrowers with an offer",
         "uptake": "share of loans taken",
         "breach_rate": "share of periods with a return under γ",
-        "breach_probability": "chance of a return under γ",
-        "estimation_breach": "chance that an estimated promise is broken",
-        "default_probability": "chance of default",
-        "call_probability": "chance of a margin call",
-        "call_rate": "share of loans that were called",
+        "breach_probability": "probability of a return under γ",
+        "estimation_breach": "probability of a return under the estimated γ",
+        "default_probability": "probability of default",
+        "call_probability": "probability of a margin call",
+        "call_rate": "share of loans with a margin call",
         "clients": "share of the clients",
-        "haircut": "fall that is seldom exceeded before a sale",
-        "lending_value": "most debt for each unit of collateral",
-        "turnover": "half the change in the mix, from its drifted weights",
-        "annual_return": "compounded return a year",
-        "annual_volatility": "volatility a year",
-        "drawdown": "deepest fall from a peak",
+        "haircut": "price drop that is seldom exceeded before liquidation",
+        "lending_value": "maximum loan-to-value",
+        "turnover": "half the sum of the changes from the drifted weights",
+        "annual_return": "compound annual return",
+        "annual_volatility": "annual volatility",
+        "drawdown": "maximum drawdown",
         "cost": "cost of trading",
         "time": "share of the loan's term",
         "loan_to_value": "1 − equity/collateral",
@@ -77,16 +77,16 @@ _TITLES = {
         "losing_windows": "share of the windows with a negative profit",
         "loose_accounts": "share of the accounts whose terms are looser than US rules allow",
         "losing_paths": "share of the paths with a negative profit",
-        "lowest_index": "index's lowest level, from 1",
-        "proxied": "share of the collateral that rests on a proxy",
+        "lowest_index": "lowest level of the index, starting from 1",
+        "proxied": "share of the collateral that is priced by a proxy",
     },
     MONEY: {
         "debt": "debt",
-        "lent": "all that is lent",
+        "lent": "total amount lent",
         "balance": "debt of the accounts that stay",
         "tier": "lowest balance of the account's tier",
         "interest": "interest earned",
-        "funding_cost": "cost of the money lent",
+        "funding_cost": "cost of funding",
         "profit": "interest less funding and loss",
         "net_interest": "interest less funding at the latest rates, if nobody is called or leaves",
         "profit_if_all_stay": "profit with no attrition",
@@ -94,16 +94,16 @@ _TITLES = {
         "lost_interest": "interest from the liquidations to the end of the term",
         "loss_if_halved": "loss if every holding moves against the account by half, at once",
         "risk_capital": "capital that the lender holds against losses",
-        "tail_loss": "mean loss over the book's worst starts",
+        "tail_loss": "contribution to the book's expected shortfall",
         "episode_loss": "loss in the episode",
         "expected_loss_of_book": "book's mean loss",
         "worst_loss_of_book": "book's worst loss",
-        "expected_shortfall": "book's mean loss over its worst starts",
+        "expected_shortfall": "book's expected shortfall",
     },
     MULTIPLE: {
         "limit": "loan limit M",
         "safe_limit": "limit at which the lender only breaks even on average",
-        "lending_limit": "most that may be lent against the mix",
+        "lending_limit": "largest loan against the portfolio",
         "loan": "loan",
         "demand": "loan of a borrower who knows the scenario",
         "weights": "holding",
@@ -117,19 +117,19 @@ _TITLES = {
         "kupiec_pvalue": "Kupiec's p-value",
         "volatility_factor": "factor on the volatilities",
         "correlation_shift": "shift in the correlations",
-        "mix_value": "value of the mix, from 1",
-        "under_margin": "under the margin on the first day",
+        "mix_value": "value of the portfolio, starting from 1",
+        "under_margin": "below the maintenance margin on the first day",
         "looser_than_us": "looser than US rules allow",
         "days_to_sell": "trading days that the slowest position takes to sell",
         "years": "length of the scenario, in years",
-        "beta": "log return for each unit of the index's",
+        "beta": "beta to the index, in log returns",
         "assets": "assets that can be bought",
         "calls": "accounts that were called",
-        "called": "sold after a margin call",
+        "called": "liquidated after a margin call",
         "declined": "the rate is not under the borrower's ceiling",
         "call_unseen": "no path reached a call",
         "loss_unseen": "no window of the history had a loss",
-        "episode_crash": "day of the margin calls that lost most",
+        "episode_crash": "day of the margin calls with the largest loss",
         "default_unseen": "no path reached a default",
         "breach_unseen": "no path reached a breach",
     },
@@ -194,14 +194,14 @@ def labelled(dataset: "xr.Dataset") -> "xr.Dataset":
 
 
 def in_money(dataset: "xr.Dataset", *names: str) -> "xr.Dataset":
-    """For figures that elsewhere are fractions."""
+    """Mark these variables as money, although their names are fractions in other results."""
     for name in names:
         dataset[name].attrs["units"] = MONEY
     return dataset
 
 
 def money(value: Any, digits: int | None = None) -> str:
-    """To so many `digits`; else in whole units, unless it is small."""
+    """An amount to `digits` significant digits; by default in whole units, unless it is small."""
     if not value or not math.isfinite(value):
         return "-" if value else "0"
     places = (digits or 3) - 1 - math.floor(math.log10(abs(value)))
@@ -209,14 +209,14 @@ def money(value: Any, digits: int | None = None) -> str:
 
 
 def percent(value: Any) -> str:
-    """To two decimals, or to two digits where those would hide it."""
+    """A percentage to two decimals, or to two digits if two decimals would hide it."""
     if not math.isfinite(value):
         return "-" if math.isnan(value) else "none"
     return f"{100 * value:.2g}%" if 0 < abs(value) < 1e-3 else f"{value + 0:,.2%}"
 
 
 def percent_down(value: Any) -> str:
-    """For a rate just under a ceiling: rounded up, it would lose that client."""
+    """A percentage rounded down, since a rate rounded up past a ceiling loses that client."""
     step = 1e-4 if not 0 < value < 1e-3 else 10.0 ** (math.floor(math.log10(value)) - 1)
     return percent(math.floor(value / step + 1e-9) * step)
 
@@ -255,7 +255,7 @@ def priced(shares: np.ndarray, prices: np.ndarray) -> dict[str, list[Cell]]:
 
 
 def cell(name: str, value: Any) -> str:
-    """The figure `name`, as a table for people has it."""
+    """The figure `name`, written for a table on screen."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "NO" if name == "converged" else "no"
     if not isinstance(value, float | np.floating):

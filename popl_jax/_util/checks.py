@@ -28,7 +28,7 @@ _ALWAYS_FITS = 2**26  # bytes; not worth asking the system about
 
 
 def refuse(name: str, values: Floats, wrong: NDArray[np.bool_], reason: str) -> None:
-    """Raise for the first wrong entry, if there is one."""
+    """Raise an `InputError` for the first wrong entry, if there is one."""
     if wrong.any():
         index = np.unravel_index(np.argmax(wrong), values.shape)
         where = f"[{', '.join(map(str, index))}]" if values.size > 1 else ""
@@ -57,7 +57,7 @@ def unshared(value: Any) -> Any:
 
 
 def numbers(name: str, value: Any) -> Floats:
-    """As an array of float64, which may hold NaN."""
+    """The value as an array of float64, which may hold NaN."""
     try:
         array = np.asarray(value)
         if array.dtype.kind in "fiuO" and value is not None and not np.ma.is_masked(value):
@@ -103,7 +103,9 @@ def risk_levels(value: Any) -> Floats:
         fraction = typed / 100 if typed >= 1 else typed
         if 0 < fraction < 1 and fraction != 0.5:
             hint = f"Did you mean {min(fraction, 1 - fraction):.6g}?"
-        reason = f"is outside (0, 0.5). It is the chance of falling short, as a fraction. {hint}"
+        reason = (
+            f"is outside (0, 0.5). It is the probability of a return below γ, as a fraction. {hint}"
+        )
         refuse("alpha", alpha, wrong, reason)
     return alpha
 
@@ -127,7 +129,7 @@ def positive(name: str, value: ArrayLike) -> float:
 
 
 def whole(name: str, value: Any, least: int = 1, most: float = 2**63 - 1) -> int:
-    """As an int from `least` to `most`."""
+    """The value as an int, which must be from `least` to `most`."""
     is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not is_whole or value < least:
         raise InputError(f"{name} = {value!r} must be a whole number, {least} or more.")
@@ -141,7 +143,7 @@ def seed(value: Any) -> int:
 
 
 def block_length(given: int | None, rows: int) -> int:
-    """For resampling a history in blocks."""
+    """The block length for resampling a history: by default, the cube root of its rows."""
     return round(rows ** (1 / 3)) if given is None else whole("block", given)
 
 
@@ -173,7 +175,7 @@ def broadcast_shape(**arrays: Floats) -> tuple[int, ...]:
 
 
 def _free_memory() -> int:
-    """In bytes, within any limit that a container sets."""
+    """The free memory in bytes, within any limit that a container sets."""
     import psutil
 
     free = psutil.virtual_memory().available
@@ -196,7 +198,9 @@ def fits_in_memory(size: int, hint: str, what: str = "The result") -> None:
 def asset_count(count: int, source: str = "The market", wide: bool = False) -> None:
     """Refuse too many assets. A `wide` market needs no whole covariance."""
     if count > (most := MAX_WIDE_ASSETS if wide else MAX_ASSETS):
-        more = "" if wide else " With shrinkage=True, a history may have more, for solving."
+        more = (
+            "" if wide else " With shrinkage=True, a history with more assets can still be solved."
+        )
         raise InputError(
             f"{source} has {count:,} assets; the limit is {most:,}. "
             f"Keep fewer, or check that assets are the columns and not the rows.{more}"

@@ -35,7 +35,10 @@ def listed(items: Iterable[Any], show: Callable[[Any], str] = repr, most: int = 
 
 
 def missing_extra(feature: str, extra: str) -> InputError:
-    """It names the packages, since an install from a wheel has no folder to run pip in."""
+    """The error for a missing extra.
+
+    It names the packages, since an install from a wheel has no folder to run pip in.
+    """
     from importlib import metadata
 
     hint = f'In the popl-jax folder, run: pip install ".[{extra}]"'
@@ -79,7 +82,7 @@ def collected(*categories: type[Warning]) -> Iterator[list[Warning]]:
 
 @contextmanager
 def warned_once() -> Iterator[list[str]]:
-    """Each distinct warning of the block is issued once, at its end, and its text is listed."""
+    """Issue each distinct warning of the block once, at its end, and list the texts."""
     texts: list[str] = []
     found: list[Warning] = []
     try:

@@ -17,7 +17,7 @@ def default_names(count: int) -> list[str]:
 
 
 def unique_names(names: Iterable[Any], source: str) -> list[str]:
-    """As text. A repeated name is refused."""
+    """The names as strings. A repeated name is refused."""
     if isinstance(names, str | set) or not isinstance(names, Iterable):
         raise InputError(f"{source} must be a list with one name for each asset, not {names!r}.")
     texts = [str(name) for name in names]
@@ -28,7 +28,10 @@ def unique_names(names: Iterable[Any], source: str) -> list[str]:
 
 
 def as_labels(names: Sequence[str]) -> np.ndarray:
-    """For a dataset. NumPy gives every text the size of the longest, so long ones stay objects."""
+    """The names as labels for a dataset.
+
+    Long ones stay objects, since NumPy gives every string the size of the longest.
+    """
     return np.array(names, object if max(map(len, names), default=0) > _LONG_NAME else str)
 
 
@@ -82,14 +85,14 @@ def labels_of(
 
 
 def order_by_name(wanted: list[str], labels: list[str], source: str) -> list[int]:
-    """As `positions`; but as many assets are taken in their order if either side has no names."""
+    """The `positions` of the names; or their own order, if either side has only default names."""
     if len(wanted) == len(labels) and default_names(len(wanted)) in (wanted, labels):
         return list(range(len(wanted)))
     return positions(wanted, labels, source)
 
 
 def positions(wanted: Sequence[str], labels: Sequence[str], source: str) -> list[int]:
-    """Where each wanted name stands among `labels`, which must hold just those names."""
+    """The position of each wanted name among `labels`, which must hold just those names."""
     where = {label: i for i, label in enumerate(labels)}
     missing, extra = [name for name in wanted if name not in where], set(labels) - set(wanted)
     if missing or extra:

@@ -40,7 +40,7 @@ def _position(key: Any, count: int) -> int | None:
 
 
 def _warn_if_ambiguous(what: str, keys: list[Any], named: list[Any], placed: list[Any]) -> None:
-    """Of numbers that are one asset's name and another's position."""
+    """Warn of numbers that are one asset's name and another asset's position."""
     readings = list(zip(keys, named, placed, strict=True))
     if not (both := [key for key, i, j in readings if None not in (i, j) and i != j]):
         return
@@ -55,7 +55,7 @@ def _warn_if_ambiguous(what: str, keys: list[Any], named: list[Any], placed: lis
 
 
 def places_of(what: str, keys: Iterable[Any], names: Names, wider: bool = False) -> list[Any]:
-    """Where each key stands. If they may be `wider` than the market, one that it lacks is None."""
+    """The position of each key. If `wider` is set, a key that the market lacks gives None."""
     keys, has_names = [_plain(key) for key in keys], not isinstance(names, range)
     by_name = {name: i for i, name in enumerate(names)} if has_names else {}
     named = [by_name.get(str(key)) for key in keys]
@@ -101,7 +101,9 @@ def for_each(what: str, given: Any, names: Names) -> list[Any]:
     if not found and len(values) == len(names) and names == naming.default_names(len(names)):
         return values  # the market has no names of its own to go by
     if lacking := [name for i, name in enumerate(names) if i not in found]:
-        raise InputError(f"{what} says nothing of {listed(lacking)}. Add each asset of the market.")
+        raise InputError(
+            f"{what} has no entry for {listed(lacking)}. Add each asset of the market."
+        )
     return [found[i] for i in range(len(names))]
 
 
@@ -114,14 +116,14 @@ def _values(given: Any) -> list[Any]:
 
 
 def has_numbers(given: Any) -> bool:
-    """As positions do, and a mapping to numbers."""
+    """Whether `given` is a list of positions, or a mapping to numbers."""
     if hasattr(given, "items") and any(isinstance(x, Real) for x in _values(given)):
         return True
     return any(isinstance(x, Integral) for x in given)
 
 
 def marked_by_numbers(what: str, given: Any, names: Names) -> Any:
-    """Of a mapping from assets to numbers, those that have 1. Anything else is left as it is."""
+    """The assets that a mapping to 0 and 1 marks with 1. Anything else is returned as it is."""
     if not hasattr(given, "items") or is_mask(what, given):
         return given
     by_asset = isinstance(given, Mapping) or all(
@@ -177,9 +179,9 @@ def selected(assets: Any, exclude: Any, names: list[str]) -> list[int]:
 def by_asset(
     what: str, given: Any, names: list[str], default: float, wider: bool = False
 ) -> Floats:
-    """One number, one for each asset, or a mapping from some of them, as one for each.
+    """One number for each asset, from a single number, a list, or a mapping from some assets.
 
-    A mapping that may be `wider` can have other assets too, as long as it has one of these.
+    If `wider` is set, a mapping may have other assets too, as long as it has one of these.
     """
     given = naming.as_pandas(given)
     values = np.full(len(names), default, float)

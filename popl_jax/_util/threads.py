@@ -29,7 +29,7 @@ def _blas(with_scipy: bool) -> list[Any]:
 
 
 def load_lapack() -> None:
-    """Before JAX first calls it, since `serial_blas` can limit only what is loaded."""
+    """Load LAPACK before JAX first calls it, since `serial_blas` can limit only what is loaded."""
     import scipy.linalg  # noqa: F401
 
 
@@ -38,7 +38,7 @@ _blas_lock = threading.Lock()
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """On small matrices, or beside our own threads, BLAS threads only spin."""
+    """Limit BLAS to one thread, since more only spin on small matrices or beside ours."""
     if not _blas_lock.acquire(blocking=False):  # another call holds the limit, and will lift it
         yield
         return

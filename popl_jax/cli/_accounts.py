@@ -73,7 +73,8 @@ def take_reading(options: dict[str, Any], has_file: bool) -> dict[str, Any]:
     given = {name: x for name in _READING if (x := options.pop(name)) is not None}
     if given and not has_file:
         raise pj.InputError(
-            f"--{next(iter(given)).replace('_', '-')} is for --holdings. Give those."
+            f"--{next(iter(given)).replace('_', '-')} applies only with --holdings. Add that, or "
+            "remove it."
         )
     check_exchange_rates(given.get("exchange_rates"))
     return {name.removeprefix("holdings_"): x for name, x in given.items()}
@@ -115,7 +116,7 @@ def wishes_and_choice(
     required=True,
     help="The interest rate on the loan, such as 6.5%/y.",
 )
-@click.option("--capital", type=opt.MONEY, help="Your own money.")
+@click.option("--capital", type=opt.MONEY, help="Your own capital, as an amount of money.")
 @click.option("--holdings", metavar="FILE", help="Your broker's export of positions.")
 @click.option(
     "--alpha",

@@ -69,7 +69,9 @@ def _of_study(run: "Run", result: Any, summary: Any, by: str) -> list[str]:
             _tables.prose(str(error)),
         ]
     best, later = (_tables.text_table(x, run.report.period) for x in short_tables(ranking, _TOP))
-    said = _tables.prose(f"The best of many settings is flattered. {in_words(ranking)}")
+    said = _tables.prose(
+        f"The best of many settings looks better than it will be in future. {in_words(ranking)}"
+    )
     return [
         f"The best by {by.replace('_', ' ').replace('sharpe', 'Sharpe')}, over all "
         f"periods:\n{best}",
@@ -105,7 +107,7 @@ def _of_study(run: "Run", result: Any, summary: Any, by: str) -> list[str]:
 @click.option(
     "--maintenance",
     type=opt.NUMBER,
-    help="The maintenance margin: call a loan when equity is under this share of the assets.",
+    help="The maintenance margin: call a loan when equity falls below this share of the assets.",
 )
 @opt.together(opt.delay, opt.slippage, opt.delisting_return)
 @click.option(
@@ -129,7 +131,9 @@ def backtest(
     from ._setup import client_at, start
 
     if options["weights"] and not (full or options["store"]):
-        raise pj.InputError("--weights is for --full or --store. Add one, or drop it.")
+        raise pj.InputError(
+            "--weights applies only with --full or --store. Add one of those, or remove it."
+        )
     rates, estimators = _policies.take_rate_file(options, "funding_rate"), options["estimator"]
     shrinkage, options["estimator"] = (
         options["shrinkage"] or None,

@@ -65,7 +65,9 @@ how_to_read = opt.together(
 
 def refuse_without_book(options: dict[str, Any], *others: str) -> None:
     if given := [name for name in (*_READING, *others) if options.pop(name) not in (None, ())]:
-        raise pj.InputError(f"--{given[0].replace('_', '-')} is for --book. Give one, or drop it.")
+        raise pj.InputError(
+            f"--{given[0].replace('_', '-')} applies only with --book. Add that, or remove it."
+        )
 
 
 def read(path: str, run: Any, history: Any, options: dict[str, Any]) -> tuple[Any, Any]:
@@ -90,9 +92,12 @@ def _course(run: Any, options: dict[str, Any]) -> dict[str, Any]:
         delay = delays if delays[1:] else delays[0]
         return {"horizon": run.horizon, "delay": delay, "starts": starts or None}
     if starts or any(map(_margins.was_typed, ("horizon", "delay"))):
-        raise pj.InputError("A --shock takes no time. Drop --from, --horizon and --delay.")
+        raise pj.InputError("A --shock is instantaneous. Remove --from, --horizon and --delay.")
     if isinstance(shock, list):
-        raise pj.InputError("--shock names its assets, as in AAA=-40%,-10% for AAA and the rest.")
+        raise pj.InputError(
+            "--shock needs the names of its assets, as in AAA=-40%,-10% for AAA and for all the "
+            "others."
+        )
     return {
         "shock": {x or "*": move for x, move in shock.items()} if isinstance(shock, dict) else shock
     }
@@ -108,7 +113,9 @@ def _clients(typed: dict[str, str] | None) -> dict[float, float] | None:
 def _checked_rows(by: str | None, options: dict[str, Any]) -> str:
     """The rows to export: those that --by names, or else those of what was asked for."""
     if by and not options["output"] and options["form"] in (None, "table"):
-        raise pj.InputError("--by chooses the rows of --output or --format. Give one, or drop it.")
+        raise pj.InputError(
+            "--by chooses the rows of --output or --format. Add one of those, or remove --by."
+        )
     if by == "period" and not options["periods"]:
         raise pj.InputError("--by period needs periods. Name some, as in --period 2008,2020.")
     needs = dict.fromkeys(_ROWS[-4:-2], "scenario") | dict.fromkeys(_ROWS[-2:], "concentration")
@@ -262,11 +269,11 @@ def book(path: str, scheduler: str | None, top: int, by: str | None, **options: 
     refuse_overwriting(tuple(sources), options["output"], options["plot"])
     files, top = _policies.take_rate_files(options), checks.whole("--top", top)
     if options["periods"] and options["shock"] is not None:
-        raise pj.InputError("A --shock takes no time. Drop --period.")
+        raise pj.InputError("A --shock is instantaneous. Remove --period.")
     by, periods = _checked_rows(by, options), [x for typed in options.pop("periods") for x in typed]
     for name, needed in (("fall", "concentration"), ("seed", "scenario")):
         if _margins.was_typed(name) and not options[needed]:
-            raise pj.InputError(f"--{name} is for --{needed}. Add that, or drop it.")
+            raise pj.InputError(f"--{name} applies only with --{needed}. Add that, or remove it.")
     fall, seed, jumps = (options.pop(name) for name in ("fall", "seed", "concentration"))
     maintenance = _margins.take_maintenance(options)
     rules = {text: _margins.rule_of("--rule", text, maintenance) for text in options.pop("rule")}
@@ -286,7 +293,7 @@ def book(path: str, scheduler: str | None, top: int, by: str | None, **options: 
     result = study.review.result
     is_free = "profit" not in result or not result["funding_cost"].any()
     if "floor" in result and result["loss"].any() and is_free and not result.attrs["funding_rate"]:
-        note("note: the floors are for a lender who pays nothing for money. Add --funding-rate.")
+        note("note: the floors assume that the lender's funding costs nothing. Add --funding-rate.")
     for sentence in study.review.looser_than_us():
         note(f"note: {sentence}")
     shows_income = bool(periods or options["policies"] or not is_free)

@@ -9,9 +9,10 @@ UNREADABLE = r"Error reading persistent compilation cache entry for '([\w<>-]+)'
 
 
 def explained(warning: str) -> str | None:
-    """What is left to say of a warning, once a cut-off file that it tells of is out of the way.
+    """The warning to show, or None if it was about a truncated cache file that is now deleted.
 
-    JAX warns before it compiles, so it then writes the file anew. It names only the kernel.
+    JAX warns before it compiles, so it then writes the file again. Its warning names only the
+    kernel.
     """
     if (found := re.match(UNREADABLE, warning)) is None:
         return warning

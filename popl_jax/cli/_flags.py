@@ -11,7 +11,7 @@ known_flags: ContextVar[Collection[str]] = ContextVar("known_flags", default=())
 
 
 def with_flags(message: str) -> str:
-    """With a flag after each argument that the running command has, unless it is there already."""
+    """The message with the command's flag after each Python argument that lacks one."""
 
     def annotated(match: re.Match[str]) -> str:
         flag, value = f"--{match[1].replace('_', '-')}", match[2] or match[4]

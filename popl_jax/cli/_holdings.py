@@ -85,7 +85,9 @@ def holdings(
         rows = rows_frame(account.entries)
         shown.show([rows], lambda: _text(rows, account.read, account.reconciliation))
         write(plain_table(account))
-        held = account.checked("" if output else " With -o plain.csv, you get a file to correct.")
+        held = account.checked(
+            "" if output else " Add -o plain.csv to get a file that you can correct."
+        )
     if output and held.exchange_rates:
         note(
             "note: pass --exchange-rates with that file too, if your history is in another "

@@ -36,7 +36,7 @@ def _scenarios(run: "Run", market: Any, options: dict[str, Any]) -> tuple[Any, s
     )
     if unused := sorted(set(given) - _USES[kind]):
         raise pj.InputError(
-            f"--{unused[0].replace('_', '-')} does not apply to --scenarios {kind}. Drop it."
+            f"--{unused[0].replace('_', '-')} does not apply to --scenarios {kind}. Remove it."
         )
     if kind == "shocks":
         if not set(given) & set(_SHOCKS):
@@ -108,7 +108,10 @@ def stress(scheduler: str | None, full: bool, by: tuple[Apart, ...], **options: 
     def text() -> str:
         heading = f"{result.sizes['scenario']:,} scenarios: {what}."
         if mixed := [x for x in ("alpha", "limit") if x not in by and result.sizes[x] > 1]:
-            heading += f" Means over {' and '.join(mixed)}; --by {mixed[0]} keeps them apart."
+            heading += (
+                f" The figures are means over {' and '.join(mixed)}. Add --by {mixed[0]} to see "
+                "them separately."
+            )
         lines, keys = [_tables.prose(heading)], ["policy", *dict.fromkeys(by)]
         others = [name for name in summary if name not in (*keys, *_INFORMED)]
         for title, names in (

@@ -13,7 +13,9 @@ from ._numbers import number
 if TYPE_CHECKING:
     from ._setup import Run
 
-_SPELLINGS = "50%/25% (lent/maintenance), 50%, /30%, 50%/25%/30% (with a margin for shorts), us"
+_SPELLINGS = (
+    "50%/25% (loan-to-value/maintenance), 50%, /30%, 50%/25%/30% (with a margin for shorts), us"
+)
 
 jump = click.option(
     "--jump",
@@ -46,7 +48,10 @@ def was_typed(name: str) -> bool:
 
 
 def take_maintenance(options: dict[str, Any]) -> Any:
-    """As the library takes it. If it was not typed, a book's own margins come first."""
+    """The maintenance margin for the library.
+
+    If none was typed, a book's own margins come first.
+    """
     from popl_jax._lending.limits.margins import OTHERS, USUAL_MAINTENANCE
 
     def starred(typed: Any) -> Any:
@@ -74,7 +79,7 @@ def rule_of(flag: str, text: str, usual: Any) -> Any:
         return pj.Margins(own[0], number(lent) if lent else None, short)
     except ValueError:
         known = ", ".join([_SPELLINGS, *names[1:]])
-        raise pj.InputError(f"{flag} {text} is not like {known}.") from None
+        raise pj.InputError(f"{flag} {text} must have one of these forms: {known}.") from None
 
 
 def take_caution(options: dict[str, Any], run: "Run") -> dict[str, Any]:
@@ -90,11 +95,11 @@ def take_caution(options: dict[str, Any], run: "Run") -> dict[str, Any]:
     if path is None:
         if scale is not None or part is not None:
             flag = "--participation" if scale is None else "--volume-scale"
-            raise pj.InputError(f"{flag} is for --volume. Give that, or drop it.")
+            raise pj.InputError(f"{flag} applies only with --volume. Add that, or remove it.")
         return found
     scale = 1 if scale is None else checks.positive("--volume-scale", scale)
     traded = _io.read_volumes(path, run.hints.dayfirst) * scale
     usual = traded.where(traded > 0).median()
     usual = usual.median() if traded.ndim == 2 else usual  # type: ignore[union-attr]
-    note(f"read {path} as money traded a day: {usual:,.0f} for a typical asset")
+    note(f"read {path} as the value traded each day: {usual:,.0f} for a typical asset")
     return found | {"volume": traded} | ({} if part is None else {"participation": part})

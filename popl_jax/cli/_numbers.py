@@ -72,7 +72,7 @@ def _listed(flag: str, text: str, fractions: bool) -> list[str]:
 
 
 def timed(read: Callable[[str], Any], text: str) -> Any:
-    """What `read` makes of the text, as `PerYear` if it says /y."""
+    """Parse the text with `read`, and wrap the result in `PerYear` if the text says /y."""
     if not PER_YEAR.search(text):
         return read(text)
     amounts = [x for piece in text.split(",") for x in piece.split(":")[:2]]
@@ -100,7 +100,7 @@ class _Spelling(click.ParamType):
         except InputError:
             raise
         except ValueError:
-            self.fail(f"{value!r} is not like {self.example}.", param, ctx)
+            self.fail(f"{value!r} is not valid. Write it as {self.example}.", param, ctx)
 
 
 class Number(_Spelling):
@@ -209,7 +209,7 @@ class ByAsset(_Spelling):
 
 
 def by_asset(typed: Any, names: list[str]) -> Any:
-    """What `ByAsset` read, as the library takes it."""
+    """Convert what `ByAsset` read to the form that the library takes."""
     if not isinstance(typed, dict) or "" not in typed:
         return typed
     return dict.fromkeys(names, typed[""]) | {name: x for name, x in typed.items() if name}

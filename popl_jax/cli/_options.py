@@ -36,7 +36,7 @@ def optional_values(flag: str, text: str) -> Decorator:
 
 
 def together(*decorators: Decorator) -> Decorator:
-    """Several option decorators as one."""
+    """Combine several option decorators into one."""
 
     def apply(function: Any) -> Any:
         for decorator in reversed(decorators):
@@ -47,7 +47,7 @@ def together(*decorators: Decorator) -> Decorator:
 
 
 def crossed(options: dict[str, Any], *names: str) -> dict[str, Any]:
-    """Each named list on an axis of its own, so that every combination is solved."""
+    """Put each named list on an axis of its own, so that every combination is solved."""
     return options | {
         name: options[name].reshape(-1, *[1] * after) for after, name in enumerate(reversed(names))
     }
@@ -67,13 +67,13 @@ def limit(default: str) -> Decorator:
     )
 
 
-rate = values("--rate", "0", "Interest on the loan: per period, or as 5%/y.")
+rate = values("--rate", "0", "The interest rate on the loan: per period, or as 5%/y.")
 loan = together(rate, limit("0"))
 funding_rate = click.option(
     "--funding-rate",
     type=Number("--funding-rate"),
     default=0.0,
-    help="What the lender pays for money.",
+    help="The lender's funding rate: per period, or as 4%/y.",
 )
 slippage = click.option(
     "--slippage",
@@ -194,7 +194,7 @@ draws = together(
     click.option("--scenario-seed", type=WHOLE, help="The seed of the random draws.  [default: 0]"),
 )
 tail_df = click.option(
-    "--tail-df", type=NUMBER, help="Student-t tails with these degrees of freedom."
+    "--tail-df", type=NUMBER, help="Use Student's t returns with this many degrees of freedom."
 )
 max_weight = click.option(
     "--max-weight",
@@ -206,7 +206,7 @@ caps = together(
     click.option(
         "--deposit-rate",
         type=Number("--deposit-rate"),
-        help="Let capital stay in the bank at this rate.",
+        help="Allow capital to stay in cash, which earns this rate.",
     ),
 )
 linear_rules = together(
@@ -275,10 +275,17 @@ rules = together(
     search_rules,
 )
 vary = click.option(
-    "--vary", multiple=True, help="Compare a rule's values: max-share=5%,10%,none. Repeat it."
+    "--vary",
+    multiple=True,
+    help="Compare several values of a constraint, as in max-share=5%,10%,none. It may be repeated.",
 )
 scale_out = together(
-    click.option("--store", metavar="FOLDER", help="Write Zarr chunk by chunk; rerun to resume."),
+    click.option(
+        "--store",
+        metavar="FOLDER",
+        help="Write the result to this Zarr folder, chunk by chunk. Run the command again to "
+        "resume.",
+    ),
     click.option("--scheduler", metavar="ADDRESS", help="Compute on this Dask cluster."),
 )
 output = together(
@@ -289,7 +296,10 @@ output = together(
         help="The format of the standard output.  [default: table]",
     ),
     click.option(
-        "--output", "-o", metavar="FILE", help="Write .csv, .tsv, .json, .xlsx or .parquet."
+        "--output",
+        "-o",
+        metavar="FILE",
+        help="Write the table to a .csv, .tsv, .json, .xlsx or .parquet file.",
     ),
 )
-plot = click.option("--plot", metavar="FILE", help="Draw the result to a .png, .svg or .pdf.")
+plot = click.option("--plot", metavar="FILE", help="Plot the result in a .png, .svg or .pdf file.")

@@ -31,7 +31,7 @@ def _own_multiples(held: Any, capital: float | None, names: list[str]) -> tuple[
 
 
 def _period_rates(typed: Any, markets: list[Any]) -> Any:
-    """`plan` converts yearly ones. Others are checked here, where their lack of /y tells."""
+    """Check the unit of rates that were typed without /y. `plan` converts the yearly ones."""
     from popl_jax._market.market import data_of
 
     if typed is not None and not isinstance(typed, PerYear):
@@ -48,7 +48,7 @@ def _period_rates(typed: Any, markets: list[Any]) -> Any:
     help="The number of periods, each with the same market.  [default: 1]",
 )
 @click.option(
-    "--then", metavar="MARKET", multiple=True, help="The next period's market. Repeat it."
+    "--then", metavar="MARKET", multiple=True, help="The next period's market. It may be repeated."
 )
 @click.option(
     "--period-rates",
@@ -72,7 +72,7 @@ def plan(periods: int | None, then: tuple[str, ...], capital: float | None, **op
     from ._setup import note, refuse_overwriting, start
 
     if then and periods not in (None, len(then) + 1):
-        raise pj.InputError(f"--then makes {len(then) + 1} periods. Drop --periods.")
+        raise pj.InputError(f"--then makes {len(then) + 1} periods. Remove --periods.")
     refuse_overwriting((*then, options["holdings"] or ""), options["output"], options["plot"])
     period_rates, fractional = options.pop("period_rates"), options.pop("fractional")
     reading = _accounts.take_reading(options, options["holdings"] is not None)
@@ -92,7 +92,7 @@ def plan(periods: int | None, then: tuple[str, ...], capital: float | None, **op
         for said in notes:
             note(f"note: {said}")
     if fractional and capital is None:
-        raise pj.InputError("--fractional is for trades in money. Add --capital.")
+        raise pj.InputError("--fractional applies only to trades in money. Add --capital.")
     options["cost"] = by_asset(options["cost"], run.market.names)
     result = pj.plan(markets, period_rates=_period_rates(period_rates, markets), **options)
     exported = map(pj.Plan.to_frame, [result])  # made only if asked for
@@ -120,7 +120,7 @@ def plan(periods: int | None, then: tuple[str, ...], capital: float | None, **op
     help="The number of times that the margin is checked.  [default: 252, or rows]",
 )
 @click.option("--history", is_flag=True, help="Draw the steps from blocks of the history.")
-@click.option("--block", type=opt.WHOLE, help="Rows in each of those blocks.")
+@click.option("--block", type=opt.WHOLE, help="The number of rows in each of those blocks.")
 @click.option(
     "--always-borrow", is_flag=True, help="Take the loan even where it would be declined."
 )
@@ -139,8 +139,8 @@ def simulate(history: bool, **options: Any) -> None:
     def text() -> str:
         heading = _tables.prose(
             f"{result.attrs['paths']:,} paths of {result.attrs['steps']:,} steps: "
-            f"{result.attrs['returns']}. {_texts.sale(result.attrs, 'step')} After ± is the "
-            "standard error."
+            f"{result.attrs['returns']}. {_texts.sale(result.attrs, 'step')} The figure after ± is "
+            "the standard error."
         )
         if cases["call_probability"].size > _texts.MOST_ROWS:
             fields = ("call_probability", "default_probability", "expected_loss", "lender_profit")

@@ -32,7 +32,7 @@ dated_funding = opt.together(
         "--funding-rate",
         type=NumberOrFile("--funding-rate"),
         default=0.0,
-        help="What the lender pays for money: a rate, or a file of dated ones.",
+        help="The lender's funding rate: a number, or a file of dated rates.",
     ),
     click.option(
         "--funding-unit",
@@ -55,12 +55,14 @@ of_book = opt.together(
     click.option(
         "--policy",
         multiple=True,
-        help=f"A rate policy to compare with the first: {BOOK_SPELLINGS}. Put NAME= before it.",
+        help=f"A rate policy to compare with the first: {BOOK_SPELLINGS}. To name it, put NAME= "
+        "before it.",
     ),
     click.option(
         "--benchmark",
         type=NumberOrFile("--benchmark"),
-        help="What spreads are added to: a rate, or a file of dated ones.  [default: the funding]",
+        help="The rate that spreads are added to: a number, or a file of dated rates.  [default: "
+        "the funding rate]",
     ),
     click.option("--benchmark-unit", help="The unit of the benchmark file, as for --funding-unit."),
     click.option(
@@ -72,7 +74,7 @@ of_book = opt.together(
 
 
 def _spread(text: str, blended: bool) -> Any:
-    """From 1.5%, 0=2.5%,100000=1.5% or a file, and any options after it."""
+    """A `Spread` from 1.5%, 0=2.5%,100000=1.5% or a file, and any options after it."""
     options: dict[str, Any] = dict(_OF_SPREAD.findall(text))
     if "balance" in options:
         options["balance"] = money("--policy", options["balance"])
@@ -121,7 +123,7 @@ def policy_of(spelling: str, run: "Run", clients: Any = None, known: str = SPELL
 
 
 def named(typed: Any) -> dict[str, str]:
-    """Each spelling under the name before it, as in today=spread:1.5%, or else under itself."""
+    """Each policy's text by its name, as in today=spread:1.5%. An unnamed one is its own name."""
     found = dict[str, str]()
     for text in typed:
         name, spelling = match.groups() if (match := _NAMED.fullmatch(text)) else (text, text)
@@ -131,7 +133,7 @@ def named(typed: Any) -> dict[str, str]:
 
 
 def files_in(typed: Any) -> list[str]:
-    """What may be the files of these policies, which no output must replace."""
+    """The paths that these policies may read, which no output may replace."""
     return [_OF_SPREAD.sub("", x.partition(":")[2]) for x in named(typed).values()]
 
 
@@ -146,7 +148,9 @@ def take_rate_file(options: dict[str, Any], name: str) -> tuple[Path, dict[str, 
         return path, how
     if given := [x for x, value in how.items() if value is not None]:
         flag, whose = (f"--{x.replace('_', '-')}" for x in (f"{stem}_{given[0]}", name))
-        raise pj.InputError(f"{flag} is for a file as {whose}. Give one, or drop it.")
+        raise pj.InputError(
+            f"{flag} applies only when {whose} is a file. Give a file, or remove it."
+        )
     return None
 
 
@@ -195,12 +199,18 @@ def take_policies(run: "Run", options: dict[str, Any], defaults: tuple[str, ...]
     fixed = [] if rates is None else [f"fixed:{rate:.12g}" for rate in rates]
     names, clients = [*options.pop("policy"), *fixed] or defaults, options.pop("clients")
     if clients is not None and not any("posted" in name for name in names):
-        raise pj.InputError("--clients is for --policy posted:SHARE. Add that, or drop it.")
+        raise pj.InputError(
+            "--clients applies only with --policy posted:SHARE. Add that, or remove it."
+        )
     return {name: policy_of(text, run, clients) for name, text in named(names).items()}
 
 
 of_model = opt.together(
-    click.option("--policy", multiple=True, help=f"{SPELLINGS}. Repeat it to compare."),
+    click.option(
+        "--policy",
+        multiple=True,
+        help=f"A rate policy: {SPELLINGS}. Repeat the option to compare several.",
+    ),
     opt.optional_values("--rate", "Fixed rates to compare, per period."),
     opt.alpha(),
     opt.limit("2"),

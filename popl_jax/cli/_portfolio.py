@@ -26,7 +26,7 @@ def _solved(run: "Run", options: dict[str, Any], calibrate: bool) -> tuple[Any, 
 
 
 def _in_money(run: "Run", result: Any, orders: Any, beside: dict[str, Any]) -> dict[str, float]:
-    """What a bad term, and the history's worst, would make of the orders."""
+    """The gain or loss on the orders in a bad term, and in the history's worst term."""
     from popl_jax._io.inputs import history_with_gaps
     from popl_jax._report.advice.past import Past
 
@@ -94,13 +94,13 @@ def solve(calibrate: bool, capital: float | None, max_assets: Any, **options: An
 
 
 def _markets(run: "Run", first: Any, others: tuple[str, ...], resample: int | None) -> Any:
-    """What a sweep is over."""
+    """The markets that a sweep is over."""
     from popl_jax._market.scenarios import estimates_from_rows
 
     if resample is None:
         return {run.source: first} | {x: run.another_market(x) for x in others} if others else first
     if others or first.scenarios is not None:
-        raise pj.InputError("--resample is for one market with normal returns. Drop it.")
+        raise pj.InputError("--resample applies only to one market with normal returns. Remove it.")
     return estimates_from_rows(first, count=resample)
 
 
@@ -108,7 +108,7 @@ def _markets(run: "Run", first: Any, others: tuple[str, ...], resample: int | No
 @opt.together(
     opt.alpha(), opt.loan, opt.caps, opt.rules, opt.shorts, opt.method, opt.risk, opt.draws
 )
-@click.option("--weights", is_flag=True, help="Keep the weights too.")
+@click.option("--weights", is_flag=True, help="Include the portfolio weights in the result.")
 @click.option(
     "--compare",
     metavar="MARKET",
@@ -194,9 +194,13 @@ def mean_cvar(**options: Any) -> None:
     "--output",
     "-o",
     metavar="FILE",
-    help="Save it: .json, or a table as .csv, .tsv, .xlsx or .parquet.",
+    help="Save the market as .json, or as a table in .csv, .tsv, .xlsx or .parquet.",
 )
-@click.option("--as-scenarios", is_flag=True, help="Keep a history's outcomes, for --risk cvar.")
+@click.option(
+    "--as-scenarios",
+    is_flag=True,
+    help="Keep the rows of the history as scenarios, for --risk cvar.",
+)
 @opt.together(opt.draws, opt.market, opt.plot)
 def market(output: str | None, **options: Any) -> None:
     """Show the means and volatilities that are read from a file."""
@@ -237,6 +241,6 @@ COMMANDS = [
         "mean-variance",
         "Trade the variance off against the mean return.",
         "risk-aversion",
-        "Weight on variance, in [0, 1].",
+        "The weight on the variance, in [0, 1].",
     ),
 ]

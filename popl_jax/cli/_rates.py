@@ -22,7 +22,7 @@ _BREAK_EVEN = (
 
 
 def _lending_limits(run: "Run", mixes: np.ndarray, required: bool = False) -> np.ndarray | None:
-    """Of mixes whose assets are last; None if the period is not known."""
+    """The lending limits of the mixes, whose last axis is assets; None if the period is unknown."""
     from ._setup import note
 
     if run.period.per_year is None and not required:
@@ -37,7 +37,10 @@ def _note_overlending(loan: np.ndarray, most: np.ndarray | None, hint: str) -> N
 
     if most is not None and (over := loan > most).any():
         least = np.broadcast_to(most, over.shape)[over].min()
-        note(f"note: some loans are above their mix's lending limit, as low as {least:.2g}. {hint}")
+        note(
+            "note: some loans are above their portfolio's lending limit, which is as low as "
+            f"{least:.2g}. {hint}"
+        )
 
 
 def _by_alpha(run: "Run", options: dict[str, Any], calibrate: bool) -> None:
@@ -66,7 +69,10 @@ def _by_alpha(run: "Run", options: dict[str, Any], calibrate: bool) -> None:
         note(_BREAK_EVEN)
         _note_overlending(decision.limit * decision.viable, most, "Lower --limit.")
     elif decision.viable.any():
-        note("note: this lender pays nothing for money and never loses. Add --funding-rate.")
+        note(
+            "note: the rate assumes that the lender has no funding cost and no losses. Add "
+            "--funding-rate."
+        )
     run.report.draw(decision, "ceiling", *["mix"] * several)
 
 
@@ -84,7 +90,7 @@ def _posted(run: "Run", options: dict[str, Any], pool: dict[str, Any], calibrate
     from ._setup import BY_THE_MODEL, note
 
     if options["funding_rate"] is None:
-        note("note: this lender pays nothing for money. Add --funding-rate.")
+        note("note: the rate assumes that the lender's funding costs nothing. Add --funding-rate.")
     secured, limit = pool.pop("lending_limit"), options.pop("limit")
     pool |= {name: _single(options, name) for name in ("share", "funding_rate")}
     pool["tail_df"] = options.pop("tail_df")
@@ -98,7 +104,9 @@ def _posted(run: "Run", options: dict[str, Any], pool: dict[str, Any], calibrate
     most = _lending_limits(run, posted.weights, required=secured)
     if secured and most is not None:
         if not (limit := np.minimum(posted.limit, most)).any():
-            raise pj.InputError("No mix has a lending value. Spread them, as with --max-share 10%.")
+            raise pj.InputError(
+                "No portfolio has a lending value. Diversify them, as with --max-share 10%."
+            )
         posted = post(limit=limit)
     table = rows(posted, False, **{} if most is None else {"lending_limit": most})
     run.report.show([table], lambda: _texts.posted(posted, most, run.report.period))
@@ -110,7 +118,9 @@ def _posted(run: "Run", options: dict[str, Any], pool: dict[str, Any], calibrate
 @opt.alpha()
 @opt.values("--share", "0.5", "The lender's share of the gain, in [0, 1).")
 @opt.limit("1")
-@opt.optional_values("--funding-rate", "What the lender pays for money. It adds the floor.")
+@opt.optional_values(
+    "--funding-rate", "The lender's funding rate. With it, the result includes the floor."
+)
 @click.option(
     "--post",
     is_flag=True,
@@ -136,7 +146,7 @@ def rate(calibrate: bool, post: bool, **options: Any) -> None:
     of_pool = ("clients", "rival_rate", "lending_limit")
     given = [name for name in of_pool if options[name] is not None and options[name] is not False]
     if given and not post:
-        raise pj.InputError(f"--{given[0].replace('_', '-')} is for --post. Add that.")
+        raise pj.InputError(f"--{given[0].replace('_', '-')} applies only with --post. Add that.")
     run = start(options)
     pool = {name: options.pop(name) for name in of_pool}
     if post:
@@ -150,9 +160,14 @@ def rate(calibrate: bool, post: bool, **options: Any) -> None:
     "--holdings",
     metavar="FILE",
     multiple=True,
-    help="An account, as a broker exports it. Repeat it.",
+    help="An account, as a broker exports it. It may be repeated.",
 )
-@click.option("--days", type=opt.NUMBER, default=10, help="Trading days from a call to the sale.")
+@click.option(
+    "--days",
+    type=opt.NUMBER,
+    default=10,
+    help="The number of trading days from a margin call to liquidation.",
+)
 @click.option(
     "--confidence",
     type=opt.NUMBER,

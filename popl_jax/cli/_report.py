@@ -49,7 +49,7 @@ def rows_of(result: "xr.Dataset", dims: Sequence[str]) -> Iterator[Rows]:
 
 
 def save_market(market: Any, path: str) -> None:
-    """As the table that its name asks for, else as JSON. `load` reads either."""
+    """Save the market as the table that the path's ending asks for, or else as JSON."""
     if (form := ending(path)) not in TABLE_ENDINGS:
         market.save(path)
         return
@@ -101,7 +101,7 @@ class Report:
         self.show([table], lambda: _texts.orders(orders, risk, self.period, measure))
 
     def draw(self, result: Any, *panels: str | tuple[str, Any]) -> None:
-        """One panel for each named function of `plots`. A pair has a result of its own."""
+        """Draw one panel for each named function of `plots`. A pair has a result of its own."""
         if self.plot is None:
             return
         from matplotlib.figure import Figure

@@ -46,14 +46,14 @@ def _values(text: str) -> tuple[str, list[Any]]:
     except ValueError:
         known = ", ".join(x.replace("_", "-") for x in _VARIABLE)
         raise InputError(
-            f"--vary {text} is not like max-share=5%,10%,none. It takes {known}."
+            f"--vary {text} must have the form max-share=5%,10%,none. It takes {known}."
         ) from None
 
 
 def _varied(given: dict[str, Any], typed: tuple[str, ...]) -> dict[str, Constraints]:
     """Every combination of the values, each beside the `given` rules."""
     if len(lists := dict(map(_values, typed))) < len(typed) or lists.keys() & given.keys():
-        raise InputError("A rule is given twice. List all its values in one --vary.")
+        raise InputError("A constraint is given twice. List all its values in one --vary.")
     found = {}
     for values in product(*lists.values()):
         own = {name: x for name, x in zip(lists, values, strict=True) if x is not None}
@@ -76,7 +76,7 @@ def _weights(flag: str, text: str, names: list[str]) -> Any:
             return by_asset(ByAsset().read(flag, text), names)
         except ValueError:
             raise InputError(
-                f"{flag} {text} is no file, and is not like AAA=60%,BBB=40%."
+                f"{flag} {text} is neither a file nor a list such as AAA=60%,BBB=40%."
             ) from None
     if (table := _io.read_by_label(text)).shape[1] > 1:
         raise InputError(f"{text} has several columns of numbers. Keep only asset and weight.")
@@ -87,7 +87,7 @@ def short_fee(text: str, names: list[str]) -> Any:
     """The library reads each rate, since it may be yearly."""
     fees = {name.strip(): fee for name, _, fee in (x.rpartition("=") for x in text.split(","))}
     if len(fees) <= text.count(","):
-        raise InputError(f"--short-fee {text} is not like 0.5%/y, or 0.5%/y,AAA=8%/y.")
+        raise InputError(f"--short-fee {text} must have the form 0.5%/y, or 0.5%/y,AAA=8%/y.")
     return by_asset(fees, names)
 
 
@@ -96,7 +96,9 @@ def take_constraints(options: dict[str, Any], names: list[str]) -> Any:
     state."""
     given = {name: x for name in _OPTIONS if (x := options.pop(name, None)) is not None}
     if "time_limit" in given and not {"max_assets", "min_position"} & set(given):
-        raise InputError("--time-limit is for --max-assets and --min-position. Drop it.")
+        raise InputError(
+            "--time-limit applies only with --max-assets or --min-position. Remove it."
+        )
     for name in {"benchmark_weights", "previous"} & set(given):
         given[name.removesuffix("_weights")] = _weights(
             f"--{name.replace('_', '-')}", given.pop(name), names

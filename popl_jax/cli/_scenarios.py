@@ -22,8 +22,8 @@ options = opt.together(
         "--scenario",
         metavar="FILE",
         multiple=True,
-        help="A stress scenario: a Federal Reserve file, your own table, or made-up-scenario. "
-        "NAME= before it names it.",
+        help="A stress scenario: a Federal Reserve file, your own table, or made-up-scenario. To "
+        "name it, put NAME= before it.",
     ),
     click.option(
         "--scenario-history",
@@ -85,7 +85,7 @@ def take(given: dict[str, Any], run: "Run") -> tuple[dict[str, Any], dict[str, A
     flags = [*(f"scenario-{x}" for x in how if how[x] is not None), *draws]
     if flags and not typed:
         flag = flags[0].replace("_", "-")
-        raise pj.InputError(f"--{flag} is for --scenario. Give one, or drop it.")
+        raise pj.InputError(f"--{flag} applies only with --scenario. Add that, or remove it.")
     how["start"], hints = _start(how["start"]), _io.Hints(dayfirst=run.hints.dayfirst)
     found, is_used = dict[str, Any](), not any(x is not None for x in how.values())
     for name, path in map(_named, typed):
@@ -101,5 +101,5 @@ def take(given: dict[str, Any], run: "Run") -> tuple[dict[str, Any], dict[str, A
         if found.setdefault(name := name or scenario.name, scenario) is not scenario:
             raise pj.InputError(f"Two scenarios are called {name!r}. Put NAME= before one.")
     if not is_used:
-        raise pj.InputError(f"No scenario needs --{flags[0]}. Drop it, or give that one alone.")
+        raise pj.InputError(f"No scenario needs --{flags[0]}. Remove it, or give that one alone.")
     return found, draws

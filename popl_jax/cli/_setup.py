@@ -42,8 +42,8 @@ BY_THE_MODEL = (
     "estimate."
 )
 _ON_ITS_OWN_PAST = (
-    "note: the mix is judged on the history that chose it, which flatters it. "
-    "popl backtest --risk cvar shows what such mixes went on to earn."
+    "note: the portfolio is evaluated on the history that it was chosen on, so the result is "
+    "optimistic. popl backtest --risk cvar shows what such portfolios earned out of sample."
 )
 
 
@@ -74,7 +74,7 @@ def checked_report(form: str | None, output: str | None, plot: str | None) -> Re
                 "or give --format csv or json."
             )
     elif output and ending(output) in _FILE_FORMS and ending(output) != form:
-        raise InputError(f"--format {form} does not match --output {output}. Drop --format.")
+        raise InputError(f"--format {form} does not match --output {output}. Remove --format.")
     return Report(form or "table", output, plot)
 
 
@@ -118,7 +118,9 @@ class Run:
     def another_market(self, source: str) -> Market:
         """Read with the same options."""
         if self.views is not None:
-            raise InputError("--view is for one market. Save each with popl market --view first.")
+            raise InputError(
+                "--view applies to one market only. Save each with popl market --view first."
+            )
         return as_market(_read((source,), self.hints, self.horizon), self.horizon, self.estimator)
 
     def with_gaps(self, sources: tuple[str, ...]) -> Any:
@@ -174,11 +176,15 @@ class Run:
 
         if required:
             if self.views is not None:
-                raise InputError("A --view has no past to --calibrate it on. Drop one.")
+                raise InputError(
+                    "A --view has no history, so it cannot be combined with --calibrate. Remove "
+                    "one."
+                )
             for name, usual in (("max_weight", None), ("method", "auto"), ("risk", "var")):
                 if options.get(name, usual) != usual:
                     raise InputError(
-                        f"--calibrate cannot take --{name.replace('_', '-')}. Drop one."
+                        f"--calibrate cannot be combined with --{name.replace('_', '-')}. Remove "
+                        "one."
                     )
         elif not self.can_calibrate(options):
             if (
@@ -186,7 +192,7 @@ class Run:
                 and not isinstance(self.found, Market)
                 and len(self.found) < LEAST_ROWS
             ):
-                note(f"note: under {LEAST_ROWS} returns are too few for a calibrated ceiling.")
+                note(f"note: a calibrated ceiling needs at least {LEAST_ROWS} returns.")
             return None
         shared = {
             name: options[name] for name in ("alpha", "constraints", "tol", "device", "dtype")
@@ -195,7 +201,10 @@ class Run:
         return calibrate(self.returns(), horizon=self.horizon, estimator=self.estimator, **shared)
 
     def delisting_return(self, typed: Any) -> Any:
-        """As the library takes it. A bare number beside names is for the other series that end."""
+        """The delisting return for the library.
+
+        A bare number is for the assets that are not named.
+        """
         if not isinstance(typed, dict):
             return typed
         history = _io.with_gaps(self.returns())
@@ -231,10 +240,13 @@ def _draws(options: dict[str, Any], found: Any, estimator: Estimator) -> dict[st
         if given := [name for name, value in draws.items() if value is not None]:
             if draws["count"] is not None:
                 checks.whole("--scenario-count", draws["count"])
-            raise InputError(f"--scenario-{given[0]} is for a history taken as scenarios. Drop it.")
+            raise InputError(
+                f"--scenario-{given[0]} applies only to a history that is used as scenarios. "
+                "Remove it."
+            )
         return None
     if not estimator.is_plain:
-        raise InputError("Scenarios are not estimated. Drop --estimator and --shrinkage.")
+        raise InputError("Scenarios are not estimated. Remove --estimator and --shrinkage.")
     return draws
 
 

@@ -37,19 +37,17 @@ def readable(rows: Rows, period: str) -> str:
     held = points.held(rows.weights[0])
     each = {
         "asset": [rows.names[i] for i in held],
-        "of own capital": percents(rows.weights[0, held]),
+        "share of own capital": percents(rows.weights[0, held]),
     }
-    return (
-        f"{text_table(shown, period)}\n\n{text_table(each) if held.size else 'It holds nothing.'}"
-    )
+    return f"{text_table(shown, period)}\n\n{text_table(each) if held.size else 'Nothing is held.'}"
 
 
 def sale(attrs: dict[Any, Any], step: str) -> str:
     delay = attrs["delay"]
     when = f"{delay:,} {step}{'s' * (delay > 1)} later" if delay else "at once (see --delay)"
     return (
-        f"After a margin call the account is liquidated {when}, less "
-        f"{quantities.risk(attrs['slippage'])}."
+        f"After a margin call the account is liquidated {when}, and "
+        f"{quantities.risk(attrs['slippage'])} of the collateral is lost in the sale."
     )
 
 
@@ -95,10 +93,10 @@ def lending_values(table: Any, result: Any) -> str:
     }
     meaning = (
         f"The haircut is the price drop in {result.days:g} trading days that is exceeded with a "
-        f"chance of at most {quantities.risk(1 - result.confidence)}; Basel's are for main-index "
-        "and other shares. The lending value is the largest loan-to-value, and the limit is "
-        "that loan as a multiple of own capital. Call the loan when equity is under the "
-        "maintenance margin."
+        f"probability of at most {quantities.risk(1 - result.confidence)}. The Basel haircuts are "
+        "for main-index and other shares. The lending value is the largest loan-to-value, and the "
+        "limit is that loan as a multiple of own capital. Call the loan when equity falls below "
+        "the maintenance margin."
     )
     return f"{text_table(columns)}\n\n{prose(' '.join([meaning, *result.notes]))}"
 
@@ -120,12 +118,15 @@ def margin_calls(result: "xr.Dataset") -> dict[str, Any]:
 def plan(result: Any, period: str) -> str:
     if result.gamma.size > 1:
         table = Rows(result._totals())
-        said = f"The rate is per {period}, and the loan is the first period's. Gamma is of all."
+        said = (
+            f"The rate is per {period}, and the loan is that of the first period. Gamma covers all "
+            "the periods."
+        )
         return f"{readable(table, '')}\n{prose(said)}"
     total = f"Over the whole plan, after costs, gamma is {result.gamma.item():.3%}."
     tables = "\n\n".join(map(text_table, result._tables()))
     proved = certified(result.converged)
-    return f"What to trade now, of own capital:\n{tables}\n{total} {proved}"
+    return f"What to trade now, as a share of own capital:\n{tables}\n{total} {proved}"
 
 
 def trades(found: Any) -> str:
@@ -149,8 +150,8 @@ def orders(bought: Any, risk: dict[str, Any], period: str, measure: str) -> str:
     ]
     if "calibrated_ceiling" in risk:
         said.append(
-            f"On data that the optimiser had not seen, such a bad {term} is "
-            f"{outcome(risk['bad_outcome'] / capital, capital)}. A loan pays only at a rate under "
+            f"Out of sample, such a bad {term} is "
+            f"{outcome(risk['bad_outcome'] / capital, capital)}. A loan pays only at a rate below "
             f"the calibrated ceiling of {quantities.percent(risk['calibrated_ceiling'])}"
             + (
                 ", so this one does not."
@@ -161,7 +162,7 @@ def orders(bought: Any, risk: dict[str, Any], period: str, measure: str) -> str:
     if "worst_outcome" in risk:
         worst = outcome(risk["worst_outcome"] / capital, capital)
         said.append(
-            f"The history's worst {term} would have been {worst}; a crash may be far worse."
+            f"The history's worst {term} would have given {worst}; a crash may be far worse."
         )
     said.append(
         "Short positions need margin of their own, and can lose without limit. Ask your broker."

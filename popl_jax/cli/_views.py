@@ -24,7 +24,7 @@ class Views(NamedTuple):
     def taken(cls, options: dict[str, Any]) -> "Views | None":
         views = cls(*(options.pop(x, None) for x in ("view", "view_confidence", "view_weights")))
         if views.confidence is not None and not views.typed:
-            raise InputError("--view-confidence is for --view. Give one, or drop it.")
+            raise InputError("--view-confidence applies only with --view. Add that, or remove it.")
         return views if views.typed or views.weights is not None else None
 
     def blend(self, market: Any, per_period: Callable[[str, Any], Any]) -> Any:
@@ -35,7 +35,9 @@ class Views(NamedTuple):
             try:
                 value = timed(number, amount if about else "")
             except ValueError:
-                raise InputError(f"--view {text} is not like AAA=8%/y or AAA-BBB=2%/y.") from None
+                raise InputError(
+                    f"--view {text} must have the form AAA=8%/y or AAA-BBB=2%/y."
+                ) from None
             if (subject := _subject(about.strip(), market.names)) in views:
                 raise InputError(f"--view has {about!r} twice. Keep one.")
             views[subject] = per_period("view", value)

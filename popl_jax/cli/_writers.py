@@ -127,14 +127,17 @@ def stream(blocks: Blocks, file: TextIO, form: str) -> None:
 
 
 def to_standard_output(blocks: Blocks, form: str) -> None:
-    """In the stream's own encoding; or, rather than spoil a name, in UTF-8. JSON is ASCII."""
+    """Write in the stream's own encoding, or in UTF-8 if a name needs that. JSON is ASCII."""
 
     def checked(block: pd.DataFrame) -> pd.DataFrame:
         texts = [cells.unique() for _, cells in block.items() if cells.dtype.kind == "O"]
         try:
             "".join(map(str, chain(block.columns, *texts))).encode(sys.stdout.encoding or "utf-8")
         except UnicodeEncodeError:
-            warn(f"A name has no {sys.stdout.encoding} spelling: the CSV is UTF-8.", DataWarning)
+            warn(
+                f"A name cannot be written in {sys.stdout.encoding}, so the CSV is in UTF-8.",
+                DataWarning,
+            )
             cast(TextIOWrapper, sys.stdout).reconfigure(encoding="utf-8")
         return block
 

@@ -25,7 +25,7 @@ risk_multiple.defjvps(lambda change, k, _: -change * (2 * jnp.pi) ** 0.5 * jnp.e
 
 
 def as_floats(*values: ArrayLike) -> list[jax.Array]:
-    """In the precision that they have together, which is float32 at least."""
+    """The values as arrays in their common precision, which is at least float32."""
     arrays = [jnp.asarray(unshared(x)) for x in values]
     dtype = jnp.promote_types(jnp.result_type(*arrays, float), jnp.float32)
     return [x.astype(dtype) for x in arrays]
@@ -42,11 +42,11 @@ def market_arrays(mean: ArrayLike, cov: ArrayLike) -> tuple[Vector, Matrix]:
 
 
 def one_number(dtype: DTypeLike, name: str, value: Any) -> Scalar:
-    """As a scalar array of this type."""
+    """The value as a scalar array of this type."""
     if isinstance(value, str):
         raise InputError(
-            f"{name}={value!r} is text, and core knows no period. Give a number, as from "
-            "market.per_period."
+            f"{name}={value!r} is text, and core does not know the market's period. Give a number, "
+            "as from market.per_period."
         )
     if (array := jnp.asarray(value, dtype)).ndim:
         raise InputError(
@@ -80,7 +80,9 @@ def rules_with_fee(constraints: object, short_fee: Any, mean: Vector) -> tuple[R
     """The rules, and whether only the general solver can give their derivatives."""
     if constraints is None:
         if short_fee is not None:
-            raise InputError("short_fee is for short positions. Allow some with constraints=.")
+            raise InputError(
+                "short_fee applies only to short positions. Allow some with constraints=."
+            )
         return None, False
     rules, has_coefficients = traced_rules(constraints, mean)
     if short_fee is not None:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 
 class ExponentialAttrition(NamedTuple):
-    """Each further rise loses the same share of the borrowers who are left."""
+    """Attrition in which each further rise in the rate loses the same share of the rest."""
 
     sensitivity: Float[Array, ""]  # to a rise in the rate for one row
 

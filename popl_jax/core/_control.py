@@ -17,9 +17,9 @@ Flags = Bool[Array, "*lanes"]
 
 
 def standard_promotion(function: Function) -> Function:
-    """For every entry to `core`, and every rule that JAX may call later.
+    """Use standard type promotion in every entry to `core`, and every rule that JAX may call later.
 
-    The solvers multiply numbers by flags, which a caller's strict type promotion would refuse.
+    The solvers multiply numbers by booleans, which a caller's strict promotion would refuse.
     """
 
     @wraps(function)
@@ -36,7 +36,7 @@ def select(flag: Flags, chosen: Tree, otherwise: Tree) -> Tree:
 
 @jax.custom_jvp
 def with_no_slope(value: Array, inputs: Array) -> Array:
-    """Its derivative in the `inputs` is NaN, where a silent 0 would be wrong."""
+    """The value, with a derivative of NaN in the `inputs`, where a silent 0 would be wrong."""
     return value
 
 
@@ -114,7 +114,7 @@ largest_over_lanes.def_vmap(lambda size, batched, x: (largest_over_lanes(x.max(a
 
 
 def in_sorted_blocks(function: Callable[..., Any], block: int) -> Callable[..., Any]:
-    """Under vmap on a CPU, run so many lanes at a time, in the order of the first argument.
+    """Under vmap on a CPU, run `block` lanes at a time, in the order of the first argument.
 
     A block stays in the cache, and waits only for its own slowest lane.
     """

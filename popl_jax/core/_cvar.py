@@ -117,7 +117,8 @@ def solve_cvar(
     """As `solve`, with γ the mean of the worst α of `returns`, which are scenarios by assets.
 
     γ is differentiable in every argument, by the envelope theorem. The weights, the mean and the
-    volatility are so in `rate`, `limit` and `deposit_rate`. In the others their derivative is NaN.
+    volatility are differentiable in `rate`, `limit` and `deposit_rate`. In the other arguments
+    their derivative is NaN.
 
     Examples:
         >>> returns = np.array([[0.3, -0.1], [-0.1, 0.3], [0.1, 0.1], [0.2, 0.0]])
@@ -137,7 +138,9 @@ def solve_cvar(
         rate, limit, None, None if deposit_rate is None else scalar("deposit_rate", deposit_rate)
     )
     if chances.shape != (count,):
-        raise InputError(f"probabilities has shape {chances.shape}; give {count}, one a scenario.")
+        raise InputError(
+            f"probabilities has shape {chances.shape}; give {count}, one for each scenario."
+        )
     rules, is_general = rules_with_fee(constraints, short_fee, table[:, 0])
     given = table, chances, alpha, region, rules, tol
     table, chances, alpha, region, rules, tol = varying_like(given, given)

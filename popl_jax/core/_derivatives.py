@@ -140,7 +140,10 @@ def tangent(inputs: Inputs, tangents: Inputs, outcome: Outcome) -> dict[str, Sca
 
 
 def _ruled_conditions(unknowns: Unknowns, inputs: Inputs, facts: tuple[Held, Scalar]) -> Unknowns:
-    """Under rules ν becomes the sum of the prices of an asset's rows, and binding rows are held."""
+    """The optimality conditions under constraints.
+
+    ν becomes the sum of the multipliers of an asset's rows, and binding rows are held fixed.
+    """
     assert inputs.rules is not None
     (held, scale), n, (lower, upper, rows, least, most) = facts, inputs.mean.size, inputs.rules[:5]
     (at_lower, at_least), (at_upper, at_most) = (jnp.split(side, [n]) for side in held)
@@ -166,7 +169,10 @@ def _mix_tangent(inputs: Inputs, tangents: Inputs, mix: Vector, held: Held) -> V
 def ruled_tangent(
     inputs: Inputs, tangents: Inputs, outcome: Outcome, held: Held
 ) -> dict[str, Scalar | Vector]:
-    """As `tangent`. By separation the loan moves with the limit alone, and the mix does not."""
+    """The `tangent` under constraints.
+
+    The loan moves with the limit alone, and the mix does not.
+    """
     loan, borrows = outcome.solution.loan, outcome.slope > inputs.region.rate
     mix = mix_of(outcome.solution)
 

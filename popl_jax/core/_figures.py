@@ -22,7 +22,7 @@ from ._sharding import varying_like
 
 
 class LoanOutcomes(NamedTuple):
-    """For each unit of the borrower's own capital."""
+    """The lender's outcomes, for each unit of the borrower's own capital."""
 
     default_probability: Scalar
     expected_loss: Scalar
@@ -58,8 +58,8 @@ def gamma(
 ) -> jax.Array:
     """The α-quantile of a portfolio's return on own capital: the objective that `solve` maximises.
 
-    The weights are multiples of own capital. What they sum to above 1 is borrowed at `rate`. What
-    they leave uninvested earns `deposit_rate`, or `rate` if that is not given.
+    The weights are multiples of own capital. If they sum to more than 1, the excess is borrowed at
+    `rate`. Capital that they leave uninvested earns `deposit_rate`, or `rate` if that is not given.
 
     Examples:
         >>> market = pj.load("port0")
@@ -108,8 +108,8 @@ def loan_outcomes(
 ) -> LoanOutcomes:
     """The lender's default probability, expected loss and profit, as `stress` defines them.
 
-    The loan is what the weights sum to above 1, and is held to term. Returns are normal, or
-    Student's t if `tail_df` is given. That must be a plain number, which cannot be traced.
+    The loan is the sum of the weights less 1, and is held to term. Returns are normal, or Student's
+    t if `tail_df` is given. That must be a plain number, which cannot be traced.
 
     Examples:
         >>> market = pj.load("port0")
@@ -142,9 +142,9 @@ def margin_call(
     """Hold a long portfolio and its loan through one path, under the rule of `simulate`.
 
     `values` are the portfolio's value at the start and after each step, in any unit. `rate` is for
-    the whole path. When equity falls under `maintenance`, all is sold `delay` steps later, or at
-    the path's end, less `slippage`. `equity` is differentiable, with the step of the call held
-    fixed.
+    the whole path. When equity falls below `maintenance`, everything is sold `delay` steps later,
+    or at the path's end, less `slippage`. `equity` is differentiable, with the step of the call
+    held fixed.
 
     Examples:
         >>> end = pj.core.margin_call(np.array([100, 80, 60, 90]), 1, 0.0, maintenance=0.25)

@@ -16,14 +16,17 @@ from ._solvers import cheapest_vertex
 
 
 class Held(NamedTuple):
-    """For the shares, and then the sums of the rows."""
+    """Which bounds bind: those of the shares, followed by those of the sums of the rows."""
 
     low: Bool[Array, " n+m"]
     high: Bool[Array, " n+m"]
 
 
 def nearness(dtype: jnp.dtype) -> float:
-    """A weight this close to a bound is at it. In float32 that rule would swallow real holdings."""
+    """The distance within which a weight is at its bound.
+
+    It is relatively smaller in float32, where it would otherwise hide real holdings.
+    """
     return 4 * float(jnp.finfo(dtype).eps) ** 0.5 / (1 if jnp.finfo(dtype).bits == 64 else 100)
 
 

@@ -24,13 +24,13 @@ _FEW = 32
 
 
 def _least_norm(apply: Linear, target: Unknowns) -> Unknowns:
-    """Where the optimum is not unique, as with duplicate assets, take the least change."""
+    """The least-norm solution, for an optimum that is not unique, as with duplicate assets."""
     matrix = jax.vmap(apply, out_axes=1)(jnp.diag(jnp.ones_like(target)))
     return jnp.linalg.pinv(matrix, rtol=32 * jnp.finfo(target.dtype).eps) @ target
 
 
 def _among(size: int, apply: Linear, live: Live, target: Unknowns, otherwise: Any) -> Unknowns:
-    """By the block of `size` unknowns, if that holds the live ones and is far from singular."""
+    """Solve on a block of `size` unknowns, if it holds the live ones and is far from singular."""
     count, dtype = jnp.sum(live), target.dtype
     places, is_used = jnp.nonzero(live, size=size, fill_value=0)[0], jnp.arange(size) < count
     units = (places[:, None] == jnp.arange(live.size)[None]) & is_used[:, None]
@@ -67,8 +67,10 @@ def _solve(conditions: Callable, transposed: bool, point: Any, target: Unknowns)
 def change_of_root(
     conditions: Callable, root: Unknowns, inputs: Any, tangents: Any, facts: Any, live: Live
 ) -> Unknowns:
-    """Of `conditions(unknowns, inputs, facts)`, in which each unknown that is not live has a row
-    of the identity."""
+    """The change in the root of `conditions(unknowns, inputs, facts)`, by implicit differentiation.
+
+    Each unknown that is not live has a row of the identity in those conditions.
+    """
     drift = jax.jvp(lambda inputs: conditions(root, inputs, facts), (inputs,), (tangents,))[1]
     response = jax.linearize(lambda unknowns: conditions(unknowns, inputs, facts), root)[1]
     point = lax.stop_gradient((root, (inputs, facts), live))

@@ -37,7 +37,7 @@ def cover(value: AnyArray, rate: AnyArray, time: AnyArray) -> AnyArray:
 
 
 def lowered(barrier: AnyArray, terms: int = 0) -> AnyArray:
-    """Exactly at the margin is no call, however a sum of so many `terms` was rounded."""
+    """The barrier less the rounding of a sum of `terms`, so the exact margin is not a call."""
     return barrier - abs(barrier) * ((8 + terms) * jnp.finfo(barrier.dtype).eps)
 
 
@@ -46,12 +46,12 @@ def owed(debt: AnyArray, rate: AnyArray, time: AnyArray) -> AnyArray:
 
 
 def pledged(holdings: AnyArray, maintenance: AnyArray) -> AnyArray:
-    """What they count for against the debt."""
+    """The value that the holdings count for against the debt."""
     return holdings - maintenance * abs(holdings)
 
 
 def proceeds(holdings: AnyArray, slippage: AnyArray) -> AnyArray:
-    """What they fetch in a forced sale; a short costs more to buy back."""
+    """The value of the holdings in a forced sale. A short position costs more to buy back."""
     return holdings - slippage * abs(holdings)
 
 
@@ -64,19 +64,22 @@ class Margin(NamedTuple):
         return lowered(loan / ((1 + loan) * pledged(1.0, self.maintenance)))
 
     def last_step(self, first: AnyArray, steps: AnyArray) -> AnyArray:
-        """That of the sale, or of the term's end. `first` is the call's, or beyond `steps`."""
+        """The step of the sale, or of the term's end.
+
+        `first` is that of the call, or beyond `steps`.
+        """
         return steps + (first <= steps) * (first + self.delay - steps)
 
     def settle(
         self, value: AnyArray, called: AnyArray, elapsed: AnyArray, loan: AnyArray, rate: AnyArray
     ) -> Settlement:
-        """With the `value` at the last step."""
+        """Settle the loan, given the mix's `value` at the last step."""
         sold = (1 + loan) * value * (1 - self.slippage * called)
         return Settlement(called, elapsed, sold - owed(loan, rate, elapsed))
 
 
 def at_step(values: AnyArray, step: AnyArray) -> AnyArray:
-    """From an array whose first axis is the steps. A later step than it has gets its last."""
+    """The entries at `step` along the first axis, or the last entries if `step` is beyond it."""
     xp = values.__array_namespace__()
     every = xp.broadcast_to(values, (len(values), *step.shape))
     return xp.take_along_axis(every, xp.minimum(step, len(values) - 1)[None], 0)[0]

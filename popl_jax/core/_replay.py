@@ -65,7 +65,7 @@ class RatePaths(NamedTuple):
 def most_owed(
     loans: BookLoans, most_benchmark: Float[Array, " starts"], steps: Int[Array, "*#starts"]
 ) -> Float[Array, "starts accounts"]:
-    """Under any policy, on any of the first `steps`."""
+    """The most that each account can owe under any policy, on any of the first `steps`."""
     fixed, spread = (
         steps[..., None] * loans.rate.max(axis=1, where=which, initial=0)
         for which in (~loans.floats, loans.floats)
@@ -83,7 +83,10 @@ def suspects(
     most_benchmark: Float[Array, " starts"],
     steps: Int[Array, ""],
 ) -> Bool[Array, "starts accounts"]:
-    """Where a call cannot be ruled out under some policy. `highs` may be None with no shorts."""
+    """Marks where a call cannot be ruled out under some policy.
+
+    With no shorts, `highs` may be None.
+    """
     least = lows @ jnp.maximum(loans.pledged, 0).T
     if highs is not None:
         least += highs @ jnp.minimum(loans.pledged, 0).T
@@ -158,7 +161,7 @@ def settled(
     opening, fetched = paths.benchmark_before[:, start], proceeds(loans.holdings, sale.slippage)
 
     def interest(step: Array) -> Array:
-        """For a unit of debt. The arrays are policies by delays by pairs."""
+        """The interest on a unit of debt. The arrays are policies by delays by pairs."""
         so_far = jax.vmap(lambda x, at: x[at])(paths.benchmark_before, start + step)
         return rate[:, None] * step + floats[:, None] * (so_far - opening[:, None])
 
@@ -202,8 +205,8 @@ def sales(
     """The step of the call, and the `FIGURES`, for each pair of account and start.
 
     Only the first `used` tiles are filled. A tile's earliest start is its first, `width` is at
-    least `steps + NEAR`, and `values` has so many rows from every start. Calls go by `values`, and
-    sales by `sale_values`. With no call, the step is beyond `steps` and the figures are 0.
+    least `steps + NEAR`, and `values` has that many rows from every start. Calls use `values`, and
+    sales use `sale_values`. With no call, the step is beyond `steps` and the figures are 0.
     """
     policies = len(paths.benchmark)
 

@@ -61,9 +61,10 @@ def block_suspects(
     values: Float[Array, "rows paths n"],
     block: Int[Array, ""],
 ) -> Bool[Array, "paths accounts"]:
-    """Where a call in this block cannot be ruled out. `long` and `short` are what is pledged.
+    """Marks where a call in this block cannot be ruled out.
 
-    They may be in single precision, which is twice as fast: the bound allows for their rounding.
+    `long` and `short` are the pledged amounts. They may be in single precision, which is twice as
+    fast, since the bound allows for their rounding.
     """
     rows = jax.lax.dynamic_slice_in_dim(values, block * BLOCK, BLOCK)
     slack = (len(long) + 8) * float(jnp.finfo(long.dtype).eps)

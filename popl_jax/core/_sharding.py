@@ -18,7 +18,7 @@ def _explicit_mesh(arguments: Any) -> Any:
 
 
 def in_their_mesh(arguments: Any) -> AbstractContextManager[Any]:
-    """So that constants can be batched beside arguments that are sharded."""
+    """A context in which constants can be batched beside arguments that are sharded."""
     mesh = _explicit_mesh(arguments)
     return nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh)
 

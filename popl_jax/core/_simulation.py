@@ -39,7 +39,7 @@ class LoanGrid(NamedTuple):
 
 
 class Figures(NamedTuple):
-    """What is averaged over the paths, in the order of `totals`. The first three are events."""
+    """The figures that are averaged over the paths, in the order of `totals`. Three are events."""
 
     call_probability: Any
     default_probability: Any
@@ -50,7 +50,7 @@ class Figures(NamedTuple):
 
 
 def _normals(key: Array, steps: int, n: int) -> Float[Array, "steps n"]:
-    """In float32, so that a seed gives the same paths in either precision.
+    """Normal draws in float32, so that a seed gives the same paths in either precision.
 
     `jax.random.normal` would fold each pair of random words into one, and so take twice as long.
     """

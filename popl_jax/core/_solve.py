@@ -84,7 +84,7 @@ def _first_try(solver: str, arguments: _Arguments) -> tuple[Outcome, Flag, tuple
 
 @jax.jit
 def _general(arguments: _Arguments) -> Solution:
-    """It has derivatives of its own."""
+    """Solve by the general solver, which has derivatives of its own."""
     inputs, is_sound = arguments.inputs(), is_covariance(jax.lax.stop_gradient(arguments.cov))
     assert inputs.rules is not None
     valid = is_sound & _in_range(inputs)
@@ -172,8 +172,8 @@ def solve(
     float32. Wrong shapes raise `InputError`. Wrong values cannot raise under `jit`: they give NaN
     and `converged` false. Nothing warns here, so check `converged`.
 
-    `constraints` may have any rule but `max_assets` and `min_position`, with assets by position or
-    by a mask. Their numbers and masks may be traced, and the solution has derivatives in them.
+    `constraints` may have any field except `max_assets` and `min_position`, with assets by position
+    or by a mask. Their numbers and masks may be traced, and the solution has derivatives in them.
 
     Examples:
         >>> import jax
@@ -211,7 +211,10 @@ def _checked(
     max_weight: ArrayLike | None,
     deposit_rate: ArrayLike | None,
 ) -> tuple[_Arguments, bool]:
-    """As arrays of one type; and whether they need the general solver. Wrong shapes are refused."""
+    """The arguments as arrays of one type, and whether they need the general solver.
+
+    Wrong shapes are refused.
+    """
     mean, cov = market_arrays(mean, cov)
     scalar = partial(one_number, dtype := mean.dtype)
     cap = None if max_weight is None else for_each_asset("max_weight", max_weight, jnp.inf, mean)

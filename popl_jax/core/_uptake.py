@@ -14,7 +14,7 @@ def uptake(ceiling: ArrayLike, rate: ArrayLike, width: ArrayLike) -> jax.Array:
     """The share of borrowers who take a loan at `rate`, if their ceilings lie about `ceiling`.
 
     The spread is logistic, of scale `width`, in the rate's unit. At a width of 0 this is the exact
-    jump, which has no slope: 1 under the ceiling and else 0. A negative width gives NaN.
+    jump, which has no slope: 1 below the ceiling, and otherwise 0. A negative width gives NaN.
 
     Examples:
         >>> print(pj.core.uptake(0.04, np.array([0.02, 0.04, 0.06]), width=0.01).round(2))

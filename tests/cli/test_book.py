@@ -41,8 +41,8 @@ def test_a_shock(popl):
 @pytest.mark.parametrize(
     ("options", "said"),
     [
-        ("--shock -30% --delay 2d", "takes no time"),
-        ("--rule half", "not like 50%/25%"),
+        ("--shock -30% --delay 2d", "is instantaneous"),
+        ("--rule half", "one of these forms: 50%/25%"),
         ("--by start", "--by chooses"),
         ("--from 2030-01-01", "Name a start from 2009-01-05"),
         ("--fully-drawn", "--rule 50%/25%"),

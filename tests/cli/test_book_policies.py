@@ -30,7 +30,7 @@ def test_the_command_compares_policies_as_the_library_does(popl):
         np.testing.assert_allclose(table["profit"], pj.summarize(found, **options)["profit"])
     said = " ".join(popl(f"{COMPARE} --plot all.png").out.split())
     assert "the crash in March 2016" in said and "a lower rate attracts nobody" in said
-    assert "no loss on record" in said and "Return on capital is profit over" in said
+    assert "no loss in this history" in said and "Return on capital is profit over" in said
 
 
 @pytest.mark.parametrize(

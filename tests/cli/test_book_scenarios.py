@@ -26,7 +26,7 @@ def test_scenarios_are_the_librarys_with_yearly_rates(popl, book):
     found = pj.stress_book(book, "made-up-daily", scenarios, 20, None, policies, seed=3, basis=0.01)
     table = pd.read_csv("out.csv")
     np.testing.assert_allclose(table["profit"], pj.summarize(found)["profit"])
-    assert "In the scenario 'own', shares fall by 45%" in " ".join(text.split())
+    assert "In the scenario 'own', the index falls by 45%" in " ".join(text.split())
 
 
 def test_concentration_under_a_schedule(popl, book):
@@ -40,9 +40,9 @@ def test_concentration_under_a_schedule(popl, book):
 
 def test_loose_terms_are_pointed_out_and_the_hint_ends_that(popl):
     line = f"{BOOK} --from 2016-01-04 --rule lending-values --jump 10% --format csv"
-    assert "Looser than US rules" in popl(line).err
+    assert "looser than US rules" in popl(line).err
     held = popl(f"{line} --minimum us")
-    assert "Looser" not in held.err and held.table()["lending_value"].max() == 0.5
+    assert "looser" not in held.err and held.table()["lending_value"].max() == 0.5
     assert "--minimum us" in " ".join(popl("limit made-up-daily").out.split())
 
 
@@ -58,12 +58,12 @@ def test_a_volume_in_thousands(popl):
 @pytest.mark.parametrize(
     ("line", "said"),
     [
-        (f"{BOOK} --paths 10", "--paths is for --scenario"),
+        (f"{BOOK} --paths 10", "--paths applies only with --scenario"),
         (f"{BOOK} --fall 30%", "--fall is for --concentration"),
         (f"{BOOK} --by path --format csv", "--by path needs --scenario"),
         (f"{BOOK} --participation 10%", "is for --volume"),
-        (f"{BOOK} --minimum finra", "is not like"),
-        ("report made-up-daily --scenario made-up-scenario", "--scenario is for --book"),
+        (f"{BOOK} --minimum finra", "must have"),
+        ("report made-up-daily --scenario made-up-scenario", "--scenario applies only with --book"),
     ],
 )
 def test_no_option_is_ignored(popl, line, said):

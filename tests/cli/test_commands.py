@@ -205,7 +205,8 @@ def test_views(popl, port0):
     popl(yearly, "made-up tech-made-up gold=4%/y")
     assert np.subtract(*pj.load("m.json").mean[[-1, 1]]) == pytest.approx(0.01)
     assert (
-        "no past" in popl("solve made-up-prices --calibrate --view", "made-up gold=0", code=2).err
+        "no history"
+        in popl("solve made-up-prices --calibrate --view", "made-up gold=0", code=2).err
     )
 
 

@@ -33,9 +33,9 @@ def test_the_frontier_of_mean_and_cvar(popl, listed):
 @pytest.mark.parametrize(
     ("line", "said"),
     [
-        ("solve made-up-prices --risk cvar --calibrate", "cannot take --risk"),
+        ("solve made-up-prices --risk cvar --calibrate", "cannot be combined with --risk"),
         ("solve made-up-prices --risk cvar --estimator shrunk", "Scenarios are not estimated"),
-        ("solve made-up-prices --scenario-count 5", "taken as scenarios"),
+        ("solve made-up-prices --scenario-count 5", "used as scenarios"),
         ("market port0 --as-scenarios", "Give a history"),
         ("simulate port0 --risk cvar", "--risk"),
     ],

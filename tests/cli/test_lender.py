@@ -27,7 +27,7 @@ def test_a_posted_rate_is_shown_rounded_down_and_within_the_lending_limit(popl):
     right = pj.post_rate(market, ALPHA, limit=limit, funding_rate=0.04, rival_rate=0.09)
     line = f"rate {YEAR} --post --lending-limit --limit 3 --rival-rate 9%/y"
     np.testing.assert_allclose(popl(f"{line} --format csv").table()["rate"], right.rate)
-    shown = float(re.match(r"Post ([\d.]+)%", popl(f"{line} --plot p.png").out)[1]) / 100
+    shown = float(re.match(r"Post a rate of ([\d.]+)%", popl(f"{line} --plot p.png").out)[1]) / 100
     assert right.rate - 1e-4 < shown <= right.rate
     assert "No rate suits" in popl("rate port0 --post --funding-rate 20% --plot p.png").out
     assert "is for --post" in popl("rate port0 --rival-rate 0", code=2).err

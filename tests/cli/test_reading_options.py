@@ -91,4 +91,4 @@ def test_each_option_gives_the_plain_files_answer(popl, command):
         for option in ("--shrinkage", "--estimator bayes-stein"):
             assert figures(popl, command, RETURNS.to_csv(), option) != plain, option
     refused = popl(f"{typed(command)} data {COMMANDS[command]} --nearest-valid", code=2)
-    assert "for a stated" in refused.err
+    assert "only to a covariance" in refused.err

@@ -106,4 +106,4 @@ def test_only_a_command_with_a_store_speaks_of_one(popl, monkeypatch, error):
 
 def test_a_share_that_is_too_dear_is_named(popl):
     said = popl("solve --capital 5000", DATA / "ordinary" / "dear_share.csv").err
-    assert re.search(r"Not bought.*'DEAR' \(2,4\d\d\.\d\d, at", said)
+    assert re.search(r"not bought.*'DEAR' \(2,4\d\d\.\d\d, at", said)

@@ -129,7 +129,7 @@ def test_against_the_published_frontiers():
 def test_a_stopped_search_returns_its_best_and_a_true_gap(real_market, limit, monkeypatch, capsys):
     market = real_market("port4")
     best = pj.solve(market, 0.25, constraints=pj.Constraints(max_assets=5), progress=True).gamma
-    assert "nodes, gap" in capsys.readouterr().err
+    assert "nodes, relative gap" in capsys.readouterr().err
     if limit == "nodes":
         monkeypatch.setattr(tree, "MOST_OPEN_NUMBERS", 10**4)
     rules = pj.Constraints(max_assets=5, time_limit=1e-9 if limit == "time" else 60)

@@ -163,6 +163,6 @@ def test_no_square_matrix_is_formed_for_caps_plans_scenarios_or_calibration(monk
 def test_only_the_frontier_is_refused_a_set_too_large_for_it(monkeypatch):
     monkeypatch.setattr(checks, "_free_memory", lambda: 10**8)
     even = pj.Market(np.linspace(0.05, 0.051, 1500), 0.01 + 0.04 * np.eye(1500))
-    with pytest.raises(pj.InputError, match="A mix of so many assets"):
+    with pytest.raises(pj.InputError, match="A portfolio of so many assets"):
         pj.solve(even, 0.05)
     assert working_set.WorkingSet.best(np.zeros(1500), 1500).is_whole

@@ -164,7 +164,7 @@ def test_a_name_alone_makes_no_total_cash_or_loan(saved):
     rows = "".join(f"{name},10\n" for name in names)
     with pytest.raises(pj.InputError, match=", ".join(map(repr, names))):
         pj.load_holdings(saved(f"Name,Shares\n{rows}Total,30\n"))
-    with pytest.raises(pj.InputError, match="Row 2: '#REF!' is a formula's error"):
+    with pytest.raises(pj.InputError, match="Row 2: '#REF!' is a spreadsheet formula error"):
         pj.load_holdings(saved("Symbol,Amount\nCash,#REF!\nAAA,5\n"))
     text = "Symbol,Qty,Price,Value\nAAA,400,51.62,20648\nBBB,250,75.95,18987.5\n"
     assert pj.load_holdings(saved(f"{text}Total,650,127.57,39635.5\n")).values == TWO

@@ -114,8 +114,8 @@ def test_constant_columns_and_settings_are_no_tickers(saved):
 @pytest.mark.parametrize(
     ("frame", "doubt"),
     [
-        (BARS[["o", "c"]], "move as one"),
-        (pd.DataFrame({"p": BARS["c"], "millions": 312.5 * BARS["c"]}), "move as one"),
+        (BARS[["o", "c"]], "move almost identically"),
+        (pd.DataFrame({"p": BARS["c"], "millions": 312.5 * BARS["c"]}), "move almost identically"),
         (BARS[list("ohlc")][:7], "high and low"),
     ],
 )

@@ -57,7 +57,7 @@ def test_a_column_of_probabilities_is_no_asset(capsys):
 
 
 def test_titles_on_several_rows_are_refused_with_advice_that_works(tmp_path):
-    with pytest.raises(pj.InputError, match="Put them in that one row"):
+    with pytest.raises(pj.InputError, match="Put them all in that row"):
         pj.load(path := FILES / "matrix-with-classes.csv")
     titles = ",,Compound Return (%),Arithmetic Return (%),Volatility (%),Bills,Bonds,Shares"
     lines = path.read_text().splitlines()

@@ -51,12 +51,12 @@ def test_a_workbook_and_a_choice_of_columns(tmp_path):
 @pytest.mark.parametrize(
     ("text", "said"),
     [
-        ("Balance,Rate\n0,12.5%\n100000,11%", "surely a spread and not a whole rate"),
+        ("Balance,Rate\n0,12.5%\n100000,11%", "clearly a spread rather than a total"),
         ("Balance,Spread\n25000,2%\n100000,1%", "Row 2: the tiers must run from 0"),
         ("Balance,Spread\n0-999,2%\n5000+,1%", "Row 3: the tiers must run from 0"),
-        ("Balance,Spread\n0,2%\n5000,1%\n0,3%\n5000,2%", "of several currencies, keep one"),
-        ("Balance,Rate\n0,SOFR+2%\n5000,Call us", "Row 3: 'Call us' is no spread"),
-        ("Balance,Rate\n0,SOFR+2%\n5000,6%", "Row 3: '6%' is no spread"),
+        ("Balance,Spread\n0,2%\n5000,1%\n0,3%\n5000,2%", "several currencies, keep only one"),
+        ("Balance,Rate\n0,SOFR+2%\n5000,Call us", "Row 3: 'Call us' is not a spread"),
+        ("Balance,Rate\n0,SOFR+2%\n5000,6%", "Row 3: '6%' is not a spread"),
         ("Balance,Rate\n0,SOFR+2%\n5000,Euribor+1%", "several benchmarks"),
         ("Balance,Spread\n0,250\n5000,150", r"add \(bp\)"),
     ],
@@ -69,7 +69,7 @@ def test_doubtful_schedules_are_refused(text, said, saved):
 @pytest.mark.parametrize(
     ("text", "said"),
     [
-        ("Balance,Rate\n0,Base rate + 2%\n5000,Base rate + 1%", "points above what money costs"),
+        ("Balance,Rate\n0,Base rate + 2%\n5000,Base rate + 1%", "points above the cost of funding"),
         ("Balance,Spread\n0-4999,2%\n5000-9999,1%", "last tier ends at 9,999"),
         ("Balance,Spread\n0,2%\n5000,1%\nRates are blended.", "blended=True"),
     ],

@@ -73,7 +73,7 @@ def test_calm_lends_no_more_and_a_storm_lends_less():
 
 
 def test_what_knows_no_crisis_says_so():
-    with pytest.warns(pj.DataWarning, match="short: 3 years may hold no crisis"):
+    with pytest.warns(pj.DataWarning, match="short: 3 years may contain no crisis"):
         pj.lending_value(RETURNS[:156])
     loadings = np.array([[0.1], [0.2]])
     factors = pj.Market.from_factors([0.05, 0.1], loadings, 0.01, periods_per_year=1)

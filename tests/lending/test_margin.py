@@ -141,7 +141,7 @@ def test_the_federal_funds_rate_is_on_360_days_and_its_monthly_average_comes_lat
         np.testing.assert_allclose(found["known_funding_rate"], known)
     as_dated = walked(pj.load_rates(path, day_count=365, averages=False))
     np.testing.assert_allclose(as_dated["known_funding_rate"], FUNDING.asof(starts[::TERM]) / 2)
-    with pytest.warns(pj.DataWarning, match="A monthly average is not"):
+    with pytest.warns(pj.DataWarning, match="A monthly average is known only"):
         walked(FUNDING)
 
 

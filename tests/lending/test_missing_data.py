@@ -101,7 +101,7 @@ def test_a_series_that_ends_is_a_takeover_unless_a_delisting_return_is_given(sav
         assert "delisting return" in past.attrs["assumptions"]
     paid_in_shares = pj.replay(book, path, 20, proxies={"A": "1*B"})
     assert paid_in_shares["worst_loss_of_book"] == pytest.approx(250, abs=3)
-    for wrong, said in (({"B": -1}, "does not just end"), (-30, "give -0.3")):
+    for wrong, said in (({"B": -1}, "does not end early"), (-30, "give -0.3")):
         with pytest.raises(pj.InputError, match=said):
             pj.replay(book, path, 20, delisting_return=wrong)
 
@@ -207,7 +207,7 @@ def test_a_backtest_begins_when_the_constraints_can_be_kept(saved):
             == 9
         )
     prices.iloc[280:310, 0] = np.nan
-    with pytest.raises(pj.InputError, match=r"3 of the assets can be bought. No mix"):
+    with pytest.raises(pj.InputError, match=r"3 of the assets can be bought. No portfolio"):
         pj.backtest(saved(prices), 0.3, 100, horizon=20, constraints=rules)
 
 
@@ -248,7 +248,7 @@ def test_no_function_advises_an_option_that_it_lacks(saved, function):
     percent = 100 * wandering().pct_change()[1:]
     with pytest.raises(pj.InputError, match=r"divide them by 100.$"):
         call(percent)
-    with pytest.raises(pj.InputError, match=r"percent=True .* one of load_returns"):
+    with pytest.raises(pj.InputError, match=r"percent=True .* belongs to load_returns"):
         call(saved(percent))
 
 

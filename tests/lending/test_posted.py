@@ -78,7 +78,7 @@ def test_a_calibration_with_lending_limits_and_the_policy():
     ("options", "said"),
     [
         ({"clients": [1, 2]}, "each of the 5 alphas"),
-        ({"clients": [0] * 5}, "not all 0"),
+        ({"clients": [0] * 5}, "cannot all be 0"),
         ({"limit": [1, 2]}, "one for each alpha"),
         ({"limit": 0}, "no loan"),
         ({"share": 1}, "under 1"),

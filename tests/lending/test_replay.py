@@ -151,7 +151,7 @@ def test_an_asset_with_no_history_has_a_proxy_or_no_value():
     xr.testing.assert_allclose(stood_in["calls"], alike["calls"])
     shocked = pj.replay(book, returns, shock={"B": -0.5, "A": -0.2}, proxies={"NEW": "2*B"})
     assert shocked["loss"] == pytest.approx(10)
-    with pytest.raises(pj.InputError, match="Account 'y' is short of 'NEW'"):
+    with pytest.raises(pj.InputError, match="Account 'y' has a short position in 'NEW'"):
         pj.replay(pj.Book({"y": {"A": 100, "NEW": -1}}, 0), returns, TERM)
 
 
@@ -181,7 +181,7 @@ def test_today():
         ({"starts": "2008-12-01"}, "Name a start from 2008-06-02 to 2008-10-27"),
         ({"starts": "2001-01-01"}, "No loan can begin"),
         ({"starts": "01/09/2008"}, "Write it as 2008-09-01"),
-        ({"shock": -0.3}, "takes no time"),
+        ({"shock": -0.3}, "is instantaneous"),
         ({"horizon": "1y", "shock": -30}, "give -0.3"),
         ({"horizon": "1y", "shock": {"Z": -0.3}}, "'Z', which the book lacks"),
         ({"maintenance": 25}, "Account '0': maintenance = 25"),
@@ -222,6 +222,6 @@ def test_a_store_resumes_and_chunks_change_nothing(tmp_path, monkeypatch):
 
 
 def test_a_tail_for_named_starts_is_said_to_be_unused():
-    with pytest.warns(UserWarning, match="no expected shortfall"):
+    with pytest.warns(UserWarning, match="neither an expected shortfall"):
         found = pj.replay(random_book(), history(), TERM, starts="2008-09-01", tail=0.1)
     assert "floor" not in found

@@ -8,7 +8,9 @@ import popl_jax as pj
 
 from .test_replay import NAMES, TERM, history, random_book
 
-pytestmark = pytest.mark.filterwarnings("ignore:The history is short", "ignore:By the model")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The history is short", "ignore:According to the model"
+)
 Spread = pj.policies.Spread
 DAYS = history().index
 # Large rates, so that interest moves the day of a call within so short a term.
@@ -247,9 +249,9 @@ def test_a_rule_that_starts_on_the_margin_is_flagged_with_its_lost_interest():
         ({"attrition": "paper", "policies": POLICIES}, "is unknown"),
         ({"attrition": -1, "policies": POLICIES}, "attrition"),
         ({"attrition": 10, "policies": POLICIES}, "give 0.1"),
-        ({"clients": {0.1: 1}, "policies": POLICIES}, "is for attrition='model'"),
+        ({"clients": {0.1: 1}, "policies": POLICIES}, "only to attrition='model'"),
         ({"benchmark": BENCHMARK * 100}, "benchmark reaches"),
-        ({"shock": -0.3, "policies": POLICIES}, "earns nothing"),
+        ({"shock": -0.3, "policies": POLICIES}, "no interest is earned"),
     ],
 )
 def test_bad_pricing_is_refused(options, said):

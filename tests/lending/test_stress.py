@@ -116,7 +116,7 @@ def test_fitted_policies_are_judged_on_other_scenarios(port0, drawn):
     history = np.random.default_rng(0).normal(0.01, 0.02, (50, 4))
     fitting, judging = _split(pj.Scenarios.rolling(history, 10, 3)._data, False)
     assert 3 * fitting.numbers.max() + 10 <= 3 * judging.numbers.min()
-    with pytest.raises(pj.InputError, match="flatter"):
+    with pytest.raises(pj.InputError, match="look too good"):
         pj.stress(port0, everyone, drawn, 0.3, fit_scenarios=drawn)
 
 

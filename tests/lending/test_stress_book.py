@@ -158,7 +158,7 @@ def test_a_table_of_ones_own(tmp_path, text, options):
     ("text", "said"),
     [
         ("date,index\n2025-12-31,0%\n2026-03-31,-40%", "seems to have changes"),
-        ("date,a,b\n2025-12-31,1,2\n2026-03-31,3,4", "No column is surely the index"),
+        ("date,a,b\n2025-12-31,1,2\n2026-03-31,3,4", "No column is clearly the index"),
         ("date,index\n2026-03-31,100\n2026-03-31,60", "twice"),
         ("date,index,rate\n2025-12-31,100,2%\n2026-03-31,60,\n2026-06-30,50,1%", "missing on"),
     ],

@@ -55,7 +55,7 @@ def test_a_period_is_a_solve_on_the_rows_before_it(returns, study, window, rows)
 def test_more_windows_caps_and_universes_compile_nothing(returns, study, compiled):
     late = returns.mask(np.arange(len(returns))[:, None] < [0, 0, 0, 0, 0, 0, 400, 800])
     caps = [pj.Constraints(max_share=x) for x in (0.2, 0.3, 0.5)]
-    with pytest.warns(pj.DataWarning, match="whole window"):
+    with pytest.warns(pj.DataWarning, match="full estimation window"):
         pj.backtest(late, ALPHA, [100, 123, 200], constraints=caps, universe="changing", **TERMS)
     assert compiled == []
 

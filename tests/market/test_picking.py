@@ -67,7 +67,7 @@ def test_core_takes_masks_traced_or_not(market, right, x64):
     [
         (MASK[:3], "3 entries for 4"),
         ([0, 1, 0, 1], "astype"),
-        ((SECTORS == "Bank").drop("CCC"), "says nothing of 'CCC'"),
+        ((SECTORS == "Bank").drop("CCC"), "no entry for 'CCC'"),
         ([True, None, False, True], "neither True nor False for 'BBB'"),
         ([1.5], "lacks"),
     ],
@@ -110,11 +110,11 @@ def test_sectors(market):
         ({"sectors": SECTORS}, "needs max_sector"),
         ({"max_sector": 0.3}, "needs max_sector"),
         ({"groups": SECTORS.to_dict()}, "sectors="),
-        ({"sectors": SECTORS.drop("AAA"), "max_sector": 0.5}, "nothing of 'AAA'"),
-        ({"sectors": SECTORS.replace("Tech", None), "max_sector": 0.5}, "none for 'AAA'"),
-        ({"sectors": SECTORS.replace("Tech", "bank"), "max_sector": 0.5}, "Spell them alike"),
-        ({"sectors": SECTORS, "max_sector": {"Banks": 0.5}}, "'Banks', which is no sector"),
-        ({"sectors": SECTORS, "min_sector": {"Oil": 0.1}}, "keep the sector 'Oil'"),
+        ({"sectors": SECTORS.drop("AAA"), "max_sector": 0.5}, "no entry for 'AAA'"),
+        ({"sectors": SECTORS.replace("Tech", None), "max_sector": 0.5}, "no sector for 'AAA'"),
+        ({"sectors": SECTORS.replace("Tech", "bank"), "max_sector": 0.5}, "Spell them the same"),
+        ({"sectors": SECTORS, "max_sector": {"Banks": 0.5}}, "'Banks', which is not a sector"),
+        ({"sectors": SECTORS, "min_sector": {"Oil": 0.1}}, "satisfy the sector 'Oil'"),
         ({"sectors": SECTORS, "max_sector": 0.3}, "sector 'Tech' and the sector 'Bank' and"),
     ],
 )
@@ -155,13 +155,13 @@ def test_a_row_for_each_asset_may_cover_more_than_the_market():
 @pytest.mark.parametrize(
     ("text", "said"),
     [
-        ("Sector,Tickers,Bound 1,Bound 2\nTech,AAA BBB,20%,\n", "whether 'Bound 1' is the least"),
+        ("Sector,Tickers,Bound 1,Bound 2\nTech,AAA BBB,20%,\n", "whether 'Bound 1' is the minimum"),
         ("Sector,Tickers,Weight\nTech,AAA BBB,20%\n", "whether 'Weight'"),
         ("a,b,c,d\nTech,AAA BBB,20%,\n", "whether 'c'"),
         ("Sector,Tickers,Max,Target\nTech,AAA BBB,20%,10%\n", "whether 'Target'"),
         ("Sector,Tickers,Max %\nTech,AAA BBB,0.5\n", "with its sign"),
         ("Sector,Tickers,Max\nTech,AAA,0.5\n,BBB,\n", "Row 3 has no group"),
-        ("Sector,Tickers,Max\nTech,AAA,0.5\nTECH,BBB,0.5\n", "Spell them alike"),
+        ("Sector,Tickers,Max\nTech,AAA,0.5\nTECH,BBB,0.5\n", "Spell them the same"),
         ((FILES / "sector_map.csv").read_text(), "--sectors"),
     ],
 )

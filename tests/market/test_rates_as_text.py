@@ -177,7 +177,7 @@ def test_only_a_rate_that_lacks_its_unit_is_doubted():
 @pytest.mark.slow
 def test_a_plan_converts_by_each_periods_own_length():
     markets = [MARKET, MARKET, MARKET.scaled("1y")]
-    with pytest.raises(pj.InputError, match=r"unlike length.*period_rates"):
+    with pytest.raises(pj.InputError, match=r"different lengths.*period_rates"):
         pj.plan(markets, 0.45, "4%/y", 1)
     written, plain = (
         pj.plan(markets, 0.45, 0, 1, period_rates=x) for x in ("4%/y", [0.02, 0.02, 0.04])

@@ -37,7 +37,7 @@ def test_twins_tied_for_the_best_mean(groups):
 )
 @pytest.mark.slow
 def test_thirds_that_fall_short_are_refused_and_the_fix_works(port0, rules):
-    with pytest.raises(pj.InputError, match=r"miss by a rounding.*0\.3334"):
+    with pytest.raises(pj.InputError, match=r"because of rounding.*0\.3334"):
         pj.solve(port0, 0.2, constraints=pj.Constraints(**rules(0.33333333)))
     for third in (0.3334, 1 / 3):
         assert pj.solve(port0, 0.2, constraints=pj.Constraints(**rules(third))).converged

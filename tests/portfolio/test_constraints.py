@@ -121,20 +121,20 @@ A, B = (["asset1", "asset2"], 0.7, 1), (["asset3"], 0.4, 1)
 @pytest.mark.parametrize(
     ("rules", "named"),
     [
-        ({"max_share": 0.2, "min_share": 0.1}, "keep max_share. "),
+        ({"max_share": 0.2, "min_share": 0.1}, "satisfy max_share. "),
         (
             {"max_share": 0.9, "groups": {"a": A, "c": ([3], 0, 0.5), "b": B}},
             "group 'a' and the group 'b'",
         ),
         (
             {"max_share": 0.3, "max_assets": 3, "min_position": 0.1},
-            "keep max_share and max_assets. ",
+            "satisfy max_share and max_assets. ",
         ),
         ({"min_share": 0.1, "min_position": 0.3}, "min_share and min_position"),
         ({"max_share": 0.45, "min_position": 0.4}, "max_share and min_position"),
         ({"max_share": {"gold": 0.1}}, "'gold', which the market lacks"),
         ({"max_share": 10}, "outside"),
-        ({"groups": {"a": ["asset1"]}}, "assets, least, most"),
+        ({"groups": {"a": ["asset1"]}}, "assets, min, max"),
         ({"max_assets": 0}, "whole number"),
     ],
 )
@@ -174,7 +174,7 @@ def test_the_command_reads_groups(text, tmp_path, port0):
 
 @pytest.mark.parametrize(
     ("bound", "said"),
-    [("#REF!", "formula's error"), ("some", "number. Correct it.\n"), ("\0", "CSV, in UTF-8")],
+    [("#REF!", "formula error"), ("some", "number. Correct it.\n"), ("\0", "CSV, in UTF-8")],
 )
 def test_a_faulty_bound_is_never_taken_for_none(bound, said, tmp_path, capsys):
     (groups := tmp_path / "g.csv").write_text(f"group,assets,min,max\na,asset1,0.1,{bound}\n")

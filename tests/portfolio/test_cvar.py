@@ -265,7 +265,7 @@ def test_refusals_and_a_thin_tail():
         (lambda: pj.solve(market, 0.1, method="gradient", risk="cvar"), "method='auto'"),
         (
             lambda: pj.solve(market, 0.1, risk="cvar", constraints=pj.Constraints(max_assets=2)),
-            "Drop",
+            "Leave one out",
         ),
         (lambda: pj.decide_rate(market, 0.1, funding_rate=0, tail_df=4, risk="cvar"), "own tails"),
         (lambda: pj.backtest(returns, 0.1, 400, calibrate=True, risk="cvar"), "Leave out"),

@@ -74,7 +74,7 @@ def test_refusals():
         ({"features": dated.rolling(3).mean()}, "NaN in row 0"),
         ({"features": dated.shift(freq="1B"), "returns": dated}, "dated after"),
         ({"predict": lambda p, x: x @ p}, "must return a mean of shape"),
-        ({"holdout": 0}, "0 to judge by"),
+        ({"holdout": 0}, "0 to validate on"),
         ({"constraints": pj.Constraints(max_assets=2)}, "no derivative"),
     ):
         with pytest.raises(pj.InputError, match=said):

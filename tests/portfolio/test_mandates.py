@@ -154,7 +154,7 @@ class TestRefusals:
     def test_a_smallest_conflict_is_named(self):
         given = loose_mandate() | {"max_turnover": 0.05}
         given["linear"]["beta"] = given["linear"]["beta"][0], 1.1, 1.17
-        with pytest.raises(pj.InputError, match=r"keep the rule 'beta' and max_turnover\."):
+        with pytest.raises(pj.InputError, match=r"satisfy the rule 'beta' and max_turnover\."):
             pj.solve(pj.Market.from_returns(history()), 0.1, constraints=pj.Constraints(**given))
 
     @pytest.mark.slow

@@ -57,7 +57,7 @@ def test_whole_shares_keep_the_rules(seed):
 
 def test_a_rule_that_whole_shares_cannot_keep_is_told(port0):
     best = pj.solve(port0, 0.3, constraints=pj.Constraints(min_share=0.25))
-    with pytest.warns(pj.DataWarning, match="miss one by 50.00"):
+    with pytest.warns(pj.DataWarning, match="miss one bound by 50.00"):
         best.orders(1000, [100.0] * 4)
 
 

@@ -49,7 +49,7 @@ def test_a_loan_that_pays_and_each_of_its_figures():
     assert advice.call_rate == pytest.approx(called.mean())
     assert 0.75 * (1 - advice.fall_to_call) * (50_000 + loan) == pytest.approx(loan)
     assert ("never happened" not in str(advice)) == called.any()
-    assert "brings a margin call" in (text := " ".join(str(advice).split()))
+    assert "would trigger a margin call" in (text := " ".join(str(advice).split()))
     assert f"a loss of {-advice.worst_outcome_with_loan:,.0f}" in text
 
 
@@ -58,7 +58,7 @@ def test_the_rate_that_it_names_is_where_the_answer_turns():
         return pj.advise(RETURNS, rate, 50_000, alpha=0.3)
 
     dear = advice(0.25)
-    named = float(re.search(r"rate under\s+([\d.]+)%", str(dear))[1]) / 100
+    named = float(re.search(r"rate\s+below\s+([\d.]+)%", str(dear))[1]) / 100
     assert (dear.loan, advice(named).borrow, advice(named + 2e-4).borrow) == (0, True, False)
 
 
@@ -154,7 +154,7 @@ def on_file(name, rate="6.5%/y", **options):
 
 def test_a_loan_in_the_summary_and_one_account_of_two():
     assert on_file("loan-in-summary").answer.endswith("Repay your loan of 20,000.")
-    assert "a price drop of 9% brings a margin call" in said(
+    assert "a price drop of 9% would trigger a margin call" in said(
         on_file("two-accounts", account="Taxable")
     )
 
@@ -219,7 +219,7 @@ def test_it_says_why_it_shows_a_loan_and_does_not_contradict_its_worst_year():
     advice = pj.advise(RETURNS[230:490], 0.3, 50_000, alpha=0.001, trust_history=True)
     assert advice.bad_outcome < 0 < advice.worst_outcome
     assert "better than the bad year above, because" in said(advice)
-    assert "To show what borrowing anyway would risk" in said(advice)
+    assert "To show the risk of borrowing anyway" in said(advice)
 
 
 def test_a_holding_that_is_sold_is_not_called_unbought():
@@ -228,7 +228,7 @@ def test_a_holding_that_is_sold_is_not_called_unbought():
     with pytest.warns(pj.DataWarning) as caught:
         advice = pj.advise(RETURNS, 0.3, holdings=held, prices=prices)
     assert "AAA" not in advice.trades.holdings
-    assert not [x for x in caught if re.match("Not bought.*AAA", str(x.message))]
+    assert not [x for x in caught if re.search("not bought.*AAA", str(x.message))]
 
 
 @pytest.mark.filterwarnings("ignore::popl_jax.DataWarning")

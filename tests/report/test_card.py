@@ -112,14 +112,17 @@ def test_a_rivals_rate_is_never_passed(stated):
     card = pj.report(port0, [0.1, 0.3], funding_rate=0.01, rival_rate=rival)
     assert 0.01 < card.rate < rival
     assert max(fractions(row[0] for row in rows(card.html, "stress"))) < rival
-    assert "A rival lends at 0.50%" in pj.report(port0, funding_rate=0.01, rival_rate=0.005).answer
+    assert (
+        "A competitor lends at 0.50%"
+        in pj.report(port0, funding_rate=0.01, rival_rate=0.005).answer
+    )
 
 
 def test_a_calm_history_is_called_calm():
     returns = pj.load_returns("made-up-daily").loc["2017":]
     with pytest.warns(pj.DataWarning, match="history is short"):
         card = pj.report(returns, [0.42, 0.48], horizon="1y", funding_rate=0.01)
-    assert "hold no crash" in card.answer
+    assert "contain no crash" in card.answer
 
 
 def test_a_term_longer_than_the_history_is_refused(returns):
@@ -131,7 +134,7 @@ def test_a_term_longer_than_the_history_is_refused(returns):
 def test_it_says_why_no_rate_suits_and_what_it_warned_of(returns):
     with pytest.warns(pj.DataWarning, match="too short"):
         card = pj.report(returns.iloc[:100], [0.1, 0.4], horizon="1y", funding_rate=0.9)
-    assert card.answer.startswith("No rate makes")
+    assert card.answer.startswith("No interest rate suits")
     assert "Left out, since no loan is made" in card.html
     assert "too short" in card.html.partition('id="warnings"')[2]
 

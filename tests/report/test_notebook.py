@@ -140,7 +140,7 @@ def test_many_points_show_their_ends_and_any_that_failed(market):
 
 def test_a_proof_is_not_shown_as_a_promise(market):
     for result in pj.solve(market, 0.2), pj.decide_rate(market, 0.2), pj.plan(market, 0.2):
-        assert "certified optimal. The proof is for the estimates given" in words(result)
+        assert "certified optimal. The proof assumes that the estimates" in words(result)
 
 
 def test_the_lenders_results(market):
@@ -148,7 +148,7 @@ def test_the_lenders_results(market):
     assert column(decision, "rate per quarter") == ["-", f"{decision.rate[1]:.2%}"]
     assert "No rate suits" in words(decision) and "safe" not in words(decision)
     posted = pj.post_rate(market, [0.1, 0.3])
-    (rate,) = re.findall(r"Post ([\d.]+)% per quarter", words(posted))
+    (rate,) = re.findall(r"Post a rate of ([\d.]+)% per quarter", words(posted))
     assert 0 <= posted.rate - float(rate) / 100 < 1e-4
     values = pj.lending_value(RETURNS)
     assert column(values, "haircut") == [f"{x:.2%}" for x in values.haircut]
@@ -156,7 +156,7 @@ def test_the_lenders_results(market):
     assert column(calibration, "ceiling per year") == [f"{calibration.ceiling:.2%}"]
     point = pj.breaking_point(market, 0.3, 0.02, "mean")
     assert column(point, "mean shift per quarter") == [f"{x:.2%}" for x in point.mean_shift]
-    assert "already under" in words(pj.breaking_point(market, 0.3, 0.07))
+    assert "already below" in words(pj.breaking_point(market, 0.3, 0.07))
 
 
 def test_a_list_to_act_on_is_never_cut():

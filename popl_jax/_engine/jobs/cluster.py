@@ -137,7 +137,7 @@ class _Dispatcher:
 def compute_all(
     client: Any, job: Job, chunks: list[Chunk], advance: Advance
 ) -> Generator[tuple[Chunk, Fields], None, None]:
-    """Each chunk with its results, in the order in which the workers finish."""
+    """Yield each chunk with its results, in the order in which the workers finish."""
     dispatcher = _Dispatcher(client, job)
     try:
         for chunk, fields in dispatcher.results(chunks):

@@ -27,7 +27,7 @@ def zarr_module() -> Any:
 
 
 def on_disk(folder: Path, read_only: bool = False) -> Any:
-    """Given a bare path, Zarr would read a::b as a chain of URLs."""
+    """A Zarr store for this folder. Given a bare path, Zarr would read a::b as chained URLs."""
     return zarr_module().storage.LocalStore(folder, read_only=read_only)
 
 
@@ -39,8 +39,8 @@ def read_manifest(path: Path) -> dict[str, Any]:
         manifest = None
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
         raise InputError(
-            f"{path} is not a popl store, and was left as it is. Name another folder; or if it is "
-            f"a copy, copy its hidden {OWN} folder too."
+            f"{path} is not a popl store, and was left as it is. Name another folder; or, if it is "
+            f"a copy of a store, copy the store's hidden {OWN} folder too."
         )
     if (version := manifest.get("format_version")) not in range(1, FORMAT_VERSION + 1):
         raise InputError(
@@ -86,8 +86,8 @@ def open_store(path: PathLike) -> xr.Dataset:
         raise InputError(f"{path} is unfinished. Run the same job again to resume it.")
     if lost := damage(folder, manifest, thorough=False):
         raise InputError(
-            f"{path} is damaged: {listed(lost)} lost or cut short. Copy it again, or run the same "
-            "job again, which computes only what is missing."
+            f"{path} is damaged: {listed(lost)} was lost or truncated. Copy it again, or run the "
+            "same job again, which computes only what is missing."
         )
     stored = on_disk(folder, read_only=True)
     return quantities.labelled(xr.open_zarr(stored, consolidated=True, zarr_format=2))
@@ -102,7 +102,7 @@ def check_target(path: PathLike) -> Path:
 
 
 def started_in_version(path: PathLike) -> int | None:
-    """The format version of the store at `path`, or None if that is a place for a new one."""
+    """The format version of the store at `path`, or None if there is no store there yet."""
     return (
         None if is_vacant(folder := check_target(path)) else read_manifest(folder)["format_version"]
     )

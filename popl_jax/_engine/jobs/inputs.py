@@ -26,7 +26,7 @@ def fingerprint(inputs: list[Any]) -> str:
 
 
 def _sums(flat: np.ndarray) -> list[float]:
-    """Under random weights, a change to any numbers moves each sum by about its own length."""
+    """A few sums with fixed random weights, which any real change in the numbers will move."""
     draw, whole = (
         np.random.RandomState(0),
         flat.size // _MOST_LISTED * _MOST_LISTED,

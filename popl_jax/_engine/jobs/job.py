@@ -34,7 +34,9 @@ class Job(ABC):
     chunks: dict[str, int]  # the dimensions that are cut, and the length of each cut
     options: RunOptions
     unit: str
-    if_too_large = "Write it to disk with store= and a folder, or ask for less."
+    if_too_large = (
+        "Write the result to disk by giving a folder as store=, or ask for a smaller grid."
+    )
     rules: MixRules | None = None
     rests_on: str | None = None  # the fingerprint of what all chunks share, if time cut that short
 
@@ -47,13 +49,16 @@ class Job(ABC):
 
     @abstractmethod
     def inputs(self) -> list[Any]:
-        """All that decides the result. Stores keep its fingerprint: change it only by migration."""
+        """Everything that determines the result.
+
+        Stores keep its fingerprint, so a change to it needs a migration.
+        """
 
     def begin(self) -> None:  # noqa: B027
         """Start, on a device of this machine, what all chunks share."""
 
     def portion(self, chunk: Chunk) -> "tuple[Job, Chunk]":
-        """As little as a worker needs to compute `chunk`: a job, and the chunk's place in that."""
+        """The smallest job from which a worker can compute `chunk`, and the chunk's place in it."""
         return self, chunk
 
     def dataset(self, out: Fields) -> xr.Dataset:

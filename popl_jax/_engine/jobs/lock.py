@@ -27,8 +27,8 @@ _HEARTBEAT, _SILENCE = 15, 120  # seconds
 
 def _busy(store: Path, more: str = "") -> InputError:
     return InputError(
-        f"Another run is writing to {store}. Wait for it to end, or stop it, and run this again; "
-        f"or name another folder.{more}"
+        f"Another run is writing to {store}. Run this again once it has ended or been stopped, or "
+        f"name another folder.{more}"
     )
 
 
@@ -48,7 +48,10 @@ def _by_system(file: IO[str], store: Path) -> bool:
 
 
 def _process(pid: int) -> dict[str, Any] | None:
-    """With its start, since a number is used again. None if it has ended."""
+    """The identity of a process, or None if it has ended.
+
+    It includes the start time, since process numbers are reused.
+    """
     with suppress(psutil.NoSuchProcess):
         if (found := psutil.Process(pid)).status() != psutil.STATUS_ZOMBIE:
             age = round(found.create_time() - psutil.boot_time())
@@ -65,7 +68,7 @@ def _is_abandoned(claim: Path) -> bool:
 
 @contextmanager
 def _by_claim(store: Path) -> Iterator[None]:
-    """For file systems without locks: hold a file that is touched while the writer lives."""
+    """Lock the store on a file system without locks, by a file that the writer keeps touching."""
     claim, done = store / OWN / "writer", threading.Event()
     with suppress(FileNotFoundError):
         if _is_abandoned(claim):

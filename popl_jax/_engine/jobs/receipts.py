@@ -17,7 +17,7 @@ def _tail_sum(file: Path, size: int) -> int:
 
 
 def seals(folder: Path, names: Iterable[str]) -> dict[str, list[int]]:
-    """Each file's size, and the CRC-32 of its end and of all of it."""
+    """Each file's size, the CRC-32 of its last bytes, and the CRC-32 of all of it."""
     contents = ((name, (folder / name).read_bytes()) for name in names)
     return {name: [len(x), zlib.crc32(x[-_TAIL:]), zlib.crc32(x)] for name, x in contents}
 
@@ -48,7 +48,7 @@ def keys(shape: Iterable[int], chunks: Iterable[int]) -> Iterator[str]:
 
 
 def is_whole_blosc(file: Path) -> bool:
-    """All that version 1 allows: a Blosc frame states its own length."""
+    """Whether a Blosc chunk is as long as its header says: version 1's only check."""
     if not file.is_file():
         return False
     with file.open("rb") as opened:
@@ -57,7 +57,7 @@ def is_whole_blosc(file: Path) -> bool:
 
 
 def broken_in_version_1(folder: Path, metadata: dict[str, Any]) -> list[str]:
-    """Given the consolidated metadata, the chunks that are lost or cut."""
+    """The chunks of a version 1 store that are lost or truncated."""
     found = []
     for entry, array in metadata.items():
         name, _, kind = entry.partition("/")

@@ -42,7 +42,7 @@ def _in_memory(job: Job, advance: Advance) -> tuple[xr.Dataset, int]:
 
 
 def _in_store(job: Job, path: PathLike, advance: Advance) -> tuple[xr.Dataset, int]:
-    """As `_in_memory`, but it computes only the chunks that the store lacks."""
+    """Compute the chunks that the store lacks, and return what `_in_memory` would."""
     store = Store(path, job)
     if not store.is_whole():
         with store.writing() as missing, closing(_computed(job, missing, advance)) as results:

@@ -60,8 +60,9 @@ def _own_manifest(path: PathLike, inputs: list[Any]) -> dict[str, Any]:
     if "inputs" in manifest and agree(manifest["inputs"], summary(inputs)):
         return manifest
     older = ("inputs" not in manifest) * (
-        " It is from before release 0.6, so even another machine's rounding makes it differ: if "
-        "nothing else has changed, resume it with the very same Market, saved where it was begun."
+        " It was written before release 0.6, when even the rounding of another machine counted as "
+        "a different input. If nothing else has changed, resume it with the very same Market, "
+        "saved on the machine where the job began."
     )
     raise InputError(
         f"{path} holds a job with different inputs, and was left as it is.{older} Name another "
@@ -70,7 +71,7 @@ def _own_manifest(path: PathLike, inputs: list[Any]) -> dict[str, Any]:
 
 
 def finished(path: PathLike, inputs: list[Any]) -> xr.Dataset | None:
-    """The result for these inputs if the store has all of it, for a job that is dear to set up."""
+    """The stored result for these inputs if it is complete, which saves setting up a costly job."""
     if is_vacant(folder := check_target(path)):
         return None
     manifest = _own_manifest(path, inputs)
@@ -79,7 +80,10 @@ def finished(path: PathLike, inputs: list[Any]) -> xr.Dataset | None:
 
 
 class Store:
-    """The store of one job: created if the folder is new or empty, else checked to be its own."""
+    """The store of one job.
+
+    It is created if the folder is new or empty. Otherwise it must belong to this job.
+    """
 
     def __init__(self, path: PathLike, job: Job) -> None:
         self._path, self._job = check_target(path), job
@@ -97,7 +101,7 @@ class Store:
 
     @contextmanager
     def _skeleton(self, manifest: dict[str, Any], names: list[str]) -> Iterator[Path]:
-        """A folder beside the store with all but the chunks, and a manifest that seals it."""
+        """A temporary folder with everything but the chunks, and a manifest of their checksums."""
         zarr, job, draft = zarr_module(), self._job, sibling(self._path)
         version = manifest["format_version"]
         try:
@@ -171,7 +175,7 @@ class Store:
                 (self._path / OWN / f"held{name}").replace(self._path / name)
 
     def _reopen(self) -> None:
-        """Close the store to readers, and lay all but the chunks afresh, whatever befell them."""
+        """Close the store to readers, and rewrite everything but the chunks, in case of damage."""
         with self._skeleton(self._manifest, self._names) as draft:
             for name in reversed(GROUP_FILES):
                 (self._path / name).unlink(missing_ok=True)
@@ -215,7 +219,7 @@ class Store:
         return not broken(self._path, receipt["files"], thorough=True)
 
     def write(self, chunk: Chunk, fields: Fields) -> None:
-        """Write a chunk's files, and then the receipt that vouches for them."""
+        """Write a chunk's files, and then the receipt that records their checksums."""
         self._receipt_path(chunk).unlink(missing_ok=True)
         for name, file in zip(self._names, files := self._files(chunk), strict=True):
             # Zarr would read a torn edge chunk before rewriting it.

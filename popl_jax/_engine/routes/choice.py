@@ -17,21 +17,21 @@ from .route import Route, SeparatedRoute
 
 
 def frontier_route(problem: Problem, options: RunOptions) -> FrontierRoute | GeneralRoute:
-    """For the models that read a frontier, and so cannot search over assets."""
+    """The route for the models that read a frontier, and so cannot search over assets."""
     if problem.rules is not None and problem.rules.needs_search:
         raise InputError("This model cannot take max_assets or min_position. Leave them out.")
     return (GeneralRoute if problem.needs_general_solver else linear_route)(problem, options)
 
 
 def mix_route(problem: Problem, options: RunOptions) -> SeparatedRoute:
-    """For a normal market without caps."""
+    """The route for a normal market without caps."""
     if problem.rules is not None and problem.rules.needs_search:
         return SearchRoute(problem, options, linear_route)
     return frontier_route(problem, options)
 
 
 def scenario_route(problem: Problem, options: RunOptions, spare: int = 0) -> ScenarioRoute:
-    """For CVaR on scenarios, with `spare` holdings that return nothing."""
+    """The route for CVaR on scenarios, with `spare` extra holdings that return nothing."""
     normal = Problem(problem.mean, problem.risk, rules=problem.rules)
     return ScenarioRoute(problem, options, linear_route(normal, options.in_float64()), spare)
 
@@ -41,9 +41,13 @@ def route_for(problem: Problem, options: RunOptions) -> Route:
     rules, on_scenarios = problem.rules, problem.outcomes is not None
     if rules is not None and rules.needs_search and (on_scenarios or options.method != "auto"):
         other = "risk='cvar' on scenarios" if on_scenarios else f"method={options.method!r}"
-        raise InputError(f"{other} takes no max_assets or min_position. Drop one.")
+        raise InputError(
+            f"{other} cannot be combined with max_assets or min_position. Leave one out."
+        )
     if on_scenarios and options.method == "gradient":
-        raise InputError("risk='cvar' on scenarios takes no method='gradient'. Use method='auto'.")
+        raise InputError(
+            "risk='cvar' on scenarios cannot be solved with method='gradient'. Use method='auto'."
+        )
     shape = problem.cap is not None, rules is not None or on_scenarios, problem.needs_general_solver
     if (solver := strategy_for(options.method, *shape).first) == "general":
         return GeneralRoute(problem, options)

@@ -32,7 +32,7 @@ _CHUNK_ALPHAS, _IN_TURN = 64, 10
 _MOST_AT_A_GO = 2**28  # lanes × numbers, which take a few seconds
 _ACCELERATOR_HELD = 56  # its first sizes go by the shape alone, since each takes long to compile
 _COPIES = 3  # of its scenarios that a lane holds, beside its linear program
-_QUICK = 2**18  # numbers, up to which a solve ends before anyone could tire of it
+_QUICK = 2**18  # numbers, up to which a solve is too quick to need Ctrl-C
 _SLOW_STEP = 2**30  # assets² × scenarios, from which a solve takes seconds, and looks for Ctrl-C
 
 _running: WeakValueDictionary[int, threading.Event] = WeakValueDictionary()
@@ -60,9 +60,10 @@ def _is_wanted(number: Any, steps: Any) -> np.ndarray:
 def _best(
     sizes: Sizes, in_turn: bool, returns: Any, chances: Any, lanes: Lanes, number: Any
 ) -> dict[str, Any]:
-    """In turn, each lane's start is corrected as the last one's turned out to need.
+    """Solve the CVaR program of each lane.
 
-    `number` is that of the call in `_running`.
+    If lanes run one after another, each start gets the correction that the previous lane needed.
+    `number` identifies this call in `_running`.
     """
 
     def is_wanted(steps: Any) -> Any:
@@ -91,7 +92,7 @@ def _best(
 
 
 class ScenarioRoute(SeparatedRoute):
-    """It starts from the normal model's mixes, and works in float64 whatever the result's type."""
+    """Solves CVaR on scenarios in float64, starting from the normal model's mixes."""
 
     def __init__(
         self, problem: Problem, options: RunOptions, normal: FrontierRoute, spare: int = 0
@@ -119,14 +120,15 @@ class ScenarioRoute(SeparatedRoute):
         return jax.device_put(both)
 
     def chunk_points(self, shapes: list[Shape], weights: bool) -> int:
-        """Few α at a time, so that the bar moves and a store can resume."""
+        """Chunks have few α, so that the progress bar moves and a store can resume."""
         each = np.prod(np.broadcast_shapes(*shapes), dtype=float) / max(np.prod(shapes[0]), 1)
         return min(super().chunk_points(shapes, weights), max(int(_CHUNK_ALPHAS * each), 1))
 
     def solve_lanes(self, lanes: Lanes, tables: Any = None) -> Fields:
-        """Each at first with a small working set, and then with larger ones until it is proved.
+        """Solve each lane on a small working set, and then on larger ones until it is certified.
 
-        `tables` are the scenarios and probabilities of several markets, in place of its own.
+        `tables` are the scenarios and probabilities of several markets, in place of this route's
+        own.
         """
         placed = self._tables if tables is None else PerDevice()
         prepare = self._prepare if tables is None else partial(jax.device_put, tables)
@@ -173,9 +175,10 @@ class ScenarioRoute(SeparatedRoute):
     def mixes_of(
         self, problems: list[Problem], alpha: Floats, starts: Floats, capacity: int = 0
     ) -> Fields:
-        """For markets like its own, by α, from the normal model's mixes. With a `capacity` for
-        so many markets' scenarios, those are sent to the device together; else it is its own
-        market.
+        """The best mixes of markets shaped like this one, by α, from the normal model's mixes.
+
+        With a `capacity`, the scenarios of that many markets are sent to the device together.
+        Without one, this route's own market is solved.
         """
         n, count, tables = self.problem.n, len(problems) * alpha.size, None
         market, scales = np.arange(count) // alpha.size, np.array([x.scale for x in problems])

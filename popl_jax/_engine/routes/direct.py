@@ -63,7 +63,7 @@ class _PointSolver:
         return other
 
     def _prepare(self) -> tuple[Any, Any, Any]:
-        """What the solver needs of the set; its caps; and what prices the rest of the market."""
+        """The solver's data for the working set, the set's caps, and the data to price the rest."""
         problem, working, dtype = self._problem, self.working, self._options.dtype
         part, scale = problem.only(working.assets), dtype.type(problem.scale)
         market = padded_market(part.mean, part.cov, self._width, dtype)
@@ -94,7 +94,7 @@ class DirectRoute(Route):
     def __init__(
         self, problem: Problem, options: RunOptions, solver: str, pilot: Pilot | None = None
     ) -> None:
-        """Without a `pilot` it works on the whole market."""
+        """Without a `pilot` to choose a working set, the route works on the whole market."""
         super().__init__(problem, options)
         self.solver, self._pilot = solver, pilot
         self._whole = _PointSolver(self, WorkingSet.whole(problem.n))

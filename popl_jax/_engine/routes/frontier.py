@@ -96,7 +96,7 @@ class FrontierRoute(SeparatedRoute):
         run_batches(placement, solve, lanes, size, collect)
 
     def read_mixes(self, alpha: Floats, mixes: Fields) -> None:
-        """As `fill_mixes`, with no retry."""
+        """Fill `mixes` as `fill_mixes` does, but without retrying the uncertified ones."""
         kernel = partial(kernels.mixes, "weights" in mixes or self._width <= SMALL_WIDTH)
         self._run(kernel, [risk_multiple(alpha)], mixes)
 
@@ -142,7 +142,9 @@ def retry_mixes(
         attempts = by_barrier(Problem(problem.mean, problem.risk), options)
     else:  # after float32, the higher precision alone may be enough
         attempts = [partial(with_ridge, x) for x in (0, *RIDGES)[options.dtype == np.float64 :]]
-        if problem.rules is not None and not problem.rules.is_plain:  # whose pieces are all twins
+        if (
+            problem.rules is not None and not problem.rules.is_plain
+        ):  # whose pieces duplicate each other
             attempts = []
         if problem.n <= MAX_ASSETS or not isinstance(problem.risk, np.ndarray):
             attempts.append(

@@ -69,7 +69,10 @@ def solve_lanes(program: Program, scale: float, lanes: Fields, options: RunOptio
 
 
 class GeneralRoute(SeparatedRoute):
-    """Under caps the mix depends on the loan, and then every point is solved on its own."""
+    """Solves by the general solver.
+
+    Under caps the mix depends on the loan, so every point is then solved on its own.
+    """
 
     def __init__(self, problem: Problem, options: RunOptions) -> None:
         super().__init__(problem, options)
@@ -116,8 +119,11 @@ class GeneralRoute(SeparatedRoute):
         return found | {"gamma": found["value"]}
 
     def _in_order(self, program: Program, lanes: Fields) -> Fields:
-        """For mixes at many sorted k. A few are solved afresh; then, again and again, the points
-        midway between solved ones start from their neighbours' mixes."""
+        """Solve the mixes at many sorted k, most of them from a warm start.
+
+        A few are solved from the beginning. The points midway between solved ones then start from
+        their neighbours' mixes, until all are solved.
+        """
         count, stride = lanes["k"].size, _AFRESH_EVERY
 
         def solved(places: np.ndarray, **more: Floats) -> Fields:
@@ -137,7 +143,7 @@ class GeneralRoute(SeparatedRoute):
         return found
 
     def _least_tracking_error(self, rules: MixRules) -> float:
-        """A lower bound on it. Its square is σ² − 2·(C·benchmark)·w, and a constant."""
+        """A lower bound on the tracking error, whose square is σ² − 2·(C·benchmark)·w + c."""
         scale, benchmark = self.problem.scale, rules.benchmark
         assert benchmark is not None
         pull = factors.times(self.problem.risk, benchmark[:, None])[:, 0] / scale
@@ -153,7 +159,7 @@ class GeneralRoute(SeparatedRoute):
         )
 
     def _checked(self, found: Fields) -> Fields:
-        """Where nothing was found, a limit on tracking error may be out of reach."""
+        """Return `found`, unless a solve failed on an unreachable tracking error limit."""
         rules = self.problem.rules
         if rules is not None and not found["converged"].all():
             rules = (
@@ -188,7 +194,7 @@ class GeneralRoute(SeparatedRoute):
         return found
 
     def chunk_points(self, shapes: list[Shape], weights: bool) -> int:
-        """Few solves at a time, so that the bar moves and a store can resume."""
+        """Chunks have few solves, so that the progress bar moves and a store can resume."""
         each = np.prod(np.broadcast_shapes(*shapes), dtype=float) / max(np.prod(shapes[0]), 1)
         each = each if self.problem.cap is None else 1
         return min(super().chunk_points(shapes, weights), max(int(_CHUNK_SOLVES * each), 1))
@@ -236,7 +242,7 @@ class GeneralRoute(SeparatedRoute):
         return found | {"alpha": special.ndtr(-k), "converged": found["gap"] <= lanes["allowed"]}
 
     def fill_model(self, model: str, inputs: list[Floats], out: Fields) -> None:
-        """As `FrontierRoute.fill_model`, with the same gaps."""
+        """Solve one of the paper's other models, with the gaps of `FrontierRoute.fill_model`."""
         (parameter, rate, limit), flat = flattened(inputs, out)
         scale, best = self.problem.scale, self.best_mean()
         allowed, top = (

@@ -73,7 +73,9 @@ class LargeMarketRoute(FrontierRoute):
     def _traced_on(self, assets: np.ndarray, largest_k: float) -> Any:
         """The frontier of these assets alone, as far as `largest_k`."""
         self._width = min(_width(assets.size), padded_assets(self.problem.n))
-        checks.fits_in_memory(80 * self._width**2, "Use a higher alpha.", "A mix of so many assets")
+        checks.fits_in_memory(
+            80 * self._width**2, "Use a higher alpha.", "A portfolio of so many assets"
+        )
         part, dtype = self.problem.only(assets), self.options.dtype
         market = padded_market(part.mean, part.cov, self._width, dtype)
         rules = part.rules and part.rules.padded(self._width, dtype)
@@ -83,7 +85,7 @@ class LargeMarketRoute(FrontierRoute):
         return jax.tree.map(np.asarray, found)._replace(scale=dtype.type(self.problem.scale))
 
     def _surpluses(self, assets: np.ndarray, frontier: Any, corners: np.ndarray) -> Any:
-        """For a block of assets at a time: by how much each would beat each corner."""
+        """Yield how much each asset would improve each corner, a block of assets at a time."""
         problem, rules = self.problem, self.problem.rules
         mixes = frontier.weights[corners, : assets.size].astype(float)
         held = mixes.any(axis=0)

@@ -16,7 +16,7 @@ _MOST_HELD = 0.25  # of a large market, beyond which the frontier costs more tha
 
 
 class FrontierPilot:
-    """It only names assets. No solver starts from its weights, or is given its proof."""
+    """Chooses a first working set. No solver starts from its weights, or is given its proof."""
 
     def __init__(self, problem: Problem, options: RunOptions) -> None:
         self._route = linear_route(Problem(problem.mean, problem.risk), options)
@@ -24,7 +24,7 @@ class FrontierPilot:
             self._route.most_held = _MOST_HELD * problem.n
 
     def scores(self, alpha: Floats) -> Floats:
-        """Each asset's best slope against the mixes, for its risk; infinite if one holds it."""
+        """Each asset's best slope against the mixes, per unit of risk; infinite if it is held."""
         problem = self._route.problem
         pilots = np.sort(alpha)[np.linspace(0, alpha.size - 1, _PILOTS).round().astype(int)]
         self._route.read_mixes(pilots, mixes := empty_mixes(_PILOTS, problem.n))

@@ -44,7 +44,7 @@ class Route(ABC):
         self.solve_chunk(alpha, rate, limit, out, advance)
 
     def begin(self) -> None:  # noqa: B027
-        """Set a device to the work that all points share, so that the host need not wait for it."""
+        """Start on a device the work that all points share, so that the host need not wait."""
 
     def chunk_points(self, shapes: list[Shape], weights: bool) -> int:
         """How many points to ask `fill` for at once, given the shapes of α, L and M."""
@@ -77,7 +77,7 @@ class Route(ABC):
 
 
 def empty_mixes(count: int, n: int | None) -> Fields:
-    """Buffers for so many mixes; with weights if the number of assets is given."""
+    """Buffers for `count` mixes, with weights if the number of assets `n` is given."""
     mixes = {name: np.empty(count) for name in Mix._fields if name != "weights"}
     return mixes if n is None else mixes | {"weights": np.empty((count, n))}
 
@@ -116,11 +116,11 @@ def retry(
 
 
 class SeparatedRoute(Route):
-    """With no caps the best mix does not depend on the loan, so each α is solved only once."""
+    """A route without caps, where the mix does not depend on the loan and each α is solved once."""
 
     @abstractmethod
     def fill_mixes(self, alpha: Floats, mixes: Fields) -> None:
-        """The fields of `Mix` for a flat array of α; the weights only if `mixes` has them."""
+        """Fill the fields of `Mix` for a flat array of α, and the weights if `mixes` has them."""
 
     def solve_chunk(
         self, alpha: Floats, rate: Floats, limit: Floats, out: Fields, advance: Advance = silent

@@ -53,7 +53,7 @@ class Account:
 
 
 def rows_frame(entries: list[Entry]) -> pd.DataFrame:
-    """The entries as `Holdings.rows` has them."""
+    """The entries as the table that `Holdings.rows` shows."""
     columns = {
         "row": [x.row for x in entries],
         "role": [x.role for x in entries],
@@ -80,8 +80,9 @@ def _chosen(reading: Reading, wanted: str | None) -> str:
     shown = listed(accounts, lambda x: " ".join([repr(x), *(f"({y})" for y in names[x][1:])]), 12)
     if wanted is None:
         raise InputError(
-            f"It holds {len(accounts)} accounts, which must not be added up, since only its own "
-            f"holdings secure an account's loan: {shown}. Choose one with account= (--account)."
+            f"It holds {len(accounts)} accounts, which must not be added up, since each loan is "
+            f"secured only by its own account's holdings: {shown}. Choose one with account= "
+            "(--account)."
         )
     typed = wanted.casefold()
     exact = [x for x in accounts if typed in map(str.casefold, names[x])]
@@ -93,7 +94,7 @@ def _chosen(reading: Reading, wanted: str | None) -> str:
 
 
 def _accept_if_converted(entries: list[Entry], counted: list[Entry]) -> None:
-    """Values that the file itself adds up are in one currency, unless its prices deny that."""
+    """Assume one currency if the file itself adds up the values, unless its prices disagree."""
     whole = sum(x.written for x in counted)
     totals = [x for x in entries if x.kind in SUMS and np.isclose(x.written, whole, 1e-5)]
     if (
@@ -166,13 +167,13 @@ def _warn_of_likely_lots(positions: list[Entry]) -> None:
             for place in (x for x, total in sums.items() if np.isclose(run[x].amount, total, 1e-5)):
                 run[place].caution = run[place].caution or (
                     f"the other rows of {entry.name!r} add up to this one, and all were counted. "
-                    "If they are its lots or a copy, remove them."
+                    "If they are its tax lots or a duplicate, remove them."
                 )
                 break
 
 
 def _faults(entries: list[Entry]) -> list[str]:
-    """Each once, with the first row that has it."""
+    """Each distinct fault once, with the first row that has it."""
     first = {x.fault: x.row for x in entries[::-1] if x.fault}
     return [f"Row {first[fault]}: {fault}" for fault in sorted(first, key=first.__getitem__)]
 

@@ -121,8 +121,8 @@ def _of_statements(held: Mapping[str, Holdings], read: str) -> Accounts:
     says_debt = len(unknown) < len(held) or any(x.cash for x in held.values())
     if says_debt and unknown:
         warn(
-            f"The export of account {listed(unknown)} does not show whether it has a loan, so none "
-            "was taken from it. Give any in a file of debts (debts=, --debts).",
+            f"The export of account {listed(unknown)} does not show whether it has a loan, so "
+            "none was assumed. If it has one, give it in a file of debts (debts=, --debts).",
             DataWarning,
         )
     return accounts_of(held, says_debt)._replace(read=read)
@@ -139,8 +139,8 @@ def _of_exports(files: list[tuple[str, bytes]], wishes: Wishes) -> Accounts:
             titles = [x for section in reading.statement.sections for x in section.titles]
             if any(_is_of_loan(x) for x in titles) and len(reading.statement.sections) == 1:
                 raise InputError(
-                    "It has a column of debts, and in a folder each file is a broker's "
-                    "export. Name this file itself, or join such tables into one."
+                    "It has a column of debts, but each file in a folder is read as one account's "
+                    "export. Pass this file on its own, or join such tables into one."
                 )
             held |= _each_account(reading, wishes, stem)
         stems.add(stem)
@@ -185,19 +185,26 @@ def _as_statement(grid: pd.DataFrame, expected: str | None, wishes: Wishes) -> A
 
 def _with_debts(found: Accounts, ledger: Ledger) -> Accounts:
     if len(ledger.places) < 2:
-        raise InputError("It has no column of debt, cash, rate, spread or margin. Title one so.")
+        raise InputError(
+            "It has no column of debt, cash, rate, spread or margin. Give a column one of those "
+            "titles."
+        )
     numbers = ledger.numbers(ledger.term_columns) if ledger.term_columns else {}
     owed, rates = _terms(ledger, numbers)
     names = [*dict.fromkeys([*found.names, *ledger.accounts])]
     if len(names) == len(found.names) + len(ledger.accounts):
         raise InputError(
-            f"Its accounts, {listed(ledger.accounts, most=3)}, are none of the book's, "
-            f"{listed(found.names, most=3)}. Write them alike."
+            f"Its accounts, {listed(ledger.accounts, most=3)}, match none of the book's, "
+            f"{listed(found.names, most=3)}. Use the same names in both files."
         )
     if bare := names[len(found.names) :]:
-        warn(f"Account {listed(bare)} is among the debts, but holds nothing.", DataWarning)
+        warn(f"Account {listed(bare)} is in the file of debts, but holds nothing.", DataWarning)
     if owed and (lacking := sorted(set(found.names) - set(ledger.accounts))):
-        warn(f"Account {listed(lacking)} is not among the debts: taken as no loan.", DataWarning)
+        warn(
+            f"Account {listed(lacking)} is not in the file of debts, so it is assumed to have no "
+            "loan.",
+            DataWarning,
+        )
 
     def aligned(values: Floats | None, own: list[str]) -> Floats:
         return pd.Series(np.nan if values is None else values, own).reindex(names).to_numpy()
@@ -225,7 +232,7 @@ def _with_debts(found: Accounts, ledger: Ledger) -> Accounts:
 
 
 def _check_columns(given: Mapping[str, str], titles: list[str]) -> None:
-    """Those of the positions are checked where they are used."""
+    """Check the account columns that the user named. Position columns are checked elsewhere."""
     if unknown := [kind for kind in given if kind not in (*OF_ACCOUNT, *KINDS)]:
         every = listed((*OF_ACCOUNT, *KINDS[:-1]), most=10)
         raise InputError(f"columns has {listed(unknown)}; it may name {every}.")

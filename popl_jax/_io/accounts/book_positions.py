@@ -58,7 +58,9 @@ def _wide(ledger: Ledger, wishes: Wishes) -> BookPositions:
     if not (columns := list(filter(is_asset, _free(ledger)))):
         raise InputError("It has no holdings. Give columns of account, asset and value.")
     if wishes.cash_rows or wishes.exchange_rates:
-        raise InputError("cash_rows and exchange_rates need a row for each position. Drop them.")
+        raise InputError(
+            "cash_rows and exchange_rates need a row for each position. Leave them out."
+        )
     numbers = ledger.numbers([*columns, *ledger.term_columns])
     amounts = np.nan_to_num(np.column_stack([numbers[i] for i in columns]))
     for i in columns:
@@ -78,8 +80,8 @@ def _rows(ledger: Ledger, wishes: Wishes) -> tuple[Rows, dict[int, Floats], dict
     columns = columns_of(sample, given, set(wishes.prices))
     if columns.weight is not None:
         raise InputError(
-            f"Column {sample.title(columns.weight)!r} has shares of an account, and a book is in "
-            "money. Add a column of values."
+            f"Column {sample.title(columns.weight)!r} has percentages of an account, but a book "
+            "needs amounts of money. Add a column of values."
         )
     # A book may be large, so its other columns are parsed only in the rows that lack an amount.
     wanted = {*columns[1:], *sample.with_role("multiplier", "exchange")}
@@ -103,11 +105,12 @@ def _in_one_currency(ledger: Ledger, rows: Rows, wishes: Wishes) -> Floats:
     places, present = pd.factorize(rows.currencies)
     if len(set(present) - {""}) > 1 and {"debt", "cash"} & set(ledger.places):
         raise InputError(
-            "Its values are in several currencies, so the debts' is unclear. Give each loan as a "
-            "row with its currency, or the debts in a file of their own (debts=, --debts)."
+            "Its values are in several currencies, so the currency of the debts is unclear. Give "
+            "each loan as a row with its currency, or the debts in a file of their own (debts=, "
+            "--debts)."
         )
     if wishes.exchange_rates and not set(present) & set(wishes.exchange_rates):
-        raise InputError("No value is in a currency that exchange_rates names. Drop it.")
+        raise InputError("No value is in a currency that exchange_rates names. Leave it out.")
     rates = rows.rates | dict(wishes.exchange_rates)
     home = currencies.account_currency(list(present), rates, rows.currency)
     if question := currencies.lacking_rates(list(present), rates, home):
@@ -123,7 +126,7 @@ def _report(ledger: Ledger, rows: Rows) -> None:
         raise InputError(f"{ledger.where(min(faults))}: {faults[min(faults)]}")
     for place, i in enumerate(sorted(rows.cautions)[:_MOST_WARNINGS], 1):
         more = len(rows.cautions) - place if place == _MOST_WARNINGS else 0
-        rest = f" {more:,} more rows deserve a look." * bool(more)
+        rest = f" {more:,} more rows need checking." * bool(more)
         warn(f"{ledger.where(i)}: {rows.cautions[i]}{rest}", DataWarning)
 
 
@@ -138,8 +141,8 @@ def _warn_of_repeats(ledger: Ledger, codes: np.ndarray, is_asset: np.ndarray) ->
         if _SNAPSHOT.search(words(ledger.titles[i])) and ledger.texts(i).nunique() > 1:
             ledger.refuse(
                 again,
-                f"it has this asset twice, and column {ledger.titles[i]!r} has several dates. Keep "
-                "one day's rows; or if they are lots, remove that column.",
+                f"it has this asset twice, and column {ledger.titles[i]!r} has several dates. "
+                "Keep one day's rows; or if they are tax lots, remove that column.",
             )
     if (copies := ledger.body.duplicated().to_numpy()).any():
         warn(

@@ -41,7 +41,10 @@ class Cells:
         return bool(number_parsing.looks_numeric(self.texts(column)).any())
 
     def numbers(self, column: int) -> tuple[Floats, np.ndarray]:
-        """NaN where empty, and a fraction where in percent; with which had that sign."""
+        """The column's numbers, and which of them had a percent sign.
+
+        An empty cell is NaN, and a percentage becomes a fraction.
+        """
         cells = self.texts(column).reset_index(drop=True)
 
         def locate(cell: int) -> str:
@@ -49,7 +52,9 @@ class Cells:
 
         if (failed := number_parsing.is_error(cells)).any():  # which is not an empty cell
             cell = int(np.argmax(failed))
-            raise InputError(f"{locate(cell)}: {cells[cell]!r} is a formula's error. Correct it.")
+            raise InputError(
+                f"{locate(cell)}: {cells[cell]!r} is a spreadsheet formula error. Correct it."
+            )
         found = number_parsing.parse(
             cells, len(cells), None, self.decimal, locate, hint="Correct it."
         )
@@ -64,7 +69,7 @@ def words(title: str) -> str:
 
 
 def _decoded(data: bytes, names: list[str], encoding: str | None, role: Role | None) -> str:
-    """The text. If it is not UTF-8, it is in the encoding that makes most titles known ones."""
+    """Decode the file. If it is not UTF-8, use the encoding in which most titles are recognised."""
     try:
         text, assumed = decode(data, encoding)
     except InputError:  # whose hints are for a history
@@ -99,7 +104,7 @@ def first_file(path: PathLike) -> bytes:
 
 
 def frame_as_grid(frame: pd.DataFrame) -> pd.DataFrame:
-    """As a file would hold it: titles in row 1, and a named index as its first columns."""
+    """The frame as a file would hold it, with titles in row 1 and a named index as columns."""
     frame = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
     columns = [
         pd.concat([pd.Series([str(title)], dtype=TEXT), _as_text(cells)], ignore_index=True)

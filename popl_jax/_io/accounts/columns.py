@@ -81,7 +81,7 @@ def _converts(section: Section, local: int, other: int) -> bool:
 
 
 def _value(section: Section, free: list[int], local: int | None) -> int | None:
-    """In the account's currency."""
+    """The column of values in the account's currency, if there is one."""
     if local is not None and (found := [i for i in free if _converts(section, local, i)]):
         return found[0]
 
@@ -133,7 +133,7 @@ def _named(section: Section, given: Mapping[str, str]) -> dict[str, int]:
 
 
 def _lone_number(section: Section, unknown: list[int]) -> str:
-    """What the one column of numbers is, when its title is in no known words."""
+    """The role of the only column of numbers, when its title is not recognised."""
     if len(unknown) != 1:
         raise _ask(section, "value", unknown)
     numbers = section.numbers[:, (column := unknown[0])]

@@ -61,7 +61,7 @@ def currencies_in(cells: pd.Series) -> np.ndarray:
 
 
 def without_currency(cells: pd.Series) -> pd.Series:
-    """Without the code or sign that stands before or after a number."""
+    """The cells without the currency code or sign that stands before or after a number."""
     return cells.str.replace(_AROUND_NUMBER, r"\1\2\3", regex=True)
 
 
@@ -69,7 +69,7 @@ def checked_codes(rates: Mapping[str, float]) -> dict[str, float]:
     """The user's exchange rates, by their codes in capitals."""
     found = {str(code).upper(): rate for code, rate in rates.items()}
     if unknown := [code for code in found if code not in CODES]:
-        raise InputError(f"exchange_rates has {listed(unknown)}, which is no currency's code.")
+        raise InputError(f"exchange_rates has {listed(unknown)}, which is not a currency code.")
     return found
 
 
@@ -82,7 +82,7 @@ def account_currency(present: Collection[str], rates: Mapping[str, float], state
 
 
 def lacking_rates(present: Collection[str], rates: Mapping[str, float], home: str) -> str:
-    """What to ask if these currencies cannot be added up; empty if they can."""
+    """The message that asks for missing exchange rates; empty if none are missing."""
     lacking = sorted(code for code in present if code and code not in rates and code != home)
     if len(lacking) < (1 if home else 2):
         return ""

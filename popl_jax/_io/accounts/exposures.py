@@ -11,7 +11,7 @@ from .cells import Cells, first_file, grid_of
 
 
 def read_by_label(path: PathLike) -> pd.DataFrame:
-    """Its first column has the labels. A blank cell is NaN."""
+    """Read a table of numbers whose first column has the labels. A blank cell is NaN."""
     with about(path):
         grid, decimal = grid_of(first_file(path), [], Hints())
         grid = grid.loc[(grid != "").sum(axis=1) > 1]  # a heading or a footnote fills one cell

@@ -49,7 +49,7 @@ def _members(cell: str, names: set[str]) -> list[str]:
 
 
 def _asset_column(cells: Cells, roles: list[Any], names: set[str]) -> int:
-    """That which names the most assets of the market."""
+    """The column that names the most assets of the market."""
 
     def named(column: int) -> tuple[int, bool]:
         found = {name for cell in set(cells.texts(column)) for name in _members(cell, names)}
@@ -73,7 +73,7 @@ def _group_column(cells: Cells, roles: list[Any], assets: int) -> int:
 
 
 def _columns(cells: Cells, names: set[str]) -> tuple[int, int, list[Any]]:
-    """Of the groups, of the assets; and the role of each."""
+    """The column of the groups, the column of the assets, and the role of every column."""
     roles = [_role(title) for title in cells.titles or [""] * cells.body.shape[1]]
     assets = _asset_column(cells, roles, names)
     return _group_column(cells, roles, assets), assets, roles
@@ -99,8 +99,8 @@ def _bounds(cells: Cells, roles: list[Any], taken: tuple[int, int]) -> list[Floa
     unclear = [i for i in others if cells.has_numbers(i)] * (not all(found))
     if unclear := unclear or [i for columns in found if columns[1:] for i in columns]:
         raise InputError(
-            f"The titles do not say whether {listed(map(cells.title, unclear))} is the least or "
-            "the most share. Title those 'min' and 'max', and remove other columns of numbers."
+            f"The titles do not say whether {listed(map(cells.title, unclear))} is the minimum or "
+            "the maximum share. Title those 'min' and 'max', and remove other columns of numbers."
         )
     if not any(found):
         raise InputError(f"It has no column 'min' or 'max'. Add one; or {_AS_A_MAP}")
@@ -126,7 +126,7 @@ def _within_market(members: dict[str, list[str]], names: set[str]) -> dict[str, 
 
 
 def read_groups(path: PathLike, names: list[str]) -> dict[str, Any]:
-    """A group may take one row or several, and needs its bounds in only one of them."""
+    """Read a file of groups. A group may span several rows, with its bounds in any one of them."""
     members, bounds, known = dict[str, list[str]](), dict[str, list[Any]](), set(names)
     with about(path):
         groups, assets, shares = _rows(read_cells(path, _role, names), known)

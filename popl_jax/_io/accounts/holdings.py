@@ -82,7 +82,9 @@ class Holdings:
         count, worth = len(self.values), written(math.fsum(self.values.values()))
         rest = f"a loan of {written(-self.cash)}" if self.cash < 0 else f"cash {written(self.cash)}"
         if not self.cash_is_known:
-            rest = f"cash {written(self.cash)} but " * bool(self.cash) + "no word of a margin loan"
+            rest = (
+                f"cash {written(self.cash)} but " * bool(self.cash) + "no mention of a margin loan"
+            )
         aside = f", {written(sum(self.left_out.values()))} set aside" * bool(self.left_out)
         return f"{quantities.count(count, 'asset')} worth {worth}{aside}, and {rest}"
 

@@ -21,7 +21,7 @@ from .spreads import FloatingRate, check_benchmarks, floating_rate, yearly_sprea
 OF_ACCOUNT = ("account", "debt", "cash", "spread", "maintenance", "rate")
 BOOK_FLAG = "--book-columns"
 _HEADER_ROWS = 20
-# Between these, a rate is dear as a fraction and cheap as a percentage.
+# Between these, a rate is high as a fraction and low as a percentage.
 _LEAST_PERCENT, _MOST_FRACTION = 0.5, 0.25
 
 
@@ -58,8 +58,8 @@ def _header_row(grid: pd.DataFrame, given: Mapping[str, str]) -> int:
         titles = max(rows, key=len, default=["its title"])
         raise InputError(
             f"No column is titled as the account; the titles are {listed(titles, most=12)}. Name "
-            f"it, {name_it('account', titles[0], BOOK_FLAG)}. If the book and the history were "
-            "given in each other's place, swap them; exports of one account each go in a folder."
+            f"it, {name_it('account', titles[0], BOOK_FLAG)}. If you gave the history in place of "
+            "the book, swap them. If you have one export for each account, put them in a folder."
         )
     return next(i for i, size in enumerate(sizes) if 2 * size > max(sizes) and size > 1)
 
@@ -117,7 +117,9 @@ class Ledger:
         return cls(titles, body.loc[is_record], places, decimal, body.loc[is_total])._split_rates()
 
     def _split_rates(self) -> "Ledger":
-        """With each cell such as "SOFR+1.5%" taken out of the table, and kept as a spread."""
+        """The ledger with each cell such as "SOFR+1.5%" taken out of the table and kept as a
+        spread.
+        """
         body, spreads = self.body, np.full(len(self.body), np.nan)
         rates = list[FloatingRate | None]()
         for column in (self.places[kind] for kind in ("rate", "spread") if kind in self.places):
@@ -137,8 +139,8 @@ class Ledger:
         owners, names = pd.factorize(np.array([plain_name(x) for x in typed], object))
         if (alike := pd.Index([x.casefold() for x in names]).duplicated(keep=False)).any():
             warn(
-                f"Accounts {listed(names[alike])} differ only in capitals, and were kept apart. "
-                "If they are one, write it alike.",
+                f"Accounts {listed(names[alike])} differ only in upper and lower case, and were "
+                "kept apart. If they are one account, spell it the same way.",
                 DataWarning,
             )
         return owners[rows], list(names)
@@ -154,7 +156,7 @@ class Ledger:
 
     @property
     def term_columns(self) -> list[int]:
-        """Those of each account's debt, cash, rate and spread."""
+        """The columns of each account's debt, cash, rate and spread."""
         return [i for kind, i in self.places.items() if kind not in ("account", "maintenance")]
 
     def texts(self, column: int) -> pd.Series:
@@ -176,7 +178,9 @@ class Ledger:
 
         if (failed := number_parsing.is_error(cells)).any():
             cell = int(failed.argmax())
-            raise InputError(f"{locate(cell)}: {cells[cell]!r} is a formula's error. Correct it.")
+            raise InputError(
+                f"{locate(cell)}: {cells[cell]!r} is a spreadsheet formula error. Correct it."
+            )
         if cells.str.contains(r"[^\d.,\-%]").any():
             cells = currencies.without_currency(cells)
         found = number_parsing.parse(cells, length, *self.decimal, locate, hint="Correct it.")
@@ -188,7 +192,10 @@ class Ledger:
         return dict(zip(columns, values.reshape(-1, length), strict=True))
 
     def check_totals(self, column: int, values: Floats, is_asset: np.ndarray) -> None:
-        """Each must sum the rows since the last, or all of them; with their cash, or without."""
+        """Check each row of totals against the rows since the last one, or against all rows.
+
+        A total may include the cash or not.
+        """
         if self.totals.empty:
             return
         stated = replace(self, body=self.totals).numbers([column])[column]
@@ -203,7 +210,7 @@ class Ledger:
             )
 
     def once_each(self, kind: str, values: Floats) -> Floats:
-        """It may stand in all an account's rows, or in one; NaN if in none."""
+        """One value for each account, given in all its rows or in one; NaN if it is in none."""
         is_said = ~np.isnan(values) & (values != 0)
         each = np.full(len(self.accounts), np.nan)
         each[self.owners[values == 0]] = 0
@@ -218,7 +225,9 @@ class Ledger:
     def yearly_rates(self, values: Floats) -> Floats:
         title, cells = self.titles[self.places["rate"]], self.texts(self.places["rate"])
         if re.search(r"month|daily|week|quarter", words(title)):
-            raise InputError(f"Column {title!r} is no yearly rate. Convert it, and its title.")
+            raise InputError(
+                f"Column {title!r} is not a yearly rate. Convert it to one, and change its title."
+            )
         is_bare = ~cells.str.contains("%", regex=False).to_numpy(bool)
         sizes = np.abs(np.nan_to_num(values)) * is_bare
         if re.search(r"\bbps?\b|basis", words(title)):
@@ -241,7 +250,7 @@ class Ledger:
         return None if found is None else self.once_each("spread", found)
 
     def debts(self, numbers: Mapping[int, Floats]) -> dict[str, Floats]:
-        """What the columns of debt and of cash say that each account owes."""
+        """Each account's debt, according to the debt column and according to the cash column."""
         found = {
             kind: sign * self.once_each(kind, numbers[self.places[kind]])
             for kind, sign in (("debt", 1), ("cash", -1))
@@ -257,5 +266,8 @@ class Ledger:
             )
         if np.isnan(debt).any():
             blank = listed(self.accounts[i] for i in np.flatnonzero(np.isnan(debt)))
-            warn(f"Column {title!r} is empty for account {blank}: taken as no loan.", DataWarning)
+            warn(
+                f"Column {title!r} is empty for account {blank}, which is assumed to have no loan.",
+                DataWarning,
+            )
         return found

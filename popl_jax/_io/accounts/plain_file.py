@@ -19,7 +19,7 @@ def _table(rows: list[tuple[str, float, str]]) -> pd.DataFrame:
 
 
 def plain_table(account: Account) -> pd.DataFrame:
-    """A row for each asset, one for the cash or loan if that is known, and one for each doubt."""
+    """A row for each asset, one for the cash or loan if it is known, and one for each warning."""
     held = account.holdings
     if held is not None and not held.in_money:
         shares = held.values | held.left_out | {_CASH: held.cash}
@@ -54,7 +54,7 @@ def plain_table(account: Account) -> pd.DataFrame:
 
 
 def blank_table(statement: Statement) -> pd.DataFrame:
-    """For a file whose columns cannot be told apart: its rows, each with a value to fill in."""
+    """The rows of a file whose columns cannot be told apart, each with a value to fill in."""
     rows = []
     for section in statement.sections:
         for row, numbers, cells in zip(

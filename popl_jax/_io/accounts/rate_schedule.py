@@ -54,7 +54,9 @@ def _bounds(cell: str, title: str, row: int) -> tuple[float, float]:
     if not amounts and _NO_BOUND.fullmatch(cell.lower()):
         return np.nan, np.nan
     if len(amounts) != 1 or cell.startswith("-"):
-        raise InputError(f"Row {row}: {cell!r} is no range of balances. Write it as 25,000-49,999.")
+        raise InputError(
+            f"Row {row}: {cell!r} is not a range of balances. Write it as 25,000-49,999."
+        )
     if "+" in cell or _LOWER.search(words(cell)):
         return amounts[0], np.nan
     is_upper = _UPPER.search(words(cell)) or (
@@ -95,8 +97,8 @@ def _spread_column(table: Cells, column: str | None) -> int:
         )
     if not found:
         raise InputError(
-            f"None of its columns, {listed(titles, most=12)}, is surely a spread and not a whole "
-            "rate. Title one 'Spread', or write its cells as 'SOFR + 1.5%'."
+            f"None of its columns, {listed(titles, most=12)}, is clearly a spread rather than a "
+            "total interest rate. Title one 'Spread', or write its cells as 'SOFR + 1.5%'."
         )
     return found[0]
 
@@ -115,8 +117,8 @@ def _spreads(table: Cells, column: int) -> np.ndarray:
     found[is_floating] = [x.spread for x in floating if x is not None]
     if (lacking := np.isnan(found)).any():
         raise InputError(
-            f"Row {cells.index[lacking][0]}: {cells[lacking].iloc[0]!r} is no spread. Write it as "
-            "in the other rows, or remove the row."
+            f"Row {cells.index[lacking][0]}: {cells[lacking].iloc[0]!r} is not a spread. Write it "
+            "as in the other rows, or remove the row."
         )
     return found
 
@@ -144,7 +146,10 @@ def _balance_columns(table: Cells, spread: int) -> list[int]:
 
 
 def _by_lowest_balance(tiers: list[Tier]) -> dict[float, float]:
-    """The tiers must follow one another from 0. Tables step by 1 or by a cent between them."""
+    """The spreads by each tier's lowest balance.
+
+    The tiers must follow one another from 0, with a step of at most 1 between them.
+    """
     tiers = sorted(tiers, key=lambda x: np.nan_to_num([x.highest, x.lowest], nan=np.inf).tolist())
     if not np.isnan([x.lowest for x in tiers[1:]]).any():
         tiers = sorted(tiers, key=lambda x: np.nan_to_num(x.lowest))
@@ -154,7 +159,8 @@ def _by_lowest_balance(tiers: list[Tier]) -> dict[float, float]:
         if np.isnan(lowest) or abs(lowest - end) > 1 or lowest in found:
             raise InputError(
                 f"Row {tier.row}: the tiers must run from 0 with no gap or overlap, and this one "
-                "does not follow the last. Correct its balances; of several currencies, keep one."
+                "does not follow the last. Correct its balances. If the file has several "
+                "currencies, keep only one."
             )
         found[lowest if found else 0.0], end = tier.spread, tier.highest
     if not np.isnan(end):

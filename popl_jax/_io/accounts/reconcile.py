@@ -54,7 +54,7 @@ class _Account:
         return abs(stated - found) <= self.allowed
 
     def take_lone_totals(self) -> None:
-        """A row such as "Total cash" is the balance itself, where no other row has it."""
+        """Treat a row such as "Total cash" as the balance itself, if no other row has it."""
         for entry in self.of("total"):
             kind = next((x for x in ("loan", "cash") if is_labelled(x, entry.name)), None)
             has_more = {"and", "investments", "securities"} & set(words(entry.name).split())
@@ -190,13 +190,13 @@ class _Account:
         ):
             is_of_classes = any("class of assets" in x.note for x in own)
             if not is_of_classes:
-                total.ignore("it sums figures that are no balances")
+                total.ignore("it sums figures that are not balances")
                 return False
         total.fault = self._difference(total, invested, cash)
         return False
 
     def _difference(self, total: Entry, invested: float, cash: float) -> str:
-        """The refusal of a total, with the rows that might explain it."""
+        """The error for a total that does not add up, with the rows that might explain it."""
         difference = total.amount - invested - cash
         said = (
             f"{total.name or 'the total'!r} says {total.amount:,.2f}, but the holdings sum to "
@@ -218,7 +218,7 @@ class _Account:
 
 
 def _given_balance(account: _Account, cash: float | None, loan: float | None) -> float | None:
-    """What the user's `cash` and `loan` add to the file's balances; None if neither is given."""
+    """The amount that the user's `cash` and `loan` add to the file's; None if neither is given."""
     if cash is None and loan is None:
         return None
     added, balances = 0.0, account.of("cash", "loan")

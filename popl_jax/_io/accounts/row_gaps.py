@@ -36,7 +36,9 @@ def realign(table: PositionTable) -> None:
                 found.shares[i], table.price[i] = shares, price
                 found.values[i] = value
                 side = "left" if shift < 0 else "right"
-                found.cautions[i] = f"its cells stand too far to the {side}, and were read so."
+                found.cautions[i] = (
+                    f"its cells stand too far to the {side}, and were read from there."
+                )
                 break
 
 
@@ -65,7 +67,7 @@ def fill_gaps(table: PositionTable) -> None:
     for i in np.flatnonzero(has_no_value & ~is_valued).tolist():
         cell = section.texts[i, amounts]
         if cell.lower() not in MISSING and np.isnan(section.numbers[i, amounts]):
-            what = "a formula's error" if cell.startswith("#") else "not a number"
+            what = "a spreadsheet formula error" if cell.startswith("#") else "not a number"
             found.faults[i] = f"{cell[:40]!r} is {what}. Correct it."
         elif any(section.texts[i, notes]):
             found.faults[i] = (
@@ -81,11 +83,14 @@ def fill_gaps(table: PositionTable) -> None:
 
 
 def _without_value(table: PositionTable, i: int) -> None:
-    """Such a position is worthless if the file says so, and else a heading or a fault."""
+    """Classify a position with no value as worthless, as a heading or as a fault."""
     found, section, name = table.found, table.section, table.found.names[i]
     weights = section.numbers[i, section.with_role("weight")]
     if name in table.wishes.leave_out and not found.shares[i] < 0:
-        found.values[i], found.notes[i] = 0.0, "it has no value, and so is no collateral"
+        found.values[i], found.notes[i] = (
+            0.0,
+            "it has no value, and so does not count as collateral",
+        )
     elif np.isfinite(found.shares[i]) and weights.size and (weights == 0).all():
         found.kinds[i] = "ignored"
         found.cautions[i] = (

@@ -12,7 +12,10 @@ from .vocabulary import is_labelled, says
 
 
 def _kind(name: str, description: str, is_counted: bool, is_priced: bool, is_par: bool) -> str:
-    """Of a row that names no known asset. `is_par` is for a price of 1, or none where all have."""
+    """The kind of a row that names no known asset.
+
+    `is_par` means a price of 1, or no price where all other rows have one.
+    """
     # Where a total sums the shares too, only its bare name tells it from TotalEnergies.
     is_total = vocabulary.is_bare_total(name) if is_counted else says("total", name)
     is_total |= not is_priced and vocabulary.sums_accounts(name)
@@ -39,7 +42,7 @@ def _kind(name: str, description: str, is_counted: bool, is_priced: bool, is_par
 
 
 def classify(table: PositionTable) -> None:
-    """By the name; and where that leaves it open, by the description or the asset class."""
+    """Give each row its kind: by its name, or failing that by its description or asset class."""
     found, section, wishes = table.found, table.section, table.wishes
     is_counted = np.isfinite(found.shares)
     is_priced = np.isfinite(found.shares * table.price) & (table.price != 1)
@@ -75,8 +78,8 @@ def classify(table: PositionTable) -> None:
     for i in np.flatnonzero(is_future).tolist():
         found.kinds[i] = "ignored"
         found.cautions[i] = (
-            f"{found.names[i]!r} is a future, whose gains are in the cash. Its risk is in no "
-            "figure."
+            f"{found.names[i]!r} is a future, whose gains are in the cash. Its risk is not "
+            "included in any result."
         )
 
 
@@ -114,7 +117,7 @@ def find_lots(table: PositionTable, owners: np.ndarray) -> None:
 
 
 def find_bare_sums(table: PositionTable) -> None:
-    """A total in no known words has no shares, or no name, and sums the rows above it."""
+    """Find totals with no known label: rows with no shares or no name that sum the rows above."""
     found = table.found
     is_uncounted = np.isnan(found.shares) & (table.columns.shares is not None)
     for i in np.flatnonzero(

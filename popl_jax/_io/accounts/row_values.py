@@ -18,7 +18,7 @@ _COUPON = re.compile(r"\d ?%.*\d\d")  # a rate, and then a maturity
 
 
 def _currency_of(table: PositionTable, of: str) -> tuple[np.ndarray, np.ndarray]:
-    """Of the "value" or the "price" in each row; and whether its cell or title states it."""
+    """The currency of each row's "value" or "price", and whether its cell or title states it."""
     codes = table.currency_column(of)
     if (column := getattr(table.columns, of)) is None:
         return codes, np.zeros(codes.size, bool)
@@ -31,7 +31,7 @@ def _currency_of(table: PositionTable, of: str) -> tuple[np.ndarray, np.ndarray]
 
 
 def _units(table: PositionTable) -> tuple[Floats, np.ndarray, np.ndarray]:
-    """What one share at a price of 1 is worth; and which rows are like options or bonds."""
+    """Each row's multiplier, and which rows look like options and which like bonds."""
     found, section = table.found, table.section
     classes = section.with_role("class")
     is_option, is_bond = table.rows_saying(classes, "option"), table.rows_saying(classes, "bond")

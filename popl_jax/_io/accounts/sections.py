@@ -63,7 +63,7 @@ class Section:
 
     @cached_property
     def currency_columns(self) -> list[int]:
-        """Those that hold codes. Their titles vary too much to go by."""
+        """The columns that hold currency codes. Their titles vary too much to rely on."""
 
         def has_codes(column: int) -> bool:
             counts = self.column(column)[:2000].value_counts().drop("", errors="ignore")
@@ -133,7 +133,9 @@ def _unframed(
 
 
 def _is_header(texts: np.ndarray, numbers: Floats, i: int, names: Collection[str]) -> bool:
-    """Titles of two roles; or one known title, in a row that covers the numbers below it."""
+    """Whether the row is a header: it has titles of two roles, or one known title and a title over
+    every number below it.
+    """
     if np.isfinite(numbers[i]).any():
         return False
     is_title = np.array([cell.lower() not in number_parsing.MISSING for cell in texts[i]])
@@ -150,7 +152,7 @@ def _is_header(texts: np.ndarray, numbers: Floats, i: int, names: Collection[str
 
 
 def _unknown_header(texts: np.ndarray, counted: np.ndarray, names: Collection[str]) -> list[int]:
-    """For titles in no known words: the fullest row of text above the records, if there is one."""
+    """The header when no title is recognised: the fullest row of text above the records, if any."""
     filled = (texts != "").sum(axis=1)
     first = int(np.argmax(counted & (filled == filled[counted].max())))
     above = [i for i in range(first) if not counted[i] and not any(x in names for x in texts[i])]
@@ -158,7 +160,7 @@ def _unknown_header(texts: np.ndarray, counted: np.ndarray, names: Collection[st
 
 
 def _titles(row: tuple[str, ...], body: np.ndarray) -> list[str]:
-    """A title over currency codes is also that of the untitled amounts beside them."""
+    """The row's titles. A title over currency codes moves to the untitled amounts beside them."""
     titles = list(row)
     for i in range(1, len(titles)):
         codes = [cell for cell in body[:, i - 1] if cell]

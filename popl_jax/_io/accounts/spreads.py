@@ -31,7 +31,7 @@ class FloatingRate(NamedTuple):
 
 
 def floating_rate(text: object) -> FloatingRate | None:
-    """None unless it is a benchmark and a spread."""
+    """The benchmark and spread in a text such as "SOFR+1.5%"; None for anything else."""
     if not isinstance(text, str):
         return None
     if _BENCHMARK_ALONE.fullmatch(text := text.strip()):
@@ -43,17 +43,18 @@ def floating_rate(text: object) -> FloatingRate | None:
 
 
 def check_benchmarks(rates: Iterable[FloatingRate | None]) -> None:
-    """All spreads are added to one series, so they must be over the same benchmark."""
+    """Refuse spreads over different benchmarks, since all are added to one series."""
     names = [*{x.benchmark.casefold(): x.benchmark for x in rates if x is not None}.values()]
     if names[1:]:
         raise InputError(
-            f"The rates are over several benchmarks, {listed(names)}, and a replay has one. Write "
-            "each as a spread over the same benchmark."
+            f"The rates are over several benchmarks, {listed(names)}, but a replay uses only one. "
+            "Write each as a spread over the same benchmark."
         )
     if names and _ABOVE_MARKET_RATES.search(names[0]):
         warn(
-            f"The spreads are over {names[0]!r}, which is often points above what money costs. "
-            "Give its history as benchmark=, or they are added to the funding rate.",
+            f"The spreads are over {names[0]!r}, which is often several percentage points above "
+            "the cost of funding. Give its history as benchmark=, or they are added to the "
+            "funding rate.",
             DataWarning,
         )
 

@@ -54,7 +54,10 @@ def _shares(ledger: Ledger, rows: np.ndarray | None, owners: np.ndarray, held: F
 def margins_in(
     ledger: Ledger, rows: np.ndarray | None, owners: np.ndarray, held: Floats
 ) -> Floats | None:
-    """For each position, NaN if it has none. `rows` are theirs, if each has a row of its own."""
+    """The maintenance margin of each position; NaN if it has none.
+
+    `rows` are the positions' rows, if each has a row of its own.
+    """
     if "maintenance" not in ledger.places:
         return None
     try:

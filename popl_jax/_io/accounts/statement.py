@@ -25,7 +25,7 @@ _MASKED_NUMBER = re.compile(r"(\.{3}|…|[Xx*•]{3,})-?\d{3,}")
 
 @dataclass
 class Reading:
-    """All that a file says, before it is divided into accounts and reconciled."""
+    """Everything that a file says, before it is divided into accounts and reconciled."""
 
     statement: Statement
     entries: list[Entry] = field(default_factory=list)
@@ -39,13 +39,13 @@ class Reading:
 
     @property
     def accounts(self) -> list[str]:
-        """Those that hold or owe anything, in the file's order."""
+        """The accounts that hold or owe anything, in the file's order."""
         own = (x for x in self.entries if x.kind in ("position", *MONEY))
         return list(dict.fromkeys(x.account for x in own if x.account or not x.in_summary))
 
 
 def _account_columns(section: Section) -> list[int]:
-    """Those that name the account, best first."""
+    """The columns that name the account, with the likeliest first."""
     ranks = [vocabulary.rank_in_book("account", title) for title in section.titles]
     found = [i for i in np.argsort(ranks, kind="stable")[::-1].tolist() if ranks[i]]
     found = [i for i in found if section.roles[i] in (None, "other", "name", "symbol")]
@@ -95,7 +95,7 @@ def _lists_positions(section: Section, wishes: Wishes) -> bool:
 
 
 def _sort_sections(statement: Statement, wishes: Wishes) -> list[str]:
-    """For each section: "positions", "summary", or the reason for ignoring it."""
+    """The purpose of each section: "positions", "summary", or the reason for ignoring it."""
     sections = statement.sections
     is_framed = any(says("positions_section", x.name) for x in sections)
 
@@ -180,7 +180,7 @@ def _rates_from_totals(entries: list[Entry]) -> dict[str, float]:
 
 
 def _ignore_repeats(new: list[Entry], earlier: list[Entry]) -> None:
-    """A second table of the same positions is another view of them."""
+    """Ignore a second table that lists the same positions again."""
 
     def sums(entries: list[Entry], of: str) -> pd.Series:
         held = [x for x in entries if x.kind == "position"]
@@ -240,14 +240,14 @@ def _ignored(section: Section, statement: Statement, owners: list[str], reason: 
 
 
 def _stated_currency(statement: Statement) -> str:
-    """From a line such as "Base Currency, USD"."""
+    """The account's currency, from a line such as "Base Currency, USD"."""
     pairs = (cells for cells in statement.lines.values() if len(cells) == 2)
     found = (code for label, code in pairs if says("base", label) and code in currencies.CODES)
     return next(found, "")
 
 
 def _settle_owners(reading: Reading) -> None:
-    """A row that names no account is the only account's, if there is just one."""
+    """If the file has only one account, assign to it the rows that name none."""
     holders = {x.account for x in reading.entries if x.kind == "position"}
     if len(holders) == 1:
         (only,) = holders

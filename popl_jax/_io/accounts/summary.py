@@ -22,7 +22,7 @@ def _is_about_account(title: str) -> bool:
 
 
 def _amount_columns(section: Section, i: int) -> list[int]:
-    """Where the row has a number that could be money."""
+    """The columns in which the row has a number that could be money."""
     return [
         j
         for j in np.flatnonzero(np.isfinite(section.numbers[i])).tolist()
@@ -79,7 +79,7 @@ def _labelled(section: Section, i: int) -> Iterator[tuple[str | None, str, int]]
 
 
 def _currency(section: Section, i: int, column: int, label: str) -> str:
-    """Of one amount; empty if it is in the account's currency, or does not say."""
+    """The currency of one amount; empty if it is the account's, or is not stated."""
     cells = section.texts[i]
     if any(says("base", cell) for cell in cells):
         return ""
@@ -89,7 +89,7 @@ def _currency(section: Section, i: int, column: int, label: str) -> str:
 
 
 def _dated_rows(section: Section) -> set[int]:
-    """In a table with a row for each day, the rows of all days but the last."""
+    """The rows of all days but the last, in a table that has a row for each day."""
     for j, title in enumerate(section.titles):
         if re.fullmatch("(report )?date", words(title)):
             days = [re.sub(r"\D", "", cell) for cell in section.texts[:, j]]
@@ -100,7 +100,7 @@ def _dated_rows(section: Section) -> set[int]:
 
 
 def _keep_balances(entries: list[Entry], in_base: set[int]) -> None:
-    """Of the figures in one table, ignore those that only break down or lead up to others."""
+    """Ignore the figures in a table that only break down other figures or lead up to them."""
     kinds = {x.kind for x in entries}
     closing = [
         x for x in entries if re.search("(?i)ending|closing", x.name) and x.kind != "ignored"
@@ -144,7 +144,7 @@ def summary_entries(section: Section, by_account: list[str]) -> list[Entry]:
 
 
 def exchange_rates_in(section: Section) -> dict[str, float]:
-    """Those of a table that says that they are into the account's currency."""
+    """The exchange rates in a table that says that they convert into the account's currency."""
     said = " ".join([section.name, *section.titles])
     columns = [j for j, title in enumerate(section.titles) if words(title).endswith("rate")]
     if not (says("base", said) and columns and section.currency_columns):

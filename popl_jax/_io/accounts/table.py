@@ -37,7 +37,7 @@ class Wishes(NamedTuple):
 
 @dataclass
 class Rows:
-    """Arrays with an entry for each row; and remarks, by the row's place in them."""
+    """Arrays with an entry for each row of a table, and remarks keyed by the row's position."""
 
     names: np.ndarray
     kinds: np.ndarray  # "position", "lot", "ignored", "heading", or one of MONEY or SUMS
@@ -55,13 +55,13 @@ class Rows:
 
 
 def spelled(names: list[str], known: Collection[str]) -> list[str]:
-    """As the history spells them, or else as they were first written."""
+    """The names as the history spells them, or otherwise as they were first written."""
     spellings = {plain_name(name).casefold(): name for name in known}
     return [x if x in known else spellings.setdefault(plain_name(x).casefold(), x) for x in names]
 
 
 class PositionTable:
-    """Each step of `rows_of` corrects the arrays of `found`, and notes what it did."""
+    """A table while it is read. Each step of `rows_of` corrects `found`, and notes what it did."""
 
     def __init__(self, section: Section, columns: Columns, wishes: Wishes) -> None:
         self.section, self.columns, self.wishes = section, columns, wishes
@@ -94,7 +94,7 @@ class PositionTable:
 
     @cached_property
     def word_columns(self) -> list[int]:
-        """Those that may name or describe a row."""
+        """The columns that may name or describe a row."""
         section = self.section
         return [
             i
@@ -127,7 +127,9 @@ class PositionTable:
         return names
 
     def currency_column(self, of: str) -> np.ndarray:
-        """Each row's code in the column that is most likely that of the "value" or the "price"."""
+        """Each row's currency code, from the column that most likely goes with the "value" or
+        "price".
+        """
         section, amounts = self.section, getattr(self.columns, of)
 
         def rank(column: int) -> tuple[bool, bool, bool]:

@@ -58,19 +58,19 @@ def is_labelled(kind: str, text: str) -> bool:
 
 @lru_cache(4096)
 def role(title: str) -> str | None:
-    """What a title says of its column."""
+    """The role of a column, according to its title."""
     said = words(title)
     return next((name for name, pattern in _COLUMNS.items() if pattern.search(said)), None)
 
 
 def label_kind(label: str) -> str | None:
-    """What a label in a summary says of its amount."""
+    """The kind of an amount in a summary, according to its label."""
     said = words(label)
     return next((name for name, pattern in _LABELS.items() if pattern.search(said)), None)
 
 
 def is_bare_total(text: str) -> bool:
-    """As "Total" and "Subtotal of stocks" are, and "Total Market Fund" is not."""
+    """Whether the text only names a total, as "Subtotal" does and "Total Market Fund" does not."""
     return _BARE_TOTAL.search(words(text)) is not None
 
 
@@ -83,7 +83,9 @@ def rank_in_book(kind: str, title: str) -> int:
 
 
 def sums_accounts(cell: str) -> bool:
-    """As "Total" or "A17 Total" does, and "Total Wealth Ltd" does not."""
+    """Whether the cell marks a total of accounts, as "A17 Total" does and "Total Wealth Ltd" does
+    not.
+    """
     if not re.search("(?i)tot|sum|gesamt|razem|[^ -~]", cell):  # quick, for a large book
         return False
     return is_bare_total(cell) or re.search(r" (sub ?)?total$", words(cell)) is not None

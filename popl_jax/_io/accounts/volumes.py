@@ -33,7 +33,9 @@ def read_volumes(path: PathLike, dayfirst: bool | None = None) -> pd.DataFrame |
 
         found = number_parsing.parse(cells, len(body), None, decimal, locate, hint=_LAYOUTS)
         if (wrong := found.percent | (found.values < 0)).any():
-            raise InputError(f"{locate(int(np.argmax(wrong)))} has no sum of money. Correct it.")
+            raise InputError(
+                f"{locate(int(np.argmax(wrong)))} is not an amount of money. Correct it."
+            )
         values = found.values.reshape(-1, len(body)).T
         if not is_dated:
             return pd.Series(values[:, 0], naming.unique_names(body.iloc[:, 0], "Its first column"))

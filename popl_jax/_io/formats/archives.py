@@ -55,7 +55,7 @@ class Unpacker:
         return self._whole(gzip.GzipFile(fileobj=io.BytesIO(data)), "Unpacked, it")
 
     def contents(self, path: Path) -> Iterator[tuple[str, bytes]]:
-        """The name and bytes of the file, or of each one in it."""
+        """Yield the name and bytes of the file, or of each file in it if it is an archive."""
         limits.check_bytes(path.stat().st_size)
         with path.open("rb") as file:
             data = self._whole(file, "The file")

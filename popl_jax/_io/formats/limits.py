@@ -30,7 +30,7 @@ def check_table(rows: int, columns: int) -> None:
 
 
 def check_width(width: int, opening: str, hints: Hints) -> None:
-    """Refuse too many assets from the opening rows, where each column must be one."""
+    """Refuse too many assets from the opening rows alone, if each column must be an asset."""
     if hints.columns is None and not re.search("close|price|px_last", opening, re.IGNORECASE):
         checks.asset_count(width - 2, "Dates and row numbers aside, the table", hints.wide)
 

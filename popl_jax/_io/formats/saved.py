@@ -30,7 +30,7 @@ _PERIOD = ("horizon", "observations", "periods_per_year")
 
 
 def write_market(market: MarketData, path: PathLike) -> None:
-    """As JSON, in the lowest format version that can hold this market."""
+    """Write the market as JSON, in the lowest format version that can hold it."""
     factors = market.risk if isinstance(market.risk, Factors) else None
     if factors is not None and factors.returns is not None and len(market.names) <= MAX_ASSETS:
         factors = None  # a small estimate is saved whole, as it was before it had factors

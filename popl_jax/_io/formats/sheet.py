@@ -59,7 +59,7 @@ def _names_not_values(row: _Row, below: _Row) -> bool:
 
 
 def _first_data_row(rows: list[_Row]) -> int:
-    """Where the numbers begin, under any titles and notes."""
+    """The row at which the numbers begin, below any titles and notes."""
     if any(row.dates > 2 and not row.numbers for row in rows[:10]) and not any(
         row.dates and row.numbers for row in rows
     ):
@@ -136,7 +136,7 @@ def _header(above: pd.DataFrame) -> tuple[list[list[str]], object]:
 
 
 def _is_a_setting(row: list[str], below: list[str]) -> bool:
-    """Such as Currency, USD: above the fields, but no row of tickers."""
+    """Whether a row above the fields is a setting such as "Currency, USD", and not the tickers."""
     key = row[0] and not (names_assets(row[0]) or TITLE.fullmatch(row[0]))
     return bool(key and sum(map(bool, row)) == 2 and _all_fields(below) and not _all_fields(row))
 
@@ -215,7 +215,7 @@ def _refuse_untitled_triangle(rows: list[_Row]) -> None:
     if has_text_above and rows[first].words and not all(header[corner - 2 : corner + 1]):
         raise InputError(
             "This is a triangle of correlations, but its titles are not all in the row above it, "
-            "so its columns cannot be told apart. Put them in that one row: 'Arithmetic Return "
+            "so its columns cannot be told apart. Put them all in that row: 'Arithmetic Return "
             "(%)', 'Volatility (%)' and any 'Compound Return (%)' each over its numbers, and each "
             "asset's name over its correlations."
         )

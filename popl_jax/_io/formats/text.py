@@ -36,7 +36,7 @@ def _widths(lines: list[str], separator: str) -> list[int]:
 
 
 def _separator_beside_lists(sample: list[str]) -> str | None:
-    """Where a cell may list names apart by another of these: the one that most rows share."""
+    """The separator that most rows share, if cells may list names with another separator."""
 
     def evenness(separator: str) -> tuple[int, int]:
         counts = Counter(width for width in _widths(sample, separator) if width > 1)
@@ -64,7 +64,7 @@ def _separator(sample: list[str]) -> str:
 
 
 def _if_regular(text: str, rows: int, separator: str, width: int) -> pd.DataFrame | None:
-    """By Arrow, which is many times faster, if all rows are alike and the quotes are plain."""
+    """Read the cells with Arrow, which is much faster; None if the file is irregular."""
     if (
         separator == " "
         or text[0].isspace()

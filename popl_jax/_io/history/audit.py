@@ -20,7 +20,7 @@ _SPLIT_MOVES = 20  # typical moves; a jump as large that is also a round factor 
 
 
 def without_codes(table: RawTable) -> RawTable:
-    """With codes for missing values, such as -99.99, read as blanks."""
+    """The table with codes for missing values, such as -99.99, read as blanks."""
     values = table.values
     if not (values < 0).any():
         return table
@@ -52,7 +52,7 @@ def refuse_flags(table: RawTable, hints: Hints) -> None:
             flags += [table.names[i]] * (table.names[i] not in (hints.columns or ()))
     if flags:
         raise InputError(
-            f"Column {listed(flags)} has only a few whole numbers: it is a flag, and no asset. "
+            f"Column {listed(flags)} has only a few whole numbers: it is a flag, not an asset. "
             f"{hints.exclusion(flags)}"
         )
 
@@ -75,7 +75,7 @@ def refuse_probabilities(table: RawTable, hints: Hints) -> None:
     if place is not None and (name := table.names[place]) not in (hints.columns or ()):
         reader = "load, or any command that takes a market" if table.from_file else "from_scenarios"
         raise InputError(
-            f"Column {name!r} holds the probabilities of the rows, so these are scenarios and no "
+            f"Column {name!r} holds the probabilities of the rows, so these are scenarios, not a "
             f"history. They are read by {reader}. To take the rows as equally likely: "
             f"{hints.exclusion([name])}"
         )
@@ -94,14 +94,14 @@ def warn_of_halts(table: RawTable, halted: np.ndarray) -> None:
     if halted.any():
         warn(
             f"{table.locate(*map(int, np.argwhere(halted)[0]))}: a price of 0 was read as no "
-            f"trading, and left out; {halted.sum():,} in all. Only a price that stays at 0 "
-            "is a failure.",
+            f"trading, and left out; {halted.sum():,} in all. Only a price that stays at 0 is "
+            "read as a bankruptcy.",
             DataWarning,
         )
 
 
 def warn_of_jumps(returns: Floats, locate: Callable[[int, int], str], of_prices: bool) -> None:
-    """Of moves by a factor that markets do not make, or that a split would."""
+    """Warn of price moves that are too large for a market, or that look like a stock split."""
     suspects = np.flatnonzero(((returns < -0.45) | (returns > 0.9)).any(axis=0))
     found = []
     for asset in suspects.tolist():

@@ -35,7 +35,7 @@ def _check_shape(table: RawTable, hints: Hints) -> None:
 def _long_enough(
     table: RawTable, hints: Hints, per_year: float | None, returns: np.ndarray
 ) -> RawTable:
-    """Without the assets that have fewer `returns` than `min_history`."""
+    """The table without the assets that have fewer `returns` than `min_history`."""
     asked = hints.min_history
     if isinstance(asked, str):
         least = Period(per_year=per_year).rows("min_history", asked)
@@ -83,7 +83,7 @@ def _last_prices(table: RawTable, order: np.ndarray, history: History) -> str:
 def _implausible(
     returns: pd.DataFrame, levels: Floats | None, hints: Hints
 ) -> plausibility.Reasons:
-    """The assets that are not like any investment, each with why. It warns of them."""
+    """Warn of the assets that are not like any investment, and return each with its reason."""
     names = list(returns.columns)
     values, per_year = returns.to_numpy(), returns.attrs["periods_per_year"]
     implausible = plausibility.of_returns(names, values, per_year)
@@ -98,11 +98,11 @@ def _implausible(
         is_titled = titles.says_rate(name) and name not in (hints.columns or ())
         own = column[~np.isnan(column)]
         if plausibility.wanders_through_zero(own, per_year, is_titled):
-            implausible.setdefault(name, "the slow path of an interest rate that crosses zero")
+            implausible.setdefault(name, "the slow movements of an interest rate that crosses zero")
     if implausible:
         warn(
             f"{plausibility.in_words(implausible)}, which is not like any investment. If it is a "
-            "volume, a rate or in another unit, the results are void. "
+            "volume, a rate or in another unit, the results are meaningless. "
             f"{hints.exclusion(list(implausible))}",
             DataWarning,
         )
@@ -114,7 +114,7 @@ def _as_values(table: RawTable, hints: Hints, order: np.ndarray) -> tuple[RawTab
     failures = np.zeros(table.values.shape, bool)
     failures[order] = gaps.zeros_of_failure(table.values[order])
     halts = audit.halts(table) & ~failures
-    # Among returns a 0 is only a 0, so nothing is hidden where the user says that they are such.
+    # A return of 0 is an ordinary value, so zeros stay if the user says these are returns.
     hidden = halts if hints.kind == "returns" else halts | failures
     kind, percent = value_kind.decide(table.without(hidden), hints, order)
     if kind == "growth":
@@ -174,7 +174,7 @@ def clean(table: RawTable, hints: Hints) -> pd.DataFrame:
         source = f"Rows {table.rows[0]} to {table.rows[-1]}"
         given = hints.periods_per_year or table.periods_per_year
         returns, rows = complete.complete_rows(history, source, given, kind)
-    # A failure is no misreading, and neither are the zeros after it.
+    # A bankruptcy, and the zeros after it, must not count as implausible data.
     judged = returns
     if history.failed.any():
         judged = returns.mask(history.failed & (rows[:, None] >= history.end - 1))

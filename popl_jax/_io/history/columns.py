@@ -70,14 +70,18 @@ def read_values(columns: Columns, keep: list[int], names: list[str], hints: Hint
         signed[:, text] = numbers.percent.reshape(-1, length).T
         unsigned = ~signed & (np.abs(table.values) > 0)
         if unsigned.sum() > signed.sum():
-            table.refuse(signed, "has a percent sign, unlike other cells. Write all values alike.")
-        table.refuse(unsigned, "has no percent sign, unlike other cells. Write all values alike.")
+            table.refuse(
+                signed, "has a percent sign, unlike other cells. Write all values the same way."
+            )
+        table.refuse(
+            unsigned, "has no percent sign, unlike other cells. Write all values the same way."
+        )
         table.percent_signs = True
     return table
 
 
 def numbers_in(columns: Columns, keep: list[int], rows: np.ndarray, hints: Hints) -> Floats:
-    """Those rows and columns, to judge them by. A column that is not numbers is all NaN."""
+    """The numbers in those rows and columns, as a sample. A column of other cells is all NaN."""
     part = replace(columns, body=columns.body.iloc[rows])
     with suppress(InputError):
         return read_values(part, keep, [""] * len(keep), hints).values

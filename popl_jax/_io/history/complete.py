@@ -21,7 +21,10 @@ _LARGE_MOVE = 0.2
 
 
 class _Reference(str):
-    """It is text to pandas, which copies `attrs` in every operation and writes them to Parquet."""
+    """A reference from a frame to its whole history.
+
+    It is a string, because pandas copies `attrs` in every operation and writes them to Parquet.
+    """
 
     history: History
     rows: np.ndarray  # those of the history that the frame was given
@@ -64,7 +67,7 @@ def whole_history(frame: Any) -> History | None:
 
 
 def inherit_reference(frame: pd.DataFrame, source: pd.DataFrame) -> pd.DataFrame:
-    """For returns that were read a second time, from a part of the first reading."""
+    """Pass on the reference to the whole history, for returns that were read a second time."""
     if whole_history(source) is not None and not source.isna().any(axis=None):
         frame.attrs |= {key: source.attrs[key] for key in (_KEY, "dropped") if key in source.attrs}
     return frame
@@ -88,7 +91,7 @@ def _what_is_lost(history: History, complete: np.ndarray) -> str:
     if (moves := moves * ~complete[1:, None]).max(initial=0) > _LARGE_MOVE:
         row, asset = map(int, np.unravel_index(moves.argmax(), moves.shape))
         said = (
-            f" Estimates miss a move of {history.returns[row + 1, asset]:+.0%} in "
+            f" The estimates miss a move of {history.returns[row + 1, asset]:+.0%} in "
             f"{history.names[asset]!r}, which trades again on {history.when(row + 1)}."
         )
     ended = history.delisted & ~history.failed & np.isnan(history.returns[-1])
@@ -113,8 +116,9 @@ def _complete_rows(history: History, values: Floats, source: str) -> np.ndarray:
     offer = ""
     if instead > 2 * kept:
         offer = (
-            f" Short histories cost most of the data: min_history={enough} (--min-history) leaves "
-            f"out {np.count_nonzero(~long):,} of the assets and keeps {instead:,} returns."
+            " Assets with short histories cause most of the data to be dropped: "
+            f"min_history={enough} (--min-history) leaves out {np.count_nonzero(~long):,} of the "
+            f"assets and keeps {instead:,} returns."
         )
     if kept < 2:
         hint = f"Remove the assets with gaps: {culprits}." if worst else "Add more rows."
@@ -171,7 +175,10 @@ def without(history: History, gone: np.ndarray) -> History:
     fates = listed(np.flatnonzero(gone), history.fate, most=3)
     if gone.all():
         raise InputError(f"No asset can still be bought: {fates}. Give a history that ends sooner.")
-    warn(f"{fates}, so it cannot be bought, and no portfolio for today holds it.", DataWarning)
+    warn(
+        f"{fates}, so it cannot be bought, and no portfolio that is chosen today holds it.",
+        DataWarning,
+    )
     return history.part(assets=~gone)
 
 

@@ -22,7 +22,7 @@ def _numeric(cells: pd.Series) -> Floats:
 
 
 def _decimal_years(values: Floats) -> pd.DatetimeIndex | None:
-    """Such as 2001.04, 2001.12, 2001.21. No price creeps through a year's number like that."""
+    """Dates written as decimal years, such as 2001.04 and 2001.12; None for other numbers."""
     steps = np.diff(values) * np.sign(values[-1] - values[0])
     in_range = len(values) >= 8 and 1800 <= values.min() <= values.max() <= 2100
     if not (in_range and (values % 1).any() and 0 <= steps.min() <= steps.max() <= 1.01):
@@ -33,7 +33,7 @@ def _decimal_years(values: Floats) -> pd.DatetimeIndex | None:
 
 
 def posing_dates(values: Floats, at_an_end: bool = True) -> pd.DatetimeIndex | None:
-    """The dates that these numbers are: evenly spaced ones, which prices never spell by chance."""
+    """The dates that these numbers encode, if they are evenly spaced as prices would never be."""
     distinct = np.unique(values)
     if distinct.size < 3 or not np.isfinite(values).all():
         return None
@@ -172,7 +172,7 @@ def _period_numbers(columns: Columns, column: int) -> pd.Index | None:
 
 
 def _repeats(dates: pd.Index, columns: Columns, column: int) -> bool:
-    """Whether a column only says the date again, or a part of it."""
+    """Whether a column only repeats the date, or a part of it."""
     if holds_dates(columns, column) or _posing(columns, column, False) is not None:
         return True
     if not isinstance(dates, pd.DatetimeIndex) or len(dates) < 8:

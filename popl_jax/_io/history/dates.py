@@ -180,7 +180,7 @@ def parse(cells: pd.Series, dayfirst: bool | None, locate: Callable[[int], str])
     if dates.isna().any():
         first = int(np.argmax(dates.isna()))
         raise InputError(
-            f"{locate_distinct(first)}: {distinct[first][:40]!r} is not a date in the spelling of "
-            "the others. Correct it; 2024-01-31 is always understood."
+            f"{locate_distinct(first)}: {distinct[first][:40]!r} is not a date in the same format "
+            "as the others. Correct it; 2024-01-31 is always understood."
         )
     return pd.DatetimeIndex(dates)[codes]

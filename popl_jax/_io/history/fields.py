@@ -34,7 +34,7 @@ def _between(values: Floats, low: Floats, high: Floats) -> bool:
 
 
 def _high_and_low(window: Floats) -> tuple[int, int] | None:
-    """Their places among three or four neighbouring columns, if these are one asset's."""
+    """The places of the high and the low, if these three or four columns are one asset's prices."""
     window = window[np.isfinite(window).all(axis=1)]
     if len(window) < (_LEAST_ROWS if window.shape[1] == 4 else 2 * _ENOUGH_ROWS):
         return None
@@ -72,8 +72,8 @@ def _warn_of_twins(titles: list[str], logs: Floats) -> None:
     tied = np.nanstd(apart) < step < 2 * move < 2 * np.nanstd(logs[:, 0])
     if step < 0.05 * move or (tied and np.nanmax(np.abs(apart)) < 5 * move):
         warn(
-            f"{listed(titles)} move as one, and may be two fields of one asset. If so, choose one "
-            "with columns= (--columns).",
+            f"{listed(titles)} move almost identically, and may be two fields of one asset. If "
+            "so, choose one with columns= (--columns).",
             DataWarning,
         )
 

@@ -101,7 +101,7 @@ def returns_of(data: Any, hints: Hints, names: Iterable[Any] | None = None) -> p
 
 
 def with_gaps(data: Any, per_year: float | None = None, kind: str | None = "returns") -> History:
-    """Every row of a table in memory, also those that `load_returns` left out of it."""
+    """The whole history of a table in memory, including the rows that `load_returns` left out."""
     history = data if isinstance(data, History) else whole_history(data)
     if history is None:
         if dropped := getattr(data, "attrs", {}).get("dropped"):

@@ -57,7 +57,7 @@ def returns_from_prices(prices: Floats) -> tuple[Floats, np.ndarray]:
 
 
 def ended_at_failure(returns: Floats) -> Floats:
-    """With no returns after a loss of everything, where only zeros and blanks follow it."""
+    """The returns with NaN after a loss of 100%, where only zeros and blanks follow that loss."""
     for asset in np.flatnonzero((returns == -1).any(axis=0)):
         after = returns[np.argmax(returns[:, asset] == -1) + 1 :, asset]
         if not np.nan_to_num(after).any():
@@ -72,7 +72,7 @@ def _runs(flags: np.ndarray) -> np.ndarray:
 
 
 class Filled(NamedTuple):
-    """Some assets' returns in every row."""
+    """Some assets' returns in every row, with their gaps filled."""
 
     returns: Floats
     at_sale: Floats | None  # with each halt's move on its first row; None if there is no halt
@@ -91,7 +91,7 @@ class History:
 
     @classmethod
     def of(cls, returns: pd.DataFrame, per_year: float | None) -> "History":
-        """From returns of which nothing more is known."""
+        """The history of returns about which nothing more is known."""
         returns.attrs["periods_per_year"] = per_year
         return cls(returns, np.zeros(returns.shape, bool), returns.index[:0])
 
@@ -130,18 +130,18 @@ class History:
         returns = by_asset("delisting_return", given, self.names, np.nan)
         wrong = (returns < -1) | np.isinf(returns) | np.isnan(returns).all()
         checks.refuse(
-            "delisting_return", returns, wrong, "is no return. For a 30% loss, give -0.3."
+            "delisting_return", returns, wrong, "is not a valid return. For a 30% loss, give -0.3."
         )
         has_ended = (self.end < len(self)) & ~self.failed
         if not hasattr(given, "__len__"):
             returns[~self.delisted] = np.nan  # the last price may be a holiday or two old
         elif hasattr(given, "items") and (idle := ~np.isnan(returns) & ~has_ended).any():
             raise InputError(
-                f"delisting_return names {self._listed(idle)}, whose series does not just end: it "
+                f"delisting_return names {self._listed(idle)}, whose series does not end early: it "
                 "runs to the last row, or to a price of 0. Leave it out."
             )
         if np.isnan(returns := np.where(has_ended, returns, np.nan)).all():
-            warn("No series just ends, so delisting_return was not used.", DataWarning)
+            warn("No series ends early, so delisting_return was not used.", DataWarning)
         return replace(self, delisting_return=returns)
 
     @cached_property
@@ -151,7 +151,7 @@ class History:
 
     @cached_property
     def _unchanged(self) -> np.ndarray:
-        """Where a price that used to move has stood still for too long to be a quote."""
+        """Marks where a price that used to move has stood still for too long to be a real quote."""
         found, zeros = np.zeros(self.returns.shape, bool), self.returns == 0
         # Any such run covers a whole block of half its length, which few assets have.
         half = _UNCHANGED_ROWS // 2
@@ -193,12 +193,15 @@ class History:
 
     @cached_property
     def has_no_lending_value(self) -> np.ndarray:
-        """What cannot be sold, and what has never moved, so that its risk is not known."""
+        """Marks the assets that cannot be sold, and those whose price has never moved."""
         return self.delisted | ~((self.returns > 0) | (self.returns < 0)).any(axis=0)
 
     def can_buy(self, starts: np.ndarray, window: int) -> np.ndarray:
-        """For each start, the assets that trade then, were listed through the `window` rows before
-        it, and were quoted on at least half of those."""
+        """Marks the assets that can be bought at each start.
+
+        They trade then, were listed through the `window` rows before it, and were quoted on at
+        least half of those rows.
+        """
         if self._quoted.all() and not self.failed.any():
             return np.ones((starts.size, self.end.size), bool)
         quotes = np.pad(self._quoted.cumsum(axis=0, dtype=np.int32), ((1, 0), (0, 0)))
@@ -219,11 +222,12 @@ class History:
         proxies: Mapping[int, Proxy] | None = None,
         window: int | None = None,
     ) -> Filled:
-        """The returns of these `assets`, by default all. None among them has no history at all.
+        """The returns of these `assets`, by default all, with their gaps filled.
 
-        `proxies` go by place in `assets`. One that the user names also follows a delisting, as when
-        a takeover is paid in shares. With a `window`, a proxy is scaled by the asset's first so
-        many rows alone, so that a backtest does not see the future.
+        None in `assets` stands for an asset with no history. `proxies` are keyed by position in
+        `assets`. A proxy that the user names also continues after a delisting, as when a takeover
+        is paid in shares. With a `window`, a proxy is scaled by only that many of the asset's first
+        rows, so that a backtest does not see the future.
         """
         assets, proxies = range(self.end.size) if assets is None else assets, proxies or {}
         returns = np.full((len(self), len(assets)), np.nan, order="F")
@@ -278,7 +282,7 @@ class History:
         return f"{name!r} {has} after {self.when(end - 1)}"
 
     def assumptions(self, assets: Any = None, proxies: Collection[int] = ()) -> list[str]:
-        """What `filled` takes for granted, for the same arguments, in sentences."""
+        """Sentences on what `filled` assumes, given the same arguments."""
         assets = range(self.end.size) if assets is None else assets
         among, followed = np.zeros((2, self.end.size), bool)
         among[[i for i in assets if i is not None]] = True
@@ -333,13 +337,13 @@ class History:
         return said
 
     def proxy_note(self, assets: Any, proxied: np.ndarray) -> list[str]:
-        """That the default proxy stands in where `proxied` marks it, for these assets."""
+        """A sentence on where the default proxy is used for these assets, as `proxied` marks it."""
         if not (rows := proxied.sum(axis=0)).any():
             return []
         lacking = listed(
             np.flatnonzero(rows), lambda i: f"{self.names[assets[i]]!r} ({rows[i]:,} rows)", most=3
         )
         return [
-            f"Where {lacking} has no return, the average of the assets stands in, scaled to its "
-            "own volatility."
+            f"Where {lacking} has no return, the average of the assets is used as a proxy, scaled "
+            "to its own volatility."
         ]

@@ -13,12 +13,17 @@ from .trading_days import oldest_first
 
 
 def joined(parts: list[tuple[str, RawTable]]) -> RawTable:
-    """Each part has a name, which its one asset takes where the titles do not tell them apart."""
+    """Join tables on their dates.
+
+    A table with one asset takes the name of its part, if the titles do not tell the assets apart.
+    """
     if not parts:
         raise InputError(NONE_LEFT)
     tables = [table for _, table in parts]
     if len({table.percent_signs for table in tables}) > 1:
-        raise InputError("Some have percent signs and others do not. Write all values alike.")
+        raise InputError(
+            "Some have percent signs and others do not. Write all values the same way."
+        )
     titles = Counter(name for table in tables for name in table.names)
     names, homes, indexes = [], [], list[Any]()
     for number, (own, table) in enumerate(parts):

@@ -51,7 +51,7 @@ def _price_or_return(
 def _value_column(
     columns: Columns, others: list[int], rows: np.ndarray, hints: Hints
 ) -> tuple[int, str | None]:
-    """In a long table, the column of prices or returns, and which of them it is."""
+    """The column of prices or returns in a long table, and which of the two it holds."""
     titles = [columns.title(i) for i in others]
     chosen, kind = value_columns(titles) or (list(range(len(titles))), None)
     if kind is None and len(chosen) > 1:

@@ -21,7 +21,7 @@ _ASYMMETRY = 1e-6  # of the largest entry
 
 
 def _mirrored(square: Floats) -> Floats | None:
-    """The whole matrix, if this is a symmetric one or a triangle of one."""
+    """The whole matrix, if this is a symmetric matrix or one triangle of it; otherwise None."""
     whole, diagonal = np.where(np.isnan(square), square.T, square), np.diagonal(square)
     if np.isnan(whole).any() or (diagonal < 0).any() or not diagonal.any():
         return None
@@ -60,7 +60,7 @@ def _mean_titles(titles: list[str]) -> list[str]:
 
 
 def _market(matrix: Floats, extras: dict[str, Floats], names: list[str], hints: Hints) -> Stated:
-    """From a matrix of covariances or correlations, and the columns beside it."""
+    """The market from a matrix of covariances or correlations, and the columns beside it."""
     of_means = [x for x in extras if any(p.search(x) for p in (_MEAN, _ARITHMETIC, _COMPOUND))]
     risks = [x for title, x in extras.items() if _RISK.search(title) and title not in of_means]
     if len(extras) == 1 and not risks:
@@ -79,7 +79,7 @@ def _market(matrix: Floats, extras: dict[str, Floats], names: list[str], hints: 
 
 
 def _names_first(columns: Columns) -> Columns:
-    """If a column repeats the titles: that one, then the numbers, with no classes or notes."""
+    """If a column repeats the titles, put it first, followed by only the columns of numbers."""
     body, titles = columns.body, columns.levels[-1]
     place = {title.casefold(): i for i, title in enumerate(titles) if title}
     opening = body.iloc[0].astype(str).str.casefold()

@@ -21,13 +21,13 @@ def _seal(returns: pd.DataFrame) -> int:
 
 
 def _usual_gap(index: pd.Index) -> float:
-    """In days; or with no dates, minus the number of rows."""
+    """The median gap between dates in days; or with no dates, minus the number of rows."""
     days = gaps(index)
     return float(np.median(np.abs(days))) if days.size else -len(index)
 
 
 def sealed(returns: pd.DataFrame) -> pd.DataFrame:
-    """So that they are known again, and no warning is repeated."""
+    """Mark the returns as clean, so that they are recognised and no warning is repeated."""
     returns.attrs |= {"seal": _seal(returns), "spacing": _usual_gap(returns.index)}
     return returns
 
@@ -48,7 +48,7 @@ def inherited_period(frame: pd.DataFrame) -> float | None:
 
 
 def fact(returns: pd.DataFrame, name: str) -> Any:
-    """`last_prices`, or the implausible assets as `doubts`, if they have it."""
+    """An attribute of the returns: `last_prices`, or `doubts` for the implausible assets."""
     return json.loads(returns.attrs.get(name, "null"))
 
 

@@ -32,7 +32,7 @@ _SPACES = "[ \u00a0\u202f\u2009'’]"
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:(?:G\d{3})+|(?:G\d{2})+G\d{3})(?:D\d*)?"
 _EITHER_WAY = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 STRAY_HINT = (
-    "Correct it, clear it if the value is missing, or leave out a column that is no asset with "
+    "Correct it, clear it if the value is missing, or leave out a column that is not an asset with "
     "exclude= (--exclude)."
 )
 
@@ -61,7 +61,7 @@ def _unusual(cells: pd.Series) -> np.ndarray:
 
 
 def trimmed(cells: pd.Series) -> pd.Series:
-    """Without padding, invisible marks, or the wrappers that keep a spreadsheet cell as text."""
+    """The cells without padding, invisible marks, or the wrappers that keep a cell as text."""
 
     def cell_by_cell(cells: pd.Series) -> pd.Series:
         cells = cells.str.strip(" \t\r\n\u00a0\u202f\u200b\u200e\u200f\ufeff\x1a")
@@ -95,7 +95,7 @@ def is_missing(cells: pd.Series) -> np.ndarray:
 
 
 def _undressed(cells: pd.Series) -> pd.Series:
-    """Only sign, digits and marks."""
+    """The cells reduced to their sign, digits and separators."""
     if cells.str.contains("[０-９]").any():
         cells = cells.str.normalize("NFKC")
     cells = cells.str.replace("[−–]", "-", regex=True)
@@ -130,7 +130,7 @@ def _decimal_mark(
         odd = int(np.argmax(min(only_dot, only_comma, key=np.count_nonzero)))
         raise InputError(
             f"{locate(odd)}: {bare.iloc[odd]!r} has a different decimal mark from other cells. "
-            "Write all numbers alike."
+            "Write all numbers the same way."
         )
     if only_dot.any() or only_comma.any():
         return "." if only_dot.any() else ","
@@ -157,7 +157,7 @@ def _floats(cells: pd.Series, missing: np.ndarray) -> Floats:
 
 
 def _if_plain(cells: pd.Series) -> Floats | None:
-    """The numbers, if each cell is missing or as a program writes one."""
+    """The numbers, if every cell is missing or in plain machine format; otherwise None."""
     some, missing = cells.iloc[places := _unusual(cells)], np.zeros(len(cells), bool)
     missing[places] = is_missing(some)
     if not (some.str.fullmatch(PLAIN).to_numpy(bool) | missing[places]).all():

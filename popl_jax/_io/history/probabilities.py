@@ -12,7 +12,7 @@ from . import audit, value_kind
 
 
 def stated_scenarios(table: RawTable, hints: Hints) -> Stated | None:
-    """None if no column holds probabilities."""
+    """The market of scenarios in the table; None if no column holds probabilities."""
     place = audit.probability_column(table.names, table.values)
     if place is None or table.names[place] in (hints.columns or ()):
         return None
@@ -23,7 +23,7 @@ def stated_scenarios(table: RawTable, hints: Hints) -> Stated | None:
     chances = chances / 100 if abs(chances.sum() - 100) < 0.1 else chances
     table = table.only([i for i in range(len(table.names)) if i != place])
     if hints.kind not in (None, "returns"):
-        raise InputError("Scenarios with probabilities are simple returns. Drop `kind`.")
+        raise InputError("Scenarios with probabilities must be simple returns. Leave out `kind`.")
     percent = value_kind.decide(table, replace(hints, kind="returns"), np.arange(chances.size))[1]
     returns, chances = (
         table.values / (100 if percent else 1),

@@ -22,7 +22,7 @@ _NAMES = {
 
 
 def gaps(dates: pd.Index) -> np.ndarray:
-    """In days; none if these are no dates."""
+    """The gaps between the dates in days; empty if the index has no dates."""
     if not isinstance(dates, pd.DatetimeIndex):
         return np.zeros(0)
     return np.asarray((dates[1:] - dates[:-1]) / pd.Timedelta(days=1), float)

@@ -145,7 +145,7 @@ def _of_one_asset(titles: Sequence[str]) -> bool:
 
 
 def assets(levels: list[list[str]], lone_name: str) -> tuple[list[int], list[str], str | None]:
-    """From one or two rows of titles: the columns to keep, their names, and any stated kind."""
+    """The columns to keep, their names and any stated kind, from one or two rows of titles."""
     titles = levels[-1]
     fields, names = titles, titles
     if len(levels) == 2:

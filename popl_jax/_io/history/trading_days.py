@@ -58,7 +58,7 @@ def _by_day(values: Floats, dates: pd.DatetimeIndex) -> tuple[Floats, pd.Datetim
 
 
 def _shared_weekdays(values: Floats, dates: pd.DatetimeIndex) -> np.ndarray:
-    """False on the days of the week on which some asset never trades."""
+    """Marks the rows to keep: all but the days of the week on which some asset never trades."""
     shared = np.ones(len(dates), bool)
     for day, least in ((_FRIDAY, 3), (_SATURDAY, 1), (_SUNDAY, 1)):
         rows = np.asarray(dates.day_of_week == day)
@@ -83,7 +83,7 @@ def blank_rows(values: Floats, index: pd.Index) -> pd.Index:
 
 
 def periods(values: Floats, index: pd.Index, kind: str) -> tuple[Floats, pd.Index]:
-    """Without rows that are empty, or on which some market is always closed."""
+    """The table without its empty rows, and without days on which some market is always closed."""
     filled = ~np.isnan(values).all(axis=1)
     if not filled.all():
         values, index = values[filled], index[filled]

@@ -28,9 +28,11 @@ def _is_price_like(column: Floats) -> bool:
 
 
 def _is_growth(columns: list[Floats]) -> bool:
-    """Like 1 + return: all near 1, and the liveliest with no memory of the period before.
+    """Whether the numbers look like 1 + return.
 
-    Bills do remember it. Among prices, the liveliest is the one that has wandered furthest.
+    All are then near 1, and the most variable column has little autocorrelation. That column is the
+    one to test, since the returns of bills are autocorrelated, and among prices it is the one that
+    has moved furthest.
     """
     if not all(column.size >= 12 and 0.9 < column.mean() < 1.25 for column in columns):
         return False
@@ -41,7 +43,7 @@ def _is_growth(columns: list[Floats]) -> bool:
 
 
 def _detect(table: RawTable, columns: list[Floats], hints: Hints) -> str:
-    """Either "prices" or "returns". A table that could be either is refused."""
+    """Detect whether the table has "prices" or "returns". One that could be either is refused."""
     if _is_growth(columns):
         raise InputError(f"{_GROWTH} If they are prices, pass kind='prices' (--kind prices).")
     price_like = np.array([_is_price_like(column) for column in columns])
@@ -64,7 +66,9 @@ def _detect(table: RawTable, columns: list[Floats], hints: Hints) -> str:
 def _in_percent(table: RawTable, columns: list[Floats], hints: Hints) -> bool:
     """Whether unmarked returns are in percent. That is never guessed, only asked."""
     hint = _SAY_PERCENT if hints.has_options else "If 1.5 means 1.5%, divide them by 100."
-    table.refuse(table.values < -1, f"is no return as a fraction; are these in percent? {hint}")
+    table.refuse(
+        table.values < -1, f"is not a possible return as a fraction; are these in percent? {hint}"
+    )
     sizes = [np.median(np.abs(column[column != 0])) if column.any() else 0 for column in columns]
     if max(sizes) > _LARGEST_TYPICAL_RETURN:
         name = table.names[int(np.argmax(sizes))]
@@ -111,7 +115,9 @@ def decide(table: RawTable, hints: Hints, order: np.ndarray) -> tuple[str, bool]
     """The kind, and whether returns are in percent. `order` puts the periods oldest first."""
     if table.percent_signs:
         if hints.kind not in (None, "returns"):
-            raise InputError("The values carry percent signs, so they are returns. Drop `kind`.")
+            raise InputError(
+                "The values carry percent signs, so they are returns. Leave out `kind`."
+            )
         return "returns", True
     if hints.kind == "growth":
         return "growth", False

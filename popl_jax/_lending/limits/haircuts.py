@@ -37,7 +37,7 @@ def _worst_year(moves: Floats, rows: int) -> Floats:
 
 
 class RowVolatility(NamedTuple):
-    """Of one row, for each portfolio."""
+    """The volatility of one row's return, for each portfolio."""
 
     volatility: Floats
     memory: Floats | float
@@ -77,7 +77,7 @@ def average_worst_year(returns: Floats, per_year: float) -> float:
 def warn_if_short_history(rows: int, per_year: float, what: str = "The history") -> None:
     if (years := rows / per_year) < ENOUGH_YEARS:
         warn(
-            f"{what} is short: {years:.2g} years may hold no crisis, and a lending value can "
+            f"{what} is short: {years:.2g} years may contain no crisis, and a lending value can "
             f"only allow roughly for one that is not in the data. Give {ENOUGH_YEARS} years or "
             "more, or lend less.",
             DataWarning,
@@ -99,7 +99,10 @@ class HaircutRule:
                 f"confidence = {self.confidence:g} must be within (0.5, 1), as in 0.999 for 99.9%."
             )
         if checks.fraction("erosion", self.erosion) == 1:
-            raise InputError("erosion = 1 would call no loan until it is lost; it must be under 1.")
+            raise InputError(
+                "erosion = 1 would make no margin call until all the equity is lost; it must be "
+                "under 1."
+            )
 
     def figures(
         self,
@@ -139,8 +142,10 @@ class HaircutRule:
         worthless: np.ndarray,
         days: Floats | None = None,
     ) -> dict[str, Floats]:
-        """For holdings whose sizes sum to 1, as portfolios by assets. Nothing is lent against the
-        assets that are marked `worthless`."""
+        """The lending figures for portfolios (by assets) whose absolute holdings sum to 1.
+
+        Nothing is lent against the assets that are marked `worthless`.
+        """
         counted: Any = 1.0
         if worthless.any():
             kept, lost = (np.abs(mixes) @ x for x in (~worthless, worthless))

@@ -46,9 +46,9 @@ class LendingValue:
     Attributes:
         haircut: the price drop over `days` that is exceeded with a probability of at most 1 −
             `confidence`.
-        maintenance: the equity, as a share of the collateral, under which to call the loan.
+        maintenance: the equity, as a share of the collateral, below which to make a margin call.
         lending_value: the largest loan-to-value ratio.
-        limit: the most cash debt for each unit of own capital: the paper's M.
+        limit: the largest cash loan, as a multiple of own capital: the paper's M.
         looser_than_us: whether it asks less margin, or lends more, than US rules allow.
         short_share: the share of the collateral that is short.
         days_to_sell: with a `volume`, the trading days that the slowest position takes.
@@ -74,11 +74,11 @@ class LendingValue:
 
     @property
     def notes(self) -> list[str]:
-        """What to know before lending by these figures, in sentences."""
+        """Sentences on what to know before lending by these figures."""
         count, said = self.haircut.size, list[str]()
         if self.looser_than_us is not None and (looser := self.looser_than_us.sum()):
             which = "This is" if count == 1 else f"For {looser:,} of {count:,}, this is"
-            said.append(f"{which} looser than {US_RULES}. To keep to them, pass minimum='us'.")
+            said.append(f"{which} looser than {US_RULES}. To apply those rules, pass minimum='us'.")
         if self.short_share is not None and (np.abs(self.short_share - 0.5) < 0.5 - _HEDGED).any():
             said.append(
                 "Longs and shorts offset each other here as they did in the past. That hedge "
@@ -101,8 +101,8 @@ class LendingValue:
 
     def _repr_html_(self) -> str:
         said = (
-            f"The haircut is the fall in {self.days:g} trading days that is exceeded with a chance "
-            f"of at most {quantities.risk(1 - self.confidence)}."
+            f"The haircut is the price drop over {self.days:g} trading days that is exceeded with "
+            f"a probability of at most {quantities.risk(1 - self.confidence)}."
         )
         said = " ".join([said, *self.notes])
         return display.page("LendingValue:", said, display.table(self._columns()))
@@ -162,15 +162,16 @@ def warn_of_no_lending_value(history: History, held: Iterable[int]) -> None:
         )
 
     if assets := [i for i in held if history.has_no_lending_value[i]]:
-        hint = " If it is cash, take it off the debt." * (not history.delisted[assets].all())
+        hint = " If it is cash, subtract it from the debt." * (not history.delisted[assets].all())
         warn(f"{listed(assets, why, most=3)}, so nothing is lent against it.{hint}", DataWarning)
 
 
 def _by_market(rule: HaircutRule, market: Market, per_year: float) -> Figures:
     """The figures from a covariance alone, which knows no crisis."""
     warn(
-        "A mean and covariance hold no crisis, so this lending value allows for neither the "
-        "worst year nor today's volatility, and may lend too much. Give the history of returns.",
+        "A mean and covariance do not show what happens in a crisis, so this lending value allows "
+        "for neither the worst year nor today's volatility, and may lend too much. Give the "
+        "history of returns.",
         DataWarning,
     )
 
@@ -187,7 +188,10 @@ def _by_market(rule: HaircutRule, market: Market, per_year: float) -> Figures:
 
 
 def _by_history(rule: HaircutRule, history: History, per_year: float, held: np.ndarray) -> Figures:
-    """Only the assets that are `held` are read, so that no other one's gaps can matter."""
+    """The lending figures from a history.
+
+    Only the `held` assets are read, so that the gaps in other assets cannot matter.
+    """
     warn_if_short_history(len(history), per_year)
     filled, worthless = history.filled(held), history.has_no_lending_value[held]
     warn_of_no_lending_value(history, held)
@@ -211,7 +215,10 @@ def _by_history(rule: HaircutRule, history: History, per_year: float, held: np.n
 def _days_to_sell(
     amounts: Floats | None, assets: list[str], is_book: bool, volume: Any, participation: float
 ) -> Callable[[slice], Floats] | None:
-    """For some portfolios, each position's. A book's accounts are sold at the same time."""
+    """A function that gives the days to sell each position of some portfolios.
+
+    The accounts of a book are sold at the same time.
+    """
     if amounts is None and volume is not None:
         raise InputError("volume needs the size of each position. Give holdings, in money.")
     held = np.zeros(len(assets), bool) if amounts is None else np.asarray(amounts.any(axis=0))
@@ -257,7 +264,7 @@ def lending_value(
 
     Args:
         returns: a history, as a path or as simple returns, which may have gaps. A `Market` is
-            accepted too, but holds no record of any crisis.
+            accepted too, but it does not show what happens in a crisis.
         holdings: amounts in any one unit, negative if short: one for each asset, a mapping from
             some, a table of accounts by assets, or a `Book`. None is each asset alone.
         days: the trading days from a margin call to the end of the sale.

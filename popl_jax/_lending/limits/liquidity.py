@@ -17,7 +17,7 @@ _RECENT_DAYS = 63
 
 
 def _typical(volumes: Any) -> dict[str, float]:
-    """Each asset's median over the last quarter in which it traded. A spike does not raise it."""
+    """Each asset's median volume over the last quarter in which it traded, which ignores spikes."""
     volumes = volumes.sort_index() if volumes.index.dtype.kind == "M" else volumes
     found = {}
     for name, column in volumes.items():
@@ -28,7 +28,7 @@ def _typical(volumes: Any) -> dict[str, float]:
 
 
 def _by_asset(volume: Any, assets: list[str]) -> Floats:
-    """NaN where it is not known."""
+    """The daily volume of each asset; NaN where it is not known."""
     if isinstance(volume, str | os.PathLike):
         volume = _io.read_volumes(volume)
     if hasattr(volume := naming.as_pandas(volume), "columns"):
@@ -47,8 +47,8 @@ def _by_asset(volume: Any, assets: list[str]) -> Floats:
     found = [places.get(name, places.get(name.casefold(), -1)) for name in assets]
     if max(found) < 0:
         raise InputError(
-            f"volume is for {listed(names, most=3)}, and not for {listed(assets, most=3)}. Write "
-            "the assets alike."
+            f"volume is for {listed(names, most=3)}, and not for {listed(assets, most=3)}. Use the "
+            "same asset names in both."
         )
     return np.append(values, np.nan)[found]
 
@@ -68,12 +68,12 @@ def sold_a_day(
     traded = _by_asset(volume, assets)
     if wrong := [assets[i] for i in np.flatnonzero(held & (traded <= 0))]:
         raise InputError(
-            f"The volume of {listed(wrong)} is not above 0. Give the money that is traded in a "
-            "day; for what hardly trades, a small sum."
+            f"The volume of {listed(wrong)} is not above 0. Give the value that is traded in a "
+            "day. For an asset that hardly trades, give a small amount."
         )
     if unknown := [assets[i] for i in np.flatnonzero(held & np.isnan(traded))]:
         warn(
-            f"volume lacks {listed(unknown)}, so any amount of it was taken to sell without "
+            f"volume lacks {listed(unknown)}, so any amount of it is assumed to sell without "
             "further delay.",
             DataWarning,
         )

@@ -36,8 +36,8 @@ class Margins:
     mapping from securities, in which "*" stands for all others.
 
     Args:
-        maintenance: a loan is called when equity is under this share of the collateral. By default
-            it is the book's own where that has a column of margins, and else 25%.
+        maintenance: a margin call is made when equity falls below this share of the collateral. By
+            default it is the book's own where that has a column of margins, and else 25%.
         lending_value: a debt is first paid down to this share of the collateral. Reg T's is 0.5.
         short_maintenance: the margin on short positions, if it differs. A security that has a
             higher margin of its own keeps that.
@@ -77,7 +77,7 @@ def as_margins(name: str, given: Any) -> Margins:
 
 
 def places_of(names: list[str]) -> dict[str, int]:
-    """By each name as it is written, and in lower case."""
+    """The position of each name, keyed both as it is written and in lower case."""
     exact = {name: i for i, name in enumerate(names)}
     return exact | {name.casefold(): i for i, name in enumerate(names)} | exact
 
@@ -101,7 +101,7 @@ class Holders(NamedTuple):
     each: Callable[[str, Any], Floats]  # an argument as one number for each account
 
     def _by_security(self, given: Any) -> dict[str, Any] | None:
-        """None for anything but a mapping from securities. An account's name comes first."""
+        """`given` as a mapping from securities, or None. A name of an account takes precedence."""
         if not hasattr(given := naming.as_pandas(given), "items"):
             return None
         named, places = {str(key): x for key, x in given.items()}, places_of(self.assets)
@@ -171,7 +171,7 @@ class Schedule(NamedTuple):
         return np.where(holdings < 0, short, long)
 
     def lending_value(self, accounts: slice | np.ndarray, holdings: Floats) -> Floats | None:
-        """For each account."""
+        """The lending value of each account, if the schedule has one."""
         return None if self.lent is None else weighted(self.lent.of(accounts), holdings)
 
     def raised(
@@ -187,7 +187,7 @@ class Schedule(NamedTuple):
 
 
 def weighted(shares: Floats, holdings: Floats) -> Floats:
-    """Each account's mean of a share that goes by position."""
+    """Each account's average of a share that varies by position, weighted by size."""
     if shares.shape[1] == 1:
         return shares[:, 0]
     sizes = np.abs(holdings)

@@ -101,8 +101,8 @@ class Book:
         self._positions, self.accounts, self.assets = found, found.accounts, found.assets
         if debt is None and stated_debt is None:
             raise InputError(
-                "The book has no debts. Add a column of them, or give them apart: debt= to Book, "
-                "and debts= (--debts) for a file."
+                "The book has no debts. Add a column of them, or give them separately: debt= to "
+                "Book, and debts= (--debts) for a file."
             )
         self.debt = found.each("debt", stated_debt if debt is None else debt)
         if debt is not None and stated_debt is not None and (self.debt != stated_debt).any():
@@ -124,7 +124,10 @@ class Book:
         for source in sources:
             if source is not None:
                 found = np.where(np.isnan(found), self._positions.each("spread", source), found)
-        wrong, reason = np.abs(found) >= _io.LARGEST_SPREAD, "is no fraction. For 1.5%, give 0.015."
+        wrong, reason = (
+            np.abs(found) >= _io.LARGEST_SPREAD,
+            "is too large for a fraction. For 1.5%, give 0.015.",
+        )
         self._positions.refuse(wrong, "spread", found, reason)
         return None if np.isnan(found).all() else found
 
@@ -141,7 +144,8 @@ class Book:
             if (free := lacking & (given == 0)).any():
                 warn(
                     f"Account {listed(self.accounts[i] for i in np.flatnonzero(free))} has no "
-                    "rate, and pays no interest. Give one, or yearly_rate= (--rate) for all such.",
+                    "rate, and pays no interest. Give it one, or set the rate of all such "
+                    "accounts with yearly_rate= (--rate).",
                     DataWarning,
                 )
             given = np.where(lacking, given, np.nan_to_num(stated))
@@ -174,10 +178,11 @@ class Book:
 
         `collateral` is long plus short holdings, without the `unvalued` ones that have no history.
         `loan_to_value` is 1 − equity/collateral, and `lending_value` the most that it should be;
-        `headroom` is the further debt that this allows. A call comes once every holding has moved
-        against the account by `fall_to_call`. A share `proxied` of it has a proxy for some years.
-        `maintenance` is its mean margin, and `looser_than_us` marks a lending value or a margin
-        that US rules would not allow. With a volume, `days_to_sell` is for its slowest position.
+        `headroom` is the further debt that this allows. A margin call comes once every holding has
+        moved against the account by `fall_to_call`. A share `proxied` of it has a proxy for some
+        years. `maintenance` is its mean margin, and `looser_than_us` marks a lending value or a
+        margin that US rules would not allow. With a volume, `days_to_sell` is for its slowest
+        position.
 
         Examples:
             >>> book = pj.Book({"A1": {"made-up tech": 1000}}, debt=600)
@@ -212,7 +217,7 @@ class Book:
 
     def exposures(self) -> pd.DataFrame:
         """For each asset, largest first: what is held `long` and `short`, by how many `accounts`,
-        and the `debt` that rests on it, where each account's is spread over its holdings.
+        and the `debt` that it secures, with each account's debt spread over its holdings.
 
         Examples:
             >>> book = pj.Book({"A1": {"AAA": 900}, "A2": {"AAA": 200, "BBB": 300}}, [400, 100])
@@ -283,7 +288,7 @@ def load_book(
         debts: a table of account, debt and perhaps rate or spread, if the book lacks them.
         yearly_rate: the interest rate on the loans that have none of their own.
         columns: titles for "account", "debt", "cash", "rate", "spread", "maintenance", "asset",
-            "value", "shares" or "price", where the file leaves them open.
+            "value", "shares" or "price", where the file is ambiguous.
         assets: names that are assets, though they look like cash. All those in `prices` are.
 
     The other options are those of `load_holdings`.

@@ -26,7 +26,7 @@ def checked_rules(
     progress: bool | None,
 ) -> BookRules:
     if rules is not None and not (np.isscalar(maintenance) and maintenance == 0.25):
-        raise InputError("Each of the rules has its own maintenance. Leave maintenance out.")
+        raise InputError("Each of the rules has its own maintenance margin. Leave maintenance out.")
     named = {"": maintenance} if rules is None else rules
     found = rules_for(held, book.debt, named, fully_drawn, progress)
     if fully_drawn:
@@ -74,8 +74,8 @@ def labels_of(lending: ReplayInputs, rules: Any, policies: Any, delay: Any) -> d
 
 
 def with_standing(whole: xr.Dataset, rules: BookRules, held: Collateral) -> xr.Dataset:
-    """With the figures that need no path."""
-    whole = replay_results.with_risk_off_the_record(whole, held)
+    """Add the figures that depend only on today's book, and on no price path."""
+    whole = replay_results.with_loss_if_halved(whole, held)
     whole["on_margin"] = "rule", replay_results.on_the_margin(rules, held)
     whole["loose_accounts"] = "rule", replay_results.looser_than_us(rules, held)
     return whole

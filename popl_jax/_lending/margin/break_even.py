@@ -26,7 +26,7 @@ class _Crossing(NamedTuple):
 
 
 def _crossing(rates: Floats, profit: Floats, error: Floats) -> _Crossing:
-    """Where each loan's profit crosses zero, by interpolation between the trials."""
+    """The rate at which each loan's profit crosses zero, interpolated between the trial rates."""
     covered, loans = (profit >= 0).any(axis=0), np.arange(profit.shape[1])
     high = np.clip(np.argmax(profit >= 0, axis=0), 1, None)
     slopes = np.diff(profit, axis=0) / np.diff(rates)[:, None]
@@ -46,7 +46,9 @@ def _crossing(rates: Floats, profit: Floats, error: Floats) -> _Crossing:
 
 
 def _next_rates(rates: Floats, profit: Floats, found: _Crossing, unit: float) -> Floats:
-    """Where the crossings are least sure, and beyond the trials if a profit is still rising."""
+    """The next trial rates: where the crossings are least accurate, and beyond the last trial if a
+    profit is still rising.
+    """
     allowed = np.fmax(_SETTLED * found.error, _NEGLIGIBLE * unit)
     wanted = np.unique(found.rate[found.bend_error > allowed])
     reach = rates[-1] - rates[0]
@@ -59,7 +61,7 @@ def _next_rates(rates: Floats, profit: Floats, found: _Crossing, unit: float) ->
 def break_even(
     rates: Floats, profit: Floats, error: Floats, unit: float, trial: Trial
 ) -> tuple[Floats, Floats]:
-    """From the first trials: each loan's rate, infinite if none was found, and its error."""
+    """Each loan's break-even rate and its error. The rate is infinite if none was found."""
     for _ in range(_MOST_ROUNDS):
         if not (more := _next_rates(rates, profit, _crossing(rates, profit, error), unit)).size:
             break

@@ -40,7 +40,7 @@ _MOST_MAINTENANCE = 1.0  # a wild short may have a haircut above its worth
 
 
 class Sums(NamedTuple):
-    """In money, for each account."""
+    """Each account's holdings in money, summed by kind."""
 
     long: Floats
     short: Floats
@@ -49,7 +49,7 @@ class Sums(NamedTuple):
 
 
 class Caution(NamedTuple):
-    """What a lender allows for beyond the history, as the user gave it."""
+    """The risks beyond the history that a lender allows for, as the user gave them."""
 
     jump: float = 0.0
     volume: Any = None
@@ -67,7 +67,11 @@ def days_to_sell_all(positions: Positions, volume: Any, participation: float) ->
 
 
 class Collateral:
-    """`kept` are the places in the book of the assets that count, and `returns` are theirs."""
+    """A book's holdings, matched with a history.
+
+    `kept` are the positions in the book of the assets that count as collateral, and `returns` are
+    their returns.
+    """
 
     def __init__(
         self,
@@ -94,7 +98,7 @@ class Collateral:
         if not self.kept.size:
             raise InputError(
                 f"The history has none of the book's assets, {listed(assets, most=3)}: its own are "
-                f"{listed(names, most=3)}. Write them alike."
+                f"{listed(names, most=3)}. Use the same asset names in both."
             )
         self._in_history = [columns[i] for i in self.kept]
         named = {j: given[i] for j, i in enumerate(self.kept.tolist()) if i in given}
@@ -111,7 +115,7 @@ class Collateral:
 
     @staticmethod
     def _columns(assets: list[str], names: list[str]) -> list[int | None]:
-        """Where each of the book's assets stands in the history."""
+        """The column in the history of each of the book's assets, or None."""
         if len(assets) == len(names) and default_names(len(names)) in (assets, names):
             return list(range(len(names)))
         if assets == default_names(len(assets)) and not set(assets) <= set(names):
@@ -150,8 +154,8 @@ class Collateral:
             amounts = np.concatenate([rows[:, i].copy() for _, rows in self.positions.blocks()])
             name, account = self.positions.assets[i], self.positions.accounts[amounts.argmin()]
             raise InputError(
-                f"Account {account!r} is short of {name!r}, which has no history, so its risk is "
-                f"not known. Add its prices, or {hint % (name, name)}."
+                f"Account {account!r} has a short position in {name!r}, which has no history, so "
+                f"its risk is not known. Add its prices, or {hint % (name, name)}."
             )
         warn(
             f"The history lacks {listed(names)}: {self._long[self._unknown].sum():,.0f} of "
@@ -198,7 +202,7 @@ class Collateral:
         return {self.positions.assets[i]: proxy.text(names) for i, proxy in self.proxies.items()}
 
     def most_debt(self, lending_value: Floats) -> Floats:
-        """That which leaves equity of 1 − `lending_value` of the collateral."""
+        """The debt that leaves an equity of 1 − `lending_value` of the collateral."""
         long, short = self.sums[:2]
         return lending_value * (long + short) - 2 * short
 
@@ -206,13 +210,13 @@ class Collateral:
         """The rows that each asset which counts takes to sell, if any takes more than none."""
         if self.days_to_sell is None:
             return None
-        period = Period(per_year=self.rows_a_year("A volume is for a day"))
+        period = Period(per_year=self.rows_a_year("A volume is measured per day"))
         days = np.minimum(self.days_to_sell[self.kept], LONGEST_SALE)
         rows = np.ceil(days * period.rows_in_days(1) - _PART_OF_A_ROW).astype(int)
         return rows if rows.any() else None
 
     def rows_a_year(self, need: str) -> float:
-        """Refused if it is not known. `need` says what it is needed for."""
+        """The rows in a year. If that is not known, the error says that `need` requires it."""
         if self.per_year is None:
             raise InputError(
                 f"{need}, and the data do not say how long a row is. Pass periods_per_year= "
@@ -223,7 +227,10 @@ class Collateral:
     def by_risk(self, progress: bool | None) -> tuple[Floats, Floats]:
         """Each account's maintenance and lending value, as `lending_value` gives them."""
         if self._by_risk is None:
-            per_year, count = self.rows_a_year("A lending value is for ten days"), len(self.sums[0])
+            per_year, count = (
+                self.rows_a_year("A lending value covers ten trading days"),
+                len(self.sums[0]),
+            )
             warn_if_short_history(len(self.returns), per_year)
             found = np.empty((2, count))
             worthless = np.array(

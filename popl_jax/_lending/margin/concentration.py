@@ -33,7 +33,7 @@ class _Accounts(NamedTuple):
 
 
 def _largest(some: _Accounts, fall: float) -> dict[str, np.ndarray]:
-    """For each account, if its own largest holding moves against it."""
+    """Each account's margin call and loss, if its own largest holding moves against it."""
     place = np.abs(some.holdings).argmax(axis=1)
     own, gross = (np.arange(place.size), place), np.abs(some.holdings).sum(axis=1)
     called, loss = some.after(-fall * np.sign(some.holdings))
@@ -56,8 +56,9 @@ def concentration(
 ) -> pd.DataFrame:
     """Find what the book loses if the price of any one asset jumps, with the worst asset first.
 
-    All other prices stay put, and every account that is then under its margin is sold at once. It
-    needs no history, so it finds the risk of a fraud or a squeeze that no history shows.
+    All other prices stay as they are, and every account that is then below its maintenance margin
+    is liquidated at once. It needs no history, so it finds the risk of a fraud or a squeeze that no
+    history shows.
 
     Args:
         fall: the size of the jump. Each asset is tried down and, for its shorts, up.

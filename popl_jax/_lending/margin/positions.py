@@ -39,7 +39,7 @@ class Positions(NamedTuple):
     parts: list[Any]  # of `AT_ONCE` accounts each; sparse where that is smaller
 
     def rows(self, which: slice | np.ndarray) -> Floats:
-        """Those of some accounts, in rising order."""
+        """The holdings of some accounts, whose numbers must be in rising order."""
         rows = np.arange(*which.indices(len(self.accounts))) if isinstance(which, slice) else which
         found = np.empty((rows.size, len(self.assets)))
         for part in np.unique(rows // AT_ONCE):
@@ -59,7 +59,7 @@ class Positions(NamedTuple):
         return Holders(self.accounts, self.assets, self.each)
 
     def by_account(self, values: Floats) -> "Positions":
-        """Each account's number, in the place of each of its positions."""
+        """These positions, each replaced by its account's entry in `values`."""
         parts = [compact((rows != 0) * values[span, None]) for span, rows in self.blocks()]
         return self._replace(parts=parts)
 
@@ -92,12 +92,14 @@ class Positions(NamedTuple):
         return values
 
     def _places(self, name: str, labels: list[str]) -> list[int]:
-        """Where each account stands among the `labels`, which must match them."""
+        """The position of each account among the `labels`, which must match the accounts."""
         where = {label: i for i, label in enumerate(labels)}
         if lacking := [account for account in self.accounts if account not in where]:
             raise InputError(f"{name} lacks account {listed(lacking)}. Give one for each account.")
         if unknown := sorted(set(labels) - set(self.accounts)):
-            raise InputError(f"{name} has account {listed(unknown)}, and the book has not. Add it.")
+            raise InputError(
+                f"{name} has account {listed(unknown)}, but the book does not. Add it."
+            )
         return [where[account] for account in self.accounts]
 
 
@@ -120,7 +122,7 @@ def of_grid(grid: np.ndarray, accounts: list[str], assets: list[str]) -> Positio
 
 
 def of_records(found: _io.Accounts) -> Positions:
-    """From a record for each position. Those of the same asset are added up."""
+    """Positions from one record for each. An account's records of the same asset are added up."""
     places, assets = pd.factorize(found.assets)
     if (wrong := ~np.isfinite(found.values)).any():
         i = int(wrong.argmax())
@@ -143,7 +145,7 @@ def stated_margins(found: _io.Accounts) -> Positions | None:
 
 
 def _of_mapping(given: Mapping[Any, Any]) -> _io.Accounts:
-    """From a mapping of accounts to their holdings."""
+    """The accounts in a mapping from their names to their holdings."""
     held, names = {}, naming.unique_names(given, "holdings")
     for name, account in zip(names, given.values(), strict=True):
         if not isinstance(account, _io.Holdings):
@@ -167,7 +169,7 @@ def _is_term(kind: str, title: str, given: Any, assets: Collection[str]) -> bool
 def split_terms(
     holdings: Any, given: Mapping[str, Any], assets: Collection[str]
 ) -> tuple[Any, dict[str, Any]]:
-    """A frame of accounts by assets without its columns of debt, rate and the like; and those."""
+    """Split a frame of accounts by assets from its columns of debt, rate and other terms."""
     if not isinstance(holdings, pd.DataFrame) or _io.is_ledger(holdings):
         return holdings, {}
     found = dict[str, pd.Series]()
@@ -181,7 +183,7 @@ def split_terms(
 
 
 def by_row(given: Any, holdings: Any, accounts: list[str]) -> Any:
-    """A series whose labels are the frame's rows, and not its accounts, in the order of those."""
+    """Put a series in the frame's order, if it is labelled by row and not by account."""
     if not isinstance(given, pd.Series) or not isinstance(holdings, pd.DataFrame):
         return given
     rows = holdings.index

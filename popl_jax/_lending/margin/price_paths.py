@@ -31,12 +31,12 @@ class PriceModel:
     def of(
         cls, market: Market, steps: int | None, tail_df: Any, given: Any, block: Any
     ) -> "PriceModel":
-        """From the arguments of `simulate`. `given` is its history."""
+        """The model for the arguments of `simulate`, where `given` is its history."""
         steps = None if steps is None else checks.whole("steps", steps, most=_MOST_STEPS)
         df, moments = ReturnDistribution.of(tail_df).df, (market.mean, data_of(market).risk)
         if given is None:
             if block is not None:
-                raise InputError("block is for a history. Give one, or leave block out.")
+                raise InputError("block applies only to a history. Give one, or leave block out.")
             return cls(*moments, steps or STEPS, df, None, 1)
         if df is not None:
             raise InputError("tail_df and history are two ways to get jumps. Give one of them.")

@@ -50,8 +50,8 @@ def _tail_terms(
     if periods.kind != "history":
         if (tail, capital_cost) != (0.05, None):
             warn(
-                "Named dates have no probability, so they have no expected shortfall and no "
-                "break-even rate: tail and capital_cost were not used.",
+                "Chosen start dates have no probability, so neither an expected shortfall nor a "
+                "break-even rate can be computed from them. tail and capital_cost were not used.",
                 DataWarning,
             )
         return {"funding_rate": funding_rate} if funding_rate else {}
@@ -69,7 +69,7 @@ def _tail_terms(
 
 
 def _funding(given: Any, held: Collateral, periods: ReplayPeriods) -> tuple[Floats, float]:
-    """What money costs in each row, and for a term on average."""
+    """The funding cost of each row, and the mean funding cost of a term."""
     windows = periods.windows
     if not is_series(given):
         for_term = converter_of(held.history, windows.steps).one_amount("funding_rate", given)
@@ -85,7 +85,7 @@ def has_rule_by_risk(maintenance: Any, rules: Any) -> bool:
 
 
 def _attrs(held: Collateral, periods: ReplayPeriods) -> dict[str, Any]:
-    """What the result records of how it was made."""
+    """The result's attributes, which record how it was made."""
     windows = periods.windows
     attrs = {"kind": "replay", "through": periods.kind, "slippage": windows.slippage}
     attrs |= {"proxies": "; ".join(f"{k}={x}" for k, x in held.stated_proxies().items())}
@@ -197,8 +197,8 @@ def replay(
 ) -> xr.Dataset:
     """Find what today's book of loans would have earned and lost in each window of a history.
 
-    No borrower adds collateral. An account is liquidated `delay` rows after its equity is first
-    under `maintenance` times its collateral. Amounts are in the book's money, and rates are for the
+    No borrower adds collateral. An account is liquidated `delay` rows after its equity first falls
+    below `maintenance` times its collateral. Amounts are in the book's money, and rates are for the
     term.
 
     Args:
@@ -214,22 +214,22 @@ def replay(
         rules: names, each with a maintenance, `Margins`, a `LendingValue`, "lending-values" or
             "us". They add a dimension.
         fully_drawn: let every account owe all that a rule's lending value allows.
-        proxies: what stands in where an asset has no returns: another asset, "average", or a
-            multiple such as "1.5*SPY". Gaps have the average by default, at the asset's own
-            volatility. An asset with no history and no proxy counts as nothing.
+        proxies: what to use where an asset has no returns: another asset, "average", or a multiple
+            such as "1.5*SPY". Gaps have the average by default, at the asset's own volatility. An
+            asset with no history and no proxy counts as nothing.
         tail: the share of the starts whose mean loss is the expected shortfall.
-        funding_rate: what money costs the lender: for the term, or as "4%/y"; or yearly rates by
+        funding_rate: the lender's funding rate: for the term, or as "4%/y"; or yearly rates by
             date, as a series or a file for `load_rates`.
         capital_cost: the cost of risk capital, for the term or as "10%/y", which is the default. An
             account's `floor` is funding + (expected + capital_cost × (tail − expected))/debt.
         policies: names, each with a `policies.Spread`, a fixed rate such as "7%/y", or "book" for
             the rates in the book. They add a dimension, and the first is the baseline.
         benchmark: what spreads are added to, given like `funding_rate`, which is the default.
-        attrition: who leaves when a policy is dearer than the baseline. With a number e, an account
-            stays with probability exp(−e × the rise in percentage points). With "model", it stays
-            while the rate is under its own portfolio's ceiling.
+        attrition: who leaves when a policy is more expensive than the baseline. With a number e, an
+            account stays with probability exp(−e × the rise in percentage points). With "model", it
+            stays while the rate is below its own portfolio's ceiling.
         clients: for "model", the weight of each α. By default α is uniform from 0 to 0.5.
-        delisting_return: what an asset returns when its series just ends: one number, or a mapping
+        delisting_return: what an asset returns when its series ends early: one number, or a mapping
             from assets. By default it is sold at its last price, as in a takeover; -1 is a failure.
         jump: as in `lending_value`, for the rule "lending-values".
         volume, participation: as in `lending_value`. Each asset is then sold no sooner than all its
@@ -261,24 +261,31 @@ def replay(
     if shock is None:
         periods = replay_windows.of_history(held, horizon, delay, slippage, starts)
     elif delisting_return is not None:
-        raise InputError("A shock has no delisting. Leave out delisting_return.")
+        raise InputError("Nothing is delisted in a shock. Leave out delisting_return.")
     elif starts is not None or horizon != "1y" or np.ndim(delay) or delay != 5:
-        raise InputError("A shock takes no time. Leave out starts, horizon and delay.")
+        raise InputError("A shock is instantaneous. Leave out starts, horizon and delay.")
     elif is_series(funding_rate) or (tail, funding_rate, capital_cost) != (0.05, 0, None):
         raise InputError(
-            "A shock has no probability, so it has no expected shortfall and no break-even "
-            "rate. Leave out tail, funding_rate and capital_cost."
+            "A shock has no probability, so neither an expected shortfall nor a break-even rate "
+            "can be computed from it. Leave out tail, funding_rate and capital_cost."
         )
     elif policies is not None or benchmark is not None:
         raise InputError(
-            "A shock takes no time, and earns nothing. Leave out policies and benchmark."
+            "A shock is instantaneous, so no interest is earned. Leave out policies and benchmark."
         )
     elif volume is not None and not has_rule_by_risk(maintenance, rules):
-        raise InputError("A shock takes no time, so size cannot delay its sale. Leave out volume.")
+        raise InputError(
+            "A shock is instantaneous, so the size of a position cannot delay its sale. Leave out "
+            "volume."
+        )
     else:
         periods = replay_windows.of_shock(held, shock, slippage)
     if jump and not has_rule_by_risk(maintenance, rules):
-        warn(f"jump is for the rule {BY_RISK!r}, and was not used. See concentration.", DataWarning)
+        warn(
+            f"jump applies only to the rule {BY_RISK!r}, and was not used. For the loss from a "
+            "jump in one price, use concentration.",
+            DataWarning,
+        )
     terms = checked_rules(book, held, maintenance, rules, fully_drawn, options.progress)
     funding, for_term = _funding(funding_rate, held, periods)
     attrs = _attrs(held, periods) | _tail_terms(held, periods, tail, for_term, capital_cost)

@@ -35,7 +35,7 @@ class ReplayInputs:
     windows: ReplayWindows
 
     def loans(self, rule: int, which: slice | np.ndarray, lanes: int = AT_ONCE) -> BookLoans:
-        """At most `lanes` accounts, on the device."""
+        """The loans of at most `lanes` accounts, on the device."""
         rows = self.positions.rows(which)
         held = (x[:, self.kept] for x in (rows, self.rules.margins[rule].pledged(which, rows)))
         terms = (x[rule, which] for x in (self.rules.debt, self.rates.rate, self.rates.floats))
@@ -45,12 +45,12 @@ class ReplayInputs:
         return self.windows.calls(loans, self.rates.rows, self.rates.attrition, placement, stop)
 
     def only(self, starts: np.ndarray) -> "ReplayInputs":
-        """With the windows at these rising places."""
+        """The same inputs with only the windows at these positions, which must be rising."""
         return replace(self, windows=replace(self.windows, starts=self.windows.starts[starts]))
 
     @cached_property
     def identity(self) -> list[Any]:
-        """That of a book at its own fixed rates. Stores keep it, so it must not change."""
+        """The identity of a book at its own fixed rates. Stores keep it, so it must not change."""
         held, windows = [fingerprint([rows]) for _, rows in self.positions.blocks()], self.windows
         sale = [windows.values, windows.starts, windows.steps, windows.delays, windows.slippage]
         sale += [] if windows.sale_values is None else [windows.sale_values]
@@ -66,10 +66,11 @@ def _accounts_a_chunk(options: RunOptions) -> int:
 
 
 def held_to_term(lending: ReplayInputs, loans: BookLoans) -> list[Floats]:
-    """As if no loan were called: starts, and then accounts, by `SUMS` by policies by one delay.
+    """The sums by start and by account if no loan were called.
 
-    Each figure is a sum of products of one factor for the start and one for the account. Who
-    stays depends on the start only through the benchmark, which takes few distinct levels.
+    Each array is starts or accounts, by `SUMS`, by policies, by one delay. Each figure is a sum of
+    products of one factor for the start and one for the account. Who stays depends on the start
+    only through the benchmark, which takes few distinct levels.
     """
     rates, (starts, steps) = lending.rates, (lending.windows.starts, lending.windows.steps)
     benchmark, funding = (x[..., starts + steps] - x[..., starts] for x in rates.rows.before())
@@ -110,7 +111,7 @@ def held_to_term(lending: ReplayInputs, loans: BookLoans) -> list[Floats]:
 
 
 class Losses(Job):
-    """Each part of the book's income and losses, summed over its accounts and over the starts."""
+    """The job that sums each part of the book's income and losses, by start and by account."""
 
     unit = "thousand accounts"
     if_too_large = "Compare fewer policies, rules or delays at once."
@@ -215,12 +216,12 @@ class Shares(Job):
 
 
 def losing_accounts(mean_loss: Floats) -> list[tuple[int, np.ndarray]]:
-    """Each rule, with those that ever leave a loss under it, at most `AT_ONCE` at a time."""
+    """Each rule with the accounts that ever cause a loss under it, at most `AT_ONCE` at a time."""
     losing = [np.flatnonzero(x.any(axis=(0, 1))) for x in mean_loss]
     return [(i, x[span]) for i, x in enumerate(losing) for span in spans(x.size, AT_ONCE)]
 
 
 def floor_rate(mean: Floats, bad: Floats, balance: Floats, attrs: Any) -> Floats:
-    """The rate that pays for funding, the `mean` loss, and the capital held against a `bad` one."""
+    """The rate that covers funding, the `mean` loss, and the capital held against a `bad` loss."""
     cost = mean + attrs["capital_cost"] * (bad - mean)
     return attrs["funding_rate"] + cost / np.where(balance > 0, balance, np.nan)

@@ -57,7 +57,7 @@ class BookRates(NamedTuple):
 
     @classmethod
     def fixed(cls, rate: Floats, rows: int) -> "BookRates":
-        """For one rule, with money that costs nothing."""
+        """Fixed rates under one rule, with no funding cost."""
         charge = Charge(rate[None], np.zeros((1, rate.size), bool))
         return cls.of({BOOK: charge}, np.zeros(rows), np.zeros(rows))
 
@@ -105,7 +105,7 @@ def own_charge(
     spread = np.full(len(book), np.nan) if book.spread is None else book.spread
     floats = ~np.isnan(spread) & (always_floats | (book.yearly_rate == 0)) & (debt > 0)
     if math.isnan(periods.years_a_row) and (book.yearly_rate.any() or floats.any()):
-        held.rows_a_year("Interest is by the year")
+        held.rows_a_year("Interest rates are yearly")
     yearly = np.where(floats, spread, book.yearly_rate)
     return Charge(yearly * np.nan_to_num(periods.years_a_row), floats)
 
@@ -119,7 +119,7 @@ def _charge(
     if _io.floating_rate(policy):
         policy = Spread(policy)
     if isinstance(policy, Spread):
-        per_year = held.rows_a_year("A spread is by the year")
+        per_year = held.rows_a_year("A spread is yearly")
         rate = np.where(debt > 0, policy.at(debt.clip(0)) / per_year, own.rate)
         floor = -math.inf if policy.floor is None else float(policy.floor) / per_year
         return Charge(rate, debt > 0, floor, tuple(policy.spreads))
@@ -174,7 +174,7 @@ def _by_model(clients: Any) -> ModelAttrition:
 def _warn_of_unexplained(
     rates: BookRates, model: ModelAttrition, periods: ReplayPeriods, debt: Floats
 ) -> None:
-    """Of loans whose rate is above every ceiling: the model says that they would not exist."""
+    """Warn of loans whose rate is above every ceiling, which the model says would not exist."""
     largest_quantile = 0.0
     if model.quantiles is not None and model.shares is not None:
         largest_quantile = float(np.max(np.asarray(model.quantiles)[np.asarray(model.shares) > 0]))
@@ -186,8 +186,9 @@ def _warn_of_unexplained(
     )
     if (lent := debt[0].clip(0)).any() and (share := above @ lent / lent.sum()) > _NOTICED:
         warn(
-            f"By the model, {share:.0%} of the balances would not be borrowed even under the first "
-            "policy. They were taken to stay at any rate, which flatters a dearer policy.",
+            f"According to the model, {share:.0%} of the balances would not be borrowed even "
+            "under the first policy. They are assumed to stay at any rate, which overstates the "
+            "profit of a more expensive policy.",
             DataWarning,
         )
 
@@ -203,7 +204,9 @@ def with_attrition(
     """The rates, with the checked model of who leaves."""
     by_model = isinstance(attrition, str) and attrition == BY_MODEL
     if clients is not None and not by_model:
-        raise InputError(f"clients is for attrition={BY_MODEL!r}. Pass that, or leave it out.")
+        raise InputError(
+            f"clients applies only to attrition={BY_MODEL!r}. Pass that, or leave it out."
+        )
     if isinstance(attrition, str) and not by_model:
         raise InputError(f"attrition={attrition!r} is unknown. Give a number, or {BY_MODEL!r}.")
     if not by_model and not checks.scalar("attrition", checks.non_negative("attrition", attrition)):
@@ -222,13 +225,13 @@ def with_attrition(
             f"attrition = {attrition:g} would drive everyone away. If a rise of one percentage "
             "point loses about 10% of the balances, give 0.1."
         )
-    sensitivity = float(attrition) * _POINTS * held.rows_a_year("Attrition goes by yearly rates")
+    sensitivity = float(attrition) * _POINTS * held.rows_a_year("Attrition depends on yearly rates")
     return rates._replace(attrition=ExponentialAttrition(sensitivity))  # type: ignore[arg-type]
 
 
 def warn_of_idle_benchmark(rates: BookRates, is_given: bool) -> None:
     if is_given and not rates.floats.any():
-        warn("No rate floats, so the benchmark was not used.", DataWarning)
+        warn("No policy has a floating rate, so the benchmark was not used.", DataWarning)
     elif not is_given and rates.floats.any() and not rates.rows.funding.any():
         warn(
             "Spreads are added to the funding rate, which is 0. Give funding_rate= or benchmark=.",

@@ -34,7 +34,7 @@ def book_losses(lending: ReplayInputs, periods: ReplayPeriods, options: RunOptio
 
 
 def dataset_of(lending: ReplayInputs, totals: Floats, by_account: Floats, over: str) -> xr.Dataset:
-    """From `SUMS` by `CASES`: by the dimension `over`, and as means by account."""
+    """The dataset of `SUMS` by `CASES`: totals along the dimension `over`, and means by account."""
     whole, debt = xr.Dataset(), lending.rules.debt
     for name, sums, means in zip(SUMS, totals, by_account, strict=True):
         pair = [xr.Variable((*CASES, over), sums), xr.Variable(_EACH, means)]
@@ -67,7 +67,7 @@ def break_even_attrition(profit: xr.DataArray, baseline: xr.DataArray) -> xr.Dat
 def with_pricing(
     whole: xr.Dataset, lending: ReplayInputs, periods: ReplayPeriods, by_policy: bool
 ) -> xr.Dataset:
-    """With each account's rate and tier, and each policy's break-even attrition."""
+    """Add each account's rate and tier, and each policy's break-even attrition."""
     rates, debt = lending.rates, lending.rules.debt
     for_term = rates.for_term(periods)
     if not by_policy:
@@ -87,7 +87,7 @@ def check_tail(tail: float) -> None:
 
 
 def with_tail(whole: xr.Dataset, periods: ReplayPeriods, worst: np.ndarray) -> xr.Dataset:
-    """With the mean and the tail of the losses over a whole history."""
+    """Add the mean loss and the expected shortfall over the whole history."""
     loss, windows = whole["loss"].values, periods.windows
     terms = (loss.shape[-1] + windows.span - 1) / windows.span
     # As if only the windows that share no day had been seen: more would claim too much.
@@ -103,8 +103,8 @@ def with_tail(whole: xr.Dataset, periods: ReplayPeriods, worst: np.ndarray) -> x
     return whole.assign({name: (CASES, x) for name, x in found.items()}).assign_attrs(known)
 
 
-def with_risk_off_the_record(whole: xr.Dataset, held: Collateral) -> xr.Dataset:
-    """With what each account loses if prices halve at once, since a history may show no loss."""
+def with_loss_if_halved(whole: xr.Dataset, held: Collateral) -> xr.Dataset:
+    """Add each account's loss from an immediate 50% move, since a history may show no loss."""
     debt, slippage = whole["debt"], whole.attrs["slippage"]
     long, short = held.sums[:2]
     sold = (1 - _HALF) * (1 - slippage) * long - (1 + _HALF) * (1 + slippage) * short
@@ -119,7 +119,7 @@ def with_risk_off_the_record(whole: xr.Dataset, held: Collateral) -> xr.Dataset:
 
 
 def on_the_margin(rules: BookRules, held: Collateral) -> Floats:
-    """For each rule, the share of the money lent that the first small fall in prices would call."""
+    """For each rule, the share of the amount lent that a small price drop would call."""
     (long, short), lent = held.sums[:2], rules.debt.clip(0)
     each = [x.cushion(long, short, debt) for x, debt in zip(rules.margins, rules.debt, strict=True)]
     is_near = np.array([cushion < ON_THE_MARGIN * moved for cushion, moved in each])
@@ -141,8 +141,8 @@ def rules_on_the_margin(names: list[str], shares: Floats) -> str:
     return (
         f"Under rule {listed(flagged, lambda i: f'{names[i]!r} ({shares[i]:.0%} of the money)')}, "
         f"loans start within {ON_THE_MARGIN:.0%} of a margin call, and most are liquidated in "
-        "their first days. So a low loss there is no sign of safety: see the interest that is "
-        "lost, and lend less than 1 − maintenance."
+        "their first days. A low loss under that rule is therefore not a sign of safety. Look at "
+        "the interest that is lost, and choose a loan-to-value below 1 − maintenance."
     )
 
 

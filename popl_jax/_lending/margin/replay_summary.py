@@ -44,13 +44,13 @@ def _ends(period: Any) -> tuple[pd.Timestamp, pd.Timestamp]:
             raise ValueError
     except (TypeError, ValueError):
         raise InputError(
-            f"{period!r} is no period. Write it as 2008, 2004:2007 or 2020-02-01:2020-06-30."
+            f"{period!r} is not a period. Write it as 2008, 2004:2007 or 2020-02-01:2020-06-30."
         ) from None
     return first.start_time, last.end_time
 
 
 def _windows_of(result: xr.Dataset, name: str, period: Any) -> np.ndarray:
-    """Those that lie within the period; or if it is too short for one, the first to start in it."""
+    """The windows that lie within the period; or if there are none, the first to start in it."""
     if (starts := result["start"].values).dtype.kind != "M":
         raise InputError("periods needs a history with dates. Leave it out.")
     first, last = (np.datetime64(x.floor("s")) for x in _ends(period))
@@ -163,10 +163,10 @@ def summarize_replay(result: xr.Dataset, by: list[str], tail: float, periods: An
     if "profit" not in result:
         raise InputError(
             "This replay has no income: it is of a shock, or was stored by an earlier release. "
-            "Replay a history, into a new store if any."
+            "Replay a history, and if you use a store, name a new one."
         )
     if by not in ([], ["tier"], ["account"]) or (by and periods is not None):
-        raise InputError("For a replay, give by='tier', by='account' or periods, and only one.")
+        raise InputError("For a replay, give only one of by='tier', by='account' and periods.")
     if "policy" not in result.dims:
         name = result["policy"].item() if "policy" in result.coords else BOOK
         profit = result["profit"].drop_vars("policy", errors="ignore").expand_dims(policy=[name])
@@ -189,7 +189,7 @@ def summarize_replay(result: xr.Dataset, by: list[str], tail: float, periods: An
     capital = _risk_capital(result, kept)
     if over == "path":
         if periods is not None:
-            raise InputError("periods is for the result of replay. Leave it out.")
+            raise InputError("periods applies only to the result of replay. Leave it out.")
         return table(_over_paths(result, capital, tail))
     whole = table(_over_windows(result, capital, tail))
     if periods is None:

@@ -29,11 +29,11 @@ class ReplayPeriods(NamedTuple):
 
 
 def values_of(returns: Floats) -> Floats:
-    """Each asset's value from 1, before the first return and after each."""
+    """Each asset's value, starting from 1, before the first return and after each."""
     with np.errstate(over="ignore", under="ignore"):
         values = np.cumprod(np.maximum(1 + np.pad(returns, ((1, 0), (0, 0))), _RUIN), axis=0)
     if not 1e-150 < values.min() <= values.max() < 1e150:
-        raise InputError("The returns compound beyond all bounds. Give fractions, not percent.")
+        raise InputError("The compounded returns overflow. Give fractions, not percent.")
     return np.ascontiguousarray(values)
 
 
@@ -44,22 +44,22 @@ def start_label(value: Any) -> str:
 
 
 def _row(start: Any, index: pd.Index, latest: int) -> int:
-    """That of the first return on or after a date, or of the one with this label."""
+    """The row of the first return on or after a date, or of the return with this label."""
     if isinstance(index, pd.DatetimeIndex):
         try:
             if not hasattr(start, "year") and not re.match(r"\d{4}(-\d|$)", str(start)):
                 raise ValueError
             date = pd.Timestamp(start if hasattr(start, "year") else str(start)).tz_localize(None)
         except ValueError:
-            raise InputError(f"{start!r} is no date. Write it as 2008-09-01.") from None
+            raise InputError(f"{start!r} is not a date. Write it as 2008-09-01.") from None
         dates = index.tz_localize(None)
         row = -1 if date < dates[0] - max(_SLACK, dates[1] - dates[0]) else dates.searchsorted(date)
     else:
         row = next((i for i, name in enumerate(index) if str(name) == str(start)), -1)
     if not 0 <= row <= latest:
         raise InputError(
-            f"No loan can begin at {start_label(start)} and run its term and delay. Name a "
-            f"start from {start_label(index[0])} to {start_label(index[latest])}."
+            f"No loan can begin at {start_label(start)} and end, with its delay, within the "
+            f"history. Name a start from {start_label(index[0])} to {start_label(index[latest])}."
         )
     return int(row)
 
@@ -112,13 +112,16 @@ def periods_of(
 
 
 def of_shock(held: Collateral, shock: Any, slippage: float) -> ReplayPeriods:
-    """Prices jump once, and what is then under its margin is sold at the new ones."""
+    """The periods for a shock: prices jump once, and accounts below their margin are liquidated."""
     shock = naming.as_pandas(shock)
     given = dict(shock.items()) if hasattr(shock, "items") else {OTHERS: shock}
     for name, move in given.items():
         if (size := checks.scalar("shock", move)) < -1:
             whose = "" if name == OTHERS else f" to {name!r}"
-            raise InputError(f"A shock of {size:g}{whose} takes more than all. For 30%, give -0.3.")
+            raise InputError(
+                f"A shock of {size:g}{whose} is a loss of more than 100%. For a drop of 30%, give "
+                "-0.3."
+            )
     rest, names = float(given.pop(OTHERS, 0)), list(held.history.columns)
     of_history: Mapping[str, Any] = {str(name).casefold(): x for name, x in given.items()}
     sources = {i: proxy.source for i, proxy in held.proxies.items() if i in held.are_new}

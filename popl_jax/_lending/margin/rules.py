@@ -18,7 +18,7 @@ BY_RISK = "lending-values"
 
 
 class AccountMargins(NamedTuple):
-    """For each account. Where its positions have margins of their own, these are their means."""
+    """Each account's margins. If its positions have margins of their own, these are their means."""
 
     maintenance: Floats  # on its long positions
     short_maintenance: Floats
@@ -71,7 +71,7 @@ class AccountMargins(NamedTuple):
         return pledged(holdings, self.shares(which))
 
     def mean(self, long: Floats, short: Floats) -> Floats:
-        """Over each account's whole collateral."""
+        """Each account's maintenance margin, averaged over its long and short collateral."""
         more = (self.short_maintenance - self.maintenance) * short
         return self.maintenance + more / np.where(short > 0, long + short, 1)
 
@@ -97,7 +97,9 @@ def margins_for(rule: Any, held: Collateral, progress: bool | None) -> AccountMa
     """One rule, in any of its forms, as numbers for each account."""
     if isinstance(rule, str) and rule.casefold() != US:
         if rule != BY_RISK:
-            raise InputError(f"{rule!r} is no rule. Give a number, Margins, {US!r} or {BY_RISK!r}.")
+            raise InputError(
+                f"{rule!r} is not a margin rule. Give a number, Margins, {US!r} or {BY_RISK!r}."
+            )
         rule = Margins(*held.by_risk(progress))
     elif isinstance(rule, LendingValue):
         parts = np.nan_to_num([np.minimum(rule.maintenance, 1), rule.lending_value])

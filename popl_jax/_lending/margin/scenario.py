@@ -45,7 +45,7 @@ def _beside(name: str, given: Any, dates: pd.DatetimeIndex) -> pd.Series | None:
         series = _by_date(name, given)
         if len(other := series.index.difference(dates)):
             raise InputError(
-                f"{name} has {other[0]:%Y-%m-%d}, and the index has not. Add its level."
+                f"{name} has {other[0]:%Y-%m-%d}, but the index does not. Add its level."
             )
         series = series.reindex(dates)
     else:
@@ -62,7 +62,7 @@ def _beside(name: str, given: Any, dates: pd.DatetimeIndex) -> pd.Series | None:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StressScenario:
-    """A path of the market for `stress_book`, such as a supervisor gives.
+    """A stress scenario for `stress_book`: a path of the stock market, and perhaps of rates.
 
     Args:
         index: a share index's levels by date. The first is the start, and all are divided by it.
@@ -140,7 +140,7 @@ def scenario_in(
     columns: Mapping[str, str | None] | None,
     hints: _io.Hints,
 ) -> tuple[StressScenario, dict[str, str]]:
-    """With the titles of the columns that were used."""
+    """The scenario in a file, and the titles of the columns that were used."""
     if start is not None and history is not None:
         raise InputError("history and start both give the starting level. Keep one.")
     if isinstance(start, str) and start != _io.FIRST_ROW:
@@ -174,8 +174,8 @@ def load_scenario(
         history: the Federal Reserve's historic table, which has the starting level.
         start: the index's level one period before the first row; or "first", if that is the start.
         name: the scenario to take, from a file that has several.
-        columns: titles for "date", "index", "rate", "volatility" or "scenario", where the file
-            leaves them open. None leaves one out.
+        columns: titles for "date", "index", "rate", "volatility" or "scenario", where the file is
+            ambiguous. None leaves one out.
 
     The other options are those of `load_returns`.
 

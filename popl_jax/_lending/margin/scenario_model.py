@@ -27,7 +27,7 @@ def _logs(returns: Floats) -> Floats:
 
 
 def _index_returns(held: Collateral, index: str | None) -> Floats:
-    """Those of the named asset, or of all the history's in equal shares."""
+    """The returns of the named asset, or of all the history's assets in equal weights."""
     history = held.whole_history
     if index is None or (index == AVERAGE and AVERAGE not in history.names):
         return history.average
@@ -84,7 +84,7 @@ class Exposures(NamedTuple):
         return -np.column_stack([np.interp(volatility, knots, x) for x in np.transpose(means)])
 
     def model(self, course: "Course", rows: int) -> PathModel:
-        """For so many steps, which run past the scenario's end."""
+        """The model of the paths for `rows` steps, which run past the scenario's end."""
         moves = np.append(np.diff(np.log(course.scenario.index.to_numpy())), 0)
         volatility = np.full(rows, self.volatility)
         if (yearly := course.scenario.volatility) is not None:
@@ -126,5 +126,8 @@ class Course(NamedTuple):
         return np.searchsorted(self.rows[1:], np.arange(rows), "right")
 
     def by_row(self, values: pd.Series, rows: int) -> Floats:
-        """Each date's value through the period that ends on it, and the last one's from then on."""
+        """The values by row.
+
+        A date's value holds for the period that ends on it, and the last date's holds from then on.
+        """
         return values.to_numpy()[np.minimum(self.segment(rows) + 1, len(values) - 1)]

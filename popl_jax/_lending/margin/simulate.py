@@ -1,4 +1,4 @@
-"""`simulate`: the life of the loan, with margin calls."""
+"""`simulate`: a loan along random paths, with margin calls."""
 
 from __future__ import annotations
 
@@ -50,7 +50,7 @@ def simulate(
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Buy the optimum, hold it for the market's period, and liquidate it on a margin call.
+    """Simulate the margin calls and losses on the optimal portfolio over the market's period.
 
     Returns a dataset over (alpha, rate, limit, maintenance); the manual defines each variable.
 
@@ -68,8 +68,8 @@ def simulate(
         chunk_size: the most paths that a device works on at once. It does not change the result.
 
     Examples:
-        >>> life = pj.simulate(pj.load("port0"), 0.48, 0.03, limit=[2, 2.5], paths=5000)
-        >>> life["call_probability"].values.ravel().round(1)
+        >>> simulated = pj.simulate(pj.load("port0"), 0.48, 0.03, limit=[2, 2.5], paths=5000)
+        >>> simulated["call_probability"].values.ravel().round(1)
         array([0.3, 0.6])
     """
     converter = data_of(market).converter
@@ -85,7 +85,7 @@ def simulate(
     delay = delay_in_steps(delay, years and moves.steps / years)
     options = RunOptions.of("auto", None, device, dtype, progress, chunk_size=chunk_size)
     cells = limit.size * maintenance.size
-    checks.fits_in_memory((120 * alpha.size * rate.size + 10**5) * cells, "Ask for less.")
+    checks.fits_in_memory((120 * alpha.size * rate.size + 10**5) * cells, "Ask for fewer settings.")
     refuse_shorts(
         constraints, market.names, "simulate", "use backtest, whose margin calls take them"
     )
@@ -106,24 +106,26 @@ def _warn_of_declining(alpha: Floats, rate: Floats, ceiling: Floats, declined: n
     more = f" (and in {declined.sum() - 1:,} more cases)" * bool(declined.sum() > 1)
     warn(
         f"The borrower declined the loan at alpha {alpha[i]:g}{more}: the rate {rate[j]:.2%} is "
-        f"not under their ceiling {ceiling[i]:.2%}. Those figures are for no loan. To ask about "
-        "the loan anyway, pass always_borrow=True (--always-borrow).",
+        f"not below their ceiling {ceiling[i]:.2%}. Those figures are for the portfolio without a "
+        "loan. To simulate the loan anyway, pass always_borrow=True (--always-borrow).",
         DataWarning,
     )
 
 
 def _warn_of_limits(result: xr.Dataset) -> None:
-    """Of loans that are called at once, and of events too rare for the paths to show."""
+    """Warn of loans that are called at once, and of events that are too rare for the paths."""
     under, paths = result["under_margin"].values, result.attrs["paths"]
     if under.any():
         warn(
-            f"{under.sum():,} of {under.size:,} pairs of limit and maintenance are under the "
-            "margin on the first day, and are called at once. `under_margin` marks them.",
+            f"{under.sum():,} of {under.size:,} pairs of limit and maintenance are below the "
+            "maintenance margin on the first day, and get a margin call at once. `under_margin` "
+            "marks them.",
             DataWarning,
         )
     if events := [event for event in EVENTS if result[f"{event}_unseen"].any()]:
         warn(
-            f"In some cases no path reached a {' or a '.join(events)}. That chance is not known to "
-            f"be 0, only under {UNSEEN / paths:.2g}; `{events[0]}_unseen` marks them.",
+            f"In some cases no path reached a {' or a '.join(events)}. That probability is not "
+            f"known to be 0, only to be below {UNSEEN / paths:.2g}; `{events[0]}_unseen` marks "
+            "them.",
             DataWarning,
         )

@@ -25,7 +25,7 @@ from .price_paths import PriceModel
 
 _DIMS = ("alpha", "rate", "limit", "maintenance")
 EVENTS = ("call", "default", "breach")
-UNSEEN = 3  # an event that no path reached has, at 95%, a chance under this over their number
+UNSEEN = 3  # an event that no path reached is rarer than this / paths, at 95% confidence
 _SAMPLE_PATHS = 40
 
 

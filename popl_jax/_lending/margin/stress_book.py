@@ -57,7 +57,9 @@ def named_scenarios(given: Any) -> dict[str, StressScenario]:
 
 def _yearly(name: str, given: Any) -> float:
     if not abs(value := checks.scalar(name, as_yearly(name, given))) < 0.5:
-        raise InputError(f"{name} = {value:g} is no yearly fraction. For 4%, give 0.04 or '4%/y'.")
+        raise InputError(
+            f"{name} = {value:g} is not a yearly rate as a fraction. For 4%, give 0.04 or '4%/y'."
+        )
     return value
 
 
@@ -183,8 +185,9 @@ def stress_book(
         index: the asset of the history that the scenario's index stands for. By default it is the
             average of all.
         policies: as in `replay`, but a fixed rate is always yearly.
-        funding_rate: what money costs the lender, a year. By default it is the scenario's rate.
-        basis: what the benchmark of floating rates exceeds the scenario's rate by, a year.
+        funding_rate: the lender's yearly funding rate. By default it is the scenario's rate.
+        basis: the yearly amount by which the benchmark of floating rates exceeds the scenario's
+            rate.
         volatility_factor: multiplies the scenario's volatility. The Federal Reserve's is each
             quarter's peak, which overstates its average.
         tail: the share of the paths whose mean loss is the expected shortfall.

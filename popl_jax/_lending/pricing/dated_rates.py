@@ -51,8 +51,8 @@ def _yearly_series(name: str, given: Any) -> pd.Series:
         )
     if 0 < size < _LEAST_YEARLY and "unit" not in getattr(given, "attrs", {}):
         warn(
-            f"{name} never passes {size:.4%} a year. A series holds yearly fractions; if "
-            "these are for one day, multiply them by 360.",
+            f"{name} never exceeds {size:.4%} a year. A series holds yearly fractions; if these "
+            "are for one day, multiply them by 360.",
             DataWarning,
         )
     return series
@@ -71,7 +71,7 @@ class DatedRates(NamedTuple):
         return cls(series.index.tz_localize(None), yearly, averages)
 
     def places(self, days: pd.DatetimeIndex) -> np.ndarray:
-        """That of the last rate dated on or before each day, or −1."""
+        """The position of the last rate that is dated on or before each day, or −1."""
         return self.dates.searchsorted(days, "right") - 1
 
     def span(self) -> str:
@@ -98,7 +98,7 @@ class DatedRates(NamedTuple):
 
 
 def latest_yearly(name: str, given: Any, history: pd.DataFrame, rows: float) -> float:
-    """A rate for a term of so many `rows`, or a dated one, as a yearly rate on the last day."""
+    """The yearly rate on the last day, from a dated series or from a rate for a term of `rows`."""
     if not is_series(given):
         converter = converter_of(history, rows)
         return converter.one_amount(name, given) / converter.period.in_years(name)

@@ -40,12 +40,13 @@ class RateDecision(points.Points):
         lender_gain: the lender's income from a loan of `limit`. With a funding rate, it is net of
             funding and of the expected loss.
         borrower_gain: the rise in the borrower's γ from the same loan.
-        min_alpha: no rate exists under this α. NaN if there is none under 0.5, for a calibration,
-            or for CVaR.
+        min_alpha: the lowest α at which a rate exists. It is NaN if there is none below 0.5, for a
+            calibration, or for CVaR.
         floor: with a funding rate, the lowest rate at which the lender breaks even. It is infinite
             if there is none.
-        safe_limit: the largest limit whose floor is under the ceiling; 0 or infinite at the ends.
-            It is a break-even on average, and is not safe: lend by `lending_value`.
+        safe_limit: the largest limit whose floor is below the ceiling, which may be 0 or infinite.
+            The lender only breaks even on average at that size, so use `lending_value` to size real
+            loans.
         model_ceiling: for a calibration, the in-sample ceiling.
         distribution: what the ceiling is taken from, as in `Solution`.
     """
@@ -81,7 +82,7 @@ class RateDecision(points.Points):
         """The end of the sentence that says that there is no rate."""
         if self.safe_limit is not None and (safe := self.safe_limit[~self.viable]).max() > 0:
             return f"; the lender would break even on average at a limit under {safe.max():.3g}"
-        least = "0" if self.floor is None else "what the lender pays for money"
+        least = "0" if self.floor is None else "the lender's funding rate"
         if self.model_ceiling is not None:
             return f": the calibrated ceiling is under {least}"
         if self.risk == "cvar":
@@ -96,14 +97,14 @@ class RateDecision(points.Points):
 
     @property
     def message(self) -> str:
-        """Where no rate exists, and what would fix that; empty if every α has one."""
+        """Where no rate exists and what would fix that, in words; empty if every α has a rate."""
         if self.viable.all():
             return ""
         none = f"no rate suits both sides at alpha {points.span(self.alpha[~self.viable])}"
         return none + self._cause() + (self._hint and f". {self._hint}")
 
     def to_frame(self, weights: bool = False) -> pd.DataFrame:
-        """One row for each point. `weights` adds the no-loan mix.
+        """One row for each point. `weights` adds the portfolio weights with no loan.
 
         Examples:
             >>> pj.decide_rate(pj.load("port0"), [0.001, 0.3]).to_frame()["viable"].tolist()
@@ -137,7 +138,10 @@ def rate_from_share(
 def _min_alpha(
     market: Market, funding_rate: float, problem: Problem, constraints: Any, device: DeviceLike
 ) -> float:
-    """Under rules that need a search it is that of the others, so still no rate exists below it."""
+    """The lowest α at which a rate exists.
+
+    Constraints that need a search are left out, so the result is still a lower bound.
+    """
     target, rules = max(funding_rate, 0) + _ABOVE_ZERO * market.scale, problem.rules
     if rules is not None and rules.needs_search:
         constraints = replace(constraints, max_assets=None, min_position=None)
@@ -160,14 +164,19 @@ def calibrated_mixes(
 ) -> Fields:
     """A calibration's mixes. Options for solving are refused, since it is solved."""
     if is_cvar(risk):
-        raise InputError("A calibration is of a quantile, and takes no risk='cvar'. Give a Market.")
+        raise InputError(
+            "A calibration is of a quantile, and cannot be combined with risk='cvar'. Give a "
+            "Market."
+        )
     if constraints is not None or short_fee is not None:
         raise InputError(
-            "A calibration is solved already. Give constraints to calibrate, with any short_fee."
+            "A calibration already contains its portfolios. Give constraints to calibrate, with "
+            "any short_fee."
         )
     if options != RunOptions.of():
         raise InputError(
-            "A calibration is solved already. Give tol, device and dtype to calibrate."
+            "A calibration already contains its portfolios. Give tol, device and dtype to "
+            "calibrate."
         )
     return vars(calibration) | {"gamma": calibration.ceiling}
 
@@ -175,7 +184,9 @@ def calibrated_mixes(
 def _calibrated_share(calibration: Calibration, second: Any, share: Any) -> Any:
     """A calibration stands for two arguments, so the share comes second."""
     if second is not None and (np.array_equal(second, calibration.alpha) or np.any(share != 0.5)):
-        raise InputError("A calibration has its own alpha. Leave that out, and name share=.")
+        raise InputError(
+            "A calibration has its own alpha. Leave alpha out, and pass share= by keyword."
+        )
     return share if second is None else second
 
 
@@ -190,7 +201,9 @@ def _lenders_side(
     ceiling, share, limit = mixes["gamma"], inputs["share"], inputs["limit"]
     if "funding_rate" not in inputs:
         if tail_df is not None:
-            raise InputError("tail_df bears only on the floor. Give a funding_rate too, if only 0.")
+            raise InputError(
+                "tail_df affects only the floor. Give a funding_rate too, even if it is 0."
+            )
         rate = rate_from_share(ceiling, share, scale)
         return {"rate": rate, "lender_gain": limit * rate}
     from .losses import Lender, distribution_for  # with SciPy, which a plain rate does without
@@ -229,15 +242,16 @@ def decide_rate(
 ) -> RateDecision:
     """Find the rate at which a loan pays both sides: floor + share·(ceiling − floor).
 
-    A `Calibration` stands in for `market` and `alpha`. `alpha`, `share`, `limit` and
+    A `Calibration` may be given in place of `market` and `alpha`. `alpha`, `share`, `limit` and
     `funding_rate` broadcast.
 
     Args:
         share: the lender's part of the range from floor to ceiling, in [0, 1). At 1 the borrower
             would gain nothing, and not borrow.
-        funding_rate: what the lender pays for money, as "4%/y" or for the period. The floor then
-            covers that and the expected loss. Without it the floor is 0, as in the paper.
-        tail_df: take the loss under Student-t tails with this many degrees of freedom.
+        funding_rate: the lender's funding rate, as "4%/y" or for the period. The floor then covers
+            that and the expected loss. Without it the floor is 0, as in the paper.
+        tail_df: compute the expected loss for Student's t returns with this many degrees of
+            freedom.
         risk: as in `solve`. With "cvar" on scenarios, the loss comes from them too.
 
     Examples:

@@ -32,7 +32,7 @@ class ReturnDistribution(Distribution):
 
 
 class ScenarioDistribution(ReturnDistribution):
-    """Each mix's own scenarios, which leverage only moves and stretches."""
+    """The distribution of each mix's own scenarios, which leverage only shifts and scales."""
 
     def __init__(self, outcomes: EmpiricalDistribution, mixes: Fields) -> None:
         shape, count = mixes["volatility"].shape, outcomes.chances.size
@@ -48,7 +48,7 @@ class ScenarioDistribution(ReturnDistribution):
         self._sums = np.pad(np.cumsum([chances, chances * z], axis=2), ((0, 0), (0, 0), (1, 0)))
 
     def _under(self, z: Floats) -> Floats:
-        """The chance of less than z, and that times its mean."""
+        """The probability of a value below z, and the partial expectation below z."""
         mix, z = np.broadcast_arrays(self._mix, np.nan_to_num(z))
         return self._sums[:, mix, np.searchsorted(self._keys, mix + 1j * z) - mix * self._count]
 
@@ -90,7 +90,7 @@ class Lender:
         return rate - self.funding - loss
 
     def repaid(self, rate: Floats, limit: Floats) -> Floats:
-        """The chance of that, which is the margin's slope in the rate."""
+        """The probability of full repayment, which is the margin's slope in the rate."""
         return 1 - self.distribution.below(
             *self._own_return(rate, np.maximum(limit, _TINY_LIMIT)), -1.0
         )

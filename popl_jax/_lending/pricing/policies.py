@@ -41,7 +41,7 @@ class Evidence:
 
 
 class Policy(ABC):
-    """The methods are private because the policies are public. The functions below call them."""
+    """The base class of policies. Its methods are private because its subclasses are public."""
 
     @abstractmethod
     def _rates(self, evidence: Evidence) -> Floats: ...
@@ -51,7 +51,7 @@ class Policy(ABC):
         return self
 
     def _benchmark_floor(self) -> float | None:
-        """For a rate that follows funding during a loan, the least benchmark; otherwise None."""
+        """The floor on the benchmark if the rate floats during a loan; otherwise None."""
         return None
 
 
@@ -133,8 +133,8 @@ class Posted(Policy):
 
 @dataclass(frozen=True)
 class Secured(Policy):
-    """For a backtest: the rates of `policy`, on loans no larger than their mix's lending limit,
-    and called at its maintenance. The other arguments are those of `lending_value`.
+    """For a backtest: the rates of `policy`, with each loan held to its portfolio's lending limit
+    and maintenance margin. The other arguments are those of `lending_value`.
 
     Examples:
         >>> returns = pj.load_returns("made-up-prices")
@@ -202,14 +202,14 @@ class Table(Policy):
 
 
 def _undercut_ceilings(evidence: Evidence) -> Floats:
-    """Just under each fitting scenario's ceiling, highest first: row i wins i + 1 of them."""
+    """Rates just below each fitting scenario's ceiling, highest first. Row i wins i + 1 of them."""
     assert evidence.fitting_ceilings is not None
     return np.sort(evidence.fitting_ceilings, axis=0)[::-1] - UNDERCUT * evidence.scale
 
 
 @dataclass(frozen=True)
 class Robust(Policy):
-    """The highest rate that is under the ceiling in a share `coverage` of the fitting scenarios.
+    """The highest rate that is below the ceiling in a share `coverage` of the fitting scenarios.
 
     Examples:
         >>> market, policies = pj.load("port0"), {"robust": pj.policies.Robust(0.95)}
@@ -274,7 +274,7 @@ def rates_of(policy: Policy, evidence: Evidence) -> Floats:
 
 
 def identity_of(policy: Policy, rates: Floats) -> Any:
-    """What a store compares to tell whether this is the policy that it was started with."""
+    """The value by which a store tells whether this is the policy that it was started with."""
     return (
         rates.tolist()
         if isinstance(policy, _Own)
@@ -328,7 +328,7 @@ def _as_policy(name: str, policy: Any) -> Policy:
 
 
 def named_policies(policies: Any, converter: RateConverter) -> dict[str, Policy]:
-    """With every rate as a number for the period."""
+    """The policies by name, with every rate as a number for the period."""
     if not isinstance(policies, Mapping) or not policies:
         raise InputError(
             "policies must map names to policies, as in {'half': policies.ShareOfCeiling(0.5)}."

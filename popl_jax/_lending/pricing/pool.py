@@ -43,7 +43,7 @@ class Pool:
         return (np.asarray(rate)[..., None] < self.most) & (self.limit > 0)
 
     def gains(self, rate: Floats) -> Gains:
-        """For a flat array of rates."""
+        """The lender's and the borrowers' gains, for a flat array of rates."""
         lent, rates = self.borrows(rate) * self.clients * self.limit, rate[:, None]
         margin, slope = self.lender.margin(rates, self.limit), self.lender.repaid(rates, self.limit)
         each = margin, self.most - rates, slope, 1
@@ -58,7 +58,10 @@ class Pool:
         return low[low <= high], high[low <= high]
 
     def _peaks(self, share: float) -> Floats:
-        """By Newton's method with G taken as a line, inside a bracket that each step narrows."""
+        """The best rate in each piece, by Newton's method inside a bracket that each step narrows.
+
+        The lender's gain G is taken as linear in each step.
+        """
         low, high = self.pieces
 
         def step_from(rate: Floats) -> Floats:
@@ -82,7 +85,7 @@ class Pool:
         return self.gains(self.pieces[1]).lender > 0
 
     def best(self, share: float) -> float:
-        """NaN if no rate pays both sides."""
+        """The rate that is best for this `share`; NaN if no rate pays both sides."""
         if not self._pays.any():
             return np.nan
         rates = self._peaks(share)[self._pays]
@@ -90,7 +93,9 @@ class Pool:
         return float(rates[np.argmax(np.maximum(lender, 0) ** share * borrower ** (1 - share))])
 
     def floor(self) -> float:
-        """If the pool never breaks even, the least rate at which any one loan would."""
+        """The pool's break-even rate; or if it has none, the lowest at which any one loan breaks
+        even.
+        """
         if self._pays.any():
             return self.best(0.0)
         return float(self.lender.floor(self.limit)[self.clients > 0].min())
@@ -100,5 +105,5 @@ def client_weights(clients: Any, count: int | None = None) -> Floats:
     weights = np.ones(count or 1) if clients is None else checks.non_negative("clients", clients)
     if weights.ndim != 1 or count not in (None, weights.size) or not weights.any():
         each = "each alpha" if count is None else f"each of the {count} alphas"
-        raise InputError(f"clients must be one weight for {each}, and not all 0.")
+        raise InputError(f"clients must be one weight for {each}, and the weights cannot all be 0.")
     return weights / weights.sum()

@@ -30,17 +30,17 @@ _CURVE_POINTS = 200
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class PostedRate(Points):
-    """One rate for a pool. Gains are averaged over the clients, for each unit of own capital.
+    """One rate for all clients. Gains are averages over the clients, per unit of own capital.
 
     Attributes:
         viable: whether any rate pays both sides. If not, `rate`, `best_rate` and the gains are NaN.
-        floor: the least rate at which the pool breaks even.
-        best_rate: the rate that earns the lender most.
+        floor: the lowest rate at which the lender breaks even over all the clients.
+        best_rate: the rate that earns the lender the most.
         borrows: whether the clients at each α borrow. `ceiling`, `weights`, `gap` and `converged`
             also have an entry for each α.
         alpha_rates: the rate that each α would get alone.
         alpha_rates_claim: what those rates would earn if clients told their true α.
-        alpha_rates_gain: what they do earn, once everyone has claimed the cheapest.
+        alpha_rates_gain: what they earn once every client has claimed the α with the lowest rate.
         rates: the rates at which `lender_curve` and `borrower_curve` have the two gains.
     """
 
@@ -78,7 +78,8 @@ class PostedRate(Points):
     )
 
     def to_frame(self, weights: bool = False) -> pd.DataFrame:
-        """One row for each α, with the pool's figures in every row. `weights` adds the mix.
+        """One row for each α, with the figures for all clients in every row. `weights` adds the
+        portfolio weights.
 
         Examples:
             >>> posted = pj.post_rate(pj.load("port0"), [0.1, 0.3])
@@ -114,20 +115,20 @@ def _in_words(result: PostedRate) -> list[str]:
         needs = f"needs {percent(result.floor)} {per}"
         needs = needs if np.isfinite(result.floor) else "loses at any rate"
         return [
-            f"No rate suits both sides. The lender {needs}, and no client pays over "
+            f"No rate suits both sides. The lender {needs}, and no client would pay more than "
             f"{percent(most)}."
         ]
     gains = (
-        f"Post {down(result.rate)} {per}. {result.clients @ result.borrows:.0%} of the clients "
-        "then borrow. As a share of all clients' own capital, the lender gains "
+        f"Post a rate of {down(result.rate)} {per}. {result.clients @ result.borrows:.0%} of the "
+        "clients then borrow. As a share of all clients' own capital, the lender gains "
         f"{percent(result.lender_gain)} {per} and the borrowers {percent(result.borrower_gain)}. "
-        f"The lender breaks even at {percent(result.floor)}, and earns most at "
+        f"The lender breaks even at {percent(result.floor)}, and earns the most at "
         f"{down(result.best_rate)}."
     )
     by_alpha = (
-        "A rate for each alpha alone would seem to earn the lender "
-        f"{percent(result.alpha_rates_claim)}. But every client would claim the cheapest, "
-        f"{percent(np.fmin.reduce(result.alpha_rates))}, which earns "
+        "A separate rate for each alpha would appear to earn the lender "
+        f"{percent(result.alpha_rates_claim)}. But every client would then claim the alpha with "
+        f"the lowest rate, {percent(np.fmin.reduce(result.alpha_rates))}, which earns "
         f"{percent(result.alpha_rates_gain)}."
     )
     return [gains, by_alpha] if result.alpha.size > 1 else [gains]
@@ -157,7 +158,7 @@ def _by_alpha(pool: Pool, share: float) -> dict[str, Any]:
 
 
 def _curves(pool: Pool, marked: list[float]) -> dict[str, Any]:
-    """With both ends of every piece, so that each jump is upright."""
+    """The curves of both gains. They include both ends of every piece, so jumps are vertical."""
     top = max(pool.most.max(), float(pool.lender.funding), 0) or 0.1 * pool.scale
     points = np.concatenate(
         [np.linspace(0, 1.1 * top, _CURVE_POINTS), *pool.pieces, pool.most, marked]
@@ -185,14 +186,15 @@ def post_rate(
     risk: RiskMeasure = "var",
     short_fee: Any = None,
 ) -> PostedRate:
-    """The one rate that maximises lender_gain^share × borrower_gain^(1 − share) over a pool.
+    """Find the one rate for all clients that maximises lender_gain^share × borrower_gain^(1 −
+    share).
 
-    A client borrows if the rate is under their ceiling and under `rival_rate`. A `Calibration`
-    stands in for `market` and `alpha`.
+    A client borrows if the rate is below their ceiling and below `rival_rate`. A `Calibration` may
+    be given in place of `market` and `alpha`.
 
     Args:
         clients: the weight of each α; equal by default.
-        limit: one for all, or one for each α, such as `lending_value(returns, mixes).limit`.
+        limit: one for all, or one for each α, such as `lending_value(returns, weights).limit`.
         rival_rate: the rate at which a client could borrow as much elsewhere.
 
     The other options are those of `decide_rate`.
@@ -209,7 +211,9 @@ def post_rate(
     rival_rate = None if rival_rate is None else converter.one_rate("rival_rate", rival_rate)
     if isinstance(market, Calibration):
         if alpha is not None and not np.array_equal(alpha, market.alpha):
-            raise InputError("A calibration has its own alpha. Leave that out, and name clients=.")
+            raise InputError(
+                "A calibration has its own alpha. Leave alpha out, and pass clients= by keyword."
+            )
         mixes = calibrated_mixes(market, constraints, options, risk, short_fee)
         risks = checks.axis("alpha", market.alpha)
         market, distribution = market.market, None

@@ -25,7 +25,8 @@ def _yearly_fraction(name: str, given: Any) -> float:
     )
     if abs(value) >= _io.LARGEST_SPREAD:
         raise InputError(
-            f"{name} = {value:g} is no yearly fraction. For 1.5%, give 0.015 or '1.5%'."
+            f"{name} = {value:g} is not a yearly rate as a fraction. For 1.5%, give 0.015 or "
+            "'1.5%'."
         )
     return value
 
@@ -42,7 +43,8 @@ class Spread(Policy):
             spread; or a CSV or Excel file of tiers.
         blended: each part of a balance pays its own tier's spread, as with income tax. Otherwise
             the whole balance pays that of its tier.
-        floor: the least benchmark, a year. With 0, negative rates are not passed on.
+        floor: the lowest yearly value that the benchmark counts as. With 0, negative rates are not
+            passed on.
         balance: the loan in money that sets the tier in `stress` and `backtest`. By default they
             use the first tier, with a warning.
         column: the title of the spreads, in a file that has several columns of them.
@@ -87,12 +89,12 @@ class Spread(Policy):
         is_file = isinstance(given, str | os.PathLike) and is_series(given)
         if not is_file or _io.floating_rate(given):
             if self.column is not None and not hasattr(given, "items"):
-                raise InputError("column is for a file of tiers. Leave it out.")
+                raise InputError("column applies only to a file of tiers. Leave it out.")
             return given if hasattr(given, "items") else {0: given}
         tiers, says_blended = _io.read_rate_schedule(given, self.column)
         if says_blended and not self.blended:
             warn(
-                f"{given} speaks of blended rates, but each balance was given one tier's spread. "
+                f"{given} mentions blended rates, but each balance was given one tier's spread. "
                 "To blend them, pass blended=True (--policy blended:FILE).",
                 DataWarning,
             )

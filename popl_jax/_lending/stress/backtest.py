@@ -123,9 +123,9 @@ def _warn_of_turnover(result: xr.Dataset, when: Schedule) -> None:
         if (over := most > limit.most + 1e-5).any():
             warn(
                 f"In {over.sum()} of {over.size} periods, prices or a delisting had moved the "
-                "holdings so far that the other rules needed more than "
-                f"max_turnover={limit.most:g}. The turnover there is the least that keeps them, "
-                f"and reaches {most.max():.3g}.",
+                "holdings so far that the other constraints needed more than "
+                f"max_turnover={limit.most:g}. The turnover there is the least that satisfies "
+                f"them, and reaches {most.max():.3g}.",
                 DataWarning,
             )
 
@@ -162,7 +162,7 @@ def backtest(
     chunk_size: int | None = None,
     short_fee: Any = None,
 ) -> xr.Dataset:
-    """Estimate from `window` returns, post rates, hold for the next `horizon`, and repeat.
+    """Run a walk-forward backtest: estimate on a `window`, set rates, hold for a `horizon`, repeat.
 
     Returns a dataset over (policy, period, alpha, limit); `summarize` makes it a table, and
     the manual defines each variable. Holding periods do not overlap. A list or a mapping as
@@ -171,7 +171,7 @@ def backtest(
 
     Args:
         returns: a path, or simple returns as from `load_returns`. They may have gaps: each period
-            buys among the assets that trade then and have a whole window behind them.
+            buys among the assets that are trading then and have a full window of history.
         window: rows, a duration such as "5y", or "expanding" for all the earlier rows.
         policies: as for `stress`, but not fitted ones; by default half the ceiling.
             `Secured` holds a policy's loans to their lending limits, and a `Spread` floats on
@@ -181,20 +181,20 @@ def backtest(
         maintenance, delay, slippage: margin calls, as in `simulate`, with a step for each row.
             There are none by default.
         cost: the trading cost, as a share of each trade, as in `plan`. It lowers the returns, but
-            not the promise.
+            not γ.
         calibrate: take γ and the rates from the out-of-sample ceiling that `calibrate` gives on
             each window.
         estimator: as in `load`. It sees each window, and each fold, on its own.
-        risk: "cvar" solves on each window's own scenarios, as `Market.from_scenarios` makes them.
-            A breach is then of their quantile, `value_at_risk`.
+        risk: "cvar" solves on each window's own scenarios, as `Market.from_scenarios` makes them. A
+            breach is then a return below their quantile, `value_at_risk`.
         delisting_return: as in `replay`.
         start: when the first period begins: a date, or the rows or the duration before it. By
             default it is once the longest window is full; for "expanding" alone, halfway through.
         universe: "fixed" uses no row before the last listing. With "changing", each asset enters
             once it has a whole window. Either way, one that fails or is delisted leaves.
-        max_weight, short_fee: as in `solve`. Under `max_weight` the borrower takes as much of each
-            loan as pays.
-        weights: also keep the mixes, on a last dimension `asset`.
+        max_weight, short_fee: as in `solve`. Under `max_weight` the borrower takes only as much of
+            each loan as raises γ.
+        weights: also keep the portfolio weights, on a last dimension `asset`.
         store, client: as in `sweep`.
         chunk_size: the most sets of constraints in a chunk, which has one window and estimator.
 
@@ -232,8 +232,8 @@ def backtest(
     if is_cvar(risk):
         if calibrate or not all(how.is_plain for how in estimators):
             raise InputError(
-                "risk='cvar' goes by each window's own scenarios. Leave out calibrate, estimator "
-                "and shrinkage."
+                "risk='cvar' uses the rows of each window as its scenarios. Leave out calibrate, "
+                "estimator and shrinkage."
             )
         estimators = [None] * len(estimators)
     if calibrate and max_weight is not None:
@@ -255,7 +255,8 @@ def backtest(
     if any(isinstance(policy, Secured) for policy in named.values()):
         check_lending_values(when)
     checks.fits_in_memory(
-        120 * len(named) * when.periods * alpha.size * limit.size, "Ask for less."
+        120 * len(named) * when.periods * alpha.size * limit.size,
+        "Ask for fewer settings or periods.",
     )
     _check_estimates(schedules, estimators, alpha, calibrate, options)
 
@@ -279,8 +280,8 @@ def backtest(
         warn(f"No loan was ever taken. {period.hint(converter.moments()[1])}", DataWarning)
     if maintenance is not None and loans.margin is not None and loans.margin.barrier(largest) > 1:
         warn(
-            "Some loans are under the margin on their first day, and are called at once. Lower "
-            "the limit or the maintenance.",
+            "Some loans are below the maintenance margin on their first day, and get a margin "
+            "call at once. Lower the limit or the maintenance margin.",
             DataWarning,
         )
     return result

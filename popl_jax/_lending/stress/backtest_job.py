@@ -145,7 +145,7 @@ class Backtest(Job):
         return {name: x for name, x in known.items() if name != "assets" or (x[1] < n).any()}
 
     def order(self) -> list[str]:
-        """That of the result's variables."""
+        """The order of the result's variables."""
         every = [*self.variables, *self.known]
         first = [name for name in self.variables if name not in _AFTER_THE_COMPUTED]
         return [*dict.fromkeys([*first, *(x for x in _AFTER_THE_COMPUTED if x in every), *every])]

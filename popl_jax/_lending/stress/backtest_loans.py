@@ -33,9 +33,9 @@ class LoanRates(NamedTuple):
     floors: list[float | None]  # each policy's least benchmark; None if it keeps the posted rate
 
     def by_row(self, horizon: int, rows: int) -> Floats:
-        """The mean rate for a term that a loan has paid after each of so many rows.
+        """The mean rate for a term that a loan has paid so far, after each of `rows` rows.
 
-        It is rows by policies by periods by α, and has one row if no rate floats.
+        The result is rows by policies by periods by α, and has one row if no rate floats.
         """
         posted = np.nan_to_num(self.posted)[None]
         if all(floor is None for floor in self.floors):
@@ -65,13 +65,13 @@ def checked_margin(
         return Margin(-np.inf, delay, slippage)
     if delay or slippage:
         raise InputError(
-            "delay and slippage are for margin calls. Add maintenance (--maintenance 25%)."
+            "delay and slippage apply only to margin calls. Add maintenance (--maintenance 25%)."
         )
     return None
 
 
 def check_lending_values(when: Schedule) -> None:
-    """For a `Secured` policy."""
+    """Check that the history can give the lending values that a `Secured` policy needs."""
     if when.per_year is None:
         raise InputError(
             "A lending value is for a number of days, and the data do not say how long a row is. "
@@ -112,7 +112,7 @@ def limits_of(
 
 
 def _settled(deal: Deal, rate: Floats, margin: Margin, mixes: Floats, when: Schedule) -> Settlement:
-    """Each period's loans, held row by row at the rates of `LoanRates.by_row`."""
+    """Settle each period's loans, which are held row by row at the rates of `LoanRates.by_row`."""
     maintenance, parts = np.broadcast_to(margin.maintenance, deal.loan.shape), []
 
     def values(rows: Floats, mix: Floats) -> Floats:
@@ -133,10 +133,10 @@ def _settled(deal: Deal, rate: Floats, margin: Margin, mixes: Floats, when: Sche
 def _paid_for_trades(
     mixes: Floats, outcomes: Floats, costs: Floats, loan: Floats, end: Settlement
 ) -> Floats:
-    """What each period's trades cost, for each unit of that period's capital.
+    """The cost of each period's trades, for each unit of that period's capital.
 
     The first purchase is free, as in a plan, and so is that of the borrower who follows a ruined
-    one. One who was liquidated buys everything again.
+    one. A borrower who was liquidated buys everything again.
     """
     paid, held, alive = np.zeros(loan.shape), np.zeros(()), np.zeros((), bool)
     for period, (mix, outcome) in enumerate(zip(mixes.swapaxes(0, 1), outcomes, strict=True)):
@@ -161,7 +161,7 @@ def turnover_of(mixes: Floats, when: Schedule) -> Floats:
 
 
 def with_no_loan(mixes: Floats, costs: Floats, when: Schedule) -> tuple[Floats, Floats]:
-    """What mixes, by period and α, return after the costs of trading; and their turnover."""
+    """The returns of the mixes after trading costs, and their turnover, by period and α."""
     earned = when.earned(mixes)
     if costs.any():
         no_deal = Deal(*np.zeros((3, 1, *earned.shape, 1)))
@@ -179,7 +179,7 @@ def loan_outcomes(
     costs: Floats,
     when: Schedule,
 ) -> Fields:
-    """What the loans made of the mixes' returns. Under caps, each loan has a mix of its own."""
+    """The outcomes of the loans on the mixes' returns. Under caps, each loan has its own mix."""
     if capped is None:
         mixes, ceiling = walk["weights"][None, :, :, None], walk["gamma"][..., None]
         deal = Deal.struck(ceiling, rates.posted[..., None], terms.limit, 0.0)

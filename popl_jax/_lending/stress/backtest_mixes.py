@@ -75,13 +75,13 @@ class Walker:
         return market_of(MarketData.checked(*self._moments(period), list(past), **facts))  # type: ignore[arg-type]
 
     def problem(self, period: int) -> Problem:
-        """With no rules yet."""
+        """The period's problem, before any constraints are added."""
         if self.how is None:
             return Problem.of(self.market(period), None, "cvar")
         return Problem(*self._moments(period))
 
     def distribution(self, walk: Fields, period: int) -> ReturnDistribution:
-        """What the lender then believed of the mixes' returns."""
+        """The distribution of the mixes' returns, as the lender estimated it in that period."""
         if self.how is not None:
             return ReturnDistribution()
         mixes = {x: walk[x][period] for x in ("weights", "expected_return", "volatility")}
@@ -98,7 +98,10 @@ class Walker:
     def _in_batches(
         self, universe: Universe, periods: np.ndarray, walks: dict[int, Fields], advance: Advance
     ) -> None:
-        """Each of these periods' markets is estimated once, for all the sets of constraints."""
+        """Solve these periods in batches.
+
+        Each market is estimated once, for all the constraints.
+        """
         estimates = dict[int, tuple[Floats, Risk]]()
         with serial_blas():
             thread_map(
@@ -148,10 +151,10 @@ class Walker:
     def _solved(
         self, problem: Problem, case: int, period: int, before: Floats | None, *points: Floats
     ) -> tuple[Problem, Fields]:
-        """With any limit on turnover, from the mix of the period `before`, as it has drifted.
+        """Solve one period, with any turnover limit measured from the drifted mix `before`.
 
-        If prices have moved it too far for the other rules, the limit gives way as little as it
-        can.
+        If prices have moved that mix too far for the other constraints, the limit is relaxed as
+        little as possible.
         """
         when, assets = self.when, self.when.universe(period).assets
         limit, shape = when.turnover[case], np.broadcast(*points).shape
@@ -194,7 +197,7 @@ class Walker:
         return best
 
     def _one_period(self, period: int, walks: dict[int, Fields], advance: Advance) -> None:
-        """Under a limit on turnover, each α has rules of its own."""
+        """Solve one period on its own. Under a turnover limit, each α has its own constraints."""
         problem, universe, zero = self.problem(period), self.when.universe(period), np.zeros(())
         for case, walk in walks.items():
             for span in spans(

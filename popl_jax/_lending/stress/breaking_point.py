@@ -34,13 +34,11 @@ _UNDERSHOOT = 1e-7  # of the scale: ten times the gap, so that "under the rate" 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class BreakingPoint:
-    """The smallest shock that ends a deal, as `breaking_point` finds it.
+    """The smallest shock after which the borrower no longer gains, from `breaking_point`.
 
-    `market` is the shocked market, and `ceiling` comes from solving it again.
-
-    `confirmed` means that the search converged and that this ceiling is certified to be at most
-    `rate`. `size` is 0 if the ceiling is under the rate without any shock, and infinite if no shock
-    takes it there.
+    `market` is the shocked market, and `ceiling` comes from solving it again. `confirmed` means
+    that the search converged and that this ceiling is certified to be at most `rate`. `size` is 0
+    if the ceiling is below the rate without any shock, and infinite if no shock takes it there.
     """
 
     size: float
@@ -61,11 +59,11 @@ class BreakingPoint:
         period, percent = str(period_of(self.market)), quantities.percent
         rate = f"the rate of {percent(self.rate)} per {period}"
         if not 0 < self.size < np.inf:
-            said = "a riskless portfolio pays" if self.size else "the ceiling is already under"
-            return display.page("BreakingPoint:", f"None: {said} {rate}.")
+            said = "a riskless portfolio pays" if self.size else "the ceiling is already below"
+            return display.page("BreakingPoint:", f"There is no breaking point: {said} {rate}.")
         size, errors = f"{self.size:.3g}", self.standard_errors
         size += "" if errors is None else f", or {errors:.3g} standard errors,"
-        said = f"A shock of size {size} takes the ceiling under {rate}."
+        said = f"A shock of size {size} takes the ceiling below {rate}."
         said += " This is NOT confirmed." * (not self.confirmed)
         shocks = {x: getattr(self, x) for x in ("mean_shift", "volatility_factor")}
         table = display.table({"asset": self.market.names} | shocks, period)
@@ -106,7 +104,7 @@ class _Shocks(NamedTuple):
 
 def _search(shocks: _Shocks, alpha: float, level: float, accuracy: float) -> tuple[Floats, bool]:
     """The shortest step at which the ceiling equals `level`, and whether it was found."""
-    from scipy.optimize import minimize  # here, since the rest of `lending` need not wait for it
+    from scipy.optimize import minimize  # imported here, since it is slow to load
 
     step = np.zeros(2 * len(shocks.mean))
     ceiling, slope = shocks.ceiling(step, alpha)
@@ -143,7 +141,8 @@ def _roots(market: Market, shock: str) -> Floats:
 def breaking_point(
     market: Market, alpha: float, rate: Rate, shock: Shock = "both"
 ) -> BreakingPoint:
-    """The smallest shock after which a borrower with this α no longer gains at `rate`.
+    """Find the smallest shock after which a borrower no longer gains at `rate`: a reverse stress
+    test.
 
     `shock` is "both", "mean" or "volatility". For means alone the size is the Mahalanobis norm
     and the optimum is global; with volatilities it is a local one.

@@ -10,15 +10,16 @@ from popl_jax._util import DataWarning, Floats, InputError, warn
 
 
 class Funding(NamedTuple):
-    """For a holding period: the rate as it was `known` at the start, and as it came to be."""
+    """The funding rate of a holding period: as `known` at its start, and as paid in each row."""
 
     known: Floats  # by period
     by_row: Floats  # each row's part, from the first period on
 
     def paid(self, elapsed: Floats, horizon: int, least: float = -np.inf) -> Floats:
-        """For a loan that ran that share of the term. The periods are its second axis.
+        """The funding cost of a loan that ran for the share `elapsed` of the term.
 
-        No row costs less than its part of the `least` rate for a term.
+        The periods are on the second axis. No row costs less than its part of the rate `least` for
+        a term.
         """
         so_far = np.append(0, np.maximum(self.by_row, least / horizon).cumsum())
         starts = horizon * np.arange(elapsed.shape[1]).reshape(-1, *[1] * (elapsed.ndim - 2))
@@ -28,10 +29,10 @@ class Funding(NamedTuple):
 def funding_along(
     given: Any, returns: pd.DataFrame, first: int, horizon: int, periods: int
 ) -> Funding:
-    """Money is borrowed row by row, at the last rate dated on or before the row's start.
+    """The funding of each period, paid row by row at the last rate dated on or before the row.
 
-    The loans begin at the row `first`. If the rates are averages, a policy knows only the one
-    before that.
+    The loans begin at the row `first`. If the rates are averages, a policy knows only the previous
+    one.
     """
     rows = len(returns) - first
     if not is_series(given):
@@ -48,8 +49,8 @@ def funding_along(
         )
     if in_hole.any():
         warn(
-            f"The funding rates lack {date_ranges(days, in_hole)}, so the last rate before stands "
-            "in. Add those dates.",
+            f"The funding rates lack {date_ranges(days, in_hole)}, so the last earlier rate is "
+            "used. Add those dates.",
             DataWarning,
         )
     rates, places = dated.yearly / per_year, dated.places(starts)
@@ -57,7 +58,7 @@ def funding_along(
     if known[0] < 0:
         warn(
             f"The funding rates are averages, and none is known on {starts[0]:%Y-%m-%d}, so the "
-            "first stands in. Give one more at their start.",
+            "first one is used. Add one more rate at the start.",
             DataWarning,
         )
     return Funding(horizon * rates[np.maximum(known, 0)], rates[places])

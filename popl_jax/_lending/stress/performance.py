@@ -5,12 +5,15 @@ import xarray as xr
 
 
 def funding_of(result: xr.Dataset) -> xr.DataArray | float:
-    """What money cost in each period of a backtest, which is also its riskless rate."""
+    """The funding rate in each period of a backtest, which is also its riskless rate."""
     return result.get("funding_rate", result.attrs["funding_rate"])
 
 
 def performance(result: xr.Dataset, returns: xr.DataArray) -> xr.Dataset:
-    """Over the periods of a backtest. The yearly figures are left out if a year is not known."""
+    """Performance figures over a backtest.
+
+    Yearly ones are left out if a year's length is unknown.
+    """
     returns = returns.astype(float).compute()
     with np.errstate(divide="ignore"):
         path = np.log(np.maximum(1 + returns.transpose(..., "period").fillna(0).values, 0))

@@ -22,7 +22,7 @@ _SHOWN = ("annual_return", "annual_volatility", "sharpe_ratio", "drawdown", "tur
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Ranking:
-    """The settings of a backtest in order, beside an honest estimate of the best one's worth.
+    """The settings of a backtest in order, with an out-of-sample test of choosing the best.
 
     Attributes:
         table: a row for each setting, with the best first, over all the periods.
@@ -96,7 +96,7 @@ def rank(result: xr.Dataset, by: Figure = "sharpe_ratio", *, after: int | None =
     """Rank every setting of a `backtest`, and test that way of choosing out of sample.
 
     The best of many settings owes much of its lead to luck. So this also reports how the setting
-    that was best so far went on to do. Switching between settings is taken to cost nothing.
+    that was best so far went on to do. Switching between settings is assumed to cost nothing.
 
     Args:
         by: the figure to rank by. All but "lender_profit" are of the borrower's return.
@@ -121,7 +121,10 @@ def rank(result: xr.Dataset, by: Figure = "sharpe_ratio", *, after: int | None =
     )
     dims = [str(x) for x in result[names[0]].dims if x != "period" and result.sizes[x] > 1]
     if not dims:
-        raise InputError("This backtest has one setting. Give it several alpha, windows or others.")
+        raise InputError(
+            "This backtest has only one setting. Give it several values of alpha, several windows "
+            "or other settings to compare."
+        )
     if (periods := result.sizes["period"]) < 4:
         raise InputError(f"{periods} periods are too few to choose on some and test on others.")
     after = max(periods // 4, 2) if after is None else checks.whole("after", after, 2, periods - 2)

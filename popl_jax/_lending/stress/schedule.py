@@ -32,7 +32,7 @@ EXPANDING = "expanding"
 
 @dataclass(frozen=True, eq=False)
 class Universe:
-    """The assets that can be bought in some periods, and each set of rules on a mix of them."""
+    """The assets that can be bought in some periods, and each set of constraints on them."""
 
     assets: np.ndarray
     periods: np.ndarray
@@ -44,7 +44,7 @@ class Universe:
 
 
 class Study(NamedTuple):
-    """What decides the periods of a backtest, and what can be bought in each."""
+    """The settings that decide the periods of a backtest, and what can be bought in each."""
 
     history: History
     horizon: int
@@ -53,8 +53,10 @@ class Study(NamedTuple):
     short_fee: Floats | None
 
     def rules_among(self, marked: np.ndarray) -> list[MixRules | None]:
-        """Each set of rules on a mix of those assets. A limit on turnover is left to each
-        period."""
+        """Each set of constraints on the `marked` assets.
+
+        A turnover limit is left to each period.
+        """
         names, period = self.history.names, Period(self.horizon, self.history.per_year)
         own, fee = (
             [names[i] for i in np.flatnonzero(marked)],
@@ -68,9 +70,9 @@ class Study(NamedTuple):
         return found
 
     def _rules_among(self, marked: np.ndarray) -> list[MixRules | None] | InputError:
-        """Each set of rules on a mix of those assets, or why there can be no such mix."""
+        """Each set of constraints on the `marked` assets, or the error if they are infeasible."""
         if not marked.any():
-            return InputError("No asset trades and has a whole window behind it.")
+            return InputError("No asset is trading and has a full estimation window of history.")
         try:
             with collected(DataWarning):  # they were given once, for all assets
                 return self.rules_among(marked)
@@ -115,8 +117,11 @@ class Study(NamedTuple):
     def _possible(
         self, starts: np.ndarray, can_buy: list[np.ndarray], rules: dict[bytes, Any]
     ) -> slice:
-        """Periods with nothing to buy are left off at the two ends. Between others they are
-        refused, since skipping them would skip whatever happened in them."""
+        """The range of periods in which something can be bought.
+
+        Periods with nothing to buy are dropped at the two ends. In the middle they are refused,
+        since skipping them would skip whatever happened in them.
+        """
         fails = np.array(
             [[isinstance(rules[x.tobytes()], InputError) for x in each] for each in can_buy]
         )
@@ -128,7 +133,7 @@ class Study(NamedTuple):
             raise InputError(
                 f"For the period from {self.history.when(starts[period])}, {marked.sum():,} of the "
                 f"assets can be bought. {rules[marked.tobytes()]} Or test the rows before and "
-                "after it apart."
+                "after it separately."
             )
         return slice(first, end)
 
@@ -156,8 +161,8 @@ class Study(NamedTuple):
         if (absent := (~can_buy).sum(axis=0)).any():
             order = np.argsort(-absent, kind="stable")[: np.count_nonzero(absent)]
             said.append(
-                "An asset is bought, and its bounds apply, only while it trades and has a whole "
-                f"window behind it. Of the {starts.size:,} periods, that rules out "
+                "An asset is bought, and its bounds apply, only while it is trading and has a full "
+                f"estimation window of history. Of the {starts.size:,} periods, that rules out "
                 f"{listed(order, lambda i: f'{names[i]!r} in {absent[i]:,}', most=3)}."
             )
         at_sale = frame.to_numpy() if filled.at_sale is None else filled.at_sale
@@ -206,7 +211,7 @@ class Schedule:
         return self.first + period * self.horizon
 
     def rows(self, period: int) -> slice:
-        """Those that a period's market is estimated from. All of its assets have them."""
+        """The rows that a period's market is estimated from. All of its assets have those rows."""
         end, assets = self.start(period), self.universe(period).assets
         begin = end - self.window if self.listed_from is None else self.listed_from[assets].max()
         return slice(int(begin), end)
@@ -219,12 +224,12 @@ class Schedule:
 
     @cached_property
     def outcomes(self) -> Floats:
-        """What each asset returned in each period, between prices at which it could be traded."""
+        """Each asset's return in each period, between prices at which it could be traded."""
         ahead = self.at_sale[self.first : self.start(self.periods)]
         return np.prod(1 + ahead.reshape(self.periods, self.horizon, -1), axis=1) - 1
 
     def fee(self, mixes: Floats) -> Floats:
-        """What a period's short positions cost."""
+        """The fees on the short positions of these mixes for one period."""
         fees = 0 * self.outcomes[0] if self.short_fee is None else np.nan_to_num(self.short_fee)
         return -np.minimum(mixes, 0) @ fees
 
@@ -262,7 +267,7 @@ def from_last_listing(history: History) -> tuple[History, list[str]]:
 
 
 def first_row(history: History, windows: list[int | None], start: Any) -> int:
-    """Where the first period starts: at `start`, or else once the longest window is full."""
+    """The first period's first row: `start`, or else once the longest window is full."""
     longest, index = max(filter(None, windows), default=0), history.frame.index
     if start is None:
         return longest or max(len(history) // 2, 2)
@@ -278,7 +283,7 @@ def first_row(history: History, windows: list[int | None], start: Any) -> int:
         try:
             row = int(index.tz_localize(None).searchsorted(pd.Timestamp(start).tz_localize(None)))
         except (TypeError, ValueError):
-            raise InputError(f"start={start!r} is no date. Write it as '2010-01-31'.") from None
+            raise InputError(f"start={start!r} is not a date. Write it as '2010-01-31'.") from None
     else:
         raise InputError(f"start={start!r} needs a history with dates. Give a number of rows.")
     if not (least := max(longest, 2)) <= row < len(history):

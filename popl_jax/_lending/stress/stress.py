@@ -46,20 +46,22 @@ def stress(
     risk: RiskMeasure = "var",
     short_fee: Any = None,
 ) -> xr.Dataset:
-    """Post each policy's rates from `market`, and see what happens if a scenario is true instead.
+    """Stress-test rate policies: set the rates from `market`, and evaluate them in each scenario.
 
     Returns a dataset over (policy, scenario, alpha, limit); `summarize` makes it a table, and
     the manual defines each variable.
 
     Args:
         policies: names mapped to `popl_jax.policies`, rates, or functions of (market, alpha).
-        funding_rate: what the lender pays for the money.
+        funding_rate: the lender's funding rate.
         tail_df: use Student-t tails of equal variance, with this many degrees of freedom.
         fit_scenarios: what `Robust` and `MaxProfit` are fitted on. By default an independent draw
-            of generated scenarios and shocks, or half of explicit ones, which leave the result.
+            of generated scenarios and shocks, or half of the explicit scenarios, which are then
+            left out of the result.
         chunk_size: the most scenarios in one chunk.
         risk: as in `solve`. The scenarios are normal markets, so their ceilings use the normal
-            distribution's expected shortfall. A breach is of the α-quantile, as in a backtest.
+            distribution's expected shortfall. A breach is a return below the α-quantile, as in a
+            backtest.
 
     The other options are those of `sweep`.
 
@@ -73,8 +75,8 @@ def stress(
     named = named_policies(policies, converter)
     if any(isinstance(policy, Secured) for policy in named.values()):
         raise InputError(
-            "Secured needs a history and margin calls, so it is for a backtest. Here, give "
-            "lending_value's limit as the limit."
+            "Secured needs a history and margin calls, so it works only in a backtest. Here, pass "
+            "the limit that lending_value returns as the limit."
         )
     judged = stress_scenarios.for_market("scenarios", scenarios, market)
     alpha = checks.axis("alpha", checks.risk_levels(alpha))

@@ -30,7 +30,7 @@ _CHUNK_CELLS = 2**20
 
 
 class Ceilings(Job):
-    """Each scenario's ceiling at each α."""
+    """The job that finds each scenario's ceiling at each α."""
 
     unit, if_too_large = "scenarios", "A policy is fitted in memory, so ask for fewer scenarios."
     _held: Floats | None = None
@@ -145,7 +145,7 @@ class Stress(Ceilings):
         self.chunks = {"scenario": self._chunk_size(self._deal.loan.size)}
 
     def mark_as_unproved(self) -> None:
-        """Where the base mixes or the fitted rates may differ once a search has more time."""
+        """Record that the base mixes or the fitted rates may change if a search gets more time."""
         if self.time_limit is not None:
             self.rests_on = fingerprint([self._held, self._rate])
 

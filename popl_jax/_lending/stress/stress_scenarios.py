@@ -16,7 +16,7 @@ _FITTING_DRAWS = 1000
 
 
 def _period_ratio(scenarios: ScenarioSet, market: Market) -> float | None:
-    """The market's period over the scenarios', if anything tells of it."""
+    """The ratio of the market's period to the scenarios', if it can be inferred."""
     own, base = scenarios.period, period_of(market)
     if own is not None and own.years and base.years:
         return base.years / own.years
@@ -55,9 +55,9 @@ def warn_if_singular(scenarios: ScenarioSet) -> None:
     how = getattr(scenarios.source, "estimator", Estimator())
     if rows is not None and rows <= n and how.own is None and not how.shrinks:
         warn(
-            f"Each scenario is estimated from {rows:,} observations of {n:,} assets, so "
-            "its covariance is singular and its ceiling far too high. Give more "
-            "(--observations, --window), or shrink a history's estimates (--shrinkage).",
+            f"Each scenario is estimated from {rows:,} observations of {n:,} assets, so its "
+            "covariance is singular and its ceiling far too high. Give more observations "
+            "(--observations, --window), or shrink the estimates from a history (--shrinkage).",
             DataWarning,
         )
 
@@ -82,7 +82,7 @@ def _split(scenarios: ScenarioSet, halves_shocks: bool) -> tuple[ScenarioSet, Sc
         fitting, judging = map(np.sort, np.split(shuffled, [len(numbers) // 2]))
     if not (len(fitting) and len(judging)):
         raise InputError(
-            "A fitted policy is judged on scenarios that it was not fitted on, and these are "
+            "A fitted policy is evaluated on scenarios that it was not fitted on, and these are "
             "too few, or overlap too much, to split. Give more, or pass fit_scenarios."
         )
     return replace(scenarios, numbers=fitting), replace(scenarios, numbers=judging)
@@ -97,7 +97,7 @@ def fitting_and_judging(
     fitting = for_market("fit_scenarios", fit_scenarios, market)
     if len({fingerprint(each.source.identity()) for each in (fitting, scenarios)}) == 1:
         raise InputError(
-            "fit_scenarios are the scenarios to be judged on, which would flatter a fitted "
-            "policy. Use another seed, or leave fit_scenarios out."
+            "fit_scenarios are the same scenarios that the policies are evaluated on, which would "
+            "make a fitted policy look too good. Use another seed, or leave fit_scenarios out."
         )
     return fitting, scenarios

@@ -65,7 +65,7 @@ def _stress(result: xr.Dataset, kept: list[str], tail: float) -> dict[str, xr.Da
 
 
 def _usual_figures(result: xr.Dataset, name: str, kept: list[str]) -> dict[str, xr.DataArray]:
-    """Each setting's own figures, averaged; but its worst drawdown."""
+    """The performance figures averaged over the settings, except that the drawdown is the worst."""
     found = performance(result, result[name])
     return {str(x): (_worst if x == "drawdown" else _mean_over)(found[x], kept) for x in found}
 
@@ -123,10 +123,11 @@ def summarize(
     """One row for each policy of a `stress`, `backtest` or `replay`: means, and quantiles of the
     worst outcomes.
 
-    Borrowers of every α and limit count equally, unless `by` keeps "alpha" or "limit" apart.
-    Any other dimension, such as a study's `window` or one from `xr.concat`, has rows of its own.
-    Quantiles are across scenarios, periods or a sweep's markets, at the share `tail` from the bad
-    end. A backtest also gets the usual figures, beside those of no loan and of equal weights.
+    Borrowers of every α and limit count equally, unless `by` keeps "alpha" or "limit" apart. Any
+    other dimension, such as a study's `window` or one from `xr.concat`, has rows of its own.
+    Quantiles are across scenarios, periods or a sweep's markets, at the share `tail` from the
+    adverse end. A backtest also gets the usual figures, beside those of no loan and of equal
+    weights.
 
     For a replay, `by` may be "tier" or "account". Or `periods` compares parts of the history: a
     list such as `["2004:2007", "2008"]`, or a mapping from names to those or to pairs of dates.
@@ -151,7 +152,7 @@ def summarize(
     if kind in ("replay", "stress_book"):
         return summarize_replay(result, [*by], tail, periods)
     if periods is not None:
-        raise InputError("periods is for the result of replay. Leave it out.")
+        raise InputError("periods applies only to the result of replay. Leave it out.")
     columns, kept = summary_of(result, [*by], tail)
     return columns.to_dataframe(dim_order=kept)[list(columns)]
 

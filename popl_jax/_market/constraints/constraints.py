@@ -19,28 +19,30 @@ from . import pytree
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Constraints:
-    """What a portfolio may hold, as shares of the money invested. Assets go by name or position.
+    """What a portfolio may hold, as shares of the money invested. Assets are names or positions.
 
     It is a JAX pytree, so it can be passed through `jit` and mapped over by `vmap`.
 
     Args:
         max_share, min_share: one number, one for each asset, or a mapping from assets. A negative
             `min_share` allows short positions.
-        groups: names mapped to (assets or a mask, least share, most share). They may overlap.
+        groups: names mapped to (assets or a mask, lowest share, highest share). They may overlap.
         sectors: the sector of each asset: a list, or a mapping that may have other assets too.
         max_sector, min_sector: one number for every sector, or a mapping from sectors.
         max_assets: the most assets that may be held.
-        min_position: the least share of an asset that is held at all.
+        min_position: the smallest share of an asset that is held at all.
         time_limit: seconds that the search for those two may take, for each α and market.
         max_short: the most that the short positions may add up to: 0.3 for a 130/30 portfolio. With
             no `min_share`, any asset may be sold short.
-        linear: names mapped to (coefficients, least, most), such as a range for beta. Coefficients
-            are one for each asset, a mapping from some, or a table with a column for each rule.
-            Or one table of assets by rules, with two more rows called "min" and "max".
-        benchmark, max_tracking_error: weights, and the most volatility that the difference from
-            them may have: for the market's period, or as "3%/y".
-        previous, max_turnover: weights, and the most that half the sum of the changes from them may
-            be. A backtest takes each period's `previous` from its own drifted holdings.
+        linear: names mapped to (coefficients, lower bound, upper bound), such as a range for beta.
+            Coefficients are one for each asset, a mapping from some, or a table with a column for
+            each constraint. It may also be one table of assets by constraints, with two more rows
+            called "min" and "max".
+        benchmark, max_tracking_error: the benchmark's weights, and the largest tracking error
+            against them: for the market's period, or as "3%/y".
+        previous, max_turnover: the weights that are held now, and the largest turnover, which is
+            half the sum of the absolute changes from them. A backtest takes each period's
+            `previous` from its own drifted holdings.
 
     Examples:
         >>> rules = pj.Constraints(max_share=0.4, groups={"wild": (["asset2", "asset4"], 0, 0.3)})
@@ -73,9 +75,8 @@ class Constraints:
         groups = {} if self.groups is None else self.groups
         if not _are_rules(groups):
             raise InputError(
-                "groups must map names to (assets, least, most), as in "
-                "{'banks': (['JPM', 'BAC'], 0.0, 0.25)}. A map from assets to sectors goes in "
-                "sectors=, with max_sector=."
+                "groups must map names to (assets, min, max), as in {'banks': (['JPM', 'BAC'], "
+                "0.0, 0.25)}. A map from assets to sectors goes in sectors=, with max_sector=."
             )
         check_count(len(groups))
         if (self.sectors is None) != (self.max_sector is None and self.min_sector is None):
@@ -92,11 +93,13 @@ class Constraints:
                 "benchmark= and max_tracking_error= go together. Give both, or neither."
             )
         if self.previous is not None and self.max_turnover is None:
-            raise InputError("previous= is for max_turnover=. Give that too, or leave it out.")
+            raise InputError(
+                "previous= applies only to max_turnover=. Give that too, or leave it out."
+            )
         if not (self.linear is None or hasattr(self.linear, "columns") or _are_rules(self.linear)):
             raise InputError(
-                "linear must map names to (coefficients, least, most), as in "
-                "{'beta': (betas, 0.9, 1.1)}. None leaves a side open."
+                "linear must map names to (coefficients, min, max), as in {'beta': (betas, 0.9, "
+                "1.1)}. None leaves a side open."
             )
 
     def __repr__(self) -> str:
@@ -144,7 +147,10 @@ def refuse_misspelt(what: str, labels: Iterable[str]) -> None:
     for label in labels:
         letters = re.sub(r"[\s._-]", "", unicodedata.normalize("NFKC", label).casefold())
         if (first := spellings.setdefault(letters, label)) != label:
-            raise InputError(f"The {what} {first!r} and {label!r} would be two. Spell them alike.")
+            raise InputError(
+                f"The {what} {first!r} and {label!r} would be counted separately. Spell them the "
+                "same way."
+            )
 
 
 def _sector_bounds(name: str, given: Any, known: set[str]) -> Callable[[str], Any]:
@@ -154,7 +160,8 @@ def _sector_bounds(name: str, given: Any, known: set[str]) -> Callable[[str], An
     bounds = {_label(sector): share for sector, share in given.items()}
     if unknown := [sector for sector in bounds if sector not in known]:
         raise InputError(
-            f"{name} names {listed(unknown)}, which is no sector. They are {listed(sorted(known))}."
+            f"{name} names {listed(unknown)}, which is not a sector. The sectors are "
+            f"{listed(sorted(known))}."
         )
     return bounds.get
 
@@ -166,7 +173,9 @@ def _sectors(constraints: Constraints, names: picking.Names) -> Iterator[Group]:
         members.setdefault(_label(sector), []).append(place)
     if "" in members:
         lacking = listed(names[i] for i in members[""])
-        raise InputError(f"sectors has none for {lacking}. Give each asset one, such as 'Other'.")
+        raise InputError(
+            f"sectors gives no sector for {lacking}. Give each asset one, such as 'Other'."
+        )
     refuse_misspelt("sectors", members)
     elsewhere = given.values() if isinstance(given, Mapping) else np.ravel(given)
     known = {*members, *map(_label, elsewhere)} - {""}

@@ -31,8 +31,8 @@ def _lower_bounds(stated: Stated, n: int, floor: float) -> Floats:
         lower = np.where(np.isinf(lower), np.minimum(implied, 0) - 1, lower)
     if np.isinf(lower).any():
         raise InputError(
-            "These rules put no bound on short positions, so there may be no best portfolio. Give "
-            "a finite min_share, such as -0.1, or max_short."
+            "These constraints put no bound on short positions, so there may be no optimal "
+            "portfolio. Give a finite min_share, such as -0.1, or max_short."
         )
     return lower
 
@@ -110,31 +110,37 @@ def _eased(stated: Stated) -> Stated:
 def _refusal(conflict: Stated, n: int, hint: str) -> InputError:
     named = " and ".join(conflict) if len(conflict) < 6 else listed(conflict, str)
     return InputError(
-        f"No mix of these {n:,} assets with shares that sum to 1 can keep {named}. {hint}"
+        f"No portfolio of these {n:,} assets with shares that sum to 1 can satisfy {named}. {hint}"
     )
 
 
 def _fewer(whole: Stated, n: int, time_limit: float) -> Callable[[Stated], MixRules]:
-    """Dropping the rule that allows short positions must not forbid them."""
+    """A function from some of the constraints to arrays, which still allow any short positions."""
     return lambda some: _arrays(some, n, time_limit, -_DEEP * allows_shorts(whole))
 
 
 def possible_rules(stated: Stated, n: int, time_limit: float) -> MixRules | None:
-    """None if they allow every mix. Tracking error is not judged, since that needs a market."""
+    """The constraints as arrays, checked to be feasible; None if they allow every mix.
+
+    Tracking error is not checked, since that needs a market.
+    """
     if _is_possible(rules := _arrays(stated, n, time_limit)):
         return rules if rules.needs_search else rules.linear()
     arrays = _fewer(stated, n, time_limit)
     conflict = _conflict(stated, lambda some: _is_possible(arrays(some)))
     hint = "Relax one of them." if len(conflict) > 1 else "Relax it."
     if _is_possible(arrays(_eased(conflict))):
-        hint = "They miss by a rounding: round caps up and floors down, as 0.3334 for a third."
+        hint = (
+            "They conflict only because of rounding: round upper bounds up and lower bounds down, "
+            "as in 0.3334 for a cap of a third."
+        )
     raise _refusal(conflict, n, hint)
 
 
 def tracking_error_refusal(
     rules: MixRules, least: Callable[[MixRules], float]
 ) -> InputError | None:
-    """If the `least` tracking error that the other rules allow is above its limit, why."""
+    """The error to raise if the `least` achievable tracking error is above its limit, or None."""
     limit, n = rules.max_tracking_error, rules.lower.size
     if limit is None or not (reachable := least(rules)) > limit:
         return None
@@ -145,8 +151,8 @@ def tracking_error_refusal(
     )
     shown = f"{reachable * (1 + _TYPED_ROUNDING):.4g}"
     hint = (
-        f"The least tracking error that the other rules allow is {shown} a period, and the limit "
-        f"is {limit:.4g}. Raise it, or relax a rule."
+        f"The least tracking error that the other constraints allow is {shown} a period, and the "
+        f"limit is {limit:.4g}. Raise it, or relax a constraint."
     )
     return _refusal(conflict, n, hint)
 
@@ -154,9 +160,9 @@ def tracking_error_refusal(
 def constraints_among(
     constraints: Constraints | None, names: list[str], kept: np.ndarray
 ) -> Constraints | None:
-    """The same rules for the assets that are marked `kept`, as if no other could be held.
+    """The same constraints for the assets that are marked `kept`, as if no other could be held.
 
-    The benchmark is shared among those. Selling the others counts as turnover.
+    The benchmark is rescaled over those assets. Selling the others counts as turnover.
     """
     if not isinstance(constraints, Constraints) or kept.all():
         return constraints
@@ -191,7 +197,10 @@ def checked_rules(
     short_fee: Floats | None = None,
     drifts: bool = False,
 ) -> MixRules | None:
-    """None if they allow every mix. With `drifts`, the caller will supply the previous weights."""
+    """The user's constraints as checked arrays; None if they allow every mix.
+
+    With `drifts`, the caller will supply the previous weights.
+    """
     if constraints is None:
         return None
     if not isinstance(constraints, Constraints):
@@ -210,15 +219,18 @@ def checked_rules(
     if rules is None or short_fee is None or not rules.has_shorts:
         return rules
     if lacking := [names[i] for i in np.flatnonzero(np.isnan(short_fee) & (rules.lower < 0))]:
-        warn(f"short_fee lacks {listed(lacking)}, which is then free to borrow.", DataWarning)
+        warn(
+            f"short_fee lacks {listed(lacking)}, which is assumed to be free to borrow.",
+            DataWarning,
+        )
     return replace(rules, short_fee=np.nan_to_num(short_fee))
 
 
 def warn_if_fee_is_idle(short_fee: object, every: list[MixRules | None]) -> None:
     if short_fee is not None and not any(rules and rules.has_shorts for rules in every):
         warn(
-            "short_fee was not used, since the rules allow no short position. Allow some with a "
-            "negative min_share, or with max_short.",
+            "short_fee was not used, since the constraints allow no short position. Allow some "
+            "with a negative min_share, or with max_short.",
             DataWarning,
         )
 
@@ -230,6 +242,8 @@ def sells_short(constraints: object, names: list[str]) -> bool:
 
 
 def refuse_shorts(constraints: object, names: list[str], what: str, hint: str) -> None:
-    """For the functions whose margin rule is for long holdings."""
+    """Refuse short positions, for the functions whose margin rule is for long holdings only."""
     if sells_short(constraints, names):
-        raise InputError(f"{what} is for long-only portfolios. Allow no short position, or {hint}.")
+        raise InputError(
+            f"{what} works only for long-only portfolios. Allow no short position, or {hint}."
+        )

@@ -56,7 +56,7 @@ class MixRules:
         return is_open and self.is_plain
 
     def fee(self, weights: Floats) -> Floats:
-        """For the short positions of portfolios whose assets are last."""
+        """The fees on the short positions of portfolios whose assets are on the last axis."""
         return self.padded(self.lower.size, np.dtype(float)).fee(weights)
 
     def linear(self) -> "MixRules | None":
@@ -67,7 +67,7 @@ class MixRules:
         return replace(self, **{name: x[..., assets] for name, x in by_asset.items() if np.ndim(x)})
 
     def padded(self, width: int, dtype: np.dtype) -> Rules:
-        """As `core` takes them, with bounds of 0 on the assets that are padding."""
+        """The constraints as `core` takes them, with bounds of 0 on the assets that are padding."""
 
         def widened(x: Any) -> Any:
             if not np.ndim(x):
@@ -92,7 +92,10 @@ class MixRules:
         return np.vstack([(sums - least[:, None])[can_fall], (most[:, None] - sums)[can_rise]])
 
     def identity(self) -> list[Any]:
-        """For a store. The time limit is left out, so that a run may resume with more."""
+        """The value that a store compares.
+
+        It omits the time limit, so a run may resume with more.
+        """
         linear = self.lower, self.upper, self.rows, self.least, self.most
         more = [] if self.is_plain else [getattr(self, name) for name in _OPTIONAL]
         return [*linear, self.max_assets, self.min_position, *more]
@@ -124,7 +127,7 @@ class MixRules:
         return self._by_choice_of_assets(gain) if self.needs_search else self._by_highs(gain)
 
     def _by_highs(self, gain: Floats | None) -> Floats | None:
-        """Under the bounds and groups alone."""
+        """The mix that maximises `gain` under the bounds and groups alone, found by HiGHS."""
         from scipy import optimize, sparse
 
         sums = sparse.csr_array(self.rows), _PARTS * self.least, _PARTS * self.most
@@ -161,7 +164,10 @@ class MixRules:
             if found.status == 2:  # which is "infeasible"
                 return None
             if found.x is None:
-                raise InputError("No mix that keeps the rules was found in time. Raise time_limit.")
+                raise InputError(
+                    "No portfolio that satisfies the constraints was found in time. Raise "
+                    "time_limit."
+                )
             held = found.x[n:] > 0.5
             least = np.maximum(self.lower, self.min_position * held)
             chosen = replace(self, lower=least, upper=self.upper * held)

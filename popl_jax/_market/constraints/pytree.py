@@ -35,7 +35,7 @@ def _numbers(value: Any) -> Any:
 
 
 def _members(assets: Any) -> Any:
-    """Places and names are fixed. Anything else is a mask, or stands in for one."""
+    """A group's members for the pytree. Positions and names are static, and masks may be traced."""
     is_places = isinstance(assets, np.ndarray) and assets.dtype != bool
     is_list = isinstance(assets, list | tuple | set | range | Mapping) and not any(
         isinstance(x, jax.Array) for x in assets

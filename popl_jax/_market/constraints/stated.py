@@ -40,7 +40,7 @@ class Distance(NamedTuple):
 
 
 def _bound(what: str, given: Any) -> float | None:
-    """None for a side that is open."""
+    """A bound as a number, or None for a side that is open."""
     value = np.nan if given is None else checks.scalar(what, checks.numbers(what, given))
     return value if np.isfinite(value) else None
 
@@ -73,7 +73,7 @@ def _linear(given: Any, names: list[str]) -> Iterator[tuple[str, Linear]]:
             for own in (x for x in bounds if hasattr(x, "keys")):
                 if unknown := [key for key in own.keys() if key not in table.columns]:  # noqa: SIM118
                     raise InputError(
-                        f"linear has a bound for {listed(unknown)}, and no such column."
+                        f"linear has a bound for {listed(unknown)}, but no such column."
                     )
             for column, values in table.drop(index=[*sides.values()]).items():
                 each[column] = values, *(x.get(column) if hasattr(x, "keys") else x for x in bounds)
@@ -82,7 +82,7 @@ def _linear(given: Any, names: list[str]) -> Iterator[tuple[str, Linear]]:
             row = by_asset(what, values, names, np.nan if is_whole else 0, wider=is_whole)
             if lacking := [names[i] for i in np.flatnonzero(~np.isfinite(row))]:
                 raise InputError(
-                    f"{what} has no coefficient for {listed(lacking)}. Give one, if only 0."
+                    f"{what} has no coefficient for {listed(lacking)}. Give one, even if it is 0."
                 )
             rule = Linear(row, _bound(what, least), _bound(what, most))
             if rule[1:] == (None, None):
@@ -98,8 +98,8 @@ def _weights(name: str, given: Any, names: list[str]) -> Floats:
         raise InputError(f"{name} sums to {total:,.6g}. Give shares: divide it by its sum.")
     if abs(total - 1) > _LIKE_ONE:
         warn(
-            f"{name} sums to {total:.4g}, and was used as it is, beside a mix that sums to 1. If "
-            "it has a loan or cash, divide it by its sum.",
+            f"{name} sums to {total:.4g}, and was used as it is, although the portfolio's shares "
+            "sum to 1. If it has a loan or cash, divide it by its sum.",
             DataWarning,
         )
     return weights
@@ -125,7 +125,7 @@ def bounds_on_shares(constraints: Constraints, names: list[str]) -> Stated:
         )
     if constraints.max_share is not None and allows_shorts(stated):
         upper = by_asset("max_share", constraints.max_share, names, np.inf)
-        checks.refuse("max_share", upper, ~(upper > -np.inf), "is no share.")
+        checks.refuse("max_share", upper, ~(upper > -np.inf), "is not a valid share.")
         stated = {"max_share": upper} | stated
     elif constraints.max_share is not None:
         upper = by_asset("max_share", constraints.max_share, names, 1)
@@ -180,7 +180,7 @@ def stated_rules(constraints: Constraints, names: list[str], period: Period | No
 
 
 def short_fees(given: Any, names: list[str], converter: rates.RateConverter) -> Floats | None:
-    """For the period, by asset. It is NaN for one that a mapping leaves out."""
+    """The short fee for the period, by asset. It is NaN for an asset that a mapping leaves out."""
     if given is None:
         return None
     if hasattr(given := naming.as_pandas(given), "items"):

@@ -23,15 +23,16 @@ def _picked_or_traced(what: str, assets: Any, places: range) -> Any:
 
 
 def rules_of(constraints: Constraints, mean: Vector) -> tuple[Rules, bool]:
-    """The arrays, and whether any row has coefficients of its own."""
+    """The constraints as arrays, and whether any row has general coefficients."""
     if constraints.max_assets is not None or constraints.min_position is not None:
-        raise InputError("max_assets and min_position need a search. Use popl_jax.solve for them.")
+        raise InputError(
+            "max_assets and min_position need a combinatorial search, which cannot be traced. Use "
+            "popl_jax.solve for them."
+        )
     if constraints.max_turnover is not None and constraints.previous is None:
         raise InputError("max_turnover needs previous=, the weights that are held now.")
     if hasattr(constraints.linear, "columns"):
-        raise InputError(
-            "core has no names, so linear must map names to (coefficients, least, most)."
-        )
+        raise InputError("core has no names, so linear must map names to (coefficients, min, max).")
     places, number = range(mean.size), partial(one_number, mean.dtype)
     more: dict[str, Any] = {
         name: number(name, x)

@@ -82,7 +82,7 @@ class Calibration(points.Points):
         )
 
     def to_frame(self, weights: bool = False) -> pd.DataFrame:
-        """One row for each α. `weights` adds the mix.
+        """One row for each α. `weights` adds the portfolio weights.
 
         Examples:
             >>> found = pj.calibrate(pj.load_returns("made-up-prices"), [0.1, 0.4], horizon="1y")
@@ -99,7 +99,7 @@ class Calibration(points.Points):
         return ("alpha",)
 
     def _notes(self) -> list[str]:
-        return ["The ceiling is an estimate out of sample, and has no proof."]
+        return ["The ceiling is an out-of-sample estimate, so it has no certificate."]
 
     def __repr__(self) -> str:
         return points.describe(self, ("alpha", "ceiling", "model_ceiling"))

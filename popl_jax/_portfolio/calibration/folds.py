@@ -72,7 +72,7 @@ def judged(
     options: RunOptions,
     judge: Callable[[Floats], Fields],
 ) -> Fields:
-    """What `judge` makes of the unseen returns (windows, α, rows); and `converged`."""
+    """Apply `judge` to the out-of-sample returns (windows, α, rows), and add `converged`."""
     count, parts = len(windows.starts), []
     with progress_bar(count, "windows", options.progress) as advance:
         for span in spans(count, max(min(_GROUP_NUMBERS // (alpha.size * windows.length), 512), 1)):

@@ -74,13 +74,15 @@ def check_length(rows: int, alpha: Floats, horizon: float, what: str) -> None:
     if (rare := np.unique(alpha[alpha * (rows + 1) < 1])).size:
         warn(
             f"{what} of {rows:,} returns is too short for alpha {listed(rare, '{:g}'.format)}: "
-            f"that calibrated ceiling is extrapolated. Give {np.ceil(1 / rare[0]) - 1:,.0f}.",
+            f"that calibrated ceiling is extrapolated. Give {np.ceil(1 / rare[0]) - 1:,.0f} "
+            "returns or more.",
             DataWarning,
         )
     if rows < _HORIZONS_NEEDED * horizon:
         warn(
             f"{what} of {rows:,} returns is too short for a horizon of {horizon:g}, so the "
-            f"calibrated ceiling is rough. Give {np.ceil(_HORIZONS_NEEDED * horizon):,.0f}.",
+            f"calibrated ceiling is rough. Give {np.ceil(_HORIZONS_NEEDED * horizon):,.0f} "
+            "returns or more.",
             DataWarning,
         )
 

@@ -11,7 +11,7 @@ _LEAK = 0.98  # a correlation that no forecast has
 
 
 def arrays(features: Any, dtype: np.dtype) -> Any:
-    """Frames and lists as arrays, within any tuple or mapping of them."""
+    """Convert frames and lists to arrays, within any tuple or mapping of them."""
 
     def array(given: Any) -> np.ndarray:
         values = np.asarray(naming.as_pandas(given))

@@ -61,8 +61,8 @@ class _Model:
 def _warn_if_uncertified(converged: np.ndarray) -> None:
     if failed := np.count_nonzero(~converged):
         warn(
-            f"{failed:,} of {converged.size:,} mixes are not certified optimal. Keep the predicted "
-            "covariance away from singular, and use dtype='float64'.",
+            f"{failed:,} of {converged.size:,} portfolios are not certified optimal. Keep the "
+            "predicted covariance away from singular, and use dtype='float64'.",
             UncertifiedWarning,
         )
 
@@ -107,7 +107,7 @@ class Learned:
         return learning(self, ax)
 
     def __repr__(self) -> str:
-        verdict = "" if self.is_significant else ", which may be chance"
+        verdict = "" if self.is_significant else ", which is not statistically significant"
         return (
             f"Learned(epoch {self.best_epoch} of {self.training.size - 1}: held-out γ "
             f"{self.held_out[self.best_epoch]:.2%} per {self._time_unit}, a gain of "
@@ -116,7 +116,7 @@ class Learned:
 
 
 def _error(after: Floats, before: Floats, k: float, horizon: float) -> float:
-    """Of the difference in γ, by the influence of each row."""
+    """The standard error of the difference in γ, from the influence function of each row."""
 
     def influence(earned: Floats) -> Floats:
         moves, size = earned - earned.mean(), earned.std() or np.inf
@@ -126,15 +126,15 @@ def _error(after: Floats, before: Floats, k: float, horizon: float) -> float:
 
 
 def _rules(constraints: Any, names: list[str], dtype: np.dtype) -> tuple[dict[str, Any], list[Any]]:
-    """As numbers, which can be passed to compiled code."""
+    """The constraints as numbers, which can be passed to compiled code."""
     if (rules := checked_rules(constraints, names)) is None:
         return {}, []
     if rules.needs_search:
         raise InputError("max_assets and min_position have no derivative. Leave them out.")
     if not rules.is_plain or constraints.linear is not None:
         raise InputError(
-            "learn takes long-only bounds, groups and sectors. For other rules, train through "
-            "core.solve."
+            "learn takes long-only bounds, groups and sectors. For other constraints, train "
+            "through core.solve."
         )
     lower, upper, rows, least, most = rules.padded(len(names), dtype)[:5]
     groups = [(row > 0, *ends) for row, *ends in zip(rows, least, most, strict=True) if row.any()]
@@ -163,8 +163,8 @@ def _warn_if_no_gradient(sizes: Floats) -> None:
         )
     elif not sizes.any():
         warn(
-            "Nothing was learned, since no mix moves with the parameters: each is one asset or at "
-            "its bounds. Start from smaller predicted means, or lower alpha.",
+            "Nothing was learned, since no portfolio changes with the parameters: each holds one "
+            "asset or is at its bounds. Start from smaller predicted means, or lower alpha.",
             DataWarning,
         )
 
@@ -188,7 +188,7 @@ def learn(
     dtype: Precision = "float64",
     progress: bool | None = None,
 ) -> Learned:
-    """Train `params` so that the best mixes of the predicted markets go on to earn the most γ.
+    """Train `params` so that the optimal portfolios of the predicted markets earn the highest γ.
 
     Args:
         predict: a JAX function; `predict(params, features[t])` is the mean and covariance of
@@ -197,10 +197,11 @@ def learn(
             mapping of them.
         returns: simple returns, periods by assets, oldest first.
         optimizer: any of optax's; by default Adam, with steps of 0.02.
-        horizon: the rows over which γ is meant, or a duration. Predictions are for one row.
+        horizon: the period that γ is measured over, as rows or a duration. Predictions are for one
+            row.
         constraints: bounds, groups and sectors.
-        holdout: the share of the rows, the latest, that is not trained on.
-        patience: stop after so many epochs with no better γ on those.
+        holdout: the share of the rows that is held out for validation. They are the latest rows.
+        patience: stop after this many epochs with no better γ on the held-out rows.
 
     Examples:
         >>> draw = np.random.default_rng(0)
@@ -226,14 +227,14 @@ def learn(
     if min(split, len(frame) - split) < _LEAST_ROWS:
         raise InputError(
             f"holdout = {holdout:g} leaves {split:,} rows to train on and {len(frame) - split:,} "
-            f"to judge by. Each needs {_LEAST_ROWS} or more."
+            f"to validate on. Each needs {_LEAST_ROWS} or more."
         )
     size = min(checks.whole("batch_size", batch_size, 2), split)
     numbers = (np.asarray(x, dtype) for x in (values, alpha, k, term))
     task = Task(rows, *numbers, *_rules(constraints, names, dtype))  # type: ignore[call-arg,arg-type]
     model, optimizer = _Model(predict, task, size, placement), optimizer or _usual_optimizer()
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise InputError("optimizer must be one of optax's, made as in optax.adam(0.02).")
+        raise InputError("optimizer must be an optax optimizer, such as optax.adam(0.02).")
     params = jax.tree.map(lambda x: checks.finite("params", x).astype(dtype), params)
     _check_prediction(model, params, len(names))
 
@@ -249,7 +250,7 @@ def learn(
     first = best = judged(params)
     if np.isnan(first[2]).any():
         raise InputError(
-            f"With the first params, the prediction for row {first[1].argmin()} is invalid. Its "
+            f"With the initial params, the prediction for row {first[1].argmin()} is invalid. Its "
             "mean must be finite, and its covariance symmetric and positive semi-definite."
         )
     curves, sizes, best_params, best_epoch = [first[2]], [], params, 0

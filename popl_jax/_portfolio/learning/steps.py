@@ -27,7 +27,7 @@ class Task(NamedTuple):
 
 
 def earned_gamma(earned: Any, k: Any, horizon: Any) -> Any:
-    """Of one row's returns after another, in NumPy or JAX."""
+    """The γ of a series of one-row returns, in NumPy or JAX."""
     return horizon * earned.mean() - k * (horizon * earned.var(ddof=1) + 1e-30) ** 0.5
 
 

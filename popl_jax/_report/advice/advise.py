@@ -66,7 +66,7 @@ class Advice:
     _sections: list[words.Section] = field(default_factory=list)
 
     def _text(self, width: int = 100) -> str:
-        """The trades' table stands before the sentence on them."""
+        """The advice as text. The table of trades comes before the sentence about them."""
         parts = []
         for title, sentences in self._sections:
             lines = [
@@ -92,10 +92,13 @@ class Advice:
 def _history(source: Any) -> _io.History:
     """The source as a history whose rows have a known length."""
     if isinstance(history := market_or_history(source, kind=None), Market):
-        raise InputError("Advice needs a history, to see what went wrong in it. Give prices.")
+        raise InputError(
+            "Advice needs a price history, so that it can look at past losses. Give a file of "
+            "prices."
+        )
     if history.per_year is None:
         raise InputError(
-            "Advice is for a length of time, and the data do not say how long a row is. Load them "
+            "Advice covers a length of time, but the data do not say how long a row is. Load them "
             "with periods_per_year= (--periods-per-year)."
         )
     return history
@@ -113,7 +116,7 @@ def _refuse_delisted(held: Holdings, history: _io.History) -> None:
 
 
 def _capped(constraints: Constraints | None, names: list[str]) -> Constraints:
-    """Unless a cap is given: a tenth, or twice an equal share."""
+    """The constraints with a default cap: a tenth, or twice an equal share if that is more."""
     if not isinstance(constraints := constraints or Constraints(), Constraints):
         raise InputError(f"constraints must be a Constraints, not {type(constraints).__name__}.")
     if constraints.max_assets is not None or constraints.min_position is not None:
@@ -132,7 +135,7 @@ def _holdings(given: Any, prices: Mapping[str, float], reading: dict[str, Any]) 
         return load_holdings(given, prices, **reading)
     if options := [name for name, value in reading.items() if value is not None]:
         raise InputError(
-            f"{options[0]} is for reading holdings from a file. Give it to load_holdings."
+            f"{options[0]} applies only to reading holdings from a file. Give it to load_holdings."
         )
     if isinstance(given, Holdings):
         return given
@@ -173,7 +176,8 @@ def advise(
         rate: the interest, as "6.5%/y"; or as a number, for the `horizon`.
         capital: own money. With `holdings` it is needed only if they do not say it.
         holdings: a file for `load_holdings`, its result, or a mapping from assets to money.
-        alpha: the accepted chance of a term that is worse than the bad one shown.
+        alpha: the risk tolerance, which is the probability of a result that is worse than the bad
+            year shown.
         limit: the most to borrow, as a multiple of own capital. The lending limit may lower it.
         constraints: bounds, groups and sectors. With no `max_share`, an asset gets at most a tenth
             or twice an equal share.

@@ -61,13 +61,16 @@ class Request:
 
     @property
     def loan_today(self) -> float:
-        """Of own capital. The proceeds of a short sale are held against it, and repay nothing."""
+        """Today's loan as a multiple of own capital.
+
+        The proceeds of a short sale do not repay it.
+        """
         owed = (self.today.sum() + self.aside_long) / self.capital - 1
         return float(owed) if owed > 1e-9 else 0.0
 
 
 class MixRisk(NamedTuple):
-    """Of one mix, with no loan."""
+    """The risk of one mix, with no loan."""
 
     ceiling: float
     expected: float
@@ -103,7 +106,9 @@ class Case:
 
     @property
     def loan(self) -> float:
-        """That which the advised trades leave; or if none, to compare with, the one allowed."""
+        """The loan after the advised trades; or if there is none, the largest allowed, for
+        comparison.
+        """
         return self.trades.loan / self.request.capital or self.allowed
 
 

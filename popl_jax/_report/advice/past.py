@@ -22,7 +22,7 @@ class CallHistory(NamedTuple):
 
 
 def short_calls(long: float, short: float, maintenance: float) -> CallHistory:
-    """For holdings in multiples of own capital: the move against all of them that brings a call.
+    """The move against all holdings, given as multiples of own capital, that triggers a call.
 
     A short position that is set aside has no history, so how often that happened is not known.
     """
@@ -38,7 +38,7 @@ class Past:
     rows: int  # in the term, and no more than the history has
 
     def _values(self, mix: Floats) -> Floats:
-        """From 1, as rows of the term by starts."""
+        """The value of the mix, starting from 1, as rows of the term by start dates."""
         held = np.flatnonzero(mix)
         logs = np.log(np.maximum(1 + self.returns.to_numpy()[:, held], 1e-12)).cumsum(axis=0)
         logs, starts = np.vstack([np.zeros(held.size), logs]), len(logs) - self.rows + 1

@@ -34,9 +34,9 @@ class Concentrated:
     def sentences(self) -> list[str]:
         first = self.by_asset.iloc[0]
         if not first["loss"]:
-            return [f"A jump of {risk(self.fall)} in any one security leaves no loss."]
+            return [f"A jump of {risk(self.fall)} in any one security causes no loss."]
         said = (
-            f"The largest concentration: if {self._event()} at once, the book loses "
+            f"The largest concentration risk: if {self._event()} at once, the book loses "
             f"{exact(first['loss'])} on {count(first['defaults'], 'account')}."
         )
         if (days := first.get("days_to_sell", 0)) >= 2:
@@ -51,19 +51,19 @@ class Concentrated:
         table = text_columns(assets, asset=short_name, move="{:+.0%}".format, loss=exact)
         table |= text_columns(assets, calls="{:,}".format, defaults="{:,}".format)
         table |= text_columns(assets, long=exact, short=exact) | slowness(assets)
-        yield "The book's loss if one security alone jumps", table
+        yield "The book's loss if the price of one security jumps", table
         accounts = self.by_account[self.by_account["loss"] > 0].head(top).reset_index()
         if len(accounts):
             table = text_columns(accounts, account=short_name, asset=short_name, holding=exact)
             table["share_of_account"] = [*map(share, accounts["share"])]
             table |= text_columns(accounts, debt=exact, loss=exact) | slowness(accounts)
-            yield "The accounts that lose most if their own largest holding jumps", table
+            yield "The accounts that lose the most if their own largest holding jumps", table
 
     def notes(self) -> list[str]:
         losing = self.by_account["loss"][self.by_account["loss"] > 0]
         said = [
-            "In a jump all other prices stay as they are, and the accounts that fall under their "
-            "margin are sold at the new price."
+            "In a jump all other prices stay as they are, and the accounts that fall below their "
+            "maintenance margin are liquidated at the new price."
         ]
         if losing.size:
             said.append(

@@ -31,7 +31,7 @@ def _date(label: Any) -> str:
 
 @dataclass(frozen=True)
 class Income:
-    """Its tables are for the first rule and delay. Rates are yearly, and amounts for one term."""
+    """The book's income under the first rule and delay. Rates are yearly, and amounts per term."""
 
     result: xr.Dataset
     years: float
@@ -96,13 +96,13 @@ class Income:
         found = self.summary()
         term = self._own.attrs["time_unit"]
         yield (
-            f"What the book earns, on average over the windows ({term}). Rates are yearly",
+            f"What the book earns per {term}, on average over the windows, with yearly rates",
             self._means(found),
         )
         if self._own.sizes["start"] > 1:
-            yield "The window with the least profit", self._worst(found)
+            yield "The window with the lowest profit", self._worst(found)
         if self.periods:
-            yield "Each period, by the windows that lie in it", self._by_period()
+            yield "The mean over the windows in each period", self._by_period()
         if "tier" in self._own and np.unique(self._own["tier"].dropna("account")).size > 1:
             yield "By the size of the loan", self._by_tier()
 
@@ -111,8 +111,8 @@ class Income:
         bad = "expected shortfall" if attrs["through"] == "history" else "worst loss"
         said = [
             "Profit is interest less funding and loss, before the lender's other costs. Return on "
-            f"capital is profit over the risk capital: the larger of the {bad}, and the loss if "
-            "prices halve at once."
+            f"capital is profit over the risk capital: the larger of the {bad}, and the loss from "
+            "an immediate 50% price drop."
         ]
         said += ["Funding was assumed to cost nothing: add funding_rate=."] * (
             not self._own["funding_cost"].any()
@@ -122,11 +122,12 @@ class Income:
         first, attrition = str(self._own["policy"].values[0]), attrs["attrition"]
         said.append(
             "Break-even attrition is the share of the balances that can leave before a policy "
-            f"earns no more than {first!r}; where it is negative, balances must grow by so much."
+            f"earns no more than {first!r}. If it is negative, the balances would have to grow by "
+            "that much."
         )
         if not attrition:
-            return [*said, "No borrower was assumed to leave; attrition= changes that."]
-        leaving = "Borrowers leave when the rate passes their own portfolio's ceiling"
+            return [*said, "No borrower is assumed to leave. To model that, use attrition=."]
+        leaving = "Borrowers leave when the rate exceeds their own portfolio's ceiling"
         if not isinstance(attrition, str):
             lost = -np.expm1(-attrition)
             leaving = f"Each percentage point above {first!r} loses {lost:.1%} of the balances"

@@ -44,7 +44,7 @@ _NEAR = 0.1  # a fall that is an ordinary week's or month's
 
 
 def _accounts(number: int) -> str:
-    """As the subject of a sentence, with its verb."""
+    """A number of accounts as the subject of a sentence, with its verb."""
     return {0: "no account is", 1: "1 account is"}.get(number, f"{number:,} accounts are")
 
 
@@ -120,13 +120,13 @@ class Review:
             "shock": "After the shock",
         }[self._through]
         calls = f"{count(round(first['calls']), 'account')} of {len(self.book):,}"
-        calls += " is" if first["calls"] == 1 else " are"
+        calls += " gets" if first["calls"] == 1 else " get"
         if not first["loss"]:
-            return f"{when} {calls} called, and the book loses nothing."
+            return f"{when} {calls} a margin call, and the book loses nothing."
         return (
             f"{when} the book loses {exact(first['loss'])}, which is "
-            f"{of_lent(first['loss'], lent)} of the {exact(lent)} lent: {calls} called, and "
-            f"{first['defaults']:,.0f} left a loss."
+            f"{of_lent(first['loss'], lent)} of the {exact(lent)} lent. {calls} a margin call, and "
+            f"{first['defaults']:,.0f} of them cannot repay in full."
         )
 
     def on_average(self) -> list[str]:
@@ -137,9 +137,10 @@ class Review:
         mean, error = (float(own[f"expected_loss_of_book{x}"]) for x in ("", "_error"))
         within = "" if np.isnan(error) else f" ± {money(error, 1)}"
         return [
-            f"Over all {own.sizes['start']:,} starts the mean loss is {rough(mean)}{within}, and "
-            f"over the worst {quantities.risk(attrs['tail'])} of them it is "
-            f"{rough(float(own['expected_shortfall']))} (the expected shortfall)."
+            f"Over all {own.sizes['start']:,} start dates, the mean loss is {rough(mean)}{within}. "
+            "The expected shortfall, which is the mean over the worst "
+            f"{quantities.risk(attrs['tail'])} of them, is "
+            f"{rough(float(own['expected_shortfall']))}."
         ]
 
     def evidence(self) -> list[str]:
@@ -156,9 +157,11 @@ class Review:
                 if attrs["time_unit"] == "year"
                 else f"{in_years}, or {count(terms, 'term')}"
             )
-        said = [f"The {starts:,} windows overlap, and amount to {worth}."]
+        said = [f"The {starts:,} windows overlap, so they amount to only {worth}."]
         if years < ENOUGH_YEARS:
-            said.append("So short a history may hold no crisis: the next could cost far more.")
+            said.append(
+                "Such a short history may contain no crisis, and the next one could cost far more."
+            )
         return said
 
     def standing(self) -> str:
@@ -168,7 +171,7 @@ class Review:
         near = (today["fall_to_call"] < _NEAR) & ~today["under_margin"]
         under, close = (_accounts(int(x.sum())) for x in (today["under_margin"], near))
         said = (
-            f"Today, {under} under the maintenance margin, and {close} within a {_NEAR:.0%} price "
+            f"Today, {under} below the maintenance margin, and {close} within a {_NEAR:.0%} price "
             "drop of a margin call."
         )
         if over.size:
@@ -176,16 +179,16 @@ class Review:
             said += f" In all, {owe} {exact(-over.sum())} more than the lending value allows."
         return said
 
-    def _off_the_record(self) -> list[str]:
+    def _loans_with_no_loss(self) -> list[str]:
         """Sentences on the loans that never lost, and whose floor is therefore the funding rate."""
         if "loss_unseen" not in (accounts := self.accounts) or not accounts["loss_unseen"].any():
             return []
         unseen = accounts[accounts["loss_unseen"]]
         part = share(unseen["debt"].sum() / accounts["debt"].clip(lower=0).sum())
         said = (
-            f"Loans with {part} of the money have no loss on record, so their floor (the "
-            "break-even rate) is only the funding rate. That does not mean that they have no "
-            "risk"
+            f"Loans that make up {part} of the amount lent have no loss in this history, so their "
+            "floor (the break-even rate) is only the funding rate. That does not mean that they "
+            "have no risk"
         )
         if not (halved := unseen["loss_if_halved"]).any():
             return [f"{said}, although each would be repaid if prices halved at once."]
@@ -193,8 +196,8 @@ class Review:
         return [
             f"{said}: if prices halved at once, {(halved > 0).sum():,} of them would lose "
             f"{rough(halved.sum())}, and {short_name(worst['account'])} alone "
-            f"{share(worst['loss_if_halved'] / worst['debt'])} of its loan. In an export, "
-            "the column floor_if_halved has the rate that covers this."
+            f"{share(worst['loss_if_halved'] / worst['debt'])} of its loan. The exported column "
+            "floor_if_halved gives the rate that covers such a loss."
         ]
 
     def looser_than_us(self) -> list[str]:
@@ -211,7 +214,10 @@ class Review:
             found = [f"the lending value of {share(part)} of the accounts"]
         if not found:
             return []
-        return [f"Looser than {US_RULES}: {'; '.join(found)}. To keep to them, pass minimum='us'."]
+        return [
+            f"Some terms are looser than {US_RULES}: {'; '.join(found)}. To apply those rules, "
+            "pass minimum='us'."
+        ]
 
     def margins(self) -> str:
         """The range of the accounts' maintenance margins."""
@@ -219,8 +225,8 @@ class Review:
         return " to ".join(dict.fromkeys(f"{x:.0%}" for x in (margins.min(), margins.max())))
 
     def details(self) -> list[str]:
-        """What follows the sentence on the worst episode."""
-        return [*self.on_average(), *self.evidence(), *self._off_the_record()]
+        """The sentences that follow the one on the worst episode."""
+        return [*self.on_average(), *self.evidence(), *self._loans_with_no_loss()]
 
     def opening(self) -> list[str]:
         return [self.worst(), *self.details(), self.standing()]
@@ -233,17 +239,18 @@ class Review:
             sale = self.sale(self.own["delay"].item() if "delay" in self.own else attrs["delay"])
         said = [
             "No borrower adds collateral. An account that gets a margin call is liquidated "
-            f"{sale}, and {quantities.risk(attrs['slippage'])} is lost in the sale."
+            f"{sale}, and {quantities.risk(attrs['slippage'])} of the collateral is lost in the "
+            "sale."
         ]
         if "slowest_sale" in attrs:
             said.append(
-                "Each asset is sold no sooner than all its holders could sell it, and the slowest "
-                f"{self.sale(attrs['slowest_sale'])}."
+                "Each asset is sold no sooner than all its holders together could sell it. The "
+                f"slowest is sold {self.sale(attrs['slowest_sale'])}."
             )
         if attrs["proxies"] and self._through != "shock":
             said.append(
-                f"{quantities.percent(self.own['proxied'].max().item())} of the collateral at most "
-                f"rests on a proxy in any window: {listed(attrs['proxies'].split('; '), str)}."
+                f"In any window, at most {quantities.percent(self.own['proxied'].max().item())} of "
+                f"the collateral is priced by a proxy: {listed(attrs['proxies'].split('; '), str)}."
             )
         said += [attrs["assumptions"]] if "assumptions" in attrs else []
         if attrs["unvalued"]:
@@ -253,7 +260,10 @@ class Review:
                 "nothing."
             )
         if self._through != "shock":
-            survived = "Assets that are held today have survived, which flatters their past."
+            survived = (
+                "The assets that are held today are those that survived, so their history looks "
+                "better than it should."
+            )
             said += [survived] * (" failed on " not in attrs.get("assumptions", ""))
             said += ["The book states no interest rates."] * (not self.result["rate"].any())
         if BY_RISK in self.result.coords.get("rule", ()):
@@ -274,23 +284,28 @@ class Review:
         )
         if self._through != "history":
             yield (
-                f"The largest losses: {whose} of the total",
+                f"The largest losses ({whose} of the total)",
                 table | {"loss": [*map(exact, losing[by])]},
             )
             return
         table |= text_columns(losing, call_probability=share, expected_loss=rough, tail_loss=rough)
         for name in ("floor", "rate"):
             table[name] = ["-" if np.isnan(x) else f"{x / self._years:.1%}" for x in losing[name]]
-        yield f"The riskiest loans: {whose} of the expected shortfall", table
+        yield f"The riskiest loans ({whose} of the expected shortfall)", table
 
     def _underpriced(self) -> list[str]:
         accounts = self.accounts
         if "floor" not in accounts or not accounts["expected_loss"].any():
             return []
-        said = ["A loan's floor is the yearly rate that covers its funding, losses and capital."]
+        said = [
+            "A loan's floor is the yearly rate that covers its funding, its expected loss and its "
+            "cost of capital."
+        ]
         cheap = (accounts["floor"] > accounts["rate"]) & (accounts["expected_loss"] > 0)
         if accounts["rate"].any() and cheap.any():
-            said.append(f"Of the loans with a loss on record, {cheap.sum():,} pay less than that.")
+            said.append(
+                f"Of the loans with a loss in this history, {cheap.sum():,} pay less than that."
+            )
         return said
 
     def _comparison(self) -> TextColumns:
@@ -313,7 +328,7 @@ class Review:
         return table
 
     def _comparison_title(self) -> str:
-        title = "The same book on other terms"
+        title = "The same book under other rules and delays"
         if "rule" not in self.result.dims or "on_margin" not in self.result:
             return title
         said = rules_on_the_margin(
@@ -322,7 +337,7 @@ class Review:
         return f"{title}. {said.removesuffix('.')}" if said else title
 
     def tables(self, top: int) -> Iterable[tuple[str, TextColumns]]:
-        """Each with its title. Amounts are in the book's money."""
+        """Yield each table with its title. Amounts are in the book's currency."""
         episodes = self.episodes[(self.episodes["calls"] > 0) | (self._through == "dates")]
         if len(episodes) > 1:
             table = text_columns(episodes, crash=month_of) if "crash" in episodes else {}
@@ -333,7 +348,9 @@ class Review:
             table |= text_columns(episodes, proxied=share) if episodes["proxied"].any() else {}
             is_chosen = self._through == "history"
             yield (
-                "The worst episodes, which do not overlap" if is_chosen else "From each date",
+                "The worst episodes, which do not overlap"
+                if is_chosen
+                else "The result from each start date",
                 table,
             )
         yield from self._causes(top)
@@ -350,6 +367,6 @@ class Review:
             assets, asset=short_name, long=exact, short=exact, accounts="{:,}".format
         )
         yield (
-            "The largest holdings, which need not be the most dangerous",
+            "The largest holdings, which are not always the riskiest",
             table | {"debt_against_it": [*map(exact, assets["debt"])]},
         )

@@ -60,17 +60,18 @@ class Stressed:
         said, lent = [], float(self.result["lent"].values.flat[0])
         for _, row in self._own.iterrows():
             lowest = self.scenarios[row["scenario"]].index.min()
-            move = f"shares fall by {1 - lowest:.0%} and " * bool(lowest < 1)
-            loses = "No path leaves a loss."
+            move = f"the index falls by {1 - lowest:.0%} and " * bool(lowest < 1)
+            loses = "No path ends in a loss."
             if row["loss"]:
                 loses = (
                     f"Over its {row['years']:.3g} years the book loses {rough(row['loss'])} on "
-                    f"average, and {rough(row['expected_shortfall'])} in {self._tail}, which "
-                    f"is {of_lent(row['expected_shortfall'], lent)} of what is lent."
+                    f"average, and {rough(row['expected_shortfall'])} in {self._tail}, which is "
+                    f"{of_lent(row['expected_shortfall'], lent)} of the amount lent."
                 )
             said.append(
-                f"In the scenario {row['scenario']!r}, {move}loans with "
-                f"{share(row['liquidated'] / (lent or 1))} of the money are liquidated. {loses}"
+                f"In the scenario {row['scenario']!r}, "
+                f"{move}{share(row['liquidated'] / (lent or 1))} of the loans, by value, are "
+                f"liquidated. {loses}"
             )
         return said
 

@@ -35,7 +35,7 @@ _OF_SCENARIOS = (
 
 
 class Wanted(NamedTuple):
-    """What is asked for beside the replay."""
+    """The tests that are asked for in addition to the replay."""
 
     scenarios: Mapping[str, StressScenario] = {}
     draws: Mapping[str, Any] = {}  # the keywords of `stress_book` that `replay` lacks
@@ -56,7 +56,10 @@ def _picked(terms: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _as_yearly(policy: Any, years: float) -> Any:
-    """In a replay a fixed rate with no unit is for the term, and in a scenario for a year."""
+    """The policy with any fixed rate made yearly.
+
+    A rate with no unit is for the term in a replay, but for a year in a scenario.
+    """
     rate = policy.rate if isinstance(policy, Fixed) else policy
     if not np.isscalar(rate) or rate == BOOK or _io.floating_rate(rate):
         return policy
@@ -67,7 +70,7 @@ def _as_yearly(policy: Any, years: float) -> Any:
 def _stressed(
     book: Book, returns: Any, terms: Mapping[str, Any], wanted: Wanted, years: float
 ) -> Stressed:
-    """A scenario with no rate keeps today's, and the benchmark keeps its distance from it."""
+    """Run the scenarios. One with no rate keeps today's, and the benchmark keeps its basis."""
     history = history_with_gaps(returns)
     rows = round(years * (history.per_year or 1))
     funding = latest_yearly("funding_rate", terms.get("funding_rate", 0.0), history.frame, rows)
@@ -84,7 +87,10 @@ def _stressed(
 
 
 def study_book(book: Book, returns: Any, terms: Mapping[str, Any], wanted: Wanted) -> BookStudy:
-    """`terms` are keywords of `replay`. Each of the other tests takes those that apply to it."""
+    """Run every test of the book.
+
+    `terms` are keywords of `replay`, and each other test takes those that apply to it.
+    """
     per_year, rules = history_with_gaps(returns).per_year, terms.get("rules")
     own = next(iter(rules.values())) if rules else terms["maintenance"]
     of_replay = dict(terms)

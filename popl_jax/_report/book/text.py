@@ -17,7 +17,7 @@ _LONGEST_NAME = 80
 
 
 def _amount(value: float, digits: int) -> str:
-    """Such as 1.25m or 130,000. Exports have every digit."""
+    """An amount in short form, such as 1.25m or 130,000. Exports have every digit."""
     size = abs(float(f"{value:.{digits}g}"))
     for unit, letters in ((1e9, "bn"), (1e6, "m")):
         if unit <= size < np.inf:
@@ -45,7 +45,7 @@ def whole_percent(value: float) -> str:
 
 
 def share(value: float) -> str:
-    """No finer than a few dozen independent years can tell."""
+    """A share in whole percent, since a few dozen independent years cannot support more digits."""
     if not np.isfinite(value):
         return "-" if np.isnan(value) else "never"
     return "< 1%" if 0 < value < 0.005 else f"{value:.0%}"
@@ -63,7 +63,7 @@ def later(rows: int, per_year: float | None) -> str:
 
 
 def month_of(label: Any) -> str:
-    """Such as "March 2020"."""
+    """The month of a date, such as "March 2020"."""
     is_date = isinstance(label, np.datetime64 | pd.Timestamp)
     return f"{pd.Timestamp(label).month_name()} {label!s:.4}" if is_date else start_label(label)
 

@@ -25,7 +25,7 @@ def _earnings(found: Findings, study: BookStudy) -> Tile:
         return Tile("Earns", "not known", "the book states no rates: give --rate or --policy")
     now, mean = (float(own[x].mean()) / income.years for x in ("net_interest", "profit"))
     caption = f"at the latest rates; {exact(mean)} on average in the history, after losses"
-    return Tile(f"Earns {per}, after funding", exact(now), caption)
+    return Tile(f"Profit {per}, after funding", exact(now), caption)
 
 
 def _worst_in_history(found: Findings, study: BookStudy) -> Tile:
@@ -33,13 +33,15 @@ def _worst_in_history(found: Findings, study: BookStudy) -> Tile:
     first, lent = review.episodes.iloc[0], float(review.own["lent"])
     cases, captions = review.cases, list[str]()
     if first["loss"]:
-        captions = [f"{month_of(first['crash'])}; {of_lent(first['loss'], lent)} of what is lent"]
+        captions = [
+            f"{month_of(first['crash'])}; {of_lent(first['loss'], lent)} of the amount lent"
+        ]
     if (worst := cases["worst_loss_of_book"]).max() > worst[0]:
         captions.append(
-            f"{exact(worst.max())} if sold {review.sale(cases['delay'][worst.argmax()])}"
+            f"{exact(worst.max())} if liquidated {review.sale(cases['delay'][worst.argmax()])}"
         )
-    captions += ["the history holds no crash"] * is_calm(found)
-    title = f"Worst {term_name(found)}'s loss in the history"
+    captions += ["the history contains no crash"] * is_calm(found)
+    title = f"Loss in the worst {term_name(found)} of the history"
     return Tile(title, exact(first["loss"]), "; ".join(captions))
 
 
@@ -58,8 +60,8 @@ def _slower_sale(study: BookStudy) -> list[str]:
     or_later = ", or as soon as the volume allows" * ("slowest_sale" in review.own.attrs)
     each = " and ".join(f"{loss} {where}" for where, loss in losses.items())
     return [
-        f"These losses assume that an account is sold {first} its margin call{or_later}. If it is "
-        f"sold {last} the call, they are {each}."
+        f"These losses assume that an account is liquidated {first} its margin call{or_later}. If "
+        f"it is liquidated {last} the call, they are {each}."
     ]
 
 
@@ -68,10 +70,12 @@ def _cautions(found: Findings, study: BookStudy) -> list[str]:
     years = own.attrs.get("independent_years", ENOUGH_YEARS)
     if is_calm(found):
         said.append(
-            "Take care: the history holds no crash, so its worst loss understates the risk."
+            "Caution: the history contains no crash, so its worst loss understates the risk."
         )
     elif years < ENOUGH_YEARS:
-        said.append(f"Take care: {years:.2g} years are a short record, and may miss the worst.")
+        said.append(
+            f"Caution: {years:.2g} years is a short history, which may miss the worst case."
+        )
     if own["rate"].any() and not own["funding_cost"].any():
         said.append(
             "The lender's funding is assumed to cost nothing. Give a funding rate to count it."
@@ -82,7 +86,7 @@ def _cautions(found: Findings, study: BookStudy) -> list[str]:
 
 
 def answer(found: Findings, study: BookStudy) -> Answer:
-    """What is lent, what it earns, and what it could lose."""
+    """The card's opening for a book: what is lent, what it earns, and what it could lose."""
     review, stressed, concentrated = study.review, study.stressed, study.concentrated
     assert concentrated is not None
     lent, earns = exact(float(review.own["lent"])), _earnings(found, study)
@@ -103,7 +107,9 @@ def answer(found: Findings, study: BookStudy) -> Answer:
             f" and {'loses' if is_loss else 'earns'} {earns.figure.lstrip('-')} {unit(found)}"
         )
     largest, where = max(losses)
-    headline += f". Its largest stress loss is {where}." if largest else ". No test leaves a loss."
+    headline += (
+        f". Its largest stress loss is {where}." if largest else ". No stress test causes a loss."
+    )
     said = [review.worst(), *(stressed.sentences() if stressed else []), *_slower_sale(study)]
     said += [*concentrated.sentences(), review.standing(), *_cautions(found, study)]
     return Answer(headline, tiles, said)
@@ -118,7 +124,7 @@ def policies(found: Findings, study: BookStudy) -> TextColumns | None:
     lent = float(study.review.own["lent"])
     table = {
         "Policy": [*map(short_name, past["policy"])],
-        "Earns at the latest rates": [*map(exact, now)],
+        "Profit at the latest rates": [*map(exact, now)],
         "As a share of the loans": [two_places(x / (lent or 1)) for x in now],
         "Mean profit in the history": [*map(exact, past["profit"] / years)],
         f"In the worst {term_name(found)}": [*map(exact, past["worst_profit"] / years)],

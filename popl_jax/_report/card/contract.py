@@ -33,7 +33,7 @@ class Terms:
     rival_rate: Any = None
 
     def checked(self, per_year: float | None) -> tuple[Floats, Floats]:
-        """Each α once and rising, and its share of the clients."""
+        """The distinct α in rising order, and the share of the clients at each."""
         typed = checks.axis("alpha", checks.risk_levels(self.alpha))
         checks.positive("limit", self.limit)
         checks.seed(self.seed)
@@ -52,14 +52,16 @@ class Terms:
         return 1 / (1 + self.limit) < self.maintenance * (1 - 1e-14)
 
     @property
-    def roomy_limit(self) -> float:
-        """That which was asked for, or the largest that leaves `BUFFER` above the margin."""
+    def buffered_limit(self) -> float:
+        """The limit that was given, or if smaller the largest that leaves `BUFFER` above the
+        margin.
+        """
         lent = (1 - BUFFER) * (1 - self.maintenance)
         return min(self.limit, math.floor(100 * lent / (1 - lent) + 1e-9) / 100)
 
     def secured(self, values: LendingValue | None, count: int) -> tuple[Floats, Floats]:
         """The loan and the margin for each mix, in figures that can be written in a contract."""
-        loan, margin = np.full(count, self.roomy_limit), np.full(count, self.maintenance)
+        loan, margin = np.full(count, self.buffered_limit), np.full(count, self.maintenance)
         if values is None:
             return loan, margin
         loan = np.where(values.limit < loan, np.floor(100 * values.limit) / 100, loan)
@@ -86,7 +88,7 @@ class Contract:
         ceiling = posted.ceiling if rival is None else np.minimum(posted.ceiling, rival)
 
         def written(rate: float) -> float:
-            """To the basis point, and seen to be under the ceilings of those who take it."""
+            """The rate rounded to a basis point, visibly below its borrowers' ceilings."""
             takers = rate < ceiling
             highest = round(ceiling[takers].min() / step) - 1
             near = min(round(rate / step), highest) * step
@@ -108,5 +110,5 @@ class Contract:
 
     @property
     def weights(self) -> Floats:
-        """Each α's share of those who borrow."""
+        """The share of each α among the clients who borrow."""
         return self.clients * self.borrows / (self.clients @ self.borrows)

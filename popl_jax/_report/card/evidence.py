@@ -91,7 +91,7 @@ def walk_forward(
     """The card's own rule, applied before each past term; or why that cannot be done."""
     rows, window = round(market.horizon), max(len(returns) // 3, LEAST_ROWS)
     if not is_nearly_whole(market.horizon):
-        return "the loan's term is no whole number of the history's rows"
+        return "the loan's term is not a whole number of the history's rows"
     if len(returns) < window + 2 * rows:
         return f"it needs {window + 2 * rows:,} returns or more"
     policy: Any = policies.Posted(terms.share, tuple(clients))
@@ -101,7 +101,7 @@ def walk_forward(
             alpha,
             window,
             {"card": policy if market.periods_per_year is None else policies.Secured(policy)},
-            terms.roomy_limit,
+            terms.buffered_limit,
             terms.funding_rate,
             horizon=rows,
             maintenance=terms.maintenance,
@@ -122,7 +122,10 @@ class Misjudged(NamedTuple):
 
 
 def misjudged(market: Market, alpha: Floats, ceiling: Floats, terms: Terms) -> Misjudged:
-    """Each scenario's optimum flatters itself as the estimate's did, so only the spread is kept."""
+    """The ceilings under estimation error, centred on the card's own.
+
+    Each scenario's optimum is biased upward as the estimate's was, so only their spread is kept.
+    """
     rules = checked_rules(terms.constraints, market.names, period_of(market))
     each = (n := len(market)) ** 2 * min(market.observations or ASSUMED_OBSERVATIONS, n)
     count = 0 if rules is not None and rules.needs_search else round(_SCENARIO_WORK // each, -2)
@@ -133,7 +136,7 @@ def misjudged(market: Market, alpha: Floats, ceiling: Floats, terms: Terms) -> M
 
 
 def studied(loans: Loans, market: Market, terms: Terms) -> BookStudy:
-    """The lender's own book, at the card's delay and at two usual ones."""
+    """Test the lender's own book, at the card's delay and at two common ones."""
     if not is_nearly_whole(market.horizon):
         raise InputError(
             f"A book is replayed row by row, and the term is {market.horizon:.3g} rows. Give a "

@@ -43,9 +43,9 @@ class Findings:
     maintenance: Floats
     lending_limit: Floats | None
     average_worst: float | None = None  # the worst year of equal shares
-    shrunk_ceiling: Floats | None = None  # had the sample's means not been believed
+    shrunk_ceiling: Floats | None = None  # with shrunk means
     contract: Contract | None = None
-    withdrawn: Variant | None = None  # an offer that margin calls make a loss of
+    withdrawn: Variant | None = None  # an offer that loses money after margin calls
     outlook: Outlook | None = None
     variants: dict[str, Variant] = field(default_factory=dict)
     other_rates: dict[float, Variant] = field(default_factory=dict)
@@ -178,5 +178,5 @@ def examine(
     else:
         found.walk = walk
         if assumed := walk.result.attrs.get("assumptions"):
-            warn(f"In the walk forward: {assumed}", DataWarning)
+            warn(f"In the backtest: {assumed}", DataWarning)
     return found

@@ -61,7 +61,7 @@ class Offer:
 
     @cached_property
     def decision(self) -> RateDecision:
-        """At the limit that was asked for."""
+        """The rate decision at the limit that was given."""
         return self.decided(self.terms.limit)
 
     @cached_property
@@ -75,7 +75,7 @@ class Offer:
         return self.terms.secured(self.values, self.alpha.size)
 
     def posted(self, clients: Floats) -> PostedRate | None:
-        """None if no rate suits both sides."""
+        """The posted rate for these clients; None if no rate suits both sides."""
         if not ((loan := self.secured[0]) * clients).any():
             return None
         with collected(DataWarning):  # the card says these in its own words
@@ -96,7 +96,7 @@ class Offer:
             span = " to ".join(dict.fromkeys(map(risk, self.alpha[part[[0, -1]]])))
             found[f"Only clients with an α of {span}"] = part
         if places.size > 4:
-            found["Only every second α"] = places[1::2]
+            found["Only clients at every second level of α"] = places[1::2]
         everyone = np.arange(clients.size)
         return {name: self._rate(clients * np.isin(everyone, x)) for name, x in found.items()}
 

@@ -35,7 +35,7 @@ def _options() -> RunOptions:
 
 
 class Record(NamedTuple):
-    """Of loans made on every day of the history. Shares are of what is lent."""
+    """The history of loans made on every day. Shares are of the amount lent."""
 
     worst: float
     when: str
@@ -66,11 +66,11 @@ class Outlook:
     returns: pd.DataFrame | None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "life", cache(self.life))
+        object.__setattr__(self, "simulated", cache(self.simulated))
 
     @property
     def rows(self) -> int | None:
-        """In the term, if the history can be walked through row by row."""
+        """The number of rows in the term, if there is a history and that number is whole."""
         is_whole = self.returns is not None and is_nearly_whole(self.period.horizon)
         return round(self.period.horizon) if is_whole else None
 
@@ -94,9 +94,12 @@ class Outlook:
         block = checks.block_length(None, steps.size)
         return PriceModel(*moments, self.rows, None, steps[:, None], block)
 
-    def life(self, i: int, delay: int | str, in_crisis: bool = False) -> xr.Dataset:
-        """Over the contract's rates; its loan's `MULTIPLES` and the loan that was asked for; and
-        its margin and the one that was asked for."""
+    def simulated(self, i: int, delay: int | str, in_crisis: bool = False) -> xr.Dataset:
+        """Simulate the loan of one α at several rates, sizes and margins.
+
+        The sizes are `MULTIPLES` of the contract's loan and the limit that was given. The margins
+        are the contract's and the one that was given.
+        """
         contract, terms = self.contract, self.terms
         mean, volatility = self.mean[i], self.volatility[i]
         mean, volatility = (0.0, 2 * volatility) if in_crisis else (mean, volatility)
@@ -124,8 +127,8 @@ class Outlook:
         in_crisis: bool = False,
     ) -> Floats:
         """The `_FIGURES` and their errors. A `size` of −1 is what was asked for."""
-        life = self.life(i, self.terms.delay if delay is None else delay, in_crisis)
-        one = life.sel(rate=rate).isel(alpha=0, limit=size, maintenance=min(size, 0))
+        simulated = self.simulated(i, self.terms.delay if delay is None else delay, in_crisis)
+        one = simulated.sel(rate=rate).isel(alpha=0, limit=size, maintenance=min(size, 0))
         return np.array([[one[x], one[f"{x}_error"]] for x in _FIGURES], float)
 
     def _loans(self, size: int) -> tuple[Floats, Floats]:
@@ -137,7 +140,10 @@ class Outlook:
     def variant(
         self, size: int = 0, delay: int | str | None = None, rate: float | None = None
     ) -> Variant:
-        """All mixes see the same paths, so their errors are added as they are."""
+        """The outcome of a variant of the contract.
+
+        All mixes share their paths, so their standard errors are simply added.
+        """
         contract, (loan, margin) = self.contract, self._loans(size)
         charged = contract.rate if rate is None else rate
         weights = contract.clients * contract.borrows_at(charged)

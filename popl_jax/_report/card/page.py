@@ -53,18 +53,18 @@ def _riskiest_simulation(found: Findings) -> Any:
     if found.outlook is None or found.contract is None:
         return None
     i = max(found.featured.values())
-    life = found.outlook.life(i, found.terms.delay, False).sel(rate=[found.contract.rate])
-    return life.isel(maintenance=[0]).drop_duplicates("limit").sortby("limit")
+    simulated = found.outlook.simulated(i, found.terms.delay, False).sel(rate=[found.contract.rate])
+    return simulated.isel(maintenance=[0]).drop_duplicates("limit").sortby("limit")
 
 
-def _pictures(found: Findings, life: xr.Dataset | None) -> dict[str, str]:
+def _pictures(found: Findings, simulated: xr.Dataset | None) -> dict[str, str]:
     """Each plot that there is evidence for, as an inline image."""
     label = f"interest rate, {words.unit(found)}"
     made = {"rates": _picture(_rates(found), found.reasoning, ylabel=label)}
     if found.walk is not None:
         made["walk"] = _picture(lending.breaches, found.walk.result)
-    if life is not None:
-        made["calls"] = _picture(periods.calls, life)
+    if simulated is not None:
+        made["calls"] = _picture(periods.calls, simulated)
     if (study := found.study) is not None:
         made["book"] = _picture(book.losses, study.review.result)
         if study.income is not None and study.income.compares:
@@ -74,15 +74,15 @@ def _pictures(found: Findings, life: xr.Dataset | None) -> dict[str, str]:
     return made
 
 
-def _sale(found: Findings, life: xr.Dataset | None) -> str:
+def _sale(found: Findings, simulated: xr.Dataset | None) -> str:
     """When a called loan is liquidated, in words."""
-    if life is None or not life.attrs["delay"]:
-        return "at once, which flatters the lender"
+    if simulated is None or not simulated.attrs["delay"]:
+        return "at once, which is optimistic for the lender"
     period = period_of(found.market)
     is_rows = found.outlook is not None and found.outlook.rows is not None
     return later(
-        life.attrs["delay"],
-        period.per_year if is_rows else period.years and life.attrs["steps"] / period.years,
+        simulated.attrs["delay"],
+        period.per_year if is_rows else period.years and simulated.attrs["steps"] / period.years,
     )
 
 
@@ -97,7 +97,7 @@ def _rules(found: Findings) -> list[str]:
 
 
 def opening(found: Findings) -> words.Answer:
-    """What the card begins with: the book, if there is one and the data are sound."""
+    """The card's opening, which is about the book if there is one and the data are plausible."""
     if found.study is None or words.implausible_holdings(found):
         return words.answer(found)
     return book_summary.answer(found, found.study)
@@ -116,7 +116,7 @@ def page(found: Findings, source: str, command: str, warned: list[str]) -> str:
         "of_lent": of_lent,
         "yearly": partial(words.yearly, found),
     }
-    life = _riskiest_simulation(found)
+    simulated = _riskiest_simulation(found)
     return environment.get_template("card.html.jinja").render(
         vars(found),
         found=found,
@@ -128,9 +128,9 @@ def page(found: Findings, source: str, command: str, warned: list[str]) -> str:
         term=words.term(found),
         void=bool(words.implausible_holdings(found)),
         even=np.ptp(found.clients) == 0,
-        life=life,
-        sale=_sale(found, life),
-        pictures=_pictures(found, life),
+        simulated=simulated,
+        sale=_sale(found, simulated),
+        pictures=_pictures(found, simulated),
         rules=_rules(found),
         tail_df=TAIL_DF,
         source=source,

@@ -114,7 +114,9 @@ def _loans(
     """The `book` argument, with its history and the options that were `given` for it."""
     if book is None:
         if given:
-            raise InputError(f"{next(iter(given))} is for a book. Give one, or leave it out.")
+            raise InputError(
+                f"{next(iter(given))} applies only to a book. Give one, or leave it out."
+            )
         return None
     if isinstance(source, Market):
         raise InputError("A book is replayed through a history. Give one, and not a Market.")
@@ -123,7 +125,9 @@ def _loans(
     if "scenarios" in terms:
         wanted = Wanted(named_scenarios(terms.pop("scenarios")), draws | {"seed": seed})
     elif draws:
-        raise InputError(f"{next(iter(draws))} is for scenarios. Give some, or leave it out.")
+        raise InputError(
+            f"{next(iter(draws))} applies only to scenarios. Give some, or leave it out."
+        )
     terms |= {"funding_rate": funding_rate} if is_series(funding_rate) else {}
     book = book if isinstance(book, Book) else load_book(book, source.frame)
     return Loans(book, source, terms.pop("proxies", None), terms, wanted)
@@ -173,8 +177,8 @@ def report(
     Args:
         source: a name or path as for `load`, returns as from `load_returns`, or a `Market`.
         horizon: the loan's term, in rows or as a duration such as "1y".
-        funding_rate: what the lender pays for money: over that term, or as "4%/y"; or yearly
-            rates by date, as in `replay`, of which the model's rate takes the latest.
+        funding_rate: the lender's funding rate: over that term, or as "4%/y"; or yearly rates by
+            date, as in `replay`, of which the model's rate takes the latest.
         limit: the largest loan, as a multiple of own capital. The card offers less where a
             portfolio's lending limit is lower.
         book: the loans already made, to be replayed through the history: a `Book`, or its path.
@@ -211,7 +215,9 @@ def report(
         if not isinstance(read := market_or_history(source), Market):
             read = read.with_delisting_return(delisting_return)
         elif delisting_return is not None:
-            raise InputError("delisting_return is for a history. Give one, or leave it out.")
+            raise InputError(
+                "delisting_return applies only to a history. Give one, or leave it out."
+            )
         loans = _loans(book, read, of_book, funding_rate, seed)
         rows = read if isinstance(read, Market) else read.frame
         for_term = replace(terms, funding_rate=funding_for_term(funding_rate, rows, horizon))

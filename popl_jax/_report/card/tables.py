@@ -38,8 +38,8 @@ class TextTable(NamedTuple):
         return cls(list(kept), rows, np.broadcast_to(marked, len(rows)).tolist())  # type: ignore[call-overload]
 
 
-def _chance(value: float, error: float) -> str:
-    """To two digits, or as a bound if it was simulated and hardly a path had it."""
+def _probability(value: float, error: float) -> str:
+    """A probability to two digits, or as a bound if it was simulated and hardly a path had it."""
     if error and value < _UNSEEN:
         return f"< {of_lent(_UNSEEN, 1)}"
     return "100%" if value > 0.995 else of_lent(value, 1)
@@ -75,7 +75,7 @@ def _names(found: Findings) -> list[str]:
 
 
 def portfolio(found: Findings) -> TextTable:
-    """What the featured borrowers hold."""
+    """The holdings of the featured borrowers."""
     mixes = found.decision.weights[list(found.featured.values())]
     held = points.held(mixes.max(axis=0))
     columns = {
@@ -86,7 +86,7 @@ def portfolio(found: Findings) -> TextTable:
 
 
 def borrowers(found: Findings) -> TextTable:
-    """The featured borrowers' chances of a call and of default."""
+    """The featured borrowers' probabilities of a margin call and of default."""
     contract, outlook, record = found.contract, found.outlook, found.variants["card"].record
     assert contract is not None and outlook is not None
     rows: dict[str, list[str]] = {}
@@ -95,13 +95,13 @@ def borrowers(found: Findings) -> TextTable:
         call, default, _ = outlook.one(i, contract.rate)
         cells = {
             "Loan": multiple(loan),
-            "Price drop that brings a call": share(1 - loan / ((1 + loan) * (1 - margin))),
-            "Price drop that takes all the equity": share(1 / (1 + loan)),
-            "Chance of a call": _chance(*call),
-            "… if volatility doubles and the mean return is 0": _chance(*found.crisis[i][0]),
+            "Price drop that triggers a margin call": share(1 - loan / ((1 + loan) * (1 - margin))),
+            "Price drop that wipes out the equity": share(1 / (1 + loan)),
+            "Probability of a margin call": _probability(*call),
+            "… if volatility doubles and the mean return is 0": _probability(*found.crisis[i][0]),
             "Past terms with a margin call": record and share(record.called[i]),
-            "Chance of default": _chance(*default),
-            "… if volatility doubles and the mean return is 0 ": _chance(*found.crisis[i][1]),
+            "Probability of default": _probability(*default),
+            "… if volatility doubles and the mean return is 0 ": _probability(*found.crisis[i][1]),
         }
         for name, cell in cells.items():
             if cell:
@@ -110,14 +110,14 @@ def borrowers(found: Findings) -> TextTable:
 
 
 def variants(found: Findings) -> TextTable:
-    """The contract beside larger, smaller and slower ones."""
+    """The contract beside variants with larger loans, smaller loans and slower liquidation."""
     every, is_under = found.variants, found.terms.is_under_margin
 
     def worst(variant: Variant) -> str:
         return of_lent(variant.record.worst, 1) if variant.record else "-"
 
     calls = [
-        "on the first day" if name == "asked" and is_under else _chance(*x.call)
+        "on the first day" if name == "asked" and is_under else _probability(*x.call)
         for name, x in every.items()
     ]
     columns = {
@@ -125,10 +125,10 @@ def variants(found: Findings) -> TextTable:
             _VARIANTS[name].format(margin=risk(found.terms.maintenance)) for name in every
         ],
         "Mean loan": [multiple(x.loan) for x in every.values()],
-        "Chance of a call": calls,
-        "Chance of default": [_chance(*x.default) for x in every.values()],
+        "Probability of a call": calls,
+        "Probability of default": [_probability(*x.default) for x in every.values()],
         "Profit": [words.yearly(found, x.profit[0]) for x in every.values()],
-        "Worst loss on record": [*map(worst, every.values())] if every["card"].record else None,
+        "Worst historical loss": [*map(worst, every.values())] if every["card"].record else None,
     }
     return TextTable.of(columns, [name == "card" for name in every])
 
@@ -147,14 +147,14 @@ def other_rates(found: Findings) -> TextTable:
         "Total profit, relative to this card": [f"{x:.0%}" for x in earned],
     }
     for name, ceilings in zip(found.featured, found.misjudged.ceilings.T, strict=True):
-        columns[f"Chance that borrowing pays the {name}"] = [
+        columns[f"Probability that the loan pays off for the {name}"] = [
             share((ceilings > rate).mean()) for rate in every
         ]
     return TextTable.of({**columns}, [rate == contract.rate for rate in every])
 
 
 def walk(found: Findings) -> TextTable:
-    """For each α, what happened in the walk forward."""
+    """The results of the backtest for each α."""
     assert found.walk is not None
     result, each = found.walk.result, found.walk.by_alpha
     flags = [" !" * bool(x) for x in words.too_often(found)]

@@ -18,7 +18,7 @@ from popl_jax._results.quantities import count
 from .contract import BUFFER
 from .findings import Findings
 
-_SURPRISE = 0.05  # breaches that a kept promise would give less often than this
+_SURPRISE = 0.05  # the significance level of the test for too many breaches
 _FEW_TERMS, _FIRST_SENTENCES = 5, 3
 _WORTH_SAYING = 0.001  # a year
 
@@ -46,7 +46,7 @@ def term_name(found: Findings) -> str:
 
 
 def yearly(found: Findings, rate: float) -> str:
-    """In simple proportion, as a rate typed with /y is converted."""
+    """A rate for the term, written as a yearly one in simple proportion."""
     return quantities.percent(round(rate / (period_of(found.market).years or 1), 9))
 
 
@@ -66,7 +66,7 @@ def _borrowers(alpha: np.ndarray, chosen: np.ndarray) -> str:
 
 
 def too_often(found: Findings) -> np.ndarray:
-    """For each α, whether the calibrated promise failed the walk forward."""
+    """For each α, whether the backtest had significantly too many breaches."""
     if found.walk is None:
         return np.zeros(found.decision.alpha.size, bool)
     breach = found.walk.result["breach"].values
@@ -75,10 +75,10 @@ def too_often(found: Findings) -> np.ndarray:
 
 
 def worst_on_record(found: Findings) -> tuple[float, str] | None:
-    """Of today's portfolios in every window, and of the walk forward's own: the larger loss."""
+    """The larger of the worst losses in the replay and in the backtest, with its date."""
     record, walk = found.variants["card"].record, found.walk
     if walk is not None and walk.worst > (record.worst if record else 0):
-        return walk.worst, f"to {start_label(walk.when)}, in the walk forward"
+        return walk.worst, f"to {start_label(walk.when)}, in the backtest"
     return None if record is None else (record.worst, f"from {record.when}")
 
 
@@ -99,7 +99,7 @@ def _range(found: Findings) -> str:
 
 def on_other_assumptions(found: Findings) -> str:
     other = _range(found).removesuffix(", or none,")
-    return other and f"On other assumptions the model's rate is {other} {unit(found)}."
+    return other and f"Under other assumptions, the model's rate is {other} {unit(found)}."
 
 
 def _tiles(found: Findings) -> list[Tile]:
@@ -109,14 +109,14 @@ def _tiles(found: Findings) -> list[Tile]:
     slow = found.variants.get("slow")
     caption = "of the amount lent"
     if is_calm(found):
-        caption = "the history holds no crash"
+        caption = "the history contains no crash"
     elif worst and slow and slow.record and slow.record.worst > worst[0]:
         caption += f"; {of_lent(slow.record.worst, 1)} if liquidated ten days after a margin call"
     return [
         Tile(
             f"Rate, {unit(found)}",
             yearly(found, contract.rate),
-            other and f"{other} on other assumptions",
+            other and f"{other} under other assumptions",
         ),
         Tile(
             "Loan limit", _span(contract.loan[borrows], multiple), "of the borrower's own capital"
@@ -129,7 +129,7 @@ def _tiles(found: Findings) -> list[Tile]:
             "of the amount lent",
         ),
         Tile(
-            f"Worst {term_name(found)}'s loss on these loans",
+            f"Loss in the worst {term_name(found)} of the history",
             of_lent(worst[0], 1) if worst else "not known",
             caption if worst else "",
         ),
@@ -140,11 +140,14 @@ def _why_less(found: Findings) -> list[str]:
     """Why the loan at the given limit is not the one that is offered."""
     terms, asked = found.terms, f"A loan of {multiple(found.terms.limit)} own capital"
     among = found.clients > 0 if found.contract is None else found.contract.borrows
-    margin = f"the margin of {quantities.risk(terms.maintenance)}"
+    margin = f"the maintenance margin of {quantities.risk(terms.maintenance)}"
     if terms.is_under_margin:
-        return [f"{asked} is under {margin} on its first day, and would be liquidated at once."]
-    if terms.roomy_limit < terms.limit:
-        return [f"{asked} would be called by a price drop of under {BUFFER:.0%}, at {margin}."]
+        return [f"{asked} is below {margin} on its first day, and would be liquidated at once."]
+    if terms.buffered_limit < terms.limit:
+        return [
+            f"{asked} would get a margin call after a price drop of less than {BUFFER:.0%}, at "
+            f"{margin}."
+        ]
     if (over := among & (found.loan < terms.limit)).any():
         at = _borrowers(found.decision.alpha, over)
         return [f"{asked} is above the portfolio's lending limit at a risk tolerance of {at}."]
@@ -163,12 +166,14 @@ def _why_none(found: Findings) -> list[str]:
     rival = found.terms.rival_rate
     if rival is not None and can.any() and rival <= decision.floor[can].min():
         needs = yearly(found, decision.floor[can].min())
-        return [f"A rival lends at {yearly(found, rival)} {per}, and this lender needs {needs}."]
+        return [
+            f"A competitor lends at {yearly(found, rival)} {per}, and this lender needs {needs}."
+        ]
     bare = (found.loan == 0) & (found.clients > 0) & (not can.any() or decision.ceiling > 0)
     spread = [
         f"At a risk tolerance of {_borrowers(decision.alpha, bare)}, the portfolio is too risky "
         "to lend against; a cap on each holding, such as --max-share 10%, may help."
-    ] * bool(bare.any() and found.terms.roomy_limit)
+    ] * bool(bare.any() and found.terms.buffered_limit)
     if not can.any():
         return spread
     i = int(np.where(can, decision.ceiling, -np.inf).argmax())
@@ -180,7 +185,7 @@ def _why_none(found: Findings) -> list[str]:
     said = [f"The highest rate that {whom} would pay is {best}, and the lender {needs}.", *spread]
     if decision.safe_limit is not None and (safe := decision.safe_limit[can].max()) > 0:
         said.append(
-            f"With some borrowers, the lender would break even on average on a loan under "
+            "With some borrowers, the lender would break even on average on a loan of less than "
             f"{safe:.0%} of own capital."
         )
     if decision.model_ceiling is not None and (decision.model_ceiling > decision.floor).any():
@@ -207,12 +212,15 @@ def _worst(found: Findings) -> list[str]:
     if (worst := worst_on_record(found)) is None:
         return []
     name = term_name(found)
-    said = f"No {name} on record leaves a loss"
+    said = f"No {name} in the history would have caused a loss"
     if worst[0]:
-        said = f"The worst {name} on record, {worst[1]}, loses {of_lent(worst[0], 1)} of the loans"
+        said = (
+            f"The worst {name} in the history, {worst[1]}, would have lost {of_lent(worst[0], 1)} "
+            "of the amount lent"
+        )
     if (record := found.variants["card"].record) and record.most_called:
-        most = "every loan is" if record.most_called == 1 else "some loans are"
-        said += f"{';' if worst[0] else ', though'} in a bad one {most} called"
+        most = "every loan gets" if record.most_called == 1 else "some loans get"
+        said += f"{';' if worst[0] else ', though'} in a bad one {most} a margin call"
     return [f"{said}."]
 
 
@@ -223,15 +231,15 @@ def _offer(found: Findings) -> tuple[str, list[str]]:
     borrows = contract.borrows
     loans, margins = contract.loan[borrows], contract.maintenance[borrows]
     size = f"{_span(loans, multiple)} own capital"
-    varies = ", by portfolio" * bool(np.ptp(loans) or np.ptp(margins))
+    varies = ", depending on the portfolio" * bool(np.ptp(loans) or np.ptp(margins))
     length = "" if period_of(found.market).years is None else f" for {term(found)}"
     headline = (
-        f"Lend at {yearly(found, contract.rate)} {per}{length}, with a limit of {size} and a "
-        f"margin call under {_span(margins, quantities.risk)} equity{varies}."
+        f"Lend at {yearly(found, contract.rate)} {per}{length}, with a loan limit of {size} and a "
+        f"maintenance margin of {_span(margins, quantities.risk)}{varies}."
     )
     who = (
-        f"It suits clients who accept a chance of {_borrowers(alpha, borrows)} that they earn less "
-        "than planned."
+        f"The rate suits clients with a risk tolerance of {_borrowers(alpha, borrows)}, which is "
+        "the probability that they accept of earning less than planned."
     )
     return headline, [*_why_less(found), who, *_worst(found)]
 
@@ -248,19 +256,22 @@ def _thin_record(found: Findings) -> list[str]:
         loan, margin = contract.loan[contract.borrows], contract.maintenance[contract.borrows]
         fall = 1 - loan / ((1 + loan) * (1 - margin))
         said += [
-            f"Take care: these {years:.2g} years hold no crash, so every risk here is understated.",
-            f"A price drop of {_span(fall, share)} brings a margin call, which has a chance of "
-            f"{_span(calls, share)} if volatility doubles and the mean return is 0.",
+            f"Caution: these {years:.2g} years contain no crash, so every risk shown here is "
+            "understated.",
+            f"A price drop of {_span(fall, share)} triggers a margin call. That has a probability "
+            f"of {_span(calls, share)} if volatility doubles and the mean return is 0.",
         ]
     elif years < ENOUGH_YEARS:
-        said.append(f"Take care: {years:.2g} years are a short record, and may miss the worst.")
+        said.append(
+            f"Caution: {years:.2g} years is a short history, which may miss the worst case."
+        )
     if terms < _FEW_TERMS:
-        said.append(f"Take care: the history holds only {count(terms, 'whole term')}.")
+        said.append(f"Caution: the history contains only {count(terms, 'whole term')}.")
     return said
 
 
 def _better_mix(found: Findings) -> list[str]:
-    """Where it would change a decision: the ceiling is higher, and above the cost of money."""
+    """A sentence on shrunk means, if their ceiling is higher and above the funding rate."""
     if (other := found.shrunk_ceiling) is None:
         return []
     gain, least = (
@@ -270,8 +281,8 @@ def _better_mix(found: Findings) -> list[str]:
     if not (higher := (gain > least) & (other > found.terms.funding_rate)).any():
         return []
     return [
-        "Shrunk means (--estimator shrunk) give a higher calibrated ceiling at a risk tolerance "
-        f"of {_borrowers(found.decision.alpha, higher)}, by up to "
+        "Shrinking the estimated means (--estimator shrunk) gives a higher calibrated ceiling at a "
+        f"risk tolerance of {_borrowers(found.decision.alpha, higher)}, by up to "
         f"{yearly(found, gain[higher].max())} {unit(found)}"
         + ", though a lower one at others" * bool((gain < -least).any())
         + "."
@@ -291,12 +302,12 @@ def _cautions(found: Findings) -> list[str]:
     if contract is not None:
         if walk is not None and walk.profit < 0:
             lost = f"{yearly(found, -walk.profit)} {unit(found)}"
-            said.append(f"Take care: out of sample, this lending rule lost {lost}.")
+            said.append(f"Caution: out of sample, this lending rule lost {lost}.")
         if (broken := too_often(found) & contract.borrows).any():
             at = _borrowers(found.decision.alpha, broken)
             said.append(
-                f"Take care: at {at}, returns fell below the promised level more often than "
-                "that risk tolerance allows."
+                f"Caution: at a risk tolerance of {at}, returns fell below the promised level more "
+                "often than that risk tolerance allows."
             )
         if found.terms.funding_rate == 0:
             said.append(
@@ -313,15 +324,16 @@ def _cautions(found: Findings) -> list[str]:
 
 
 def answer(found: Findings) -> Answer:
-    """What the model says. The gravest caution is always among its first sentences."""
+    """The model's answer. The most serious caution is always among its first sentences."""
     if void := implausible_holdings(found):
         return Answer(
             f"No rate can be given from these data: {plausibility.in_words(void)}, which is not "
             "like any investment.",
             [],
             [
-                "The figures below rest on that, so do not act on them.",
-                "Correct the data, or leave out what is no asset, and make the card again.",
+                "The figures below depend on these data, so do not act on them.",
+                "Correct the data, or leave out any column that is not an asset, and make the "
+                "card again.",
             ],
         )
     if found.contract is not None:
@@ -331,7 +343,7 @@ def answer(found: Findings) -> Answer:
         loan = "loan" if less else f"loan of {100 * found.terms.limit:g}% of own capital"
         loan += "" if period_of(found.market).years is None else f" for {term(found)}"
         headline, (first, *more) = (
-            f"No rate makes a {loan} suit both sides.",
+            f"No interest rate suits both sides for a {loan}.",
             _why_none(found) or [""],
         )
         said = [*filter(None, [first, on_other_assumptions(found), *less, *more])]

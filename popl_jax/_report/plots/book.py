@@ -21,9 +21,9 @@ _LABEL_WIDTH = 0.1  # of the axis
 
 
 def _replay(result: Any, by_policy: bool = False) -> xr.Dataset:
-    """With a dimension for rules and one for delays, whether or not it had several.
+    """The replay, with dimensions for rules and delays even if it had only one of each.
 
-    It has one for policies too, or else is for the first of them.
+    With `by_policy` it has one for policies too, and otherwise it is for the first policy.
     """
     if not isinstance(result, xr.Dataset) or result.attrs.get("kind") != "replay":
         raise InputError("This plot takes the result of replay.")
@@ -46,14 +46,14 @@ def _accounts(result: xr.Dataset, ax: Axes | None) -> Axes:
     """A bar for each of the accounts that lose most."""
     loss = result["episode_loss"].isel(rule=0, delay=0, episode=0).to_series()
     loss = loss[loss > 0].nlargest(_MOST_BARS)
-    ax = axes(ax, "lender's loss, in money", "")
+    ax = axes(ax, "lender's loss", "")
     ax.barh(np.arange(loss.size), loss, 0.7, color=colour(0))
     ax.set_yticks(np.arange(loss.size), list(map(literal, loss.index)), size="small")
     ax.set(ylim=(max(loss.size, 4) - 0.4, -0.6), xlim=(0, None))
     ax.xaxis.set_major_locator(MaxNLocator(5))
     if loss.empty:
         ax.set_xticks([0])
-        say(ax, "No account leaves a loss.")
+        say(ax, "No account causes a loss.")
     _in_money(ax, "x")
     return finished(ax, "The largest losses")
 
@@ -76,7 +76,7 @@ def _by_start(
 
 
 def _name_crashes(result: xr.Dataset, ax: Axes) -> None:
-    """Over the largest episodes, since a crash comes up to a term after its window's start."""
+    """Label the largest episodes with their crash, which may come long after their start."""
     first = result.isel(rule=0, delay=0)
     is_dated = "episode_crash" in first and first["episode_crash"].dtype.kind == "M"
     if not is_dated or result.attrs["through"] != "history":
@@ -100,7 +100,7 @@ def _exceedance(result: xr.Dataset, ax: Axes | None) -> Axes:
     result = result.isel(rule=0, policy=0, missing_dims="ignore", drop=True)
     loss = result["loss"].expand_dims([x for x in ("scenario", "delay") if x not in result.dims])
     loss = loss.transpose("scenario", "delay", "path")
-    ax = axes(ax, "lender's loss, in money", "share of the paths with a larger loss")
+    ax = axes(ax, "lender's loss", "share of the paths with a larger loss")
     larger = np.linspace(1, 0, loss.sizes["path"] + 1)
     for i, j in np.ndindex(loss.shape[:2]):
         label = literal(loss["scenario"].values[i])
@@ -119,7 +119,8 @@ def _exceedance(result: xr.Dataset, ax: Axes | None) -> Axes:
 
 
 def losses(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """From `replay`: the book's loss by the day on which its term began; or, of one, by account.
+    """From `replay`: the book's loss by the day on which its term began; for one window, by
+    account.
 
     It has a line for each rule at the first delay, or else for each delay. From `stress_book`, it
     shows how likely each loss is to be exceeded in each scenario.
@@ -133,7 +134,7 @@ def losses(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         return _exceedance(result, ax)
     if (result := _replay(result)).sizes["start"] == 1:
         return _accounts(result, ax)
-    ax, places, style = _by_start(result, ax, "lender's loss, in money")
+    ax, places, style = _by_start(result, ax, "lender's loss")
     by, other = ("rule", "delay") if result.sizes["rule"] > 1 else ("delay", "rule")
     lines = result["loss"].isel({other: 0}).transpose(by, "start")
     depth = np.argsort(np.argsort(-lines.values.sum(axis=1)))  # the smaller in front
@@ -144,7 +145,7 @@ def losses(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         label = f"mean of the worst {quantities.risk(result.attrs['tail'])}"
         ax.axhline(float(result["expected_shortfall"][0, 0]), color="0.4", ls=":", label=label)
     if (proxied := result["proxied"].values.reshape(-1, places.size)[0]).any():
-        label = f"up to {proxied.max():.0%} on proxies"
+        label = f"up to {proxied.max():.0%} priced by proxies"
         whole = ax.get_xaxis_transform()
         ax.fill_between(places, 0, 1, proxied > 0, label=label, transform=whole, color="0.93")
     _name_crashes(result, ax)
@@ -166,7 +167,7 @@ def rules(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         <Axes: ...>
     """
     result = _replay(result)
-    ax = axes(ax, "lent, in money", "worst loss, as a share of the amount lent")
+    ax = axes(ax, "amount lent", "worst loss, as a share of the amount lent")
     for i in range(result.sizes["rule"]):
         one = result.isel(rule=i).sortby("delay")
         lent = float(one["lent"].max())
@@ -182,13 +183,13 @@ def rules(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_locator(MaxNLocator(4))
     _in_money(ax, "x")
     legend(ax, beside=True)
-    return finished(ax, "What each rule lends, and loses", "y")
+    return finished(ax, "The amount lent and the worst loss under each rule", "y")
 
 
 def profit_by_start(result: xr.Dataset, ax: Axes | None) -> Axes:
     """A line for each policy, at the first rule and delay."""
     result = _replay(result, by_policy=True).isel(rule=0, delay=0)
-    ax, places, style = _by_start(result, ax, "lender's profit, in money")
+    ax, places, style = _by_start(result, ax, "lender's profit")
     for i, name in enumerate(result["policy"].values):
         dashes: dict[str, Any] = {"linestyle": DASHES[i // len(COLOURS) % len(DASHES)]}
         ax.plot(places, result["profit"][i], color=colour(i), label=literal(name), **dashes | style)
@@ -212,7 +213,7 @@ def policies(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         <Axes: ...>
     """
     result = _replay(result, by_policy=True).isel(delay=0)
-    ax = axes(ax, "worst loss on the loans, in money", "profit: mean (dot) and worst window (bar)")
+    ax = axes(ax, "worst loss on the loans", "profit: mean (dot) and worst window (bar)")
     for i, (rule, policy) in enumerate(np.ndindex(result.sizes["rule"], result.sizes["policy"])):
         one = result.isel(rule=rule, policy=policy)
         names = [one[dim].item() for dim in ("policy", "rule")][: 1 + (result.sizes["rule"] > 1)]
@@ -233,4 +234,4 @@ def policies(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         ax.set_xticks([0])
     _in_money(ax, "x", "y")
     legend(ax, beside=True)
-    return finished(ax, "What each policy earns, and loses")
+    return finished(ax, "The profit and the worst loss under each policy")

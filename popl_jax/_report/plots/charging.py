@@ -15,7 +15,8 @@ from . import style
 
 
 def gains(result: PostedRate, ax: Axes | None = None) -> Axes:
-    """From `post_rate`: both sides' gain against the rate. The lender's drops as clients leave.
+    """From `post_rate`: both sides' gain against the rate. The lender's gain drops as clients
+    leave.
 
     Examples:
         >>> pj.plots.gains(pj.post_rate(pj.load("port0"), [0.05, 0.2, 0.4], funding_rate=0.02))
@@ -24,13 +25,13 @@ def gains(result: PostedRate, ax: Axes | None = None) -> Axes:
     if not isinstance(result, PostedRate):
         raise InputError("This plot takes the result of post_rate.")
     per = style.per(result)
-    ax = style.axes(ax, style.rate_label(result), f"gain {per}, of clients' own capital")
+    ax = style.axes(ax, style.rate_label(result), f"gain {per}, as a share of clients' own capital")
     ax.plot(result.rates, result.lender_curve, color=style.colour(0), label="lender")
     ax.plot(result.rates, result.borrower_curve, color=style.colour(1), label="borrowers")
     ax.axhline(0, color="0.5", linewidth=0.8)
     marks = {"a rival's": (result.rival_rate, "-.")}
     if result.viable:
-        marks |= {"floor": (result.floor, ":"), "the lender's best": (result.best_rate, "--")}
+        marks |= {"floor": (result.floor, ":"), "most profitable rate": (result.best_rate, "--")}
         label = f"posted: {quantities.percent_down(result.rate)}"
         both = result.lender_gain, result.borrower_gain
         ax.plot([result.rate] * 2, both, "ko", ms=6, label=label, zorder=4)
@@ -42,11 +43,11 @@ def gains(result: PostedRate, ax: Axes | None = None) -> Axes:
             label = f"{name}: {written(rate)}"
             ax.axvline(rate, color="0.4", linewidth=1, linestyle=dash, label=label)
     style.legend(ax)
-    return style.finished(ax, "One rate for all", "xy")
+    return style.finished(ax, "One posted rate for all clients", "xy")
 
 
 def haircuts(result: LendingValue, ax: Axes | None = None, *, most: int = 25) -> Axes:
-    """From `lending_value`: haircuts beside Basel's; at `most` so many, from least to greatest.
+    """From `lending_value`: haircuts beside Basel's, in rising order, for at most `most` names.
 
     Examples:
         >>> pj.plots.haircuts(pj.lending_value(pj.load_returns("made-up-prices")))

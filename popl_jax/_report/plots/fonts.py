@@ -24,7 +24,10 @@ def _missing(text: str) -> frozenset[int]:
 
 @cache
 def _family_with(letters: frozenset[int]) -> str | None:
-    """From the system's fonts, since matplotlib's list misses those installed after it."""
+    """A font family that has these letters.
+
+    It searches the system's fonts, since matplotlib's list misses those installed after it.
+    """
     paths = sorted(font_manager.findSystemFonts(), key=lambda x: ("Regular" not in x, x))
     for path in paths:
         if letters <= _letters(path):
@@ -41,8 +44,8 @@ def spelled(text: str) -> str:
     if not (missing := _missing(text)) or _family_with(missing):
         return text
     warn(
-        "No installed font can spell some names, so the plot shows their code points. Install one, "
-        "such as Noto Sans CJK.",
+        "No installed font can display some names, so the plot shows their code points. Install "
+        "one, such as Noto Sans CJK.",
         DataWarning,
     )
     return "".join(ascii(c)[1:-1] if ord(c) in missing else c for c in text)

@@ -42,7 +42,7 @@ def portfolio(solution: Solution, ax: Axes | None = None, *, most: int = 20) -> 
     ax.margins(x=0.12)
     ax.grid(False, axis="y")
     if not sizes:
-        style.say(ax, "It holds nothing.")
+        style.say(ax, "The portfolio holds nothing.")
     return style.finished(ax, "The portfolio", "x")
 
 
@@ -61,7 +61,7 @@ def cardinality(solutions: Mapping[int, Solution], ax: Axes | None = None) -> Ax
         np.array([getattr(solutions[k], f).ravel() for k in counts]) for f in ("gamma", "gap")
     )
     first = solutions[counts[0]]
-    ax = style.axes(ax, "most assets held, K", style.gamma_label(first))
+    ax = style.axes(ax, "maximum number of assets, K", style.gamma_label(first))
     for i, point in enumerate(style.spread_out(first.gamma.size, 8)):
         label = f"α = {first.alpha.flat[point]:.3g}"
         if first.limit.any():

@@ -13,13 +13,13 @@ from . import style
 
 
 def learning(result: Any, ax: Axes | None = None) -> Axes:
-    """From `learn`: the γ that was earned after each epoch, on the rows trained on and the rest."""
+    """From `learn`: the γ earned after each epoch, on the training rows and the held-out rows."""
     if not hasattr(result, "held_out"):
         raise InputError("This plot takes the result of learn.")
     ax = style.axes(ax, "epoch", f"γ earned, per {result._time_unit}")
     ax.plot(result.training, color=style.colour(0), label="trained on")
     ax.plot(result.held_out, color=style.colour(1), label="held out")
-    label = "kept" + ", though its gain may be chance" * (not result.is_significant)
+    label = "kept" + ", though its gain is not significant" * (not result.is_significant)
     ax.plot(result.best_epoch, result.held_out[result.best_epoch], "ko", label=label)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     style.legend(ax)

@@ -48,7 +48,7 @@ def uptake(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     if top == 0:
         style.say(ax, "No scenario has a positive ceiling.")
     style.legend(ax, beside=True)
-    return style.finished(ax, f"Uptake by informed borrowers{which}", "xy")
+    return style.finished(ax, f"Uptake by borrowers who know the scenario{which}", "xy")
 
 
 def _book(values: xr.DataArray) -> xr.DataArray:
@@ -57,8 +57,8 @@ def _book(values: xr.DataArray) -> xr.DataArray:
 
 
 def _cumulative_profit(result: xr.Dataset, ax: Axes | None) -> Axes:
-    """What the loans earned each side over a backtest."""
-    ax = style.axes(ax, "period", "summed gain per unit of borrowers' capital")
+    """Plot what the loans earned each side over a backtest."""
+    ax = style.axes(ax, "period", "cumulative gain per unit of borrowers' capital")
     lender = _book(result["lender_profit"]).fillna(0).values.cumsum(axis=1)
     gain = result["borrower_return"] - result.get("no_loan_return", result["mix_return"])
     if "wealth" in result:  # a sum would go on rising after the borrower was ruined
@@ -66,7 +66,7 @@ def _cumulative_profit(result: xr.Dataset, ax: Axes | None) -> Axes:
     borrower = _book(gain).fillna(0).values.cumsum(axis=1)
     for i, name in enumerate(map(style.literal, result["policy"].values)):
         ax.plot(result["period"], lender[i], color=style.colour(i), label=f"{name}: lender")
-        label = f"{name}: borrower, over no loan, until ruin"
+        label = f"{name}: borrower's gain over no loan, until ruin"
         ax.plot(result["period"], borrower[i], "--", color=style.colour(i), label=label)
     ax.axhline(0, color="0.5", linewidth=0.8)
     if result["period"].dtype.kind == "M":
@@ -158,7 +158,7 @@ def _to_ruin(periods: np.ndarray, path: np.ndarray, foot: float) -> tuple[np.nda
 
 
 def wealth(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """From `backtest`: wealth on a log scale, with a loan and without. Ruin falls to a ×.
+    """From `backtest`: wealth on a log scale, with a loan and without. A × marks ruin.
 
     It shows up to three α, at the largest limit. Of a study it shows every setting in grey, and
     names those that ended best, in the middle and worst.
@@ -174,7 +174,7 @@ def wealth(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         return _on_log_scale(study.wealths(result, ax), result, "The borrower's wealth, by setting")
     borrows = np.flatnonzero((result["loan"] > 0).any(["policy", "period"]).values)
     places = borrows if borrows.size else np.arange(result.sizes["alpha"])
-    ax = style.axes(ax, "period", "wealth, from 1 (log scale)")
+    ax = style.axes(ax, "period", "wealth, starting from 1 (log scale)")
     shown = result.isel(alpha=places[style.spread_out(places.size, 3)], policy=slice(3))
     left, periods = shown["wealth"].where(shown["wealth"] > 0, 1), shown["period"].values
     # A log scale has no 0, so ruin is drawn as a fall to the foot of the axis.

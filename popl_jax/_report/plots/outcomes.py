@@ -55,4 +55,4 @@ def outcomes(solution: Solution, ax: Axes | None = None) -> Axes:
     )
     ax.axvline(tail, color="0.2", label=f"CVaR: their mean is {quantities.percent(tail)}")
     style.legend(ax)
-    return style.finished(ax, "What the portfolio may return", "xy")
+    return style.finished(ax, "The distribution of the portfolio's return", "xy")

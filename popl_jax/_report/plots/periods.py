@@ -14,7 +14,7 @@ from . import style
 
 
 def plan(result: Plan, ax: Axes | None = None, *, most: int = 8) -> Axes:
-    """One plan's holdings in each period. What stands above own capital is the loan.
+    """One plan's holdings in each period. The part above own capital is the loan.
 
     Examples:
         >>> found = pj.plan([pj.load("port0")] * 3, 0.2, holdings={"asset4": 1}, cost=0.005)
@@ -46,7 +46,7 @@ def plan(result: Plan, ax: Axes | None = None, *, most: int = 8) -> Axes:
 
 
 def _most_borrowed(result: xr.Dataset) -> xr.Dataset:
-    """At the least α that borrows, if any does, and at the lowest rate."""
+    """The simulation at the lowest α that borrows, if any does, and at the lowest rate."""
     result = style.dataset(result, "simulation").sortby(["rate", "limit"]).isel(rate=0)
     return result.isel(alpha=int((result["loan"] > 0).any("limit").values.argmax()))
 
@@ -54,11 +54,11 @@ def _most_borrowed(result: xr.Dataset) -> xr.Dataset:
 def paths(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """From `simulate`: sample paths, each ended by its margin call.
 
-    It shows the largest limit that starts above the first margin, at the least α that borrows.
+    It shows the largest limit that starts above the first margin, at the lowest α that borrows.
 
     Examples:
-        >>> life = pj.simulate(pj.load("port0"), 0.48, 0.03, [2, 2.5], paths=5000)
-        >>> pj.plots.paths(life)
+        >>> simulated = pj.simulate(pj.load("port0"), 0.48, 0.03, [2, 2.5], paths=5000)
+        >>> pj.plots.paths(simulated)
         <Axes: ...>
     """
     result = _most_borrowed(result).isel(maintenance=0)
@@ -75,7 +75,7 @@ def paths(result: xr.Dataset, ax: Axes | None = None) -> Axes:
             time[shown], assets[shown], color=colour, linewidth=0.7, zorder=2 + bool(under.size)
         )
         ax.plot(time[under[:1]], assets[under[:1]], "kx", zorder=4)
-    ax.plot(time, needed, color="black", label=f"margin call (×) under {margin:.0%} equity")
+    ax.plot(time, needed, color="black", label=f"margin call (×) below {margin:.0%} equity")
     ax.plot(time, needed * (1 - margin), "k:", label="debt")
     style.legend(ax, loc="upper left")
     title = f"Sample paths at α = {float(result['alpha']):.3g}, with a loan of {loan:.3g}"
@@ -83,17 +83,18 @@ def paths(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def calls(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """From `simulate`: the chance of a margin call against the limit, with two standard errors.
+    """From `simulate`: the probability of a margin call against the limit, with two standard
+    errors.
 
-    It shows the least α that borrows, at the lowest rate.
+    It shows the lowest α that borrows, at the lowest rate.
 
     Examples:
-        >>> life = pj.simulate(pj.load("port0"), 0.48, 0.03, [2, 2.5], paths=5000)
-        >>> pj.plots.calls(life)
+        >>> simulated = pj.simulate(pj.load("port0"), 0.48, 0.03, [2, 2.5], paths=5000)
+        >>> pj.plots.calls(simulated)
         <Axes: ...>
     """
     result = _most_borrowed(result)
-    ax = style.axes(ax, style.LIMIT, "chance of a margin call")
+    ax = style.axes(ax, style.LIMIT, "probability of a margin call")
     for i, place in enumerate(style.spread_out(result.sizes["maintenance"], 6)):
         one, colour = result.isel(maintenance=place), style.colour(i)
         chance, error = one["call_probability"].values, one["call_probability_error"].values
@@ -102,7 +103,7 @@ def calls(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         ax.errorbar(one["limit"], chance, bars, marker="o", ms=4, color=colour, label=label)
     under = (result["under_margin"].any("maintenance") & (result["loan"] > 0)).values
     if under.any():
-        label = "under the margin on the first day"
+        label = "below the margin on the first day"
         ax.plot(result["limit"][under], np.ones(under.sum()), "kx", ms=9, label=label)
     if not result["loan"].any():
         ax.set_ylim(-0.03, 1)

@@ -61,13 +61,14 @@ def frontier(result: xr.Dataset | Solution, ax: Axes | None = None) -> Axes:
     for curve, look in _styled(found):
         marker = "o" if curve.alpha.size <= 12 else None
         ax.plot(getattr(curve, found.across), curve.gamma, marker=marker, markersize=3, **look)
-    return _finish(ax, found, "What the borrower can count on", "y", beside=False)
+    return _finish(ax, found, "The optimal return quantile γ", "y", beside=False)
 
 
 def loan(
     result: xr.Dataset | Solution, ax: Axes | None = None, *, paper_sign: bool = False
 ) -> Axes:
-    """The loan on the same axis, with jumps dotted. `paper_sign` shows the paper's x₀ = −loan.
+    """The loan against α, the rate or the limit, with jumps dotted. `paper_sign` shows the paper's
+    x₀ = −loan.
 
     Examples:
         >>> pj.plots.loan(pj.sweep(pj.load("port0"), np.linspace(0.01, 0.49, 49), [0.03, 0.05], 2))
@@ -184,7 +185,7 @@ def gain(result: xr.Dataset, ax: Axes | None = None, *, limit: float | None = No
     style.legend(ax, loc="upper left")
     if not gained.count():
         style.say(ax, "No one borrows at these rates.")
-    return style.finished(ax, f"What the loan adds{which}", "xy")
+    return style.finished(ax, f"The gain from the loan{which}", "xy")
 
 
 def _holdings(result: Any) -> tuple[np.ndarray, np.ndarray, list[str]]:

@@ -46,7 +46,7 @@ def frontiers(result: xr.Dataset, ax: Axes | None) -> Axes:
     terms = f" (L = {result['rate'].item():.3g}, M = {result['limit'].item():.3g})" * bool(
         result["limit"]
     )
-    return style.finished(ax, f"What the borrower can count on{terms}", "xy")
+    return style.finished(ax, f"The optimal return quantile γ{terms}", "xy")
 
 
 def wealths(result: xr.Dataset, ax: Axes | None) -> Axes:
@@ -58,7 +58,7 @@ def wealths(result: xr.Dataset, ax: Axes | None) -> Axes:
     paths = np.where(
         paths <= 0, paths[paths > 0].min(initial=1) / 10, paths
     )  # a log scale has no 0
-    ax = style.axes(ax, "period", "wealth, from 1 (log scale)")
+    ax = style.axes(ax, "period", "wealth, starting from 1 (log scale)")
     ax.plot(
         periods,
         paths[order[style.spread_out(order.size, _MOST_GREY)]].T,

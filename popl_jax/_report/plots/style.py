@@ -37,7 +37,7 @@ def gamma_label(result: Any) -> str:
     risk = (
         result.attrs.get("risk") if isinstance(result, xr.Dataset) else getattr(result, "risk", "")
     )
-    meaning = "the mean of the worst α" if risk == "cvar" else "met with chance 1 − α"
+    meaning = "the mean of the worst α" if risk == "cvar" else "met with probability 1 − α"
     return f"return γ {per(result)}, {meaning}"
 
 
@@ -122,7 +122,7 @@ def dataset(result: Any, *kinds: str) -> xr.Dataset:
 
 
 def other_dimensions(result: xr.Dataset) -> list[str]:
-    """Those that a study adds, such as windows or markets."""
+    """The dimensions that a study adds, such as windows or markets."""
     return [str(dim) for dim in result["loan"].dims if dim not in _USUAL_DIMENSIONS]
 
 
@@ -138,7 +138,7 @@ def setting(result: xr.Dataset, dims: list[str]) -> str:
 
 
 def first_setting(result: Any) -> tuple[Any, str]:
-    """For a plot that can show only one: the first, and words for its title."""
+    """The first setting and words for the title, for a plot that can show only one setting."""
     if (
         not isinstance(result, xr.Dataset)
         or "loan" not in result

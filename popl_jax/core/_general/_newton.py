@@ -33,7 +33,7 @@ class State(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """All are 0 at a point that keeps the constraints and is stationary."""
+    """The residuals of the optimality conditions, which are 0 at a feasible, stationary point."""
 
     gradient: Unknowns
     slacks: Slacks
@@ -41,7 +41,7 @@ class Residuals(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """What does not change from step to step."""
+    """The parts of the Newton system that do not change from step to step."""
 
     conic: Conic
     counted: Array  # the pairs that are inequalities
@@ -159,7 +159,9 @@ class Equations:
         return jnp.concatenate([top, along_rows - self._give * multipliers])
 
     def _for_holdings(self, give: Array) -> Callable[[Array], Array]:
-        """A solver for the holdings' own matrix, where each can `give` way by so much alone."""
+        """A solver for the holdings' own matrix, where `give` is each holding's freedom to move
+        alone.
+        """
         conic, gram = self.layout.conic, self.layout.gram
         program, (loadings, own) = conic.program, conic.program.root
         weight = self._bend @ conic.cone_factors() ** 2 + (
@@ -255,7 +257,7 @@ class Equations:
         return jax.tree.map(jnp.subtract, free, self._response(off.slacks)), of_shortfall
 
     def side(self, off: Residuals, products: Pairs, cone_sum: Point) -> Stacked:
-        """The right-hand side that removes the residuals, and changes the products so much."""
+        """The right-hand side that removes the residuals, and changes the products as given."""
         top = off.gradient + self._transposed(self._pushes(off, products, cone_sum)[0])
         wanted = self.layout.split(products / self._price)[1]
         rows = jnp.where(self._is_row, wanted, 0) - jnp.where(

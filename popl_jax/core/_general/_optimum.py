@@ -21,7 +21,7 @@ _CENTRING_STEPS = 4  # off the central path, a cone's scaling misstates its curv
 
 
 class Answer(NamedTuple):
-    """In the market's own units. The optimum lies between `value` and `value + gap`."""
+    """A solution in the market's own units. The optimum lies between `value` and `value + gap`."""
 
     value: Scalar
     weights: Holdings

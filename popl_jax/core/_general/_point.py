@@ -17,9 +17,8 @@ def tail_of(
 
 
 def trading_costs(cost: AnyArray, start: AnyArray) -> Hinges:
-    """For a cost by period and asset, in NumPy or JAX.
-
-    A cost on |trade| is that cost on the trade, and twice it on the part that is negative.
+    """Trading costs as hinge penalties, for a cost by period and asset, in NumPy or JAX. A cost on
+    |trade| equals that cost on the trade, plus twice it on the trade's negative part.
     """
     xp, (periods, n), flat = cost.__array_namespace__(), cost.shape, cost.ravel()
     trades = xp.eye(flat.size, dtype=cost.dtype) - xp.eye(flat.size, k=-n, dtype=cost.dtype)

@@ -37,7 +37,7 @@ class Root(NamedTuple):
     own: Holdings | None = None  # with it, no n × n matrix is ever formed
 
     def exposures(self, holdings: Holdings) -> Float[Array, "periods directions"]:
-        """Their length is the volatility."""
+        """The exposures to each direction of risk, whose Euclidean length is the volatility."""
         common = jnp.einsum("tn,tnf->tf", holdings, self.loadings)
         return (
             common if self.own is None else jnp.concatenate([common, self.own * holdings], axis=1)
@@ -77,7 +77,7 @@ class Hinges(NamedTuple):
 
 
 class Slacks(NamedTuple):
-    """What must not be negative, the hinges' excess, and what must lie in a second-order cone."""
+    """The nonnegative slacks, the hinges' excess, and the slacks in second-order cones."""
 
     bounds: Float[Array, " bounds"]  # under and over each piece, and then each capped holding
     rows: Float[Array, " rows"]
@@ -93,7 +93,10 @@ class Figures(NamedTuple):
 
 
 class Program(NamedTuple):
-    """In units of the market's scale. The rules, and the region's rate, have a leading period."""
+    """A problem for the general solver, in units of the market's scale.
+
+    The constraints and the region's rate have a leading axis of periods.
+    """
 
     mean: Holdings
     root: Root
@@ -106,7 +109,7 @@ class Program(NamedTuple):
     target: Scalar | None = None
 
     def over(self, scale: Scalar) -> "Program":
-        """From the market's own units."""
+        """The program divided by `scale`, to convert it from the market's own units."""
 
         def part(x: Array | None) -> Array:
             return None if x is None else x / scale  # type: ignore[return-value]
@@ -252,7 +255,7 @@ class Conic(NamedTuple):
         return mean - jnp.sum(region.rate * loan) + earned
 
     def objective(self, y: Unknowns) -> Scalar:
-        """Without the hinges' penalty."""
+        """The objective without the hinges' penalty."""
         program, holdings = self.program, self.holdings(y)
         value = program.appetite * self._net_mean(y)
         value -= 0 if program.k is None else y[self.gain.size]

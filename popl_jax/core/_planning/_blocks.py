@@ -13,7 +13,7 @@ _WHOLE_BLOCK = 24
 
 
 def _inverted(lower: Matrix) -> Matrix:
-    """By halves, which skips the zeros that a triangular solve would work through."""
+    """Invert a triangular matrix by halves, which skips the zeros that a solve would visit."""
     if (n := len(lower)) <= _WHOLE_BLOCK:
         return lax.linalg.triangular_solve(lower, jnp.eye(n), left_side=True, lower=True)
     cut = n // 2

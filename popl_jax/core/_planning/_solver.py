@@ -100,7 +100,9 @@ class Planner(NamedTuple):
 
     @property
     def _tame(self) -> PlanTerms:
-        """No one borrows above all that a unit could earn or save; more would spoil the scaling."""
+        """The terms with the rate capped where nobody would borrow, since more would spoil the
+        scaling.
+        """
         terms = self.terms
         return terms._replace(rate=jnp.minimum(terms.rate, 2 + 2 * jnp.max(terms.cost)))
 

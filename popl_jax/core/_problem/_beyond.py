@@ -31,7 +31,7 @@ def judged_whole(own: Any, own_bound: Scalar, bound: Scalar, allowed: Scalar) ->
 
 
 def scores(surplus: Vector, sigma: Vector, is_open: Flag) -> Vector:
-    """What each asset would add for its risk: at most 1, and 0 where no more are wanted."""
+    """Each asset's gain per unit of risk, scaled to at most 1; 0 if no more are wanted."""
     gains = jnp.nan_to_num(surplus / jnp.maximum(sigma, 1e-4 * jnp.max(sigma) + 1e-30), nan=-1e30)
     top = jnp.max(gains)
     return jnp.where(

@@ -26,7 +26,7 @@ def best_loan(value: AnyArray, rate: AnyArray, limit: AnyArray, deposit_rate: An
 
 
 def quick_sum(values: Vector) -> Scalar:
-    """As a product, since XLA's CPU code for a sum along each lane is not vectorised."""
+    """The sum as a dot product, since XLA does not vectorise a sum along each lane on a CPU."""
     return values @ jnp.ones(values.shape, values.dtype)
 
 
@@ -138,7 +138,9 @@ class Region(NamedTuple):
         return bound
 
     def surplus(self, slope: Vector, price: Scalar, inside: Mask) -> Vector:
-        """By how much each asset beats what money earns among those `inside`."""
+        """The amount by which each asset's slope beats the price of money among the assets
+        `inside`.
+        """
         best = jnp.max(jnp.where(inside, slope, -jnp.inf))
         level = best if self.cap is None else jnp.fmin(price, best)
         if self.deposit_rate is not None:
@@ -195,7 +197,10 @@ class Region(NamedTuple):
         )
 
     def project(self, point: Vector, reach: Vector, price: Scalar, *more: Scalar) -> Projection:
-        """That minimum. `more` are the `stiffness`, the `anchor` and the `floor`."""
+        """Project the point onto the region.
+
+        `more` are the `stiffness`, the `anchor` and the `floor`.
+        """
         found = repeat_while(
             lambda search: ~search.done,
             lambda search: self.refined(search, point, reach, price, jnp.min(reach), *more),

@@ -40,7 +40,7 @@ class Rules(NamedTuple):
         return any(x is not None for x in (self.short_fee, self.max_short, self.max_turnover))
 
     def fee(self, weights: AnyArray) -> AnyArray:
-        """For the short positions of portfolios whose assets are last."""
+        """The fees on the short positions of portfolios whose assets are on the last axis."""
         if self.short_fee is None:
             return 0 * weights[..., 0]
         return -(weights * (weights < 0)) @ self.short_fee

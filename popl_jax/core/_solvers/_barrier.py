@@ -189,7 +189,7 @@ def step(model: Model, k: Scalar, region: Region, state: State) -> State:
 
     products, square = slack * multiplier, cone.scaled.times(cone.scaled)
     goal = goal_for(-products, Point(-square.head, -square.tail))
-    mask = None if region.cap is None else free  # only a cap of 0 takes a holding out
+    mask = None if region.cap is None else free  # only a cap of 0 removes a holding
     upper, (per_price, solved) = _factorise_and_solve(
         model.gram, k**2 / eta_squared, spike, tie, mask, diagonal, jnp.stack([free, goal.side])
     )

@@ -83,7 +83,9 @@ class Scaling(NamedTuple):
         return (tail - self.bend * (self.axis.tail @ tail) * self.axis.tail) / self.eta**2
 
     def wanted(self, product: Point) -> tuple[Point, Point]:
-        """For a wanted change in the Jordan product: the sum of the scaled moves, and W of that."""
+        """The sum of the scaled moves that gives this change in the Jordan product, and W of that
+        sum.
+        """
         scaled_sum = product.over(self.scaled, self.determinant)
         return scaled_sum, self.apply(scaled_sum)
 

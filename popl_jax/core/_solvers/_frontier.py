@@ -49,8 +49,11 @@ def trace(
     largest_k: Scalar | None = None,
     ridge: Scalar | float = 0.0,
 ) -> Frontier:
-    """With `largest_k` it stops once that is passed. A `ridge` on the pivots parts near-duplicates
-    under rules; the proof is of the true covariance all the same."""
+    """Trace the efficient frontier, stopping once any `largest_k` is passed.
+
+    A `ridge` on the pivots separates near-duplicate assets under constraints. The certificate is
+    still for the true covariance.
+    """
     n, dtype = market.mean.size, market.mean.dtype
     if rules is not None and rules.has_kinks:
         linear, saved = rules.in_pieces()

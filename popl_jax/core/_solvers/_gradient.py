@@ -101,7 +101,7 @@ def smooth_risk(weights: Vector, market: Moments) -> tuple[Scalar, Vector]:
 
 
 def _working_floor(region: Region) -> Scalar | None:
-    """With a deposit, iterates stay off x = 0, where no gradient shows which mix is best."""
+    """A floor on the iterates with a deposit, since no gradient at x = 0 shows the best mix."""
     if region.deposit_rate is None:
         return None
     smallest_cap = 1.0 if region.cap is None else jnp.min(jnp.where(region.cap > 0, region.cap, 1))

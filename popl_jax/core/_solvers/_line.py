@@ -73,7 +73,7 @@ def values_on(line: Line, rules: Rules) -> Vector:
 
 
 def _next_ruled_corner(line: Line, rules: Rules) -> _Corner:
-    """As `_next_corner`, where any bound or row of the rules may be met."""
+    """The next corner under constraints, where any bound or row may become binding."""
     a, b, diagonal, side, t, anchor = line
     assert anchor is not None
     (low, high), eps, free = bounds(rules), jnp.finfo(a.dtype).eps, side < 0
@@ -144,7 +144,7 @@ def start(market: Moments, unit: Scalar) -> tuple[Matrix, Line]:
 def ruled_start(
     market: Moments, unit: Scalar, rules: Rules, ridge: Scalar | float
 ) -> tuple[Matrix, Line, Flag]:
-    """The same at the best vertex of the rules; and whether they have one."""
+    """The frontier's start at the best vertex of the constraints, and whether they have one."""
     (m, n), (low, high), eps = rules.rows.shape, bounds(rules), jnp.finfo(market.mean.dtype).eps
     vertex = cheapest_vertex((jnp.max(market.mean) - market.mean) / market.scale, rules)
     basic, basis = vertex.is_basic, vertex.basis

@@ -33,9 +33,10 @@ def corrected(square: Point, guess: Turn, level: Scalar, trust: Scalar) -> Point
 
 
 def step_lengths(primal: Scalar, dual: Scalar, near: float) -> tuple[Scalar, Scalar]:
-    """From the two shrinkages. A free step goes the share `near` of the way to the boundary.
+    """The primal and dual step lengths.
 
-    A blocked one stays further off, or the iterates jam against the cone.
+    A free step goes the share `near` of the way to the boundary. A blocked one stays further off,
+    or the iterates jam against the cone.
     """
     approach = _FAR + (near - _FAR) * reach(primal, dual)
     return approach / jnp.maximum(primal, approach), approach / jnp.maximum(dual, approach)

@@ -47,9 +47,14 @@ class Strategy(NamedTuple):
 def strategy_for(
     method: str, has_caps: bool, has_rules: bool, is_general: bool = False
 ) -> Strategy:
-    """For `core` and the host alike. The general solver takes whatever no shortcut does."""
+    """Choose the solver and its retry, for both `core` and the host.
+
+    The general solver takes whatever the special ones cannot.
+    """
     if has_rules and method == "gradient":
-        raise InputError("method='gradient' takes no constraints. Use method='auto' or 'barrier'.")
+        raise InputError(
+            "method='gradient' cannot handle constraints. Use method='auto' or 'barrier'."
+        )
     if is_general or (has_rules and (has_caps or method == "barrier")):
         return Strategy("general", None)
     if method != "auto":
@@ -98,7 +103,7 @@ def _solve_by_frontier(
     rules: Rules | None = None,
     ridge: Any = 0.0,
 ) -> Outcome:
-    """By separation, so that a point costs O(n) and no product with the covariance."""
+    """Solve by separation, so that a point costs O(n) and no product with the covariance."""
     mix = best_mix(trace(market, rules, ridge=ridge), k)
     return Outcome(with_loan(mix, region, tol, market.scale), mix.gamma)
 

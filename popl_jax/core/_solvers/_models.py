@@ -33,14 +33,14 @@ def _rounding(frontier: Frontier) -> Scalar:
 
 
 def _where_reaching(frontier: Frontier, rising: Vector, level: Scalar) -> Spot:
-    """Where a quantity that is linear along each segment reaches `level`."""
+    """The point at which a quantity that is linear along each segment reaches `level`."""
     low = first_reaching(frontier, rising, level)
     up = share(rising[low] - level, rising[low - 1] - level)
     return Spot(frontier, low, jnp.where(rising[low] > level, up, 0))
 
 
 def _at_shortfall(frontier: Frontier, allowed: Scalar) -> Spot:
-    """The least variance with a mean at most `allowed` under the best one."""
+    """The point of least variance whose mean is at most `allowed` below the best mean."""
     shortfall = jnp.where(frontier.shortfall > _rounding(frontier), frontier.shortfall, 0)
     return _where_reaching(frontier, shortfall, jnp.maximum(allowed, 0))
 
@@ -108,7 +108,9 @@ def roy(frontier: Frontier, target: Scalar, region: Region, tol: Scalar) -> Choi
     k = (mean - target) / risk
     bound = region.worth(ceiling_bound(spot, k))
     alpha = jnp.where(certain, 0, ndtr(-k))
-    gap = jnp.where(alpha == 0, 0, jnp.maximum(bound - target, 0))  # no chance is less than none
+    gap = jnp.where(
+        alpha == 0, 0, jnp.maximum(bound - target, 0)
+    )  # a probability cannot be below 0
     converged = (gap <= allowed_gap(tol, frontier.scale, region.limit)) & _is_allowed(loan, region)
     reachable = certain | (hurdle < frontier.best)
     return Choice(weights, loan, mean, risk, gap, converged, reachable, alpha)

@@ -104,7 +104,7 @@ def with_loan(mix: Mix, region: Region, tol: Scalar, scale: Scalar) -> Solution:
 
 
 def row_prices(frontier: Frontier, k: Scalar) -> PerRow:
-    """What the optimum would gain for each unit of slack in each row of the rules."""
+    """The multipliers: what the optimum would gain for each unit of slack in each constraint."""
     assert frontier.prices is not None
     witness, norm = _witness_at(optimal_spot(frontier, k), k)
     return (k * witness.blend(frontier.prices) / norm).at[0].add(frontier.best)

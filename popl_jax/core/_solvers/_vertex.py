@@ -38,7 +38,7 @@ def bounds(rules: Rules) -> tuple[Variables, Variables]:
 
 
 def cheapest_vertex(costs: Vector, rules: Rules) -> Vertex:
-    """For costs that are not negative."""
+    """The vertex with the lowest cost, by the dual simplex method. Costs must not be negative."""
     (m, n), (low, high) = rules.rows.shape, bounds(rules)
 
     def violations(vertex: Vertex) -> tuple[Array, Array]:

@@ -61,7 +61,7 @@ class Program(NamedTuple):
         return y.at[:held].set(jnp.clip(y[:held], self.low[:held], self.high[:held]))
 
     def missed(self, y: Point) -> Scalar:
-        """The most by which a box is missed, once each holding is put within its own."""
+        """The largest violation of a constraint, once each holding is clipped to its own bounds."""
         sums = self.boxes(self.clipped(y))
         return jnp.max(jnp.maximum(self.low - sums, sums - self.high))
 

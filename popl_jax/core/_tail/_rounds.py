@@ -36,7 +36,10 @@ class Sizes(NamedTuple):
 
 
 def first_sizes(shape: tuple[int, ...], held: int) -> Sizes:
-    """For a start that holds so many. The scenarios that change sides grow as a root of all."""
+    """The first working set's sizes, for a start that holds `held` assets.
+
+    The number of scenarios that change sides grows as the square root of their total.
+    """
     n, count = shape
     assets = max(16 * -(-(held + 7) // 16), 32) if held < 57 else 1 << (held + 15).bit_length()
     near = 1 << (int(1.2 * (assets * count) ** 0.5) - 1).bit_length()
@@ -86,7 +89,7 @@ def _least_gamma(outcomes: PerScenario, caps: PerScenario, level: Scalar) -> Sca
 
 
 def _rough_quantile(outcomes: PerScenario, caps: PerScenario) -> Scalar:
-    """By halving, between the bounds that Cantelli's inequality gives. A sort takes far longer."""
+    """The quantile by bisection, within Cantelli's bounds, since a sort takes far longer."""
     total = jnp.sum(caps)
     mean = caps @ outcomes / total
     spread = jnp.sqrt(caps @ (outcomes - mean) ** 2 / total)
@@ -101,7 +104,7 @@ def _rough_quantile(outcomes: PerScenario, caps: PerScenario) -> Scalar:
 
 
 def _largest(keys: Array, count: int) -> Array:
-    """In float32, for which a CPU has a quick way."""
+    """The positions of the largest keys, compared in float32, for which a CPU has a fast top-k."""
     return jnp.arange(count) if count == keys.size else lax.top_k(keys.astype("float32"), count)[1]
 
 
@@ -179,7 +182,7 @@ def _round(problem: Tail, sizes: Sizes, is_wanted: Poll, now: _Search) -> _Searc
 
 
 def _start(problem: Tail, known: TailMix) -> _Search:
-    """With what its weights themselves prove, so that there is a mix and a gap if no round does."""
+    """The first state, certified by its own weights, so there is always a mix and a gap."""
     returns, caps, bonus, rules, scale, _ = problem
     weights, outcomes = known.weights, known.weights @ returns
     level = _rough_quantile(outcomes, caps)
@@ -193,9 +196,10 @@ def _start(problem: Tail, known: TailMix) -> _Search:
 
 
 def best_tail(problem: Tail, sizes: Sizes, known: TailMix, is_wanted: Poll = always) -> TailMix:
-    """At least as good as `known`, whose weights are the start. Larger `sizes` are surer.
+    """A mix at least as good as `known`, whose weights are the start.
 
-    `is_wanted` is asked at every step, so that a long solve can be given up.
+    Larger `sizes` are more likely to succeed. `is_wanted` is asked at every step, so that a long
+    solve can be cancelled.
     """
     rounds = 1 if sizes == problem.returns.shape else _MOST_ROUNDS
 

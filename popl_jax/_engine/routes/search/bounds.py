@@ -58,8 +58,11 @@ class Perspective:
         return np.nan_to_num(np.concatenate(parts)[: len(v), : v.shape[1]].astype(float), posinf=0)
 
     def bound(self, excess: Floats, states: np.ndarray, x: Floats, needed: float) -> Counted:
-        """For means that are `excess` above the level. An asset is settled where the other choice
-        would leave a squared Sharpe ratio of no more than `needed`."""
+        """Bound the Sharpe ratio of each node, for means that are `excess` above the level.
+
+        An asset is fixed in or out if the other choice would leave a squared Sharpe ratio of no
+        more than `needed`.
+        """
         gain, held, undecided = excess / self.root, states == HELD, states == UNDECIDED
         places = self._most - held.sum(axis=1)
         v = self._relaxed(gain, states, places, x * self.root)
@@ -116,9 +119,9 @@ def exact(problem: Problem, states: np.ndarray, k: float, allowed_gap: float) ->
 
 
 def tilts(problem: Problem, states: np.ndarray, k: float, found: Fields) -> Floats:
-    """The rules' prices as a change in the means, which lowers no mix that keeps the rules.
+    """The constraints' multipliers as a change in the means, which lowers no feasible mix.
 
-    With it the perspective bound, which knows no rules, is as tight as the exact one.
+    With it the perspective bound, which ignores the constraints, is as tight as the exact one.
     """
     assert problem.rules is not None
     rules, (lower, upper), prices = problem.rules, node_bounds(problem, states), found["prices"]

@@ -30,8 +30,9 @@ class SearchRoute(SeparatedRoute):
         assert problem.rules is not None
         if problem.n > MOST_ASSETS:
             raise InputError(
-                f"max_assets and min_position search at most {MOST_ASSETS:,} assets, not "
-                f"{problem.n:,}. Solve without them, and keep the assets that it holds (columns=)."
+                f"max_assets and min_position work on at most {MOST_ASSETS:,} assets, not "
+                f"{problem.n:,}. Solve without them, and then keep only the assets that this "
+                "solution holds (columns=)."
             )
         self._rules, self._exact = problem.rules, options.in_float64()
         self._linear = linear_route(replace(problem, rules=problem.rules.linear()), self._exact)
@@ -57,7 +58,7 @@ class SearchRoute(SeparatedRoute):
 
             def report(search: Search) -> None:
                 gap = (search.bound() - search.best["gamma"]) / scale
-                show(f"alpha {alpha:.4g}: {search.nodes:,} nodes, gap {gap:.1e} of the scale")
+                show(f"alpha {alpha:.4g}: {search.nodes:,} nodes, relative gap {gap:.1e}")
 
             search.run(deadline, report)
         if "weights" not in search.best:

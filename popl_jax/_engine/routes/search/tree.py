@@ -64,7 +64,7 @@ class Search:
 
     @property
     def _level(self) -> float:
-        """What a mix must beat to be worth finding."""
+        """The γ that a mix must beat to improve on the best one by more than the tolerance."""
         return float(self.best["gamma"]) + self._margin
 
     def bound(self) -> float:
@@ -96,7 +96,7 @@ class Search:
             self._exact(np.array(trials, np.int8))
 
     def _counted(self, nodes: Nodes) -> Nodes:
-        """The nodes that the perspective bound leaves open, with what it settles."""
+        """The nodes that the perspective bound does not prune, with the assets that it fixes."""
         assert self._perspective is not None
         level, k, mean = self._level, self._k, self._problem.mean
         found = self._perspective.bound(mean + nodes.tilt - level, nodes.states, nodes.x, k**2)
