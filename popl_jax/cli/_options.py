@@ -218,7 +218,8 @@ linear_rules = together(
     click.option(
         "--min-share",
         type=ByAsset(),
-        help="The smallest share in each asset: AAA=20%, or -5% to allow short positions.",
+        help="The smallest share in each asset: AAA=20%, or -5% to allow short positions in a "
+        "command that takes them.",
     ),
     click.option("--groups", metavar="FILE", help="A table of group,assets,min,max."),
     click.option("--sectors", metavar="FILE", help="A table of ticker,sector."),
@@ -233,8 +234,8 @@ linear_rules = together(
     click.option(
         "--linear",
         metavar="FILE",
-        help="A file of linear constraints: a row for each asset, a column for each rule, and rows "
-        "min and max.",
+        help="A file of linear constraints: a row for each asset, a column for each constraint, "
+        "and rows min and max.",
     ),
     click.option(
         "--benchmark-weights",

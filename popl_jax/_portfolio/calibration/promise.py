@@ -80,7 +80,7 @@ def check_length(rows: int, alpha: Floats, horizon: float, what: str) -> None:
         )
     if rows < _HORIZONS_NEEDED * horizon:
         warn(
-            f"{what} of {rows:,} returns is too short for a horizon of {horizon:g}, so the "
+            f"{what} of {rows:,} returns is too short for a horizon of {horizon:g} rows, so the "
             f"calibrated ceiling is rough. Give {np.ceil(_HORIZONS_NEEDED * horizon):,.0f} "
             "returns or more.",
             DataWarning,

@@ -126,7 +126,10 @@ class Income:
             "that much."
         )
         if not attrition:
-            return [*said, "No borrower is assumed to leave. To model that, use attrition=."]
+            return [
+                *said,
+                "No borrower is assumed to leave. To model that, use the attrition option.",
+            ]
         leaving = "Borrowers leave when the rate exceeds their own portfolio's ceiling"
         if not isinstance(attrition, str):
             lost = -np.expm1(-attrition)

@@ -115,18 +115,18 @@ class Review:
             event = "crash" if first["loss"] else "market's low"
             start = f"that of the {event} in {month_of(first['crash'])} ({start})"
         when = {
-            "history": f"In the worst {term} on record, {start},",
+            "history": f"In the worst {term} of the history, {start},",
             "dates": f"In the {term} from {start_label(first['start'])},",
-            "shock": "After the shock",
+            "shock": "After the shock,",
         }[self._through]
-        calls = f"{count(round(first['calls']), 'account')} of {len(self.book):,}"
+        calls = f"{round(first['calls']):,} of the {count(len(self.book), 'account')}"
         calls += " gets" if first["calls"] == 1 else " get"
         if not first["loss"]:
             return f"{when} {calls} a margin call, and the book loses nothing."
         return (
             f"{when} the book loses {exact(first['loss'])}, which is "
-            f"{of_lent(first['loss'], lent)} of the {exact(lent)} lent. {calls} a margin call, and "
-            f"{first['defaults']:,.0f} of them cannot repay in full."
+            f"{of_lent(first['loss'], lent)} of the {exact(lent)} lent. In all, {calls} a "
+            f"margin call, and {first['defaults']:,.0f} of them cannot repay in full."
         )
 
     def on_average(self) -> list[str]:
@@ -360,7 +360,8 @@ class Review:
         table = text_columns(
             largest, account=short_name, collateral=exact, debt=exact, loan_to_value=share
         )
-        table |= text_columns(largest, lending_value=share, headroom=exact, fall_to_call=share)
+        table |= text_columns(largest, lending_value=share, headroom=exact)
+        table["price_drop_to_call"] = [*map(share, largest["fall_to_call"])]
         yield "The largest loans today", table
         assets = self.book.exposures().reset_index().head(top)
         table = text_columns(

@@ -60,7 +60,7 @@ class Stressed:
         said, lent = [], float(self.result["lent"].values.flat[0])
         for _, row in self._own.iterrows():
             lowest = self.scenarios[row["scenario"]].index.min()
-            move = f"the index falls by {1 - lowest:.0%} and " * bool(lowest < 1)
+            move = f"the index falls by {1 - lowest:.0%}, and " * bool(lowest < 1)
             loses = "No path ends in a loss."
             if row["loss"]:
                 loses = (

@@ -16,16 +16,16 @@ from popl_jax._report.book.text import (
 from popl_jax._results.quantities import count
 
 from .findings import Findings
-from .words import Answer, is_calm, term_name, unit
+from .words import Answer, is_calm, per_unit, term_name, unit
 
 
 def _earnings(found: Findings, study: BookStudy) -> Tile:
-    own, income, per = study.review.own, study.income, unit(found)
+    own, income, title = study.review.own, study.income, per_unit(found, "net interest income")
     if income is None or not own["rate"].any():
-        return Tile("Earns", "not known", "the book states no rates: give --rate or --policy")
+        return Tile(title, "not known", "the book states no rates: give --rate or --policy")
     now, mean = (float(own[x].mean()) / income.years for x in ("net_interest", "profit"))
-    caption = f"at the latest rates; {exact(mean)} on average in the history, after losses"
-    return Tile(f"Profit {per}, after funding", exact(now), caption)
+    caption = f"at the latest rates; the mean profit in the history, after losses, is {exact(mean)}"
+    return Tile(title, exact(now), caption)
 
 
 def _worst_in_history(found: Findings, study: BookStudy) -> Tile:
@@ -124,7 +124,7 @@ def policies(found: Findings, study: BookStudy) -> TextColumns | None:
     lent = float(study.review.own["lent"])
     table = {
         "Policy": [*map(short_name, past["policy"])],
-        "Profit at the latest rates": [*map(exact, now)],
+        "Net interest at the latest rates": [*map(exact, now)],
         "As a share of the loans": [two_places(x / (lent or 1)) for x in now],
         "Mean profit in the history": [*map(exact, past["profit"] / years)],
         f"In the worst {term_name(found)}": [*map(exact, past["worst_profit"] / years)],

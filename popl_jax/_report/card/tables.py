@@ -71,7 +71,7 @@ def rates(found: Findings) -> TextTable:
 
 def _names(found: Findings) -> list[str]:
     alpha = found.decision.alpha
-    return [f"The {name}, at {risk(alpha[i])}" for name, i in found.featured.items()]
+    return [f"The {name}, at α = {risk(alpha[i])}" for name, i in found.featured.items()]
 
 
 def portfolio(found: Findings) -> TextTable:

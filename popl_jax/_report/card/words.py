@@ -35,6 +35,11 @@ def unit(found: Findings) -> str:
     return "per period" if period_of(found.market).years is None else "a year"
 
 
+def per_unit(found: Findings, figure: str) -> str:
+    """The title of a figure with its unit of time, such as "Yearly rate"."""
+    return f"Yearly {figure}" if unit(found) == "a year" else f"{figure.capitalize()} per period"
+
+
 def term(found: Findings) -> str:
     period = str(period_of(found.market))
     return period if period[0].isdigit() else f"one {period}"
@@ -94,11 +99,11 @@ def _range(found: Findings) -> str:
         return ""
     years = period_of(found.market).years or 1
     span = _span(rates[~np.isnan(rates)], lambda x: f"{x / years:.1%}")
-    return span + ", or none," * bool(np.isnan(rates[1:]).any())
+    return span + ", or no rate," * bool(np.isnan(rates[1:]).any())
 
 
 def on_other_assumptions(found: Findings) -> str:
-    other = _range(found).removesuffix(", or none,")
+    other = _range(found).removesuffix(", or no rate,")
     return other and f"Under other assumptions, the model's rate is {other} {unit(found)}."
 
 
@@ -114,7 +119,7 @@ def _tiles(found: Findings) -> list[Tile]:
         caption += f"; {of_lent(slow.record.worst, 1)} if liquidated ten days after a margin call"
     return [
         Tile(
-            f"Rate, {unit(found)}",
+            per_unit(found, "interest rate"),
             yearly(found, contract.rate),
             other and f"{other} under other assumptions",
         ),
@@ -124,7 +129,7 @@ def _tiles(found: Findings) -> list[Tile]:
         Tile("Maintenance margin", _span(contract.maintenance[borrows], quantities.risk)),
         Tile("Clients who borrow", share(contract.clients @ borrows)),
         Tile(
-            f"Expected profit, {unit(found)}",
+            per_unit(found, "expected profit"),
             yearly(found, found.variants["card"].profit[0]),
             "of the amount lent",
         ),
@@ -343,7 +348,7 @@ def answer(found: Findings) -> Answer:
         loan = "loan" if less else f"loan of {100 * found.terms.limit:g}% of own capital"
         loan += "" if period_of(found.market).years is None else f" for {term(found)}"
         headline, (first, *more) = (
-            f"No interest rate suits both sides for a {loan}.",
+            f"No interest rate suits both sides on a {loan}.",
             _why_none(found) or [""],
         )
         said = [*filter(None, [first, on_other_assumptions(found), *less, *more])]

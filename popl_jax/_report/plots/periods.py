@@ -78,7 +78,9 @@ def paths(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax.plot(time, needed, color="black", label=f"margin call (×) below {margin:.0%} equity")
     ax.plot(time, needed * (1 - margin), "k:", label="debt")
     style.legend(ax, loc="upper left")
-    title = f"Sample paths at α = {float(result['alpha']):.3g}, with a loan of {loan:.3g}"
+    title = (
+        f"Sample paths at α = {float(result['alpha']):.3g}, with a loan of {loan:.3g}× own capital"
+    )
     return style.finished(ax, title, percent="xy")
 
 
@@ -108,5 +110,5 @@ def calls(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     if not result["loan"].any():
         ax.set_ylim(-0.03, 1)
         style.say(ax, "The borrower declined the loan at this rate.")
-    style.legend(ax)
+    style.legend(ax, loc="upper left")
     return style.finished(ax, f"Margin calls at α = {float(result['alpha']):.3g}", percent="y")

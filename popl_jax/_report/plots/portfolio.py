@@ -226,4 +226,4 @@ def mix(
         ax.axhline(0, color="black", linewidth=0.8)
     ax.set(xlim=(alpha[0], alpha[-1]), ylim=(short.sum(axis=0).min(), 1 - short.sum(axis=0).min()))
     style.legend(ax, beside=True, reverse=True)
-    return style.finished(ax, f"The mix{which}", "xy")
+    return style.finished(ax, f"The mix of assets{which}", "xy")
