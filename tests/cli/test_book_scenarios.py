@@ -59,9 +59,9 @@ def test_a_volume_in_thousands(popl):
     ("line", "said"),
     [
         (f"{BOOK} --paths 10", "--paths applies only with --scenario"),
-        (f"{BOOK} --fall 30%", "--fall is for --concentration"),
+        (f"{BOOK} --fall 30%", "--fall applies only with --concentration"),
         (f"{BOOK} --by path --format csv", "--by path needs --scenario"),
-        (f"{BOOK} --participation 10%", "is for --volume"),
+        (f"{BOOK} --participation 10%", "applies only with --volume"),
         (f"{BOOK} --minimum finra", "must have"),
         ("report made-up-daily --scenario made-up-scenario", "--scenario applies only with --book"),
     ],

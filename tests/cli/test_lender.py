@@ -30,7 +30,7 @@ def test_a_posted_rate_is_shown_rounded_down_and_within_the_lending_limit(popl):
     shown = float(re.match(r"Post a rate of ([\d.]+)%", popl(f"{line} --plot p.png").out)[1]) / 100
     assert right.rate - 1e-4 < shown <= right.rate
     assert "No rate suits" in popl("rate port0 --post --funding-rate 20% --plot p.png").out
-    assert "is for --post" in popl("rate port0 --rival-rate 0", code=2).err
+    assert "applies only with --post" in popl("rate port0 --rival-rate 0", code=2).err
 
 
 def test_the_screen_calls_no_break_even_safe(popl):

@@ -79,7 +79,7 @@ def test_what_knows_no_crisis_says_so():
     factors = pj.Market.from_factors([0.05, 0.1], loadings, 0.01, periods_per_year=1)
     sigma = 1.25 * np.sqrt((0.15**2 + 0.005) * 10 / 260)
     for market in (factors, pj.Market(factors.mean, factors.cov, periods_per_year=1).scaled("1m")):
-        with pytest.warns(pj.DataWarning, match="no crisis"):
+        with pytest.warns(pj.DataWarning, match="what happens in a crisis"):
             found = pj.lending_value(market, [1, 1])
         assert found.haircut == pytest.approx(1 - np.exp(-stats.t.ppf(0.999, 4) / 2**0.5 * sigma))
 

@@ -270,7 +270,7 @@ def test_refusals_and_a_thin_tail():
         (lambda: pj.decide_rate(market, 0.1, funding_rate=0, tail_df=4, risk="cvar"), "own tails"),
         (lambda: pj.backtest(returns, 0.1, 400, calibrate=True, risk="cvar"), "Leave out"),
         (lambda: pj.Market.from_scenarios(returns, np.ones(500)), "sum to 500"),
-        (lambda: pj.Market.from_scenarios(returns, seed=1), "for a horizon"),
+        (lambda: pj.Market.from_scenarios(returns, seed=1), "only to a horizon"),
         (lambda: pj.Market.from_scenarios(100 + returns), "look like prices"),
     ):
         with pytest.raises(pj.InputError, match=said):

@@ -75,7 +75,10 @@ def test_the_opening_and_the_body_are_of_one_contract():
     loss = float(past["loss"].max() / card.limit.sum())
     assert loss > 0.01 and fractions([own[5]]) == pytest.approx([loss], rel=0.05)
     assert fractions([worst]) >= fractions([own[5]])
-    assert "The most cautious, at 42%" in card.html and "The least cautious, at 48%" in card.html
+    assert (
+        "The most cautious, at α = 42%" in card.html
+        and "The least cautious, at α = 48%" in card.html
+    )
     assert len(re.findall(r"\.(?: [A-Z]|$)", card.answer)) <= 4
 
 

@@ -52,7 +52,7 @@ class Terms:
         return 1 / (1 + self.limit) < self.maintenance * (1 - 1e-14)
 
     @property
-    def buffered_limit(self) -> float:
+    def roomy_limit(self) -> float:
         """The limit that was given, or if smaller the largest that leaves `BUFFER` above the
         margin.
         """
@@ -61,7 +61,7 @@ class Terms:
 
     def secured(self, values: LendingValue | None, count: int) -> tuple[Floats, Floats]:
         """The loan and the margin for each mix, in figures that can be written in a contract."""
-        loan, margin = np.full(count, self.buffered_limit), np.full(count, self.maintenance)
+        loan, margin = np.full(count, self.roomy_limit), np.full(count, self.maintenance)
         if values is None:
             return loan, margin
         loan = np.where(values.limit < loan, np.floor(100 * values.limit) / 100, loan)

@@ -101,7 +101,7 @@ def walk_forward(
             alpha,
             window,
             {"card": policy if market.periods_per_year is None else policies.Secured(policy)},
-            terms.buffered_limit,
+            terms.roomy_limit,
             terms.funding_rate,
             horizon=rows,
             maintenance=terms.maintenance,

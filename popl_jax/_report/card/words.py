@@ -148,7 +148,7 @@ def _why_less(found: Findings) -> list[str]:
     margin = f"the maintenance margin of {quantities.risk(terms.maintenance)}"
     if terms.is_under_margin:
         return [f"{asked} is below {margin} on its first day, and would be liquidated at once."]
-    if terms.buffered_limit < terms.limit:
+    if terms.roomy_limit < terms.limit:
         return [
             f"{asked} would get a margin call after a price drop of less than {BUFFER:.0%}, at "
             f"{margin}."
@@ -178,7 +178,7 @@ def _why_none(found: Findings) -> list[str]:
     spread = [
         f"At a risk tolerance of {_borrowers(decision.alpha, bare)}, the portfolio is too risky "
         "to lend against; a cap on each holding, such as --max-share 10%, may help."
-    ] * bool(bare.any() and found.terms.buffered_limit)
+    ] * bool(bare.any() and found.terms.roomy_limit)
     if not can.any():
         return spread
     i = int(np.where(can, decision.ceiling, -np.inf).argmax())
