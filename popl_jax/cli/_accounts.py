@@ -39,16 +39,7 @@ how_to_read = opt.together(
         type=Names(),
         help="Holdings that are not to be traded. They still count as collateral.",
     ),
-    click.option(
-        "--cash-rows",
-        type=Names(),
-        help="Rows to treat as cash, although their names do not say so.",
-    ),
-    click.option(
-        "--exchange-rates",
-        type=ByAsset(),
-        help="Exchange rates for a file in several currencies: CODE=RATE.",
-    ),
+    opt.cash_and_currencies("file"),
     click.option("--account", help="The account's number or name, if the file has several."),
     click.option("--cash", type=opt.MONEY, help="The account's cash, if the file does not say."),
     click.option(
@@ -72,10 +63,7 @@ def take_reading(options: dict[str, Any], has_file: bool) -> dict[str, Any]:
     """The keywords of `load_holdings`."""
     given = {name: x for name in _READING if (x := options.pop(name)) is not None}
     if given and not has_file:
-        raise pj.InputError(
-            f"--{next(iter(given)).replace('_', '-')} applies only with --holdings. Add that, or "
-            "remove it."
-        )
+        raise opt.only_with(next(iter(given)), "--holdings")
     check_exchange_rates(given.get("exchange_rates"))
     return {name.removeprefix("holdings_"): x for name, x in given.items()}
 

@@ -50,24 +50,13 @@ how_to_read = opt.together(
         help="Name the columns of the book: account=Client,debt=Drawn.",
     ),
     click.option("--book-sheet", help="The Excel sheet that has the book."),
-    click.option(
-        "--cash-rows",
-        type=Names(),
-        help="Rows to treat as cash, although their names do not say so.",
-    ),
-    click.option(
-        "--exchange-rates",
-        type=ByAsset(),
-        help="Exchange rates for a book in several currencies: CODE=RATE.",
-    ),
+    opt.cash_and_currencies("book"),
 )
 
 
 def refuse_without_book(options: dict[str, Any], *others: str) -> None:
     if given := [name for name in (*_READING, *others) if options.pop(name) not in (None, ())]:
-        raise pj.InputError(
-            f"--{given[0].replace('_', '-')} applies only with --book. Add that, or remove it."
-        )
+        raise opt.only_with(given[0], "--book")
 
 
 def read(path: str, run: Any, history: Any, options: dict[str, Any]) -> tuple[Any, Any]:
@@ -273,7 +262,7 @@ def book(path: str, scheduler: str | None, top: int, by: str | None, **options: 
     by, periods = _checked_rows(by, options), [x for typed in options.pop("periods") for x in typed]
     for name, needed in (("fall", "concentration"), ("seed", "scenario")):
         if _margins.was_typed(name) and not options[needed]:
-            raise pj.InputError(f"--{name} applies only with --{needed}. Add that, or remove it.")
+            raise opt.only_with(name, f"--{needed}")
     fall, seed, jumps = (options.pop(name) for name in ("fall", "seed", "concentration"))
     maintenance = _margins.take_maintenance(options)
     rules = {text: _margins.rule_of("--rule", text, maintenance) for text in options.pop("rule")}

@@ -94,8 +94,7 @@ def take_caution(options: dict[str, Any], run: "Run") -> dict[str, Any]:
     found = {} if least is None else {"minimum": rule_of("--minimum", least, 0.0)}
     if path is None:
         if scale is not None or part is not None:
-            flag = "--participation" if scale is None else "--volume-scale"
-            raise pj.InputError(f"{flag} applies only with --volume. Add that, or remove it.")
+            raise opt.only_with("participation" if scale is None else "volume_scale", "--volume")
         return found
     scale = 1 if scale is None else checks.positive("--volume-scale", scale)
     traded = _io.read_volumes(path, run.hints.dayfirst) * scale

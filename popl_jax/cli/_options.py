@@ -5,6 +5,7 @@ from typing import Any, get_args
 
 import click
 
+from popl_jax._util import InputError
 from popl_jax._util.argument_types import (
     DecimalMark,
     EstimatorName,
@@ -44,6 +45,28 @@ def together(*decorators: Decorator) -> Decorator:
         return function
 
     return apply
+
+
+def cash_and_currencies(source: str) -> Decorator:
+    """The options that one account's file and a book of accounts share."""
+    return together(
+        click.option(
+            "--cash-rows",
+            type=Names(),
+            help="Rows to treat as cash, although their names do not say so.",
+        ),
+        click.option(
+            "--exchange-rates",
+            type=ByAsset(),
+            help=f"Exchange rates for a {source} in several currencies: CODE=RATE.",
+        ),
+    )
+
+
+def only_with(name: str, needed: str) -> InputError:
+    """The error for the option `name`, which has no effect without the flag `needed`."""
+    flag = f"--{name.replace('_', '-')}"
+    return InputError(f"{flag} applies only with {needed}. Add that, or remove it.")
 
 
 def crossed(options: dict[str, Any], *names: str) -> dict[str, Any]:

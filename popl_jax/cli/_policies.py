@@ -199,9 +199,7 @@ def take_policies(run: "Run", options: dict[str, Any], defaults: tuple[str, ...]
     fixed = [] if rates is None else [f"fixed:{rate:.12g}" for rate in rates]
     names, clients = [*options.pop("policy"), *fixed] or defaults, options.pop("clients")
     if clients is not None and not any("posted" in name for name in names):
-        raise pj.InputError(
-            "--clients applies only with --policy posted:SHARE. Add that, or remove it."
-        )
+        raise opt.only_with("clients", "--policy posted:SHARE")
     return {name: policy_of(text, run, clients) for name, text in named(names).items()}
 
 

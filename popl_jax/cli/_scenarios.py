@@ -84,8 +84,7 @@ def take(given: dict[str, Any], run: "Run") -> tuple[dict[str, Any], dict[str, A
         checks.whole("--paths", draws["paths"])
     flags = [*(f"scenario-{x}" for x in how if how[x] is not None), *draws]
     if flags and not typed:
-        flag = flags[0].replace("_", "-")
-        raise pj.InputError(f"--{flag} applies only with --scenario. Add that, or remove it.")
+        raise opt.only_with(flags[0], "--scenario")
     how["start"], hints = _start(how["start"]), _io.Hints(dayfirst=run.hints.dayfirst)
     found, is_used = dict[str, Any](), not any(x is not None for x in how.values())
     for name, path in map(_named, typed):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from popl_jax._util import InputError
 
 from ._numbers import by_asset, number, timed
+from ._options import only_with
 
 
 def _subject(text: str, names: list[str]) -> Any:
@@ -24,7 +25,7 @@ class Views(NamedTuple):
     def taken(cls, options: dict[str, Any]) -> "Views | None":
         views = cls(*(options.pop(x, None) for x in ("view", "view_confidence", "view_weights")))
         if views.confidence is not None and not views.typed:
-            raise InputError("--view-confidence applies only with --view. Add that, or remove it.")
+            raise only_with("view_confidence", "--view")
         return views if views.typed or views.weights is not None else None
 
     def blend(self, market: Any, per_period: Callable[[str, Any], Any]) -> Any:
