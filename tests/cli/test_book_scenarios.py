@@ -62,7 +62,7 @@ def test_a_volume_in_thousands(popl):
         (f"{BOOK} --fall 30%", "--fall applies only with --concentration"),
         (f"{BOOK} --by path --format csv", "--by path needs --scenario"),
         (f"{BOOK} --participation 10%", "applies only with --volume"),
-        (f"{BOOK} --minimum finra", "must have"),
+        (f"{BOOK} --minimum finra", "must have one of these forms"),
         ("report made-up-daily --scenario made-up-scenario", "--scenario applies only with --book"),
     ],
 )

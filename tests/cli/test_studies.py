@@ -41,4 +41,4 @@ def test_a_sweep_over_markets_and_rules(popl, port0):
     best = pj.solve(port0.scaled(2), 0.3, constraints=pj.Constraints(max_share=0.5))
     assert table["gamma"].iloc[-1] == pytest.approx(best.gamma)
     assert "20 market" in popl("sweep port0 --resample 20 --plot many.png").out
-    assert "must have" in popl("sweep port0 --vary cap=1", code=2).err
+    assert "must have the form" in popl("sweep port0 --vary cap=1", code=2).err

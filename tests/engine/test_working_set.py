@@ -55,7 +55,7 @@ def test_points_from_a_bad_first_set_are_clarabels(method, options, widths, monk
         assert_consistent(market, found, **options, rounding=1e-9)
         best, unit = clarabel(market, *points, **options, factor=factor), market.scale * 4
         assert (best - found.gamma <= found.gap + 2e-9 * unit).all(), kind
-    assert sum(width < 48 for width in widths) > 2 * len(SOME_KINDS) - 2
+    assert widths.count(24) > 2 * len(SOME_KINDS) - 2
 
 
 def test_a_set_that_cannot_grow_is_not_certified(widths, monkeypatch):
@@ -73,7 +73,7 @@ def test_the_pilot_finds_the_set_at_once_and_float32_keeps_its_proof(method, wid
     market, _ = drawn("plain")
     found = pj.solve(market, ALPHA[1:], 0.02, 1, method, dtype="float32")
     best = pj.solve(market, ALPHA[1:], 0.02, 1).gamma
-    assert len(widths) == 1 and widths[0] < 48 and (best - found.gamma <= found.gap).all()
+    assert widths == [24] and (best - found.gamma <= found.gap).all()
 
 
 def test_a_market_that_holds_everything_takes_no_set(widths, monkeypatch):
