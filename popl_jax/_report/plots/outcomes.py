@@ -31,7 +31,7 @@ def outcomes(solution: Solution, ax: Axes | None = None) -> Axes:
         solution.loan.item(),
         data_of(solution._market).scenarios,
     )
-    ax = style.axes(ax, f"return on own capital, {style.per(solution)}", "chance")
+    ax = style.axes(ax, f"return on own capital, {style.per(solution)}", "probability")
     if listed is None:
         mean, risk = solution.expected_return.item(), max(solution.volatility.item(), 1e-12)
         level = mean + risk * float(special.ndtri(alpha))
